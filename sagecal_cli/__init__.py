@@ -1,0 +1,1 @@
+"""Direction-dependent calibration of radio interferometers with the SAGE algorithm."""

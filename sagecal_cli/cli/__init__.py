@@ -1,0 +1,1 @@
+"""The command line: arguments to settings, and events to progress."""

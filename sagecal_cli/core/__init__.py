@@ -1,0 +1,1 @@
+"""Settings, errors and the frozen types that pass between layers."""

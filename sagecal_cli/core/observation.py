@@ -1,0 +1,51 @@
+"""What is known of an observation before any visibility is read."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+SPEED_OF_LIGHT_M_S = 299792458.0
+
+Feed = Literal["linear", "circular"]
+
+
+@dataclass(frozen=True, eq=False)
+class Stations:
+    """The rows of the ANTENNA table. ``position_m`` is float64 (ant, 3), in the ITRF."""
+
+    names: tuple[str, ...]
+    position_m: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """The part of a Measurement Set that is solved together: one field in one band.
+
+    A band is a spectral window. With baseline-dependent averaging it is all the windows that
+    cover the same frequencies, and the channels here are the finest of them.
+
+    Attributes
+    ----------
+    phase_centre_rad : J2000 right ascension and declination.
+    freq_hz, width_hz : float64 (chan,); ascending centres and positive widths.
+    correlations : which of XX, XY, YX, YY (or RR, RL, LR, LL) are stored.
+    slot_time_s : float64 (slot,); ascending centres of the time slots present, in MJD seconds.
+    slot_s : the length of a time slot.
+    """
+
+    field_id: int
+    field_name: str
+    spw_id: int
+    stations: Stations
+    phase_centre_rad: tuple[float, float]
+    freq_hz: np.ndarray
+    width_hz: np.ndarray
+    feed: Feed
+    correlations: tuple[bool, bool, bool, bool]
+    slot_time_s: np.ndarray
+    slot_s: float
+    row_count: int

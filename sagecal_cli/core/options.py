@@ -1,0 +1,205 @@
+"""Options declared once, as fields of settings classes.
+
+The flags, the TOML keys, the keywords of the Python API and the reference page all come from
+these declarations. The field ``uv_min`` is ``--uv-min``, ``uv-min`` and ``uv_min=``. A settings
+class may hold others as fields, whose options then count as its own.
+
+``--help`` imports this module, so it and the settings classes import no numerical library.
+"""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from sagecal_cli.core.errors import InputError, did_you_mean
+
+Settings = TypeVar("Settings")
+REQUIRED: Any = dataclasses.MISSING
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A type of value. ``parse`` takes text or a Python value, and raises ValueError."""
+
+    metavar: str
+    parse: Callable[[Any], Any]
+    choices: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Option:
+    """One declared option. A repeatable option's value is a tuple."""
+
+    name: str
+    kind: Kind
+    default: Any
+    help: str
+    group: str
+    repeatable: bool
+
+    @property
+    def flag(self) -> str:
+        return "--" + self.name.replace("_", "-")
+
+    def parse(self, value: Any) -> Any:
+        """Return the checked value, or raise InputError."""
+        try:
+            if self.repeatable:
+                values = value if isinstance(value, list | tuple) else [value]
+                return tuple(self.kind.parse(item) for item in values)
+            return self.kind.parse(value)
+        except ValueError as error:
+            raise InputError(f"{self.flag} {value}: {error}") from error
+
+
+def option(kind: Kind, default: Any, help: str, *, repeatable: bool = False) -> Any:
+    """Declare a field of a settings class as an option."""
+    metadata = {"kind": kind, "help": help, "repeatable": repeatable}
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+def section(settings: type) -> Any:
+    """Declare a field that holds another settings class."""
+    return dataclasses.field(default_factory=settings, metadata={"section": settings})
+
+
+def options_of(settings: type) -> Iterator[Option]:
+    """Yield the options of a settings class, grouped by each class's ``GROUP``."""
+    for field in dataclasses.fields(settings):
+        if "section" in field.metadata:
+            yield from options_of(field.metadata["section"])
+        elif "kind" in field.metadata:
+            group = getattr(settings, "GROUP", "Options")
+            yield Option(name=field.name, default=field.default, group=group, **field.metadata)
+
+
+def build(settings: type[Settings], values: Mapping[str, Any]) -> Settings:
+    """Check ``values``, which are keyed by option name, and return them as settings.
+
+    None stands for the default.
+    """
+    known = {item.name: item for item in options_of(settings)}
+    for name in values:
+        if name not in known:
+            raise InputError(f'There is no option "{name}".{did_you_mean(name, known)}')
+    parsed = {name: known[name].parse(value) for name, value in values.items() if value is not None}
+    for item in known.values():
+        if item.default is REQUIRED and item.name not in parsed:
+            raise InputError(f"{item.flag} is needed: {item.help}")
+    return _assemble(settings, parsed)
+
+
+def _assemble(settings: Any, parsed: Mapping[str, Any]) -> Any:
+    fields = {}
+    for field in dataclasses.fields(settings):
+        if "section" in field.metadata:
+            fields[field.name] = _assemble(field.metadata["section"], parsed)
+        elif field.name in parsed:
+            fields[field.name] = parsed[field.name]
+    return settings(**fields)
+
+
+def values_of(settings: Any) -> dict[str, Any]:
+    """Return the options' values as JSON types, in a form that `build` takes back."""
+    values: dict[str, Any] = {}
+    for field in dataclasses.fields(settings):
+        value = getattr(settings, field.name)
+        if "section" in field.metadata:
+            values |= values_of(value)
+        elif "kind" in field.metadata:
+            values[field.name] = _plain(value)
+    return values
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    return value if value is None or isinstance(value, bool | int | float | str) else str(value)
+
+
+def choice(*names: str) -> Kind:
+    """One of a few words."""
+
+    def parse(value: Any) -> str:
+        word = str(value).lower()
+        if word not in names:
+            raise ValueError(f"choose from {', '.join(names)}.{did_you_mean(word, names)}")
+        return word
+
+    return Kind("|".join(names), parse, names)
+
+
+def integer(least: int, most: int = 10**9) -> Kind:
+    """A whole number within bounds."""
+
+    def parse(value: Any) -> int:
+        text = str(value).strip()
+        if not text.removeprefix("-").isdecimal() or not least <= int(text) <= most:
+            raise ValueError(f"give a whole number from {least} to {most}.")
+        return int(text)
+
+    return Kind("N", parse)
+
+
+def number(least: float = -math.inf, most: float = math.inf) -> Kind:
+    """A finite number within bounds."""
+
+    def parse(value: Any) -> float:
+        try:
+            result = float(str(value))
+        except ValueError:
+            result = math.nan
+        if not math.isfinite(result):
+            raise ValueError("give a finite number.")
+        if result < least:
+            raise ValueError(f"give at least {least:g}.")
+        if result > most:
+            raise ValueError(f"give at most {most:g}.")
+        return result
+
+    return Kind("X", parse)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int | os.PathLike) or value == "":
+        raise ValueError("give a name.")
+    return str(value)
+
+
+def _switch(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError("give true or false.")
+    return value
+
+
+@dataclass(frozen=True)
+class Named:
+    """A value for one direction, written ``NAME=VALUE``."""
+
+    name: str
+    value: Any
+
+    def __str__(self) -> str:
+        return f"{self.name}={self.value}"
+
+
+def named(kind: Kind) -> Kind:
+    """``NAME=VALUE``, with a value of the given kind."""
+
+    def parse(value: Any) -> Named:
+        name, _, text = str(value).rpartition("=")
+        if not name:
+            raise ValueError(f"write it as NAME={kind.metavar}, with the name of a direction.")
+        return Named(name, kind.parse(text))
+
+    return Kind(f"NAME={kind.metavar}", parse)
+
+
+NAME = Kind("NAME", _text)
+COLUMN = Kind("COLUMN", _text)
+FILE = Kind("FILE", lambda value: Path(_text(value)))
+SWITCH = Kind("", _switch)

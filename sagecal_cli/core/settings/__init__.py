@@ -1,0 +1,1 @@
+"""The settings of each job, which declare its options. No numerical library is imported here."""

@@ -1,0 +1,68 @@
+"""Values that users write with a unit: cell sizes and amounts of memory."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from sagecal_cli.core.options import Kind
+
+_SECONDS = {"s": 1.0, "sec": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0, "hr": 3600.0}
+_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+_BYTES = {"": 1.0, "b": 1.0} | {
+    prefix + suffix: float(base**power)
+    for power, prefix in enumerate("kmgt", start=1)
+    # A bare letter is binary, as it is to Slurm.
+    for suffix, base in (("b", 1000), ("ib", 1024), ("", 1024))
+}
+_QUANTITY = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,2})?)\s*([a-z]*)\s*")
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The size of a cell along one axis.
+
+    With ``unit`` empty it counts time slots or channels; otherwise the unit is "s" or "Hz".
+    """
+
+    size: float
+    unit: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.size:.15g}{self.unit}"
+
+
+def _split(value: Any, units: Mapping[str, float], advice: str) -> tuple[float, str]:
+    match = _QUANTITY.fullmatch(str(value).lower())
+    if not match or (match[2] and match[2] not in units) or float(match[1]) <= 0:
+        raise ValueError(advice)
+    return float(match[1]) * units.get(match[2], 1.0), match[2]
+
+
+def _extent(units: Mapping[str, float], base_unit: str, advice: str) -> Kind:
+    def parse(value: Any) -> Extent:
+        size, unit = _split(value, units, advice)
+        if not unit and not size.is_integer():
+            raise ValueError(advice)
+        return Extent(size, base_unit if unit else "")
+
+    return Kind("X", parse)
+
+
+def _bytes(value: Any) -> int:
+    return int(_split(value, _BYTES, "give an amount of memory, such as 4GB or 500MiB.")[0])
+
+
+def format_bytes(count: float) -> str:
+    """Return an amount such as ``1.5 GB``."""
+    for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if count >= size:
+            return (
+                f"{count / size:.3g} {unit}" if count < 999 * size else f"{count / size:.0f} {unit}"
+            )
+    return f"{count / 1e3:.0f} kB"
+
+
+DURATION = _extent(_SECONDS, "s", "give a number of time slots (30) or a time (90s, 5min, 1h).")
+BANDWIDTH = _extent(_HERTZ, "Hz", "give a number of channels (8) or a bandwidth (195kHz, 2MHz).")
+MEMORY = Kind("SIZE", _bytes)

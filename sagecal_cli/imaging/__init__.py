@@ -1,0 +1,1 @@
+"""Small dirty images."""

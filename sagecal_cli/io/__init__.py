@@ -1,0 +1,1 @@
+"""Files to plain types and back."""

@@ -1,0 +1,1 @@
+"""Sky catalogues, cluster files and region files."""

@@ -1,0 +1,1 @@
+"""From a sky to coherencies, and from coherencies and gains to visibilities."""

@@ -1,0 +1,1 @@
+"""Sources, spectra, directions and clustering."""

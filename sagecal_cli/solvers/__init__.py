@@ -1,0 +1,1 @@
+"""From samples to sums, and from sums to gains."""
