@@ -1,0 +1,43 @@
+"""Which catalogue a job reads, and how its sources are grouped into directions."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar
+
+from sagecal_cli.core.limits import MAX_DIRECTIONS
+from sagecal_cli.core.options import FILE, choice, integer, option
+
+
+@dataclass(frozen=True)
+class GroupingSettings:
+    """How to read a catalogue. With neither choice of directions, they are its patches."""
+
+    GROUP: ClassVar[str] = "Sky"
+
+    clusters: Path | None = option(
+        FILE, None, "Take the directions from this SAGECal cluster file or DS9 region file."
+    )
+    directions: int | None = option(
+        integer(1, MAX_DIRECTIONS),
+        None,
+        "Cluster the catalogue into this many directions, by position and flux.",
+    )
+    angle_unit: str | None = option(
+        choice("deg", "rad"),
+        None,
+        "The unit of catalogue positions written as bare numbers, if the file leaves it open.",
+    )
+
+
+@dataclass(frozen=True)
+class _CatalogueSettings:
+    sky: Path | None = option(
+        FILE,
+        None,
+        "The catalogue: makesourcedb, WSClean, SAGECal, Tigger text or SKA CSV, told by content.",
+    )
+
+
+@dataclass(frozen=True)
+class SkySettings(GroupingSettings, _CatalogueSettings):
+    """The catalogue and its directions."""
