@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+from sagecal_cli.core.config import read_config
 from sagecal_cli.core.errors import InputError, did_you_mean
 
 Settings = TypeVar("Settings")
@@ -80,17 +81,37 @@ def options_of(settings: type) -> Iterator[Option]:
 def build(settings: type[Settings], values: Mapping[str, Any]) -> Settings:
     """Check ``values``, which are keyed by option name, and return them as settings.
 
-    None stands for the default.
+    None stands for the default. The key "config" names a TOML file, over which the others win.
     """
     known = {item.name: item for item in options_of(settings)}
-    for name in values:
+    given = {name: value for name, value in values.items() if value is not None}
+    config = given.pop("config", None)
+    parsed = _read_config(Path(config), known) if config else {}
+    for name, value in given.items():
         if name not in known:
             raise InputError(f'There is no option "{name}".{did_you_mean(name, known)}')
-    parsed = {name: known[name].parse(value) for name, value in values.items() if value is not None}
+        parsed[name] = known[name].parse(value)
     for item in known.values():
         if item.default is REQUIRED and item.name not in parsed:
             raise InputError(f"{item.flag} is needed: {item.help}")
     return _assemble(settings, parsed)
+
+
+def _read_config(path: Path, known: Mapping[str, Option]) -> dict[str, Any]:
+    parsed = {}
+    for key, (value, place) in read_config(path).items():
+        name = key.replace("-", "_")
+        if name not in known:
+            suggestion = did_you_mean(key, (item.flag[2:] for item in known.values()))
+            raise InputError(
+                f'{place}: there is no option "{key}".{suggestion}\n'
+                "The keys are the flags of --help, without their leading dashes."
+            )
+        try:
+            parsed[name] = known[name].parse(value)
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from error
+    return parsed
 
 
 def _assemble(settings: Any, parsed: Mapping[str, Any]) -> Any:
