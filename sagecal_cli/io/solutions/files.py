@@ -1,0 +1,168 @@
+"""Solution files: H5parm and SAGECal's text, written by name and read by content."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.gains import Gains
+from sagecal_cli.core.observation import Observation
+from sagecal_cli.core.units import Extent
+from sagecal_cli.io.atomic import atomic_path
+from sagecal_cli.io.solutions.stored import StoredGains, is_valid
+from sagecal_cli.io.solutions.text_read import read_text
+from sagecal_cli.io.solutions.text_write import write_text
+from sagecal_cli.sky.model import Sky
+
+H5PARM_SUFFIXES = (".h5", ".h5parm", ".hdf5")
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def check_solutions_path(path: Path) -> None:
+    """Refuse a place that solutions cannot be written to, or where they would replace other work."""
+    folder = path.resolve().parent
+    if path.is_dir():
+        raise InputError(f"{path}: this is a folder.\nGive the name of a file for the solutions.")
+    if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
+        raise InputError(
+            f"{path}: its folder does not exist or is not writable.\n"
+            "Give another name for the solutions."
+        )
+    if path.exists() and not (path.is_file() and (not path.stat().st_size or is_solutions(path))):
+        raise InputError(
+            f"{path}: this exists and holds no solutions, so it is not overwritten.\n"
+            "Give another name for the solutions, or remove it."
+        )
+
+
+def write_solutions(
+    path: Path,
+    gains: Gains,
+    *,
+    mode: str = "full",
+    bandwidth_hz: float | None,
+    interval_s: float | None,
+    subintervals: Sequence[int] | None = None,
+) -> None:
+    """Write gains whole or not at all: as H5parm if the name ends in .h5, else as SAGECal's text.
+
+    ``gains`` is on the finest partition of time. ``interval_s`` is the length of a whole interval,
+    ``subintervals`` the number of gains that each direction has within it, and ``bandwidth_hz``
+    the width of the whole band.
+    """
+    stored = StoredGains(
+        **{field.name: getattr(gains, field.name) for field in dataclasses.fields(Gains)},
+        mode=mode,
+        interval_s=None if interval_s is None else float(interval_s),
+        bandwidth_hz=None if bandwidth_hz is None else float(bandwidth_hz),
+        subintervals=tuple(
+            map(int, [1] * len(gains.direction_names) if subintervals is None else subintervals)
+        ),
+    )
+    with atomic_path(path) as temporary:
+        if path.suffix.lower() in H5PARM_SUFFIXES:
+            from sagecal_cli.io.solutions.h5parm_write import write_h5parm
+
+            write_h5parm(temporary, stored)
+        else:
+            write_text(temporary, stored)
+
+
+def read_solutions(
+    path: str | Path,
+    *,
+    observation: Observation | None = None,
+    sky: Sky | None = None,
+    interval: Extent | int | None = None,
+    tables: Sequence[str] = (),
+) -> StoredGains:
+    """Read an H5parm or SAGECal's text, whatever its name.
+
+    A file that SAGECal wrote takes its times and stations from ``observation``, and its directions
+    and chunks from ``sky``; without them it gets nominal ones. ``interval``, a duration or a number
+    of time slots, replaces the tile length that it states. ``tables`` chooses among the tables of
+    an H5parm, such as ``sol000/phase000``.
+    """
+    path = Path(path)
+    try:
+        if _start(path).startswith(_HDF5_SIGNATURE):
+            from sagecal_cli.io.solutions.h5parm_read import read_h5parm
+
+            return read_h5parm(path, tables)
+        if tables:
+            raise InputError(f"{path}: this is not an H5parm.\nLeave out --soltab.")
+        length = Extent(interval) if isinstance(interval, int) else interval
+        return read_text(path, observation, sky, length)
+    except OSError as error:
+        raise InputError(
+            f"{path}: could not be read ({error.strerror}).\n"
+            "Give an H5parm or a SAGECal solutions file."
+        ) from error
+
+
+def _start(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(256)
+
+
+def is_solutions(path: Path) -> bool:
+    """Say whether a file starts as an H5parm or as SAGECal's solutions do."""
+    try:
+        start = _start(path) if path.is_file() else b""
+    except OSError:
+        return False
+    return start.removeprefix(b"\xef\xbb\xbf").startswith((_HDF5_SIGNATURE, b"# solution file"))
+
+
+def describe_solutions(path: Path) -> dict[str, Any]:
+    """Return the main facts of a solutions file, as JSON types. What is unknown is None."""
+    gains = read_solutions(path)
+    valid = is_valid(gains.jones)
+    norm = np.sqrt((np.abs(gains.jones) ** 2).sum(axis=(-2, -1)) / 2)
+    dated = "times" not in gains.nominal and gains.interval_s != math.inf
+    banded = gains.bandwidth_hz != math.inf
+    return {
+        "format": "h5parm" if _start(path).startswith(_HDF5_SIGNATURE) else "sagecal",
+        "mode": gains.mode,
+        "times": len(gains.time_s),
+        "first_time_mjd_s": float(gains.time_s[0]) if dated else None,
+        "last_time_mjd_s": float(gains.time_s[-1]) if dated else None,
+        "interval_s": _finite(gains.interval_s),
+        "frequencies": len(gains.freq_hz),
+        "first_freq_hz": float(gains.freq_hz[0]) if banded else None,
+        "last_freq_hz": float(gains.freq_hz[-1]) if banded else None,
+        "stations": len(gains.stations),
+        "station_names": list(gains.stations.names),
+        "stations_without_solutions": [
+            name
+            for name, solved in zip(gains.stations.names, valid.any(axis=(0, 1, 3)), strict=True)
+            if not solved
+        ],
+        "directions": len(gains.direction_names),
+        "direction_list": [
+            _describe_direction(gains, index, norm[..., index][valid[..., index]])
+            for index in range(len(gains.direction_names))
+        ],
+        "invalid_fraction": float(1 - valid.mean()),
+        "nominal": list(gains.nominal),
+    }
+
+
+def _describe_direction(gains: StoredGains, index: int, norm: np.ndarray) -> dict[str, Any]:
+    ra_deg, dec_deg = np.degrees(gains.direction_rad[index])
+    return {
+        "name": gains.direction_names[index],
+        "ra_deg": _finite(ra_deg % 360),
+        "dec_deg": _finite(dec_deg),
+        "subintervals": gains.subintervals[index],
+        "median_amplitude": _finite(np.median(norm)) if norm.size else None,
+    }
+
+
+def _finite(value: float | None) -> float | None:
+    return float(value) if value is not None and math.isfinite(value) else None

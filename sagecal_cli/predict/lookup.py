@@ -1,0 +1,172 @@
+"""Find the gains that belong to a station, a direction and a sample.
+
+Stations and directions match by name. A sample takes the solution whose centre is nearest in
+time and in frequency, and the later or higher one where two are equally near; nothing is
+interpolated. `gains_for` and `gains_at` extend the outermost solutions without limit, so whoever
+writes their effect into data first asks `uncovered` whether the solutions are of those data.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from sagecal_cli.core.chunk import Sampling
+from sagecal_cli.core.errors import InputError, did_you_mean
+from sagecal_cli.core.gains import ChunkGains, Gains
+from sagecal_cli.core.observation import Observation, Stations
+
+#: The name that DP3 gives to direction-independent gains. Alone in a file, it fits any direction.
+EVERY_DIRECTION = "POINTING"
+
+#: How far a lone solution of unknown length may be from the data and still be of the same night.
+_SAME_NIGHT_S = 12 * 3600.0
+
+
+def match_gains(
+    gains: Gains, stations: Stations, direction_names: Sequence[str], source: str
+) -> Gains:
+    """Return the gains of these stations and directions, in this order.
+
+    A station that the solutions lack gets invalid gains, since many files leave out the stations
+    that had no data. A missing direction is an error. ``source`` names the file in messages.
+    """
+    station = _station_indices(gains.stations, stations, source)
+    direction = [direction_index(gains, name, source) for name in direction_names]
+    jones = gains.jones[:, :, station[:, None], np.array(direction, dtype=int)]
+    jones[:, :, station < 0] = np.nan
+    return dataclasses.replace(
+        gains,
+        jones=np.ascontiguousarray(jones),
+        stations=stations,
+        direction_names=tuple(direction_names),
+        direction_rad=gains.direction_rad[direction],
+    )
+
+
+def direction_index(gains: Gains, name: str, source: str) -> int:
+    """Return the direction with this name, or the one, such as ``[A,B]``, that lists it."""
+    names = gains.direction_names
+    for spelling in (name, name.removeprefix("[").removesuffix("]")):
+        if spelling in names:
+            return names.index(spelling)
+    for index, patches in enumerate(names):
+        if name in (patch.strip() for patch in patches.split(",")):
+            return index
+    if names == (EVERY_DIRECTION,):
+        return 0
+    raise InputError(
+        f'{source}: there are no solutions for direction "{name}".{did_you_mean(name, names)}\n'
+        f"It has {abridged(names)}. Use the sky and the directions that it was solved with."
+    )
+
+
+def _station_indices(have: Stations, want: Stations, source: str) -> np.ndarray:
+    """Return each wanted station's place in ``have``, or −1."""
+    if have.names == want.names:
+        return np.arange(len(want))
+    for name in want.names:
+        if name in have.names and (have.names.count(name) > 1 or want.names.count(name) > 1):
+            raise InputError(
+                f'{source}: several stations are called "{name}", so their solutions cannot be '
+                "told apart.\nGive every row of the ANTENNA table its own NAME."
+            )
+    place = {name: index for index, name in enumerate(have.names)}
+    indices = np.array([place.get(name, -1) for name in want.names], dtype=int)
+    if (indices < 0).all():
+        raise InputError(
+            f"{source}: none of its stations ({abridged(have.names)}) is in the Measurement Set "
+            f"({abridged(want.names)}).\nGive solutions from the same telescope."
+        )
+    return indices
+
+
+def abridged(names: Sequence[str], most: int = 6) -> str:
+    """Return a list of names that is short enough for a message."""
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def nearest(centres: np.ndarray, values: np.ndarray | float) -> np.ndarray:
+    """Return the index of the nearest of some ascending centres."""
+    # MJD seconds are rounded to a microsecond; the margin settles exact ties one way.
+    edges = centres[:-1] + np.diff(centres) * (0.5 - 1e-5)
+    return np.asarray(np.searchsorted(edges, values, side="right"))
+
+
+def gains_for(gains: Gains, sampling: Sampling) -> ChunkGains:
+    """Return the gains of a chunk, from gains that `match_gains` has put in order."""
+    times, row_set = np.unique(nearest(gains.time_s, sampling.time_s), return_inverse=True)
+    freqs, chan_set = np.unique(nearest(gains.freq_hz, sampling.freq_hz), return_inverse=True)
+    jones = np.ascontiguousarray(gains.jones[times[:, None], freqs], dtype=np.complex128)
+    return ChunkGains(jones, row_set.astype(np.int32), chan_set.astype(np.int32))
+
+
+def gains_at(gains: Gains, time_s: float, freq_hz: float) -> np.ndarray:
+    """Return a copy of the nearest solution, complex128 (ant, dir, 2, 2)."""
+    return gains.jones[nearest(gains.time_s, time_s), nearest(gains.freq_hz, freq_hz)].copy()
+
+
+def uncovered(
+    gains: Gains, observation: Observation, interval_s: float | None, bandwidth_hz: float | None
+) -> list[str]:
+    """Say, a sentence for each axis, which of an observation's samples the solutions do not reach.
+
+    A solution reaches half a cell beyond the edges of its own cell. ``interval_s`` and
+    ``bandwidth_hz`` are the length of an interval and the width of the whole band, where the file
+    states them. Otherwise a cell is as wide as the spacing of the solutions; a lone time reaches
+    12 hours, and a lone frequency covers a band that contains it.
+    """
+    time_s, freq_hz, width_hz = observation.slot_time_s, observation.freq_hz, observation.width_hz
+    length_s = _cell_sizes(gains.time_s, interval_s or _SAME_NIGHT_S)
+    late = _beyond(gains.time_s, np.maximum(length_s, interval_s or 0), time_s, observation.slot_s)
+    wide = _beyond(gains.freq_hz, _cell_sizes(gains.freq_hz, bandwidth_hz or 0), freq_hz, width_hz)
+    inside = freq_hz[0] - width_hz[0] / 2 <= gains.freq_hz[0] <= freq_hz[-1] + width_hz[-1] / 2
+    if len(gains.freq_hz) == 1 and inside and width_hz.sum() <= 1.01 * (bandwidth_hz or np.inf):
+        # The channels may be far apart, so that their band is wider than their widths add up to.
+        wide[:] = False
+    problems = []
+    if late.any():
+        problems.append(
+            f"{late.sum()} of the {len(late)} time slots have no solution near them: the data are "
+            f"of {_span(time_s, utc)} and the solutions of {_span(gains.time_s, utc)}."
+        )
+    if wide.any():
+        problems.append(
+            f"{wide.sum()} of the {len(wide)} channels have no solution near them: the data are "
+            f"at {_span(freq_hz, _mhz)} and the solutions at {_span(gains.freq_hz, _mhz)}."
+        )
+    return problems
+
+
+def _cell_sizes(centres: np.ndarray, lone: float) -> np.ndarray:
+    """Return the width of each cell. A gap between solutions does not widen its neighbours."""
+    if len(centres) == 1:
+        return np.array([lone])
+    steps = np.diff(centres)
+    to_neighbour = np.minimum(np.append(steps, np.inf), np.append(np.inf, steps))
+    return np.maximum(to_neighbour, np.quantile(steps, 0.5, method="lower"))
+
+
+def _beyond(
+    centres: np.ndarray, sizes: np.ndarray, values: np.ndarray, widths: np.ndarray | float
+) -> np.ndarray:
+    index = nearest(centres, values)
+    # A sample that is wider than the cell only has to overlap it.
+    reach = np.maximum(sizes[index], (sizes[index] + widths) / 2)
+    return np.abs(values - centres[index]) >= 0.999 * reach
+
+
+def _span(values: np.ndarray, show: Callable[[float], str]) -> str:
+    first, last = show(values[0]), show(values[-1])
+    return first if first == last else f"{first} to {last}"
+
+
+def _mhz(freq_hz: float) -> str:
+    return f"{freq_hz / 1e6:.3f} MHz"
+
+
+def utc(time_s: float) -> str:
+    """Return MJD seconds as a date and time."""
+    moment = np.datetime64("1858-11-17") + np.timedelta64(round(float(time_s)), "s")
+    return str(moment).replace("T", " ")
