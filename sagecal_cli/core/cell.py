@@ -16,6 +16,11 @@ from sagecal_cli.core.chunk import Chunk, Terms
 Status = Literal["solved", "unconverged", "empty", "failed", "worse"]
 
 
+def part_of(slot: np.ndarray, slot_count: int, part_count: int) -> np.ndarray:
+    """Return which of an interval's equal parts, int32, holds the centre of each slot."""
+    return ((2 * slot.astype(np.int64) + 1) * part_count // (2 * slot_count)).astype(np.int32)
+
+
 @dataclass(frozen=True, eq=False)
 class Samples:
     """Some of a cell's samples: the channels ``channels`` of a chunk.
@@ -59,9 +64,7 @@ class Cell:
         return int(np.lcm.reduce(self.subintervals))
 
     def part_of(self, slot: np.ndarray) -> np.ndarray:
-        """Return the part of the interval, int32, in which each slot lies."""
-        part = (2 * slot.astype(np.int64) + 1) * self.part_count // (2 * self.slot_count)
-        return part.astype(np.int32)
+        return part_of(slot, self.slot_count, self.part_count)
 
 
 @dataclass(frozen=True, eq=False)

@@ -136,6 +136,22 @@ def values_of(settings: Any) -> dict[str, Any]:
     return values
 
 
+def changed_values(settings: Any) -> dict[str, Any]:
+    """Return those of `values_of` that are not at their default."""
+    defaults = {item.name: _plain(item.default) for item in options_of(type(settings))}
+    return {name: value for name, value in values_of(settings).items() if value != defaults[name]}
+
+
+def flags_of(settings: Any) -> list[str]:
+    """Return the words of a command line that gives these settings."""
+    flags = {item.name: item.flag for item in options_of(type(settings))}
+    words = []
+    for name, value in changed_values(settings).items():
+        for item in value if isinstance(value, list) else [value]:
+            words += [flags[name]] if item is True else [flags[name], str(item)]
+    return words
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, tuple):
         return [_plain(item) for item in value]

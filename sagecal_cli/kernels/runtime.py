@@ -8,8 +8,9 @@ is inside casacore.
 import contextlib
 import os
 import tempfile
+import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -25,6 +26,7 @@ _OPTIONS = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
 
 _pool: ThreadPoolExecutor | None = None
 _thread_count = 1
+_this_thread = threading.local()
 
 
 def kernel(function: Function) -> Function:
@@ -107,10 +109,13 @@ def in_parallel(work: Callable[[int, int], object], count: int, grain: int) -> N
     that each call writes only its own items. Calls may be nested.
     """
     starts = iter(range(0, count, grain))
+    abandoned = getattr(_this_thread, "abandoned", None)
 
     def drain() -> None:
         try:
             for start in starts:
+                if abandoned is not None and abandoned.is_set():
+                    raise CancelledError
                 work(start, min(start + grain, count))
         finally:
             for _ in starts:  # After an error or Ctrl-C, leave nothing for the other threads.
@@ -125,3 +130,18 @@ def in_parallel(work: Callable[[int, int], object], count: int, grain: int) -> N
         wait(running)
     for helper in running:
         helper.result()
+
+
+@contextlib.contextmanager
+def background() -> Iterator[Callable[..., Future[Any]]]:
+    """Yield a function that starts a call on one other thread, and returns its future.
+
+    On leaving, a call that is still running is abandoned at its next `in_parallel` range.
+    """
+    abandoned = threading.Event()
+    executor = ThreadPoolExecutor(1, "background", setattr, (_this_thread, "abandoned", abandoned))
+    try:
+        yield executor.submit
+    finally:
+        abandoned.set()
+        executor.shutdown(cancel_futures=True)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sagecal_cli.core.options import options_of, values_of
+from sagecal_cli.core.options import changed_values
 
 
 def fingerprint(
@@ -19,11 +19,8 @@ def fingerprint(
     recognises the job. ``inputs`` are dataclasses of arrays, such as a sky or gains: files are
     known by what they hold, not by their names, so ``leave_out`` should list their options.
     """
-    defaults = values_of(_defaults(type(settings)))
     options = {
-        name: value
-        for name, value in values_of(settings).items()
-        if name not in leave_out and value != defaults[name]
+        key: value for key, value in changed_values(settings).items() if key not in leave_out
     }
     digests = {}
     for name, value in inputs.items():
@@ -32,17 +29,6 @@ def fingerprint(
             _feed(digest, value)
             digests[name] = digest.hexdigest()[:32]
     return {"job": job} | options | digests
-
-
-def _defaults(settings: type) -> Any:
-    """Return an instance that holds the defaults, unchecked: alone they need not be valid."""
-    instance: Any = object.__new__(settings)
-    declared = {item.name: item.default for item in options_of(settings)}
-    for field in dataclasses.fields(settings):
-        section = field.metadata.get("section")
-        value = _defaults(section) if section else declared.get(field.name)
-        object.__setattr__(instance, field.name, value)
-    return instance
 
 
 def _feed(digest: Any, value: Any) -> None:

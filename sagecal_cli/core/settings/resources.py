@@ -19,5 +19,5 @@ class ResourceSettings:
     memory: int | None = option(
         MEMORY,
         None,
-        "Memory to stay within, such as 4GB. Default: what the machine, the cgroup and Slurm allow.",
+        "Memory to stay within, such as 4GB. Default: what the cgroup and Slurm allow.",
     )

@@ -1,0 +1,116 @@
+"""A calibration's summary as short tables for people."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from sagecal_cli.cli.console import duration, table
+from sagecal_cli.core.text import listing
+from sagecal_cli.core.units import format_bytes
+
+_MOST_DIRECTIONS = 8
+
+
+def plan_table(summary: dict[str, Any]) -> str:
+    """Return what a job would do, and what it would take."""
+    rows = [["Data", "Stations", "Directions", "Rows", "Channels", "Interval", "Cells", "Gains"]]
+    for band in summary["observations"]:
+        sizes = [band[f"{key}_count"] for key in ("station", "direction", "row", "channel")]
+        interval = f"{band['interval_slots']} slots, {duration(band['interval_s'])}"
+        rows.append([_name(band, summary), *sizes, interval, band["cell_count"], band["solutions"]])
+    allowed = format_bytes(summary["memory_allowed_bytes"])
+    totals = [
+        ["Columns", _columns(summary) or "none"],
+        ["Threads", summary["threads"]],
+        ["Memory", f"up to {format_bytes(summary['memory_bytes'])}, of {allowed} allowed"],
+        ["Disk", f"{format_bytes(summary['disk_bytes'])} more"],
+    ]
+    return f"{table(rows)}\n\n{table(totals)}\n\nThis was a dry run: nothing was written."
+
+
+def closing_table(summary: dict[str, Any]) -> str:
+    """Return whether the job worked, with the figures to judge it by."""
+    bands = summary["observations"]
+    rows = [["Data", "Cells", "Sweeps", "Residual/data", "Gains"]]
+    for band in bands:
+        counts = ", ".join(f"{n} {status}" for status, n in band["status_counts"].items() if n)
+        sweeps = sorted(cell["sweeps"] for cell in band["cells"] if cell["status"] != "empty")
+        span = f"{sweeps[0]} to {sweeps[-1]}" if sweeps else "-"
+        rows.append([_name(band, summary), counts, span, _rms_ratio(band), band["solutions"]])
+    facts = [[label, text] for label, text in _facts(summary) if text]
+    return "\n\n".join([table(rows), _direction_table(bands), table(facts), _verdict(summary)])
+
+
+def _name(band: dict[str, Any], summary: dict[str, Any]) -> str:
+    alone = sum(other["ms"] == band["ms"] for other in summary["observations"]) == 1
+    return band["ms"] if alone else f"{band['ms']} field {band['field']} spw {band['spw']}"
+
+
+def _columns(summary: dict[str, Any]) -> str:
+    residual, corrected = summary["columns"]["residual"], summary["columns"]["corrected"]
+    if corrected:
+        targets = dict.fromkeys(band["corrected_direction"] for band in summary["observations"])
+        corrected += f" (corrected for {listing(list(targets))})"
+    return ", ".join(name for name in (residual, corrected) if name)
+
+
+def _rms_ratio(band: dict[str, Any]) -> str:
+    if not band["cost_before"] or band["cost_after"] is None:
+        return "-"
+    return f"{100 * math.sqrt(max(band['cost_after'], 0) / band['cost_before']):.3g}% rms"
+
+
+def _direction_table(bands: Sequence[dict[str, Any]]) -> str:
+    """List the directions, or only the weakest if they are many."""
+    entries = []
+    for same in zip(*(band["directions"] for band in bands), strict=True):
+        known = sorted(d["significance"] for d in same if d["significance"] is not None)
+        typical = known[len(known) // 2] if known else math.inf
+        entries.append((typical, same[0]["name"], sum(d["dropped_cells"] for d in same)))
+    title = "Direction"
+    if len(entries) > _MOST_DIRECTIONS:
+        title = f"Weakest of {len(entries)} directions"
+        entries = sorted(entries)[: _MOST_DIRECTIONS // 2]
+    rows = [[title, "Significance (1 is noise)", "Cells dropped"]]
+    for value, name, dropped in entries:
+        shown = "-" if value == math.inf else f"{value:.1f}" if value < 100 else f"{value:,.0f}"
+        rows.append([name, shown, dropped])
+    return table(rows)
+
+
+def _facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    bands = summary["observations"]
+
+    def stations(key: str) -> str:
+        return listing(list(dict.fromkeys(name for band in bands for name in band[key])))
+
+    def samples(key: str, remark: str) -> str:
+        count = sum(band[key] for band in bands)
+        return f"{count} {remark}" if count else ""
+
+    bad = [
+        f"{_name(band, summary)} interval {cell['interval']} block {cell['block']}"
+        for band in bands
+        for cell in band["cells"]
+        if cell["status"] in ("failed", "worse")
+    ]
+    stages = sorted(summary["stage_s"].items(), key=lambda item: -item[1])[:3]
+    busiest = ", ".join(f"{stage} {duration(seconds)}" for stage, seconds in stages)
+    return [
+        ("Wrote", _columns(summary)),
+        ("Dead stations", stations("dead_stations")),
+        ("Noisy stations", stations("noisy_stations")),
+        ("Skipped samples", samples("non_finite_samples", "not finite")),
+        ("Not corrected", samples("uncorrected_samples", "samples, which are NaN")),
+        ("Bad cells", listing(bad, 3)),
+        ("Time", f"{duration(summary['wall_s'])} ({busiest})"),
+    ]
+
+
+def _verdict(summary: dict[str, Any]) -> str:
+    if summary["status"] == "bad_cells":
+        return "Finished, but some cells could not be solved or came out worse. See the warnings."
+    count = len(summary["warnings"])
+    if count:
+        return f"Calibration finished, with {count} warning{'s' * (count > 1)}."
+    return "Calibration succeeded."

@@ -1,0 +1,168 @@
+"""The options of ``calibrate``."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.options import (
+    COLUMN,
+    FILE,
+    NAME,
+    SWITCH,
+    Kind,
+    Named,
+    integer,
+    named,
+    number,
+    option,
+    section,
+)
+from sagecal_cli.core.settings.data import DataSettings
+from sagecal_cli.core.settings.model import ModelSettings
+from sagecal_cli.core.settings.resources import ResourceSettings
+from sagecal_cli.core.settings.sky import SkySettings
+from sagecal_cli.core.settings.solver import SolverSettings
+from sagecal_cli.core.units import BANDWIDTH, DURATION, Extent
+
+
+def _initial(value: Any) -> float | Path:
+    try:
+        diagonal = float(str(value))
+    except ValueError:
+        return FILE.parse(value)
+    if not 1e-15 <= abs(diagonal) <= 1e15:
+        raise ValueError("give a number from 1e-15 to 1e15 in size, or a solutions file.")
+    return diagonal
+
+
+def _column(given: str | None, default: str, other: str | None) -> str | None:
+    """Return an output's column. A default gives way when the other output is sent there."""
+    if given is None:
+        return None if default == other else default
+    return None if given.lower() == "none" else given
+
+
+@dataclass(frozen=True)
+class CellSettings:
+    """The cells over which gains are constant, and the samples that are fitted."""
+
+    GROUP: ClassVar[str] = "Cells"
+
+    interval: Extent = option(
+        DURATION,
+        Extent(300, "s"),
+        "The length of a cell: 30 time slots, or a time such as 90s. Default: 5min.",
+    )
+    channels: Extent | None = option(
+        BANDWIDTH,
+        None,
+        "The width of a cell: 8 channels, or a bandwidth such as 2MHz. Default: the whole window.",
+    )
+    subintervals: tuple[Named, ...] = option(
+        named(integer(1, 10_000)), (), "Solve a direction N times per interval.", repeatable=True
+    )
+    uv_min: float | None = option(
+        number(0), None, "Leave baselines shorter than this many wavelengths out of the fit."
+    )
+    uv_max: float | None = option(
+        number(0), None, "Leave baselines longer than this many wavelengths out of the fit."
+    )
+
+    @property
+    def uv_range(self) -> tuple[float, float]:
+        return self.uv_min or 0.0, math.inf if self.uv_max is None else self.uv_max
+
+    def __post_init__(self) -> None:
+        least, most = self.uv_range
+        if least >= most:
+            raise InputError(f"--uv-max {most:g} leaves no baseline. Give more than {least:g}.")
+
+
+@dataclass(frozen=True)
+class StartSettings:
+    GROUP: ClassVar[str] = "Solver"
+
+    initial: float | Path | None = option(
+        Kind("X|FILE", _initial),
+        None,
+        "Start from this number on the diagonal, or from these solutions. "
+        "Default: a scale fitted to the data.",
+    )
+    freeze: tuple[str, ...] = option(
+        NAME,
+        (),
+        "Hold this direction at its initial gains, which are 1 without --initial.",
+        repeatable=True,
+    )
+
+
+@dataclass(frozen=True)
+class OutputSettings:
+    GROUP: ClassVar[str] = "Output"
+
+    residual_column: str | None = option(
+        COLUMN,
+        None,
+        "For the data minus every subtracted direction; none skips it. Default: RESIDUAL_DATA.",
+    )
+    corrected_column: str | None = option(
+        COLUMN,
+        None,
+        "For the residual plus the --correct direction, with that direction's gains undone; "
+        "none skips it. Default: CORRECTED_DATA.",
+    )
+    correct: str | None = option(
+        NAME, None, "The direction to correct for. Default: the nearest to the phase centre."
+    )
+    correct_residual: bool = option(
+        SWITCH, False, "Correct the residual as it is, without that direction's sources."
+    )
+    keep: tuple[str, ...] = option(
+        NAME, (), "Solve for this direction, but do not subtract it.", repeatable=True
+    )
+    solutions: Path | None = option(
+        FILE,
+        None,
+        "Save the gains here: H5parm if it ends in .h5, otherwise SAGECal's text. {ms} stands "
+        "for the Measurement Set's name. Default: {ms}.solutions.h5, beside it.",
+    )
+    summary: Path | None = option(FILE, None, "Save a summary of the job, as JSON.")
+    redo: bool = option(
+        SWITCH, False, "Start afresh, even on a column that an earlier job changed in place."
+    )
+    dry_run: bool = option(
+        SWITCH, False, "Print the plan, with its memory and disk, and write nothing."
+    )
+
+    @property
+    def residual(self) -> str | None:
+        return _column(self.residual_column, "RESIDUAL_DATA", self.corrected_column)
+
+    @property
+    def corrected(self) -> str | None:
+        return _column(self.corrected_column, "CORRECTED_DATA", self.residual_column)
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in (self.residual, self.corrected) if name]
+
+    def __post_init__(self) -> None:
+        if self.residual and self.residual == self.corrected:
+            raise InputError(
+                f"--residual-column and --corrected-column are both {self.residual}.\n"
+                "Give one of them another name, or none."
+            )
+
+
+@dataclass(frozen=True)
+class CalibrateSettings:
+    sky: SkySettings = section(SkySettings)
+    model: ModelSettings = section(ModelSettings)
+    data: DataSettings = section(DataSettings)
+    cells: CellSettings = section(CellSettings)
+    solver: SolverSettings = section(SolverSettings)
+    start: StartSettings = section(StartSettings)
+    output: OutputSettings = section(OutputSettings)
+    resources: ResourceSettings = section(ResourceSettings)

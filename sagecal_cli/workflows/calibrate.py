@@ -1,0 +1,140 @@
+"""Calibrate Measurement Sets."""
+
+import json
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import Event, Listener, Notice, Progress, ignore
+from sagecal_cli.core.options import build, values_of
+from sagecal_cli.core.settings.calibrate import CalibrateSettings
+from sagecal_cli.core.version import VERSION
+from sagecal_cli.io.atomic import atomic_path
+from sagecal_cli.workflows.calibration.job import Job, prepare_job
+from sagecal_cli.workflows.calibration.ms_run import Outline, calibrate_ms, outline_ms
+from sagecal_cli.workflows.outputs import PathOrPaths, check_output_files, distinct_paths
+from sagecal_cli.workflows.resources import allowed_memory_bytes, allowed_threads, using_threads
+from sagecal_cli.workflows.stopwatch import Stopwatch
+
+SUMMARY_FORMAT_VERSION = 1
+BAD_CELLS_EXIT_STATUS = 3
+
+
+def calibrate(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> dict[str, Any]:
+    """Solve for the gains, write the residual and corrected columns, and save the gains.
+
+    ``ms`` is one Measurement Set or several. ``options`` are the flags of ``sagecal-cli
+    calibrate``, with underscores for dashes. ``listener`` is called with each event.
+
+    Returns the summary that ``--summary`` saves. Its "status" is "ok", "planned" after a dry run,
+    or "bad_cells" if some cell could not be solved or came out worse than it went in.
+
+    Raises `InputError` before anything is written, and `SagecalError` if the job cannot finish.
+    """
+    began = time.perf_counter()
+    settings = build(CalibrateSettings, options)
+    paths = distinct_paths(ms)
+    threads = allowed_threads(settings.resources)
+    budget_bytes = allowed_memory_bytes(settings.resources)
+    notices = _Notices(listener)
+    stopwatch = Stopwatch()
+    with using_threads(threads, notices):
+        with stopwatch.stage("plan"):
+            job = prepare_job(settings, notices)
+            outlines = [outline_ms(job, path, budget_bytes, notices) for path in paths]
+            _check_files(job, outlines, options.get("config"))
+        bands = [band for outline in outlines for band in outline.bands]
+        if not settings.output.dry_run:
+            _run(job, outlines, budget_bytes, notices, stopwatch)
+    summary = {
+        "format_version": SUMMARY_FORMAT_VERSION,
+        "version": VERSION,
+        **_verdict(bands, settings.output.dry_run),
+        "warnings": notices.warnings,
+        "columns": {"residual": settings.output.residual, "corrected": settings.output.corrected},
+        "threads": threads,
+        "memory_allowed_bytes": budget_bytes,
+        "memory_bytes": max(band["memory_bytes"] for band in bands),
+        "disk_bytes": sum(outline.disk_bytes for outline in outlines),
+        "wall_s": time.perf_counter() - began,
+        "stage_s": dict(stopwatch.seconds),
+        "settings": values_of(settings),
+        "observations": bands,
+    }
+    if settings.output.summary and not settings.output.dry_run:
+        with atomic_path(settings.output.summary) as temporary:
+            temporary.write_text(json.dumps(summary, allow_nan=False) + "\n")
+    return summary
+
+
+class _Notices:
+    """Passes events on, each notice only once, and keeps the warnings for the summary."""
+
+    def __init__(self, listener: Listener) -> None:
+        self._listener = listener
+        self._seen: dict[Notice, None] = {}
+
+    def __call__(self, event: Event) -> None:
+        if isinstance(event, Notice):
+            if event in self._seen:
+                return
+            self._seen[event] = None
+        self._listener(event)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [notice.text for notice in self._seen if notice.level == "warning"]
+
+
+def _check_files(job: Job, outlines: Sequence[Outline], config: str | Path | None) -> None:
+    settings = job.settings
+    named = settings.output.solutions
+    if named and len(outlines) > 1 and "{ms}" not in str(named):
+        raise InputError(
+            f"--solutions {named}: every Measurement Set would write this one file.\n"
+            f"Put {{ms}} in its name, as in {named.with_name('{ms}' + named.suffix)}."
+        )
+    inputs = [settings.sky.sky, settings.sky.clusters, Path(config) if config else None]
+    outputs = [("--summary", settings.output.summary)] if settings.output.summary else []
+    for outline in outlines:
+        saved = dict.fromkeys(Path(band["solutions"]) for band in outline.bands)
+        outputs += [("--solutions", path) for path in saved]
+        initial = job.initial_path(outline.path)
+        # Refining solutions in their own file is allowed, when that file is named as the output.
+        inputs += [outline.path, None if named and initial in saved else initial]
+    check_output_files(outputs, inputs)
+
+
+def _run(
+    job: Job,
+    outlines: Sequence[Outline],
+    budget_bytes: int,
+    listener: Listener,
+    stopwatch: Stopwatch,
+) -> None:
+    """Calibrate each Measurement Set, and add what came of it to its outline."""
+    total = sum(band["cell_count"] for outline in outlines for band in outline.bands)
+    done = 0
+
+    def advance(cell_count: int) -> None:
+        nonlocal done
+        done += cell_count
+        listener(Progress("Cells", done, total))
+
+    advance(0)
+    for outline in outlines:
+        listener(Notice("info", f"Calibrating {outline.path}"))
+        outcome = calibrate_ms(job, outline.path, budget_bytes, listener, advance)
+        stopwatch.add(outcome.seconds)
+        for band, finished in zip(outline.bands, outcome.bands, strict=True):
+            band |= finished
+
+
+def _verdict(bands: Sequence[dict[str, Any]], dry_run: bool) -> dict[str, Any]:
+    if dry_run:
+        return {"status": "planned", "exit_status": 0}
+    if any(band["status_counts"][status] for band in bands for status in ("failed", "worse")):
+        return {"status": "bad_cells", "exit_status": BAD_CELLS_EXIT_STATUS}
+    return {"status": "ok", "exit_status": 0}

@@ -1,0 +1,125 @@
+"""Works through one band, tile by tile: read, predict, solve, subtract and correct, write."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sagecal_cli.core.cell import SolveResult
+from sagecal_cli.core.gains import Gains
+from sagecal_cli.core.plan import Piece, Tile
+from sagecal_cli.io.ms.ledger import Ledger
+from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.kernels import runtime
+from sagecal_cli.predict.lookup import gains_at
+from sagecal_cli.solvers.solve import Start
+from sagecal_cli.workflows.calibration.columns import output_columns
+from sagecal_cli.workflows.calibration.job import Job
+from sagecal_cli.workflows.calibration.pieces import TABLE_LOCK, TilePieces
+from sagecal_cli.workflows.calibration.plan import Band
+from sagecal_cli.workflows.calibration.records import SolvedTile
+from sagecal_cli.workflows.stopwatch import Stopwatch
+
+# Below this size, handing a piece to another thread costs more than it saves.
+_LEAST_BYTES_TO_READ_AHEAD = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class FinishedTile:
+    tile: Tile
+    solved: SolvedTile
+    uncorrected: int
+
+
+@dataclass(frozen=True, eq=False)
+class BandRun:
+    """One band of an open Measurement Set. What the ledger holds already is not done again."""
+
+    job: Job
+    band: Band
+    ms: MeasurementSet
+    ledger: Ledger
+    budget_bytes: int
+    stopwatch: Stopwatch
+
+    def finish_tiles(self) -> Iterator[FinishedTile]:
+        """Solve and write each tile in turn."""
+        last_good: dict[int, np.ndarray] = {}
+        for pieces in self.read_ahead():
+            record = self.ledger.recall(pieces.tile.key)
+            if record is None:
+                solved = self._solve(pieces, last_good)
+                with TABLE_LOCK, self.stopwatch.stage("write"):
+                    self.ledger.remember(pieces.tile.key, solved.to_record())
+            else:
+                solved = SolvedTile.from_record(record)
+                for block, result in solved.cells.items():
+                    _note_if_good(last_good, block, result)
+            yield FinishedTile(pieces.tile, solved, self.write(pieces, solved))
+
+    def read_ahead(self) -> Iterator[TilePieces]:
+        """Yield each tile's pieces, while another thread reads and predicts the next tile's."""
+        memory, tiles = self.band.memory, self.band.tiles
+        held = memory.pieces_held(self.budget_bytes)
+        # Unless a whole tile fits, one place is for the piece that is passing through.
+        kept = held if held >= memory.pieces_per_tile else held - 1
+        ahead = (
+            runtime.thread_count() > 1
+            and held >= 2 * memory.pieces_per_tile
+            and memory.piece_bytes >= _LEAST_BYTES_TO_READ_AHEAD
+        )
+        with runtime.background() as start:
+            current, loading = None, None
+            for index, tile in enumerate(tiles):
+                current = loading[0] if loading else self._pieces(tile, kept)
+                if loading:
+                    self.stopwatch.add(loading[1].result())
+                    loading = None
+                if ahead and index + 1 < len(tiles) and self.ledger.recall(tile.key) is None:
+                    self.stopwatch.add(current.preload())
+                    following = self._pieces(tiles[index + 1], kept)
+                    loading = following, start(following.preload)
+                yield current
+
+    def write(self, pieces: TilePieces, solved: SolvedTile) -> int:
+        """Write the tile's columns, and return how many samples could not be corrected."""
+        total = 0
+        for piece in pieces.tile.pieces:
+            if self.job.settings.output.columns:
+                if not self.ledger.is_written(piece):
+                    self._write_piece(pieces, piece, solved)
+                total += self.ledger.note_of(piece)["uncorrected"]
+            pieces.release(piece)
+        return total
+
+    def start(self, interval: int, block: int, previous: np.ndarray | None) -> Start:
+        initial, grid = self.band.initial, self.band.grid
+        if isinstance(initial, Gains):
+            return Start(gains_at(initial, grid.time_s[interval], grid.freq_hz[block]), previous)
+        return Start(initial, previous)
+
+    def _pieces(self, tile: Tile, kept: int) -> TilePieces:
+        return TilePieces(self.job, self.ms, self.band, tile, kept)
+
+    def _solve(self, pieces: TilePieces, last_good: dict[int, np.ndarray]) -> SolvedTile:
+        cells = {}
+        for block in pieces.tile.blocks:
+            previous = last_good.get(block, last_good.get(block - 1))
+            start = self.start(pieces.tile.interval, block, previous)
+            with self.stopwatch.stage("solve"):
+                cells[block] = self.band.solver.solve(pieces.cell(block, self.stopwatch), start)
+            _note_if_good(last_good, block, cells[block])
+        return SolvedTile(cells, pieces.non_finite)
+
+    def _write_piece(self, pieces: TilePieces, piece: Piece, solved: SolvedTile) -> None:
+        predicted = pieces.get(piece, self.stopwatch)
+        with self.stopwatch.stage("subtract"):
+            columns, uncorrected = output_columns(self.job, self.band, predicted, solved)
+        with TABLE_LOCK, self.stopwatch.stage("write"):
+            self.ledger.write(predicted.loaded, columns, note={"uncorrected": uncorrected})
+
+
+def _note_if_good(last_good: dict[int, np.ndarray], block: int, result: SolveResult) -> None:
+    """Keep a cell's last gains for its neighbours. A cell that failed never seeds another."""
+    if result.status in ("solved", "unconverged"):
+        last_good[block] = result.jones[-1]

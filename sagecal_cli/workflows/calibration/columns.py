@@ -1,0 +1,42 @@
+"""The output columns of one piece, from its data, coherencies and gains."""
+
+import numpy as np
+
+from sagecal_cli.core.cell import part_of
+from sagecal_cli.core.chunk import Sampling
+from sagecal_cli.core.gains import ChunkGains
+from sagecal_cli.predict.corrupt import add_model, undo_gains
+from sagecal_cli.workflows.calibration.job import Job
+from sagecal_cli.workflows.calibration.pieces import Predicted
+from sagecal_cli.workflows.calibration.plan import Band
+from sagecal_cli.workflows.calibration.records import SolvedTile
+
+
+def output_columns(
+    job: Job, band: Band, piece: Predicted, solved: SolvedTile
+) -> tuple[dict[str, np.ndarray], int]:
+    """Return the columns by name, and the number of samples that could not be corrected."""
+    output, chunk = job.settings.output, piece.loaded.chunk
+    gains = _chunk_gains(band, chunk.sampling, solved)
+    model = (chunk.sampling, piece.coherency, band.predictor.terms, gains)
+    factor = -np.array(job.subtracted, float)
+    residual = add_model(chunk.vis, *model, factor)
+    columns = {output.residual: residual} if output.residual else {}
+    if not output.corrected:
+        return columns, 0
+    direction = job.corrected_direction(band.observation)
+    if output.correct_residual or not job.subtracted[direction]:
+        corrected, uncorrected = undo_gains(residual, chunk.sampling, gains, direction)
+    else:
+        corrected = add_model(residual, *model, np.eye(1, len(factor), direction)[0])
+        corrected, uncorrected = undo_gains(corrected, chunk.sampling, gains, direction, corrected)
+    return columns | {output.corrected: corrected}, uncorrected
+
+
+def _chunk_gains(band: Band, sampling: Sampling, solved: SolvedTile) -> ChunkGains:
+    grid = band.grid
+    return ChunkGains(
+        jones=np.stack([result.jones for result in solved.cells.values()], axis=1),
+        row_set=part_of(grid.slot_of(sampling.time_s), grid.slots_per_interval, band.part_count),
+        chan_set=grid.block_of(sampling.freq_hz) - np.int32(min(solved.cells)),
+    )

@@ -1,0 +1,111 @@
+"""Warnings about a calibration that ran, or will run, but may not be what its user wants."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from sagecal_cli.core.text import listing
+from sagecal_cli.sky.coordinates import separation_rad
+from sagecal_cli.workflows.calibration.job import Job
+from sagecal_cli.workflows.calibration.plan import Band
+
+# A spectrum extrapolated over more than this factor in frequency is suspect.
+_FREQUENCY_FACTOR = 5.0
+# Beyond this, the nearest direction lies outside the main beam of any dish or LOFAR station.
+_FAR_DEG = 10.0
+# With fewer samples than this for each unknown, much of the noise is fitted too.
+_LEAST_SAMPLES_PER_UNKNOWN = 3.0
+# Fitting noise alone gives a significance near 1, and up to about 2 with free gains.
+LEAST_SIGNIFICANCE = 2.5
+# A sky that lies far from the phase centre must account for this share of the data's power.
+_LEAST_SHARE_IF_FAR = 0.5
+
+
+def planning_warnings(job: Job, band: Band) -> Iterator[str]:
+    """Yield what can be said before any visibility is read."""
+    sources, freq_hz = job.model.sky.sources, float(np.median(band.observation.freq_hz))
+    sloped = (sources.spectral_terms != 0).any(axis=1) & (sources.ref_freq_hz > 0)
+    ratio = sources.ref_freq_hz[sloped] / freq_hz
+    distant = (ratio > _FREQUENCY_FACTOR) | (ratio < 1 / _FREQUENCY_FACTOR)
+    if distant.any():
+        first = np.flatnonzero(sloped)[np.argmax(distant)]
+        yield (
+            f"{job.settings.sky.sky} may be for another frequency: {distant.sum()} sources, such "
+            f'as "{sources.name[first]}" at {sources.ref_freq_hz[first] / 1e6:.4g} MHz, have '
+            f"spectra that must be extrapolated to the data's {freq_hz / 1e6:.4g} MHz. "
+            "Check the catalogue and the unit of its reference frequencies, which is Hz."
+        )
+
+
+def outcome_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[str]:
+    """Yield what the finished band's summary shows."""
+    yield from _cell_warnings(summary)
+    if summary["status_counts"]["empty"] == len(summary["cells"]):
+        yield "No sample is usable: all are flagged, have no weight or are outside the uv range."
+        return
+    yield from _sky_warnings(job, band, summary)
+    if dead := summary["dead_stations"]:
+        yield f"No usable data, and so invalid gains, for {listing(dead)}."
+    if noisy := summary["noisy_stations"]:
+        yield f"The residual is over three times the typical station's on {listing(noisy)}."
+    if count := summary["non_finite_samples"]:
+        yield f"Skipped {count} unflagged samples whose value or weight is NaN or infinite."
+
+
+def cell_names(cells: Sequence[dict[str, Any]]) -> str:
+    return listing([f"interval {cell['interval']} block {cell['block']}" for cell in cells], 3)
+
+
+def _cell_warnings(summary: dict[str, Any]) -> Iterator[str]:
+    cells = summary["cells"]
+    for status, text in (
+        ("failed", "could not be solved, and nothing is subtracted there"),
+        ("worse", "came out worse than they went in"),
+        ("unconverged", "had not converged at the limit on sweeps"),
+    ):
+        if bad := [cell for cell in cells if cell["status"] == status]:
+            yield (
+                f"{len(bad)} of {len(cells)} cells {text}: {cell_names(bad)}. "
+                "Try a longer --interval, more --channels or fewer directions."
+            )
+    thin = [
+        cell
+        for cell in cells
+        if 0 < cell["samples"] < _LEAST_SAMPLES_PER_UNKNOWN * cell["unknowns"]
+    ]
+    if thin:
+        yield (
+            f"{len(thin)} of {len(cells)} cells have too few samples for their unknowns "
+            f"({thin[0]['samples']} for {thin[0]['unknowns']} in {cell_names(thin[:1])}), so noise "
+            "and sky are fitted away. Use a longer --interval, more --channels, fewer directions "
+            "or a simpler --mode."
+        )
+
+
+def _sky_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[str]:
+    directions = summary["directions"]
+    measured = [d for d in directions if d["significance"] is not None and not d["frozen"]]
+    faint = [d["name"] for d in measured if d["significance"] < LEAST_SIGNIFICANCE]
+    ra_rad, dec_rad = job.model.positions_rad(band.observation).T
+    nearest_deg = np.degrees(
+        separation_rad(ra_rad, dec_rad, *band.observation.phase_centre_rad).min()
+    )
+    share = 1 - summary["cost_after"] / summary["cost_before"] if summary["cost_before"] else 0.0
+    solved_count = len(summary["cells"]) - summary["status_counts"]["empty"]
+    mismatch = "The sky does not match the data"
+    advice = "Check that the catalogue is for this field and frequency."
+    if all(d["dropped_cells"] == solved_count for d in directions):
+        yield f"{mismatch}: every direction is below the horizon or was dropped. {advice}"
+    elif faint and len(faint) == len(measured):
+        yield f"{mismatch}: no direction fits better than noise would. {advice}"
+    elif nearest_deg > _FAR_DEG and share < _LEAST_SHARE_IF_FAR:
+        yield (
+            f"The sky may not match the data: its nearest direction is {nearest_deg:.0f}° from the "
+            f"phase centre, and it accounts for {share:.0%} of the power. {advice}"
+        )
+    elif faint:
+        yield (
+            f"Not detected above the noise: {listing(faint)}. Solving for such a direction "
+            "only adds error: use --select mdl, or merge it with another."
+        )

@@ -1,0 +1,97 @@
+"""A calibration's settings, with every name resolved: all that its Measurement Sets share."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import Listener
+from sagecal_cli.core.observation import Observation
+from sagecal_cli.core.settings.calibrate import CalibrateSettings
+from sagecal_cli.sky.coordinates import separation_rad
+from sagecal_cli.sky.directions import find_direction
+from sagecal_cli.workflows.fingerprint import fingerprint
+from sagecal_cli.workflows.outputs import for_ms
+from sagecal_cli.workflows.sky_model import SkyModel, load_sky_model
+
+# Options that leave the columns as they are, or name files that are known by their content.
+_NOT_IN_FINGERPRINT = (
+    *("threads", "memory", "solutions", "summary", "redo", "dry_run"),
+    *("sky", "clusters", "directions", "angle_unit", "initial"),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """``subtracted``, ``frozen`` and ``subintervals`` have one entry for each direction."""
+
+    settings: CalibrateSettings
+    model: SkyModel
+    subtracted: tuple[bool, ...]
+    frozen: tuple[bool, ...]
+    subintervals: tuple[int, ...]
+    correct: int | None
+
+    @property
+    def input_columns(self) -> list[str]:
+        return [self.settings.data.data_column, *self.model.columns]
+
+    def corrected_direction(self, observation: Observation) -> int:
+        if self.correct is not None:
+            return self.correct
+        ra_rad, dec_rad = self.model.positions_rad(observation).T
+        return int(np.argmin(separation_rad(ra_rad, dec_rad, *observation.phase_centre_rad)))
+
+    def solutions_path(self, ms_path: Path) -> Path:
+        beside = (ms_path / "..").resolve() if ms_path.name in ("", "..") else ms_path.parent
+        return for_ms(self.settings.output.solutions or beside / "{ms}.solutions.h5", ms_path)
+
+    def initial_path(self, ms_path: Path) -> Path | None:
+        initial = self.settings.start.initial
+        return for_ms(initial, ms_path) if isinstance(initial, Path) else None
+
+    def fingerprint(self, initial: object) -> dict[str, Any]:
+        """Identify the job on one Measurement Set, whose initial gains are given."""
+        sky = self.model.sky
+        return fingerprint(
+            "calibrate", self.settings, _NOT_IN_FINGERPRINT, sky=sky, initial=initial
+        )
+
+
+def prepare_job(settings: CalibrateSettings, listener: Listener) -> Job:
+    """Read the sky and look up the directions that the options name."""
+    model = load_sky_model(settings.sky, settings.model, listener)
+    names, output = model.names, settings.output
+    _check_columns(settings)
+    subtracted = [direction.subtract for direction in model.sky.directions]
+    subtracted += [True] * len(model.columns)
+    subintervals = [direction.subintervals for direction in model.sky.directions]
+    subintervals += [1] * len(model.columns)
+    frozen = [False] * len(names)
+    for name in output.keep:
+        subtracted[find_direction(name, names, "--keep")] = False
+    for name in settings.start.freeze:
+        frozen[find_direction(name, names, "--freeze")] = True
+    for item in settings.cells.subintervals:
+        subintervals[find_direction(item.name, names, "--subintervals")] = item.value
+    correct = None if output.correct is None else find_direction(output.correct, names, "--correct")
+    return Job(settings, model, tuple(subtracted), tuple(frozen), tuple(subintervals), correct)
+
+
+def _check_columns(settings: CalibrateSettings) -> None:
+    """Refuse to overwrite an input column that the user did not name as an output."""
+    output = settings.output
+    inputs = {settings.data.data_column: "--data-column"}
+    inputs |= dict.fromkeys(settings.model.model_column, "--model-column")
+    for flag, name, given in (
+        ("residual", output.residual, output.residual_column),
+        ("corrected", output.corrected, output.corrected_column),
+    ):
+        if name is not None and name in inputs and given is None:
+            raise InputError(
+                f"{name} is the {inputs[name]}, and by default it is also the --{flag}-column.\n"
+                f"Give --{flag}-column another name, or none. To overwrite the input, "
+                f"give --{flag}-column {name}."
+            )

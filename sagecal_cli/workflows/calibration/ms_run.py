@@ -1,0 +1,120 @@
+"""One Measurement Set from beginning to end: check and plan it, then calibrate it."""
+
+import contextlib
+import shlex
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from sagecal_cli.core.events import Listener, Notice
+from sagecal_cli.core.options import flags_of
+from sagecal_cli.core.version import VERSION
+from sagecal_cli.io.ms.ledger import Ledger
+from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.workflows.calibration.band_run import BandRun
+from sagecal_cli.workflows.calibration.diagnosis import outcome_warnings, planning_warnings
+from sagecal_cli.workflows.calibration.job import Job
+from sagecal_cli.workflows.calibration.plan import Band, check_memory, plan_bands
+from sagecal_cli.workflows.calibration.saving import save_gains, solution_paths
+from sagecal_cli.workflows.calibration.tally import Tally
+from sagecal_cli.workflows.stopwatch import Stopwatch
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """A Measurement Set that has passed its checks. ``bands`` are JSON types."""
+
+    path: Path
+    bands: list[dict[str, Any]]
+    disk_bytes: int
+
+
+def outline_ms(job: Job, path: Path, budget_bytes: int, listener: Listener) -> Outline:
+    """Make every check that needs no visibility, and write nothing."""
+    columns = job.settings.output.columns
+    with MeasurementSet(path) as ms:
+        bands = plan_bands(job, ms, listener)
+        ms.check_outputs(columns)
+        Ledger.check(ms, **_ledger_arguments(job, bands))
+        outlines = []
+        for band, solutions in zip(bands, solution_paths(job, bands), strict=True):
+            check_memory(job, band, budget_bytes)
+            for text in planning_warnings(job, band):
+                listener(Notice("warning", text))
+            outlines.append(_outline_band(job, band, solutions, budget_bytes))
+        gain_bytes = sum(band.gain_count for band in bands) * _FILE_BYTES_PER_GAIN
+        return Outline(path, outlines, ms.output_bytes(columns) + gain_bytes)
+
+
+# Amplitude, phase and their weights, for four elements.
+_FILE_BYTES_PER_GAIN = 4 * 2 * (8 + 4)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """``bands`` has one summary for each band of the outline."""
+
+    bands: list[dict[str, Any]]
+    seconds: dict[str, float]
+
+
+def calibrate_ms(
+    job: Job, path: Path, budget_bytes: int, listener: Listener, advance: Callable[[int], None]
+) -> Outcome:
+    """Calibrate each band, and save the gains. ``advance`` is told of each finished cell."""
+    stopwatch = Stopwatch()
+    with MeasurementSet(path, writable=bool(job.settings.output.columns)) as ms:
+        with stopwatch.stage("plan"):
+            bands = plan_bands(job, ms, listener)
+        with Ledger(ms, listener=listener, **_ledger_arguments(job, bands)) as ledger:
+            tallies = [Tally(job, band) for band in bands]
+            for tally in tallies:
+                run = BandRun(job, tally.band, ms, ledger, budget_bytes, stopwatch)
+                with contextlib.closing(run.finish_tiles()) as tiles:
+                    for finished in tiles:
+                        tally.add(finished)
+                        advance(len(finished.tile.blocks))
+            with stopwatch.stage("save"):
+                save_gains(job, bands, [tally.jones for tally in tallies])
+                if job.settings.output.columns:
+                    command = ["sagecal-cli", "calibrate", str(path), *flags_of(job.settings)]
+                    ms.add_history(shlex.join(command), f"sagecal-cli {VERSION}")
+                ledger.finish()
+    summaries = [tally.summary() | {"resumed": ledger.resumed} for tally in tallies]
+    for band, summary in zip(bands, summaries, strict=True):
+        summary["warnings"] = list(outcome_warnings(job, band, summary))
+        for text in summary["warnings"]:
+            place = band.label if len(bands) > 1 else path
+            listener(Notice("warning", f"{place}: {text}"))
+    return Outcome(summaries, stopwatch.seconds)
+
+
+def _ledger_arguments(job: Job, bands: list[Band]) -> dict[str, Any]:
+    return {
+        "fingerprint": job.fingerprint(bands[0].initial),
+        "input_columns": job.input_columns,
+        "output_columns": job.settings.output.columns,
+        "redo": job.settings.output.redo,
+    }
+
+
+def _outline_band(job: Job, band: Band, solutions: Path, budget_bytes: int) -> dict[str, Any]:
+    observation, grid = band.observation, band.grid
+    corrected = job.model.names[job.corrected_direction(observation)]
+    return {
+        "ms": str(band.ms_path),
+        "field": int(observation.field_id),
+        "spw": int(observation.spw_id),
+        "solutions": str(solutions),
+        "corrected_direction": corrected if job.settings.output.corrected else None,
+        "station_count": len(observation.stations),
+        "direction_count": len(job.model.names),
+        "row_count": int(observation.row_count),
+        "channel_count": len(observation.freq_hz),
+        "interval_slots": int(grid.slots_per_interval),
+        "interval_s": float(grid.slots_per_interval * grid.slot_s),
+        "block_count": len(grid.freq_hz),
+        "cell_count": band.cell_count,
+        "memory_bytes": int(band.memory.peak_bytes(budget_bytes)),
+    }

@@ -1,0 +1,133 @@
+"""Lays the cells of a Measurement Set's bands on one grid, and saves them.
+
+Readers of solutions take the nearest time and frequency. Where the cells' own centres would
+then hand a sample another cell's gains, as between windows of different widths, the axis gets
+one entry for each time slot or channel instead.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from sagecal_cli.core.cell import part_of
+from sagecal_cli.core.gains import Gains
+from sagecal_cli.io.solutions.files import write_solutions
+from sagecal_cli.workflows.calibration.job import Job
+from sagecal_cli.workflows.calibration.plan import Band
+
+# Intervals with no rows keep their place on the time axis, unless they are most of it.
+_MOST_INTERVALS_PER_USED = 4
+
+
+@dataclass(frozen=True, eq=False)
+class _Axis:
+    """One band along time or frequency: sample i, at ``samples[i]``, has ``centres[owner[i]]``."""
+
+    centres: np.ndarray
+    samples: np.ndarray
+    owner: np.ndarray
+    #: Which centres to list in the file.
+    listed: np.ndarray
+
+
+def solution_paths(job: Job, bands: Sequence[Band]) -> list[Path]:
+    """Return each band's file. They share one, unless some overlap in time and frequency."""
+    path = job.solutions_path(bands[0].ms_path)
+    spans = np.array([_span(band) for band in bands])
+    low, high = spans[:, None, :, 0], spans[None, :, :, 1]
+    overlap = ((low <= high) & (low <= high).transpose(1, 0, 2)).all(axis=2)
+    for i, j in zip(*np.nonzero(np.triu(overlap, 1)), strict=True):
+        if np.isin(bands[i].observation.slot_time_s, bands[j].observation.slot_time_s).any():
+            tags = [f"field{b.observation.field_id}.spw{b.observation.spw_id}" for b in bands]
+            return [path.with_name(f"{path.stem}.{tag}{path.suffix}") for tag in tags]
+    return [path] * len(bands)
+
+
+def save_gains(
+    job: Job, bands: Sequence[Band], cells: Sequence[dict[tuple[int, int], np.ndarray]]
+) -> None:
+    """Write the gains of each band, given by (interval, block), to its file."""
+    paths = solution_paths(job, bands)
+    for path in dict.fromkeys(paths):
+        members = [index for index, other in enumerate(paths) if other == path]
+        first = bands[members[0]]
+        gains = _merge(job, [bands[i] for i in members], [cells[i] for i in members])
+        # Hybrid chunks need the time axis to be whole intervals of equal parts.
+        regular = len(gains.time_s) == _time_axis(first).listed.sum()
+        interval_s = first.grid.slots_per_interval * first.grid.slot_s
+        windows = {bands[i].observation.spw_id: bands[i].observation for i in members}
+        write_solutions(
+            path,
+            gains,
+            mode=job.settings.solver.mode,
+            bandwidth_hz=float(sum(window.width_hz.sum() for window in windows.values())),
+            interval_s=interval_s if regular else interval_s / first.part_count,
+            subintervals=first.subintervals if regular else None,
+        )
+
+
+def _span(band: Band) -> list[tuple[float, float]]:
+    observation = band.observation
+    return [(axis[0], axis[-1]) for axis in (observation.slot_time_s, observation.freq_hz)]
+
+
+def _merge(
+    job: Job, bands: Sequence[Band], cells: Sequence[dict[tuple[int, int], np.ndarray]]
+) -> Gains:
+    time_s, time_entries = _shared_axis([_time_axis(band) for band in bands])
+    freq_hz, freq_entries = _shared_axis([_freq_axis(band) for band in bands])
+    observation, names = bands[0].observation, job.model.names
+    shape = (len(time_s), len(freq_hz), len(observation.stations), len(names), 2, 2)
+    jones = np.full(shape, complex(np.nan, np.nan))
+    for band, solved, times, freqs in zip(bands, cells, time_entries, freq_entries, strict=True):
+        for (interval, block), parts in solved.items():
+            for part, part_jones in enumerate(parts):
+                rows = times.get(interval * band.part_count + part, [])
+                jones[np.ix_(rows, freqs.get(block, []))] = part_jones
+    position_rad = job.model.positions_rad(observation)
+    return Gains(jones, time_s, freq_hz, observation.stations, names, position_rad)
+
+
+def _time_axis(band: Band) -> _Axis:
+    grid, parts, slots = band.grid, band.part_count, band.grid.slots_per_interval
+    offset_slots = ((np.arange(parts) + 0.5) / parts - 0.5) * slots
+    if np.any((2 * np.arange(slots) + 1) * parts % (2 * slots) == 0):
+        offset_slots -= 0.25 / parts  # A slot is centred on a boundary: it joins the later part.
+    samples = band.observation.slot_time_s
+    interval = grid.interval_of(samples)
+    listed = np.isin(np.arange(grid.interval_count), interval)
+    if grid.interval_count <= _MOST_INTERVALS_PER_USED * listed.sum():
+        listed[:] = True
+    return _Axis(
+        centres=(grid.time_s[:, None] + offset_slots * grid.slot_s).ravel(),
+        samples=samples,
+        owner=interval * parts + part_of(grid.slot_of(samples), slots, parts),
+        listed=np.repeat(listed, parts),
+    )
+
+
+def _freq_axis(band: Band) -> _Axis:
+    grid, samples = band.grid, band.observation.freq_hz
+    return _Axis(grid.freq_hz, samples, grid.block_of(samples), np.ones(len(grid.freq_hz), bool))
+
+
+def _shared_axis(axes: Sequence[_Axis]) -> tuple[np.ndarray, list[dict[int, list[int]]]]:
+    """Return the file's axis, and for each band the entries that each of its centres fills."""
+    values = np.unique(np.concatenate([axis.centres[axis.listed] for axis in axes]))
+    if all(np.array_equal(values[_nearest(values, a.samples)], a.centres[a.owner]) for a in axes):
+        pairs = [(np.flatnonzero(axis.listed), axis.centres[axis.listed]) for axis in axes]
+    else:
+        values = np.unique(np.concatenate([axis.samples for axis in axes]))
+        pairs = [(axis.owner, axis.samples) for axis in axes]
+    entries: list[dict[int, list[int]]] = []
+    for owners, positions in pairs:
+        entries.append({})
+        for owner, entry in zip(owners.tolist(), np.searchsorted(values, positions), strict=True):
+            entries[-1].setdefault(owner, []).append(int(entry))
+    return values, entries
+
+
+def _nearest(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    return np.searchsorted((values[1:] + values[:-1]) / 2, positions)

@@ -1,0 +1,127 @@
+"""Collects a band's finished tiles into its gains and its part of the summary."""
+
+from collections import Counter
+from typing import Any, get_args
+
+import numpy as np
+
+from sagecal_cli.core.cell import SolveResult, Status
+from sagecal_cli.workflows.calibration.band_run import FinishedTile
+from sagecal_cli.workflows.calibration.job import Job
+from sagecal_cli.workflows.calibration.plan import Band
+
+# A station whose residual power is this many times the median station's is named as noisy.
+_NOISY_STATION_RATIO = 9.0
+_HISTORY_POINTS = 40
+
+
+class Tally:
+    """``jones`` maps (interval, block) to the cell's gains, (part, ant, dir, 2, 2)."""
+
+    def __init__(self, job: Job, band: Band) -> None:
+        self.job, self.band = job, band
+        self.jones: dict[tuple[int, int], np.ndarray] = {}
+        self._cells: list[dict[str, Any]] = []
+        self._significance: list[np.ndarray] = []
+        self._dropped = np.zeros(len(job.model.names), int)
+        self._station_cost = np.zeros(len(band.observation.stations))
+        self._station_samples = np.zeros_like(self._station_cost)
+        self._station_cells = np.zeros(len(self._station_cost), int)
+        self._non_finite = self._uncorrected = 0
+
+    def add(self, finished: FinishedTile) -> None:
+        self._non_finite += finished.solved.non_finite
+        self._uncorrected += finished.uncorrected
+        for block, result in finished.solved.cells.items():
+            self.jones[finished.tile.interval, block] = result.jones
+            self._cells.append(self._cell(finished.tile.interval, block, result))
+            if result.status not in ("empty", "failed"):
+                self._significance.append(np.where(result.dropped, np.nan, result.significance))
+                self._dropped += result.dropped
+                self._station_cost += result.station_cost
+                self._station_samples += result.station_samples
+                solved = result.jones[:, :, ~result.dropped, 0, 0]
+                self._station_cells += np.isfinite(solved).any(axis=(0, 2))
+
+    def summary(self) -> dict[str, Any]:
+        """Return what is known of the band once it is finished, as JSON types."""
+        cells = sorted(self._cells, key=lambda cell: (cell["interval"], cell["block"]))
+        counts = Counter(cell["status"] for cell in cells)
+        return {
+            "status_counts": {status: counts[status] for status in get_args(Status)},
+            "cost_before": json_number(sum(cell["cost_before"] or 0 for cell in cells)),
+            "cost_after": json_number(sum(cell["cost_after"] or 0 for cell in cells)),
+            "non_finite_samples": int(self._non_finite),
+            "uncorrected_samples": int(self._uncorrected),
+            **self._stations(),
+            "directions": self._directions(),
+            "cells": cells,
+        }
+
+    def _cell(self, interval: int, block: int, result: SolveResult) -> dict[str, Any]:
+        grid, history = self.band.grid, result.cost_history
+        # Long histories are thinned evenly in the logarithm of the sweep.
+        points = np.arange(1, len(history) + 1)
+        if len(history) > _HISTORY_POINTS:
+            points = np.unique(np.geomspace(1, len(history), _HISTORY_POINTS).round().astype(int))
+        return {
+            "interval": int(interval),
+            "block": int(block),
+            "time_mjd_s": float(grid.time_s[interval]),
+            "freq_hz": float(grid.freq_hz[block]),
+            "status": result.status,
+            "sweeps": int(result.sweeps),
+            "cost_before": json_number(result.cost_before),
+            "cost_after": json_number(result.cost_after),
+            "samples": int(result.sample_count),
+            "unknowns": int(result.unknown_count),
+            "restarted": bool(result.restarted),
+            "dropped": [self.job.model.names[k] for k in np.flatnonzero(result.dropped)],
+            "convergence": [[int(n), json_number(history[n - 1])] for n in points],
+        }
+
+    def _stations(self) -> dict[str, Any]:
+        names = self.band.observation.stations.names
+        used = self._station_samples > 0
+        power = np.full(len(names), np.nan)
+        power[used] = self._station_cost[used] / self._station_samples[used]
+        typical = np.median(power[used]) if used.any() else np.nan
+        ratio = power / typical if typical > 0 else np.full(len(names), np.nan)
+        return {
+            "dead_stations": [names[p] for p in np.flatnonzero(~used & (self._station_cells == 0))],
+            "noisy_stations": [names[p] for p in np.flatnonzero(ratio > _NOISY_STATION_RATIO)],
+            "stations": [
+                {
+                    "name": name,
+                    "solved_cells": int(cells),
+                    "residual_ratio": json_number(value**0.5),
+                }
+                for name, cells, value in zip(names, self._station_cells, ratio, strict=True)
+            ],
+        }
+
+    def _directions(self) -> list[dict[str, Any]]:
+        job = self.job
+        position_deg = np.degrees(job.model.positions_rad(self.band.observation))
+        significance = np.reshape(self._significance, (-1, len(position_deg))).T
+        directions = []
+        for k, name in enumerate(job.model.names):
+            known = significance[k][~np.isnan(significance[k])]
+            directions.append(
+                {
+                    "name": name,
+                    "ra_deg": float(position_deg[k, 0] % 360),
+                    "dec_deg": float(position_deg[k, 1]),
+                    "subtracted": job.subtracted[k],
+                    "frozen": job.frozen[k],
+                    "subintervals": self.band.subintervals[k],
+                    "significance": json_number(np.median(known)) if len(known) else None,
+                    "dropped_cells": int(self._dropped[k]),
+                }
+            )
+        return directions
+
+
+def json_number(value: float) -> float | None:
+    """Return a float, or None for what JSON cannot hold."""
+    return float(value) if np.isfinite(value) else None
