@@ -24,7 +24,7 @@ _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def check_solutions_path(path: Path) -> None:
-    """Refuse a place that solutions cannot be written to, or where they would replace other work."""
+    """Refuse a path that cannot be written, or where solutions would replace other work."""
     folder = path.resolve().parent
     if path.is_dir():
         raise InputError(f"{path}: this is a folder.\nGive the name of a file for the solutions.")
