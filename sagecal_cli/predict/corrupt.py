@@ -1,0 +1,129 @@
+"""Gains applied to the model, and undone on the data."""
+
+import numpy as np
+
+from sagecal_cli.core.chunk import PAULI, Sampling, Terms
+from sagecal_cli.core.gains import ChunkGains
+from sagecal_cli.kernels import corrupt as kernels
+from sagecal_cli.kernels.runtime import in_parallel
+
+_SAMPLES_PER_TASK = 65536
+# With a determinant this far below its products, an inverse has no digit of float32 data left.
+_SINGULAR = 1e-7
+
+
+def add_model(
+    vis: np.ndarray | None,
+    sampling: Sampling,
+    coherency: np.ndarray,
+    terms: Terms,
+    gains: ChunkGains,
+    factor: np.ndarray,
+    out: np.ndarray | None = None,
+) -> np.ndarray:
+    """Return vis + Σ_k factor[k] · J_pk C_pqk J_qk^H, as complex64 (row, chan, 4).
+
+    ``vis`` may be None for zero, and ``out`` may be ``vis``. An invalid gain leaves its
+    direction out of that station's baselines. Directions with a factor of 0 cost nothing.
+    """
+    out = _output(sampling, out)
+    if vis is None:
+        out[...] = 0
+    reals = _checked(out if vis is None else vis, sampling).view(np.float32)
+    if coherency.shape != (len(terms), 2, *sampling.shape[::-1]):
+        raise ValueError(f"a coherency of shape {coherency.shape} does not fit these samples")
+
+    term_factor = np.asarray(factor, float)[terms.direction]
+    index = np.flatnonzero(term_factor)
+    used, direction = np.unique(terms.direction[index], return_inverse=True)
+    sigma = PAULI[terms.pauli[index]].reshape(-1, 4) * term_factor[index, None]
+    jones = np.ascontiguousarray(gains.jones.take(used, axis=3), complex)
+    jones = jones.reshape(*jones.shape[:4], 4)
+    jones[~np.isfinite(jones).all(axis=-1)] = 0
+    lookup = _lookup(sampling, gains)
+    coherency = np.ascontiguousarray(coherency, np.float32)
+    chosen, out_reals = (index, direction, sigma), out.view(np.float32)
+
+    def work(*span: int) -> None:
+        kernels.add_corrupted(reals, coherency, chosen, jones, lookup, span, out_reals)
+
+    in_parallel(work, len(out), _rows_per_task(out))
+    return out
+
+
+def undo_gains(
+    vis: np.ndarray,
+    sampling: Sampling,
+    gains: ChunkGains,
+    direction: int,
+    out: np.ndarray | None = None,
+    ridge: float = 0.0,
+) -> tuple[np.ndarray, int]:
+    """Return (J_p + ridge·I)⁻¹ · vis · (J_q + ridge·I)⁻ᴴ for one direction's gains.
+
+    A sample is NaN where a gain is invalid, zero or singular; the number of those is returned
+    too. With diagonal gains a NaN in one correlation stays there. ``out`` may be ``vis``.
+    """
+    out = _output(sampling, out)
+    vis = _checked(vis, sampling)
+    inverse = _inverse(gains.jones[:, :, :, direction], ridge)
+    lookup = _lookup(sampling, gains)
+    counts = []
+
+    def work(*span: int) -> None:
+        counts.append(kernels.transform(vis, inverse, lookup, span, out))
+
+    in_parallel(work, len(out), _rows_per_task(out))
+    return out, sum(counts)
+
+
+def add_as_terms(vis: np.ndarray, sampling: Sampling, coherency: np.ndarray) -> None:
+    """Add visibilities (row, chan, 4) to a direction's four terms, float32 (4, 2, chan, row)."""
+    vis = _checked(vis, sampling)
+    in_parallel(
+        lambda *span: kernels.add_as_terms(vis, span, coherency), len(vis), _rows_per_task(vis)
+    )
+
+
+def _inverse(jones: np.ndarray, ridge: float) -> np.ndarray:
+    """Return (J + ridge·I)⁻¹ as complex128 (..., 4), or NaN where there is none."""
+    with np.errstate(all="ignore"):
+        matrix = (jones + ridge * np.eye(2, dtype=complex)).reshape(*jones.shape[:-2], 4)
+        scale = np.abs(matrix).max(axis=-1)
+        a, b, c, d = np.moveaxis(matrix, -1, 0) / scale
+        determinant = a * d - b * c
+        inverse = np.stack([d, -b, -c, a], axis=-1) / (determinant * scale)[..., None]
+        is_regular = np.abs(determinant) > _SINGULAR * (np.abs(a * d) + np.abs(b * c))
+    is_valid = is_regular & jones.any(axis=(-2, -1)) & np.isfinite(inverse).all(axis=-1)
+    inverse[~is_valid] = complex(np.nan, np.nan)
+    return np.ascontiguousarray(inverse)
+
+
+def _lookup(sampling: Sampling, gains: ChunkGains) -> kernels.Lookup:
+    """Return the indices of each sample's gains, checked, since the kernels do not."""
+    rows, chans = sampling.shape
+    row_sets, chan_sets, ants = gains.jones.shape[:3]
+    indices = (sampling.ant1, sampling.ant2, gains.row_set, gains.chan_set)
+    limits = ((rows, ants), (rows, ants), (rows, row_sets), (chans, chan_sets))
+    for index, (length, limit) in zip(indices, limits, strict=True):
+        if len(index) != length or (length and not 0 <= index.min() <= index.max() < limit):
+            raise ValueError(f"gains of shape {gains.jones.shape} do not cover these samples")
+    return kernels.Lookup(*(np.ascontiguousarray(index, np.int32) for index in indices))
+
+
+def _checked(vis: np.ndarray, sampling: Sampling) -> np.ndarray:
+    if vis.shape != (*sampling.shape, 4):
+        raise ValueError(f"visibilities of shape {vis.shape} do not fit these samples")
+    return np.ascontiguousarray(vis, np.complex64)
+
+
+def _output(sampling: Sampling, out: np.ndarray | None) -> np.ndarray:
+    if out is None:
+        return np.empty((*sampling.shape, 4), np.complex64)
+    if _checked(out, sampling) is not out:
+        raise ValueError("the output must be C-contiguous complex64")
+    return out
+
+
+def _rows_per_task(vis: np.ndarray) -> int:
+    return max(_SAMPLES_PER_TASK // max(vis.shape[1], 1), 128)

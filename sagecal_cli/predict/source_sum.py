@@ -1,0 +1,185 @@
+"""Groups of sources summed into coherencies, a batch at a time so that memory stays bounded."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from sagecal_cli.beams.beam import Beam
+from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S, Observation
+from sagecal_cli.kernels import predict as kernels
+from sagecal_cli.kernels.lanes import LANES, aligned_zeros, padded
+from sagecal_cli.kernels.runtime import in_parallel
+from sagecal_cli.predict.horizon import EARTH_ROTATION_RAD_S, Horizon
+from sagecal_cli.predict.layout import Layout
+from sagecal_cli.predict.shapes import ENVELOPES, GAUSSIAN_SCALE, shape_axes
+from sagecal_cli.sky.coordinates import local_axes, unit_vectors
+from sagecal_cli.sky.model import Shape, Sources
+from sagecal_cli.sky.spectra import stokes_at, stokes_present
+
+#: A batch's arrays stay within this, unless a single source needs more.
+BATCH_BYTES = 16_000_000
+#: What a `SourceSum` holds for each source, and needs to plan the batches.
+BYTES_PER_SOURCE = 240
+_MOST_ROWS_PER_TASK = 2048
+_SOURCE_SAMPLES_PER_TASK = 20_000_000
+#: The Stokes parameter that each of the Pauli matrices carries.
+_STOKES_OF_PAULI = {"linear": np.array([0, 1, 2, 3]), "circular": np.array([0, 3, 1, 2])}
+
+
+class SourceSum:
+    """Predicts ``groups``, each an array of indices into ``sources``, as consecutive terms.
+
+    ``pauli`` has the terms of each group. ``beam`` gives the array factor, if any.
+    """
+
+    def __init__(
+        self,
+        sources: Sources,
+        groups: Sequence[np.ndarray],
+        observation: Observation,
+        horizon: Horizon | None,
+        beam: Beam | None,
+    ) -> None:
+        self._sources, self._horizon, self._beam = sources, horizon, beam
+        self._index = np.concatenate([np.zeros(0, int), *groups], dtype=int, casting="unsafe")
+        self._edges = np.cumsum([0, *map(len, groups)])
+        chosen = sources.take(self._index)
+        self._direction = unit_vectors(chosen.ra_rad, chosen.dec_rad)
+        self._vectors = _vectors(chosen, observation.phase_centre_rad)
+        self._has_envelope = np.isin(chosen.shape, list(ENVELOPES))
+
+        stokes_of_pauli = _STOKES_OF_PAULI[observation.feed]
+        present = stokes_present(chosen)[:, stokes_of_pauli]
+        self.pauli = [
+            np.flatnonzero(some.any(axis=0) | (np.arange(4) == 0))
+            for some in np.split(present, self._edges[1:])[:-1]
+        ]
+        self._term_edges = np.cumsum([0, *map(len, self.pauli)])
+        self._stokes_of_term = np.zeros((len(groups), max(map(len, self.pauli), default=1)), int)
+        for stokes, pauli in zip(self._stokes_of_term, self.pauli, strict=True):
+            stokes[: len(pauli)] = stokes_of_pauli[pauli]
+
+        self._traits = np.full((len(chosen), 4), -1, np.int32)
+        group_terms = np.repeat(np.diff(self._term_edges), np.diff(self._edges))
+        self._traits[:, kernels.TERM_COUNT] = np.where(present[:, 1:].any(axis=1), group_terms, 1)
+        self._traits[:, kernels.IS_GAUSSIAN] = chosen.shape == Shape.GAUSSIAN
+
+    def fill(self, layout: Layout, out: np.ndarray) -> None:
+        """Write all the groups' terms to float32 (term, 2, chan, row)."""
+        is_up, is_down = np.ones(len(self._index), bool), np.zeros(len(self._index), bool)
+        if self._horizon is not None:
+            is_up, is_down = self._horizon.survey(self._direction, layout.sampling.time_s)
+        seen = np.flatnonzero(~is_down)
+        edges = np.searchsorted(seen, self._edges)
+        for group in np.flatnonzero(edges[:-1] == edges[1:]):
+            out[self._term_edges[group] : self._term_edges[group + 1]] = 0
+        for start, stop in self._batches(layout, seen, ~is_up[seen]):
+            members = seen[start:stop]
+            self._add(layout, members, ~is_up[members], self._groups(edges, start, stop), out)
+
+    def _batches(
+        self, layout: Layout, seen: np.ndarray, may_set: np.ndarray
+    ) -> Iterator[tuple[int, int]]:
+        """Yield ranges of the sources ``seen`` that each fit `BATCH_BYTES`."""
+        chan_count = layout.sampling.shape[1]
+        size = 400 + chan_count * (128 + 8 * _MOST_ROWS_PER_TASK * self._has_envelope[seen])
+        if self._beam is not None or may_set.any():
+            station_slots = layout.station_count * len(layout.slot_time_s)
+            size += station_slots * (16 * may_set + 8 * chan_count * (self._beam is not None))
+        total = np.concatenate([[0], np.cumsum(size)])
+        start = 0
+        while start < len(seen):
+            fitting = np.searchsorted(total, total[start] + BATCH_BYTES, "right") - 1
+            stop = max(int(fitting), start + 1)
+            yield start, stop
+            start = stop
+
+    def _groups(self, edges: np.ndarray, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the groups in a range of sources, and the kernel's table of them."""
+        within = np.clip(edges, start, stop) - start
+        terms = self._term_edges
+        table = np.stack([within[:-1], within[1:], terms[:-1], np.diff(terms), edges[:-1] < start])
+        groups = np.flatnonzero(np.diff(within))
+        return groups, np.ascontiguousarray(table.T[groups], np.int64)
+
+    def _add(
+        self,
+        layout: Layout,
+        members: np.ndarray,
+        may_set: np.ndarray,
+        groups: tuple[np.ndarray, np.ndarray],
+        out: np.ndarray,
+    ) -> None:
+        """Add one batch of sources to ``out``."""
+        sources = self._sources.take(self._index[members])
+        batch = self._batch(sources, members, groups, layout.channels.freq_hz)
+        batch.traits[may_set, kernels.HORIZON] = np.arange(may_set.sum())
+        shaped = np.flatnonzero(self._has_envelope[members])
+        batch.traits[shaped, kernels.ENVELOPE] = np.arange(len(shaped))
+        by_station = self._station_tables(layout, self._direction[members], may_set)
+        rows = layout.rows(with_stations=any(table.size for table in by_station))
+
+        def work(start: int, stop: int) -> None:
+            envelope = _envelopes(sources, shaped, batch.vectors, layout, slice(start, stop))
+            given = rows, layout.channels, batch, kernels.Tables(envelope, *by_station)
+            sums = aligned_zeros((4, kernels.LONGEST_RUN, 2, LANES), np.float32)
+            kernels.sum_sources(given, start, stop, sums, out)
+
+        row_count, chan_count = layout.sampling.shape
+        grain = padded(_SOURCE_SAMPLES_PER_TASK // (len(members) * chan_count) + 1)
+        in_parallel(work, row_count, min(grain, _MOST_ROWS_PER_TASK))
+
+    def _batch(
+        self,
+        sources: Sources,
+        members: np.ndarray,
+        groups: tuple[np.ndarray, np.ndarray],
+        freq_hz: np.ndarray,
+    ) -> kernels.Batch:
+        index, table = groups
+        stokes_of_term = np.repeat(self._stokes_of_term[index], table[:, 1] - table[:, 0], axis=0)
+        flux_jy = np.take_along_axis(stokes_at(sources, freq_hz), stokes_of_term[:, None], axis=2)
+        flux_jy = np.ascontiguousarray(flux_jy, np.float32)
+        return kernels.Batch(table, self._vectors[members], self._traits[members], flux_jy)
+
+    def _station_tables(
+        self, layout: Layout, direction: np.ndarray, may_set: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the kernel's tables of the horizon and the array factor."""
+        above, factor = np.zeros((0, 0), np.float32), np.zeros((0, 0, 2, 0), np.float32)
+        if self._horizon is not None and may_set.any():
+            above = self._horizon.above(direction[may_set], layout.slot_time_s)
+            above = np.ascontiguousarray(above.reshape(len(above), -1), np.float32)
+        if self._beam is not None:
+            factor = self._beam.array_factor(direction, layout.slot_time_s, layout.channels.freq_hz)
+            factor = factor.reshape(*factor.shape[:3], -1)
+        return above, factor
+
+
+def _vectors(sources: Sources, centre_rad: tuple[float, float]) -> np.ndarray:
+    """Return the kernel's vectors. For shapes with an envelope, the axes are not scaled."""
+    vectors = np.zeros((len(sources), 4, 3))
+    axes = local_axes(*centre_rad)
+    offset = (unit_vectors(sources.ra_rad, sources.dec_rad) - axes[2]) @ axes.T
+    vectors[:, kernels.DELAY] = offset
+    # A baseline turns about the pole, so dτ/dt = ω·(pole × uvw)·offset = ω·uvw·(offset × pole).
+    vectors[:, kernels.DELAY_RATE] = EARTH_ROTATION_RAD_S * np.cross(offset, axes[:, 2])
+    widths_rad = np.stack([sources.major_rad, sources.minor_rad], axis=1)
+    scale = np.where(sources.shape[:, None] == Shape.GAUSSIAN, GAUSSIAN_SCALE * widths_rad, 1)
+    vectors[:, [kernels.MAJOR, kernels.MINOR]] = shape_axes(sources, centre_rad) * scale[..., None]
+    return vectors
+
+
+def _envelopes(
+    sources: Sources, shaped: np.ndarray, vectors: np.ndarray, layout: Layout, rows: slice
+) -> np.ndarray:
+    """Return the kernel's table of envelopes, for the sources ``shaped`` and some rows."""
+    uvw_m, freq_hz = layout.sampling.uvw_m[rows], layout.channels.freq_hz
+    table = np.zeros((len(shaped), len(freq_hz), 2, padded(len(uvw_m))), np.float32)
+    for planes, index in zip(table[..., : len(uvw_m)], shaped, strict=True):
+        envelope = ENVELOPES[Shape(sources.shape[index])]
+        baseline_s = vectors[index, [kernels.MAJOR, kernels.MINOR]] @ uvw_m.T / SPEED_OF_LIGHT_M_S
+        for plane, freq in zip(planes, freq_hz, strict=True):
+            value = envelope(sources, index, *(baseline_s * freq))
+            plane[0], plane[1] = value.real, value.imag
+    return table
