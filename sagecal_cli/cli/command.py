@@ -11,7 +11,7 @@ import click
 
 from sagecal_cli.cli.console import Console
 from sagecal_cli.core.errors import SagecalError
-from sagecal_cli.core.options import FILE, REQUIRED, SWITCH, Option, options_of
+from sagecal_cli.core.options import REQUIRED, SWITCH, Option, options_of
 
 _GENERAL = "General"
 
@@ -137,7 +137,7 @@ def _flag(option: Option) -> GroupedOption:
     return GroupedOption(
         [option.flag, option.name],
         option.group,
-        type=click.Path(readable=False) if option.kind is FILE else str,
+        type=click.Path(readable=False) if "FILE" in option.kind.metavar else str,
         shell_complete=complete if option.kind.choices else None,
         metavar=option.kind.metavar,
         multiple=option.repeatable,

@@ -13,22 +13,27 @@ import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from sagecal_cli.core.config import read_config
 from sagecal_cli.core.errors import InputError, did_you_mean
 
 Settings = TypeVar("Settings")
+Role = Literal["text", "integer", "number", "switch", "input", "output", "number or input"]
 REQUIRED: Any = dataclasses.MISSING
 
 
 @dataclass(frozen=True)
 class Kind:
-    """A type of value. ``parse`` takes text or a Python value, and raises ValueError."""
+    """A type of value. ``parse`` takes text or a Python value, and raises ValueError.
+
+    ``role`` tells a shell or a pipeline what to pass; "input" and "output" are files.
+    """
 
     metavar: str
     parse: Callable[[Any], Any]
     choices: tuple[str, ...] = ()
+    role: Role = "text"
 
 
 @dataclass(frozen=True)
@@ -179,7 +184,7 @@ def integer(least: int, most: int = 10**9) -> Kind:
             raise ValueError(f"give a whole number from {least} to {most}.")
         return int(text)
 
-    return Kind("N", parse)
+    return Kind("N", parse, role="integer")
 
 
 def number(least: float = -math.inf, most: float = math.inf) -> Kind:
@@ -198,7 +203,7 @@ def number(least: float = -math.inf, most: float = math.inf) -> Kind:
             raise ValueError(f"give at most {most:g}.")
         return result
 
-    return Kind("X", parse)
+    return Kind("X", parse, role="number")
 
 
 def _text(value: Any) -> str:
@@ -238,5 +243,6 @@ def named(kind: Kind) -> Kind:
 
 NAME = Kind("NAME", _text)
 COLUMN = Kind("COLUMN", _text)
-FILE = Kind("FILE", lambda value: Path(_text(value)))
-SWITCH = Kind("", _switch)
+FILE = Kind("FILE", lambda value: Path(_text(value)), role="input")
+OUTPUT_FILE = Kind("FILE", FILE.parse, role="output")
+SWITCH = Kind("", _switch, role="switch")

@@ -10,15 +10,16 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Event, Listener, Notice, Progress, ignore
 from sagecal_cli.core.options import build, values_of
 from sagecal_cli.core.settings.calibrate import CalibrateSettings
+from sagecal_cli.core.summary_schema import SUMMARY_FORMAT_VERSION
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.io.atomic import atomic_path
+from sagecal_cli.io.solutions.files import check_solutions_path
 from sagecal_cli.workflows.calibration.job import Job, prepare_job
 from sagecal_cli.workflows.calibration.ms_run import Outline, calibrate_ms, outline_ms
 from sagecal_cli.workflows.outputs import PathOrPaths, check_output_files, distinct_paths
 from sagecal_cli.workflows.resources import allowed_memory_bytes, allowed_threads, using_threads
 from sagecal_cli.workflows.stopwatch import Stopwatch
 
-SUMMARY_FORMAT_VERSION = 1
 BAD_CELLS_EXIT_STATUS = 3
 
 
@@ -105,6 +106,9 @@ def _check_files(job: Job, outlines: Sequence[Outline], config: str | Path | Non
         # Refining solutions in their own file is allowed, when that file is named as the output.
         inputs += [outline.path, None if named and initial in saved else initial]
     check_output_files(outputs, inputs)
+    for flag, path in outputs:
+        if flag == "--solutions":
+            check_solutions_path(path)
 
 
 def _run(

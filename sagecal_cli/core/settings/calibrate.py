@@ -10,6 +10,7 @@ from sagecal_cli.core.options import (
     COLUMN,
     FILE,
     NAME,
+    OUTPUT_FILE,
     SWITCH,
     Kind,
     Named,
@@ -85,7 +86,7 @@ class StartSettings:
     GROUP: ClassVar[str] = "Solver"
 
     initial: float | Path | None = option(
-        Kind("X|FILE", _initial),
+        Kind("X|FILE", _initial, role="number or input"),
         None,
         "Start from this number on the diagonal, or from these solutions. "
         "Default: a scale fitted to the data.",
@@ -123,12 +124,12 @@ class OutputSettings:
         NAME, (), "Solve for this direction, but do not subtract it.", repeatable=True
     )
     solutions: Path | None = option(
-        FILE,
+        OUTPUT_FILE,
         None,
         "Save the gains here: H5parm if it ends in .h5, otherwise SAGECal's text. {ms} stands "
         "for the Measurement Set's name. Default: {ms}.solutions.h5, beside it.",
     )
-    summary: Path | None = option(FILE, None, "Save a summary of the job, as JSON.")
+    summary: Path | None = option(OUTPUT_FILE, None, "Save a summary of the job, as JSON.")
     redo: bool = option(
         SWITCH, False, "Start afresh, even on a column that an earlier job changed in place."
     )

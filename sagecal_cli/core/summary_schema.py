@@ -1,0 +1,142 @@
+"""The JSON Schema of the summary that ``calibrate`` returns and saves.
+
+Later releases may add keys, but keep these and their meaning.
+"""
+
+from typing import Any
+
+SUMMARY_FORMAT_VERSION = 1
+
+Schema = dict[str, Any]
+
+
+def _value(kind: str, description: str) -> Schema:
+    """A number, integer, string or boolean. A final question mark allows null."""
+    kinds = [kind[:-1], "null"] if kind.endswith("?") else kind
+    return {"type": kinds, "description": description}
+
+
+def _list(items: Schema | str, description: str) -> Schema:
+    items = {"type": items} if isinstance(items, str) else items
+    return {"type": "array", "items": items, "description": description}
+
+
+def _record(always: Schema, sometimes: Schema | None = None, description: str = "") -> Schema:
+    schema = {"type": "object", "properties": always | (sometimes or {}), "required": list(always)}
+    return schema | {"description": description} if description else schema
+
+
+_STATUS = {
+    "solved": "converged, or did the counts asked for",
+    "unconverged": "stopped at the limit on sweeps, and its gains are used",
+    "empty": "had no usable data",
+    "failed": "had data, but gave no valid gains",
+    "worse": "has a residual above its data",
+}
+
+_CELL = _record(
+    {
+        "interval": _value("integer", "Index in time, from 0."),
+        "block": _value("integer", "Index in frequency, from 0."),
+        "time_mjd_s": _value("number", "Centre of the interval, in MJD seconds."),
+        "freq_hz": _value("number", "Centre of the channel block."),
+        "status": {
+            "enum": list(_STATUS),
+            "description": "; ".join(f"{key}: {text}" for key, text in _STATUS.items()) + ".",
+        },
+        "sweeps": _value("integer", "Sweeps over the directions."),
+        "cost_before": _value("number?", "Weighted sum of squares of the data in the fit."),
+        "cost_after": _value("number?", "The same of the data minus all solved directions."),
+        "samples": _value("integer", "Complex values in the fit."),
+        "unknowns": _value("integer", "Complex parameters that were free."),
+        "restarted": _value("boolean", "Whether it was solved again from a fresh start."),
+        "dropped": _list("string", "Directions below the horizon, or left out by --select."),
+        "convergence": _list("array", "Pairs of sweep and cost; a long history is thinned."),
+    }
+)
+
+_DIRECTION = _record(
+    {
+        "name": _value("string", "Its patch, cluster, region or column."),
+        "ra_deg": _value("number", "J2000."),
+        "dec_deg": _value("number", "J2000."),
+        "subtracted": _value("boolean", "False after --keep, or for a negative cluster id."),
+        "frozen": _value("boolean", "Whether it kept its initial gains."),
+        "subintervals": _value("integer", "Solutions per interval."),
+        "significance": _value(
+            "number?",
+            "Median over cells of the cost it explains, over what it would explain of pure noise.",
+        ),
+        "dropped_cells": _value("integer", "Cells that it was dropped from."),
+    }
+)
+
+_STATION = _record(
+    {
+        "name": _value("string", "From the ANTENNA table."),
+        "solved_cells": _value("integer", "Cells in which it has valid gains."),
+        "residual_ratio": _value("number?", "Its residual rms over the median station's."),
+    }
+)
+
+_OBSERVATION = _record(
+    {
+        "ms": _value("string", "The Measurement Set, as it was named."),
+        "field": _value("integer", "FIELD_ID."),
+        "spw": _value("integer", "The spectral window."),
+        "solutions": _value("string", "The file that holds its gains."),
+        "corrected_direction": _value("string?", "The direction of the corrected column."),
+        "station_count": _value("integer", "Rows of the ANTENNA table."),
+        "direction_count": _value("integer", "Directions."),
+        "row_count": _value("integer", "Rows of the main table."),
+        "channel_count": _value("integer", "Channels."),
+        "interval_slots": _value("integer", "Time slots per interval."),
+        "interval_s": _value("number", "Length of an interval."),
+        "block_count": _value("integer", "Channel blocks."),
+        "cell_count": _value("integer", "Cells that have rows."),
+        "memory_bytes": _value("integer", "Upper estimate of the memory it takes."),
+    },
+    {
+        "resumed": _value("boolean", "Whether it carried on from an interrupted run."),
+        "warnings": _list("string", "Those of the warnings that concern its outcome."),
+        "status_counts": _value("object", "The number of cells with each status."),
+        "cost_before": _value("number?", "Sum over the cells."),
+        "cost_after": _value("number?", "Sum over the cells."),
+        "non_finite_samples": _value("integer", "Unflagged, but skipped as NaN or infinite."),
+        "uncorrected_samples": _value("integer", "Samples that are NaN for want of valid gains."),
+        "dead_stations": _list("string", "Stations with no usable data."),
+        "noisy_stations": _list("string", "Stations whose residual_ratio is above 3."),
+        "stations": _list(_STATION, "Each station."),
+        "directions": _list(_DIRECTION, "Each direction."),
+        "cells": _list(_CELL, "Each cell that has rows."),
+    },
+)
+
+SUMMARY_SCHEMA: Schema = {
+    "$schema": "https://json-schema.org/draft/2020-12/schema",
+    "title": "Summary of sagecal-cli calibrate",
+    **_record(
+        {
+            "format_version": {"const": SUMMARY_FORMAT_VERSION, "description": "Of this format."},
+            "version": _value("string", "Of sagecal-cli."),
+            "status": {
+                "enum": ["ok", "bad_cells", "planned"],
+                "description": "bad_cells: some cell failed or is worse. planned: a dry run.",
+            },
+            "exit_status": _value("integer", "0, or 3 for bad_cells."),
+            "warnings": _list("string", "Every warning that was printed."),
+            "columns": _value("object", "Names of the residual and corrected columns, or null."),
+            "threads": _value("integer", "Threads used."),
+            "memory_allowed_bytes": _value("integer", "The memory budget."),
+            "memory_bytes": _value("integer", "Upper estimate of the memory the job takes."),
+            "disk_bytes": _value("integer", "Estimate of the disk that new output takes."),
+            "wall_s": _value("number", "Elapsed time, without Python's start-up."),
+            "stage_s": _value("object", "Seconds by stage. Stages overlap, so may sum to more."),
+            "settings": _value("object", "Every option, named as in the Python API."),
+            "observations": _list(
+                _OBSERVATION,
+                "Each field and window of each Measurement Set. A dry run has no outcome.",
+            ),
+        }
+    ),
+}

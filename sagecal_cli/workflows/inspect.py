@@ -1,0 +1,35 @@
+"""Say what a file holds."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import Listener, ignore
+from sagecal_cli.core.options import build, changed_values
+from sagecal_cli.core.settings.sky import GroupingSettings
+from sagecal_cli.io.solutions.files import describe_solutions, is_solutions
+
+
+def inspect(
+    file: str | os.PathLike[str], *, listener: Listener = ignore, **options: Any
+) -> dict[str, Any]:
+    """Describe a Measurement Set, a catalogue or solutions, as JSON types."""
+    path, settings = Path(file), build(GroupingSettings, options)
+    if not path.exists():
+        raise InputError(f"{path}: there is no such file or folder.\nCheck the name.")
+    if not path.is_dir() and not is_solutions(path):
+        from sagecal_cli.io.catalogues.describe import describe_sky
+
+        grouping = {"directions": settings.directions, "angle_unit": settings.angle_unit}
+        facts = describe_sky(path, settings.clusters, listener=listener, **grouping)
+        return {"kind": "catalogue"} | facts
+    if changed_values(settings):
+        raise InputError(
+            f"{path}: this is not a catalogue.\nLeave out --clusters, --directions and --angle-unit."
+        )
+    if path.is_dir():
+        from sagecal_cli.io.ms.describe import describe_ms
+
+        return {"kind": "measurement_set"} | describe_ms(path)
+    return {"kind": "solutions"} | describe_solutions(path)
