@@ -1,1 +1,73 @@
-"""Direction-dependent calibration of radio interferometers with the SAGE algorithm."""
+"""Direction-dependent calibration of radio interferometers with the SAGE algorithm.
+
+The names in ``__all__`` are the public interface, and keep working in later releases. The
+sub-packages are not. Each name is imported on first use, so that the command line starts quickly.
+"""
+
+import importlib
+import sys
+import types
+from typing import TYPE_CHECKING, Any
+
+from sagecal_cli.core.errors import InputError, SagecalError
+from sagecal_cli.core.events import Notice, Progress
+from sagecal_cli.core.version import VERSION
+
+if TYPE_CHECKING:
+    from sagecal_cli.core.gains import Gains
+    from sagecal_cli.io.catalogues.read import read_sky
+    from sagecal_cli.io.solutions.files import read_solutions
+    from sagecal_cli.sky.model import Sky
+    from sagecal_cli.workflows.apply import apply
+    from sagecal_cli.workflows.arrays import Solution, solve
+    from sagecal_cli.workflows.calibrate import calibrate
+    from sagecal_cli.workflows.predict import predict
+    from sagecal_cli.workflows.simulate import simulate
+
+__version__ = VERSION
+__all__ = [
+    "Gains",
+    "InputError",
+    "Notice",
+    "Progress",
+    "SagecalError",
+    "Sky",
+    "Solution",
+    "apply",
+    "calibrate",
+    "predict",
+    "read_sky",
+    "read_solutions",
+    "simulate",
+    "solve",
+]
+
+_HOMES = {
+    "Gains": "core.gains",
+    "Sky": "sky.model",
+    "Solution": "workflows.arrays",
+    "apply": "workflows.apply",
+    "calibrate": "workflows.calibrate",
+    "predict": "workflows.predict",
+    "read_sky": "io.catalogues.read",
+    "read_solutions": "io.solutions.files",
+    "simulate": "workflows.simulate",
+    "solve": "workflows.arrays",
+}
+
+
+def _load(name: str) -> Any:
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+class _Package(types.ModuleType):
+    """Gives the public names precedence over sub-packages, of which one is called ``predict``."""
+
+    def __getattribute__(self, name: str) -> Any:
+        return _load(name) if name in _HOMES else super().__getattribute__(name)
+
+    def __dir__(self) -> list[str]:
+        return [*__all__, "__version__"]
+
+
+sys.modules[__name__].__class__ = _Package

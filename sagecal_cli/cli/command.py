@@ -32,7 +32,7 @@ class Command(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         groups: dict[str, list[tuple[str, str]]] = {}
         for parameter in self.get_params(ctx):
-            if record := parameter.get_help_record(ctx):
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
                 flags = record[0].partition(" / ")[0]  # Without a switch's --no- form.
                 group = getattr(parameter, "group", _GENERAL)
                 groups.setdefault(group, []).append((flags, record[1]))

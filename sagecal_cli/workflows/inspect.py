@@ -26,7 +26,7 @@ def inspect(
         return {"kind": "catalogue"} | facts
     if changed_values(settings):
         raise InputError(
-            f"{path}: this is not a catalogue.\nLeave out --clusters, --directions and --angle-unit."
+            f"{path}: this is not a catalogue.\nLeave out the options that are for catalogues."
         )
     if path.is_dir():
         from sagecal_cli.io.ms.describe import describe_ms
