@@ -6,8 +6,8 @@ MAX_LINE_CHARACTERS = 100_000
 MAX_CLUSTER_LINE_CHARACTERS = 200_000_000
 #: Size of a text file.
 MAX_FILE_BYTES = 4_000_000_000
-#: Sources in a catalogue.
-MAX_SOURCES = 20_000_000
+#: Lines in a catalogue, and so its sources.
+MAX_SOURCES = 10_000_000
 #: Spectral terms of a source.
 MAX_SPECTRAL_TERMS = 32
 #: Modes along each axis of a shapelet.

@@ -1,0 +1,189 @@
+"""What every catalogue reader returns, and the checks that they share."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import Notice
+from sagecal_cli.io.catalogues.table import Rows
+from sagecal_cli.io.catalogues.text import Place, TextFile, quoted
+from sagecal_cli.sky.model import Sources
+
+#: The most that a right ascension and a declination can be, with room for rounding.
+_REACH_RAD = np.array([2 * math.pi, math.pi / 2]) + 1e-4
+
+
+class MovingSource(NamedTuple):
+    """The Sun, the Moon or a planet, which has no fixed position."""
+
+    place: Place
+    name: str
+    flux_jy: float
+
+
+@dataclass(frozen=True, eq=False)
+class Catalogue:
+    """A catalogue as its file has it.
+
+    Attributes
+    ----------
+    patch : int (source,); an index into ``patch_names``, which are in file order, or -1.
+    declared_patches : those that have a row of their own.
+    line : int (source,); where each source is in the file.
+    skipped : the names of sources that were left out, with a warning.
+    """
+
+    path: Path
+    format: str
+    sources: Sources
+    patch: np.ndarray
+    patch_names: tuple[str, ...]
+    declared_patches: frozenset[str]
+    line: np.ndarray
+    skipped: frozenset[str]
+    moving: tuple[MovingSource, ...]
+
+
+class Collector:
+    """Gathers a file's batches of sources into a `Catalogue`."""
+
+    def __init__(self, file: TextFile, angle_unit: str | None = None) -> None:
+        self.file = file
+        self.angle_unit = angle_unit
+        self.moving: list[MovingSource] = []
+        self.declared_patches: set[str] = set()
+        self._patches: dict[str, int] = {"": -1}
+        self._columns: dict[str, list[np.ndarray]] = {}
+        self._skipped: set[str] = set()
+        self._notes: dict[str, tuple[int, str, int]] = {}
+
+    def note(self, rows: Rows, mask: np.ndarray, text: str) -> None:
+        """Warn once, at the end, about all the rows that this text applies to."""
+        if mask.any():
+            row = int(mask.argmax())
+            if text not in self._notes:
+                self._notes[text] = (rows.numbers[row], rows.text("name")[row], 0)
+            number, name, count = self._notes[text]
+            self._notes[text] = (number, name, count + int(mask.sum()))
+
+    def patch_indices(self, names: Sequence[str]) -> np.ndarray:
+        """Number patches in the order in which they are first named."""
+        known = self._patches
+        return np.array([known.setdefault(name, len(known) - 1) for name in names], np.int32)
+
+    def add(
+        self,
+        rows: Rows,
+        sources: Sources,
+        patch: np.ndarray | None = None,
+        bare: np.ndarray | None = None,
+    ) -> None:
+        """Check a batch and keep it. ``bare`` (source, 2) marks positions that have no unit yet."""
+        columns = {f.name: getattr(sources, f.name) for f in dataclasses.fields(sources)}
+        usable = np.ones(len(rows), bool)
+        for values in columns.values():
+            if values.dtype == float:
+                usable &= np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+        self.note(rows, ~usable, "has a value that is NaN or infinite, and is left out")
+        self._skipped.update(sources.name[~usable])
+        _check(rows.take(usable), sources.take(usable))
+        columns["line"] = np.array(rows.numbers, np.int32)
+        columns["patch"] = np.full(len(rows), -1, np.int32) if patch is None else patch
+        columns["bare"] = np.zeros((len(rows), 2), bool) if bare is None else bare
+        for key, values in columns.items():
+            self._columns.setdefault(key, []).append(values[usable])
+
+    def finish(self, format: str) -> Catalogue:
+        for text, (number, name, count) in self._notes.items():
+            others = f" The same holds for {count - 1:,} more." if count > 1 else ""
+            self.file.warn(
+                f"{f'source {quoted(name)}' if name else 'the row'} {text}.{others}", number
+            )
+        if not sum(map(len, self._columns.get("name", ()))):
+            raise InputError(
+                f"{self.file.path}: the catalogue has no usable source.\n"
+                "Check that it is the right file, and that it is complete."
+            )
+        # One column at a time, so that the catalogue is never in memory twice.
+        columns = {key: _joined(self._columns.pop(key)) for key in list(self._columns)}
+        line, patch, bare = columns.pop("line"), columns.pop("patch"), columns.pop("bare")
+        columns["ra_rad"], columns["dec_rad"] = self._positions_rad(
+            np.stack([columns["ra_rad"], columns["dec_rad"]], axis=1), bare, line
+        )
+        return Catalogue(
+            self.file.path,
+            format,
+            Sources(**columns),
+            patch,
+            tuple(itertools.islice(self._patches, 1, None)),
+            frozenset(self.declared_patches),
+            line,
+            frozenset(self._skipped),
+            tuple(self.moving),
+        )
+
+    def _positions_rad(
+        self, positions: np.ndarray, bare: np.ndarray, line: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        bare = bare & (positions != 0)
+        if bare.any() and (self.angle_unit or self._bare_unit(positions, bare, line)) == "deg":
+            positions[bare] = np.radians(positions[bare])
+        beyond = np.abs(positions) > _REACH_RAD
+        if beyond.any():
+            row, axis = divmod(int(beyond.argmax()), 2)
+            raise self.file.at(int(line[row])).error(
+                f"a {('right ascension', 'declination')[axis]} of "
+                f"{math.degrees(positions[row, axis]):.6g} degrees is not on the sky.",
+                "Check the order of the cells, and the unit"
+                + (" given with --angle-unit." if bare[row, axis] and self.angle_unit else "."),
+            )
+        ra_rad, dec_rad = positions.T
+        # Twice, since a tiny negative angle wraps to exactly 2π.
+        return ra_rad % math.tau % math.tau, dec_rad.clip(-math.pi / 2, math.pi / 2)
+
+    def _bare_unit(self, positions: np.ndarray, bare: np.ndarray, line: np.ndarray) -> str:
+        too_large = (bare & (np.abs(positions) > _REACH_RAD)).any(axis=1)
+        if not too_large.any():
+            row, axis = divmod(int(bare.argmax()), 2)
+            raise self.file.at(int(line[row])).error(
+                f"the position {positions[row, axis]:.10g} has no unit. DP3 takes such a number "
+                "for radians and LSMTool for degrees, and all those in this file fit both.",
+                "Give --angle-unit rad or --angle-unit deg.",
+            )
+        # A few large values among many small ones may be slips in a file of radians.
+        clear = 2 * too_large.sum() >= bare.any(axis=1).sum()
+        place = self.file.at(int(line[too_large.argmax()]))
+        text = (
+            f"{place}: too large for radians, so all positions without a unit are read as degrees."
+        )
+        self.file.listener(Notice("info" if clear else "warning", text))
+        return "deg"
+
+
+def _check(rows: Rows, sources: Sources) -> None:
+    rows.refuse(
+        sources.spectral_terms.any(axis=1) & (sources.ref_freq_hz <= 0),
+        "name",
+        "has a spectral index but no reference frequency.",
+        "Give the frequency, in Hz, at which its flux holds.",
+    )
+    rows.refuse(
+        sources.ref_freq_hz < 0, "name", "has a negative reference frequency.", "Give it in Hz."
+    )
+
+
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    if parts[0].ndim == 2:
+        width = max(part.shape[1] for part in parts)
+        parts = [
+            part if part.shape[1] == width else np.pad(part, ((0, 0), (0, width - part.shape[1])))
+            for part in parts
+        ]
+    return np.concatenate(parts)

@@ -1,0 +1,122 @@
+"""What a catalogue, a cluster file or a region file holds, as JSON types."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sagecal_cli.core.events import Listener, ignore
+from sagecal_cli.io.catalogues import ds9
+from sagecal_cli.io.catalogues.catalogue import Catalogue
+from sagecal_cli.io.catalogues.clusters import read_clusters
+from sagecal_cli.io.catalogues.read import (
+    FileName,
+    check_patches,
+    group,
+    grouping_kind,
+    read_catalogue,
+)
+from sagecal_cli.io.catalogues.text import TextFile, quoted
+from sagecal_cli.sky.directions import directions_from_labels
+from sagecal_cli.sky.model import Direction, Shape
+
+_UNKNOWN = {"components": None, "flux_jy": None, "subtract": True, "subintervals": 1}
+
+
+def describe_sky(
+    path: FileName,
+    clusters: FileName | None = None,
+    *,
+    directions: int | None = None,
+    angle_unit: str | None = None,
+    listener: Listener = ignore,
+) -> dict[str, Any]:
+    """Describe a file; the arguments are those of `read_sky`.
+
+    ``directions`` counts patches, clusters or regions, and ``direction_table`` lists them.
+    ``ungrouped`` counts the sources in none: each is a direction of its own if the directions
+    are patches, and is otherwise left out. What a file does not say is None.
+    """
+    file = TextFile(path, listener)
+    kind = grouping_kind(file) if clusters is None and directions is None else None
+    if kind:
+        return _describe_regions(file) if kind == "ds9" else _describe_clusters(file)
+    catalogue = read_catalogue(file, angle_unit)
+    for source in catalogue.moving:
+        text = f"source {quoted(source.name)} moves across the sky, which cannot be predicted."
+        file.warn(text, source.place.number)
+    if clusters is None and directions is None:
+        check_patches(catalogue, listener)
+        found = directions_from_labels(catalogue.sources, catalogue.patch, catalogue.patch_names)
+    else:
+        found = group(catalogue, clusters, directions, listener)
+    return _describe_catalogue(catalogue, found)
+
+
+def _describe_catalogue(catalogue: Catalogue, directions: tuple[Direction, ...]) -> dict[str, Any]:
+    sources = catalogue.sources
+    flux_jy = sources.stokes_jy[:, 0]
+    grouped = np.zeros(len(sources), bool)
+    table = []
+    for direction in directions:
+        grouped[direction.sources] = True
+        table.append(
+            _entry(direction.name, (direction.ra_rad, direction.dec_rad))
+            | {"components": len(direction.sources)}
+            | {"flux_jy": float(flux_jy[direction.sources].sum())}
+            | {"subtract": direction.subtract, "subintervals": direction.subintervals}
+        )
+    columns = (np.degrees(sources.ra_rad) % 360, np.degrees(sources.dec_rad), flux_jy)
+    listed = [
+        {"name": name, "ra_deg": ra_deg, "dec_deg": dec_deg, "flux_jy": flux}
+        for name, ra_deg, dec_deg, flux in zip(
+            sources.name, *(column.tolist() for column in columns), strict=True
+        )
+    ]
+    listed += [_entry(body.name, None) | {"flux_jy": body.flux_jy} for body in catalogue.moving]
+    counts = np.bincount(sources.shape, minlength=len(Shape)).tolist()
+    return _description(catalogue.format, table) | {
+        "components": len(listed),
+        "ungrouped": len(listed) - int(grouped.sum()),
+        "total_flux_jy": float(flux_jy.sum()) + sum(body.flux_jy for body in catalogue.moving),
+        "shapes": {shape.name.lower(): counts[shape] for shape in Shape if counts[shape]},
+        "sources": listed,
+    }
+
+
+def _describe_regions(file: TextFile) -> dict[str, Any]:
+    shapes = ds9.read_shapes(file)
+    table = [_entry(r.name, r.point) | _UNKNOWN for r in ds9.directions_of(file, shapes)]
+    points = [_entry(shape.name, shape.point) for shape in shapes if shape.point]
+    return _description("ds9", table) | {"points": points}
+
+
+def _describe_clusters(file: TextFile) -> dict[str, Any]:
+    table = [
+        _entry(cluster.name, None)
+        | _UNKNOWN
+        | {"components": len(cluster.source_names)}
+        | {"subtract": cluster.subtract, "subintervals": cluster.chunks}
+        for cluster in read_clusters(file)
+    ]
+    return _description("sagecal-clusters", table)
+
+
+def _description(format: str, table: list[dict[str, Any]]) -> dict[str, Any]:
+    return {
+        "format": format,
+        "components": 0,
+        "directions": len(table),
+        "ungrouped": 0,
+        "total_flux_jy": None,
+        "shapes": {},
+        "direction_table": table,
+        "sources": [],
+    }
+
+
+def _entry(name: str, position_rad: tuple[float, float] | None) -> dict[str, Any]:
+    if position_rad is None:
+        return {"name": name, "ra_deg": None, "dec_deg": None}
+    ra_deg, dec_deg = map(math.degrees, position_rad)
+    return {"name": name, "ra_deg": ra_deg % 360, "dec_deg": dec_deg}

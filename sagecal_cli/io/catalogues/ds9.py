@@ -1,0 +1,226 @@
+"""DS9 region files, whose areas are directions."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.limits import MAX_DIRECTIONS
+from sagecal_cli.io.catalogues.angles import ARCSEC_RAD, DEGREE_RAD, HOUR_RAD, parse_angle
+from sagecal_cli.io.catalogues.text import Place, TextFile, quoted, suggest, words
+from sagecal_cli.sky.areas import Area, Oval, Polygon
+from sagecal_cli.sky.clustering import nearest
+from sagecal_cli.sky.coordinates import unit_vectors
+from sagecal_cli.sky.directions import directions_from_labels, unique_names
+from sagecal_cli.sky.model import Direction, Sources
+
+_SYSTEMS = ("fk5", "icrs", "j2000")
+_OTHER_SYSTEMS = words("image physical fk4 b1950 galactic ecliptic linear amplifier detector wcs")
+_COUNTS = {"point": (2,), "circle": (3,), "ellipse": (4, 5), "box": (4, 5)}
+_SHAPES = (*_COUNTS, "polygon")
+_DECORATIONS = words("global text line vector ruler compass projection segment composite")
+_START = re.compile(rf"[\s\"]*([+-]\s*)?({'|'.join(_SHAPES)})(\s*\(|\s+[+-]?\d)", re.I)
+_COMMAND = re.compile(r"([+-]?)\s*(?:[a-z]+\s+(?=point))?([a-z]\w*)(.*)")
+_LABEL = re.compile(r"""\btext\s*=\s*(?:\{([^{}]*)\}|"([^"]*)"|'([^']*)'|([^\s,]+))""", re.I)
+_SIZE_UNITS_RAD = {'"': ARCSEC_RAD, "'": 60 * ARCSEC_RAD, "d": DEGREE_RAD, "r": 1.0}
+
+Position = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Region:
+    """A named area, with the point that marks it, or a point alone. Points are in radians."""
+
+    number: int
+    name: str
+    area: Area | None = None
+    point: Position | None = None
+    excludes: bool = False
+
+
+def recognises(file: TextFile) -> bool:
+    if any("region file format: ds9" in line[:200].lower() for _, line in file.head):
+        return True
+    for _, line in file.head_data:
+        start = line[:200].strip(' \t",').lower()
+        if start.partition(";")[0].strip() in _SYSTEMS or ("(" in start and _START.match(start)):
+            return True
+    return False
+
+
+def read_shapes(file: TextFile) -> list[Region]:
+    """Return the areas and points in file order."""
+    shapes: list[Region] = []
+    has_system = started = False
+    for number, command, label in _commands(file):
+        place = file.at(number)
+        match = _COMMAND.match(command)
+        sign, word, rest = match.groups() if match else ("", "", "")
+        if word in _OTHER_SYSTEMS and not rest.strip():
+            raise place.error(
+                f"the regions are in {word} coordinates.",
+                "Save them from DS9 with the coordinate system fk5 or icrs.",
+            )
+        if word in _SHAPES:
+            shapes.append(_shape(place, word, rest, Region(number, label, excludes=sign == "-")))
+            if len(shapes) > 4 * MAX_DIRECTIONS:
+                raise place.error(f"past the limit of {len(shapes) - 1:,} shapes.", "Use fewer.")
+        elif word in _SYSTEMS:
+            has_system = True
+        elif word not in _DECORATIONS:
+            if started or "(" in command:
+                raise place.error(
+                    f"{quoted(command)} is not a shape that can be used.{suggest(word, _SHAPES)}",
+                    f"Use one of: {', '.join(_SHAPES)}.",
+                )
+            file.warn(f"{quoted(command)} is taken for a title, and skipped.", number)
+        started = has_system or bool(shapes)
+    if all(shape.excludes for shape in shapes):
+        raise InputError(f"{file.path}: the file has no region.\nDraw a {' or '.join(_SHAPES)}.")
+    if not has_system:
+        file.warn("no coordinate system is named, so fk5 is assumed.")
+    return shapes
+
+
+def _commands(file: TextFile) -> Iterator[tuple[int, str, str]]:
+    """Yield each command's line number, its text in lower case, and its label."""
+    for number, line in file.data():
+        text, _, comment = line.partition("#")
+        if text.lstrip().lower().startswith("global"):
+            continue
+        commands = list(filter(None, (part.strip(" \t,") for part in text.lower().split(";"))))
+        match = _LABEL.search(comment)
+        label = "".join(match.groups("")).strip() if match else ""
+        for index, command in enumerate(commands, 1):
+            yield number, command, label if index == len(commands) else ""
+
+
+def _shape(place: Place, word: str, text: str, region: Region) -> Region:
+    cells = re.sub(r"[(),|]", " ", text).split()
+    counts = _COUNTS.get(word) or range(6, len(cells) + 1, 2)
+    try:
+        if len(cells) not in counts or text.count("(") != text.count(")"):
+            raise ValueError(f"is incomplete or has too many values ({len(cells)}).")
+        if word == "polygon":
+            corners = np.array(list(map(_position_rad, cells[::2], cells[1::2])))
+            return dataclasses.replace(region, area=Polygon.through(*corners.T))
+        centre = _position_rad(*cells[:2])
+        if word == "point":
+            return dataclasses.replace(region, point=centre)
+        # A box is given by its whole sides, the others by their radii.
+        radii = [_size_rad(cell) / (2 if word == "box" else 1) for cell in cells[2:4]]
+        if min(radii) <= 0:
+            raise ValueError("has no size.")
+        angle_rad = _size_rad(cells[4]) if len(cells) == 5 else 0.0
+        area = Oval(*centre, radii[0], radii[-1], angle_rad, square=word == "box")
+        return dataclasses.replace(region, area=area)
+    except ValueError as error:
+        raise place.error(
+            f"the {word} {error}",
+            "Write it in degrees, as in circle(123.4, 48.2, 0.5) or polygon(ra, dec, ra, dec, ...).",
+        ) from None
+
+
+def _position_rad(ra: str, dec: str) -> Position:
+    position = []
+    for text, colon_rad, reach_rad in ((ra, HOUR_RAD, 4 * math.pi), (dec, DEGREE_RAD, math.pi / 2)):
+        try:
+            value, bare = parse_angle(text, colon_rad)
+        except ValueError as error:
+            raise ValueError(f"has {quoted(text)}, which {error}") from None
+        position.append(math.radians(value) if bare else value)
+        if not abs(position[-1]) <= reach_rad:
+            raise ValueError(f"has {quoted(text)}, which is not on the sky.")
+    return position[0] % math.tau, position[1]
+
+
+def _size_rad(text: str) -> float:
+    unit_rad = _SIZE_UNITS_RAD.get(text[-1])
+    try:
+        size = float(text[:-1] if unit_rad else text) * (unit_rad or DEGREE_RAD)
+    except ValueError:
+        size = math.nan
+    if not math.isfinite(size):
+        raise ValueError(f"has {quoted(text)}, which is not a size on the sky.")
+    return size
+
+
+def directions_of(file: TextFile, shapes: list[Region]) -> list[Region]:
+    """Return the areas with their points and unique names, or the points if there is no area."""
+    included = [shape for shape in shapes if not shape.excludes]
+    regions = [shape for shape in included if shape.area]
+    if not regions:
+        regions = included
+    else:
+        seen = 0
+        for shape in included:
+            if shape.area:
+                seen += 1
+            else:
+                _attach(file, regions, max(seen - 1, 0), shape)
+    names = unique_names([region.name or f"D{k}" for k, region in enumerate(regions, 1)])
+    return [dataclasses.replace(r, name=name) for r, name in zip(regions, names, strict=True)]
+
+
+def _attach(file: TextFile, regions: list[Region], before: int, mark: Region) -> None:
+    """Give a point to the area ``before`` it, as WSClean does, unless only another holds it."""
+    assert mark.point is not None
+    vector = unit_vectors(*np.array(mark.point)[:, None])
+    candidates = (before, *(k for k, region in enumerate(regions) if region.point is None))
+    holders = (k for k in candidates if (area := regions[k].area) and area.contains(vector)[0])
+    index = next(holders, before)
+    region = regions[index]
+    if region.point is not None:
+        text = f"this point replaces an earlier one of the area on line {region.number}."
+        file.warn(text, mark.number)
+    # An area's own label wins, but not one that it took from the point that is replaced.
+    name = (mark.name or region.name) if region.point else (region.name or mark.name)
+    regions[index] = dataclasses.replace(region, name=name, point=mark.point)
+
+
+def region_directions(file: TextFile, sources: Sources) -> tuple[Direction, ...]:
+    """Give each source to the first area that holds it or, with no areas, the nearest point."""
+    shapes = read_shapes(file)
+    regions = directions_of(file, shapes)
+    vectors = unit_vectors(sources.ra_rad, sources.dec_rad)
+    labels = _labels(file, regions, vectors)
+    for shape in shapes:
+        if shape.excludes and shape.area:
+            labels[shape.area.contains(vectors)] = -1
+    if labels.max() < 0:
+        raise InputError(
+            f"{file.path}: no region holds a source.\n"
+            "Check that the regions and the catalogue are of the same field."
+        )
+    found = directions_from_labels(sources, labels, [region.name for region in regions])
+    by_name = {direction.name: direction for direction in found}
+    for region in regions:
+        if region.name not in by_name:
+            file.warn(
+                f"region {quoted(region.name)} has no source, and is left out.", region.number
+            )
+        elif region.point:
+            ra_rad, dec_rad = region.point
+            direction = by_name[region.name]
+            by_name[region.name] = dataclasses.replace(direction, ra_rad=ra_rad, dec_rad=dec_rad)
+    return tuple(by_name.values())
+
+
+def _labels(file: TextFile, regions: list[Region], vectors: np.ndarray) -> np.ndarray:
+    areas = [region.area for region in regions if region.area]
+    if not areas:
+        return nearest(vectors, unit_vectors(*np.array([region.point for region in regions]).T))
+    labels = np.full(len(vectors), -1)
+    contested = np.zeros(len(vectors), bool)
+    for index, area in enumerate(areas):
+        inside = np.flatnonzero(area.contains(vectors))
+        taken = labels[inside] >= 0
+        contested[inside[taken]] = True
+        labels[inside[~taken]] = index
+    if contested.any():
+        file.warn(f"{contested.sum():,} source(s) lie in several regions, and go to the first.")
+    return labels

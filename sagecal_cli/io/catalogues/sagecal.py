@@ -1,0 +1,92 @@
+"""SAGECal's sky files, with one spectral term (``-F 0``) or three (``-F 1``)."""
+
+import numpy as np
+
+from sagecal_cli.io.catalogues.angles import DEGREE_RAD, HOUR_RAD, from_parts
+from sagecal_cli.io.catalogues.catalogue import Catalogue, Collector
+from sagecal_cli.io.catalogues.shapelets import MODES_SUFFIX, load_shapelets
+from sagecal_cli.io.catalogues.table import Layout, Rows, batches, find_separator
+from sagecal_cli.io.catalogues.text import Line, TextFile, count_numbers, words
+from sagecal_cli.sky.model import Frame, Shape, Sources, Spectrum
+
+FIELDS = tuple(words("name ra_h ra_m ra_s dec_d dec_m dec_s I Q U V s0 s1 s2 RM eX eY eP freq0"))
+_ONE_TERM_FIELDS = tuple(field for field in FIELDS if field not in ("s1", "s2"))
+#: A name's first letter sets the shape. Any other makes a point.
+SHAPE_OF_LETTER = {"G": Shape.GAUSSIAN, "D": Shape.DISK, "R": Shape.RING, "S": Shape.SHAPELET}
+
+
+def recognises(file: TextFile) -> bool:
+    return _first_row(file) is not None
+
+
+def _first_row(file: TextFile) -> Line | None:
+    for line in file.head_data:
+        # A position in six parts, and a flux.
+        if count_numbers(" ".join(words(line[1][:2000])[1:8])) >= 6:
+            return line
+    return None
+
+
+def read(file: TextFile, angle_unit: str | None) -> Catalogue:
+    first = _first_row(file)
+    assert first is not None
+    file.skip_titles(first[0])
+    sample = [line for line in file.head_data if line[0] >= first[0]]
+    one_term = 2 * sum(len(words(line)) <= len(_ONE_TERM_FIELDS) for _, line in sample) > len(
+        sample
+    )
+    fields = _ONE_TERM_FIELDS if one_term else FIELDS
+    layout = Layout(fields, separator=find_separator(sample), strict=True)
+    collector = Collector(file)
+    for rows in batches(file.path, file.data(first[0]), layout):
+        collector.add(rows, _sources(collector, rows))
+    return collector.finish("sagecal-F0" if one_term else "sagecal-F1")
+
+
+def _sources(collector: Collector, rows: Rows) -> Sources:
+    names = rows.text("name")
+    rows.refuse(~rows.given("name"), "name", "is blank.", "Give the source a name.")
+    stokes_jy = np.stack([rows.floats(field, None) for field in "IQUV"], axis=1)
+    ignored = rows.floats("RM") != 0
+    collector.note(rows, ignored, "has a rotation measure, which is ignored, as in SAGECal")
+    return Sources.of(
+        names,
+        from_parts(rows, "ra_h", "ra_m", "ra_s") * HOUR_RAD,
+        from_parts(rows, "dec_d", "dec_m", "dec_s") * DEGREE_RAD,
+        stokes_jy=stokes_jy,
+        ref_freq_hz=rows.floats("freq0"),
+        spectrum=Spectrum.LOGARITHMIC_ALL,
+        spectral_terms=_spectral_terms(collector, rows),
+        frame=Frame.SAGECAL,
+        **_shapes(rows, names),
+    )
+
+
+def natural_to_decimal(term_count: int) -> np.ndarray:
+    """Return c_k/s_k = (ln 10)^k, for spectral terms s in natural logarithms and c in decimal."""
+    return np.log(10) ** np.arange(term_count)
+
+
+def _spectral_terms(collector: Collector, rows: Rows) -> np.ndarray:
+    terms = np.stack([rows.floats(field) for field in ("s0", "s1", "s2") if field in rows], axis=1)
+    ignored = (terms[:, 0] == 0) & terms.any(axis=1)
+    collector.note(rows, ignored, "has s0 = 0, so s1 and s2 are ignored, as in SAGECal")
+    terms[ignored] = 0
+    return terms * natural_to_decimal(terms.shape[1])
+
+
+def _shapes(rows: Rows, names: list[str]) -> dict[str, np.ndarray]:
+    shape = np.array([SHAPE_OF_LETTER.get(name[0].upper(), 0) for name in names], np.int8)
+    extended, shapelet = shape != Shape.POINT, shape == Shape.SHAPELET
+    result = {
+        "shape": shape,
+        "orientation_rad": np.where(extended, rows.floats("eP") + np.pi / 2, 0.0),
+    }
+    for key, field in (("major_rad", "eX"), ("minor_rad", "eY")):
+        size = np.where(extended, rows.floats(field), 0.0)
+        result[key] = np.where(shapelet & (size == 0), 1.0, size)
+    if shapelet.any():
+        remedy = "Put the file there. If the source is a point, start its name with P, not S."
+        files = [name + MODES_SUFFIX for name in names]
+        result["shapelet"] = load_shapelets(rows, shapelet, files, remedy)
+    return result

@@ -1,0 +1,227 @@
+"""Rows of separated cells, converted a batch at a time and column by column, for speed."""
+
+import dataclasses
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.limits import MAX_SPECTRAL_TERMS
+from sagecal_cli.io.catalogues.text import Line, Place, quoted, suggest
+
+BATCH_ROWS = 4000
+#: Beyond this a value is a mistake, and its square would overflow single precision anyway.
+_LARGEST = 1e30
+#: A list, or a quotation that starts a cell. Separators inside one are hidden while splitting.
+_GROUP = re.compile(r"""(\[[^\[\]\n]*\]|"(?<![^\s,;]")[^"\n]*"|'(?<![^\s,;]')[^'\n]*')""")
+_HIDE = str.maketrans(", \t;#", "\x01\x02\x02\x03\x04")
+_REVEAL = str.maketrans("\x01\x02\x03\x04", ", ;#")
+_COMMENT = re.compile(r"#(?<=[\s,;]#).*")
+TRUTH = dict.fromkeys(("true", "t", "yes", "y", "1"), 1) | dict.fromkeys(
+    ("false", "f", "no", "n", "0"), 0
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The fields of a row, in lower case, and the values that blank or absent cells take.
+
+    ``separator`` is None for blanks. If it differs from field to field, ``mixed`` has each one.
+    ``strict`` rows have every field; ``open_ended`` rows may have more cells than fields.
+    """
+
+    fields: tuple[str, ...]
+    defaults: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    separator: str | None = None
+    mixed: tuple[str | None, ...] = ()
+    strict: bool = False
+    open_ended: bool = False
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A batch of rows. A field that the file lacks reads as blank."""
+
+    path: Path
+    numbers: Sequence[int]
+    cells: Mapping[str, Sequence[str]]
+    defaults: Mapping[str, str]
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __contains__(self, field: str) -> bool:
+        return field in self.cells or field in self.defaults
+
+    def take(self, mask: np.ndarray) -> "Rows":
+        if mask.all():
+            return self
+        keep = mask.tolist()
+        cells = {key: list(itertools.compress(value, keep)) for key, value in self.cells.items()}
+        return Rows(self.path, list(itertools.compress(self.numbers, keep)), cells, self.defaults)
+
+    def at(self, row: int) -> Place:
+        return Place(self.path, self.numbers[row])
+
+    def refuse(self, bad: np.ndarray, field: str, problem: str, remedy: str) -> None:
+        """Raise InputError for the first row that is ``bad``, showing its ``field``."""
+        if bad.any():
+            raise self.error(int(bad.argmax()), field, problem, remedy)
+
+    def error(self, row: int, field: str, problem: str, remedy: str) -> InputError:
+        return self.at(row).error(f"{field} {quoted(self.text(field)[row])} {problem}", remedy)
+
+    def text(self, field: str) -> list[str]:
+        default = self.defaults.get(field, "")
+        if field not in self.cells or not self.numbers:
+            return [default] * len(self)
+        cells = list(map(str.strip, "\n".join(self.cells[field]).translate(_REVEAL).split("\n")))
+        return [cell or default for cell in cells] if default else cells
+
+    def given(self, field: str) -> np.ndarray:
+        """Return which rows have a value."""
+        if field not in self:
+            return np.zeros(len(self), bool)
+        return np.fromiter(map(bool, self.text(field)), bool, len(self))
+
+    def floats(self, field: str, blank: float | None = 0.0) -> np.ndarray:
+        """Return a column of numbers. With ``blank`` None, every row must have one."""
+        if field not in self and blank is not None:
+            return np.full(len(self), blank)
+        try:
+            values = np.fromiter(map(float, self.cells[field]), float, len(self))
+        except (KeyError, ValueError):
+            filler = "" if blank is None else repr(blank)
+            cells = [cell or filler for cell in self.text(field)]
+            values = self._convert(field, cells, range(len(self)))
+        return self._bounded(field, values)
+
+    def lists(self, field: str) -> np.ndarray:
+        """Return a column of ``[a, b, …]`` as (row, term), padded with zeros."""
+        if field not in self or not self.numbers:
+            return np.zeros((len(self), 0))
+        cells = self.text(field)
+        joined = "\n".join(cells)
+        if joined.count("[") != joined.count("]"):
+            unclosed = np.array([cell.count("[") != cell.count("]") for cell in cells])
+            self.refuse(unclosed, field, "lacks a bracket.", "Write it like [-0.7, 0.1].")
+        inner = joined.replace("[", "").replace("]", "").replace(";", ",")
+        terms = [cell.split(",") if "," in cell else cell.split() for cell in inner.split("\n")]
+        counts = np.fromiter(map(len, terms), int, len(self))
+        self.refuse(
+            counts > MAX_SPECTRAL_TERMS,
+            field,
+            f"is past the limit of {MAX_SPECTRAL_TERMS} terms.",
+            "Fit the spectrum with fewer.",
+        )
+        flat = [term.strip() or "0" for term in itertools.chain.from_iterable(terms)]
+        present = np.arange(counts.max()) < counts[:, None]
+        values = np.zeros(present.shape)
+        values[present] = self._convert(field, flat, np.nonzero(present)[0].tolist())
+        return self._bounded(field, values)
+
+    def choose(self, field: str, meanings: Mapping[str, int], blank: int) -> np.ndarray:
+        """Return the meaning of each row's word, whatever its letter case."""
+        cells = self.text(field)
+        found = {"": blank}
+        for word in dict.fromkeys(filter(None, cells)):
+            if word.lower() not in meanings:
+                remedy = f"Use one of: {', '.join(meanings)}. Check too that no cell is missing."
+                problem = f"is not known.{suggest(word, meanings)}"
+                raise self.error(cells.index(word), field, problem, remedy)
+            found[word] = meanings[word.lower()]
+        return np.fromiter(map(found.__getitem__, cells), np.int8, len(self))
+
+    def _convert(self, field: str, cells: list[str], rows: Sequence[int]) -> np.ndarray:
+        try:
+            return np.fromiter(map(float, cells), float, len(cells))
+        except ValueError:
+            pairs = zip(rows, cells, strict=True)
+            return np.array([self._number(row, field, cell) for row, cell in pairs])
+
+    def _number(self, row: int, field: str, cell: str) -> float:
+        try:
+            return float(cell.lower().replace("d", "e"))  # Fortran writes 1.5D+08.
+        except ValueError:
+            remedy = "Write a number with a decimal point and no unit, and leave no cell out."
+            problem = "is not a number." if cell else "is blank."
+            raise self.error(row, field, problem, remedy) from None
+
+    def _bounded(self, field: str, values: np.ndarray) -> np.ndarray:
+        huge = np.isfinite(values) & (np.abs(values) > _LARGEST)
+        self.refuse(
+            huge.any(axis=1) if huge.ndim == 2 else huge,
+            field,
+            f"is beyond {_LARGEST:g}.",
+            "Correct the value.",
+        )
+        return values
+
+
+def find_separator(lines: Iterable[Line]) -> str | None:
+    """Return the comma or semicolon that separates the cells of these rows, if one does."""
+    rows = [row.rstrip(" \t,;") for row in _hide_groups([line for _, line in lines])]
+    for separator in ";,":
+        for row in rows:
+            # After many words, commas are inside a cell, such as Tigger's tags.
+            if row.count(separator) >= 2 and len(row.partition(separator)[0].split()) < 4:
+                return separator
+    return None
+
+
+def batches(path: Path, lines: Iterator[Line], layout: Layout) -> Iterator[Rows]:
+    """Split lines of data into cells."""
+    while batch := list(itertools.islice(lines, BATCH_ROWS)):
+        numbers, texts = zip(*batch, strict=True)
+        rows = _split(_hide_groups(texts), layout)
+        width = len(layout.fields)
+        if set(map(len, rows)) != {width}:
+            for number, row in zip(numbers, rows, strict=True):
+                if len(row) != width:
+                    _fit(row, layout, Place(path, number))
+        columns = dict(zip(layout.fields, zip(*rows, strict=True), strict=True))
+        yield Rows(path, numbers, columns, layout.defaults)
+
+
+def _hide_groups(lines: Sequence[str]) -> list[str]:
+    text = "\n".join(lines)
+    if "[" in text or '"' in text or "'" in text:
+        parts = _GROUP.split(text)
+        if len(parts) > 1:
+            groups = [group if group[0] == "[" else group[1:-1] or " " for group in parts[1::2]]
+            parts[1::2] = "\n".join(groups).translate(_HIDE).split("\n")
+            text = "".join(parts)
+    return (_COMMENT.sub("", text) if "#" in text else text).split("\n")
+
+
+def _split(lines: list[str], layout: Layout) -> list[list[str]]:
+    if layout.mixed:
+        return [_split_mixed(line, layout.mixed) for line in lines]
+    if layout.separator:
+        return [line.split(layout.separator) for line in lines]
+    return [line.rstrip(" \t,;").split() for line in lines]
+
+
+def _split_mixed(line: str, separators: tuple[str | None, ...]) -> list[str]:
+    cells = []
+    for separator in separators:
+        cell, line = [*line.split(separator, 1), "", ""][:2]
+        cells.append(cell)
+    return [*cells, *line.split(",")]
+
+
+def _fit(row: list[str], layout: Layout, place: Place) -> None:
+    """Cut or pad a row to the number of fields."""
+    width = len(layout.fields)
+    while len(row) > width and (layout.open_ended or not row[-1].strip(" \t\x02")):
+        row.pop()
+    if len(row) > width or (layout.strict and len(row) < width):
+        raise place.error(
+            f"the row has {len(row)} cells, where {width} are expected.",
+            f"Give these, with decimal points: {', '.join(layout.fields[:30])}.",
+        )
+    row.extend([""] * (width - len(row)))

@@ -1,0 +1,122 @@
+"""Tigger's text format, whose ``#format:`` line names the columns with their units."""
+
+import dataclasses
+import re
+
+import numpy as np
+
+from sagecal_cli.io.catalogues.angles import ARCSEC_RAD, DEGREE_RAD, HOUR_RAD, from_parts
+from sagecal_cli.io.catalogues.catalogue import Catalogue, Collector
+from sagecal_cli.io.catalogues.rotation import fraction_from_stokes, with_rotation
+from sagecal_cli.io.catalogues.sagecal import natural_to_decimal
+from sagecal_cli.io.catalogues.table import Layout, Rows, batches, find_separator
+from sagecal_cli.io.catalogues.text import Line, TextFile, quoted, suggest, words
+from sagecal_cli.sky.model import Shape, Sources, Spectrum
+
+_HEADER = re.compile(r'[\s"]*#?\s*format\s*:(.*)', re.I)
+_UNITS_RAD = {"rad": 1.0, "h": HOUR_RAD, "d": DEGREE_RAD, "m": 60 * ARCSEC_RAD, "s": ARCSEC_RAD}
+_TERMS = ("spi", *(f"spi{order}" for order in range(2, 10)))
+_KNOWN = {
+    *words("name i q u v rm freq0 pol_frac dec_sign"),
+    *_TERMS,
+    *(f"{angle}_{unit}" for angle in words("ra dec emaj emin pa pol_pa") for unit in _UNITS_RAD),
+}
+#: Columns that Tigger defines, and that have no bearing on visibilities.
+_UNUSED = re.compile(r"dummy|-+$|tags|:|.*_err")
+
+
+def recognises(file: TextFile) -> bool:
+    return _header(file) is not None
+
+
+def _header(file: TextFile) -> Line | None:
+    for number, line in file.head:
+        match = _HEADER.match(line)
+        if match and {"ra_d", "ra_h", "ra_rad"}.intersection(words(match[1].lower())):
+            return number, match[1].lower()
+    return None
+
+
+def read(file: TextFile, angle_unit: str | None) -> Catalogue:
+    header = _header(file)
+    assert header is not None
+    file.skip_titles(header[0])
+    sample = [line for line in file.head_data if line[0] > header[0]]
+    fields = _fields(file, header)
+    layout = Layout(fields, separator=find_separator(sample), open_ended=fields[-1][-3:] == "...")
+    collector = Collector(file)
+    count, first_freq = 0, ""
+    for rows in batches(file.path, file.data(header[0] + 1), layout):
+        # As in Tigger, the first reference frequency serves the rows that end before theirs.
+        first_freq = first_freq or next(filter(None, rows.text("freq0")), "")
+        numbered = {"name": [str(count + row + 1) for row in range(len(rows))]}
+        rows = Rows(rows.path, rows.numbers, numbered | dict(rows.cells), {"freq0": first_freq})
+        collector.add(rows, _sources(rows))
+        count += len(rows)
+    return collector.finish("tigger-ascii")
+
+
+def _fields(file: TextFile, header: Line) -> tuple[str, ...]:
+    fields = tuple(words(header[1]))
+    place = file.at(header[0])
+    if "i" not in fields or not {"dec_d", "dec_rad"}.intersection(fields):
+        raise place.error("the format line lacks i or dec_d.", "Write: #format: name ra_d dec_d i")
+    if "shapelet_coeffs" in fields:
+        raise place.error("Tigger's shapelets are not supported.", "Use a SAGECal sky file.")
+    if repeated := [field for field in sorted(_KNOWN) if fields.count(field) > 1]:
+        raise place.error(f"the format line repeats {repeated[0]}.", "Name each column once.")
+    for field in fields[:100]:
+        if field not in _KNOWN and not _UNUSED.match(field):
+            file.warn(f"the column {quoted(field)} is ignored.{suggest(field, _KNOWN)}", header[0])
+    return fields
+
+
+def _angle_rad(rows: Rows, name: str) -> np.ndarray:
+    unit = next((unit for unit in _UNITS_RAD if f"{name}_{unit}" in rows), "rad")
+    return rows.floats(f"{name}_{unit}") * _UNITS_RAD[unit]
+
+
+def _position_rad(rows: Rows, axis: str) -> np.ndarray:
+    unit = next(unit for unit in ("rad", "d", "h") if f"{axis}_{unit}" in rows)
+    return from_parts(rows, f"{axis}_{unit}", f"{axis}_m", f"{axis}_s") * _UNITS_RAD[unit]
+
+
+def _stokes_jy(rows: Rows) -> np.ndarray:
+    stokes_jy = np.stack([rows.floats("i", None), *map(rows.floats, "quv")], axis=1)
+    if "pol_frac" in rows:
+        cells = [cell.replace("%", "e-2") for cell in rows.text("pol_frac")]
+        fraction = dataclasses.replace(rows, cells={"pol_frac": cells}).floats("pol_frac")
+        linear_jy = stokes_jy[:, 0] * fraction * np.exp(2j * _angle_rad(rows, "pol_pa"))
+        stokes_jy[:, 1], stokes_jy[:, 2] = linear_jy.real, linear_jy.imag
+    return stokes_jy
+
+
+def _sources(rows: Rows) -> Sources:
+    rows.refuse(~rows.given("name"), "name", "is blank.", "Give the source a name.")
+    dec_rad = _position_rad(rows, "dec")
+    if "dec_sign" in rows:
+        dec_rad = np.abs(dec_rad) * rows.choose("dec_sign", {"+": 1, "-": -1}, 1)
+    term_count = max((k + 1 for k, field in enumerate(_TERMS) if field in rows), default=1)
+    terms = np.stack([rows.floats(field) for field in _TERMS[:term_count]], axis=1)
+    major_rad, minor_rad = _angle_rad(rows, "emaj"), _angle_rad(rows, "emin")
+    gaussian = (major_rad != 0) | (minor_rad != 0)
+    sources = Sources.of(
+        rows.text("name"),
+        _position_rad(rows, "ra"),
+        dec_rad,
+        stokes_jy=_stokes_jy(rows),
+        ref_freq_hz=rows.floats("freq0"),
+        spectrum=Spectrum.LOGARITHMIC_ALL,
+        spectral_terms=terms * natural_to_decimal(term_count),
+        shape=np.where(gaussian, Shape.GAUSSIAN, Shape.POINT),
+        major_rad=major_rad,
+        minor_rad=minor_rad,
+        orientation_rad=np.where(gaussian, _angle_rad(rows, "pa"), 0.0),
+    )
+    measure_rad_m2 = rows.floats("rm")
+    chosen = (measure_rad_m2 != 0) & sources.stokes_jy[:, 1:3].any(axis=1)
+    fraction = np.zeros(len(rows), complex)
+    fraction[chosen] = fraction_from_stokes(
+        rows.take(chosen), sources.take(chosen), measure_rad_m2[chosen], np.zeros(chosen.sum())
+    )
+    return with_rotation(sources, measure_rad_m2, fraction)
