@@ -4,6 +4,9 @@ from typing import Protocol
 
 import numpy as np
 
+#: What computing the array factor takes for each source, channel, station and time.
+ARRAY_FACTOR_BYTES = 24
+
 
 class Beam(Protocol):
     """A station's response: a scalar array factor times an element's Jones matrix.

@@ -13,16 +13,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sagecal_cli.kernels.lanes import LANES, filled, gather, load, single, store
+from sagecal_cli.kernels.lanes import LANES, aligned_zeros, filled, gather, load, single, store
 from sagecal_cli.kernels.runtime import inlined, kernel, use_wide_vectors
 from sagecal_cli.kernels.waves import decay, phasor, product, sinc
 
 #: Each turn of the phasor adds up to 1e-7 to its error, so a run of channels is no longer.
 LONGEST_RUN = 16
+# At 150 MHz on 1000 km, channels this uneven err in phase by less than float32 does.
+_EVEN = 1e-14
 #: The vectors of a source. Each is multiplied with a row's UVW in seconds.
 DELAY, DELAY_RATE, MAJOR, MINOR = range(4)
 #: The traits of a source. The last two index `Tables`, and are −1 where they do not apply.
 TERM_COUNT, IS_GAUSSIAN, ENVELOPE, HORIZON = range(4)
+POINT_TRAITS = np.array([1, False, -1, -1], np.int32)
 
 
 class Rows(NamedTuple):
@@ -37,8 +40,8 @@ class Rows(NamedTuple):
     """
 
     uvw_s: np.ndarray
-    exposure_s: np.ndarray
-    station_slot: np.ndarray
+    exposure_s: np.ndarray = np.zeros(0, np.float32)
+    station_slot: np.ndarray = np.zeros((2, 0), np.int32)
 
 
 class Channels(NamedTuple):
@@ -53,6 +56,20 @@ class Channels(NamedTuple):
     freq_hz: np.ndarray
     width_hz: np.ndarray
     run_edges: np.ndarray
+
+
+def channel_runs(freq_hz: np.ndarray, width_hz: np.ndarray) -> Channels:
+    """Split the channels into runs that are evenly spaced, equally wide and not too long."""
+    freq, width = freq_hz.tolist(), width_hz.tolist()
+    edges = [0]
+    for chan in range(1, len(freq)):
+        first = edges[-1]
+        expected = freq[first] + (chan - first) * (freq[first + 1] - freq[first])
+        is_even = abs(freq[chan] - expected) <= _EVEN * freq[chan]
+        is_as_wide = abs(width[chan] - width[first]) <= 1e-8 * abs(width[first])
+        if chan - first == LONGEST_RUN or not (is_even and is_as_wide):
+            edges.append(chan)
+    return Channels(np.array(freq, float), np.array(width, float), np.array([*edges, len(freq)]))
 
 
 class Batch(NamedTuple):
@@ -84,9 +101,9 @@ class Tables(NamedTuple):
     array_factor : float32 (source, chan, 2, station slot); A, or empty without a beam.
     """
 
-    envelope: np.ndarray
-    above_horizon: np.ndarray
-    array_factor: np.ndarray
+    envelope: np.ndarray = np.zeros((0, 0, 2, 0), np.float32)
+    above_horizon: np.ndarray = np.zeros((0, 0), np.float32)
+    array_factor: np.ndarray = np.zeros((0, 0, 2, 0), np.float32)
 
 
 @inlined
@@ -197,21 +214,13 @@ def _exchange(
 
 
 @kernel
-def sum_sources(
+def _sum_groups(
     given: tuple[Rows, Channels, Batch, Tables],
     start: int,
     stop: int,
     sums: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Write the coherencies of a batch of sources, for the rows from ``start`` to ``stop``.
-
-    Parameters
-    ----------
-    start : a multiple of `LANES`.
-    sums : float32 (4, LONGEST_RUN, 2, LANES); scratch space.
-    out : float32 (term, 2, chan, row), without padding.
-    """
     use_wide_vectors()
     run_edges, groups = given[1].run_edges, given[2].groups
     for group in range(len(groups)):
@@ -230,3 +239,13 @@ def sum_sources(
                     _exchange(sums, out, corner, size, np.bool_(False))
                 _sum_block(sources, run, row, start, given, sums)
                 _exchange(sums, out, corner, size, np.bool_(True))
+
+
+def sum_sources(
+    given: tuple[Rows, Channels, Batch, Tables], start: int, stop: int, out: np.ndarray
+) -> None:
+    """Write a batch's sums to float32 (term, 2, chan, row), for the rows ``start`` to ``stop``.
+
+    ``start`` is a multiple of `LANES`, and ``out`` is not padded.
+    """
+    _sum_groups(given, start, stop, aligned_zeros((4, LONGEST_RUN, 2, LANES), np.float32), out)

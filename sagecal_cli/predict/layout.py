@@ -7,12 +7,10 @@ import numpy as np
 from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 from sagecal_cli.kernels.lanes import aligned_zeros, padded
-from sagecal_cli.kernels.predict import LONGEST_RUN, Channels, Rows
+from sagecal_cli.kernels.predict import Rows, channel_runs
 
 #: What a `Layout` holds for each row, and needs while it sorts the times.
 BYTES_PER_ROW = 80
-# At 150 MHz on 1000 km, channels this uneven err in phase by less than float32 does.
-_EVEN = 1e-14
 
 
 class Layout:
@@ -27,9 +25,7 @@ class Layout:
         self._exposure_s = np.zeros(padded(count) if smearing == "both" else 0, np.float32)
         if smearing == "both":
             self._exposure_s[:count] = sampling.exposure_s
-        freq_hz = np.array(sampling.freq_hz, float)
-        width_hz = np.array(sampling.width_hz, float) * (smearing != "none")
-        self.channels = Channels(freq_hz, width_hz, _run_edges(freq_hz, width_hz))
+        self.channels = channel_runs(sampling.freq_hz, sampling.width_hz * (smearing != "none"))
 
     @cached_property
     def slot_time_s(self) -> np.ndarray:
@@ -52,19 +48,5 @@ class Layout:
         return index
 
     def rows(self, *, with_stations: bool) -> Rows:
-        station_slot = self._station_slot if with_stations else np.zeros((2, 0), np.int32)
-        return Rows(self._uvw_s, self._exposure_s, station_slot)
-
-
-def _run_edges(freq_hz: np.ndarray, width_hz: np.ndarray) -> np.ndarray:
-    """Split the channels into runs that are evenly spaced, equally wide and not too long."""
-    freq, width = freq_hz.tolist(), width_hz.tolist()
-    edges = [0]
-    for chan in range(1, len(freq)):
-        first = edges[-1]
-        expected = freq[first] + (chan - first) * (freq[first + 1] - freq[first])
-        is_even = abs(freq[chan] - expected) <= _EVEN * freq[chan]
-        is_as_wide = abs(width[chan] - width[first]) <= 1e-8 * abs(width[first])
-        if chan - first == LONGEST_RUN or not (is_even and is_as_wide):
-            edges.append(chan)
-    return np.array([*edges, len(freq)], np.int64)
+        rows = Rows(self._uvw_s, self._exposure_s)
+        return rows._replace(station_slot=self._station_slot) if with_stations else rows

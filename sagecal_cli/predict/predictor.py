@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sagecal_cli.beams.beam import Beam
+from sagecal_cli.beams.beam import ARRAY_FACTOR_BYTES, Beam
 from sagecal_cli.core.chunk import Sampling, Terms
 from sagecal_cli.core.events import Listener, ignore
 from sagecal_cli.core.observation import Observation
@@ -109,7 +109,7 @@ class Predictor:
 
         per_source = 400 + 128 * chan_count + 16 * station_slots
         if self._beam is not None:
-            per_source += 8 * chan_count * station_slots
+            per_source += ARRAY_FACTOR_BYTES * chan_count * station_slots
         total = max(min(source_count * per_source, source_sum.BATCH_BYTES), per_source)
         if np.isin(self._sky.sources.shape, list(ENVELOPES)).any():
             total += source_sum.BATCH_BYTES * thread_count()

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from sagecal_cli.beams.beam import Beam
+from sagecal_cli.beams.beam import ARRAY_FACTOR_BYTES, Beam
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S, Observation
 from sagecal_cli.kernels import predict as kernels
-from sagecal_cli.kernels.lanes import LANES, aligned_zeros, padded
+from sagecal_cli.kernels.lanes import padded
 from sagecal_cli.kernels.runtime import in_parallel
 from sagecal_cli.predict.horizon import EARTH_ROTATION_RAD_S, Horizon
 from sagecal_cli.predict.layout import Layout
@@ -59,7 +59,7 @@ class SourceSum:
         for stokes, pauli in zip(self._stokes_of_term, self.pauli, strict=True):
             stokes[: len(pauli)] = stokes_of_pauli[pauli]
 
-        self._traits = np.full((len(chosen), 4), -1, np.int32)
+        self._traits = np.tile(kernels.POINT_TRAITS, (len(chosen), 1))
         group_terms = np.repeat(np.diff(self._term_edges), np.diff(self._edges))
         self._traits[:, kernels.TERM_COUNT] = np.where(present[:, 1:].any(axis=1), group_terms, 1)
         self._traits[:, kernels.IS_GAUSSIAN] = chosen.shape == Shape.GAUSSIAN
@@ -85,7 +85,8 @@ class SourceSum:
         size = 400 + chan_count * (128 + 8 * _MOST_ROWS_PER_TASK * self._has_envelope[seen])
         if self._beam is not None or may_set.any():
             station_slots = layout.station_count * len(layout.slot_time_s)
-            size += station_slots * (16 * may_set + 8 * chan_count * (self._beam is not None))
+            beam_bytes = 0 if self._beam is None else ARRAY_FACTOR_BYTES * chan_count
+            size += station_slots * (16 * may_set + beam_bytes)
         total = np.concatenate([[0], np.cumsum(size)])
         start = 0
         while start < len(seen):
@@ -122,8 +123,7 @@ class SourceSum:
         def work(start: int, stop: int) -> None:
             envelope = _envelopes(sources, shaped, batch.vectors, layout, slice(start, stop))
             given = rows, layout.channels, batch, kernels.Tables(envelope, *by_station)
-            sums = aligned_zeros((4, kernels.LONGEST_RUN, 2, LANES), np.float32)
-            kernels.sum_sources(given, start, stop, sums, out)
+            kernels.sum_sources(given, start, stop, out)
 
         row_count, chan_count = layout.sampling.shape
         grain = padded(_SOURCE_SAMPLES_PER_TASK // (len(members) * chan_count) + 1)
@@ -146,7 +146,7 @@ class SourceSum:
         self, layout: Layout, direction: np.ndarray, may_set: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the kernel's tables of the horizon and the array factor."""
-        above, factor = np.zeros((0, 0), np.float32), np.zeros((0, 0, 2, 0), np.float32)
+        _, above, factor = kernels.Tables()
         if self._horizon is not None and may_set.any():
             above = self._horizon.above(direction[may_set], layout.slot_time_s)
             above = np.ascontiguousarray(above.reshape(len(above), -1), np.float32)

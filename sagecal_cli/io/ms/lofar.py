@@ -1,0 +1,134 @@
+"""The station beam, from the tables and keywords that LOFAR adds to a Measurement Set."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sagecal_cli.beams.beam import Beam
+from sagecal_cli.beams.fields import AntennaField
+from sagecal_cli.beams.lofar import LofarBeam, Pointing
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.observation import Observation
+from sagecal_cli.io.ms.access import Table, open_table, reading
+
+_FIELDS = "LOFAR_ANTENNA_FIELD"
+_MODE_KEYWORD, _DIRECTION_KEYWORD = "LOFAR_APPLIED_BEAM_MODE", "LOFAR_APPLIED_BEAM_DIR"
+_APPLIED_MODES = {
+    "none": "none",
+    "arrayfactor": "array",
+    "array_factor": "array",
+    "element": "element",
+    "full": "full",
+    "default": "full",
+}
+_FRAMES = ("J2000", "ICRS")
+_RADIANS = {"rad": 1.0, "deg": np.pi / 180}
+_REMEDY = "Use a Measurement Set with LOFAR's beam tables, or --beam none."
+
+
+def open_beam(
+    ms_path: Path | str, observation: Observation, mode: str, data_column: str | None
+) -> Beam | None:
+    """Return the beam that ``mode`` names, as the data in ``data_column`` have seen the sky.
+
+    A column that does not exist, or None, counts as not corrected for any beam.
+    """
+    if mode == "none":
+        return None
+    path = Path(ms_path)
+    with reading(path, "the main table's keywords"), open_table(path) as main:
+        subtables = main.getkeywords()
+        keywords = main.getcolkeywords(data_column) if data_column in main.colnames() else {}
+    if _FIELDS not in subtables:
+        raise InputError(
+            f"{path} has no table {_FIELDS}, which --beam {mode} needs: the only beam known is "
+            f"LOFAR's.\n{_REMEDY}"
+        )
+
+    def subtable(name: str) -> Table:
+        return open_table(subtables[name].removeprefix("Table: "))
+
+    with reading(path, "table ANTENNA"), subtable("ANTENNA") as table:
+        has_reference = "LOFAR_PHASE_REFERENCE" in table.colnames()
+        reference_m = table.getcol("LOFAR_PHASE_REFERENCE" if has_reference else "POSITION")
+    with reading(path, f"table {_FIELDS}"), subtable(_FIELDS) as table:
+        stations = _stations(table, reference_m, f"{path}, table {_FIELDS}", observation)
+    with reading(path, "table FIELD"), subtable("FIELD") as table:
+        tile = "LOFAR_TILE_BEAM_DIR" if "LOFAR_TILE_BEAM_DIR" in table.colnames() else "DELAY_DIR"
+        station_rad, tile_rad = (
+            _direction(table, column, observation.field_id, path) for column in ("DELAY_DIR", tile)
+        )
+    applied = _applied(keywords, f"{path}, column {data_column}")
+    pointing = Pointing(station_rad, tile_rad, *applied)
+    return LofarBeam(stations, pointing, mode, float(observation.slot_time_s[-1]))
+
+
+def _stations(
+    table: Table, reference_m: np.ndarray, place: str, observation: Observation
+) -> list[list[AntennaField]]:
+    """Return the fields of each station. A joined core station has two."""
+    stations: list[list[AntennaField]] = [[] for _ in reference_m]
+    for row in range(table.nrows()):
+        station = table.getcell("ANTENNA_ID", row)
+        if not 0 <= station < len(stations):
+            continue
+        position_m = table.getcell("POSITION", row)
+        # As in DP3, the flag of an element's X dipole stands for both.
+        is_working = ~table.getcell("ELEMENT_FLAG", row)[:, 0]
+        offset_m = table.getcell("ELEMENT_OFFSET", row)[is_working]
+        has_tiles = table.getcell("NAME", row).upper().startswith("HBA")
+        field = AntennaField(
+            station,
+            position_m,
+            table.getcell("COORDINATE_AXES", row),
+            position_m - reference_m[station] + offset_m,
+            table.getcell("TILE_ELEMENT_OFFSET", row) if has_tiles else np.zeros((0, 3)),
+        )
+        if not all(np.isfinite(part).all() for part in (field.axes, field.element_m, field.tile_m)):
+            raise InputError(f"{place}, row {row}: a position or axis is not finite.\n{_REMEDY}")
+        stations[station].append(field)
+    for name, fields in zip(observation.stations.names, stations, strict=True):
+        if not fields:
+            raise InputError(f"{place}: no row describes station {name}.\n{_REMEDY}")
+    return stations
+
+
+def _direction(table: Table, column: str, row: int, path: Path) -> tuple[float, float]:
+    measure = table.getcolkeywords(column).get("MEASINFO", {})
+    frame = measure.get("Ref", "J2000")
+    if "VarRefCol" in measure:
+        code = table.getcell(measure["VarRefCol"], row)
+        names, codes = measure.get("TabRefTypes", ["J2000"]), measure.get("TabRefCodes", [0])
+        frame = dict(zip(codes, names, strict=True)).get(code, code)
+    ra_rad, dec_rad = table.getcell(column, row).ravel()[:2]
+    if frame not in _FRAMES or not np.isfinite(ra_rad + dec_rad):
+        raise InputError(
+            f"{path}, table FIELD, column {column}: the beam must point in a fixed J2000 "
+            f"direction, not at ({ra_rad:g}, {dec_rad:g}) in frame {frame}.\nUse --beam none."
+        )
+    return float(ra_rad), float(dec_rad)
+
+
+def _applied(keywords: dict[str, Any], place: str) -> tuple[str, tuple[float, float]]:
+    """Return which beam DP3 has taken out of a column, and towards where."""
+    written = keywords.get(_MODE_KEYWORD, "none")
+    mode = _APPLIED_MODES.get(str(written).lower())
+    if mode is None:
+        raise InputError(
+            f'{place}: {_MODE_KEYWORD} is "{written}".\n'
+            "Set it to None, ArrayFactor, Element or Full."
+        )
+    if mode == "none":
+        return mode, (0.0, 0.0)
+    try:
+        measure = keywords[_DIRECTION_KEYWORD]
+        ra, dec = (measure[key]["value"] * _RADIANS[measure[key]["unit"]] for key in ("m0", "m1"))
+        if measure["refer"] in _FRAMES and np.isfinite(ra + dec):
+            return mode, (float(ra), float(dec))
+    except (KeyError, TypeError):
+        pass
+    raise InputError(
+        f"{place}: the beam has been applied, but {_DIRECTION_KEYWORD} does not give a J2000 "
+        "direction.\nSet that keyword to where DP3's applybeam corrected the data."
+    )
