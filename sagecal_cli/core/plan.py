@@ -1,0 +1,224 @@
+"""How an observation is cut into solution cells, and into pieces that fit in memory.
+
+The plan depends only on the shape of the data and on the options that define the solution, never
+on the memory budget or the number of threads, so neither do the results.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sagecal_cli.core.observation import Observation
+from sagecal_cli.core.units import Extent
+
+PIECE_BYTES = 200_000_000
+
+# A time that falls on the edge between two slots, as averaged rows do, goes to the later one
+# whatever its rounding.
+_EDGE_SLOTS = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The solution cells: intervals on the clock, by blocks of channels.
+
+    Attributes
+    ----------
+    start_s : the start of the first time slot, in MJD seconds.
+    ticks : int64 (interval,); for each interval, how many interval lengths after ``start_s`` it
+        begins. They are consecutive, unless most would be empty: then the empty ones are left out.
+    freq_hz : float64 (block,); the centres of the blocks.
+    edges_hz : float64 (block - 1,); the boundaries between them.
+    """
+
+    start_s: float
+    slot_s: float
+    slots_per_interval: int
+    ticks: np.ndarray
+    freq_hz: np.ndarray
+    edges_hz: np.ndarray
+
+    @property
+    def interval_count(self) -> int:
+        return len(self.ticks)
+
+    @property
+    def time_s(self) -> np.ndarray:
+        """The nominal centres of the intervals, that of a short last one included."""
+        return self.start_s + (self.ticks + 0.5) * (self.slots_per_interval * self.slot_s)
+
+    def interval_of(self, time_s: np.ndarray) -> np.ndarray:
+        """Return the interval, int32, of each time."""
+        tick = _slot_number(time_s, self.start_s, self.slot_s) // self.slots_per_interval
+        return np.maximum(np.searchsorted(self.ticks, tick, "right") - 1, 0).astype(np.int32)
+
+    def slot_of(self, time_s: np.ndarray) -> np.ndarray:
+        """Return the slot, int32, of each time within its interval."""
+        first = self.ticks[self.interval_of(time_s)] * self.slots_per_interval
+        slot = _slot_number(time_s, self.start_s, self.slot_s) - first
+        return np.clip(slot, 0, self.slots_per_interval - 1).astype(np.int32)
+
+    def block_of(self, freq_hz: np.ndarray) -> np.ndarray:
+        """Return the block, int32, of each frequency."""
+        # An averaged channel that is centred on a boundary goes to the upper block.
+        nudged_hz = np.asarray(freq_hz) * (1 + 1e-14)
+        return np.searchsorted(self.edges_hz, nudged_hz, "right").astype(np.int32)
+
+
+def _slot_number(time_s: np.ndarray, start_s: float, slot_s: float) -> np.ndarray:
+    return np.floor((np.asarray(time_s) - start_s) / slot_s + _EDGE_SLOTS).astype(np.int64)
+
+
+def make_grid(observation: Observation, interval: Extent | None, channels: Extent | None) -> Grid:
+    """Lay cells of the given size over an observation. None takes the whole of that axis."""
+    slot_s = observation.slot_s
+    start_s = _clock_start(observation.slot_time_s, slot_s)
+    slots = _slot_number(observation.slot_time_s, start_s, slot_s)
+    length = int(slots[-1]) + 1
+    if interval is not None:
+        asked = interval.size / slot_s if interval.unit else interval.size
+        length = max(1, round(min(asked, length)))
+    ticks = np.unique(slots // length)
+    if ticks[-1] < 3 * len(ticks) + 16:
+        ticks = np.arange(ticks[-1] + 1)
+
+    freq_hz = observation.freq_hz
+    firsts = _block_starts(freq_hz, observation.width_hz, channels)
+    lasts = np.append(firsts[1:], len(freq_hz)) - 1
+    centres_hz = (freq_hz[firsts] + freq_hz[lasts]) / 2
+    edges_hz = (freq_hz[lasts[:-1]] + freq_hz[firsts[1:]]) / 2
+    return Grid(start_s, slot_s, length, ticks, centres_hz, edges_hz)
+
+
+def _clock_start(time_s: np.ndarray, slot_s: float) -> float:
+    """Return the start of the first slot, discounting any jitter of the first time stamp."""
+    position = (time_s[:64] - time_s[0]) / slot_s
+    offset = float(np.median(position - np.round(position)))
+    return float(time_s[0]) + ((offset if 1e-4 < abs(offset) < 0.4 else 0.0) - 0.5) * slot_s
+
+
+def _block_starts(freq_hz: np.ndarray, width_hz: np.ndarray, size: Extent | None) -> np.ndarray:
+    if size is None:
+        label = np.zeros(len(freq_hz))
+    elif not size.unit:
+        label = np.arange(len(freq_hz)) // min(size.size, len(freq_hz))
+    else:
+        step_hz = float(np.median(np.diff(freq_hz) if len(freq_hz) > 1 else width_hz))
+        step_hz = step_hz or float(width_hz[0])
+        block_hz = max(1.0, np.round(size.size / step_hz)) * step_hz
+        label = (freq_hz - freq_hz[0] + step_hz / 2) // block_hz
+    # Channels of one frequency cannot be told apart, so they share a block.
+    label = label[np.searchsorted(freq_hz, freq_hz)]
+    return np.unique(label, return_index=True)[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """The rows of an observation that share a data description, and so a cell shape.
+
+    Attributes
+    ----------
+    freq_hz : float64 (chan,); ascending.
+    time_s, row_count : (stamp,); the ascending time stamps, and the number of rows at each.
+    """
+
+    description_id: int
+    freq_hz: np.ndarray
+    time_s: np.ndarray
+    row_count: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """What is read and written at once: some time stamps by some channels of one `Window`.
+
+    Attributes
+    ----------
+    channels : counted in ascending order of frequency.
+    runs : int64 (run, 2); the first row and the length of each run of rows in the file.
+    """
+
+    key: str
+    description_id: int
+    stamps: range
+    channels: range
+    row_count: int
+    runs: np.ndarray = field(default_factory=lambda: np.empty((0, 2), np.int64), repr=False)
+
+    @property
+    def chan_count(self) -> int:
+        return len(self.channels)
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """What is solved and then written: one interval by one or more whole blocks of channels."""
+
+    key: str
+    interval: int
+    blocks: range
+    pieces: tuple[Piece, ...]
+
+
+def plan_tiles(name: str, grid: Grid, windows: Sequence[Window], most_samples: int) -> list[Tile]:
+    """Cover every sample once, in time order and then in frequency order.
+
+    A piece has at most ``most_samples`` rows times channels, unless one channel of one time
+    stamp is already more. The keys begin with ``name``.
+    """
+    intervals = [grid.interval_of(window.time_s) for window in windows]
+    block_numbers = np.arange(len(grid.freq_hz) + 1)
+    # first_channel[window][block], and one more entry for the end of the last block.
+    first_channel = [np.searchsorted(grid.block_of(w.freq_hz), block_numbers) for w in windows]
+    tiles = []
+    for interval in np.unique(np.concatenate(intervals)):
+        spans = [
+            range(*np.searchsorted(of, np.int32([interval, interval + 1]))) for of in intervals
+        ]
+        block_samples = sum(
+            int(window.row_count[span.start : span.stop].sum()) * np.diff(first)
+            for window, span, first in zip(windows, spans, first_channel, strict=True)
+        )
+        for blocks in _pack(np.asarray(block_samples), most_samples):
+            key = f"{name}-t{interval}-b{blocks.start}"
+            pieces: list[Piece] = []
+            for window, span, first in zip(windows, spans, first_channel, strict=True):
+                channels = range(first[blocks.start], first[blocks.stop])
+                if span and channels:
+                    pieces += _split(key, window, span, channels, most_samples)
+            if pieces:
+                tiles.append(Tile(key, int(interval), blocks, tuple(pieces)))
+    return tiles
+
+
+def _split(key: str, window: Window, span: range, channels: range, most: int) -> Iterator[Piece]:
+    """Split by time, and by channel where one time stamp is too large."""
+    row_counts = window.row_count[span.start : span.stop]
+    for part in _pack(row_counts * len(channels), most):
+        stamps = span[part.start : part.stop]
+        row_count = int(row_counts[part.start : part.stop].sum())
+        for some in _pack(np.full(len(channels), row_count), most):
+            chosen = channels[some.start : some.stop]
+            piece_key = f"{key}-d{window.description_id}-s{stamps.start}-c{chosen.start}"
+            yield Piece(piece_key, window.description_id, stamps, chosen, row_count)
+
+
+def _pack(sizes: np.ndarray, most: int) -> list[range]:
+    """Group consecutive items into few groups of like size, each at most ``most`` or one item."""
+    total = int(sizes.sum())
+    if total <= most:
+        return [range(len(sizes))]
+    ends = np.cumsum(sizes)
+
+    def fill(limit: int) -> list[range]:
+        cuts = [0]
+        while cuts[-1] < len(sizes):
+            done = ends[cuts[-1] - 1] if cuts[-1] else 0
+            cuts.append(max(cuts[-1] + 1, int(np.searchsorted(ends, done + limit, "right"))))
+        return [range(*pair) for pair in itertools.pairwise(cuts)]
+
+    fullest = fill(most)
+    even = fill(min(most, -(-total // len(fullest)) + int(sizes.max()) - 1))
+    return even if len(even) == len(fullest) else fullest

@@ -1,0 +1,149 @@
+"""Opening casacore tables, and moving the cells of some rows and channels in few calls."""
+
+import contextlib
+import errno
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from casacore import tables
+
+from sagecal_cli.core.errors import InputError, SagecalError
+
+Table = Any
+
+#: The columns with one value, or a few, in each row: type, and shape of a cell.
+ROW_COLUMNS: dict[str, tuple[type, tuple[int, ...]]] = {
+    "TIME": (np.float64, ()),
+    "INTERVAL": (np.float64, ()),
+    "ANTENNA1": (np.int32, ()),
+    "ANTENNA2": (np.int32, ()),
+    "FLAG_ROW": (np.bool_, ()),
+    "UVW": (np.float64, (3,)),
+}
+CELL_TYPES: dict[str, type] = {
+    "complex": np.complex64,
+    "dcomplex": np.complex128,
+    "float": np.float32,
+    "double": np.float64,
+    "boolean": np.bool_,
+}
+# With shorter runs, one call on a selection of the rows beats a call for each run.
+_SHORTEST_RUN = 64
+
+
+def open_table(path: Path | str) -> Table:
+    """Open a table for reading, in a way that neither waits for a writer nor blocks one."""
+    try:
+        return tables.table(str(path), ack=False, lockoptions="usernoread")
+    except RuntimeError as error:
+        raise InputError(
+            f"{path}: casacore cannot open this table ({error}).\n"
+            "Check that it is complete and that you may read it."
+        ) from error
+
+
+@contextlib.contextmanager
+def reading(path: Path, what: str) -> Iterator[None]:
+    """Turn casacore's failures into a message about ``what``."""
+    try:
+        yield
+    except RuntimeError as error:
+        raise InputError(
+            f"{path}, {what}: cannot be read ({error}).\n"
+            "The Measurement Set is incomplete or damaged there: repair it, or use another copy."
+        ) from error
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn the failures of casacore and of the system into a message."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        full = any(os.strerror(code) in str(error) for code in (errno.ENOSPC, errno.EDQUOT))
+        remedy = "Free some disk space" if full else "Check the disk's space and permissions"
+        raise SagecalError(
+            f"{path}: could not be written ({error}).\n"
+            f"{remedy}, and run the same command again: it carries on where it stopped."
+        ) from error
+
+
+def runs_of(numbers: np.ndarray) -> np.ndarray:
+    """Return int64 (run, 2): the first number and the length of each consecutive run."""
+    return merge_runs(np.column_stack([numbers, np.ones(len(numbers), np.int64)]))
+
+
+def merge_runs(runs: np.ndarray) -> np.ndarray:
+    """Join each run to the one before it, where it carries on from that one."""
+    firsts = np.flatnonzero(np.append(True, runs[1:, 0] != runs[:-1, 0] + runs[:-1, 1]))
+    return np.column_stack([runs[firsts, 0], np.add.reduceat(runs[:, 1], firsts)])
+
+
+def numbers_of(runs: np.ndarray) -> np.ndarray:
+    """The inverse of `runs_of`."""
+    offsets = runs[:, 0] - (np.cumsum(runs[:, 1]) - runs[:, 1])
+    return np.repeat(offsets, runs[:, 1]) + np.arange(runs[:, 1].sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Runs of rows by runs of stored channels, all with cells of ``cell_shape`` (chan, corr)."""
+
+    rows: np.ndarray
+    channels: np.ndarray
+    cell_shape: tuple[int, int]
+
+    @cached_property
+    def shape(self) -> tuple[int, int, int]:
+        return int(self.rows[:, 1].sum()), int(self.channels[:, 1].sum()), self.cell_shape[1]
+
+
+class Cells:
+    """A region of one table."""
+
+    def __init__(self, table: Table, region: Region) -> None:
+        self._table, self._region, runs = table, region, region.rows
+        if len(runs) > 4 and region.shape[0] < _SHORTEST_RUN * len(runs):
+            self._table = table.selectrows(numbers_of(runs))
+            runs = np.array([[0, region.shape[0]]])
+        self._runs = list(_with_places(runs))
+
+    def get(self, column: str, values: np.ndarray) -> None:
+        """Fill ``values``, which is C-contiguous and has the column's type."""
+        whole = values.ndim < 3 or values.shape[1] == self._region.cell_shape[0]
+        for start, count, rows in self._runs:
+            if whole:
+                self._table.getcolnp(column, values[rows], start, count)
+                continue
+            for channels, low, high in self._corners():
+                target = values[rows, channels]
+                part = target if target.flags.c_contiguous else np.empty_like(target, order="C")
+                self._table.getcolslicenp(column, part, low, high, [], start, count)
+                if part is not target:
+                    target[...] = part
+
+    def put(self, column: str, values: np.ndarray) -> None:
+        for start, count, rows in self._runs:
+            if values.shape[1] == self._region.cell_shape[0]:
+                self._table.putcol(column, values[rows], start, count)
+                continue
+            for channels, low, high in self._corners():
+                part = np.ascontiguousarray(values[rows, channels])
+                self._table.putcolslice(column, part, low, high, [], start, count)
+
+    def _corners(self) -> Iterator[tuple[slice, list[int], list[int]]]:
+        for start, count, place in _with_places(self._region.channels):
+            yield place, [start, 0], [start + count - 1, self._region.cell_shape[1] - 1]
+
+
+def _with_places(runs: np.ndarray) -> Iterator[tuple[int, int, slice]]:
+    """Yield each run's start and length, and its place when the runs are laid end to end."""
+    done = 0
+    for start, count in runs.tolist():
+        yield start, count, slice(done, done + count)
+        done += count

@@ -1,0 +1,189 @@
+"""The plain tables behind a Measurement Set, which may refer to others or join several."""
+
+import contextlib
+import json
+import os
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+from casacore import tables
+
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.io.atomic import atomic_path
+from sagecal_cli.io.ms import locks, shadow
+from sagecal_cli.io.ms.access import Cells, Region, Table, numbers_of, open_table, runs_of, writing
+from sagecal_cli.io.ms.shadow import STATE_FOLDER, Shadow
+
+_PENDING = "sagecal-pending.json"
+
+
+class Backing:
+    """Where each row of a Measurement Set is stored.
+
+    Attributes
+    ----------
+    paths : the plain tables. An ordinary Measurement Set is its own.
+    references : the reference tables on the way to them, each with its own list of columns.
+    runs : int64 (run, 3); first row, length and plain table of the runs that make up the rows.
+    """
+
+    def __init__(self, path: Path, table: Table) -> None:
+        self.path, self.folder = path, Path(table.name()).resolve()
+        self.paths: list[Path] = []
+        self.references: list[Path] = []
+        self.runs = np.concatenate(self._resolve(table))
+        self._starts = np.cumsum(self.runs[:, 1]) - self.runs[:, 1]
+
+    def _number(self, name: str) -> int:
+        path = Path(name).resolve()
+        if path not in self.paths:
+            self.paths.append(path)
+        return self.paths.index(path)
+
+    def _resolve(self, table: Table) -> list[np.ndarray]:
+        own, leaves = [table.name()], table.partnames(True)
+        if leaves == own:
+            return [np.array([[0, table.nrows(), self._number(table.name())]])]
+        if table.partnames(False) == own:
+            return self._resolve_reference(table, leaves)
+        found = []
+        for name in table.partnames(False):
+            with open_table(name) as part:
+                found += self._resolve(part)
+        return found
+
+    def _resolve_reference(self, table: Table, leaves: list[str]) -> list[np.ndarray]:
+        if len(leaves) > 1:
+            raise InputError(
+                f"{self.path} is a selection from a concatenation, which cannot be written to.\n"
+                "Write to the concatenation, choosing with --field and --spw, or make a deep copy."
+            )
+        self.references.append(Path(table.name()).resolve())
+        rows, number = np.array(table.rownumbers(), np.int64), self._number(leaves[0])
+        runs = runs_of(rows) if len(rows) else np.empty((0, 2), np.int64)
+        return [np.column_stack([runs, np.full(len(runs), number)])]
+
+    def locate(self, region: Region) -> Iterator[tuple[int, Region, np.ndarray | slice]]:
+        """Yield each plain table's share of a region, and which of the region's rows those are."""
+        if len(self.runs) == 1:
+            rows = region.rows + np.array([self.runs[0, 0], 0])
+            yield (
+                int(self.runs[0, 2]),
+                Region(rows, region.channels, region.cell_shape),
+                slice(None),
+            )
+            return
+        rows = numbers_of(region.rows)
+        run = np.searchsorted(self._starts, rows, "right") - 1
+        rows += self.runs[run, 0] - self._starts[run]
+        for number in np.unique(self.runs[run, 2]).tolist():
+            chosen = np.flatnonzero(self.runs[run, 2] == number)
+            chosen = chosen[np.argsort(rows[chosen])]
+            yield number, Region(runs_of(rows[chosen]), region.channels, region.cell_shape), chosen
+
+    def check_writable(self) -> None:
+        for folder in dict.fromkeys([*self.paths, *self.references, self.folder]):
+            for file in (folder, *folder.glob("table.*")):
+                if not os.access(file, os.W_OK):
+                    raise InputError(
+                        f"{self.path} is read-only: {file} cannot be written.\nMake it writable, "
+                        "work on a copy, or ask for no output columns and keep only the solutions."
+                    )
+
+
+class Writer:
+    """Holds the locks on the plain tables, and writes to them through their shadows."""
+
+    def __init__(self, backing: Backing) -> None:
+        self._backing = backing
+        self._locks: list[locks.TableLock] = []
+        self._shadows: list[Shadow] = []
+
+    def lock(self) -> None:
+        for path in self._backing.paths:
+            locks.check_free(path)
+            locks.check_closed_here(path)
+            self._locks.append(locks.TableLock(path))
+
+    def renew_locks(self) -> None:
+        for lock in self._locks:
+            lock.renew()
+
+    def open(self) -> None:
+        self.close_shadows()
+        self.renew_locks()
+        for path, lock in zip(self._backing.paths, self._locks, strict=True):
+            self._shadows.append(Shadow(path, lock))
+
+    def restructure(self, change: Callable[[Shadow], bool]) -> None:
+        """Change the columns or keywords of all the plain tables, or of none.
+
+        ``change`` says whether it made a column that holds the only copy of some data.
+        """
+        self.open()
+        for item in self._shadows:
+            item.stage(durable=change(item))
+        # A concatenation does not open while its parts differ, so the next job must be able to
+        # finish this without opening it.
+        pending = self._backing.folder / _PENDING
+        if len(self._shadows) > 1:
+            with atomic_path(pending) as file:
+                names = [os.path.relpath(path, pending.parent) for path in self._backing.paths]
+                file.write_text(json.dumps(names))
+        for path, lock in zip(self._backing.paths, self._locks, strict=True):
+            shadow.publish(path, lock)
+        pending.unlink(missing_ok=True)
+        for item in self._shadows:
+            item.remove_replaced()
+
+    def show_columns(self, names: Sequence[str]) -> None:
+        """Add the plain tables' columns to the reference tables that do not list them."""
+        for path in self._backing.references:
+            with open_table(path) as table:
+                missing = [name for name in names if name not in table.colnames()]
+            if missing:
+                with tables.table(str(path), readonly=False, ack=False) as table:
+                    descriptions = [tables.makearrcoldesc(name, 0j) for name in missing]
+                    table.addcols(tables.maketabdesc(descriptions), addtoparent=False)
+
+    def put(self, column: str, region: Region, values: np.ndarray) -> None:
+        for number, share, rows in self._backing.locate(region):
+            Cells(self._shadows[number].table, share).put(column, values[rows])
+
+    def flush(self, durable_columns: Sequence[str] = ()) -> None:
+        self.renew_locks()
+        for item in self._shadows:
+            item.table.flush()
+            for name in durable_columns:
+                item.sync_column(name)
+
+    def close_shadows(self) -> None:
+        with contextlib.ExitStack() as stack:
+            while self._shadows:
+                stack.callback(self._shadows.pop().close)
+
+    def close(self) -> None:
+        """Release everything. It raises nothing: what was not flushed is found again on resuming."""
+        with contextlib.suppress(OSError, RuntimeError):
+            self.close_shadows()
+        for path, lock in zip(self._backing.paths, self._locks, strict=False):
+            with contextlib.suppress(OSError):
+                if not (self._backing.folder / _PENDING).exists():
+                    shadow.discard(path)
+                    (path / STATE_FOLDER).rmdir()
+            lock.close()
+        self._locks = []
+
+
+def complete_publication(folder: Path) -> None:
+    """Finish a `Writer.restructure` of a concatenation that was cut short between its parts."""
+    pending = folder / _PENDING
+    if pending.exists():
+        with writing(folder), contextlib.ExitStack() as stack:
+            paths = [(folder / name).resolve() for name in json.loads(pending.read_text())]
+            held = [stack.enter_context(contextlib.closing(locks.TableLock(p))) for p in paths]
+            if pending.exists():
+                for path, lock in zip(paths, held, strict=True):
+                    shadow.publish(path, lock)
+                pending.unlink()

@@ -1,0 +1,198 @@
+"""Which columns can be outputs, and how lossless ones are made."""
+
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from casacore import tables
+
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.io.ms.access import CELL_TYPES, Cells, Region, Table, open_table, reading, runs_of
+from sagecal_cli.io.ms.index import SLICE_ROWS
+from sagecal_cli.io.ms.shadow import Shadow
+
+_VISIBILITIES = ("DATA", "MODEL_DATA", "CORRECTED_DATA")
+_ACCEPTED = {
+    "complex": ("complex", "dcomplex"),
+    "float": ("float", "double"),
+    "boolean": ("boolean",),
+}
+_CONTENT = {"complex": "visibilities", "float": "new weights", "boolean": "flags"}
+_TILE_BYTES = 1 << 18
+_TILE_CHANNELS = 64
+_COPY_VALUES = 1 << 21
+
+Shape = tuple[int, int]
+
+
+def visibility_columns(table: Table) -> list[str]:
+    return [
+        name
+        for name in table.colnames()
+        if table.coldatatype(name) in _ACCEPTED["complex"]
+        and not table.isscalarcol(name)
+        and name not in ("LAG_DATA", "VIDEO_POINT")
+    ]
+
+
+def output_kinds(names: Iterable[str], weight_columns: Iterable[str]) -> dict[str, str]:
+    """Return casacore's type for each output column."""
+    kinds = {name: "boolean" if name == "FLAG" else "complex" for name in names}
+    return kinds | dict.fromkeys(weight_columns, "float")
+
+
+def check_outputs(path: Path, parts: Sequence[Path], kinds: Mapping[str, str]) -> None:
+    """Raise InputError unless each of the plain tables ``parts`` can take these columns."""
+    reserved = {name for name in tables.complete_ms_desc() if name[0] != "_"} - set(_VISIBILITIES)
+    for name, kind in kinds.items():
+        if not re.fullmatch(r"[A-Za-z_][\w.+-]*", name, re.ASCII):
+            problem = "is not a usable name: use letters, digits and underscores"
+        elif (name in reserved and kind != "boolean") or (
+            name in _VISIBILITIES and kind == "float"
+        ):
+            problem = f"is a standard column that does not hold {_CONTENT[kind]}"
+        else:
+            problem = next(filter(None, (_misfit(part, name, kind) for part in parts)), "")
+        if problem:
+            raise InputError(f'{path}: the output column "{name}" {problem}.\nName another one.')
+
+
+def _misfit(part: Path, name: str, kind: str) -> str:
+    with reading(part, f"column {name}"), open_table(part) as table:
+        if name not in table.colnames():
+            return ""
+        if table.isscalarcol(name) or table.coldatatype(name) not in _ACCEPTED[kind]:
+            return f"exists, and does not hold {_CONTENT[kind]}"
+        for shape, runs in _shapes(table):
+            row = int(runs[0, 0])
+            if table.iscelldefined(name, row) and table.getcell(name, row).shape != shape:
+                return f"exists, and its cell in row {row} does not have the data's shape {shape}"
+    return ""
+
+
+def _shapes(table: Table) -> Iterator[tuple[Shape, np.ndarray]]:
+    """Yield cell shapes, each with some runs of the rows that have it, until all are covered."""
+    count, fixed = table.nrows(), tuple(table.getcoldesc("FLAG").get("shape", ()))
+    if count and len(fixed) == 2:
+        yield (int(fixed[0]), int(fixed[1])), np.array([[0, count]])
+        return
+    for start in range(0, count, SLICE_ROWS):
+        ids = table.getcol("DATA_DESC_ID", start, min(SLICE_ROWS, count - start))
+        for number in np.unique(ids):
+            runs = runs_of(start + np.flatnonzero(ids == number))
+            yield table.getcell("FLAG", int(runs[0, 0])).shape, runs
+
+
+def new_bytes(part: Path, kinds: Mapping[str, str]) -> int:
+    """Return the disk space of the columns that `prepare` will make."""
+    with reading(part, "main table"), open_table(part) as table:
+        made = [kind for name, kind in kinds.items() if not _overwritable(table, name)]
+        if not made:
+            return 0
+        count = sum(shape[0] * shape[1] * int(runs[:, 1].sum()) for shape, runs in _shapes(table))
+    return count * sum(np.dtype(CELL_TYPES[kind]).itemsize for kind in made)
+
+
+def _overwritable(table: Table, name: str) -> bool:
+    """Whether writing a cell changes that cell's bytes and nothing else."""
+    if name not in table.colnames():
+        return False
+    manager, description = table.getdminfo(name), table.getcoldesc(name)
+    if manager["TYPE"] in ("TiledColumnStMan", "TiledShapeStMan", "TiledDataStMan"):
+        cubes = [cube["CubeShape"] for cube in manager["SPEC"]["HYPERCUBES"].values()]
+        return sum(int(np.prod(cube[2:])) for cube in cubes if len(cube)) >= table.nrows()
+    # Direct arrays lie among the other columns, under an index that is rewritten in place.
+    if manager["TYPE"] != "StandardStMan" or description["option"] & 1:
+        return False
+    return len(description.get("shape", ())) > 0 or _all_defined(table, name)
+
+
+def _all_defined(table: Table, name: str) -> bool:
+    try:
+        for start in range(0, table.nrows(), SLICE_ROWS):
+            table.getcolshapestring(name, start, min(SLICE_ROWS, table.nrows() - start))
+    except RuntimeError:
+        return False
+    return True
+
+
+def prepare(shadow: Shadow, name: str, kind: str) -> str:
+    """Make sure that a column exists and can be overwritten. Say if one had to be replaced."""
+    table = shadow.table
+    if name not in table.colnames():
+        _create(table, name, kind, None)
+        return ""
+    if _overwritable(table, name):
+        return ""
+    manager = table.getdminfo(name)
+    lossy = manager["TYPE"] == "DyscoStMan"
+    reason = "lossy (Dysco)" if lossy else f"not safe to overwrite ({manager['TYPE']})"
+    aside = _unused(f"{name}_REPLACED", table.colnames())
+    table.renamecol(name, aside)
+    _create(table, name, kind, aside)
+    for keyword, value in table.getcolkeywords(aside).items():
+        table.putcolkeyword(name, keyword, value)
+    message = f"Column {name} was {reason}; a lossless, tiled copy takes its place."
+    shared = any(len(m["COLUMNS"]) > 1 for m in table.getdminfo().values() if aside in m["COLUMNS"])
+    if shared or not manager["TYPE"].endswith("StMan"):
+        return f"{message} The original shares its storage with others, and is kept as {aside}."
+    shadow.remove_column(aside, manager["SEQNR"])
+    return message
+
+
+def _unused(name: str, taken: Sequence[str]) -> str:
+    names = itertools.chain([name], (f"{name}_{number}" for number in itertools.count(2)))
+    return next(candidate for candidate in names if candidate not in taken)
+
+
+def _create(table: Table, name: str, kind: str, source: str | None) -> None:
+    """Add a tiled column that holds zeros, or a copy of the column ``source``."""
+    shapes = {shape for shape, _ in _shapes(table)}
+    chan_count, corr_count = max(shapes, default=(1, 4))
+    tile_channels = -(-chan_count // -(-chan_count // _TILE_CHANNELS))
+    tile_rows = min(_TILE_BYTES // (8 * tile_channels * corr_count), max(1, table.nrows()))
+    taken = [manager["NAME"] for manager in table.getdminfo().values()]
+    taken += table.getdesc().get("_define_hypercolumn_", {})
+    manager = {
+        "TYPE": "TiledColumnStMan" if len(shapes) == 1 else "TiledShapeStMan",
+        "NAME": _unused(f"Tiled_{name}", taken),
+        "SPEC": {"DEFAULTTILESHAPE": np.array([corr_count, tile_channels, tile_rows], np.int32)},
+    }
+    fixed = [chan_count, corr_count] if len(shapes) == 1 else []
+    table.addcols(tables.makearrcoldesc(name, 0, ndim=2, shape=fixed, valuetype=kind), manager)
+    if source is None and fixed:
+        return
+    for region in regions(table):
+        values = np.zeros(region.shape, CELL_TYPES[table.coldatatype(source or name)])
+        cells = Cells(table, region)
+        if source is not None:
+            _copy_out(table, source, region, values)
+        cells.put(name, values.astype(CELL_TYPES[kind], copy=False))
+
+
+def regions(table: Table) -> Iterator[Region]:
+    """Cover the table with regions of whole cells that are small enough to hold."""
+    for shape, runs in _shapes(table):
+        step = max(1, _COPY_VALUES // (shape[0] * shape[1]))
+        channels, batch, size = np.array([[0, shape[0]]]), [], 0
+        for first, count in runs.tolist():
+            for start in range(first, first + count, step):
+                batch.append((start, min(step, first + count - start)))
+                size += batch[-1][1]
+                if size >= step:
+                    yield Region(np.array(batch), channels, shape)
+                    batch, size = [], 0
+        if batch:
+            yield Region(np.array(batch), channels, shape)
+
+
+def _copy_out(table: Table, name: str, region: Region, values: np.ndarray) -> None:
+    """Read a region, leaving ``values`` as they are where cells are undefined."""
+    try:
+        Cells(table, region).get(name, values)
+    except RuntimeError:
+        rows = (row for first, count in region.rows.tolist() for row in range(first, first + count))
+        for place, row in enumerate(rows):
+            values[place] = table.getcell(name, row) if table.iscelldefined(name, row) else 0

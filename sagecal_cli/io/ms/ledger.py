@@ -1,0 +1,318 @@
+"""The only way to write to a Measurement Set, such that a job can be killed and run again.
+
+1. Take the lock, and find out how far an earlier run came (`recovery`).
+2. In one step, create the missing columns and mark all outputs as incomplete (`shadow`).
+3. Log each tile's solution, and for each piece checksums of what was read and what is written.
+4. Before overwriting an input, save the piece's old values, and wait for the disk at each step.
+5. In one step, mark the columns as complete. Then remove the log.
+"""
+
+import contextlib
+import shutil
+import time
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from sagecal_cli.core.errors import SagecalError
+from sagecal_cli.core.events import Listener, Notice, ignore
+from sagecal_cli.core.plan import Piece
+from sagecal_cli.core.units import format_bytes
+from sagecal_cli.io.atomic import sync
+from sagecal_cli.io.ms import columns, locks, recovery
+from sagecal_cli.io.ms.access import ROW_COLUMNS, Region, writing
+from sagecal_cli.io.ms.backing import Writer
+from sagecal_cli.io.ms.journal import Journal, read_entries
+from sagecal_cli.io.ms.loading import Loaded, digest
+from sagecal_cli.io.ms.marks import Mark, put_mark, read_marks
+from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.io.ms.shadow import Shadow
+
+_FLUSH_EVERY_S = 3.0
+# For the log and the copies of the table's small files.
+_SPARE_BYTES = 2_000_000
+
+
+class Ledger:
+    """A context manager within which a job writes its columns. Use it from one thread at a time.
+
+    Parameters
+    ----------
+    fingerprint : JSON values that cover every setting on which the result depends.
+    output_columns : columns of visibilities, and FLAG if the job adds flags.
+    redo : go ahead even where work that was done in place will be done a second time.
+    weight_columns : further outputs, which hold weights.
+    """
+
+    def __init__(
+        self,
+        ms: MeasurementSet,
+        fingerprint: Mapping[str, Any],
+        input_columns: Iterable[str],
+        output_columns: Iterable[str],
+        redo: bool = False,
+        listener: Listener = ignore,
+        *,
+        weight_columns: Iterable[str] = (),
+    ) -> None:
+        self._ms, self._redo, self._listener = ms, redo, listener
+        self._weight_columns = list(weight_columns)
+        kinds = columns.output_kinds(output_columns, self._weight_columns)
+        self._job = recovery.identify(ms, fingerprint, input_columns, kinds)
+        self._standing = recovery.Standing({})
+        self._resources = contextlib.ExitStack()
+        self._open = False
+        self._flushed_s = time.monotonic()
+
+    @classmethod
+    def check(cls, *arguments: Any, **keywords: Any) -> None:
+        """Raise what entering a Ledger with these arguments would raise, and write nothing."""
+        ledger = cls(*arguments, **keywords)
+        ledger._check_outputs()
+        # Only a job in place can be refused for what its log shows, and comparing takes time.
+        ledger._assess(compare=bool(ledger._job.in_place))
+
+    def _check_outputs(self) -> None:
+        ms, outputs = self._ms, self._job.outputs
+        if not outputs:
+            return
+        ms.check_outputs(outputs, self._weight_columns)
+        needed: dict[int, int] = {}
+        for path in ms.backing.paths:
+            locks.check_free(path)
+            device = path.stat().st_dev
+            needed[device] = needed.get(device, _SPARE_BYTES) + columns.new_bytes(path, outputs)
+            free = shutil.disk_usage(path).free
+            if free < needed[device]:
+                raise SagecalError(
+                    f"{ms.path}: writing {', '.join(outputs)} needs {format_bytes(needed[device])} "
+                    f"of disk space, and {format_bytes(free)} is free. Nothing was changed.\n"
+                    "Free some space, or write fewer columns."
+                )
+
+    def _assess(self, compare: bool = True) -> None:
+        self._standing = recovery.assess(self._ms, self._job, self._redo, compare)
+
+    def __enter__(self) -> Self:
+        try:
+            if self._job.outputs:
+                self._check_outputs()
+                with writing(self._ms.path):
+                    self._begin()
+            else:
+                self._assess()
+                self._tell()
+        except BaseException:
+            self._release()
+            raise
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._release()
+
+    def _release(self) -> None:
+        self._open, self._ms.digests = False, None
+        self._resources.close()
+
+    def _tell(self) -> None:
+        for notice in self._standing.notices:
+            self._listener(notice)
+
+    def _begin(self) -> None:
+        ms, job = self._ms, self._job
+        self._writer = Writer(ms.backing)
+        self._resources.callback(ms.close)  # It then sees what was written.
+        self._resources.callback(self._writer.close)
+        ms.close()
+        self._writer.lock()
+        self._assess()
+        self._tell()
+        ms.close()
+        self._roll_back()
+        self._open_log()
+        self._writer.restructure(self._prepare)
+        self._writer.show_columns(list(job.outputs))
+        self._check_marks()
+        self._remove_old_state()
+        self._writer.open()
+        if job.in_place and self.resumed:
+            self._writer.flush(list(job.outputs))
+        self._open, ms.digests = True, {}
+
+    def _roll_back(self) -> None:
+        """Put back the old values of a piece that was partly overwritten."""
+        for entry in self._standing.undo:
+            self._writer.open()
+            for name in entry["columns"]:
+                self._writer.put(name, recovery.region_of(entry), entry[f"old {name}"])
+            self._writer.flush(entry["columns"])
+        self._standing.undo.clear()
+
+    def _open_log(self) -> None:
+        folder = recovery.state_folder(self._ms, self._job.id)
+        folder.mkdir(parents=True, exist_ok=True)
+        self._undo = Journal(folder / recovery.UNDO)
+        self._resources.callback(self._undo.close)
+        self._log = Journal(folder / recovery.LOG, self._standing.log_bytes)
+        self._resources.callback(self._log.close)
+        if not self.resumed:
+            self._log.append({"kind": "start"})
+        if self._job.in_place:
+            for path in (self._log.path, folder, folder.parent):
+                sync(path)
+
+    def _prepare(self, shadow: Shadow) -> bool:
+        replaced = False
+        for name, kind in self._job.outputs.items():
+            if message := columns.prepare(shadow, name, kind):
+                self._listener(Notice("info", f"{self._ms.path}: {message}"))
+                replaced = True
+            put_mark(shadow.table, name, self._mark(name, complete=False))
+        return replaced
+
+    def _mark(self, name: str, complete: bool) -> Mark:
+        job, before = self._job, self._standing.marks.get(name)
+        applied = before.applied if before and name in job.in_place else ()
+        if complete and name in job.in_place and job.id not in applied:
+            applied += (job.id,)
+        return Mark(job.id, complete, name in job.in_place, applied)
+
+    def _check_marks(self) -> None:
+        marks = read_marks(self._ms.table)
+        for name in self._job.outputs:
+            if marks.get(name) != self._mark(name, complete=False):
+                raise SagecalError(
+                    f"{self._ms.path}: column {name} has another name in the table that this one "
+                    "refers to.\nName another output column, or make a deep copy."
+                )
+
+    def _remove_old_state(self, finished: bool = False) -> None:
+        """Remove the logs of the jobs that no column is waiting for."""
+        marks = self._standing.marks
+        kept = {m.job for n, m in marks.items() if not m.complete and n not in self._job.outputs}
+        kept |= set() if finished else {self._job.id}
+        for folder in self._log.path.parent.parent.glob("job-*"):
+            if folder.name not in kept:
+                shutil.rmtree(folder)
+
+    @property
+    def resumed(self) -> bool:
+        """Whether the job carries on from an earlier run."""
+        return self._standing.resumed
+
+    def recall(self, key: str) -> dict[str, Any] | None:
+        """Return what `remember` was given for a tile, in this run or an earlier one."""
+        if key not in self._standing.records:
+            return None
+        _, entry = next(read_entries(self._log.path, self._standing.records[key]))
+        return {name[1:]: value for name, value in entry.items() if name.startswith(".")}
+
+    def remember(self, key: str, record: Mapping[str, Any]) -> None:
+        """Keep a tile's solution: a flat dict of arrays and JSON values."""
+        if not self._job.outputs:
+            return
+        with writing(self._ms.path):
+            for piece in self._ms.planned[key].pieces if key in self._ms.planned else ():
+                self._log_inputs(piece)
+            entry = {"kind": "record", "key": key} | {f".{n}": v for n, v in record.items()}
+            self._standing.records[key] = self._log.append(entry)
+
+    def is_written(self, piece: Piece) -> bool:
+        return piece.key in self._standing.written
+
+    def note_of(self, piece: Piece) -> dict[str, Any] | None:
+        """Return the note that a piece was written with."""
+        return self._standing.written.get(piece.key)
+
+    def _log_inputs(self, piece: Piece) -> None:
+        if not self._open:
+            raise ValueError("the ledger is not open")
+        ms = self._ms
+        digests = (ms.digests or {}).pop(piece.key, {})
+        if piece.key in self._standing.logged:
+            return
+        region = ms.region(piece)
+        for name in (*ROW_COLUMNS, *self._job.inputs, ms.weight_column(piece)):
+            if name not in digests:  # The piece was read elsewhere, or without this column.
+                digests[name] = digest(ms.fetch(name, region))
+        entry = {"kind": "read", "key": piece.key, "digests": digests}
+        self._log.append(entry | recovery.region_entry(region))
+        self._standing.logged.add(piece.key)
+
+    def write(
+        self,
+        loaded: Loaded,
+        values: Mapping[str, np.ndarray],
+        note: dict[str, Any] | None = None,
+        flag: np.ndarray | None = None,
+    ) -> None:
+        """Write a piece, once: a canonical array for each output column, and flags to add."""
+        piece, outputs = loaded.piece, self._job.outputs
+        if not outputs:
+            return
+        values = {**values, "FLAG": flag} if flag is not None else values
+        if self.is_written(piece) or not set(outputs) - {"FLAG"} <= set(values) <= set(outputs):
+            raise ValueError(f"piece {piece.key} takes {list(outputs)}, once")
+        entry = {"kind": "written", "key": piece.key, "note": note}
+        region = self._ms.region(piece)
+        with writing(self._ms.path):
+            self._log_inputs(piece)
+            if self._job.in_place:
+                self._overwrite(loaded, region, values, entry)
+            else:
+                digests = {}
+                for name, canonical in values.items():
+                    stored = self._ms.buffer(name, region)
+                    loaded.arrangement.store(canonical, stored)
+                    digests[name] = digest(stored)
+                    self._writer.put(name, region, stored)
+                self._log.append(entry | {"digests": digests})
+                if time.monotonic() - self._flushed_s > _FLUSH_EVERY_S:
+                    self._writer.flush()
+                    self._flushed_s = time.monotonic()
+        self._standing.written[piece.key] = note
+
+    def _overwrite(
+        self,
+        loaded: Loaded,
+        region: Region,
+        values: Mapping[str, np.ndarray],
+        entry: dict[str, Any],
+    ) -> None:
+        in_place = [name for name in self._job.in_place if name in values]
+        undo = {"key": loaded.piece.key, "columns": in_place} | recovery.region_entry(region)
+        new = {}
+        for name, canonical in values.items():
+            new[name] = np.empty_like(self._ms.buffer(name, region))
+            loaded.arrangement.store(canonical, new[name])
+            if name in in_place:
+                old = self._ms.fetch(name, region).copy()
+                if name == "FLAG":
+                    new[name] |= old
+                undo |= {f"old {name}": old, f"new {name}": recovery.low_bytes(new[name])}
+        self._undo.replace(undo)
+        self._undo.sync()
+        self._log.append(entry | {"digests": {name: digest(new[name]) for name in new}})
+        self._log.sync()
+        for name, stored in new.items():
+            self._writer.put(name, region, stored)
+        self._writer.flush(list(new))
+
+    def finish(self) -> None:
+        """Mark the columns as complete, and remove what was kept for resuming."""
+        if not self._open:
+            return
+
+        def complete(shadow: Shadow) -> bool:
+            for name in self._job.outputs:
+                put_mark(shadow.table, name, self._mark(name, complete=True))
+            return False
+
+        self._open = False
+        with writing(self._ms.path):
+            self._writer.restructure(complete)
+            self._log.close()
+            self._undo.close()
+            self._standing.records.clear()
+            self._remove_old_state(finished=True)

@@ -1,0 +1,159 @@
+"""A piece in memory, and the way between its stored and its canonical form."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sagecal_cli.core.chunk import Chunk, Sampling
+from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
+from sagecal_cli.core.plan import Piece
+from sagecal_cli.io.ms.subtables import Description
+from sagecal_cli.kernels.rows import checksum, gather, scatter
+from sagecal_cli.kernels.runtime import in_parallel
+
+#: Returns a column's cells as they are stored. The next call may overwrite those of a like type.
+Fetch = Callable[[str], np.ndarray]
+
+_GRAIN_SAMPLES = 1 << 16
+
+
+@dataclass(frozen=True, eq=False)
+class Arrangement:
+    """Where each canonical value is stored. `kernels.rows` describes the arrays."""
+
+    order: np.ndarray
+    swapped: np.ndarray
+    chan_index: np.ndarray
+    corr_index: np.ndarray
+
+    def of_rows(self, start: int, stop: int) -> tuple[np.ndarray, ...]:
+        return self.order[start:stop], self.swapped[start:stop], self.chan_index, self.corr_index
+
+    def over_rows(self, work: Callable[[int, int], object]) -> None:
+        in_parallel(work, len(self.order), max(1, _GRAIN_SAMPLES // len(self.chan_index)))
+
+    def store(self, values: np.ndarray, stored: np.ndarray) -> None:
+        """Fill ``stored`` from canonical visibilities, weights or flags."""
+        if values.shape != (len(self.order), len(self.chan_index), 4):
+            raise ValueError(f"values of shape {values.shape} do not belong to this piece")
+        vis = np.ascontiguousarray(values, np.complex64)
+        target = stored if stored.dtype == np.complex64 else np.empty(stored.shape, np.complex64)
+        self.over_rows(lambda a, b: scatter(vis[a:b], *self.of_rows(a, b), target))
+        if target is not stored:
+            stored[...] = target if stored.dtype.kind == "c" else target.real
+
+
+@dataclass(frozen=True, eq=False)
+class Loaded:
+    """A piece that has been read.
+
+    Attributes
+    ----------
+    non_finite : values left out of the fit only because they, their weight, their UVW or a
+        model column is not finite.
+    usable : values with a weight above 0.
+    """
+
+    piece: Piece
+    chunk: Chunk
+    non_finite: int
+    usable: int
+    arrangement: Arrangement
+
+
+@dataclass(frozen=True)
+class Request:
+    """The columns to read, and the baseline lengths, in wavelengths, that may enter the fit."""
+
+    column: str | None
+    weight_column: str
+    model_columns: Sequence[str]
+    uv_range: tuple[float, float]
+
+
+def load(piece: Piece, description: Description, request: Request, fetch: Fetch) -> Loaded:
+    """Read a piece and put it in canonical form."""
+    sampling, arrangement = _sampling(piece, description, fetch)
+    lost = ~np.isfinite(sampling.uvw_m @ np.ones(3))
+    sampling.uvw_m[lost] = 0
+    fitted = _fitted_channels(sampling, request.uv_range)
+    fitted[fetch("FLAG_ROW")[arrangement.order] | (sampling.ant1 == sampling.ant2)] = 0
+    flag = fetch("FLAG")
+    stored_weight = fetch(request.weight_column).astype(np.float32, copy=False)
+    stored_weight = stored_weight.reshape(len(flag), -1, flag.shape[2])
+
+    def canonical(column: str | None) -> tuple[np.ndarray, np.ndarray, list[int]]:
+        stored = fetch(column) if column else np.zeros(flag.shape, np.complex64)
+        inputs = stored.astype(np.complex64, copy=False), flag, stored_weight
+        vis, weight = (np.empty((*sampling.shape, 4), t) for t in (np.complex64, np.float32))
+        counts = []
+
+        def work(a: int, b: int) -> None:
+            rows = arrangement.of_rows(a, b)
+            counts.append(gather(*inputs, *rows, fitted[a:b], vis[a:b], weight[a:b]))  # type: ignore[call-arg]
+
+        arrangement.over_rows(work)
+        return vis, weight, np.sum(counts, axis=0).tolist()
+
+    def leave_out(where: np.ndarray) -> int:
+        count = int(np.count_nonzero(weight[where]))
+        weight[where] = 0
+        return count
+
+    vis, weight, (non_finite, usable) = canonical(request.column)
+    left_out = leave_out(lost)
+    models = tuple(canonical(column)[0] for column in request.model_columns)
+    for model in models:
+        bad = ~np.isfinite(model)
+        if bad.any():
+            model[bad] = 0
+            # The gains mix the four correlations, so one unknown value spoils them all.
+            left_out += leave_out(bad.any(axis=2))
+    chunk = Chunk(sampling, vis, weight, models)
+    return Loaded(piece, chunk, non_finite + left_out, usable - left_out, arrangement)
+
+
+def _sampling(piece: Piece, description: Description, fetch: Fetch) -> tuple[Sampling, Arrangement]:
+    time_s, one, two = fetch("TIME"), fetch("ANTENNA1"), fetch("ANTENNA2")
+    ant1, ant2 = np.minimum(one, two), np.maximum(one, two)
+    baseline = ant1.astype(np.int64) * (int(ant2.max()) + 1) + ant2
+    if baseline.max() < 1 << 16:
+        baseline = baseline.astype(np.uint16)  # NumPy sorts these in linear time.
+    if (time_s[1:] >= time_s[:-1]).all():
+        order = np.argsort(baseline, kind="stable")
+    else:
+        order = np.lexsort((time_s, baseline))
+    swapped = (one > two)[order]
+    uvw_m = fetch("UVW").take(order, axis=0)
+    if swapped.any():
+        uvw_m[swapped] *= -1
+    # INTERVAL is the time over which the fringe turns; EXPOSURE leaves out what was blanked.
+    exposure_s = fetch("INTERVAL")[order]
+    exposure_s[~(np.isfinite(exposure_s) & (exposure_s > 0))] = 0
+    channels = slice(piece.channels.start, piece.channels.stop)
+    freq_hz, width_hz = description.freq_hz[channels].copy(), description.width_hz[channels].copy()
+    chan_index = np.argsort(np.argsort(description.chan_order[channels]))
+    return (
+        Sampling(ant1[order], ant2[order], time_s[order], exposure_s, uvw_m, freq_hz, width_hz),
+        Arrangement(order, swapped, chan_index, description.corr_index),
+    )
+
+
+def _fitted_channels(sampling: Sampling, uv_range: tuple[float, float]) -> np.ndarray:
+    """Return int32 (row, 2): the start and stop of the channels with √(u² + v²)/λ in range."""
+    fitted = np.zeros((sampling.shape[0], 2), np.int32)
+    fitted[:, 1] = sampling.shape[1]
+    if uv_range[0] > 0 or uv_range[1] < np.inf:
+        length_m = np.maximum(np.hypot(sampling.uvw_m[:, 0], sampling.uvw_m[:, 1]), 1e-30)
+        hertz_per_wavelength = SPEED_OF_LIGHT_M_S / length_m
+        fitted[:, 0] = np.searchsorted(sampling.freq_hz, uv_range[0] * hertz_per_wavelength)
+        fitted[:, 1] = sampling.freq_hz.searchsorted(uv_range[1] * hertz_per_wavelength, "right")
+    return fitted
+
+
+def digest(values: np.ndarray) -> int:
+    """Return a checksum of the bytes of a C-contiguous array."""
+    raw = values.reshape(-1).view(np.uint8)
+    whole = len(raw) // 4 * 4
+    return int(checksum(raw[:whole].view(np.uint32))) ^ int.from_bytes(raw[whole:].tobytes())

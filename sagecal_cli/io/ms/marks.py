@@ -1,0 +1,53 @@
+"""The column keyword that says whether a job has finished writing the column."""
+
+from dataclasses import dataclass
+
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.io.ms.access import Table
+
+KEYWORD = "SAGECAL_CLI"
+_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Mark:
+    """What the last job to write a column says of it.
+
+    Attributes
+    ----------
+    job : a digest of the job's settings and of the Measurement Set's identity.
+    in_place : whether the job reads the column too.
+    applied : the in-place jobs that have finished since the column was last written afresh.
+    """
+
+    job: str
+    complete: bool
+    in_place: bool
+    applied: tuple[str, ...]
+
+
+def read_marks(table: Table) -> dict[str, Mark]:
+    """Return the mark of each column that has one."""
+    marks = {}
+    for name in table.colnames():
+        if KEYWORD in table.colkeywordnames(name):
+            record = table.getcolkeyword(name, KEYWORD)
+            if not isinstance(record, dict) or record.get("version") != _VERSION:
+                raise InputError(
+                    f"{table.name()}, column {name}: its keyword {KEYWORD} was written by a newer "
+                    "sagecal-cli.\nUpgrade with: pip install --upgrade sagecal-cli"
+                )
+            complete, applied = record["status"] == "complete", tuple(record["applied"].split())
+            marks[name] = Mark(record["job"], complete, bool(record["in_place"]), applied)
+    return marks
+
+
+def put_mark(table: Table, name: str, mark: Mark) -> None:
+    record = {
+        "version": _VERSION,
+        "status": "complete" if mark.complete else "incomplete",
+        "job": mark.job,
+        "in_place": mark.in_place,
+        "applied": " ".join(mark.applied),
+    }
+    table.putcolkeyword(name, KEYWORD, record)

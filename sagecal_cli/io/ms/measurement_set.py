@@ -1,0 +1,247 @@
+"""A Measurement Set, read piece by piece. `ledger.Ledger` writes to it."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from sagecal_cli.core.errors import InputError, did_you_mean
+from sagecal_cli.core.observation import Observation
+from sagecal_cli.core.plan import PIECE_BYTES, Grid, Piece, Tile, Window, plan_tiles
+from sagecal_cli.core.settings.data import DataSettings
+from sagecal_cli.io.ms import columns, history, selection
+from sagecal_cli.io.ms.access import (
+    CELL_TYPES,
+    ROW_COLUMNS,
+    Cells,
+    Region,
+    Table,
+    merge_runs,
+    open_table,
+    reading,
+    runs_of,
+)
+from sagecal_cli.io.ms.backing import Backing, complete_publication
+from sagecal_cli.io.ms.index import Group, RowIndex
+from sagecal_cli.io.ms.loading import Loaded, Request, digest, load
+from sagecal_cli.io.ms.subtables import Subtables
+
+_NEEDED = (*ROW_COLUMNS, "FIELD_ID", "DATA_DESC_ID", "FLAG")
+
+
+class MeasurementSet:
+    """An open Measurement Set. Use it from one thread at a time.
+
+    Opening takes no lock and writes nothing; ``writable`` allows a `Ledger` to do both.
+
+    Attributes
+    ----------
+    planned : the tiles that `tiles` has given out, by key.
+    digests : while it is not None, `read` enters a checksum for each piece and column here.
+    """
+
+    def __init__(self, path: Path | str, writable: bool = False) -> None:
+        self.path, self.writable = Path(path), writable
+        self._folder = self.path.resolve()
+        if not os.path.exists(self.path / "table.dat"):  # noqa: PTH110 (Path's raises if denied)
+            problem = "is not a readable Measurement Set" if self._exists() else "does not exist"
+            raise InputError(f"{path} {problem}.\nGive the folder that holds table.dat.")
+        if writable:
+            complete_publication(self._folder)
+            history.recover(self._folder / "HISTORY")
+        self._table: Table | None = None
+        try:
+            self.subtables = Subtables(self.path, self.table)
+            self._check_layout()
+        except BaseException:
+            self.close()
+            raise
+        self.index = RowIndex(self.path, lambda: self.table, self.subtables)
+        self.planned: dict[str, Tile] = {}
+        self.digests: dict[str, dict[str, int]] | None = None
+        self._types: dict[str, type] = {}
+        self._buffers: dict[type, np.ndarray] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _exists(self) -> bool:
+        return os.path.lexists(self.path)
+
+    def _check_layout(self) -> None:
+        missing = [name for name in _NEEDED if name not in self.table.colnames()]
+        if missing:
+            raise InputError(
+                f"{self.path}: the main table has no column {missing[0]}.\n"
+                "Give a Measurement Set with all the standard columns."
+            )
+
+    @property
+    def table(self) -> Table:
+        """The main table, read-only. After `close` it is opened afresh."""
+        if self._table is None:
+            self._table = open_table(self._folder)
+        return self._table
+
+    def close(self) -> None:
+        if self._table is not None:
+            self._table.close()
+        self._table, self._types, self._buffers = None, {}, {}
+
+    @cached_property
+    def backing(self) -> Backing:
+        """The plain tables that hold the rows."""
+        return Backing(self.path, self.table)
+
+    def observations(self, settings: DataSettings) -> list[Observation]:
+        """Return each chosen field in each chosen band."""
+        return selection.select(self.path, self.subtables, self.index, settings)
+
+    def require_columns(self, names: Iterable[str]) -> None:
+        """Raise InputError unless these are columns of visibilities."""
+        known = columns.visibility_columns(self.table)
+        for name in names:
+            if name not in known:
+                exists = name in self.table.colnames()
+                problem = "does not hold visibilities" if exists else "does not exist"
+                raise InputError(
+                    f'{self.path}: column "{name}" {problem}.{did_you_mean(name, known)}\n'
+                    f"The columns of visibilities are: {', '.join(known) or 'none'}."
+                )
+            rows = [stamps.first_row for stamps in self.index.groups.values()]
+            if rows and not any(self.table.iscelldefined(name, row) for row in rows):
+                raise InputError(f'{self.path}: column "{name}" is empty.\nChoose another column.')
+
+    def check_outputs(self, names: Iterable[str], weight_columns: Iterable[str] = ()) -> None:
+        """Raise InputError unless these columns can be written. ``names`` may include FLAG."""
+        kinds = columns.output_kinds(names, weight_columns)
+        if kinds:
+            if not self.writable:
+                raise InputError(f"{self.path} was opened for reading only.")
+            self.backing.check_writable()
+            columns.check_outputs(self.path, self.backing.paths, kinds)
+
+    def output_bytes(self, names: Iterable[str], weight_columns: Iterable[str] = ()) -> int:
+        """Return the disk space that the columns will take beyond what they have."""
+        kinds = columns.output_kinds(names, weight_columns)
+        return sum(columns.new_bytes(path, kinds) for path in self.backing.paths) if kinds else 0
+
+    def add_history(self, command: str, message: str) -> None:
+        """Add a row to the HISTORY subtable, if there is one."""
+        if "HISTORY" in self.table.keywordnames():
+            folder = Path(self.table.getkeyword("HISTORY").removeprefix("Table: "))
+            history.append(folder, command, message)
+
+    def tiles(
+        self,
+        observation: Observation,
+        grid: Grid,
+        bytes_per_sample: float,
+        piece_bytes: int = PIECE_BYTES,
+    ) -> list[Tile]:
+        """Plan the tiles, given the memory that the caller needs for each row and channel."""
+        field_id, spw_id = observation.field_id, observation.spw_id
+        windows = []
+        for group in self._bands[field_id, spw_id]:
+            stamps, freq_hz = self.index.groups[group], self.subtables.description(group[1]).freq_hz
+            windows.append(Window(group[1], freq_hz, stamps.time_s, stamps.row_count))
+        most_samples = max(1, int(piece_bytes // bytes_per_sample))
+        tiles = plan_tiles(f"f{field_id}-w{spw_id}", grid, windows, most_samples)
+        tiles = self._with_rows(field_id, tiles)
+        self.planned |= {tile.key: tile for tile in tiles}
+        return tiles
+
+    @cached_property
+    def _bands(self) -> dict[tuple[int, int], list[Group]]:
+        return selection.bands(self.subtables, self.index)
+
+    def _with_rows(self, field_id: int, tiles: list[Tile]) -> list[Tile]:
+        spans = {(p.description_id, p.stamps) for tile in tiles for p in tile.pieces}
+        starts = {
+            (field_id, number): np.unique([stamps.start for n, stamps in spans if n == number])
+            for number in {number for number, _ in spans}
+        }
+        found, runs = self.index.runs(starts), {}
+        for number, stamps in spans:
+            low, high = starts[field_id, number].searchsorted([stamps.start, stamps.stop])
+            joined = np.concatenate(found[field_id, number][low:high])
+            runs[number, stamps] = merge_runs(joined[np.argsort(joined[:, 0])])
+
+        def located(piece: Piece) -> Piece:
+            return dataclasses.replace(piece, runs=runs[piece.description_id, piece.stamps])
+
+        return [dataclasses.replace(t, pieces=tuple(map(located, t.pieces))) for t in tiles]
+
+    def read(
+        self,
+        piece: Piece,
+        column: str | None,
+        model_columns: Sequence[str] = (),
+        uv_range: tuple[float, float] = (0, math.inf),
+    ) -> Loaded:
+        """Read a piece. Without a ``column`` its visibilities are zero."""
+        region = self.region(piece)
+        cells = Cells(self.table, region)
+        digests = None if self.digests is None else self.digests.setdefault(piece.key, {})
+
+        def fetch(name: str) -> np.ndarray:
+            values = self.fetch(name, region, cells)
+            if digests is not None and name not in digests:
+                digests[name] = digest(values)
+            return values
+
+        request = Request(column, self.weight_column(piece), model_columns, uv_range)
+        loaded = load(piece, self.subtables.description(piece.description_id), request, fetch)
+        sampling, count = loaded.chunk.sampling, len(self.subtables.stations)
+        if sampling.ant1[0] < 0 or sampling.ant2.max() >= count:
+            raise InputError(
+                f"{self.path}, columns ANTENNA1 and ANTENNA2, from row {piece.runs[0, 0]}: an "
+                f"antenna is not among the {count} of table ANTENNA.\nRemove such rows with taql."
+            )
+        return loaded
+
+    def region(self, piece: Piece) -> Region:
+        """Return where a piece is stored."""
+        description = self.subtables.description(piece.description_id)
+        stored = np.sort(description.chan_order[piece.channels.start : piece.channels.stop])
+        return Region(piece.runs, runs_of(stored), description.cell_shape)
+
+    def weight_column(self, piece: Piece) -> str:
+        """Return WEIGHT_SPECTRUM if it is filled for this piece, and otherwise WEIGHT."""
+        first, last = int(piece.runs[0, 0]), int(piece.runs[-1].sum()) - 1
+        filled = "WEIGHT_SPECTRUM" in self.table.colnames() and all(
+            self.table.iscelldefined("WEIGHT_SPECTRUM", row)
+            and self.table.getcell("WEIGHT_SPECTRUM", row).size
+            for row in (first, last)
+        )
+        return "WEIGHT_SPECTRUM" if filled else "WEIGHT"
+
+    def fetch(self, column: str, region: Region, cells: Cells | None = None) -> np.ndarray:
+        """Return a column's cells as stored. Those with channels come in a reused `buffer`."""
+        with reading(self.path, f"column {column}, from row {region.rows[0, 0]}"):
+            if column in ROW_COLUMNS:
+                kind, shape = ROW_COLUMNS[column]
+                values = np.empty((region.shape[0], *shape), kind)
+            elif column == "WEIGHT":
+                values = np.empty(region.shape[::2], np.float32)
+            else:
+                values = self.buffer(column, region)
+            (cells or Cells(self.table, region)).get(column, values)
+        return values
+
+    def buffer(self, column: str, region: Region) -> np.ndarray:
+        """Return room for a column's cells. All columns of one type share it."""
+        if column not in self._types:
+            self._types[column] = CELL_TYPES[self.table.coldatatype(column)]
+        kind, size = self._types[column], math.prod(region.shape)
+        if len(self._buffers.get(kind, ())) < size:
+            self._buffers[kind] = np.empty(size, kind)
+        return self._buffers[kind][:size].reshape(region.shape)

@@ -1,0 +1,247 @@
+"""Working out, before a job writes, how far an earlier run of it came.
+
+A job's log holds checksums of what it read from each piece and of what it meant to write there.
+They are compared with the Measurement Set as it is, so the log need not be trusted to be up to
+date, and a change by any other program is noticed.
+"""
+
+import hashlib
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import Notice
+from sagecal_cli.io.ms.access import Region, open_table
+from sagecal_cli.io.ms.journal import Entry, read_entries
+from sagecal_cli.io.ms.loading import digest
+from sagecal_cli.io.ms.marks import KEYWORD, Mark, read_marks
+from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.io.ms.shadow import STATE_FOLDER
+
+LOG, UNDO = "log", "undo"
+
+
+@dataclass(frozen=True)
+class Job:
+    """``outputs`` gives casacore's type for each column. ``inputs`` include FLAG."""
+
+    id: str
+    inputs: tuple[str, ...]
+    outputs: Mapping[str, str]
+
+    @property
+    def in_place(self) -> list[str]:
+        return [name for name in self.outputs if name in self.inputs]
+
+
+@dataclass
+class Standing:
+    """Where a job stands.
+
+    Attributes
+    ----------
+    marks : of all the Measurement Set's columns, before the job starts.
+    log_bytes : how much of the log is kept.
+    records : the offset in the log of each tile's record.
+    logged : the pieces whose inputs the log has checksums of.
+    written : the note of each piece that is wholly written.
+    undo : what to put back into a piece that is partly overwritten.
+    """
+
+    marks: dict[str, Mark]
+    resumed: bool = False
+    log_bytes: int = 0
+    records: dict[str, int] = field(default_factory=dict)
+    logged: set[str] = field(default_factory=set)
+    written: dict[str, Any] = field(default_factory=dict)
+    undo: list[Entry] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
+
+
+def identify(
+    ms: MeasurementSet, fingerprint: Any, inputs: Iterable[str], outputs: Mapping[str, str]
+) -> Job:
+    """Name a job after its settings and what the subtables say, but not after any path."""
+    inputs = tuple(dict.fromkeys([*inputs, "FLAG"]))
+    if not outputs:
+        return Job("", inputs, outputs)
+    stations, groups = ms.subtables.stations, ms.index.groups
+    settings = json.dumps([fingerprint, inputs, outputs], sort_keys=True, default=str)
+    hashed = hashlib.sha256(f"{settings} {stations.names} {list(groups)}".encode())
+    arrays = [stations.position_m, ms.backing.runs]
+    for (field_id, number), stamps in groups.items():
+        window = ms.subtables.description(number)
+        hashed.update(f"{ms.subtables.fields[field_id]} {window.correlations}".encode())
+        arrays += [window.freq_hz, window.width_hz, window.chan_order]
+        arrays += [stamps.time_s, stamps.row_count]
+    for array in arrays:
+        hashed.update(array.tobytes())
+    return Job(f"job-{hashed.hexdigest()[:20]}", inputs, outputs)
+
+
+def state_folder(ms: MeasurementSet, job_id: str) -> Path:
+    return ms.backing.paths[0] / STATE_FOLDER / job_id
+
+
+def region_entry(region: Region) -> Entry:
+    return {"rows": region.rows, "channels": region.channels, "shape": region.cell_shape}
+
+
+def region_of(entry: Entry) -> Region:
+    return Region(entry["rows"], entry["channels"], tuple(entry["shape"]))
+
+
+def marks_of(ms: MeasurementSet) -> dict[str, Mark]:
+    """Return the columns' marks. Where plain tables disagree, an incomplete mark counts."""
+    marks: dict[str, Mark] = {}
+    for path in ms.table.partnames(True):
+        with open_table(path) as table:
+            for name, mark in read_marks(table).items():
+                if name not in marks or marks[name].complete:
+                    marks[name] = mark
+    return marks
+
+
+def assess(ms: MeasurementSet, job: Job, redo: bool, compare: bool) -> Standing:
+    """Decide whether a job resumes, starts afresh or is refused. Nothing is written.
+
+    Without ``compare``, the job's own log is not looked at.
+    """
+    marks = marks_of(ms)
+    unfinished = {name: mark for name, mark in marks.items() if not mark.complete}
+    standing = Standing(marks)
+    if any(mark.job == job.id for mark in unfinished.values()):
+        standing = _compare(ms, job, marks, redo) if compare else standing
+    else:
+        _check_finished(ms, job, standing, redo)
+    for name, mark in unfinished.items():
+        concerned = name in job.inputs or (mark.in_place and name in job.outputs)
+        if mark.job == job.id or not concerned:
+            continue
+        folder = state_folder(ms, mark.job)
+        if mark.in_place and _untouched(folder):
+            continue
+        how = "half overwritten in place" if mark.in_place else "half written"
+        problem = f"{ms.path}: column {name} is {how} by an unfinished job with other settings"
+        _object(standing, problem, "Run that job's command again to finish it", redo)
+        standing.undo += [e for e in _undo_entries(ms, folder) if f"old {name}" in e]
+    return standing
+
+
+def _object(standing: Standing, problem: str, remedy: str, redo: bool) -> None:
+    if not redo:
+        raise InputError(
+            f"{problem}.\n{remedy}, or give --redo to work on the column as it stands, "
+            "knowing that what is done to it already will be done again."
+        )
+    standing.notices.append(Notice("warning", f"{problem}. With --redo it is taken as it stands."))
+
+
+def _check_finished(ms: MeasurementSet, job: Job, standing: Standing, redo: bool) -> None:
+    for name in job.in_place:
+        applied = standing.marks[name].applied if name in standing.marks else ()
+        if job.id in applied:
+            problem = f"{ms.path}: this job has already run to its end on column {name}, in place"
+            _object(standing, problem, "Nothing is left to do", redo)
+            return
+        if applied and name != "FLAG":
+            text = f"{ms.path}: another job has already changed column {name} in place."
+            standing.notices.append(Notice("warning", f"{text} This one starts from its result."))
+
+
+def _untouched(folder: Path) -> bool:
+    """Whether a job's log shows that it had not begun to write."""
+    entries = read_entries(folder / LOG)
+    return (folder / LOG).exists() and not any(entry["kind"] == "written" for _, entry in entries)
+
+
+def _compare(ms: MeasurementSet, job: Job, marks: dict[str, Mark], redo: bool) -> Standing:
+    folder = state_folder(ms, job.id)
+    standing = Standing(marks, resumed=True)
+    read, written = {}, {}
+    for place, entry in read_entries(folder / LOG):
+        standing.log_bytes = place.stop
+        if entry["kind"] == "record":
+            standing.records[entry["key"]] = place.start
+        elif entry["kind"] == "read":
+            read[entry["key"]] = entry
+        elif entry["kind"] == "written":
+            written[entry["key"]] = entry
+    standing.logged = set(read)
+    undo = {entry["key"]: entry for entry in _undo_entries(ms, folder)}
+    changed = _planned_otherwise(ms, read)
+    overwritten = False
+    if not standing.log_bytes:
+        changed, overwritten = f"its folder {STATE_FOLDER}", True
+    for key, entry in read.items():
+        differing = _differing(ms, region_of(entry), entry["digests"])
+        done = key in written and not _differing(ms, region_of(entry), written[key]["digests"])
+        touched = [name for name in differing if name in job.in_place]
+        if done:
+            standing.written[key] = written[key]["note"]
+        elif touched and key in undo:
+            standing.undo.append(undo[key])
+        overwritten |= bool(touched) and key in written
+        if done or key in undo:
+            differing = [name for name in differing if name not in touched]
+        if differing:
+            changed = changed or f"column {differing[0]}"
+            if overwritten or not job.in_place:
+                break
+    if not changed:
+        return standing
+    fresh = Standing(marks, undo=list(undo.values()))
+    problem = f"{ms.path}: {changed} has changed since this job was interrupted"
+    if overwritten and job.in_place:
+        problem += f", and column {job.in_place[0]} is half overwritten in place"
+        _object(fresh, problem, f"Restore the column and remove its keyword {KEYWORD}", redo)
+    else:
+        fresh.notices.append(Notice("info", f"{problem}, so it starts afresh."))
+    return fresh
+
+
+def _planned_otherwise(ms: MeasurementSet, read: Mapping[str, Entry]) -> str:
+    """Notice if the data are cut into other pieces than they were, as by another version."""
+    pieces = {piece.key: piece for tile in ms.planned.values() for piece in tile.pieces}
+    observations = {key.partition("-t")[0] for key in pieces}
+    for key, entry in read.items():
+        planned = key.partition("-t")[0] in observations
+        if planned and (
+            key not in pieces or ms.region(pieces[key]).shape != region_of(entry).shape
+        ):
+            return "the plan"
+    return ""
+
+
+def _differing(ms: MeasurementSet, region: Region, digests: Mapping[str, int]) -> list[str]:
+    return [name for name, value in digests.items() if _digest_now(ms, region, name) != value]
+
+
+def _digest_now(ms: MeasurementSet, region: Region, name: str) -> int | None:
+    try:
+        return digest(ms.fetch(name, region))
+    except InputError:  # The column is gone, or has lost its cells.
+        return None
+
+
+def low_bytes(values: np.ndarray) -> np.ndarray:
+    """Return the least significant byte of each four: enough to recognise values by."""
+    return values.reshape(-1).view(np.uint8)[::4].copy()
+
+
+def _undo_entries(ms: MeasurementSet, folder: Path) -> list[Entry]:
+    """Return the last piece's old values, if the piece holds only a mix of old and new ones."""
+    for _, entry in read_entries(folder / UNDO):
+        for name in entry["columns"]:
+            if name not in ms.table.colnames():
+                return []
+            now = low_bytes(ms.fetch(name, region_of(entry)))
+            if ((now != low_bytes(entry[f"old {name}"])) & (now != entry[f"new {name}"])).any():
+                return []
+        return [entry]
+    return []

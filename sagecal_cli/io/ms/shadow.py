@@ -1,0 +1,115 @@
+"""A stand-in for a table, through which casacore can write without a kill harming the table.
+
+casacore rewrites some small files in place. At every flush it empties and refills the header of a
+tiled column, and when a column is added it updates table.dat and table.lock in two steps. A kill
+or a full disk in between leaves a table that does not open.
+
+So casacore never gets the table itself for writing. It gets a folder with copies of the small
+files and links to the large ones. Cells go through the links, to their fixed places. A change of
+structure is made wholly in the folder, and becomes part of the table in one rename of table.dat.
+"""
+
+import re
+import shutil
+from pathlib import Path
+
+from casacore import tables
+
+from sagecal_cli.io.atomic import sync
+from sagecal_cli.io.ms.access import open_table
+from sagecal_cli.io.ms.locks import SUMMARY_OFFSET, TableLock
+
+#: Inside a table's folder, while a job is unfinished.
+STATE_FOLDER = "sagecal-state"
+_FOLDER = "table"
+_MANAGER_FILE = re.compile(r"table\.f(\d+)(.*)")
+
+
+class Shadow:
+    """``table`` is writable. The caller holds the table's lock, and one shadow at a time."""
+
+    def __init__(self, path: Path, lock: TableLock) -> None:
+        self._path, self._lock = path, lock
+        self._folder = path / STATE_FOLDER / _FOLDER
+        self._removed: list[Path] = []
+        self._files: dict[int, list[Path]] = {}
+        self._mirror()
+        self.table = tables.table(
+            str(self._folder), readonly=False, ack=False, lockoptions="permanent"
+        )
+
+    def _mirror(self) -> None:
+        discard(self._path)
+        self._folder.mkdir(parents=True)
+        (self._folder / "table.lock").write_bytes(self._lock.read())
+        files = [file for file in self._path.glob("table.*") if file.name != "table.lock"]
+        tiled = {file.name.partition("_")[0] for file in files if "_TSM" in file.name}
+        for file in files:
+            if file.name in tiled or file.name in ("table.dat", "table.info"):
+                shutil.copyfile(file, self._folder / file.name)
+            elif file.name != "table.dat_tmp":
+                (self._folder / file.name).symlink_to(Path("..", "..", file.name))
+        with open_table(self._folder) as table:
+            self._files = {manager["SEQNR"]: [] for manager in table.getdminfo().values()}
+        for file in files:
+            match = _MANAGER_FILE.fullmatch(file.name)
+            if match and int(match[1]) in self._files:
+                self._files[int(match[1])].append(file)
+            elif match:  # Left by a change that was cut short. Its name may be used again.
+                (self._folder / file.name).unlink()
+
+    def remove_column(self, name: str, manager: int) -> None:
+        """Remove a column that has a storage manager to itself. Its files go after `publish`."""
+        for file in self._files[manager]:
+            # casacore would follow the link and delete the table's file.
+            (self._folder / file.name).unlink()
+            (self._folder / file.name).touch()
+            self._removed.append(file)
+        self.table.removecols(name)
+
+    def sync_column(self, name: str) -> None:
+        """Wait until what was flushed of a column is on the disk."""
+        for file in self._files[self.table.getdminfo(name)["SEQNR"]]:
+            sync(file)
+
+    def stage(self, durable: bool) -> None:
+        """Close, and move new columns' files to the table, which does not yet refer to them."""
+        self.close()
+        for file in self._folder.glob("table.f*"):
+            match = _MANAGER_FILE.fullmatch(file.name)
+            if match and int(match[1]) not in self._files:
+                if durable or "_TSM" not in match[2]:
+                    sync(file)
+                shutil.copymode(self._path / "table.dat", file)
+                file.replace(self._path / file.name)
+        shutil.copymode(self._path / "table.dat", self._folder / "table.dat")
+        sync(self._folder / "table.dat")
+
+    def remove_replaced(self) -> None:
+        for file in self._removed:
+            file.unlink(missing_ok=True)
+
+    def close(self) -> None:
+        if self.table is not None:
+            table, self.table = self.table, None
+            try:
+                table.flush()
+            finally:
+                table.close()
+
+
+def publish(path: Path, lock: TableLock) -> None:
+    """Give a table the structure that its shadow has staged, if it does not have it yet."""
+    folder = path / STATE_FOLDER / _FOLDER
+    if (folder / "table.dat").exists():
+        # casacore refuses a summary that disagrees with table.dat, but does without one.
+        lock.put_summary(bytes(4))
+        (folder / "table.dat").replace(path / "table.dat")
+        lock.put_summary((folder / "table.lock").read_bytes()[SUMMARY_OFFSET:])
+        sync(path)
+
+
+def discard(path: Path) -> None:
+    """Remove a table's shadow."""
+    if (path / STATE_FOLDER / _FOLDER).exists():
+        shutil.rmtree(path / STATE_FOLDER / _FOLDER)
