@@ -1,0 +1,146 @@
+"""Make a dirty image of one or several Measurement Sets."""
+
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sagecal_cli.core.chunk import Chunk
+from sagecal_cli.core.errors import InputError, import_extra
+from sagecal_cli.core.events import Listener, Notice, Progress, ignore
+from sagecal_cli.core.observation import Observation
+from sagecal_cli.core.options import build
+from sagecal_cli.core.plan import make_grid
+from sagecal_cli.core.settings.image import ImageSettings
+from sagecal_cli.core.settings.model import ModelSettings
+from sagecal_cli.core.units import format_bytes
+from sagecal_cli.imaging.dirty import DirtyImager, Grid, Image, finest_fringe_rad
+from sagecal_cli.imaging.fits import write_fits
+from sagecal_cli.imaging.picture import write_png
+from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.sky.directions import find_direction
+from sagecal_cli.sky.model import Sky
+from sagecal_cli.workflows import resources
+from sagecal_cli.workflows.outputs import PathOrPaths, check_output_files, distinct_paths
+from sagecal_cli.workflows.sky_model import load_sky_model
+
+_PIXELS_PER_FRINGE = 4
+#: A chunk, its buffers, and its samples on their way to the gridder.
+_SAMPLE_BYTES = 400
+#: The gridder's oversampled complex plane, and a few real images.
+_PIXEL_BYTES = 140
+
+
+def image(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> Image:
+    """Return one dirty image, in Stokes I, of all the Measurement Sets, and write it if asked.
+
+    The options are those of ``sagecal-cli image``, with underscores for hyphens.
+    """
+    settings, paths = build(ImageSettings, options), distinct_paths(ms)
+    _check(settings)
+    sky = load_sky_model(settings.sky, ModelSettings(), listener).sky if settings.sky.sky else None
+    observations = [item for path in paths for item in _observations(path, settings)]
+    centre_rad = _centre(settings, sky) or observations[0].phase_centre_rad
+    grid = Grid(centre_rad, settings.size, _pixel_rad(paths, settings, listener))
+
+    with resources.using_threads(resources.allowed_threads(settings.resources), listener):
+        imager = DirtyImager(grid)
+        for chunk, observation in _chunks(paths, settings, "image", listener):
+            imager.add(chunk, observation)
+        result = imager.image()
+    _check_coverage(result, paths, settings, listener)
+
+    more = f" and {len(paths) - 1} more" if len(paths) > 1 else ""
+    title = f"{paths[0].resolve().name}{more}: {settings.data.data_column}"
+    if settings.fits:
+        write_fits(settings.fits, result, title)
+    if settings.png:
+        marks = {item.name: (item.ra_rad, item.dec_rad) for item in sky.directions} if sky else {}
+        write_png(settings.png, result, title, marks)
+    return result
+
+
+def _check(settings: ImageSettings) -> None:
+    """Refuse at once what would otherwise fail after all the data were read."""
+    import_extra("ducc0", "plots", "Imaging")
+    outputs = [("--fits", settings.fits, "astropy"), ("--png", settings.png, "matplotlib")]
+    for flag, path, module in outputs:
+        if path:
+            import_extra(module, "plots", flag)
+    inputs = [settings.sky.sky, settings.sky.clusters]
+    check_output_files([(flag, path) for flag, path, _ in outputs if path], inputs)
+    needed_bytes = resources.BASE_MEMORY_BYTES + _PIXEL_BYTES * settings.size**2
+    if needed_bytes > resources.allowed_memory_bytes(settings.resources):
+        raise InputError(
+            f"An image of {settings.size} pixels a side needs {format_bytes(needed_bytes)} of "
+            "memory. Lower --size, or raise --memory."
+        )
+
+
+def _observations(path: Path, settings: ImageSettings) -> list[Observation]:
+    with MeasurementSet(path) as ms:
+        ms.require_columns([settings.data.data_column])
+        return ms.observations(settings.data)
+
+
+def _centre(settings: ImageSettings, sky: Sky | None) -> tuple[float, float] | None:
+    if sky is None or settings.direction is None:
+        return settings.centre.rad if settings.centre else None
+    names = [item.name for item in sky.directions]
+    sources = np.flatnonzero(sky.sources.name == settings.direction)
+    if len(sources) and settings.direction not in names:
+        return float(sky.sources.ra_rad[sources[0]]), float(sky.sources.dec_rad[sources[0]])
+    direction = sky.directions[find_direction(settings.direction, names, "--direction")]
+    return direction.ra_rad, direction.dec_rad
+
+
+def _pixel_rad(paths: Sequence[Path], settings: ImageSettings, listener: Listener) -> float:
+    if settings.pixel:
+        return math.radians(settings.pixel)
+    whole_sky_rad = 2 / settings.size
+    if settings.whole_sky:
+        return whole_sky_rad
+    chunks = _chunks(paths, settings, "find the longest baseline", listener, with_data=False)
+    fringe_rad = min(finest_fringe_rad(chunk) for chunk, _ in chunks)
+    return min(fringe_rad / _PIXELS_PER_FRINGE, whole_sky_rad)
+
+
+def _chunks(
+    paths: Sequence[Path],
+    settings: ImageSettings,
+    task: str,
+    listener: Listener,
+    with_data: bool = True,
+) -> Iterator[tuple[Chunk, Observation]]:
+    column = settings.data.data_column if with_data else None
+    uv_range = (settings.uv_min or 0, settings.uv_max or math.inf)
+    for number, path in enumerate(paths):
+        with MeasurementSet(path) as ms:
+            pieces = [
+                (piece, observation)
+                for observation in ms.observations(settings.data)
+                for tile in ms.tiles(observation, make_grid(observation, None, None), _SAMPLE_BYTES)
+                for piece in tile.pieces
+            ]
+            for done, (piece, observation) in enumerate(pieces, start=1):
+                yield ms.read(piece, column, uv_range=uv_range).chunk, observation
+                listener(Progress(task, 100 * number + 100 * done // len(pieces), 100 * len(paths)))
+
+
+def _check_coverage(
+    result: Image, paths: Sequence[Path], settings: ImageSettings, listener: Listener
+) -> None:
+    if result.unresolved_count:
+        share = result.unresolved_count / (result.unresolved_count + result.sample_count)
+        remedy = "Raise --size" if settings.whole_sky else "Lower --pixel"
+        text = f"{share:.1%} of the samples have fringes finer than two pixels"
+        if not result.sample_count:
+            raise InputError(f"{text}.\n{remedy}.")
+        listener(Notice("warning", f"{text}, and are left out. {remedy} to use them."))
+    if not result.sample_count:
+        raise InputError(
+            f'{paths[0]}, column "{settings.data.data_column}": there is nothing to image. Every '
+            "sample is flagged, not finite or outside the uv range.\nCheck the flags and the range."
+        )
