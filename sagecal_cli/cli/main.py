@@ -13,6 +13,7 @@ COMMANDS = [
     "simulate",
     "image",
     "inspect",
+    "sky",
     "schema",
 ]
 

@@ -41,3 +41,16 @@ class _CatalogueSettings:
 @dataclass(frozen=True)
 class SkySettings(GroupingSettings, _CatalogueSettings):
     """The catalogue and its directions."""
+
+
+@dataclass(frozen=True)
+class ConvertSettings(GroupingSettings):
+    """The options of ``sky convert`` and ``sky cluster``."""
+
+    format: str | None = option(
+        choice("makesourcedb", "sagecal", "clusters", "ds9"),
+        None,
+        "What to write. sagecal is a sky file with OUTPUT.cluster beside it, clusters is a cluster "
+        "file alone, and ds9 is WSClean's facets. Default: by the ending of OUTPUT, which is "
+        ".skymodel or .txt, .lsm, .cluster and .reg in that order.",
+    )

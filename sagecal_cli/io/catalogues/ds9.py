@@ -121,7 +121,7 @@ def _shape(place: Place, word: str, text: str, region: Region) -> Region:
     except ValueError as error:
         raise place.error(
             f"the {word} {error}",
-            "Write it in degrees, as in circle(123.4, 48.2, 0.5) or polygon(ra, dec, ra, dec, ...).",
+            "Write it in degrees, as in circle(123.4, 48.2, 0.5) or polygon(ra, dec, ...).",
         ) from None
 
 

@@ -49,6 +49,13 @@ def read_sky(
     makesourcedb's positions. Whatever is left out is reported to the listener.
     """
     catalogue = read_catalogue(TextFile(path, listener), angle_unit)
+    return sky_of(catalogue, clusters, directions, listener)
+
+
+def sky_of(
+    catalogue: Catalogue, clusters: FileName | None, directions: int | None, listener: Listener
+) -> Sky:
+    """Return the sky of a catalogue that has been read, as in `read_sky`."""
     for source in catalogue.moving:
         raise source.place.error(
             f"source {quoted(source.name)} moves across the sky, which cannot be predicted.",

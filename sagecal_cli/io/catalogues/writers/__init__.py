@@ -1,0 +1,1 @@
+"""Writing a sky as other programs read it."""

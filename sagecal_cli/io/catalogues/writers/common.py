@@ -1,0 +1,89 @@
+"""What the writers share: their result, their warnings, and safe names and numbers."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from sagecal_cli.core.events import Listener, Notice
+from sagecal_cli.io.catalogues.text import quoted
+from sagecal_cli.sky.directions import unique_names
+from sagecal_cli.sky.model import Shapelet, Sky
+
+_UNSAFE = re.compile(r"""[\s,;#=\[\]{}'"/]""")
+_ROWS = 10_000
+
+
+@dataclass(frozen=True)
+class Request:
+    """A sky to write to ``path``. Unless ``grouped``, each source is merely its own direction."""
+
+    sky: Sky
+    path: Path
+    grouped: bool
+    listener: Listener
+
+    def warn(self, names: np.ndarray, mask: np.ndarray, text: str, noun: str = "source") -> None:
+        """Say what the format cannot hold of the sources, or directions, under ``mask``."""
+        if mask.any():
+            subject = f"{mask.sum():,} {noun}(s), such as {quoted(names[mask.argmax()])}"
+            self.listener(Notice("warning", f"{self.path}: {subject}: {text}."))
+
+    def renamed(self, old: np.ndarray, new: list[str], reason: str, noun: str) -> np.ndarray:
+        names = np.array(new, object)
+        changed = names != old
+        self.warn(old, changed, f"renamed, as to {quoted(names[changed.argmax()])}, {reason}", noun)
+        return names
+
+    def direction_names(self) -> np.ndarray:
+        """Return the directions' names, for a format that holds nothing else about them."""
+        directions = self.sky.directions
+        names = np.array([direction.name for direction in directions], object)
+        kept = np.array([not direction.subtract for direction in directions])
+        split = np.array([direction.subintervals > 1 for direction in directions])
+        self.warn(names, kept, "the format cannot say not to subtract; use --keep", "direction")
+        self.warn(names, split, "the format has no chunks; use --subintervals", "direction")
+        return self.renamed(names, unique_names(plain(names)), "to suit the format", "direction")
+
+
+@dataclass(frozen=True)
+class Output:
+    """A file and its lines. A file of modes also has the ``shapelet`` that they spell."""
+
+    path: Path
+    lines: Iterable[str]
+    shapelet: Shapelet | None = None
+
+
+def plain(names: Iterable[str]) -> list[str]:
+    """Return the names with an underscore for each character that a reader would split at."""
+    return [_UNSAFE.sub("_", name) for name in names]
+
+
+def sexagesimal(values: np.ndarray, mark: str) -> Iterator[str]:
+    """Spell hours or degrees in three parts, to a billionth of a second."""
+    for value in values:
+        rest, nanoseconds = divmod(round(abs(float(value)) * 3600e9), 10**9)
+        whole, minutes, seconds = rest // 3600, rest // 60 % 60, rest % 60
+        sign = "-" if value < 0 else ""
+        yield f"{sign}{whole:02}{mark}{minutes:02}{mark}{seconds:02}.{nanoseconds:09}"
+
+
+def numbers(values: np.ndarray, separator: str = "") -> Iterator[str]:
+    """Spell each row of a column, or of several, to 15 digits."""
+    table = np.reshape(values, (len(values), -1))
+    template = separator.join(["%.15g"] * table.shape[1])
+    for start in range(0, len(table), _ROWS):
+        yield from (template % tuple(row) for row in (table[start : start + _ROWS] + 0.0).tolist())
+
+
+def modes_output(path: Path, shapelet: Shapelet, position: Sequence[float]) -> Output:
+    """Return the modes file of a shapelet at the given hours and degrees."""
+    lines = [
+        " ".join(sexagesimal(np.array(position), " ")),
+        f"{len(shapelet.coefficients)} {shapelet.scale_rad!r}",
+        *(f"{k} {value!r}" for k, value in enumerate(shapelet.coefficients.ravel().tolist())),
+    ]
+    return Output(path, lines, shapelet)

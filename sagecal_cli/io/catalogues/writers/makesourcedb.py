@@ -1,0 +1,133 @@
+"""Writing makesourcedb catalogues that both DP3 and LSMTool read."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from sagecal_cli.io.catalogues.angles import ARCSEC_RAD, DEGREE_RAD, HOUR_RAD
+from sagecal_cli.io.catalogues.shapelets import MODES_SUFFIX
+from sagecal_cli.io.catalogues.writers.common import (
+    Output,
+    Request,
+    modes_output,
+    numbers,
+    plain,
+    sexagesimal,
+)
+from sagecal_cli.sky.directions import unique_names
+from sagecal_cli.sky.model import Frame, Rotation, Shape, Sources, Spectrum
+
+Columns = dict[str, Iterable[str]]
+#: The FWHM, per radius R, of the Gaussian with the same variance: R²/4 and R²/2.
+_WIDTH_PER_RADIUS = {
+    Shape.DISK: math.sqrt(2 * math.log(2)),
+    Shape.RING: math.sqrt(4 * math.log(2)),
+}
+
+
+def outputs(request: Request) -> list[Output]:
+    directions = request.sky.directions
+    sources = request.sky.sources.take(np.concatenate([each.sources for each in directions]))
+    names = request.renamed(sources.name, plain(sources.name), "to suit the format", "source")
+    types = np.array(["POINT", "GAUSSIAN", "GAUSSIAN", "GAUSSIAN", "SHAPELET"], object)
+    columns: Columns = {"Name": names, "Type": types[sources.shape]}
+    patch_rows: Iterable[str] = ()
+    if request.grouped:
+        patches = request.direction_names()
+        columns["Patch"] = np.repeat(patches, [len(each.sources) for each in directions])
+        centres = _position(*np.array([(each.ra_rad, each.dec_rad) for each in directions]).T)
+        patch_rows = (f", , {', '.join(row)}" for row in zip(patches, *centres, strict=True))
+    columns["Ra"], columns["Dec"] = _position(sources.ra_rad, sources.dec_rad)
+    columns |= _fluxes(request, sources) | _sizes(request, sources)
+    modes = _modes(request, sources, names)
+    if modes:
+        columns["IShapelet"] = (modes[k].path.name if k in modes else "" for k in range(len(names)))
+    return [Output(request.path, _lines(columns, patch_rows)), *modes.values()]
+
+
+def _lines(columns: Columns, patch_rows: Iterable[str]) -> Iterator[str]:
+    yield f"format = {', '.join(columns)}"
+    yield from patch_rows
+    yield from map(", ".join, zip(*columns.values(), strict=True))
+
+
+def _position(ra_rad: np.ndarray, dec_rad: np.ndarray) -> tuple[Iterator[str], Iterator[str]]:
+    return sexagesimal(ra_rad / HOUR_RAD, ":"), sexagesimal(dec_rad / DEGREE_RAD, ".")
+
+
+def _only(mask: np.ndarray, values: np.ndarray) -> Iterator[str]:
+    return (text if wanted else "" for wanted, text in zip(mask, numbers(values), strict=True))
+
+
+def _fluxes(request: Request, sources: Sources) -> Columns:
+    i_jy, q_jy, u_jy, v_jy = sources.stokes_jy.T
+    scales_all = (sources.spectrum == Spectrum.LOGARITHMIC_ALL) & sources.spectral_terms.any(axis=1)
+    rotating = sources.rotation == Rotation.FRACTION
+    # With a rotation measure, even of zero, Q and U follow the spectrum of I.
+    linear = sources.stokes_jy[:, 1:3].any(axis=1)
+    following = scales_all & linear & (i_jy != 0) & ~rotating
+    fraction = (q_jy + 1j * u_jy) / np.where(following, i_jy, 1.0)
+    lost = scales_all & ((v_jy != 0) | (linear & (i_jy == 0)))
+    request.warn(sources.name, lost, "V (or Q and U with no I) loses its spectrum, and is flat")
+    rotating |= following
+    columns: Columns = {"I": numbers(i_jy), "Q": _only(~rotating, q_jy)}
+    columns |= {"U": _only(~rotating, u_jy), "V": numbers(v_jy)}
+    if sources.ref_freq_hz.any():
+        # DP3 refuses terms, even zeros, that have no reference frequency.
+        terms = zip(sources.ref_freq_hz, numbers(sources.spectral_terms, ", "), strict=True)
+        columns["ReferenceFrequency"] = numbers(sources.ref_freq_hz)
+        columns["SpectralIndex='[]'"] = (f"[{text if freq else ''}]" for freq, text in terms)
+        columns["LogarithmicSI"] = _truth(sources.spectrum != Spectrum.POLYNOMIAL)
+    if rotating.any():
+        size = np.where(following, np.abs(fraction), sources.polarised_fraction)
+        angle_rad = np.where(following, np.angle(fraction) / 2, sources.polarisation_angle_rad)
+        columns["RotationMeasure"] = _only(rotating, sources.rotation_measure_rad_m2)
+        columns["PolarizedFraction"] = _only(rotating, size)
+        columns["PolarizationAngle"] = _only(rotating, angle_rad)
+    return columns
+
+
+def _truth(mask: np.ndarray) -> np.ndarray:
+    return np.array(["false", "true"], object)[mask.astype(int)]
+
+
+def _sizes(request: Request, sources: Sources) -> Columns:
+    gaussian = sources.shape == Shape.GAUSSIAN
+    request.warn(
+        sources.name,
+        gaussian & (sources.frame == Frame.SAGECAL),
+        "the format lacks SAGECal's projection of Gaussians, so those more than 3.62 degrees "
+        "from the phase centre will be predicted differently",
+    )
+    axes_rad = np.where(gaussian, [sources.major_rad, sources.minor_rad], 0.0)
+    for shape, factor in _WIDTH_PER_RADIUS.items():
+        chosen = sources.shape == shape
+        axes_rad[:, chosen] = factor * sources.major_rad[chosen]
+        text = f"the format has no {shape.name.lower()}; a Gaussian of the same rms size stands in"
+        request.warn(sources.name, chosen, text)
+    columns: Columns = {
+        "MajorAxis": numbers(axes_rad[0] / ARCSEC_RAD),
+        "MinorAxis": numbers(axes_rad[1] / ARCSEC_RAD),
+        "Orientation": numbers(np.where(gaussian, sources.orientation_rad, 0.0) / DEGREE_RAD),
+    }
+    if (absolute := sources.frame == Frame.SOURCE).any():
+        columns["OrientationIsAbsolute"] = _truth(absolute)
+    return columns
+
+
+def _modes(request: Request, sources: Sources, names: np.ndarray) -> dict[int, Output]:
+    shapelet = sources.shape == Shape.SHAPELET
+    plain_modes = (sources.major_rad == 1) & (sources.minor_rad == 1)
+    plain_modes &= np.isclose(sources.orientation_rad, np.pi / 2)
+    request.warn(sources.name, shapelet, "DP3 does not predict shapelets")
+    request.warn(sources.name, shapelet & ~plain_modes, "the shapelet's stretch and turn are lost")
+    indices = np.flatnonzero(shapelet).tolist()
+    return {
+        k: modes_output(
+            request.path.with_name(name + MODES_SUFFIX),
+            sources.shapelet[k],
+            (sources.ra_rad[k] / HOUR_RAD, sources.dec_rad[k] / DEGREE_RAD),
+        )
+        for k, name in zip(indices, unique_names(names[shapelet].tolist()), strict=True)
+    }

@@ -1,0 +1,151 @@
+"""Writing SAGECal's sky files (``-F 1``) and cluster files."""
+
+import dataclasses
+import itertools
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.io.catalogues.angles import DEGREE_RAD, HOUR_RAD
+from sagecal_cli.io.catalogues.sagecal import FIELDS, SHAPE_OF_LETTER, natural_to_decimal
+from sagecal_cli.io.catalogues.shapelets import MODES_SUFFIX
+from sagecal_cli.io.catalogues.text import quoted
+from sagecal_cli.io.catalogues.writers.common import (
+    Output,
+    Request,
+    modes_output,
+    numbers,
+    plain,
+    sexagesimal,
+)
+from sagecal_cli.sky.directions import unique_names
+from sagecal_cli.sky.model import Frame, Rotation, Shape, Sources, Spectrum
+from sagecal_cli.sky.spectra import stokes_at
+
+#: SAGECal needs a reference frequency even where the spectrum is flat.
+_ANY_FREQ_HZ = 150e6
+#: Other spectra are fitted at these multiples of the reference frequency.
+_FIT_RATIOS = np.linspace(0.8, 1.2, 9)
+_LETTERS = {shape: letter for letter, shape in SHAPE_OF_LETTER.items()} | {Shape.POINT: "P"}
+
+
+def outputs(request: Request) -> list[Output]:
+    """Return the sky file, its cluster file beside it, and the shapelets' modes."""
+    sources = request.sky.sources
+    names = _names(request)
+    request.warn(
+        sources.name,
+        (sources.shape == Shape.GAUSSIAN) & (sources.frame != Frame.SAGECAL),
+        "SAGECal projects Gaussians in its own way, so those more than 3.62 degrees from the "
+        "phase centre, or with OrientationIsAbsolute, will be predicted differently",
+    )
+    hours, degrees = sources.ra_rad / HOUR_RAD, sources.dec_rad / DEGREE_RAD
+    values = np.column_stack(
+        [
+            sources.stokes_jy,
+            _spectral_terms(request),
+            np.zeros(len(sources)),
+            sources.major_rad,
+            sources.minor_rad,
+            np.where(sources.shape == Shape.POINT, 0.0, sources.orientation_rad - np.pi / 2),
+            np.where(sources.ref_freq_hz > 0, sources.ref_freq_hz, _ANY_FREQ_HZ),
+        ]
+    )
+    columns = (names, sexagesimal(hours, " "), sexagesimal(degrees, " "), numbers(values, " "))
+    rows = map(" ".join, zip(*columns, strict=True))
+    beside = request.path.with_name
+    return [
+        Output(request.path, itertools.chain([f"# {' '.join(FIELDS)}"], rows)),
+        Output(beside(f"{request.path.name}.cluster"), _cluster_lines(request, names)),
+        *(
+            modes_output(beside(names[k] + MODES_SUFFIX), shapelet, (hours[k], degrees[k]))
+            for k, shapelet in enumerate(sources.shapelet)
+            if shapelet
+        ),
+    ]
+
+
+def cluster_outputs(request: Request) -> list[Output]:
+    """Return a cluster file alone, for use with the catalogue as it is."""
+    names = request.sky.sources.name
+    seen: set[str] = set()
+    for name in names:
+        if name in seen or re.search(r'^#|[\s,;"]', name):
+            raise InputError(
+                f"{request.path}: a cluster file cannot single out the source {quoted(name)}, "
+                "whose name is repeated or has a blank or a separator.\n"
+                "Use --format sagecal, which writes a renamed catalogue too."
+            )
+        seen.add(name)
+    return [Output(request.path, _cluster_lines(request, names))]
+
+
+def _names(request: Request) -> np.ndarray:
+    sources = request.sky.sources
+    lettered = [
+        name if SHAPE_OF_LETTER.get(name[0].upper(), 0) == shape else _LETTERS[shape] + name
+        for name, shape in zip(plain(sources.name), sources.shape.tolist(), strict=True)
+    ]
+    reason = "since SAGECal needs unique names whose first letter gives the shape"
+    return request.renamed(sources.name, unique_names(lettered), reason, "source")
+
+
+def _cluster_lines(request: Request, names: np.ndarray) -> Iterator[str]:
+    directions = request.sky.directions
+    # The names serve as ids if they are whole numbers with the right sign.
+    numbered = all(
+        re.fullmatch(r"0|[1-9]\d{0,8}" if each.subtract else r"-[1-9]\d{0,8}", each.name, re.ASCII)
+        for each in directions
+    )
+    yield "# id chunks source source ..."
+    for number, direction in enumerate(directions, 1):
+        cluster_id = direction.name if numbered else number if direction.subtract else -number
+        if not numbered and request.grouped:
+            yield f"# {direction.name}"
+        yield f"{cluster_id} {direction.subintervals} {' '.join(names[direction.sources])}"
+
+
+def _spectral_terms(request: Request) -> np.ndarray:
+    """Return s0, s1 and s2 (source, 3), and warn of what they cannot express."""
+    sources = request.sky.sources
+    sloped = sources.spectral_terms.any(axis=1)
+    padded = np.pad(sources.spectral_terms, ((0, 0), (0, 3)))
+    terms = padded[:, :3] / natural_to_decimal(3)
+    other = sloped & ((sources.spectrum == Spectrum.POLYNOMIAL) | padded[:, 3:].any(axis=1))
+    flattened = np.zeros(len(sources), bool)
+    terms[other], flattened[other] = _fitted_terms(sources.take(other))
+    # SAGECal ignores s1 and s2 if s0 is exactly zero.
+    terms[(terms[:, 0] == 0) & terms.any(axis=1), 0] = 1e-15
+    rotating = sources.rotation == Rotation.FRACTION
+    constant = (sources.stokes_jy[:, 3] != 0) | (sources.stokes_jy[:, 1:3].any(axis=1) & ~rotating)
+    for mask, text in (
+        (
+            other & ~flattened,
+            "the spectrum is replaced by three logarithmic terms, fitted within 20% of the "
+            "reference frequency",
+        ),
+        (flattened, "the flux reaches zero near the reference frequency, so it is written as flat"),
+        (
+            sloped & constant & (sources.spectrum != Spectrum.LOGARITHMIC_ALL),
+            "SAGECal applies the spectrum to Q, U and V too",
+        ),
+        (
+            rotating & (sources.rotation_measure_rad_m2 != 0),
+            "SAGECal has no Faraday rotation; Q and U are those at the reference frequency",
+        ),
+    ):
+        request.warn(sources.name, mask, text)
+    return terms
+
+
+def _fitted_terms(sources: Sources) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least-squares terms, and the sources whose logarithm has none."""
+    relative = dataclasses.replace(sources, ref_freq_hz=np.ones(len(sources)))
+    with np.errstate(all="ignore"):
+        logarithm = np.log(stokes_at(relative, _FIT_RATIOS)[..., 0] / sources.stokes_jy[:, :1])
+    failed = ~np.isfinite(logarithm).all(axis=1)
+    logarithm[failed] = 0
+    basis = np.log(_FIT_RATIOS)[:, None] ** np.arange(1, 4)
+    return logarithm @ np.linalg.pinv(basis).T, failed

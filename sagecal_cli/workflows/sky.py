@@ -1,0 +1,99 @@
+"""Converting a catalogue to another format, and clustering it into directions."""
+
+import contextlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import Listener, Notice, ignore
+from sagecal_cli.core.options import build
+from sagecal_cli.core.settings.sky import ConvertSettings
+from sagecal_cli.io.atomic import atomic_path
+from sagecal_cli.io.catalogues.read import FileName, read_catalogue, sky_of
+from sagecal_cli.io.catalogues.shapelets import MODES_SUFFIX, read_shapelet
+from sagecal_cli.io.catalogues.text import TextFile
+from sagecal_cli.io.catalogues.writers import ds9, makesourcedb, sagecal
+from sagecal_cli.io.catalogues.writers.common import Output, Request
+from sagecal_cli.workflows.outputs import check_output_files
+
+#: Each format's writer, and the endings of a file's name that choose it.
+_WRITERS: dict[str, tuple[Callable[[Request], list[Output]], tuple[str, ...]]] = {
+    "makesourcedb": (makesourcedb.outputs, (".skymodel", ".txt")),
+    "sagecal": (sagecal.outputs, (".lsm",)),
+    "clusters": (sagecal.cluster_outputs, (".cluster",)),
+    "ds9": (ds9.outputs, (".reg",)),
+}
+
+
+def convert_sky(
+    catalogue: FileName, output: FileName, *, listener: Listener = ignore, **options: Any
+) -> list[Path]:
+    """Write a catalogue and its directions in another format, and return the files.
+
+    The listener is warned of whatever that format cannot hold.
+    """
+    settings = build(ConvertSettings, options)
+    source, target = Path(catalogue), Path(output)
+    writer = _WRITERS[settings.format or _format_for(target)][0]
+    config = options.get("config")
+    inputs = [source, settings.clusters, Path(config) if config else None]
+    check_output_files([("OUTPUT", target)], inputs)
+    if target.name.endswith(MODES_SUFFIX):
+        raise InputError(f"{target}: this name is for a shapelet's modes.\nGive OUTPUT another.")
+    found = read_catalogue(TextFile(source, listener), settings.angle_unit)
+    sky = sky_of(found, settings.clusters, settings.directions, listener)
+    grouped = bool(settings.clusters or settings.directions or (found.patch >= 0).any())
+    outputs = writer(Request(sky, target, grouped, listener))
+    pending = [each for each in outputs if not _already_there(each)]
+    check_output_files([("OUTPUT", each.path) for each in pending], inputs)
+    _write(pending)
+    written = ", ".join(str(each.path) for each in pending[:2]) + (", ..." * (len(pending) > 2))
+    listener(Notice("info", f"Wrote {len(sky.directions):,} direction(s) to {written}"))
+    return [each.path for each in outputs]
+
+
+def cluster_sky(
+    catalogue: FileName, output: FileName, *, listener: Listener = ignore, **options: Any
+) -> list[Path]:
+    """Group a catalogue's sources into directions, and write them as `convert_sky` does."""
+    settings = build(ConvertSettings, options)
+    if settings.directions is None and settings.clusters is None:
+        raise InputError("Give the number of directions with --directions N, or --clusters FILE.")
+    return convert_sky(catalogue, output, listener=listener, **options)
+
+
+def _format_for(path: Path) -> str:
+    for name, (_, endings) in _WRITERS.items():
+        if path.suffix.lower() in endings:
+            return name
+    choices = ", ".join(f"{name} ({endings[0]})" for name, (_, endings) in _WRITERS.items())
+    raise InputError(
+        f"{path}: the name does not say which format to write.\nGive --format: {choices}."
+    )
+
+
+def _already_there(output: Output) -> bool:
+    """Say whether a shapelet's modes are in place. Other modes are never replaced."""
+    if output.shapelet is None or not os.access(output.path, os.F_OK):
+        return False
+    found = read_shapelet(output.path)
+    if found.scale_rad != output.shapelet.scale_rad or not np.array_equal(
+        found.coefficients, output.shapelet.coefficients
+    ):
+        raise InputError(
+            f"{output.path}: this holds the modes of another shapelet.\n"
+            "Write the catalogue to another folder."
+        )
+    return True
+
+
+def _write(outputs: list[Output]) -> None:
+    """Put the files in place only once all are written, since they belong together."""
+    with contextlib.ExitStack() as stack:
+        for output in outputs:
+            with stack.enter_context(atomic_path(output.path)).open("w", encoding="utf-8") as file:
+                file.writelines(f"{line}\n" for line in output.lines)
