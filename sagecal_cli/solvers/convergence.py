@@ -1,0 +1,57 @@
+"""When to stop sweeping, and how to need fewer sweeps."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+ANDERSON_DEPTH = 12
+
+
+def has_converged(costs: Sequence[float], tolerance: float) -> bool:
+    """Say whether the cost, listed from before the first sweep, is within reach of its limit.
+
+    A small fall in one sweep proves little: with many close directions there may be hundreds
+    more like it. So the falls over the last two windows are extrapolated as a geometric series,
+    and the windows grow with the number of sweeps that the problem has already needed.
+    """
+    window = max(2, len(costs) // 8)
+    if len(costs) <= 2 * window:
+        return False
+    earlier, latest = costs[-1 - 2 * window] - costs[-1 - window], costs[-1 - window] - costs[-1]
+    if latest <= tolerance / 20:
+        return True
+    return latest <= tolerance and latest**2 <= tolerance * (earlier - latest)
+
+
+class Anderson:
+    """Anderson acceleration: the mixture of recent sweeps whose changes cancel best.
+
+    ``metric`` multiplies a change of the gains, so that each counts by its effect on the cost.
+    """
+
+    def __init__(self, metric: np.ndarray, shape: tuple[int, ...]) -> None:
+        self._metric = metric.astype(np.float32)
+        size = 2 * int(np.prod(shape))
+        self._results = np.empty((ANDERSON_DEPTH, size), np.float32)
+        self._changes = np.empty((ANDERSON_DEPTH, size))
+        self._products = np.empty((ANDERSON_DEPTH, ANDERSON_DEPTH))
+        self._count = 0
+
+    def propose(self, before: np.ndarray, after: np.ndarray) -> np.ndarray | None:
+        """Record a sweep, and return better gains if enough sweeps are known."""
+        slot, known = self._count % ANDERSON_DEPTH, min(self._count + 1, ANDERSON_DEPTH)
+        self._count += 1
+        self._results[slot] = after.view(np.float32).ravel()
+        self._changes[slot] = ((after - before) * self._metric).view(np.float32).ravel()
+        # einsum, unlike BLAS, adds in an order that does not depend on the number of threads.
+        products = np.einsum("ij,j->i", self._changes[:known], self._changes[slot])
+        self._products[slot, :known] = self._products[:known, slot] = products
+        matrix = self._products[:known, :known]
+        size = np.sqrt(matrix.diagonal())
+        if known < 2 or not 0 < size.min() <= size.max() < np.inf:
+            return None
+        scaled = matrix / size / size[:, None] + 1e-8 * np.eye(known)
+        mixture = np.linalg.solve(scaled, 1 / size) / size
+        mixture = (mixture / mixture.sum()).astype(np.float32)
+        shift = np.einsum("i,ij->j", mixture, self._results[:known] - self._results[slot])
+        return after + shift.view(np.complex64).reshape(after.shape)

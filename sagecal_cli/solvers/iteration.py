@@ -1,0 +1,98 @@
+"""Repeat an algorithm's sweep, for a given count or until it has converged."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sagecal_cli.core.cell import Cell
+from sagecal_cli.solvers.algorithms import Algorithm, Method
+from sagecal_cli.solvers.convergence import Anderson, has_converged
+from sagecal_cli.solvers.problem import Problem
+from sagecal_cli.solvers.sums import rebase
+
+MOST_SWEEPS = 1000
+# Extrapolation needs sweeps that are nearly linear, which the first few are not.
+_PLAIN_SWEEPS = 3
+# Each rebuilding of the sums gains about seven digits in the cost, and the data have fourteen.
+_MOST_REBUILDS = 3
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Which sweeps to make. ``sweeps`` is their exact number, or None to converge."""
+
+    algorithm: type[Algorithm]
+    method: Method
+    sweeps: int | None
+    accelerate: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Gains, their cost, and the cost after each sweep that led to them."""
+
+    problem: Problem
+    gains: np.ndarray
+    cost: float
+    history: tuple[float, ...]
+    converged: bool
+
+
+def iterate(problem: Problem, gains: np.ndarray, schedule: Schedule) -> Fit:
+    """Sweep from ``gains``, which are left as they are, using only the sums."""
+    algorithm, gains = schedule.algorithm(problem, schedule.method), gains.copy()
+    costs = [algorithm.prepare(gains)]
+    if not problem.free.any():
+        return Fit(problem, gains, costs[0], (), True)
+    anderson = None
+    while True:
+        before = gains.copy()
+        cost = algorithm.sweep(gains)
+        costs.append(cost)
+        sweeps = len(costs) - 1
+        if schedule.sweeps is None:
+            done = has_converged(costs, max(problem.tolerance(cost), problem.sums.resolution))
+        else:
+            done = sweeps == schedule.sweeps
+        if done or not math.isfinite(cost) or sweeps == (schedule.sweeps or MOST_SWEEPS):
+            return Fit(problem, gains, cost, tuple(costs[1:]), done)
+        if sweeps == _PLAIN_SWEEPS and schedule.accelerate and algorithm.extrapolates:
+            anderson = Anderson(_metric(problem, gains), gains.shape)
+        proposal = anderson.propose(before, gains) if anderson else None
+        if proposal is not None:
+            if problem.mode.phase_only:
+                free = problem.free
+                proposal[free] = problem.mode.nearest(proposal[free], problem.amplitude[free])
+            if algorithm.prepare(proposal) <= cost + problem.sums.resolution / 4:
+                gains = proposal
+                continue
+        algorithm.prepare(gains)
+
+
+def _metric(problem: Problem, gains: np.ndarray) -> np.ndarray:
+    """Return roughly the square root of the cost's curvature in each gain."""
+    curvature = np.zeros((len(gains), 1, 1, gains.shape[3]))
+    size = np.square(np.abs(gains), dtype=float).mean(axis=(1, 2, 3))
+    curvature[:, 0, 0, : problem.power.shape[1]] = problem.power * size[:, None]
+    return np.sqrt(curvature / (curvature.max() or 1))
+
+
+def refine(fit: Fit, cell: Cell, schedule: Schedule) -> Fit:
+    """Go on from the residual of the samples, where float32 sums cannot resolve the cost.
+
+    With exact counts only the cost is corrected.
+    """
+    for _ in range(_MOST_REBUILDS):
+        problem = fit.problem
+        if not math.isfinite(fit.cost) or problem.sums.resolution <= problem.tolerance(fit.cost):
+            break
+        problem = dataclasses.replace(problem, sums=rebase(problem.sums, cell, fit.gains))
+        cost = problem.sums.total_energy
+        history = (*fit.history[:-1], cost) if fit.history else ()
+        fit = Fit(problem, fit.gains, cost, history, fit.converged)
+        if schedule.sweeps is None and fit.converged:
+            more = iterate(problem, fit.gains, schedule)
+            fit = dataclasses.replace(more, history=history + more.history)
+    return fit

@@ -1,0 +1,255 @@
+"""The sums that stand in for a cell's samples.
+
+Within a cell the gains are constant, so the model of a baseline is V(s) = Σ_t c_t(s) M_t with
+M_t = J_p σ_t J_q^H, and for each correlation
+
+    Σ w|V − model|² = E − 2 Re M^H b + M^H G M
+    E = Σ w|V|²        b_t = Σ w conj(c_t) V        G_tu = Σ w conj(c_t) c_u
+
+The sums are float32. Data, weights and each direction's coherency are first scaled to about 1 by
+powers of two, which is exact, so gains and costs in the solver are in units of their own.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sagecal_cli.core.cell import Cell, Samples
+from sagecal_cli.kernels import sums as kernels
+from sagecal_cli.kernels.lanes import LANES, zero_lanes
+from sagecal_cli.kernels.runtime import in_parallel
+from sagecal_cli.kernels.tiles import Factors
+from sagecal_cli.solvers.gram import NO_GAINS, Gram, model_of
+from sagecal_cli.solvers.layout import Baselines, Components, baselines_of, components_of
+
+# A term this far below its direction's largest is lost in the rounding of that one.
+_NEGLIGIBLE = 2.0**-24
+# By how much later samples may exceed those that set the scales.
+_HEADROOM = 2.0**10
+# Products of two lanes in one thread's share of work.
+_GRAIN = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """The largest values among some samples, and whether their correlations differ in weight.
+
+    ``weight`` has a value for each correlation, and ``term`` for each of the cell's terms.
+    """
+
+    vis: float
+    weight: np.ndarray
+    term: np.ndarray
+    weights_differ: bool
+
+    @classmethod
+    def of(cls, samples: Samples) -> "Extent":
+        chunk, first, stop = samples.chunk, samples.channels.start, samples.channels.stop
+        vis, weight, differ = kernels.survey_data(
+            chunk.vis.view(np.float32), chunk.weight, first, stop
+        )
+        peak, rows = np.zeros(len(samples.coherency), np.float32), len(chunk.vis)
+        bits = _flat_coherency(samples).view(np.int32)
+        kernels.survey_terms(bits, first * rows, stop * rows, peak.view(np.int32))
+        return cls(vis, np.array(weight), peak.astype(float), differ)
+
+    def joined(self, other: "Extent") -> "Extent":
+        return Extent(
+            max(self.vis, other.vis),
+            np.maximum(self.weight, other.weight),
+            np.maximum(self.term, other.term),
+            self.weights_differ or other.weights_differ,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """The powers of two that multiply the data, the weights and each direction's coherency."""
+
+    vis: float
+    weight: float
+    direction: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """One cell, reduced. Only `drop_baselines` modifies the arrays once they are built.
+
+    Attributes
+    ----------
+    projection, energy : b and E of each baseline, for the data less the model of ``base``.
+    counts : int64 (tile, part, lane); complex values with weight.
+    correlations : bool (4,); which have any weight.
+    base : gains whose model was subtracted sample by sample, or NO_GAINS. Costs are differences
+        from ``energy``, so they are precise only to a fixed share of it.
+    """
+
+    components: Components
+    scales: Scales
+    gram: Gram
+    projection: np.ndarray
+    energy: np.ndarray
+    counts: np.ndarray
+    correlations: np.ndarray
+    base: np.ndarray
+
+    @property
+    def baselines(self) -> Baselines:
+        return self.gram.baselines
+
+    @property
+    def cost_unit(self) -> float:
+        """A cost of 1 in the solver, in the units of the data."""
+        return 1 / (self.scales.weight * self.scales.vis**2)
+
+    @functools.cached_property
+    def gain_unit(self) -> np.ndarray:
+        """For each component, a gain of 1 in the solver, in the units of the data."""
+        return np.sqrt(self.scales.direction / self.scales.vis)[self.components.direction]
+
+    @functools.cached_property
+    def own(self) -> list[Gram]:
+        """Each component's own block of G."""
+        bounds = self.components.bounds
+        return [self.gram.own_block(*bounds[k : k + 2]) for k in range(len(self.components))]
+
+    @functools.cached_property
+    def sample_count(self) -> int:
+        return int(self.counts.sum())
+
+    @functools.cached_property
+    def total_energy(self) -> float:
+        return float(self.energy.sum())
+
+    @functools.cached_property
+    def resolution(self) -> float:
+        """The rounding error of a cost: a few float32 steps per baseline, added in quadrature."""
+        return 4e-7 * float(np.sqrt(np.square(self.energy).sum()))
+
+    def beyond_base(self, gains: np.ndarray) -> Factors:
+        """Return the factors of what ``gains`` subtract beyond what ``base`` has."""
+        return (gains, gains, -self.base, self.base) if len(self.base) else model_of(gains)
+
+
+def build_sums(cell: Cell) -> Sums:
+    """Sum a cell's samples.
+
+    The first piece with data sets the scales, the terms and the number of Gs. If a later piece
+    does not fit that choice, the rest is surveyed and the samples are read once more.
+    """
+    pieces = iter(cell.samples())
+    extent = Extent(0.0, np.zeros(4), np.zeros(len(cell.terms)), False)
+    baselines = baselines_of(cell.station_count)
+    sums, wanted = None, baselines.ant1 != baselines.ant2
+    for samples in pieces:
+        found = Extent.of(samples)
+        if not found.weight.any():
+            continue
+        extent = extent.joined(found)
+        sums = sums or _empty_sums(cell, extent)
+        if not _holds(sums, cell, extent):
+            del sums, samples
+            extent = functools.reduce(Extent.joined, map(Extent.of, pieces), extent)
+            sums = _empty_sums(cell, extent)
+            _add(sums, cell, cell.samples(), wanted)
+            break
+        _add(sums, cell, [samples], wanted)
+    return dataclasses.replace(sums or _empty_sums(cell, extent), correlations=extent.weight > 0)
+
+
+def drop_baselines(sums: Sums, unwanted: np.ndarray) -> Sums:
+    """Return sums without the baselines in a mask (tile, lane). They take over the old arrays."""
+    tile, lane = np.nonzero(unwanted)
+    for values in (sums.gram.values, sums.projection, sums.energy, sums.counts):
+        values[tile, ..., lane] = 0
+    return dataclasses.replace(sums)
+
+
+def rebase(sums: Sums, cell: Cell, gains: np.ndarray) -> Sums:
+    """Return the sums with b and E formed anew from the residual that ``gains`` leave."""
+    fresh = dataclasses.replace(
+        sums,
+        projection=sums.gram.new_projection(),
+        energy=np.zeros_like(sums.energy),
+        counts=np.zeros_like(sums.counts),
+        base=gains.copy(),
+    )
+    _add(fresh, cell, cell.samples(), sums.counts.any(axis=1))
+    return fresh
+
+
+def _flat_coherency(samples: Samples) -> np.ndarray:
+    terms, _, channels, rows = samples.coherency.shape
+    return samples.coherency.reshape(terms, 2, channels * rows)
+
+
+def _scale_for(peak: np.ndarray | float) -> np.ndarray:
+    """Return a power of four that brings ``peak`` near 1. Its square root is exact too."""
+    return np.ldexp(1.0, np.minimum(np.maximum(-(np.frexp(peak)[1] // 2 * 2), -126), 126))
+
+
+def _direction_peaks(cell: Cell, extent: Extent) -> tuple[np.ndarray, np.ndarray]:
+    """Return the peak of each direction, and which terms matter beside it."""
+    peak = np.zeros(cell.terms.direction_count)
+    np.fmax.at(peak, cell.terms.direction, extent.term)
+    return peak, ~(extent.term <= _NEGLIGIBLE * peak[cell.terms.direction])
+
+
+def _empty_sums(cell: Cell, extent: Extent) -> Sums:
+    peak, kept = _direction_peaks(cell, extent)
+    components, baselines = components_of(cell, kept), baselines_of(cell.station_count)
+    tiles, terms = len(baselines.tiles), len(components.terms)
+    values = zero_lanes(tiles, terms * (terms + 1) // 2, 4 if extent.weights_differ else 1)
+    scale = _scale_for(np.concatenate([[extent.vis, extent.weight.max()], peak]))
+    return Sums(
+        components=components,
+        scales=Scales(float(scale[0]), float(scale[1]), scale[2:]),
+        gram=Gram(values, baselines, components.terms),
+        projection=zero_lanes(tiles, terms, 4),
+        energy=np.zeros((tiles, LANES)),
+        counts=np.zeros((tiles, cell.part_count, LANES), np.int64),
+        correlations=extent.weight > 0,
+        base=NO_GAINS,
+    )
+
+
+def _holds(sums: Sums, cell: Cell, extent: Extent) -> bool:
+    """Say whether samples of this extent can be added to the sums as they are laid out."""
+    (peak, kept), scales = _direction_peaks(cell, extent), sums.scales
+    kept[sums.components.sources[:, 0]] = False
+    largest = [extent.vis * scales.vis, extent.weight.max() * scales.weight]
+    sizes = np.concatenate([largest, peak * scales.direction])
+    in_range = (sizes == 0) | ((sizes < _HEADROOM) & (sizes > 1 / _HEADROOM))
+    shared = sums.gram.values.shape[2] == 1
+    return bool(in_range.all() and not kept.any() and not (shared and extent.weights_differ))
+
+
+def _add(sums: Sums, cell: Cell, pieces: Iterable[Samples], wanted: np.ndarray) -> None:
+    """Add to sums that are under construction. Those with a base have their G already."""
+    baselines, components = sums.baselines, sums.components
+    gram = zero_lanes(0, 0, 0) if len(sums.base) else sums.gram.values
+    term_scale = sums.scales.direction[components.direction[components.terms[:, 0]]]
+    fixed = (
+        (np.float32(sums.scales.vis), np.float32(sums.scales.weight)),
+        (components.sources, term_scale.astype(np.float32)),
+        (baselines.tiles, components.terms),
+        model_of(sums.base),
+        (gram, sums.projection, sums.energy, sums.counts),
+    )
+    buffer_rows = len(components.terms) + kernels.EXTRA_ROWS
+    for samples in pieces:
+        chunk, channels = samples.chunk, (samples.channels.start, samples.channels.stop)
+        rows = baselines.rows(chunk.sampling, wanted)
+        vis, part = chunk.vis.view(np.float32), cell.part_of(samples.slot)
+        arrays = (vis, chunk.weight, _flat_coherency(samples), part, rows)
+        add = functools.partial(kernels.add_samples, arrays, channels, *fixed)
+
+        def work(start: int, stop: int, add: functools.partial = add) -> None:
+            add(zero_lanes(buffer_rows, kernels.BATCH), start, stop)
+
+        depth = int(rows[..., 1].max(initial=0)) * (channels[1] - channels[0])
+        products = depth * (gram.shape[1] * gram.shape[2] + 16 * buffer_rows)
+        in_parallel(work, len(baselines.tiles), max(4, _GRAIN // (products + 1)))
