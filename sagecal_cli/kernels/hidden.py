@@ -5,7 +5,7 @@ A model is cheaper to form again from its gains than to fetch from memory, so no
 
 import numpy as np
 
-from sagecal_cli.kernels.lanes import LANES, add, store
+from sagecal_cli.kernels.complex_lanes import LANES, add, store
 from sagecal_cli.kernels.runtime import inlined, kernel
 from sagecal_cli.kernels.tiles import (
     Factors,

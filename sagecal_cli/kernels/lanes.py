@@ -1,197 +1,217 @@
-"""Sixteen complex numbers held in vector registers, as a type that kernels can compute with.
+"""Short vectors as values in kernels: ``a * b + 1`` on lanes is one operation on all of them.
 
-The solver does the same small matrix algebra on every baseline. Left to the compiler, loops of
-that size are vectorised or not by luck, and their remainders run one element at a time. With
-this type the vector axis is explicit, and LLVM maps it to whatever registers the CPU has.
+The compiler vectorises only innermost loops, which would put rows inside sources and channels
+and send every intermediate through memory. With lanes a kernel treats a few dozen rows as it
+would treat one, in registers. LLVM maps them onto whatever the processor has.
 
-In memory, lanes are the last two axes of a float32 array, (..., 2, LANES): the real parts and
-then the imaginary parts. No function here checks an index.
+Arithmetic takes lanes of one type, or lanes and a number. It is done in the order written,
+except that a product and a sum may be fused. An ``index`` is a tuple that names the first of
+some consecutive elements of a C-contiguous array, and is not checked.
 """
 
-import math
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 16
-_CACHE_LINE_BYTES = 64
+#: Two 512-bit registers of float32, so that one half's latency hides behind the other's work.
+LANES = 32
+_LINE_BYTES = 64
+_INT32 = ir.IntType(32)
 
-_FLOATS = ir.VectorType(ir.FloatType(), LANES)
-_PAIR = ir.LiteralStructType([_FLOATS, _FLOATS])
+
+def padded(count: int) -> int:
+    """Round ``count`` up to whole lanes."""
+    return -(-count // LANES) * LANES
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """Return zeros that start on a cache line, so that no lanes straddle two."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _LINE_BYTES, np.uint8)
+    start = -raw.ctypes.data % _LINE_BYTES
+    return raw[start : start + size].view(dtype).reshape(shape)
 
 
 class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    def __init__(self, dtype: Any, width: int) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(f"lanes({dtype}, {width})")
 
 
 @register_model(_Lanes)
-class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _PAIR)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.width))
 
 
-_lanes = _Lanes()
+def _repeat(builder: Any, value: Any, width: int) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, width)(ir.Undefined), value, _INT32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INT32, width)(None))
 
 
-def zero_lanes(*shape: int) -> np.ndarray:
-    """Return float32 zeros (*shape, 2, LANES) that start on a cache line."""
-    size = math.prod(shape) * 2 * LANES
-    spare = np.zeros(size + _CACHE_LINE_BYTES // 4, np.float32)
-    first = -spare.ctypes.data % _CACHE_LINE_BYTES // 4
-    return spare[first : first + size].reshape(*shape, 2, LANES)
-
-
-def _split(builder: Any, value: Any) -> tuple[Any, Any]:
-    return builder.extract_value(value, 0), builder.extract_value(value, 1)
-
-
-def _join(builder: Any, real: Any, imag: Any) -> Any:
-    return builder.insert_value(builder.insert_value(_PAIR(ir.Undefined), real, 0), imag, 1)
-
-
-def _shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
-    return builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), LANES)(list(order)))
-
-
-def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
-    kind = ir.FunctionType(result, [value.type for value in values])
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32")
-    return builder.call(function, values, fastmath=("reassoc", "contract", "nsz"))
-
-
-def _pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, Any]:
-    """Address the two vectors that start at ``array[index]``, the first two arguments."""
-    kind, index_kind = signature.args[:2]
-    array = context.make_array(kind)(context, builder, arguments[0])
-    index = [
-        context.cast(builder, value, value_kind, types.intp)
-        for value, value_kind in zip(
-            cgutils.unpack_tuple(builder, arguments[1]), index_kind, strict=True
-        )
+def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    """Return the arguments, with numbers repeated into lanes of the result's type."""
+    lanes = signature.return_type
+    return [
+        value
+        if isinstance(kind, _Lanes)
+        else _repeat(builder, context.cast(builder, value, kind, lanes.dtype), lanes.width)
+        for kind, value in zip(signature.args, values, strict=True)
     ]
-    index += [context.get_constant(types.intp, 0)] * (kind.ndim - len(index))
-    item = cgutils.get_item_pointer(context, builder, kind, array, index)
-    first = builder.bitcast(item, _FLOATS.as_pointer())
-    return first, builder.gep(first, [ir.IntType(32)(1)])
+
+
+def _call(builder: Any, name: str, vector: Any, result: Any, arguments: list[Any]) -> Any:
+    """Call the LLVM intrinsic ``name``, in which ``{}`` stands for the type ``vector``."""
+    full_name = name.format(f"v{vector.count}{vector.element.intrinsic_name}")
+    prototype = ir.FunctionType(result, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, prototype, full_name)
+    return builder.call(function, arguments)
+
+
+def _define_arithmetic(operation: Callable[..., Any], instruction: str) -> None:
+    @type_callable(operation)
+    def result_type(context: Any) -> Any:
+        def of(left: Any, right: Any) -> Any:
+            lanes = {kind for kind in (left, right) if isinstance(kind, _Lanes)}
+            return lanes.pop() if len(lanes) == 1 else None
+
+        return of
+
+    @lower_builtin(operation, _Lanes, _Lanes)
+    @lower_builtin(operation, _Lanes, types.Number)
+    @lower_builtin(operation, types.Number, _Lanes)
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        operands = _operands(context, builder, signature, values)
+        return getattr(builder, instruction)(*operands, flags=["contract"])
+
+
+for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
+    _define_arithmetic(getattr(operator, _name), _instruction)
+    _define_arithmetic(getattr(operator, "i" + _name), _instruction)
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any, vector: Any) -> Any:
+    """Return a pointer to lanes, from the first two arguments: an array and an index."""
+    array_type, index_type = signature.args[:2]
+    array = context.make_array(array_type)(context, builder, values[0])
+    index = [
+        context.cast(builder, value, kind, types.intp)
+        for kind, value in zip(index_type, cgutils.unpack_tuple(builder, values[1]), strict=True)
+    ]
+    element = cgutils.get_item_pointer(context, builder, array_type, array, index)
+    return builder.bitcast(element, vector.as_pointer())
+
+
+@intrinsic(prefer_literal=True)
+def load(typing: Any, array: Any, index: Any, width: Any) -> Any:
+    """Return ``width`` elements of ``array`` from ``index`` on. The width is a constant."""
+    lanes = _Lanes(array.dtype, width.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = context.get_value_type(lanes)
+        return builder.load(_address(context, builder, signature, values, vector), align=4)
+
+    return lanes(array, index, width), generate
 
 
 @intrinsic
-def load(context: Any, array: Any, index: Any) -> Any:
-    """Read the lanes ``array[index]``, or 16 values of a complex64 array from ``index`` on."""
+def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Write ``lanes`` to ``array`` from ``index`` on."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointers = _pointers(context, builder, signature, arguments)
-        halves = [builder.load(pointer, align=4) for pointer in pointers]
-        if array.dtype == types.complex64:
-            low, high = halves
-            halves = [_shuffle(builder, low, high, range(part, 2 * LANES, 2)) for part in (0, 1)]
-        return _join(builder, *halves)
-
-    return _lanes(array, index), generate
-
-
-@intrinsic
-def store(context: Any, array: Any, index: Any, value: Any) -> Any:
-    """Write the lanes ``array[index]``."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointers = _pointers(context, builder, signature, arguments)
-        for half, pointer in zip(_split(builder, arguments[2]), pointers, strict=True):
-            builder.store(half, pointer, align=4)
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, signature, values, values[2].type)
+        builder.store(values[2], address, align=4)
         return context.get_dummy_value()
 
-    return types.none(array, index, value), generate
+    return (types.none(array, index, lanes), generate) if array.dtype == lanes.dtype else None
 
 
 @intrinsic
-def broadcast(context: Any, number: Any) -> Any:
-    """Put one number in every lane."""
+def gather(typing: Any, array: Any, index: Any, offsets: Any) -> Any:
+    """Return the elements of ``array`` that lie ``offsets`` (integer lanes) beyond ``index``."""
+    lanes = _Lanes(array.dtype, offsets.width)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value = context.cast(builder, arguments[0], number, types.complex64)
-        empty, lane = _FLOATS(ir.Undefined), ir.IntType(32)(0)
-        halves = [builder.insert_element(empty, half, lane) for half in _split(builder, value)]
-        return _join(builder, *(_shuffle(builder, half, half, [0] * LANES) for half in halves))
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = context.get_value_type(lanes)
+        first = _address(context, builder, signature, values, vector.element)
+        result = vector(ir.Undefined)
+        for lane in map(_INT32, range(lanes.width)):
+            address = builder.gep(first, [builder.extract_element(values[2], lane)])
+            result = builder.insert_element(result, builder.load(address), lane)
+        return result
 
-    return _lanes(number), generate
-
-
-@intrinsic
-def total(context: Any, value: Any) -> Any:
-    """Add up the lanes, to a complex64."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        result, single = context.make_complex(builder, types.complex64), ir.FloatType()
-        result.real, result.imag = (
-            _call(builder, "vector.reduce.fadd", single, single(0), half)
-            for half in _split(builder, arguments[0])
-        )
-        return result._getvalue()
-
-    return types.complex64(value), generate
+    return lanes(array, index, offsets), generate
 
 
-@intrinsic
-def conj(context: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        real, imag = _split(builder, arguments[0])
-        return _join(builder, real, builder.fneg(imag))
+@intrinsic(prefer_literal=True)
+def filled(typing: Any, number: Any, width: Any) -> Any:
+    """Return float32 lanes that all hold ``number``. The width is a constant."""
+    lanes = _Lanes(types.float32, width.literal_value)
 
-    return _lanes(value), generate
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _operands(context, builder, signature, values)[0]
+
+    return lanes(number, width), generate
 
 
 @intrinsic
-def times_i(context: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        real, imag = _split(builder, arguments[0])
-        return _join(builder, builder.fneg(imag), real)
+def single(typing: Any, lanes: Any) -> Any:
+    """Round float64 lanes to float32."""
 
-    return _lanes(value), generate
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fptrunc(values[0], context.get_value_type(signature.return_type))
 
-
-@intrinsic
-def negative(context: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _join(builder, *map(builder.fneg, _split(builder, arguments[0])))
-
-    return _lanes(value), generate
+    return _Lanes(types.float32, lanes.width)(lanes), generate
 
 
 @intrinsic
-def weighted(context: Any, value: Any, weight: Any) -> Any:
-    """Multiply by the real part of ``weight``."""
+def nearest(typing: Any, lanes: Any) -> Any:
+    """Round to whole numbers."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        factor = builder.extract_value(arguments[1], 0)
-        halves = _split(builder, arguments[0])
-        return _join(builder, *(builder.fmul(half, factor) for half in halves))
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _call(builder, "llvm.rint.{}", values[0].type, values[0].type, list(values))
 
-    return _lanes(value, weight), generate
+    return lanes(lanes), generate
 
 
 @intrinsic
-def add(context: Any, first: Any, second: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _join(builder, *map(builder.fadd, *(_split(builder, value) for value in arguments)))
+def where_less(typing: Any, left: Any, right: Any, chosen: Any, otherwise: Any) -> Any:
+    """Return ``chosen`` where ``left < right``, and ``otherwise`` elsewhere."""
 
-    return _lanes(first, second), generate
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        a, b, yes, no = _operands(context, builder, signature, values)
+        return builder.select(builder.fcmp_ordered("<", a, b), yes, no)
+
+    return left(left, right, chosen, otherwise), generate
+
+
+def _alter_bits(combine: str, shift: int) -> Any:
+    """Return code that combines the bits of float32 lanes with whole numbers, shifted left."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes, whole = values
+        integers = ir.VectorType(_INT32, lanes.type.count)
+        shifted = builder.shl(builder.fptosi(whole, integers), integers([shift] * integers.count))
+        bits = getattr(builder, combine)(builder.bitcast(lanes, integers), shifted)
+        return builder.bitcast(bits, lanes.type)
+
+    return generate
 
 
 @intrinsic
-def add_product(context: Any, start: Any, first: Any, second: Any) -> Any:
-    """Return ``start + first * second``, in four fused operations."""
+def times_minus_one_to(typing: Any, lanes: Any, whole: Any) -> Any:
+    """Return float32 ``lanes`` times (−1)^whole, for whole numbers of less than 2³¹."""
+    return lanes(lanes, whole), _alter_bits("xor", 31)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def fused(*values: Any) -> Any:
-            return _call(builder, "fmuladd", _FLOATS, *values)
 
-        (real, imag), (a, b), (c, d) = (_split(builder, value) for value in arguments)
-        real = fused(builder.fneg(b), d, fused(a, c, real))
-        return _join(builder, real, fused(b, c, fused(a, d, imag)))
-
-    return _lanes(start, first, second), generate
+@intrinsic
+def times_two_to(typing: Any, lanes: Any, whole: Any) -> Any:
+    """Return float32 ``lanes`` times 2^whole, which must neither overflow nor underflow."""
+    return lanes(lanes, whole), _alter_bits("add", 23)

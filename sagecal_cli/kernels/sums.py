@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sagecal_cli.kernels.lanes import (
+from sagecal_cli.kernels.complex_lanes import (
     LANES,
     add,
     add_product,

@@ -19,7 +19,15 @@ from typing import Any
 
 import numpy as np
 
-from sagecal_cli.kernels.lanes import add_product, broadcast, conj, load, negative, store, times_i
+from sagecal_cli.kernels.complex_lanes import (
+    add_product,
+    broadcast,
+    conj,
+    load,
+    negative,
+    store,
+    times_i,
+)
 from sagecal_cli.kernels.runtime import inlined
 
 Matrix = tuple[Any, Any, Any, Any]

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sagecal_cli.kernels import stations
+from sagecal_cli.kernels.complex_lanes import LANES, zero_lanes
 from sagecal_cli.kernels.hidden import subtract_later, subtract_models
-from sagecal_cli.kernels.lanes import LANES, zero_lanes
 from sagecal_cli.kernels.runtime import in_parallel
 from sagecal_cli.kernels.tiles import Factors
 from sagecal_cli.solvers.layout import Baselines

@@ -7,7 +7,7 @@ import numpy as np
 
 from sagecal_cli.core.cell import Cell
 from sagecal_cli.core.chunk import Sampling
-from sagecal_cli.kernels.lanes import LANES
+from sagecal_cli.kernels.complex_lanes import LANES
 
 
 @dataclass(frozen=True, eq=False)

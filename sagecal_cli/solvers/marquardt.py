@@ -69,7 +69,7 @@ class NormalEquations:
         return step
 
     def _inverse_blocks(self, damping: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return the two rows of the inverse of each damped D_i, or zeros where there is no data."""
+        """Return the two rows of the inverse of each damped D_i; zeros without data."""
         damped = (1 + damping) * self.diagonal
         damped = damped + 1e-9 * damped.sum(axis=2, keepdims=True)
         xx, yy, xy = damped[:, :, 0], damped[:, :, 1], self._blocks[:, :, 0, 1]

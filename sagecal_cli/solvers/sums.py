@@ -19,7 +19,7 @@ import numpy as np
 
 from sagecal_cli.core.cell import Cell, Samples
 from sagecal_cli.kernels import sums as kernels
-from sagecal_cli.kernels.lanes import LANES, zero_lanes
+from sagecal_cli.kernels.complex_lanes import LANES, zero_lanes
 from sagecal_cli.kernels.runtime import in_parallel
 from sagecal_cli.kernels.tiles import Factors
 from sagecal_cli.solvers.gram import NO_GAINS, Gram, model_of
