@@ -215,3 +215,39 @@ def times_minus_one_to(typing: Any, lanes: Any, whole: Any) -> Any:
 def times_two_to(typing: Any, lanes: Any, whole: Any) -> Any:
     """Return float32 ``lanes`` times 2^whole, which must neither overflow nor underflow."""
     return lanes(lanes, whole), _alter_bits("add", 23)
+
+
+@intrinsic
+def double(typing: Any, lanes: Any) -> Any:
+    """Widen float32 lanes to float64."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fpext(values[0], context.get_value_type(signature.return_type))
+
+    return _Lanes(types.float64, lanes.width)(lanes), generate
+
+
+@intrinsic(prefer_literal=True)
+def pick(typing: Any, lanes: Any, order: Any) -> Any:
+    """Return the lanes that the digits of the constant string ``order`` name."""
+    digits = [int(digit) for digit in order.literal_value]
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        mask = ir.VectorType(_INT32, len(digits))(digits)
+        return builder.shuffle_vector(values[0], values[0], mask)
+
+    return _Lanes(lanes.dtype, len(digits))(lanes, order), generate
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask for ``array[index]`` to be brought into the cache. It may lie beyond the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, signature, values, ir.IntType(8))
+        prototype = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])
+        return context.get_dummy_value()
+
+    return types.none(array, index), generate
