@@ -1,19 +1,23 @@
 """Jones matrices applied to visibilities and coherencies.
 
-A 2 × 2 matrix is a tuple of four complex numbers, in the order XX, XY, YX, YY. The callers check
-shapes and indices, and a kernel touches only the rows from ``start`` to ``stop``.
+A complex 2 × 2 matrix is eight lanes: the real and imaginary parts of XX, XY, YX and YY. Complex
+arrays arrive viewed as real ones, with those eight as their last axis. The callers check shapes
+and indices, and a kernel touches only the rows in ``span``, which is a start and a stop.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sagecal_cli.kernels.lanes import filled, load, store
-from sagecal_cli.kernels.runtime import inlined, kernel
+from sagecal_cli.kernels.lanes import double, filled, load, pick, prefetch, single, store
+from sagecal_cli.kernels.runtime import inlined, kernel, use_wide_vectors
 
-Matrix = tuple[Any, Any, Any, Any]
-_REALS = 8  # in the four correlations of a sample
+_REALS = 8
+_NEGATE_REAL = np.array([-1.0, 1.0] * 4)
 _BLOCK_ROWS = 128
+_ROWS_AHEAD = 48
+# About as many cache lines of coherencies as stay in the first-level cache.
+_CACHED_LINES = 256
 
 
 class Lookup(NamedTuple):
@@ -26,30 +30,58 @@ class Lookup(NamedTuple):
 
 
 @inlined
-def _at(matrices: np.ndarray, index: Any) -> Matrix:
-    return (
-        matrices[index + (0,)],  # noqa: RUF005 (Numba does not unpack into an index)
-        matrices[index + (1,)],  # noqa: RUF005
-        matrices[index + (2,)],  # noqa: RUF005
-        matrices[index + (3,)],  # noqa: RUF005
-    )
+def _times_i(a: Any) -> Any:
+    return pick(a, "10325476") * load(_NEGATE_REAL, (0,), _REALS)
 
 
 @inlined
-def _sandwich(p: Matrix, c: Matrix, q: Matrix) -> Matrix:
-    """Return p·c·q^H."""
-    xx, xy = p[0] * c[0] + p[1] * c[2], p[0] * c[1] + p[1] * c[3]
-    yx, yy = p[2] * c[0] + p[3] * c[2], p[2] * c[1] + p[3] * c[3]
-    q0, q1, q2, q3 = q[0].conjugate(), q[1].conjugate(), q[2].conjugate(), q[3].conjugate()
-    return xx * q0 + xy * q1, xx * q2 + xy * q3, yx * q0 + yy * q1, yx * q2 + yy * q3
+def _times(a: Any, b: Any) -> Any:
+    """Return a·b, element by element."""
+    return pick(a, "00224466") * b + pick(a, "11335577") * _times_i(b)
 
 
 @inlined
-def _shares_gains(lookup: Lookup, row: int) -> bool:
-    """Return whether a row has the gains of the one before it."""
+def _conjugate_times(a: Any, b: Any) -> Any:
+    """Return conj(a)·b, element by element."""
+    return pick(a, "00224466") * b - pick(a, "11335577") * _times_i(b)
+
+
+@inlined
+def _sandwich(p: Any, c: Any, q: Any, is_diagonal: bool) -> Any:
+    """Return p·c·q^H. With ``is_diagonal`` no element of c reaches another, not even as NaN."""
+    left = _times(pick(p, "01016767"), c)
+    if not is_diagonal:
+        left += _times(pick(p, "23234545"), pick(c, "45670123"))
+    both = _conjugate_times(pick(q, "01670167"), left)
+    if not is_diagonal:
+        both += _conjugate_times(pick(q, "23452345"), pick(left, "23016745"))
+    return both
+
+
+@inlined
+def _split(lookup: Lookup, first: int, stop: int, pieces: np.ndarray) -> int:
+    """Cut rows into pieces of up to four that share their gains, and return how many there are.
+
+    ``pieces`` gets the first and the last row of each, and the first piece with the same gains.
+    """
     ant1, ant2, row_set, _ = lookup
-    same_baseline = (ant1[row] == ant1[row - 1]) & (ant2[row] == ant2[row - 1])
-    return same_baseline & (row_set[row] == row_set[row - 1])
+    count = leader = 0
+    for row in range(first, stop):
+        shares = row > first and row_set[row] == row_set[row - 1]
+        shares = shares and ant1[row] == ant1[row - 1] and ant2[row] == ant2[row - 1]
+        leader = leader if shares else count
+        if not shares or row - pieces[count - 1, 0] == 4:
+            pieces[count, 0], pieces[count, 2] = row, leader
+            count += 1
+        pieces[count - 1, 1] = row
+    return count
+
+
+@inlined
+def _scaled(coherency: np.ndarray, term: Any, chan: Any, row: Any, matrix: Any, turned: Any) -> Any:
+    """Return c·matrix, given also i·matrix. Unsigned indices need no test for wrapping round."""
+    term, chan, row = np.uint64(term), np.uint64(chan), np.uint64(row)
+    return coherency[term, 0, chan, row] * matrix + coherency[term, 1, chan, row] * turned
 
 
 @kernel
@@ -64,93 +96,107 @@ def add_corrupted(
 ) -> None:
     """Write out = vis + Σ_t c_t · J_p σ_t J_q^H (Yatawatta et al. 2009, eq. 2).
 
-    The matrices are made once for all the samples that share them.
+    The matrices are made once for the samples that share them, and used on four rows at a time.
 
     Parameters
     ----------
-    vis, out : complex64 (row, chan, 4), viewed as float32; they may be the same.
+    vis, out : float32 (row, chan, 8); they may be the same.
     coherency : float32 (term, 2, chan, row)
-    terms : for the terms to add, their indices and directions, int64, and σ, complex128 (n, 4).
-    jones : complex128 (row set, channel set, ant, dir, 4), finite.
-    span : ``start`` and ``stop``.
+    terms : for the terms to add, their indices and directions, int64, and σ, float64 (n, 8).
+    jones : float64 (row set, channel set, ant, dir, 8), finite.
     """
+    use_wide_vectors()
     index, direction, sigma = terms
     ant1, ant2, row_set, chan_set = lookup
-    # For each row that begins a stretch of equal gains: each term's matrix, and i times that.
+    most_chans = max(_CACHED_LINES // (2 * len(index) + 1), 1)
     matrices = np.empty((_BLOCK_ROWS, len(index), 2, _REALS), np.float32)
-    leader = np.empty(_BLOCK_ROWS, np.int64)
+    pieces = np.empty((_BLOCK_ROWS, 3), np.int64)
     for first in range(span[0], span[1], _BLOCK_ROWS):
-        count = min(_BLOCK_ROWS, span[1] - first)
-        for n in range(count):
-            leader[n] = leader[n - 1] if n > 0 and _shares_gains(lookup, first + n) else n
-        for chan in range(len(chan_set)):
-            is_new = chan == 0 or chan_set[chan] != chan_set[chan - 1]
-            for n in range(count):
-                row = first + n
-                if is_new and leader[n] == n:
+        piece_count = _split(lookup, first, min(first + _BLOCK_ROWS, span[1]), pieces)
+        high = 0
+        while high < len(chan_set):
+            low, block = high, chan_set[high]
+            while high < min(low + most_chans, len(chan_set)) and chan_set[high] == block:
+                high += 1
+            for piece in range(piece_count):
+                r0, r3, leader = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2]
+                if leader == piece and (low == 0 or chan_set[low - 1] != block):
                     for t in range(len(index)):
-                        p = _at(jones, (row_set[row], chan_set[chan], ant1[row], direction[t]))
-                        q = _at(jones, (row_set[row], chan_set[chan], ant2[row], direction[t]))
-                        matrix = _sandwich(p, _at(sigma, (t,)), q)
-                        for k in range(4):
-                            re, im = matrix[k].real, matrix[k].imag
-                            matrices[n, t, 0, 2 * k], matrices[n, t, 0, 2 * k + 1] = re, im
-                            matrices[n, t, 1, 2 * k], matrices[n, t, 1, 2 * k + 1] = -im, re
-                from_re = from_im = filled(0, _REALS)
-                for t in range(len(index)):
-                    term = np.uint64(index[t])
-                    c_re, c_im = coherency[term, 0, chan, row], coherency[term, 1, chan, row]
-                    from_re += c_re * load(matrices, (leader[n], t, 0, 0), _REALS)
-                    from_im += c_im * load(matrices, (leader[n], t, 1, 0), _REALS)
-                store(out, (row, chan, 0), load(vis, (row, chan, 0), _REALS) + (from_re + from_im))
+                        p = load(jones, (row_set[r0], block, ant1[r0], direction[t], 0), _REALS)
+                        q = load(jones, (row_set[r0], block, ant2[r0], direction[t], 0), _REALS)
+                        matrix = _sandwich(p, load(sigma, (t, 0), _REALS), q, np.bool_(False))
+                        store(matrices, (piece, t, 0, 0), single(matrix))
+                        store(matrices, (piece, t, 1, 0), single(_times_i(matrix)))
+                # A short piece repeats its last row.
+                r1, r2 = min(r0 + 1, r3), min(r0 + 2, r3)
+                for chan in range(low, high):
+                    v0 = v1 = v2 = v3 = filled(0, _REALS)
+                    for t in range(len(index)):
+                        # There are too many streams for the processor to foresee.
+                        prefetch(coherency, (index[t], piece & 1, chan, r0 + _ROWS_AHEAD))
+                        plain = load(matrices, (leader, t, 0, 0), _REALS)
+                        turned = load(matrices, (leader, t, 1, 0), _REALS)
+                        v0 += _scaled(coherency, index[t], chan, r0, plain, turned)
+                        v1 += _scaled(coherency, index[t], chan, r1, plain, turned)
+                        v2 += _scaled(coherency, index[t], chan, r2, plain, turned)
+                        v3 += _scaled(coherency, index[t], chan, r3, plain, turned)
+                    for later in range(8, 12):
+                        prefetch(vis, (r0 + later, chan, 0))
+                        prefetch(out, (r0 + later, chan, 0))
+                    v0 += load(vis, (r0, chan, 0), _REALS)
+                    v1 += load(vis, (r1, chan, 0), _REALS)
+                    v2 += load(vis, (r2, chan, 0), _REALS)
+                    v3 += load(vis, (r3, chan, 0), _REALS)
+                    store(out, (r0, chan, 0), v0)
+                    store(out, (r1, chan, 0), v1)
+                    store(out, (r2, chan, 0), v2)
+                    store(out, (r3, chan, 0), v3)
 
 
 @kernel
 def transform(
-    vis: np.ndarray, jones: np.ndarray, lookup: Lookup, span: tuple[int, int], out: np.ndarray
+    vis: np.ndarray,
+    jones: np.ndarray,
+    is_diagonal: np.ndarray,
+    lookup: Lookup,
+    span: tuple[int, int],
+    out: np.ndarray,
 ) -> int:
     """Write out = J_p · vis · J_q^H, and return the number of samples with a J of NaN.
 
-    Where both J are diagonal, each correlation depends on itself alone.
-
     Parameters
     ----------
-    vis, out : complex64 (row, chan, 4); they may be the same.
-    jones : complex128 (row set, channel set, ant, 4); a matrix is finite, or NaN throughout.
-    span : ``start`` and ``stop``.
+    vis, out : float32 (row, chan, 8); they may be the same.
+    jones : float64 (row set, channel set, ant, 8); a matrix is finite, or NaN throughout.
+    is_diagonal : bool (row set, channel set, ant)
     """
+    use_wide_vectors()
     ant1, ant2, row_set, chan_set = lookup
     invalid_count = 0
     for row in range(span[0], span[1]):
-        for chan in range(len(chan_set)):
-            p = _at(jones, (row_set[row], chan_set[chan], ant1[row]))
-            q = _at(jones, (row_set[row], chan_set[chan], ant2[row]))
-            v = _at(vis, (row, chan))
-            invalid_count += np.isnan(p[0].real + q[0].real)
-            if p[1] == 0 and p[2] == 0 and q[1] == 0 and q[2] == 0:
-                x, y = q[0].conjugate(), q[3].conjugate()
-                result = p[0] * v[0] * x, p[0] * v[1] * y, p[3] * v[2] * x, p[3] * v[3] * y
-            else:
-                result = _sandwich(p, v, q)
-            for k in range(4):
-                out[row, chan, k] = result[k]
+        interval, a, b = row_set[row], ant1[row], ant2[row]
+        chan = 0
+        while chan < len(chan_set):
+            block = chan_set[chan]
+            p = load(jones, (interval, block, a, 0), _REALS)
+            q = load(jones, (interval, block, b, 0), _REALS)
+            is_invalid = np.isnan(jones[interval, block, a, 0] + jones[interval, block, b, 0])
+            diagonal = is_diagonal[interval, block, a] & is_diagonal[interval, block, b]
+            while chan < len(chan_set) and chan_set[chan] == block:
+                value = double(load(vis, (row, chan, 0), _REALS))
+                store(out, (row, chan, 0), single(_sandwich(p, value, q, diagonal)))
+                invalid_count += is_invalid
+                chan += 1
     return invalid_count
 
 
-@inlined
-def _add_matrix(out: np.ndarray, chan: int, row: int, m: Matrix) -> None:
-    """Add the coefficients tr(σ_a·m)/2 to the four terms of ``out``."""
-    doubled = m[0] + m[3], m[0] - m[3], m[1] + m[2], 1j * (m[2] - m[1])
-    for term in range(4):
-        out[term, 0, chan, row] += 0.5 * doubled[term].real
-        out[term, 1, chan, row] += 0.5 * doubled[term].imag
-
-
 @kernel
-def add_as_terms(vis: np.ndarray, span: tuple[int, int], out: np.ndarray) -> None:
-    """Add complex64 (row, chan, 4) to the four terms of float32 (4, 2, chan, row)."""
+def write_as_terms(vis: np.ndarray, span: tuple[int, int], out: np.ndarray) -> None:
+    """Write tr(σ_a·vis)/2, for complex64 (row, chan, 4), to float32 (4, 2, chan, row)."""
     for first in range(span[0], span[1], _BLOCK_ROWS):
         for chan in range(vis.shape[1]):
             for row in range(first, min(first + _BLOCK_ROWS, span[1])):
-                xx, xy, yx, yy = _at(vis, (row, chan))
-                _add_matrix(out, chan, row, (complex(xx), complex(xy), complex(yx), complex(yy)))
+                xx, xy = 0.5 * vis[row, chan, 0], 0.5 * vis[row, chan, 1]
+                yx, yy = 0.5 * vis[row, chan, 2], 0.5 * vis[row, chan, 3]
+                for term, value in enumerate((xx + yy, xx - yy, xy + yx, 1j * (yx - xy))):
+                    out[term, 0, chan, row], out[term, 1, chan, row] = value.real, value.imag

@@ -42,10 +42,11 @@ def add_model(
     jones[~np.isfinite(jones).all(axis=-1)] = 0
     lookup = _lookup(sampling, gains)
     coherency = np.ascontiguousarray(coherency, np.float32)
-    chosen, out_reals = (index, direction, sigma), out.view(np.float32)
+    chosen = index, direction, sigma.view(float)
+    jones_reals, out_reals = jones.view(float), out.view(np.float32)
 
     def work(*span: int) -> None:
-        kernels.add_corrupted(reals, coherency, chosen, jones, lookup, span, out_reals)
+        kernels.add_corrupted(reals, coherency, chosen, jones_reals, lookup, span, out_reals)
 
     in_parallel(work, len(out), _rows_per_task(out))
     return out
@@ -65,23 +66,24 @@ def undo_gains(
     too. With diagonal gains a NaN in one correlation stays there. ``out`` may be ``vis``.
     """
     out = _output(sampling, out)
-    vis = _checked(vis, sampling)
-    inverse = _inverse(gains.jones[:, :, :, direction], ridge)
+    reals, out_reals = _checked(vis, sampling).view(np.float32), out.view(np.float32)
+    inverse = _inverse(gains.jones[:, :, :, direction], ridge).view(float)
+    is_diagonal = ~inverse[..., 2:6].any(axis=-1)
     lookup = _lookup(sampling, gains)
     counts = []
 
     def work(*span: int) -> None:
-        counts.append(kernels.transform(vis, inverse, lookup, span, out))
+        counts.append(kernels.transform(reals, inverse, is_diagonal, lookup, span, out_reals))
 
     in_parallel(work, len(out), _rows_per_task(out))
     return out, sum(counts)
 
 
-def add_as_terms(vis: np.ndarray, sampling: Sampling, coherency: np.ndarray) -> None:
-    """Add visibilities (row, chan, 4) to a direction's four terms, float32 (4, 2, chan, row)."""
+def write_as_terms(vis: np.ndarray, sampling: Sampling, coherency: np.ndarray) -> None:
+    """Write visibilities (row, chan, 4) as a direction's four terms, float32 (4, 2, chan, row)."""
     vis = _checked(vis, sampling)
     in_parallel(
-        lambda *span: kernels.add_as_terms(vis, span, coherency), len(vis), _rows_per_task(vis)
+        lambda *span: kernels.write_as_terms(vis, span, coherency), len(vis), _rows_per_task(vis)
     )
 
 

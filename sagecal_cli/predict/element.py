@@ -12,7 +12,7 @@ from sagecal_cli.beams.beam import Beam
 from sagecal_cli.core.chunk import Terms
 from sagecal_cli.core.gains import ChunkGains
 from sagecal_cli.core.observation import Feed
-from sagecal_cli.predict.corrupt import add_as_terms, add_model
+from sagecal_cli.predict.corrupt import add_model, write_as_terms
 from sagecal_cli.predict.layout import Layout
 from sagecal_cli.predict.source_sum import SourceSum
 from sagecal_cli.sky.coordinates import unit_vectors
@@ -64,5 +64,4 @@ def fill_through_element(
         gains = ChunkGains(jones[:, :, :, None], layout.slot, every_channel)
         terms = Terms(np.zeros(len(pauli), np.int32), pauli)
         add_model(vis, sampling, coherency, terms, gains, np.ones(1), out=vis)
-    out[...] = 0
-    add_as_terms(vis, sampling, out)
+    write_as_terms(vis, sampling, out)

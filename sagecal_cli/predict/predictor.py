@@ -11,7 +11,7 @@ from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.settings.model import ModelSettings
 from sagecal_cli.kernels.runtime import thread_count
 from sagecal_cli.predict import element, source_sum
-from sagecal_cli.predict.corrupt import add_as_terms
+from sagecal_cli.predict.corrupt import write_as_terms
 from sagecal_cli.predict.horizon import find_horizon
 from sagecal_cli.predict.layout import BYTES_PER_ROW, Layout
 from sagecal_cli.predict.shapes import ENVELOPES
@@ -83,9 +83,8 @@ class Predictor:
         first_model = len(coherency) - 4 * len(models)
         if self._sky.directions:
             self._fill_sky(sampling, coherency[:first_model])
-        coherency[first_model:] = 0
         for index, model in enumerate(models):
-            add_as_terms(model, sampling, coherency[first_model + 4 * index :][:4])
+            write_as_terms(model, sampling, coherency[first_model + 4 * index :][:4])
         return coherency
 
     def _fill_sky(self, sampling: Sampling, out: np.ndarray) -> None:
