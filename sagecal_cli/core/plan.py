@@ -101,7 +101,7 @@ def _clock_start(time_s: np.ndarray, slot_s: float) -> float:
 
 def _block_starts(freq_hz: np.ndarray, width_hz: np.ndarray, size: Extent | None) -> np.ndarray:
     if size is None:
-        label = np.zeros(len(freq_hz))
+        label: np.ndarray = np.zeros(len(freq_hz))
     elif not size.unit:
         label = np.arange(len(freq_hz)) // min(size.size, len(freq_hz))
     else:
@@ -175,7 +175,8 @@ def plan_tiles(name: str, grid: Grid, windows: Sequence[Window], most_samples: i
     tiles = []
     for interval in np.unique(np.concatenate(intervals)):
         spans = [
-            range(*np.searchsorted(of, np.int32([interval, interval + 1]))) for of in intervals
+            range(*of.searchsorted(np.array([interval, interval + 1], of.dtype)))
+            for of in intervals
         ]
         block_samples = sum(
             int(window.row_count[span.start : span.stop].sum()) * np.diff(first)

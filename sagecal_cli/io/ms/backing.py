@@ -164,7 +164,7 @@ class Writer:
                 stack.callback(self._shadows.pop().close)
 
     def close(self) -> None:
-        """Release everything. It raises nothing: what was not flushed is found again on resuming."""
+        """Release everything, and raise nothing: resuming finds what was not flushed."""
         with contextlib.suppress(OSError, RuntimeError):
             self.close_shadows()
         for path, lock in zip(self._backing.paths, self._locks, strict=False):

@@ -14,6 +14,13 @@ from sagecal_cli.io.ms.index import SLICE_ROWS
 from sagecal_cli.io.ms.shadow import Shadow
 
 _VISIBILITIES = ("DATA", "MODEL_DATA", "CORRECTED_DATA")
+_OTHER_STANDARD = (
+    "ANTENNA1 ANTENNA2 ANTENNA3 ARRAY_ID BASELINE_REFERENCE CORRECTED_WEIGHT_SPECTRUM DATA_DESC_ID "
+    "EXPOSURE FEED1 FEED2 FEED3 FIELD_ID FLAG FLAG_CATEGORY FLAG_ROW FLOAT_DATA IMAGING_WEIGHT "
+    "INTERVAL LAG_DATA OBSERVATION_ID PHASE_ID PROCESSOR_ID PULSAR_BIN PULSAR_GATE_ID SCAN_NUMBER "
+    "SIGMA SIGMA_SPECTRUM STATE_ID TIME TIME_CENTROID TIME_EXTRA_PREC UVW UVW2 VIDEO_POINT WEIGHT "
+    "WEIGHT_SPECTRUM"
+)
 _ACCEPTED = {
     "complex": ("complex", "dcomplex"),
     "float": ("float", "double"),
@@ -45,7 +52,7 @@ def output_kinds(names: Iterable[str], weight_columns: Iterable[str]) -> dict[st
 
 def check_outputs(path: Path, parts: Sequence[Path], kinds: Mapping[str, str]) -> None:
     """Raise InputError unless each of the plain tables ``parts`` can take these columns."""
-    reserved = {name for name in tables.complete_ms_desc() if name[0] != "_"} - set(_VISIBILITIES)
+    reserved = _OTHER_STANDARD.split()
     for name, kind in kinds.items():
         if not re.fullmatch(r"[A-Za-z_][\w.+-]*", name, re.ASCII):
             problem = "is not a usable name: use letters, digits and underscores"
@@ -154,7 +161,6 @@ def _create(table: Table, name: str, kind: str, source: str | None) -> None:
     tile_channels = -(-chan_count // -(-chan_count // _TILE_CHANNELS))
     tile_rows = min(_TILE_BYTES // (8 * tile_channels * corr_count), max(1, table.nrows()))
     taken = [manager["NAME"] for manager in table.getdminfo().values()]
-    taken += table.getdesc().get("_define_hypercolumn_", {})
     manager = {
         "TYPE": "TiledColumnStMan" if len(shapes) == 1 else "TiledShapeStMan",
         "NAME": _unused(f"Tiled_{name}", taken),
@@ -165,7 +171,7 @@ def _create(table: Table, name: str, kind: str, source: str | None) -> None:
     if source is None and fixed:
         return
     for region in regions(table):
-        values = np.zeros(region.shape, CELL_TYPES[table.coldatatype(source or name)])
+        values: np.ndarray = np.zeros(region.shape, CELL_TYPES[table.coldatatype(source or name)])
         cells = Cells(table, region)
         if source is not None:
             _copy_out(table, source, region, values)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ class Arrangement:
     chan_index: np.ndarray
     corr_index: np.ndarray
 
-    def of_rows(self, start: int, stop: int) -> tuple[np.ndarray, ...]:
+    def of_rows(self, start: int, stop: int) -> tuple[Any, Any, Any, Any]:
         return self.order[start:stop], self.swapped[start:stop], self.chan_index, self.corr_index
 
     def over_rows(self, work: Callable[[int, int], object]) -> None:
@@ -91,7 +92,7 @@ def load(piece: Piece, description: Description, request: Request, fetch: Fetch)
 
         def work(a: int, b: int) -> None:
             rows = arrangement.of_rows(a, b)
-            counts.append(gather(*inputs, *rows, fitted[a:b], vis[a:b], weight[a:b]))  # type: ignore[call-arg]
+            counts.append(gather(*inputs, *rows, fitted[a:b], vis[a:b], weight[a:b]))
 
         arrangement.over_rows(work)
         return vis, weight, np.sum(counts, axis=0).tolist()

@@ -229,7 +229,7 @@ class MeasurementSet:
         with reading(self.path, f"column {column}, from row {region.rows[0, 0]}"):
             if column in ROW_COLUMNS:
                 kind, shape = ROW_COLUMNS[column]
-                values = np.empty((region.shape[0], *shape), kind)
+                values: np.ndarray = np.empty((region.shape[0], *shape), kind)
             elif column == "WEIGHT":
                 values = np.empty(region.shape[::2], np.float32)
             else:
