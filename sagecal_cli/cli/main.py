@@ -14,6 +14,7 @@ COMMANDS = [
     "image",
     "inspect",
     "sky",
+    "demo",
     "schema",
 ]
 

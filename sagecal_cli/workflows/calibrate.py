@@ -11,6 +11,7 @@ from sagecal_cli.core.events import Event, Listener, Notice, Progress, ignore
 from sagecal_cli.core.options import build, values_of
 from sagecal_cli.core.settings.calibrate import CalibrateSettings
 from sagecal_cli.core.summary_schema import SUMMARY_FORMAT_VERSION
+from sagecal_cli.core.text import listing
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.io.solutions.files import check_solutions_path
@@ -46,6 +47,7 @@ def calibrate(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -
             job = prepare_job(settings, notices)
             outlines = [outline_ms(job, path, budget_bytes, notices) for path in paths]
             _check_files(job, outlines, options.get("config"))
+            _check_data(settings, outlines)
         bands = [band for outline in outlines for band in outline.bands]
         if not settings.output.dry_run:
             _run(job, outlines, budget_bytes, notices, stopwatch)
@@ -87,6 +89,18 @@ class _Notices:
     @property
     def warnings(self) -> list[str]:
         return [notice.text for notice in self._seen if notice.level == "warning"]
+
+
+def _check_data(settings: CalibrateSettings, outlines: Sequence[Outline]) -> None:
+    """Refuse a job with nothing to fit. One empty sub-band among others is only a warning."""
+    if not any(outline.has_data for outline in outlines):
+        cut = settings.cells.uv_min is not None or settings.cells.uv_max is not None
+        raise InputError(
+            f"{listing([str(outline.path) for outline in outlines], 3)}: nothing to fit in column "
+            f"{settings.data.data_column}. Its cross-correlations are all flagged, without weight"
+            f"{', outside the uv range' * cut} or not finite.\n"
+            f"Check the flags with: sagecal-cli inspect {outlines[0].path}"
+        )
 
 
 def _check_files(job: Job, outlines: Sequence[Outline], config: str | Path | None) -> None:

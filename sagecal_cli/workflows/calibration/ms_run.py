@@ -1,11 +1,14 @@
 """One Measurement Set from beginning to end: check and plan it, then calibrate it."""
 
 import contextlib
+import dataclasses
 import shlex
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from sagecal_cli.core.events import Listener, Notice
 from sagecal_cli.core.options import flags_of
@@ -20,6 +23,10 @@ from sagecal_cli.workflows.calibration.saving import save_gains, solution_paths
 from sagecal_cli.workflows.calibration.tally import Tally
 from sagecal_cli.workflows.stopwatch import Stopwatch
 
+# Amplitude, phase and their weights, for four elements.
+_FILE_BYTES_PER_GAIN = 4 * 2 * (8 + 4)
+_ROWS_AT_A_GLANCE = 500
+
 
 @dataclass(frozen=True, eq=False)
 class Outline:
@@ -28,12 +35,13 @@ class Outline:
     path: Path
     bands: list[dict[str, Any]]
     disk_bytes: int
+    has_data: bool
 
 
 def outline_ms(job: Job, path: Path, budget_bytes: int, listener: Listener) -> Outline:
-    """Make every check that needs no visibility, and write nothing."""
+    """Make every check that can be made beforehand, and write nothing."""
     columns = job.settings.output.columns
-    with MeasurementSet(path) as ms:
+    with MeasurementSet(path, writable=bool(columns)) as ms:
         bands = plan_bands(job, ms, listener)
         ms.check_outputs(columns)
         Ledger.check(ms, **_ledger_arguments(job, bands))
@@ -44,11 +52,18 @@ def outline_ms(job: Job, path: Path, budget_bytes: int, listener: Listener) -> O
                 listener(Notice("warning", text))
             outlines.append(_outline_band(job, band, solutions, budget_bytes))
         gain_bytes = sum(band.gain_count for band in bands) * _FILE_BYTES_PER_GAIN
-        return Outline(path, outlines, ms.output_bytes(columns) + gain_bytes)
+        return Outline(
+            path, outlines, ms.output_bytes(columns) + gain_bytes, _has_data(job, ms, bands)
+        )
 
 
-# Amplitude, phase and their weights, for four elements.
-_FILE_BYTES_PER_GAIN = 4 * 2 * (8 + 4)
+def _has_data(job: Job, ms: MeasurementSet, bands: list[Band]) -> bool:
+    """Say whether any sample can be fitted. A glance at the first rows usually settles it."""
+    pieces = [piece for band in bands for tile in band.tiles for piece in tile.pieces]
+    first, count = pieces[0].runs[0, 0], min(int(pieces[0].runs[0, 1]), _ROWS_AT_A_GLANCE)
+    glance = dataclasses.replace(pieces[0], runs=np.array([[first, count]]), row_count=count)
+    column, uv_range = job.settings.data.data_column, job.settings.cells.uv_range
+    return any(ms.read(piece, column, (), uv_range).usable for piece in [glance, *pieces])
 
 
 @dataclass(frozen=True, eq=False)
