@@ -49,7 +49,7 @@ def write_png(path: Path, image: Image, title: str, marks: Marks) -> None:
     axes = figure.subplots()
     figure.colorbar(draw_image(axes, image, marks), label="Jy/beam")
     ra_deg, dec_deg = np.degrees(image.grid.centre_rad)
-    axes.set_title(
+    figure.suptitle(
         f"{title}\nRA {ra_deg % 360:.4f}°, Dec {dec_deg:+.4f}°, {image.freq_hz / 1e6:.5g} MHz; "
         f"peak {image.peak:.4g}, rms {image.rms:.4g}",
         fontsize=10,

@@ -36,8 +36,8 @@ def read_station_table(path: Path) -> Stations:
         if len(cells) <= max(name_at or 0, *axes_at):
             raise InputError(f"{place}: it has fewer fields than the header. {_FORM}")
         name = f"ST{len(found):03d}" if name_at is None else cells[name_at]
-        if not name or name in found:
-            raise InputError(f'{place}: the name "{name}" is empty or used twice. Change it.')
+        if not name or not name.isprintable() or name in found:
+            raise InputError(f"{place}: the name {name!r} is empty, unprintable or used twice.")
         found[name] = _position([cells[at] for at in axes_at], place)
     if len(found) < 2:
         raise InputError(f"{path} lists fewer than two stations. {_FORM}")
@@ -62,7 +62,7 @@ def _header(cells: list[str]) -> tuple[int | None, list[int]] | None:
     if len(axes) < 3:
         return None
     others = [at for at, text in enumerate(headings) if text and at not in axes.values()]
-    named = [at for at in others if re.search("name|station|antenna", headings[at])]
+    named = [at for at in others if re.search("(?<!un)name|station|antenna", headings[at])]
     return next(iter(named + others), None), [axes[axis] for axis in "xyz"]
 
 

@@ -82,10 +82,9 @@ def simulate(
     with resources.using_threads(resources.allowed_threads(settings.resources), listener):
         scene = _Scene(settings, sky, listed, observation, listener)
         history = f"sagecal-cli {VERSION} simulate {json.dumps(values_of(settings))}"
+        ra_rad, dec_rad = scene.gains.direction_rad.T
         position_m = observation.stations.position_m
-        tracks = azimuth_elevation(
-            *scene.gains.direction_rad.T, observation.slot_time_s, position_m
-        )
+        tracks = azimuth_elevation(ra_rad, dec_rad, observation.slot_time_s, position_m)
         _warn_if_never_up(scene.gains.direction_names, tracks[1], listener)
         with create_ms(path, observation, columns, history) as new_ms:
             done = 0

@@ -143,7 +143,8 @@ def true_gains(jones: np.ndarray, grid: GainGrid, sky: Sky, dipole: bool) -> Gai
     direction_rad = np.array([(item.ra_rad, item.dec_rad) for item in sky.directions])
     if dipole:
         time_s = np.minimum(grid.time_s, grid.observation.slot_time_s[-1])
-        _, elevation_rad = azimuth_elevation(*direction_rad.T, time_s, stations.position_m)
+        ra_rad, dec_rad = direction_rad.T
+        _, elevation_rad = azimuth_elevation(ra_rad, dec_rad, time_s, stations.position_m)
         jones = jones * dipole_response(elevation_rad)[:, None, None, :, None, None]
     names = tuple(item.name for item in sky.directions)
     return Gains(jones, grid.time_s, grid.freq_hz, stations, names, direction_rad)
