@@ -81,6 +81,28 @@ def _pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> tup
 
 
 @intrinsic
+def borrowed(context: Any, arguments: Any) -> Any:
+    """Return a kernel's array arguments, or tuples of them, without their reference counts.
+
+    Numba otherwise counts, with atomic operations, whenever a loop hands an array to a helper.
+    The caller of the kernel keeps the memory alive. Never borrow what the kernel allocated.
+    """
+
+    def strip(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+        if isinstance(kind, types.Array):
+            array = context.make_array(kind)(context, builder, value)
+            array.meminfo = cgutils.get_null_value(array.meminfo.type)
+            return array._getvalue()
+        items = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
+        return context.make_tuple(builder, kind, [strip(context, builder, *item) for item in items])
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return strip(context, builder, arguments, values[0])
+
+    return arguments(arguments), generate
+
+
+@intrinsic
 def load(context: Any, array: Any, index: Any) -> Any:
     """Read the lanes ``array[index]``, or 16 values of a complex64 array from ``index`` on."""
 
@@ -170,6 +192,19 @@ def weighted(context: Any, value: Any, weight: Any) -> Any:
         factor = builder.extract_value(arguments[1], 0)
         halves = _split(builder, arguments[0])
         return _join(builder, *(builder.fmul(half, factor) for half in halves))
+
+    return _lanes(value, weight), generate
+
+
+@intrinsic
+def where_weighted(context: Any, value: Any, weight: Any) -> Any:
+    """Keep ``value`` where the real part of ``weight`` is above 0. Elsewhere even NaN gives 0."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        zero = _FLOATS(None)
+        keep = builder.fcmp_ordered(">", builder.extract_value(arguments[1], 0), zero)
+        halves = _split(builder, arguments[0])
+        return _join(builder, *(builder.select(keep, half, zero) for half in halves))
 
     return _lanes(value, weight), generate
 

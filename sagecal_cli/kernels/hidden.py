@@ -5,7 +5,8 @@ A model is cheaper to form again from its gains than to fetch from memory, so no
 
 import numpy as np
 
-from sagecal_cli.kernels.complex_lanes import LANES, add, store
+from sagecal_cli.kernels.complex_lanes import LANES, add, borrowed, store
+from sagecal_cli.kernels.lanes import prefetch
 from sagecal_cli.kernels.runtime import inlined, kernel
 from sagecal_cli.kernels.tiles import (
     Factors,
@@ -20,6 +21,15 @@ from sagecal_cli.kernels.tiles import (
     term_model,
     zero_matrix,
 )
+
+_PAIRS_AHEAD = 48
+
+
+@inlined
+def _prefetch_pair(gram: np.ndarray, tile: int, pair: int) -> None:
+    """G is the largest array, and its short rows defeat the processor's own prefetching."""
+    prefetch(gram, (tile, pair, 0, 0, 0))
+    prefetch(gram, (tile, pair, 0, 1, 0))
 
 
 @inlined
@@ -44,16 +54,21 @@ def subtract_models(
     ``ranges`` holds the start and stop of t, and then of u. ``out`` is a projection with either
     every term or only the terms t. So is ``source``, which may be ``out``, or empty for zeros.
     """
+    gram, tiles, terms, factors, source, out = borrowed((gram, tiles, terms, factors, source, out))
     t0, t1, u0, u1 = ranges
     source_shift = 0 if source.shape[1] == len(terms) else t0
     shift = 0 if out.shape[1] == len(terms) else t0
     for tile in range(start, stop):
         for t in range(t0, t1):
+            for corr in range(4 if len(source) else 0):
+                prefetch(source, (tile + 2, t - source_shift, corr, 0, 0))
+                prefetch(source, (tile + 2, t - source_shift, corr, 1, 0))
             value = load_matrix(source, tile, t - source_shift) if len(source) else zero_matrix()
             store_matrix(out, tile, t - shift, value)
         for u in range(u0, u1):
             minus = negated(term_model(factors, terms, u, tiles[tile, 0], tiles[tile, 1]))
             for t in range(t0, t1):
+                _prefetch_pair(gram, tile + 1, t * (t + 1) // 2 + u)
                 _add_to(out, tile, t - shift, load_gram(gram, tile, t, u), minus)
 
 
@@ -79,6 +94,7 @@ def subtract_later(
 
     where u runs over the terms of t's own component.
     """
+    gram, tiles, terms, factors, source, out = borrowed((gram, tiles, terms, factors, source, out))
     lanes = np.empty((1, 2, LANES), np.float32)
     for tile in range(start, stop):
         p, q0 = tiles[tile, 0], tiles[tile, 1]
@@ -87,6 +103,7 @@ def subtract_later(
             if terms[u, 2]:
                 minus = negated(term_model(factors, terms, u, p, q0))
                 for t in range(terms[u, 2]):
+                    _prefetch_pair(gram, tile, u * (u + 1) // 2 + t + _PAIRS_AHEAD)
                     element = conjugate(pair_gram(gram, tile, u * (u + 1) // 2 + t))
                     _add_to(out, tile, t, element, minus)
         for lane in range(LANES):

@@ -11,7 +11,7 @@ share on to the stations after it. Both run along the vector axis. See `tiles` f
 
 import numpy as np
 
-from sagecal_cli.kernels.complex_lanes import LANES, total
+from sagecal_cli.kernels.complex_lanes import LANES, borrowed, total
 from sagecal_cli.kernels.runtime import inlined, kernel
 from sagecal_cli.kernels.tiles import (
     Matrix,
@@ -122,6 +122,7 @@ def visit_stations(
     action: int,
     amplitude: float,
     equations: np.ndarray,
+    handed: np.ndarray,
 ) -> float:
     """Form the equations of every component and station in turn, and do ``action`` with them.
 
@@ -131,13 +132,14 @@ def visit_stations(
     gains : updated in place if ``action`` is FULL, DIAGONAL or SCALAR.
     amplitude : if above 0, diagonal and scalar gains keep this modulus.
     equations : complex128 (component, ant, 3, 2, 2); set to N, D_0 and D_1. ant is not padded.
+    handed : lanes (padded ant / 16, 3, 4), scratch.
 
     Returns
     -------
     The fall in cost.
     """
-    handed = np.empty((gains.shape[3] // LANES, 3, 4, 2, LANES), np.float32)
-    arrays, zero, fall = (gram, terms, hidden), zero_matrix(), 0.0
+    arrays, zero, fall = borrowed((gram, terms, hidden)), zero_matrix(), 0.0
+    gains, equations, handed = borrowed((gains, equations, handed))
     separate = gram.shape[2] == 4
     t1 = 0
     for k in range(len(gains)):

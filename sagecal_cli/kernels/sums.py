@@ -8,15 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from sagecal_cli.kernels import lanes
 from sagecal_cli.kernels.complex_lanes import (
     LANES,
     add,
     add_product,
+    borrowed,
     broadcast,
     conj,
     load,
     store,
     weighted,
+    where_weighted,
 )
 from sagecal_cli.kernels.runtime import inlined, kernel
 from sagecal_cli.kernels.tiles import (
@@ -37,26 +40,31 @@ EXTRA_ROWS = 13
 Arrays = tuple[np.ndarray, ...]
 
 
+@inlined
+def _larger(a: Any, b: Any) -> Any:
+    return lanes.where_less(a, b, b, a)
+
+
 @kernel
-def survey_data(vis: np.ndarray, weight: np.ndarray, first: int, stop: int) -> Any:
+def survey_data(
+    vis: np.ndarray, weight: np.ndarray, first: int, stop: int, out: np.ndarray
+) -> None:
     """Look over channels ``first`` to ``stop`` of ``vis``, float32 (row, chan, 8), and ``weight``.
 
-    Return the largest real or imaginary part that has weight, the largest weight of each
-    correlation, and whether any sample's correlations differ in weight.
+    The rows of ``out``, float32 (3, 8), get the largest magnitude that has weight, the largest
+    weight, and the most by which a weight exceeds that of the next correlation.
     """
-    peak = xx = xy = yx = yy = np.float32(0)
-    differ = False
+    zero = peak = heaviest = excess = lanes.filled(0, 8)
     for row in range(len(vis)):
-        for chan in range(np.uint64(first), np.uint64(stop)):
-            a, b = weight[row, chan, 0], weight[row, chan, 1]
-            c, d = weight[row, chan, 2], weight[row, chan, 3]
-            xx, xy, yx, yy = max(xx, a), max(xy, b), max(yx, c), max(yy, d)
-            differ |= (a != b) | (a != c) | (a != d)
-            for part in range(8):
-                size = abs(vis[row, chan, part])
-                if size > peak and weight[row, chan, part // 2] > 0:
-                    peak = size
-    return peak, (xx, xy, yx, yy), differ
+        for chan in range(first, stop):
+            w = lanes.pick(lanes.load(weight, (row, chan, 0), 4), "00112233")
+            value = lanes.where_less(zero, w, lanes.load(vis, (row, chan, 0), 8), zero)
+            peak = _larger(peak, _larger(value, zero - value))
+            heaviest = _larger(heaviest, w)
+            excess = _larger(excess, w - lanes.pick(w, "23456701"))
+    lanes.store(out, (0, 0), peak)
+    lanes.store(out, (1, 0), heaviest)
+    lanes.store(out, (2, 0), excess)
 
 
 @kernel
@@ -76,41 +84,42 @@ def survey_terms(bits: np.ndarray, first: int, stop: int, peak: np.ndarray) -> N
 
 @inlined
 def _gather_data(
-    samples: Arrays, place: tuple, scales: tuple, buffer: np.ndarray, where: np.ndarray, counts: Any
+    samples: Arrays, place: tuple, buffer: np.ndarray, where: np.ndarray, counts: np.ndarray
 ) -> None:
     """Copy a batch of V and w, count it, and note in ``where`` its indices and parts."""
     vis, weight, _, part, rows = samples
     tile, first_chan, depth, first, size = place
-    at = len(buffer) - EXTRA_ROWS
-    for lane in range(LANES):
-        chan, step = first_chan + first // depth, first % depth
-        first_row, row_count = rows[tile, lane, 0], rows[tile, lane, 1]
-        for s in range(size):
-            present = step < row_count
-            row, used = np.uint64(first_row + step if present else 0), 0
+    at = np.uint64(len(buffer) - EXTRA_ROWS)
+    data, weights, counted = buffer[at:], buffer[at + np.uint64(8) :], counts[tile]
+    baselines = rows[tile]
+    chan, step = np.uint64(first_chan + first // depth), first % depth
+    for s in range(np.uint64(size)):
+        for lane in range(LANES):
+            present = step < baselines[lane, 1]
+            row, used = np.uint64((baselines[lane, 0] + step) * present), 0
             for corr in range(4):
-                w = weight[row, np.uint64(chan), corr]
-                use = present & (w > 0)
-                real, imag = (
-                    vis[row, np.uint64(chan), 2 * corr],
-                    vis[row, np.uint64(chan), 2 * corr + 1],
-                )
-                buffer[np.uint64(at + corr), s, 0, lane] = (
-                    real * scales[0] if use else np.float32(0)
-                )
-                buffer[np.uint64(at + corr), s, 1, lane] = (
-                    imag * scales[0] if use else np.float32(0)
-                )
-                buffer[np.uint64(at + 8 + corr), s, 0, lane] = (
-                    w * scales[1] if use else np.float32(0)
-                )
-                used += use
-            counts[tile, np.uint64(part[row]), lane] += used
-            where[0, s, lane] = chan * len(vis) + np.int64(row)
+                w = weight[row, chan, corr] * np.float32(present)
+                weights[corr, s, 0, lane] = w
+                data[corr, s, 0, lane] = vis[row, chan, 2 * corr]
+                data[corr, s, 1, lane] = vis[row, chan, 2 * corr + 1]
+                used += w > 0
+            counted[np.uint64(part[row]), lane] += used
+            where[0, s, lane] = chan * np.uint64(len(vis)) + row
             where[1, s, lane] = part[row]
-            step += 1
-            if step == depth:
-                chan, step = chan + 1, 0
+        step += 1
+        if step == depth:
+            chan, step = chan + np.uint64(1), 0
+
+
+@inlined
+def _scale_data(buffer: np.ndarray, scales: tuple, size: int) -> None:
+    at = len(buffer) - EXTRA_ROWS
+    for corr in range(4):
+        for s in range(size):
+            weight = load(buffer, (at + 8 + corr, s))
+            value = where_weighted(load(buffer, (at + corr, s)), weight)
+            store(buffer, (at + corr, s), weighted(value, broadcast(scales[0])))
+            store(buffer, (at + 8 + corr, s), weighted(weight, broadcast(scales[1])))
 
 
 @inlined
@@ -120,14 +129,11 @@ def _gather_terms(
     """Copy a batch of each term, scaled, and zero outside the parts that the term covers."""
     table, scale = sources
     for t in range(len(table)):
-        source, factor = np.uint64(table[t, 0]), broadcast(scale[t])
         for s in range(size):
-            for lane in range(LANES):
-                index = np.uint64(where[0, s, lane])
-                buffer[t, s, 0, lane] = coherency[source, 0, index]
-                buffer[t, s, 1, lane] = coherency[source, 1, index]
-        for s in range(size):
-            store(buffer, (t, s), weighted(load(buffer, (t, s)), factor))
+            index = lanes.load(where, (0, s, 0), LANES)
+            for half in range(2):
+                values = lanes.gather(coherency, (table[t, 0], half, 0), index)
+                lanes.store(buffer, (t, s, half, 0), values * scale[t])
         for s in range(size if table[t, 3] else 0):
             for lane in range(LANES):
                 if not table[t, 1] <= where[1, s, lane] < table[t, 2]:
@@ -230,8 +236,8 @@ def add_samples(
         with no correlations is left out.
     buffer : lanes (term + EXTRA_ROWS, BATCH), scratch.
     """
-    tiles, terms = layout
-    gram, projection, energy, counts = sums
+    samples, sources, base, buffer = borrowed((samples, sources, base, buffer))
+    (tiles, terms), (gram, projection, energy, counts) = borrowed((layout, sums))
     coherency, rows = samples[2], samples[4]
     where = np.empty((2, BATCH, LANES), np.int64)
     for tile in range(start, stop):
@@ -242,7 +248,8 @@ def add_samples(
         for first in range(0, count, BATCH):
             size = min(BATCH, count - first)
             place = (tile, channels[0], depth, first, size)
-            _gather_data(samples, place, scales, buffer, where, counts)
+            _gather_data(samples, place, buffer, where, counts)
+            _scale_data(buffer, scales, size)
             _gather_terms(coherency, sources, size, buffer, where)
             for t in range(len(terms) if len(base[0]) else 0):
                 model = term_model(base, terms, t, tiles[tile, 0], tiles[tile, 1])

@@ -37,14 +37,14 @@ class Method:
 
 
 class Algorithm:
-    """Call `prepare` and then `sweep`, with the same gains."""
+    """Call `prepare` and then `sweep`, with the same gains and no other use of the sums between."""
 
     #: Whether a sweep depends only on the gains, so that sweeps can be extrapolated.
     extrapolates = True
 
     def __init__(self, problem: Problem, method: Method) -> None:
         self.problem, self.method, self.sums = problem, method, problem.sums
-        self.work = self.sums.gram.new_projection()
+        self.work = self.sums.work
         self.cost = np.inf
         self._hidden: dict[int, np.ndarray] = {}
 
@@ -106,7 +106,7 @@ class ExpectationMaximisation(Algorithm):
 
     def sweep(self, gains: np.ndarray) -> float:
         bounds, beta = self.sums.components.bounds, noise_shares(self.problem, self.method.beta)
-        residual = self.problem.residual(gains, self.work)
+        residual = self.problem.residual(gains)
         for k in np.flatnonzero(self.problem.free):
             hidden = self.hidden(k)
             np.multiply(residual[:, bounds[k] : bounds[k + 1]], float(beta[k]), out=hidden)
@@ -182,7 +182,7 @@ class Joint(Algorithm):
         )
 
     def sweep(self, gains: np.ndarray) -> float:
-        self.cost -= self._marquardt.iterate(self.problem.residual(gains, self.work), gains)
+        self.cost -= self._marquardt.iterate(self.problem.residual(gains), gains)
         return self.cost
 
 

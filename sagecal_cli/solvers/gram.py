@@ -36,6 +36,10 @@ class Gram:
     def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self.values, self.baselines.tiles, self.terms
 
+    @functools.cached_property
+    def _handed(self) -> np.ndarray:
+        return zero_lanes(self.baselines.padded_count // LANES, 3, 4)
+
     def new_projection(self) -> np.ndarray:
         return zero_lanes(len(self.values), len(self.terms), 4)
 
@@ -77,15 +81,15 @@ class Gram:
     def equations(self, data: np.ndarray, gains: np.ndarray, action: int) -> np.ndarray:
         """Return N, D_0 and D_1 of `kernels.stations`: (component, ant, 3, 2, 2)."""
         equations = self._new_equations(gains)
-        stations.visit_stations(*self._arrays, data, gains, action, 0.0, equations)
+        stations.visit_stations(*self._arrays, data, gains, action, 0.0, equations, self._handed)
         return equations
 
     def solve_stations(
         self, hidden: np.ndarray, gains: np.ndarray, form: int, amplitude: float
     ) -> float:
         """Update each station's gains in turn, in place, and return the fall in cost."""
-        equations = self._new_equations(gains)
-        return stations.visit_stations(*self._arrays, hidden, gains, form, amplitude, equations)
+        scratch = self._new_equations(gains), self._handed
+        return stations.visit_stations(*self._arrays, hidden, gains, form, amplitude, *scratch)
 
     def _new_equations(self, gains: np.ndarray) -> np.ndarray:
         return np.empty((len(gains), self.baselines.station_count, 3, 2, 2), complex)

@@ -75,22 +75,21 @@ class Problem:
 
     def baseline_costs(self, gains: np.ndarray) -> np.ndarray:
         sums = self.sums
-        scratch = sums.gram.new_projection()
-        change = sums.gram.subtract_later(sums.beyond_base(gains), sums.projection, scratch)
+        change = sums.gram.subtract_later(sums.beyond_base(gains), sums.projection, sums.work)
         return sums.energy + change
 
     def cost(self, gains: np.ndarray) -> float:
         return float(self.baseline_costs(gains).sum())
 
-    def residual(self, gains: np.ndarray, out: np.ndarray) -> np.ndarray:
-        """Set ``out`` to the projection of the data less every model, and return it."""
-        self.sums.gram.subtract(self.sums.beyond_base(gains), self.sums.projection, out)
-        return out
+    def residual(self, gains: np.ndarray) -> np.ndarray:
+        """Return the projection of the data less every model, in the sums' scratch."""
+        sums = self.sums
+        sums.gram.subtract(sums.beyond_base(gains), sums.projection, sums.work)
+        return sums.work
 
     def removal_costs(self, gains: np.ndarray) -> np.ndarray:
         """Return the rise in cost without each component, were the others held."""
-        gram = self.sums.gram
-        equations = gram.equations(self.residual(gains, gram.new_projection()), gains, EQUATIONS)
+        equations = self.sums.gram.equations(self.residual(gains), gains, EQUATIONS)
         jones = as_matrices(gains, self.valid.shape[1])
         # Each baseline is met from both its stations.
         power = np.einsum("kpia,kpiab,kpib->k", jones, equations[:, :, 1:], jones.conj()) / 2

@@ -48,13 +48,12 @@ class Extent:
     @classmethod
     def of(cls, samples: Samples) -> "Extent":
         chunk, first, stop = samples.chunk, samples.channels.start, samples.channels.stop
-        vis, weight, differ = kernels.survey_data(
-            chunk.vis.view(np.float32), chunk.weight, first, stop
-        )
+        found = np.empty((3, 8), np.float32)
+        kernels.survey_data(chunk.vis.view(np.float32), chunk.weight, first, stop, found)
         peak, rows = np.zeros(len(samples.coherency), np.float32), len(chunk.vis)
         bits = _flat_coherency(samples).view(np.int32)
         kernels.survey_terms(bits, first * rows, stop * rows, peak.view(np.int32))
-        return cls(vis, np.array(weight), peak.astype(float), differ)
+        return cls(float(found[0].max()), found[1, ::2], peak.astype(float), bool(found[2].any()))
 
     def joined(self, other: "Extent") -> "Extent":
         return Extent(
@@ -115,6 +114,11 @@ class Sums:
         """Each component's own block of G."""
         bounds = self.components.bounds
         return [self.gram.own_block(*bounds[k : k + 2]) for k in range(len(self.components))]
+
+    @functools.cached_property
+    def work(self) -> np.ndarray:
+        """A projection for scratch, shared by all that use these sums."""
+        return self.gram.new_projection()
 
     @functools.cached_property
     def sample_count(self) -> int:
