@@ -32,37 +32,31 @@ class Backing:
         self.path, self.folder = path, Path(table.name()).resolve()
         self.paths: list[Path] = []
         self.references: list[Path] = []
-        self.runs = np.concatenate(self._resolve(table))
-        self._starts = np.cumsum(self.runs[:, 1]) - self.runs[:, 1]
+        self.runs = self._resolve(table)
 
-    def _number(self, name: str) -> int:
-        path = Path(name).resolve()
+    def _number(self, path: Path) -> int:
         if path not in self.paths:
             self.paths.append(path)
         return self.paths.index(path)
 
-    def _resolve(self, table: Table) -> list[np.ndarray]:
-        own, leaves = [table.name()], table.partnames(True)
-        if leaves == own:
-            return [np.array([[0, table.nrows(), self._number(table.name())]])]
-        if table.partnames(False) == own:
-            return self._resolve_reference(table, leaves)
+    def _resolve(self, table: Table) -> np.ndarray:
+        folder, parts = Path(table.name()).resolve(), table.partnames(False)
+        if [Path(name).resolve() for name in parts] == [folder]:
+            return np.array([[0, table.nrows(), self._number(folder)]])
         found = []
-        for name in table.partnames(False):
+        for name in parts:
             with open_table(name) as part:
-                found += self._resolve(part)
-        return found
-
-    def _resolve_reference(self, table: Table, leaves: list[str]) -> list[np.ndarray]:
-        if len(leaves) > 1:
-            raise InputError(
-                f"{self.path} is a selection from a concatenation, which cannot be written to.\n"
-                "Write to the concatenation, choosing with --field and --spw, or make a deep copy."
-            )
-        self.references.append(Path(table.name()).resolve())
-        rows, number = np.array(table.rownumbers(), np.int64), self._number(leaves[0])
-        runs = runs_of(rows) if len(rows) else np.empty((0, 2), np.int64)
-        return [np.column_stack([runs, np.full(len(runs), number)])]
+                found.append(self._resolve(part))
+        runs = np.concatenate(found)
+        # Only the file's first bytes tell a reference from a concatenation.
+        with (folder / "table.dat").open("rb") as file:
+            if b"ConcatTable" in file.read(64):
+                return runs
+        self.references.append(folder)
+        rows, numbers = _look_up(runs, np.array(table.rownumbers(), np.int64))
+        breaks = (np.diff(rows, prepend=-2) != 1) | (np.diff(numbers, prepend=-1) != 0)
+        firsts = np.flatnonzero(breaks)
+        return np.column_stack([rows[firsts], np.diff(firsts, append=len(rows)), numbers[firsts]])
 
     def locate(self, region: Region) -> Iterator[tuple[int, Region, np.ndarray | slice]]:
         """Yield each plain table's share of a region, and which of the region's rows those are."""
@@ -74,11 +68,9 @@ class Backing:
                 slice(None),
             )
             return
-        rows = numbers_of(region.rows)
-        run = np.searchsorted(self._starts, rows, "right") - 1
-        rows += self.runs[run, 0] - self._starts[run]
-        for number in np.unique(self.runs[run, 2]).tolist():
-            chosen = np.flatnonzero(self.runs[run, 2] == number)
+        rows, numbers = _look_up(self.runs, numbers_of(region.rows))
+        for number in np.unique(numbers).tolist():
+            chosen = np.flatnonzero(numbers == number)
             chosen = chosen[np.argsort(rows[chosen])]
             yield number, Region(runs_of(rows[chosen]), region.channels, region.cell_shape), chosen
 
@@ -90,6 +82,13 @@ class Backing:
                         f"{self.path} is read-only: {file} cannot be written.\nMake it writable, "
                         "work on a copy, or ask for no output columns and keep only the solutions."
                     )
+
+
+def _look_up(runs: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the row and the plain table behind some rows of a table that is made of ``runs``."""
+    starts = np.cumsum(runs[:, 1]) - runs[:, 1]
+    run = np.searchsorted(starts, rows, "right") - 1
+    return rows - starts[run] + runs[run, 0], runs[run, 2]
 
 
 class Writer:

@@ -129,7 +129,9 @@ def assess(ms: MeasurementSet, job: Job, redo: bool, compare: bool) -> Standing:
         how = "half overwritten in place" if mark.in_place else "half written"
         problem = f"{ms.path}: column {name} is {how} by an unfinished job with other settings"
         _object(standing, problem, "Run that job's command again to finish it", redo)
-        standing.undo += [e for e in _undo_entries(ms, folder) if f"old {name}" in e]
+        if name in job.outputs:
+            entries = _undo_entries(ms, folder)
+            standing.undo += [e | {"columns": [name]} for e in entries if name in e["columns"]]
     return standing
 
 

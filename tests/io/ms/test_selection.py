@@ -1,0 +1,122 @@
+import json
+
+import numpy as np
+import pytest
+from casacore import tables
+
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.settings.data import DataSettings
+from sagecal_cli.io.ms.describe import describe_ms
+from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from tests.io.ms.jobs import Stop, change, plan, run_job
+from tests.ms_builder import Storage, make_rows, write_ms
+
+
+@pytest.fixture
+def path(tmp_path):
+    parts = [make_rows(), make_rows(channels=3, spw_id=1), make_rows(slots=2, field_id=1)]
+    return write_ms(tmp_path / "a.ms", parts, Storage(phase_centres_rad=((-1.0, 0.5), (1.0, 0.2))))
+
+
+def observations(path, **settings):
+    with MeasurementSet(path) as ms:
+        return ms.observations(DataSettings(**settings))
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [
+        ({}, [(0, 0, 36), (0, 1, 36), (1, 0, 12)]),
+        ({"field": ("field1",)}, [(1, 0, 12)]),
+        ({"field": ("0",), "spw": (1,)}, [(0, 1, 36)]),
+        ({"spw": (0,)}, [(0, 0, 36), (1, 0, 12)]),
+    ],
+)
+def test_fields_and_windows_are_chosen(path, settings, expected):
+    assert [(o.field_id, o.spw_id, o.row_count) for o in observations(path, **settings)] == expected
+
+
+def test_negative_right_ascension_is_wrapped(path):
+    assert observations(path)[0].phase_centre_rad == (2 * np.pi - 1, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"field": ("feld1",)}, 'Did you mean "field1"'),
+        ({"field": ("7",)}, 'one of: 0 "field0", 1 "field1"'),
+        ({"field": ("1",), "spw": (1,)}, "window 1 has no rows in the chosen fields"),
+    ],
+)
+def test_a_choice_without_rows_is_refused(path, settings, message):
+    with pytest.raises(InputError, match=message):
+        observations(path, **settings)
+
+
+def test_a_moving_phase_centre_is_refused_only_if_chosen(path):
+    change(path / "FIELD", "PHASE_DIR", lambda old: np.vstack([old, [1e-6, 0]]), row=1)
+    with pytest.raises(InputError, match=r'row 1 \("field1"\): the phase centre moves'):
+        observations(path)
+    assert len(observations(path, field=("0",))) == 2
+    assert [field["moving"] for field in describe_ms(path)["fields"]] == [False, True]
+
+
+def test_another_frame_is_refused_by_name(path):
+    with tables.table(str(path / "FIELD"), readonly=False, ack=False) as table:
+        table.putcolkeyword("PHASE_DIR", "MEASINFO.Ref", "AZELGEO")
+    with pytest.raises(InputError, match="frame AZELGEO"):
+        observations(path)
+
+
+@pytest.mark.parametrize("correlations", [("I",), ("XX", "RR"), ("XX", "XX")])
+def test_correlations_that_are_not_of_one_feed_are_refused(tmp_path, correlations):
+    path = write_ms(tmp_path / "a.ms", [make_rows()], Storage(correlations=correlations))
+    with pytest.raises(InputError, match=f"has the correlations {' '.join(correlations)}"):
+        observations(path)
+
+
+@pytest.mark.parametrize(
+    ("column", "value"), [("TIME", np.nan), ("FIELD_ID", 9), ("DATA_DESC_ID", -1), ("ANTENNA2", 9)]
+)
+def test_a_bad_row_is_named(path, column, value):
+    change(path, column, lambda _: value)
+    with pytest.raises(InputError, match=f"{column}.* row 0"), MeasurementSet(path) as ms:
+        ms.read(plan(ms)[0].pieces[0], "DATA")
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("absent", "does not exist"), (".", "not a readable"), ("a.ms/FIELD", "no ANTENNA subtable")],
+)
+def test_what_is_not_a_measurement_set_is_refused(path, name, message):
+    with pytest.raises(InputError, match=message):
+        MeasurementSet(path.parent / name)
+
+
+def test_a_damaged_table_is_refused(path):
+    (path / "table.dat").write_bytes(b"not a table")
+    with pytest.raises(InputError, match="cannot open"):
+        MeasurementSet(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("data", 'Did you mean "DATA"'), ("FLAG", "does not hold visibilities")]
+)
+def test_input_columns_are_checked(path, name, message):
+    with pytest.raises(InputError, match=message), MeasurementSet(path) as ms:
+        ms.require_columns(["DATA", name])
+
+
+def test_description_shows_flags_and_a_half_written_column(tmp_path):
+    rows = make_rows()
+    rows.flag_row[0] = True
+    path = write_ms(tmp_path / "a.ms", [rows], Storage(position_m=np.ones((5, 3))))
+    with pytest.raises(Stop):
+        run_job(path, stop_after=1)
+    described = json.loads(json.dumps(describe_ms(path), allow_nan=False))
+    assert described["flagged_share"] == (rows.cubes["FLAG"] | rows.flag_row[:, None, None]).mean()
+    assert [station["has_data"] for station in described["stations"]] == [True] * 4 + [False]
+    assert (described["times"]["slots"], described["times"]["duration_s"]) == (6, 60)
+    assert [c["name"] for c in described["columns"] if c["half_written"]] == ["OUT"]
+    run_job(path)
+    assert not any(column["half_written"] for column in describe_ms(path)["columns"])
