@@ -10,6 +10,9 @@ from sagecal_cli.core.version import VERSION
 #: Each is a module of this package that holds a command of the same name.
 COMMANDS = [
     "calibrate",
+    "predict",
+    "apply",
+    "solutions",
     "simulate",
     "image",
     "inspect",

@@ -15,6 +15,7 @@ from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.errors import InputError, did_you_mean
 from sagecal_cli.core.gains import ChunkGains, Gains
 from sagecal_cli.core.observation import Observation, Stations
+from sagecal_cli.core.text import listing
 
 #: The name that DP3 gives to direction-independent gains. Alone in a file, it fits any direction.
 EVERY_DIRECTION = "POINTING"
@@ -57,7 +58,7 @@ def direction_index(gains: Gains, name: str, source: str) -> int:
         return 0
     raise InputError(
         f'{source}: there are no solutions for direction "{name}".{did_you_mean(name, names)}\n'
-        f"It has {abridged(names)}. Use the sky and the directions that it was solved with."
+        f"It has {listing(names)}. Use the sky and the directions that it was solved with."
     )
 
 
@@ -75,16 +76,10 @@ def _station_indices(have: Stations, want: Stations, source: str) -> np.ndarray:
     indices = np.array([place.get(name, -1) for name in want.names], dtype=int)
     if (indices < 0).all():
         raise InputError(
-            f"{source}: none of its stations ({abridged(have.names)}) is in the Measurement Set "
-            f"({abridged(want.names)}).\nGive solutions from the same telescope."
+            f"{source}: none of its stations ({listing(have.names)}) is in the Measurement Set "
+            f"({listing(want.names)}).\nGive solutions from the same telescope."
         )
     return indices
-
-
-def abridged(names: Sequence[str], most: int = 6) -> str:
-    """Return a list of names that is short enough for a message."""
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest
 
 
 def nearest(centres: np.ndarray, values: np.ndarray | float) -> np.ndarray:

@@ -16,7 +16,7 @@ from sagecal_cli.core.units import Extent
 from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.io.solutions.stored import StoredGains, is_valid
 from sagecal_cli.io.solutions.text_read import read_text
-from sagecal_cli.io.solutions.text_write import write_text
+from sagecal_cli.io.solutions.text_write import SIGNATURE, write_text
 from sagecal_cli.sky.model import Sky
 
 H5PARM_SUFFIXES = (".h5", ".h5parm", ".hdf5")
@@ -117,6 +117,11 @@ def is_solutions(path: Path) -> bool:
     except OSError:
         return False
     return start.removeprefix(b"\xef\xbb\xbf").startswith((_HDF5_SIGNATURE, b"# solution file"))
+
+
+def describes_itself(path: Path) -> bool:
+    """Say whether a file of solutions holds its own times and names, as SAGECal's do not."""
+    return _start(path).startswith((_HDF5_SIGNATURE, SIGNATURE.encode()))
 
 
 def describe_solutions(path: Path) -> dict[str, Any]:

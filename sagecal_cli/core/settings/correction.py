@@ -1,0 +1,21 @@
+"""How one direction's gains are undone."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from sagecal_cli.core.options import SWITCH, number, option
+
+
+@dataclass(frozen=True)
+class CorrectionSettings:
+    GROUP: ClassVar[str] = "Output"
+
+    correct_phases: bool = option(
+        SWITCH, False, "Correct for only the phases of the gains' diagonal elements."
+    )
+    correct_ridge: float = option(
+        number(0),
+        0.0,
+        "Add this to the diagonal of each gain before it is inverted, which limits the noise "
+        "that small gains bring.",
+    )

@@ -1,0 +1,118 @@
+"""The options of the jobs that read solutions: ``predict``, ``apply`` and ``solutions convert``."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar
+
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.options import COLUMN, FILE, NAME, SWITCH, choice, option, section
+from sagecal_cli.core.settings.correction import CorrectionSettings
+from sagecal_cli.core.settings.data import DataSettings
+from sagecal_cli.core.settings.model import ModelSettings
+from sagecal_cli.core.settings.resources import ResourceSettings
+from sagecal_cli.core.settings.sky import SkySettings
+from sagecal_cli.core.units import DURATION, Extent
+
+
+@dataclass(frozen=True)
+class ReadingSettings:
+    """What a solutions file may leave open."""
+
+    GROUP: ClassVar[str] = "Solutions"
+
+    soltab: tuple[str, ...] = option(
+        NAME,
+        (),
+        "Read this table of an H5parm, such as sol000/phase000. Repeat it for an amplitude and "
+        "a phase table. Default: all its tables.",
+        repeatable=True,
+    )
+    interval: Extent | None = option(
+        DURATION,
+        None,
+        "The tile of a file that SAGECal wrote: 30 time slots, or a time such as 90s. Other "
+        "files hold their own times. Default: as its header says.",
+    )
+
+
+@dataclass(frozen=True)
+class GainSettings:
+    GROUP: ClassVar[str] = "Solutions"
+
+    solutions: Path | None = option(
+        FILE,
+        None,
+        "The gains: an H5parm or SAGECal's text. {ms} stands for the Measurement Set's name.",
+    )
+    extrapolate: bool = option(
+        SWITCH, False, "Use the nearest solution, however far it is in time or frequency."
+    )
+    flag_invalid: bool = option(
+        SWITCH, False, "Flag the samples that lack a valid gain, or that could not be corrected."
+    )
+    reading: ReadingSettings = section(ReadingSettings)
+
+
+@dataclass(frozen=True)
+class GainJobSettings:
+    """What ``predict`` and ``apply`` share."""
+
+    GROUP: ClassVar[str] = "Output"
+
+    sky: SkySettings = section(SkySettings)
+    data: DataSettings = section(DataSettings)
+    gains: GainSettings = section(GainSettings)
+    correction: CorrectionSettings = section(CorrectionSettings)
+    redo: bool = option(
+        SWITCH, False, "Go ahead even on a column that this job has already changed in place."
+    )
+    resources: ResourceSettings = section(ResourceSettings)
+
+
+@dataclass(frozen=True)
+class PredictSettings(GainJobSettings):
+    model: ModelSettings = section(ModelSettings)
+    operation: str = option(
+        choice("replace", "add", "subtract"),
+        "replace",
+        "Write the model alone, the data plus the model, or the data minus the model.",
+    )
+    output_column: str | None = option(
+        COLUMN, None, "For the result. Default: MODEL_DATA, or RESIDUAL_DATA when subtracting."
+    )
+    only: tuple[str, ...] = option(
+        NAME, (), "Predict this direction, and none that is not named.", repeatable=True
+    )
+    exclude: tuple[str, ...] = option(NAME, (), "Leave this direction out.", repeatable=True)
+    correct: str | None = option(NAME, None, "Then undo this direction's gains on the result.")
+
+    def __post_init__(self) -> None:
+        if self.gains.solutions is None and (self.correct or self.gains != GainSettings()):
+            raise InputError(
+                "--correct and the options for solutions need gains.\nGive --solutions too."
+            )
+        if self.correct is None and self.correction != CorrectionSettings():
+            raise InputError("There is no direction to correct for.\nGive --correct too.")
+
+
+@dataclass(frozen=True)
+class ApplySettings(GainJobSettings):
+    output_column: str | None = option(COLUMN, None, "For the result. Default: CORRECTED_DATA.")
+    correct: str | None = option(
+        NAME, None, "The direction to correct for. Default: the nearest to the phase centre."
+    )
+
+    def __post_init__(self) -> None:
+        if self.gains.solutions is None:
+            raise InputError("There are no gains to apply.\nGive a file with --solutions.")
+
+
+@dataclass(frozen=True)
+class ConvertSettings:
+    GROUP: ClassVar[str] = "Data"
+
+    ms: Path | None = option(
+        FILE, None, "Take the stations, and any times that the file lacks, from this observation."
+    )
+    sky: SkySettings = section(SkySettings)
+    reading: ReadingSettings = section(ReadingSettings)

@@ -1,0 +1,138 @@
+"""Predict a sky into a column, or add it to the data, or subtract it."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sagecal_cli.core.chunk import Chunk, Sampling
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import Listener, Notice, ignore
+from sagecal_cli.core.gains import ChunkGains, Gains
+from sagecal_cli.core.observation import Observation
+from sagecal_cli.core.options import build
+from sagecal_cli.core.settings.solutions import PredictSettings
+from sagecal_cli.core.text import listing
+from sagecal_cli.io.ms.lofar import open_beam
+from sagecal_cli.io.solutions.stored import is_valid
+from sagecal_cli.predict.corrupt import add_model
+from sagecal_cli.predict.lookup import gains_for, match_gains
+from sagecal_cli.predict.predictor import Predictor
+from sagecal_cli.sky.directions import find_direction
+from sagecal_cli.sky.model import Sky
+from sagecal_cli.workflows.correction import correct
+from sagecal_cli.workflows.outputs import PathOrPaths
+from sagecal_cli.workflows.sky_model import SkyModel, load_sky_model
+from sagecal_cli.workflows.streaming import (
+    BandWork,
+    Stream,
+    absent_stations,
+    read_gains,
+    run_stream,
+)
+
+
+def predict(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> dict[str, Any]:
+    """Write the model, or the data plus or minus it, to one Measurement Set or several.
+
+    ``options`` are the flags of ``sagecal-cli predict``, with underscores for dashes. Returns the
+    "column" written, the "warnings", and under "observations" each field and band, with its
+    "directions", its unflagged "samples" and the "invalid_samples" among them, which lack a gain.
+
+    Raises `InputError` before anything is written, and `SagecalError` if the job cannot finish.
+    """
+    settings = build(PredictSettings, options)
+    whole = load_sky_model(settings.sky, settings.model, listener)
+    chosen = _choose(whole, settings)
+    subtracting = settings.operation == "subtract"
+    stream = Stream(
+        command="predict",
+        settings=settings,
+        data_column=None if settings.operation == "replace" else settings.data.data_column,
+        model_columns=chosen.columns,
+        output_column=settings.output_column or ("RESIDUAL_DATA" if subtracting else "MODEL_DATA"),
+        sky=chosen.sky,
+        plan=_Job(settings, whole, chosen).plan,
+    )
+    return run_stream(stream, ms, settings.output_column is not None, listener)
+
+
+def _choose(model: SkyModel, settings: PredictSettings) -> SkyModel:
+    names = model.names
+    wanted = {names[find_direction(name, names, "--only")] for name in settings.only} or set(names)
+    wanted -= {names[find_direction(name, names, "--exclude")] for name in settings.exclude}
+    if not wanted:
+        raise InputError("--exclude leaves no direction to predict.\nExclude fewer.")
+    directions = tuple(item for item in model.sky.directions if item.name in wanted)
+    columns = tuple(column for column in model.columns if column in wanted)
+    return SkyModel(Sky(model.sky.sources, directions), columns)
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """The gains have the ``chosen`` directions, and after them any that is corrected for."""
+
+    settings: PredictSettings
+    whole: SkyModel
+    chosen: SkyModel
+
+    def plan(
+        self, ms_path: Path, observations: list[Observation], listener: Listener
+    ) -> list[BandWork]:
+        settings, names = self.settings, self.chosen.names
+        kept = [item.name for item in self.chosen.sky.directions if not item.subtract]
+        if kept and settings.operation == "subtract" and not settings.only:
+            text = f"Clusters with negative ids are subtracted too: {listing(kept)}."
+            listener(Notice("warning", f"{text} --exclude leaves one in the data."))
+        stored, source = [], ""
+        if settings.gains.solutions:
+            stored, source = read_gains(settings.gains, ms_path, observations, self.whole.sky)
+        model = dataclasses.replace(settings.model, model_column=self.chosen.columns)
+        bands = []
+        for index, observation in enumerate(observations):
+            gains, absent = None, []
+            if stored:
+                needed = [*names, settings.correct] if settings.correct else list(names)
+                gains = match_gains(stored[index], observation.stations, needed, source)
+                absent = absent_stations(stored[index], observation)
+            beam = open_beam(ms_path, observation, model.beam, settings.data.data_column)
+            predictor = Predictor(self.chosen.sky, observation, model, beam=beam, listener=listener)
+            facts = {
+                "directions": list(names),
+                "corrected_direction": settings.correct,
+                "absent_stations": absent,
+            }
+            compute = functools.partial(self._compute, predictor, gains)
+            bands.append(BandWork(observation, compute, gains, predictor, facts))
+        return bands
+
+    def _compute(
+        self, predictor: Predictor, gains: Gains | None, chunk: Chunk
+    ) -> tuple[np.ndarray, np.ndarray]:
+        settings, sampling, count = self.settings, chunk.sampling, len(self.chosen.names)
+        found = gains_for(gains, sampling) if gains else _unit_gains(sampling, count)
+        coherency = predictor.predict(sampling, chunk.models)
+        factor = np.full(count, -1.0 if settings.operation == "subtract" else 1.0)
+        # To replace, no column is read, and the chunk's visibilities are zero.
+        vis = add_model(chunk.vis, sampling, coherency, predictor.terms, found, factor, chunk.vis)
+        invalid = _without_gain(found, sampling)
+        if settings.correct:
+            correct(vis, sampling, found, count, settings.correction, vis)
+            invalid |= np.isnan(vis).all(axis=2)
+        return vis, invalid
+
+
+def _unit_gains(sampling: Sampling, direction_count: int) -> ChunkGains:
+    shape = (1, 1, sampling.ant2.max() + 1, direction_count, 2, 2)
+    row_set, chan_set = (np.zeros(length, np.int32) for length in sampling.shape)
+    return ChunkGains(np.broadcast_to(np.eye(2, dtype=complex), shape), row_set, chan_set)
+
+
+def _without_gain(gains: ChunkGains, sampling: Sampling) -> np.ndarray:
+    """Return bool (row, chan): whether either station has an invalid gain in any direction."""
+    bad = ~is_valid(gains.jones).all(axis=3)
+    by_set = bad[gains.row_set, :, sampling.ant1] | bad[gains.row_set, :, sampling.ant2]
+    return np.asarray(by_set[:, gains.chan_set])

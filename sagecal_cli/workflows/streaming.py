@@ -1,0 +1,241 @@
+"""What ``predict`` and ``apply`` share: gains from a file, and one pass that writes one column."""
+
+import math
+import shlex
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sagecal_cli.core.chunk import Chunk
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import Listener, Notice, Progress
+from sagecal_cli.core.gains import Gains
+from sagecal_cli.core.observation import Observation
+from sagecal_cli.core.options import flags_of
+from sagecal_cli.core.plan import Piece, make_grid
+from sagecal_cli.core.settings.solutions import GainJobSettings, GainSettings
+from sagecal_cli.core.text import listing
+from sagecal_cli.core.units import format_bytes
+from sagecal_cli.core.version import VERSION
+from sagecal_cli.io.ms.ledger import Ledger
+from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.io.solutions.files import describes_itself, read_solutions
+from sagecal_cli.io.solutions.stored import StoredGains
+from sagecal_cli.predict.lookup import uncovered
+from sagecal_cli.predict.predictor import Predictor
+from sagecal_cli.sky.model import Sky
+from sagecal_cli.workflows.fingerprint import fingerprint
+from sagecal_cli.workflows.outputs import PathOrPaths, distinct_paths, for_ms
+from sagecal_cli.workflows.resources import (
+    BASE_MEMORY_BYTES,
+    allowed_memory_bytes,
+    allowed_threads,
+    using_threads,
+)
+
+# Bytes per row and channel: the data, weights and result, with their copies in the file's order
+# and in the undo log; each model column; each term of the coherencies.
+_SAMPLE_BYTES = 300
+_COLUMN_BYTES = 32
+_TERM_BYTES = 8
+# Gains are held as read, as matched, and twice for the piece at hand.
+_GAIN_COPIES = 4
+
+# Options that leave the column as it is, or whose effect shows in the sky and the gains. If they
+# counted, the same work under another spelling would not be recognised as done.
+_NOT_IN_FINGERPRINT = (
+    *("threads", "memory", "redo", "sky", "clusters", "directions", "angle_unit"),
+    *("solutions", "soltab", "interval", "extrapolate", "only", "exclude", "correct"),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class BandWork:
+    """What to do to one observation.
+
+    ``compute`` returns a chunk's output, and bool (row, chan): where a gain was missing for it.
+    ``facts`` go into the summary.
+    """
+
+    observation: Observation
+    compute: Callable[[Chunk], tuple[np.ndarray, np.ndarray]]
+    gains: Gains | None
+    predictor: Predictor | None
+    facts: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """A job that writes one column. ``plan`` makes every check for a Measurement Set's bands."""
+
+    command: str
+    settings: GainJobSettings
+    data_column: str | None
+    model_columns: tuple[str, ...]
+    output_column: str
+    sky: Sky | None
+    plan: Callable[[Path, list[Observation], Listener], list[BandWork]]
+
+    @property
+    def inputs(self) -> list[str]:
+        return [*filter(None, [self.data_column]), *self.model_columns]
+
+
+def run_stream(stream: Stream, ms: PathOrPaths, named: bool, listener: Listener) -> dict[str, Any]:
+    """Check every Measurement Set, and then write each. ``named``: the user chose the column."""
+    paths, column = distinct_paths(ms), stream.output_column
+    if column == "FLAG":
+        raise InputError("FLAG does not hold visibilities.\nGive --output-column another name.")
+    if column in stream.inputs and not named:
+        raise InputError(
+            f"{column} is an input, and by default it is also the output.\nGive --output-column "
+            f"another name. To overwrite the input, give --output-column {column}."
+        )
+    told: dict[Notice, None] = {}
+
+    def tell(event: Notice | Progress) -> None:
+        if event not in told:
+            listener(event)
+        if isinstance(event, Notice):
+            told[event] = None
+
+    with using_threads(allowed_threads(stream.settings.resources), tell):
+        # The first is checked as it is opened for writing.
+        for path in paths[1:]:
+            with MeasurementSet(path, writable=True) as opened:
+                Ledger.check(opened, **_ledger_arguments(stream, _plan(stream, opened, tell)))
+        bands = [band for path in paths for band in _write_ms(stream, path, tell)]
+    warnings = [notice.text for notice in told if notice.level == "warning"]
+    return {"column": column, "warnings": warnings, "observations": bands}
+
+
+def read_gains(
+    settings: GainSettings, ms_path: Path, observations: Sequence[Observation], sky: Sky | None
+) -> tuple[list[StoredGains], str]:
+    """Return each observation's solutions, once they are known to cover it, and the file's name."""
+    assert settings.solutions is not None
+    path, reading = for_ms(settings.solutions, ms_path), settings.reading
+    found: list[StoredGains] = []
+    for observation in observations:
+        if found and describes_itself(path):
+            gains = found[0]
+        else:
+            chosen: dict[str, Any] = {"interval": reading.interval, "tables": reading.soltab}
+            gains = read_solutions(path, observation=observation, sky=sky, **chosen)
+        far = uncovered(gains, observation, gains.interval_s, gains.bandwidth_hz)
+        if (gains.doubts or far) and not settings.extrapolate:
+            raise InputError(
+                f"{path} does not cover {ms_path}, field {observation.field_id}, window "
+                f"{observation.spw_id}. {' '.join([*gains.doubts, *far])}\nGive the solutions of "
+                "these data, or choose data with --field and --spw. To use the nearest solutions "
+                "however far they are, give --extrapolate."
+            )
+        found.append(gains)
+    return found, str(path)
+
+
+def absent_stations(gains: Gains, observation: Observation) -> list[str]:
+    """Return the observation's stations that the solutions, as read, do not list."""
+    return [name for name in observation.stations.names if name not in gains.stations.names]
+
+
+Planned = list[tuple[BandWork, list[Piece]]]
+
+
+def _plan(stream: Stream, ms: MeasurementSet, listener: Listener) -> Planned:
+    ms.require_columns(stream.inputs)
+    bands = stream.plan(ms.path, ms.observations(stream.settings.data), listener)
+    gain_bytes = sum(band.gains.jones.nbytes for band in bands if band.gains)
+    allowed_bytes = allowed_memory_bytes(stream.settings.resources)
+    planned = []
+    for band in bands:
+        predictor = band.predictor
+        sample_bytes = _SAMPLE_BYTES + _COLUMN_BYTES * len(stream.model_columns)
+        sample_bytes += _TERM_BYTES * len(predictor.terms) if predictor else 0
+        tiles = ms.tiles(band.observation, make_grid(band.observation, None, None), sample_bytes)
+        pieces = [piece for tile in tiles for piece in tile.pieces]
+        piece_bytes = max(
+            sample_bytes * math.prod(shape) + (predictor.memory_bytes(*shape) if predictor else 0)
+            for shape in {(piece.row_count, piece.chan_count) for piece in pieces}
+        )
+        needed_bytes = BASE_MEMORY_BYTES + _GAIN_COPIES * gain_bytes + piece_bytes
+        if needed_bytes > allowed_bytes:
+            raise InputError(
+                f"{ms.path}: this job needs {format_bytes(needed_bytes)} of memory, and "
+                f"{format_bytes(allowed_bytes)} is allowed.\nGive it more with --memory."
+            )
+        planned.append((band, pieces))
+    return planned
+
+
+def _ledger_arguments(stream: Stream, planned: Planned) -> dict[str, Any]:
+    settings = stream.settings
+    gains = [(band.gains.jones, band.gains.time_s) for band, _ in planned if band.gains]
+    return {
+        "fingerprint": fingerprint(
+            stream.command, settings, _NOT_IN_FINGERPRINT, sky=stream.sky, gains=gains
+        ),
+        "input_columns": stream.inputs,
+        "output_columns": [stream.output_column] + ["FLAG"] * settings.gains.flag_invalid,
+        "redo": settings.redo,
+    }
+
+
+def _write_ms(stream: Stream, path: Path, listener: Listener) -> list[dict[str, Any]]:
+    summaries = []
+    with MeasurementSet(path, writable=True) as ms:
+        planned = _plan(stream, ms, listener)
+        done, total = 0, sum(len(pieces) for _, pieces in planned)
+        with Ledger(ms, listener=listener, **_ledger_arguments(stream, planned)) as ledger:
+            listener(Progress(f"Pieces of {path}", done, total))
+            for band, pieces in planned:
+                notes = []
+                for piece in pieces:
+                    if not ledger.is_written(piece):
+                        _write_piece(stream, ms, ledger, band, piece)
+                    notes.append(ledger.note_of(piece) or {})
+                    done += 1
+                    listener(Progress(f"Pieces of {path}", done, total))
+                summaries.append(_summary(path, band, notes) | {"resumed": ledger.resumed})
+            command = ["sagecal-cli", stream.command, str(path), *flags_of(stream.settings)]
+            ms.add_history(shlex.join(command), f"sagecal-cli {VERSION}")
+            ledger.finish()
+    for summary in summaries:
+        if summary["invalid_samples"]:
+            listener(Notice("warning", _invalid_warning(stream, summary)))
+    return summaries
+
+
+def _write_piece(
+    stream: Stream, ms: MeasurementSet, ledger: Ledger, band: BandWork, piece: Piece
+) -> None:
+    loaded = ms.read(piece, stream.data_column, stream.model_columns)
+    usable = loaded.chunk.weight.any(axis=2)
+    vis, invalid = band.compute(loaded.chunk)
+    flag = None
+    if stream.settings.gains.flag_invalid:
+        flag = invalid[..., None] | ~np.isfinite(vis)
+    note = {"samples": int(usable.sum()), "invalid_samples": int((invalid & usable).sum())}
+    ledger.write(loaded, {stream.output_column: vis}, note, flag)
+
+
+def _summary(path: Path, band: BandWork, notes: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    place = {"field": int(band.observation.field_id), "spw": int(band.observation.spw_id)}
+    counts = {key: sum(note[key] for note in notes) for key in ("samples", "invalid_samples")}
+    return {"ms": str(path)} | place | band.facts | counts
+
+
+def _invalid_warning(stream: Stream, summary: dict[str, Any]) -> str:
+    effect = "are NaN" if summary["corrected_direction"] else "lack those directions"
+    flagged = stream.settings.gains.flag_invalid
+    absent = summary["absent_stations"]
+    return (
+        f"{summary['ms']}, field {summary['field']}, window {summary['spw']}: "
+        f"{summary['invalid_samples']} of {summary['samples']} unflagged samples have no valid "
+        f"gain, and {effect} in {stream.output_column}. "
+        + (f"The solutions do not list {listing(absent)}. " if absent else "")
+        + ("They are flagged." if flagged else "--flag-invalid flags them.")
+    )
