@@ -14,6 +14,7 @@ from sagecal_cli.kernels.runtime import inlined, kernel, use_wide_vectors
 
 _REALS = 8
 _NEGATE_REAL = np.array([-1.0, 1.0] * 4)
+_TRACE_SIGNS = np.array([1, 1, -1, -1, 1, 1, -1, -1], np.float32)
 _BLOCK_ROWS = 128
 _ROWS_AHEAD = 48
 # About as many cache lines of coherencies as stay in the first-level cache.
@@ -47,7 +48,7 @@ def _conjugate_times(a: Any, b: Any) -> Any:
 
 
 @inlined
-def _sandwich(p: Any, c: Any, q: Any, is_diagonal: bool) -> Any:
+def _sandwich(p: Any, c: Any, q: Any, is_diagonal: bool | np.bool_) -> Any:
     """Return p·c·q^H. With ``is_diagonal`` no element of c reaches another, not even as NaN."""
     left = _times(pick(p, "01016767"), c)
     if not is_diagonal:
@@ -91,7 +92,7 @@ def add_corrupted(
     terms: tuple[np.ndarray, np.ndarray, np.ndarray],
     jones: np.ndarray,
     lookup: Lookup,
-    span: tuple[int, int],
+    span: tuple[int, ...],
     out: np.ndarray,
 ) -> None:
     """Write out = vis + Σ_t c_t · J_p σ_t J_q^H (Yatawatta et al. 2009, eq. 2).
@@ -159,7 +160,7 @@ def transform(
     jones: np.ndarray,
     is_diagonal: np.ndarray,
     lookup: Lookup,
-    span: tuple[int, int],
+    span: tuple[int, ...],
     out: np.ndarray,
 ) -> int:
     """Write out = J_p · vis · J_q^H, and return the number of samples with a J of NaN.
@@ -191,12 +192,17 @@ def transform(
 
 
 @kernel
-def write_as_terms(vis: np.ndarray, span: tuple[int, int], out: np.ndarray) -> None:
-    """Write tr(σ_a·vis)/2, for complex64 (row, chan, 4), to float32 (4, 2, chan, row)."""
+def write_as_terms(vis: np.ndarray, span: tuple[int, ...], out: np.ndarray) -> None:
+    """Write tr(σ_a·vis)/2, for float32 (row, chan, 8), to float32 (4, 2, chan, row)."""
+    coefficients = np.empty((_BLOCK_ROWS, _REALS), np.float32)
     for first in range(span[0], span[1], _BLOCK_ROWS):
+        count = min(_BLOCK_ROWS, span[1] - first)
         for chan in range(vis.shape[1]):
-            for row in range(first, min(first + _BLOCK_ROWS, span[1])):
-                xx, xy = 0.5 * vis[row, chan, 0], 0.5 * vis[row, chan, 1]
-                yx, yy = 0.5 * vis[row, chan, 2], 0.5 * vis[row, chan, 3]
-                for term, value in enumerate((xx + yy, xx - yy, xy + yx, 1j * (yx - xy))):
-                    out[term, 0, chan, row], out[term, 1, chan, row] = value.real, value.imag
+            for n in range(count):
+                half = 0.5 * load(vis, (first + n, chan, 0), _REALS)
+                # XX + YY, XX − YY, XY + YX and i·(YX − XY).
+                one, other = pick(half, "01012334"), pick(half, "67674552")
+                store(coefficients, (n, 0), one + other * load(_TRACE_SIGNS, (0,), _REALS))
+            for k in range(_REALS):
+                for n in range(count):
+                    out[k // 2, k % 2, chan, np.uint64(first + n)] = coefficients[n, k]

@@ -195,7 +195,7 @@ def _sum_block(
 
 @inlined
 def _exchange(
-    sums: np.ndarray, out: np.ndarray, corner: tuple[int, int, int], size: Any, write: bool
+    sums: np.ndarray, out: np.ndarray, corner: tuple[int, int, int], size: Any, write: np.bool_
 ) -> None:
     """Copy ``size`` terms, channels and rows from ``corner`` of ``out`` to ``sums``, or back."""
     first_term, first_chan, row = corner

@@ -68,7 +68,7 @@ def undo_gains(
     out = _output(sampling, out)
     reals, out_reals = _checked(vis, sampling).view(np.float32), out.view(np.float32)
     inverse = _inverse(gains.jones[:, :, :, direction], ridge).view(float)
-    is_diagonal = ~inverse[..., 2:6].any(axis=-1)
+    is_diagonal = np.asarray(~inverse[..., 2:6].any(axis=-1))
     lookup = _lookup(sampling, gains)
     counts = []
 
@@ -81,7 +81,7 @@ def undo_gains(
 
 def write_as_terms(vis: np.ndarray, sampling: Sampling, coherency: np.ndarray) -> None:
     """Write visibilities (row, chan, 4) as a direction's four terms, float32 (4, 2, chan, row)."""
-    vis = _checked(vis, sampling)
+    vis = _checked(vis, sampling).view(np.float32)
     in_parallel(
         lambda *span: kernels.write_as_terms(vis, span, coherency), len(vis), _rows_per_task(vis)
     )

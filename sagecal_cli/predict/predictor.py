@@ -103,7 +103,8 @@ class Predictor:
         station_count = len(self._observation.stations)
         slot_count = len(self._observation.slot_time_s)
         # Rows per slot are taken at half their average, since some slots have fewer.
-        slot_count = min(slot_count, 2 * row_count * slot_count // self._observation.row_count + 1)
+        share = 2 * row_count / max(self._observation.row_count, 1)
+        slot_count = min(slot_count, int(share * slot_count) + 1)
         station_slots = station_count * slot_count
 
         per_source = 400 + 128 * chan_count + 16 * station_slots

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sagecal_cli.beams.beam import ARRAY_FACTOR_BYTES, Beam
+from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S, Observation
 from sagecal_cli.kernels import predict as kernels
 from sagecal_cli.kernels.lanes import padded
@@ -20,6 +21,7 @@ from sagecal_cli.sky.spectra import stokes_at, stokes_present
 BATCH_BYTES = 16_000_000
 #: What a `SourceSum` holds for each source, and needs to plan the batches.
 BYTES_PER_SOURCE = 240
+_SOURCES_PREPARED_AT_ONCE = 16384
 _MOST_ROWS_PER_TASK = 2048
 _SOURCE_SAMPLES_PER_TASK = 20_000_000
 #: The Stokes parameter that each of the Pauli matrices carries.
@@ -43,13 +45,18 @@ class SourceSum:
         self._sources, self._horizon, self._beam = sources, horizon, beam
         self._index = np.concatenate([np.zeros(0, int), *groups], dtype=int, casting="unsafe")
         self._edges = np.cumsum([0, *map(len, groups)])
-        chosen = sources.take(self._index)
-        self._direction = unit_vectors(chosen.ra_rad, chosen.dec_rad)
-        self._vectors = _vectors(chosen, observation.phase_centre_rad)
-        self._has_envelope = np.isin(chosen.shape, list(ENVELOPES))
+        self._direction = unit_vectors(sources.ra_rad[self._index], sources.dec_rad[self._index])
+        shape = sources.shape[self._index]
+        self._has_envelope = np.isin(shape, list(ENVELOPES))
 
         stokes_of_pauli = _STOKES_OF_PAULI[observation.feed]
-        present = stokes_present(chosen)[:, stokes_of_pauli]
+        self._vectors, present = np.empty((len(shape), 4, 3)), np.empty((len(shape), 4), bool)
+        for start in range(0, len(shape), _SOURCES_PREPARED_AT_ONCE):
+            part = slice(start, start + _SOURCES_PREPARED_AT_ONCE)
+            chosen = sources.take(self._index[part])
+            _check_flux(chosen, observation.freq_hz[[0, -1]])
+            self._vectors[part] = _vectors(chosen, observation.phase_centre_rad)
+            present[part] = stokes_present(chosen)[:, stokes_of_pauli]
         self.pauli = [
             np.flatnonzero(some.any(axis=0) | (np.arange(4) == 0))
             for some in np.split(present, self._edges[1:])[:-1]
@@ -59,10 +66,10 @@ class SourceSum:
         for stokes, pauli in zip(self._stokes_of_term, self.pauli, strict=True):
             stokes[: len(pauli)] = stokes_of_pauli[pauli]
 
-        self._traits = np.tile(kernels.POINT_TRAITS, (len(chosen), 1))
+        self._traits = np.tile(kernels.POINT_TRAITS, (len(shape), 1))
         group_terms = np.repeat(np.diff(self._term_edges), np.diff(self._edges))
         self._traits[:, kernels.TERM_COUNT] = np.where(present[:, 1:].any(axis=1), group_terms, 1)
-        self._traits[:, kernels.IS_GAUSSIAN] = chosen.shape == Shape.GAUSSIAN
+        self._traits[:, kernels.IS_GAUSSIAN] = shape == Shape.GAUSSIAN
 
     def fill(self, layout: Layout, out: np.ndarray) -> None:
         """Write all the groups' terms to float32 (term, 2, chan, row)."""
@@ -154,6 +161,19 @@ class SourceSum:
             factor = self._beam.array_factor(direction, layout.slot_time_s, layout.channels.freq_hz)
             factor = factor.reshape(*factor.shape[:3], -1)
         return above, factor
+
+
+def _check_flux(sources: Sources, freq_hz: np.ndarray) -> None:
+    """Refuse a spectrum that runs away, as one does far from the frequencies it was fitted at."""
+    with np.errstate(all="ignore"):
+        is_bad = ~np.isfinite(stokes_at(sources, freq_hz).astype(np.float32))
+    if is_bad.any():
+        source, chan, _ = np.argwhere(is_bad)[0]
+        raise InputError(
+            f'Source "{sources.name[source]}" of the catalogue has no finite flux at '
+            f"{freq_hz[chan] / 1e6:g} MHz.\nCheck its spectral terms, and its reference "
+            f"frequency, which is {sources.ref_freq_hz[source]:g} Hz."
+        )
 
 
 def _vectors(sources: Sources, centre_rad: tuple[float, float]) -> np.ndarray:

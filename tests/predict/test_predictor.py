@@ -4,6 +4,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.settings.model import ModelSettings
 from sagecal_cli.kernels.runtime import set_threads, thread_count
 from sagecal_cli.predict import source_sum
@@ -74,6 +75,14 @@ def test_a_direction_has_only_the_terms_that_its_sources_need():
     terms = Predictor(sky, observation, ModelSettings()).terms
     assert terms.direction.tolist() == [0, 1, 1, 2, 2, 2]
     assert terms.pauli.tolist() == [0, 0, 3, 0, 1, 3]
+
+
+def test_a_spectrum_that_overflows_is_refused_by_name():
+    sources = Sources.of(
+        ["a", "b"], *CENTRE_RAD, stokes_jy=1, ref_freq_hz=[1.5e8, 150], spectral_terms=[-1, 0, 0.5]
+    )
+    with pytest.raises(InputError, match=r'(?s)"b".* 150 MHz.* 150 Hz'):
+        Predictor(sky_of(sources), observe()[0], ModelSettings())
 
 
 def test_circular_feeds_see_v_in_the_parallel_hands():
