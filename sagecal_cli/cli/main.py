@@ -13,6 +13,7 @@ COMMANDS = [
     "predict",
     "apply",
     "solutions",
+    "legacy",
     "simulate",
     "image",
     "inspect",

@@ -20,6 +20,7 @@ from sagecal_cli.core.options import (
     option,
     section,
 )
+from sagecal_cli.core.settings.correction import CorrectionSettings
 from sagecal_cli.core.settings.data import DataSettings
 from sagecal_cli.core.settings.model import ModelSettings
 from sagecal_cli.core.settings.resources import ResourceSettings
@@ -166,4 +167,5 @@ class CalibrateSettings:
     solver: SolverSettings = section(SolverSettings)
     start: StartSettings = section(StartSettings)
     output: OutputSettings = section(OutputSettings)
+    correction: CorrectionSettings = section(CorrectionSettings)
     resources: ResourceSettings = section(ResourceSettings)

@@ -5,11 +5,12 @@ import numpy as np
 from sagecal_cli.core.cell import part_of
 from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.gains import ChunkGains
-from sagecal_cli.predict.corrupt import add_model, undo_gains
+from sagecal_cli.predict.corrupt import add_model
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.pieces import Predicted
 from sagecal_cli.workflows.calibration.plan import Band
 from sagecal_cli.workflows.calibration.records import SolvedTile
+from sagecal_cli.workflows.correction import correct
 
 
 def output_columns(
@@ -25,11 +26,12 @@ def output_columns(
     if not output.corrected:
         return columns, 0
     direction = job.corrected_direction(band.observation)
+    undone = (chunk.sampling, gains, direction, job.settings.correction)
     if output.correct_residual or not job.subtracted[direction]:
-        corrected, uncorrected = undo_gains(residual, chunk.sampling, gains, direction)
+        corrected, uncorrected = correct(residual, *undone)
     else:
         corrected = add_model(residual, *model, np.eye(1, len(factor), direction)[0])
-        corrected, uncorrected = undo_gains(corrected, chunk.sampling, gains, direction, corrected)
+        corrected, uncorrected = correct(corrected, *undone, corrected)
     return columns | {output.corrected: corrected}, uncorrected
 
 

@@ -1,0 +1,88 @@
+"""``sagecal-cli legacy``."""
+
+import os
+from typing import TYPE_CHECKING
+
+import click
+
+from sagecal_cli.cli.command import reporting_errors
+from sagecal_cli.cli.console import Console
+from sagecal_cli.cli.legacy_flags import FLAGS, parse_flags
+from sagecal_cli.core.events import Notice
+
+if TYPE_CHECKING:
+    from sagecal_cli.cli.legacy_translation import Native
+
+_HEADINGS = {
+    "translated": "Translated",
+    "tuning": "Accepted with a notice, since they tune only SAGECal's solver",
+    "refused": "Refused, since they have no equivalent",
+}
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
+
+
+class _LegacyCommand(click.Command):
+    """Leaves SAGECal's flags to getopt, so that they are read as SAGECal reads them."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for fate, heading in _HEADINGS.items():
+            rows = []
+            for letter, flag in FLAGS.items():
+                shown = flag.fate == "translated" and flag.parse and flag.default is not None
+                if flag.fate == fate:
+                    default = f"; default {flag.default}" if shown else ""
+                    rows.append((f"-{letter}", flag.meaning + default))
+            with formatter.section(heading):
+                formatter.write_dl(rows)
+        super().format_options(ctx, formatter)
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        own = [word for word in args if word in ("--dry-run", "--redo", "--help", "-h")]
+        theirs = [word for word in args if word not in own]
+        return super().parse_args(ctx, [*own, "--", *theirs] if args else ["--help"])
+
+
+@click.command(
+    "legacy", cls=_LegacyCommand, context_settings={"help_option_names": ["-h", "--help"]}
+)
+@click.argument("flags", nargs=-1)
+@click.option("--dry-run", is_flag=True, help="Print the native command, and do not run it.")
+@click.option("--redo", is_flag=True, help="Go ahead on a column that was changed in place.")
+def legacy(flags: tuple[str, ...], dry_run: bool, redo: bool) -> None:
+    """Run a command line of sagecal or sagecal-mpi, and print its native equivalent.
+
+    \b
+    sagecal-cli legacy -d obs.ms -s sky.lsm -c sky.cluster -t 10 -p gains.txt
+    """
+    from sagecal_cli.cli.legacy_translation import is_mpi, translate
+
+    console, status = Console(verbose="-V" in flags), 0
+    with reporting_errors(console):
+        given = parse_flags(flags)
+        if is_mpi(given) and any(os.environ.get(name, "0") != "0" for name in _RANK_VARIABLES):
+            console(Notice("warning", "MPI is not used: rank 0 does the whole job."))
+            return
+        for native in translate(given, console):
+            if redo:
+                native.options["redo"] = True
+            if dry_run:
+                console.result(str(native))
+            else:
+                console.result(f"The native command is: {native}")
+                status = max(status, _run(native, console))
+    raise SystemExit(status)
+
+
+def _run(native: "Native", console: Console) -> int:
+    if native.command == "predict":
+        from sagecal_cli.cli.predict import written_lines
+        from sagecal_cli.workflows.predict import predict
+
+        console.closing(written_lines(predict(native.ms, listener=console, **native.options)))
+        return 0
+    from sagecal_cli.cli.closing import closing_table
+    from sagecal_cli.workflows.calibrate import calibrate
+
+    summary = calibrate(native.ms, listener=console, **native.options)
+    console.closing(closing_table(summary))
+    return int(summary["exit_status"])

@@ -1,0 +1,203 @@
+"""From SAGECal's flags to native commands. Nothing is written here."""
+
+import glob
+import math
+import shlex
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from sagecal_cli.cli.legacy_flags import FLAGS, Given
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import Listener, Notice
+from sagecal_cli.core.settings.data import DataSettings
+from sagecal_cli.workflows.outputs import for_ms
+
+_OPERATIONS = {1: "replace", 2: "add", 3: "subtract"}
+_BEAMS = (None, "array", "full", "element", "array", "full", "element")
+_ROBUST_SOLVERS = (2, 3, 5, 6)
+_CONSENSUS_FLAGS = "APrGQU"
+
+
+@dataclass(frozen=True)
+class Native:
+    """A native command. ``options`` are the workflow's keywords."""
+
+    command: str
+    ms: list[str]
+    options: dict[str, Any]
+
+    def __str__(self) -> str:
+        words = ["sagecal-cli", self.command, *self.ms]
+        for name, value in self.options.items():
+            flag = "--" + name.replace("_", "-")
+            for item in value if isinstance(value, list) else [value]:
+                words += [flag] if item is True else [flag, str(item)]
+        return shlex.join(words)
+
+
+def is_mpi(given: Given) -> bool:
+    """Whether -f is sagecal-mpi's pattern, and not sagecal's file of names."""
+    return "f" in given and "d" not in given and not Path(given["f"]).is_file()
+
+
+def translate(given: Given, listener: Listener) -> list[Native]:
+    """Return the commands that do the job: one, unless solutions go to several folders."""
+    if not ("s" in given and "c" in given and ("d" in given) != ("f" in given)):
+        raise InputError("Give -s SKY, -c CLUSTERS, and either -d MS or -f LIST.")
+    paths = _measurement_sets(given)
+    options = {"sky": given["s"], "clusters": given["c"]}
+    options |= {"data_column": given["I"] if given.changed("I") else None}
+    options |= {"beam": _BEAMS[given["B"]], "threads": given["n"]}
+    if given["a"]:
+        options |= _simulation(given, paths, listener) | _correction(given, listener)
+        return [_native("predict", paths, options)]
+    options |= _solve(given, paths, listener) | _columns(given) | _correction(given, listener)
+    options |= _noise(given, listener) | _consensus(given)
+    return [
+        _native("calibrate", some, options | {"solutions": name})
+        for name, some in _saved_solutions(given, paths, listener).items()
+    ]
+
+
+def _native(command: str, paths: list[str], options: dict[str, Any]) -> Native:
+    given = {key: value for key, value in options.items() if value not in (None, [])}
+    return Native(command, paths, given)
+
+
+def _measurement_sets(given: Given) -> list[str]:
+    if "d" in given:
+        return [given["d"]]
+    if is_mpi(given):
+        paths = sorted(glob.glob(given["f"]))  # noqa: PTH207 (Path.glob refuses absolute patterns)
+    else:
+        try:
+            lines = Path(given["f"]).read_text(encoding="utf-8-sig").splitlines()
+        except (OSError, UnicodeError) as error:
+            raise InputError(f"{given['f']}: {error}.\nGive -f a text file of names.") from error
+        paths = [line.strip() for line in lines if line.strip()]
+    if not paths:
+        raise InputError(
+            f"-f {given['f']}: this names no Measurement Set.\n"
+            "Give a file with a name on each line, or a pattern in quotes."
+        )
+    return paths
+
+
+def _unused(flags: list[str], reason: str, listener: Listener) -> None:
+    if flags:
+        listener(Notice("info", f"Not used: {' '.join(flags)}. {reason}"))
+
+
+def _one_for_each(name: str) -> Path:
+    """Return the name that ``-p name`` takes with several Measurement Sets."""
+    path = Path(name)
+    return path.parent / f"{path.stem}.{{ms}}{path.suffix}"
+
+
+def _simulation(given: Given, paths: list[str], listener: Listener) -> dict[str, Any]:
+    from sagecal_cli.io.catalogues.clusters import read_ignore_list
+
+    tuning = [letter for letter in given if FLAGS[letter].fate == "tuning"]
+    for_solving = [letter for letter in given if letter in "qxybwj" + _CONSENSUS_FLAGS]
+    _unused([f"-{letter}" for letter in tuning + for_solving], "-a solves nothing.", listener)
+    options = {"operation": _OPERATIONS[given["a"]], "output_column": given["O"]}
+    options["exclude"] = read_ignore_list(given["z"]) if "z" in given else None
+    if "p" not in given:
+        if given.changed("k"):
+            raise InputError("-k corrects with solutions.\nGive them with -p, or leave out -k.")
+        return options
+    options |= {"solutions": given["p"], "interval": given.get("t")}
+    each = _one_for_each(given["p"])
+    if len(paths) > 1 and any(for_ms(each, Path(path)).exists() for path in paths):
+        options["solutions"] = str(each)
+    return options
+
+
+def _solve(given: Given, paths: list[str], listener: Listener) -> dict[str, Any]:
+    if "z" in given:
+        raise InputError("-z leaves clusters out of a simulation only.\nGive -a, or leave out -z.")
+    tuning = [f"-{letter}" for letter in given if FLAGS[letter].fate == "tuning"]
+    _unused(tuning, "The solver here runs until it has converged.", listener)
+    channels = 1 if given["b"] else None
+    if given["N"] and given.changed("w"):
+        channels = _channels_per_band(paths[0], given["w"])
+    else:
+        _unused(given.changed("w"), "As in SAGECal, mini-bands need -N.", listener)
+    return {
+        "interval": given["t"],
+        "channels": channels,
+        "uv_min": f"{given['x']:.15g}" if given.changed("x") else None,
+        "uv_max": f"{given['y']:.15g}" if given.changed("y") else None,
+        "initial": given["q"] and _as_file(given["q"]),
+    }
+
+
+def _as_file(name: str) -> str:
+    """Keep --initial from taking a file's name for a number."""
+    return f"./{name}" if Path(name).name == name else name
+
+
+def _channels_per_band(path: str, band_count: int) -> int:
+    from sagecal_cli.io.ms.measurement_set import MeasurementSet
+
+    with MeasurementSet(path) as ms:
+        return math.ceil(len(ms.observations(DataSettings())[0].freq_hz) / band_count)
+
+
+def _columns(given: Given) -> dict[str, Any]:
+    """SAGECal has one output: the residual, which -k corrects."""
+    if given.changed("k"):
+        return {"residual_column": "none", "corrected_column": given["O"], "correct_residual": True}
+    return {"residual_column": given["O"], "corrected_column": "none"}
+
+
+def _correction(given: Given, listener: Listener) -> dict[str, Any]:
+    if not given.changed("k"):
+        _unused(given.changed("oJ"), "Without -k nothing is corrected.", listener)
+        return {}
+    return {
+        "correct": str(given["k"]),
+        "correct_ridge": given["o"] if given.changed("o") else None,
+        "correct_phases": True if given["J"] else None,
+    }
+
+
+def _noise(given: Given, listener: Listener) -> dict[str, Any]:
+    if given["j"] in _ROBUST_SOLVERS:
+        text = f"-j {given['j']} is a robust solver, and the fit here is by least squares."
+        listener(Notice("warning", f"{text} Flag interference first."))
+    return {}
+
+
+def _consensus(given: Given) -> dict[str, Any]:
+    # One iteration never ties the sub-bands together, and then the other flags do nothing.
+    if given["A"] > 1:
+        raise InputError(
+            f"Consensus over frequency ({' '.join(given.changed(_CONSENSUS_FLAGS))}) has no "
+            "equivalent here.\nLeave out these flags to solve each sub-band on its own."
+        )
+    if asked := given.changed("PrGQU"):
+        raise InputError(
+            f"{' '.join(asked)} set up a consensus, which needs -A above 1.\nLeave them out."
+        )
+    return {}
+
+
+def _saved_solutions(
+    given: Given, paths: list[str], listener: Listener
+) -> dict[str | None, list[str]]:
+    """Return the Measurement Sets that go with each value of --solutions."""
+    if is_mpi(given):
+        if "p" in given:
+            text = f"The global solution {given['p']} is not written."
+            listener(Notice("warning", f"{text} Each Measurement Set gets NAME.solutions."))
+        by_folder: dict[str | None, list[str]] = {}
+        for path in paths:
+            by_folder.setdefault(str(Path(path).parent / "{ms}.solutions"), []).append(path)
+        return by_folder
+    if len(paths) == 1:
+        return {given["p"]: paths}
+    text = "Each Measurement Set gets gains of its own, where SAGECal fits one set to them all."
+    listener(Notice("warning", text))
+    return {given["p"] and str(_one_for_each(given["p"])): paths}
