@@ -106,6 +106,8 @@ def _gather_data(
             counted[np.uint64(part[row]), lane] += used
             where[0, s, lane] = chan * np.uint64(len(vis)) + row
             where[1, s, lane] = part[row]
+        # A cache line of the next tile's coherencies: over all steps, the whole of them.
+        where[2, s, 0] = where[0, s, LANES - 1] + depth + (LANES - 1) * step
         step += 1
         if step == depth:
             chan, step = chan + np.uint64(1), 0
@@ -132,6 +134,7 @@ def _gather_terms(
         for s in range(size):
             index = lanes.load(where, (0, s, 0), LANES)
             for half in range(2):
+                lanes.prefetch(coherency, (table[t, 0], half, where[2, s, 0]))
                 values = lanes.gather(coherency, (table[t, 0], half, 0), index)
                 lanes.store(buffer, (t, s, half, 0), values * scale[t])
         for s in range(size if table[t, 3] else 0):
@@ -239,7 +242,7 @@ def add_samples(
     samples, sources, base, buffer = borrowed((samples, sources, base, buffer))
     (tiles, terms), (gram, projection, energy, counts) = borrowed((layout, sums))
     coherency, rows = samples[2], samples[4]
-    where = np.empty((2, BATCH, LANES), np.int64)
+    where = np.empty((3, BATCH, LANES), np.int64)
     for tile in range(start, stop):
         depth = 0
         for lane in range(LANES):

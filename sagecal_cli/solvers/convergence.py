@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-ANDERSON_DEPTH = 12
+ANDERSON_DEPTH = 24
 
 
 def has_converged(costs: Sequence[float], tolerance: float) -> bool:
