@@ -1,10 +1,13 @@
 """Grouping sources into directions, and finding a direction by name."""
 
-from collections.abc import Sequence
+import contextlib
+import gc
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from sagecal_cli.core.errors import InputError, did_you_mean
+from sagecal_cli.core.text import listing
 from sagecal_cli.sky.coordinates import unit_vectors
 from sagecal_cli.sky.model import Direction, Sources
 
@@ -21,9 +24,7 @@ def find_direction(name: str, names: Sequence[str], flag: str) -> int:
     bare = [_unbracketed(known) for known in names]
     if _unbracketed(name) in bare:
         return bare.index(_unbracketed(name))
-    shown = ", ".join(bare[:_NAMES_SHOWN]) or "none"
-    if len(bare) > _NAMES_SHOWN:
-        shown += f" and {len(bare) - _NAMES_SHOWN} more"
+    shown = listing(bare, _NAMES_SHOWN) or "none"
     raise InputError(
         f'{flag} {name}: there is no direction "{name}".{did_you_mean(_unbracketed(name), bare)}\n'
         f"The directions are: {shown}."
@@ -72,7 +73,20 @@ def directions_from_labels(
     ra_rad, dec_rad = centres_rad(sources, members, sizes[used]).tolist()
     ends = np.cumsum(sizes[used]).tolist()
     groups = map(members.__getitem__, map(slice, [0, *ends], ends))
-    return tuple(map(Direction, map(names.__getitem__, used.tolist()), ra_rad, dec_rad, groups))
+    with _collector_paused():
+        return tuple(map(Direction, map(names.__getitem__, used.tolist()), ra_rad, dec_rad, groups))
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Making a million objects sets off the garbage collector again and again, to no end."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def directions_from_patches(

@@ -12,6 +12,7 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, Notice, ignore
 from sagecal_cli.core.options import build
 from sagecal_cli.core.settings.sky import ConvertSettings
+from sagecal_cli.core.text import listing
 from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.io.catalogues.read import FileName, read_catalogue, sky_of
 from sagecal_cli.io.catalogues.shapelets import MODES_SUFFIX, read_shapelet
@@ -51,7 +52,7 @@ def convert_sky(
     pending = [each for each in outputs if not _already_there(each)]
     check_output_files([("OUTPUT", each.path) for each in pending], inputs)
     _write(pending)
-    written = ", ".join(str(each.path) for each in pending[:2]) + (", ..." * (len(pending) > 2))
+    written = listing([str(each.path) for each in pending], 3)
     listener(Notice("info", f"Wrote {len(sky.directions):,} direction(s) to {written}"))
     return [each.path for each in outputs]
 

@@ -12,8 +12,10 @@ DEGREE_RAD = math.pi / 180
 ARCSEC_RAD = DEGREE_RAD / 3600
 
 _NUMBER = r"(?:\d+(?:\.\d*)?|\.\d+)"
-_COLONS = re.compile(rf"^([+-]?\d+):(\d+):({_NUMBER})$", re.M)
-_DOTS = re.compile(r"^([+-]?\d+)\.(\d+)\.(\d+(?:\.\d*)?)$", re.M)
+#: Whole columns of a:b:c or of a.b.c, by their mark.
+_COLUMNS = {
+    mark: re.compile(rf"(?:[+-]?\d+[{mark}]\d+[{mark}]\d+(?:\.\d*)?\n)+", re.ASCII) for mark in ":."
+}
 _WITH_UNIT = re.compile(rf"([+-]?{_NUMBER}(?:e[+-]?\d+)?) *([a-z°º]*)")
 _UNITS_RAD = (
     dict.fromkeys(("deg", "degree", "degrees", "d", "°", "º"), DEGREE_RAD)
@@ -71,11 +73,10 @@ def angle_column(rows: Rows, field: str, colon_rad: float) -> tuple[np.ndarray, 
 def _parse_uniform(cells: list[str], colon_rad: float) -> tuple[np.ndarray, bool] | None:
     """Parse a whole column at once, if it keeps to one of the spellings that programs write."""
     joined = "\n".join(cells) + "\n"
-    for pattern, unit_rad in ((_COLONS, colon_rad), (_DOTS, DEGREE_RAD)):
-        if pattern.match(joined) and len(parts := pattern.findall(joined)) == len(cells):
-            whole, minutes, seconds = (
-                np.fromiter(map(float, part), float) for part in zip(*parts, strict=True)
-            )
+    for mark, unit_rad in ((":", colon_rad), (".", DEGREE_RAD)):
+        if _COLUMNS[mark].fullmatch(joined):
+            spaced = " ".join([cell.replace(mark, " ", 2) for cell in cells])
+            whole, minutes, seconds = np.loadtxt([spaced]).reshape(-1, 3).T
             if max(minutes.max(), seconds.max()) <= 60:
                 size = np.abs(whole) + minutes / 60 + seconds / 3600
                 return np.copysign(size, whole) * unit_rad, False

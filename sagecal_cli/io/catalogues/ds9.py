@@ -94,7 +94,7 @@ def _commands(file: TextFile) -> Iterator[tuple[int, str, str]]:
             continue
         commands = list(filter(None, (part.strip(" \t,") for part in text.lower().split(";"))))
         match = _LABEL.search(comment)
-        label = "".join(match.groups("")).strip() if match else ""
+        label = " ".join("".join(match.groups("")).split()) if match else ""
         for index, command in enumerate(commands, 1):
             yield number, command, label if index == len(commands) else ""
 

@@ -97,12 +97,6 @@ def rows_under(
     file: TextFile, header: Line, known: Collection[str]
 ) -> Iterator[tuple[Layout, Rows]]:
     """Yield the rows of a file. In catalogues joined end to end, each format line holds in turn."""
-    for number, line in file.head_data:
-        if number < header[0] and count_numbers(line) > 2 and len(words(line)) > 4:
-            raise file.at(number).error(
-                f"there is data before the format line, which is line {header[0]}.",
-                "Move the format line to the top, or start this line with #.",
-            )
     file.skip_titles(header[0])
     commented = any(n == header[0] and _is_commented_out(line) for n, line in file.head)
     lines = file.lines(header[0] + 1)
@@ -125,7 +119,7 @@ def _section(lines: Iterator[Line], headers: list[Line], commented: bool) -> Ite
     for number, line in lines:
         fields = declared_fields(line) if "=" in line else None
         if fields is None:
-            if not is_comment(line):
+            if "#" not in line or not is_comment(line):
                 started = True
                 yield number, line
         elif started and (commented or not _is_commented_out(line)):

@@ -41,7 +41,7 @@ def _header(file: TextFile) -> Line | None:
         typed = cells[1].strip() in (*_SHAPES, "") and len(cells) > 4
         if (typed or set(words(line[:2000].lower())[1:2]) & set(_SHAPES)) and count_numbers(line):
             comment = find_header(file, ("name", "type", "ra", "dec", "i"), file.head)
-            return comment or (number - 1, _DEFAULT_FIELDS)
+            return number - 1, comment[1] if comment else _DEFAULT_FIELDS
     return None
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, Notice, ignore
+from sagecal_cli.core.text import listing
 from sagecal_cli.io.catalogues import clusters as cluster_files
 from sagecal_cli.io.catalogues import ds9, makesourcedb, sagecal, ska, tigger
 from sagecal_cli.io.catalogues.catalogue import Catalogue
@@ -165,8 +166,5 @@ def check_patches(catalogue: Catalogue, listener: Listener) -> None:
         (empty, "patch(es) have no source, and are left out"),
     ):
         if names:
-            shown = ", ".join(map(quoted, names[:_PATCHES_NAMED]))
-            more = ", ..." if len(names) > _PATCHES_NAMED else "."
-            listener(
-                Notice("warning", f"{catalogue.path}: {len(names):,} {problem}: {shown}{more}")
-            )
+            shown = listing(names, _PATCHES_NAMED)
+            listener(Notice("warning", f"{catalogue.path}: {len(names):,} {problem}: {shown}."))

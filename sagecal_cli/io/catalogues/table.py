@@ -13,7 +13,7 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.limits import MAX_SPECTRAL_TERMS
 from sagecal_cli.io.catalogues.text import Line, Place, quoted, suggest
 
-BATCH_ROWS = 4000
+BATCH_ROWS = 2000
 #: Beyond this a value is a mistake, and its square would overflow single precision anyway.
 _LARGEST = 1e30
 #: A list, or a quotation that starts a cell. Separators inside one are hidden while splitting.
@@ -21,6 +21,7 @@ _GROUP = re.compile(r"""(\[[^\[\]\n]*\]|"(?<![^\s,;]")[^"\n]*"|'(?<![^\s,;]')[^'
 _HIDE = str.maketrans(", \t;#", "\x01\x02\x02\x03\x04")
 _REVEAL = str.maketrans("\x01\x02\x03\x04", ", ;#")
 _COMMENT = re.compile(r"#(?<=[\s,;]#).*")
+_BLANKS_BETWEEN_TERMS = re.compile(r" (?<=[\d.] ) *(?=[\d.+-])")
 TRUTH = dict.fromkeys(("true", "t", "yes", "y", "1"), 1) | dict.fromkeys(
     ("false", "f", "no", "n", "0"), 0
 )
@@ -50,6 +51,7 @@ class Rows:
     numbers: Sequence[int]
     cells: Mapping[str, Sequence[str]]
     defaults: Mapping[str, str]
+    _texts: dict[str, list[str]] = dataclasses.field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -79,8 +81,11 @@ class Rows:
         default = self.defaults.get(field, "")
         if field not in self.cells or not self.numbers:
             return [default] * len(self)
-        cells = list(map(str.strip, "\n".join(self.cells[field]).translate(_REVEAL).split("\n")))
-        return [cell or default for cell in cells] if default else cells
+        if field not in self._texts:
+            revealed = "\n".join(self.cells[field]).translate(_REVEAL)
+            cells = list(map(str.strip, revealed.split("\n")))
+            self._texts[field] = [cell or default for cell in cells] if default else cells
+        return self._texts[field]
 
     def given(self, field: str) -> np.ndarray:
         """Return which rows have a value."""
@@ -93,7 +98,7 @@ class Rows:
         if field not in self and blank is not None:
             return np.full(len(self), blank)
         try:
-            values = np.fromiter(map(float, self.cells[field]), float, len(self))
+            values = _floats(self.cells[field])
         except (KeyError, ValueError):
             filler = "" if blank is None else repr(blank)
             cells = [cell or filler for cell in self.text(field)]
@@ -110,15 +115,16 @@ class Rows:
             unclosed = np.array([cell.count("[") != cell.count("]") for cell in cells])
             self.refuse(unclosed, field, "lacks a bracket.", "Write it like [-0.7, 0.1].")
         inner = joined.replace("[", "").replace("]", "").replace(";", ",")
-        terms = [cell.split(",") if "," in cell else cell.split() for cell in inner.split("\n")]
-        counts = np.fromiter(map(len, terms), int, len(self))
+        inner = _BLANKS_BETWEEN_TERMS.sub(",", inner)
+        commas = map(str.count, inner.split("\n"), itertools.repeat(","))
+        counts = np.fromiter(commas, int, len(self)) + 1
         self.refuse(
             counts > MAX_SPECTRAL_TERMS,
             field,
             f"is past the limit of {MAX_SPECTRAL_TERMS} terms.",
             "Fit the spectrum with fewer.",
         )
-        flat = [term.strip() or "0" for term in itertools.chain.from_iterable(terms)]
+        flat = [term.strip() or "0" for term in inner.replace("\n", ",").split(",")]
         present = np.arange(counts.max()) < counts[:, None]
         values = np.zeros(present.shape)
         values[present] = self._convert(field, flat, np.nonzero(present)[0].tolist())
@@ -138,7 +144,7 @@ class Rows:
 
     def _convert(self, field: str, cells: list[str], rows: Sequence[int]) -> np.ndarray:
         try:
-            return np.fromiter(map(float, cells), float, len(cells))
+            return _floats(cells)
         except ValueError:
             pairs = zip(rows, cells, strict=True)
             return np.array([self._number(row, field, cell) for row, cell in pairs])
@@ -162,9 +168,16 @@ class Rows:
         return values
 
 
+def _floats(cells: Sequence[str]) -> np.ndarray:
+    # Many columns, such as V and the reference frequency, are the same in every row.
+    if cells and cells[0] == cells[-1] and cells.count(cells[0]) == len(cells):
+        return np.full(len(cells), float(cells[0]))
+    return np.fromiter(map(float, cells), float, len(cells))
+
+
 def find_separator(lines: Iterable[Line]) -> str | None:
     """Return the comma or semicolon that separates the cells of these rows, if one does."""
-    rows = [row.rstrip(" \t,;") for row in _hide_groups([line for _, line in lines])]
+    rows = [_hide_groups([line]).rstrip(" \t,;") for _, line in lines]
     for separator in ";,":
         for row in rows:
             # After many words, commas are inside a cell, such as Tigger's tags.
@@ -177,17 +190,29 @@ def batches(path: Path, lines: Iterator[Line], layout: Layout) -> Iterator[Rows]
     """Split lines of data into cells."""
     while batch := list(itertools.islice(lines, BATCH_ROWS)):
         numbers, texts = zip(*batch, strict=True)
-        rows = _split(_hide_groups(texts), layout)
-        width = len(layout.fields)
-        if set(map(len, rows)) != {width}:
+        text = _hide_groups(texts)
+        columns = _full_columns(text, len(batch), layout)
+        if columns is None:
+            rows = _split(text.split("\n"), layout)
             for number, row in zip(numbers, rows, strict=True):
-                if len(row) != width:
+                if len(row) != len(layout.fields):
                     _fit(row, layout, Place(path, number))
-        columns = dict(zip(layout.fields, zip(*rows, strict=True), strict=True))
-        yield Rows(path, numbers, columns, layout.defaults)
+            columns = list(zip(*rows, strict=True))
+        yield Rows(path, numbers, dict(zip(layout.fields, columns, strict=True)), layout.defaults)
 
 
-def _hide_groups(lines: Sequence[str]) -> list[str]:
+def _full_columns(text: str, count: int, layout: Layout) -> list[Sequence[str]] | None:
+    """Split all the rows in one go, if each has exactly one cell per field."""
+    separator, step = layout.separator or " ", len(layout.fields) + 1
+    if layout.mixed or (not layout.separator and ("," in text or ";" in text)):
+        return None
+    cells = text.replace("\n", f"{separator}\0{separator}").split(layout.separator)
+    if len(cells) != count * step - 1 or cells[step - 1 :: step].count("\0") != count - 1:
+        return None
+    return [cells[column::step] for column in range(step - 1)]
+
+
+def _hide_groups(lines: Sequence[str]) -> str:
     text = "\n".join(lines)
     if "[" in text or '"' in text or "'" in text:
         parts = _GROUP.split(text)
@@ -195,7 +220,7 @@ def _hide_groups(lines: Sequence[str]) -> list[str]:
             groups = [group if group[0] == "[" else group[1:-1] or " " for group in parts[1::2]]
             parts[1::2] = "\n".join(groups).translate(_HIDE).split("\n")
             text = "".join(parts)
-    return (_COMMENT.sub("", text) if "#" in text else text).split("\n")
+    return _COMMENT.sub("", text) if "#" in text else text
 
 
 def _split(lines: list[str], layout: Layout) -> list[list[str]]:

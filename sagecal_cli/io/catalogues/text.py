@@ -50,7 +50,7 @@ class TextFile:
     def __init__(self, path: str | os.PathLike[str], listener: Listener = ignore) -> None:
         self.path = Path(path)
         self.listener = listener
-        self._rest = _numbered_lines(self.path)
+        self._rest = itertools.chain.from_iterable(_blocks(self.path))
         self.head: list[Line] = []
         self.head_data: list[Line] = []
         for line in self._rest:
@@ -66,7 +66,7 @@ class TextFile:
 
     def data(self, first: int = 1) -> Iterator[Line]:
         """Yield those of `lines` that are not comments."""
-        return (line for line in self.lines(first) if not is_comment(line[1]))
+        return (line for line in self.lines(first) if "#" not in line[1] or not is_comment(line[1]))
 
     def at(self, number: int) -> Place:
         return Place(self.path, number)
@@ -75,14 +75,20 @@ class TextFile:
         self.listener(Notice("warning", f"{self.at(number) if number else self.path}: {text}"))
 
     def skip_titles(self, first: int) -> None:
-        """Say that the text before line ``first`` is skipped."""
+        """Say that the text before line ``first`` is skipped, unless it looks like data."""
         for number, line in self.head_data:
             if number < first:
+                count = count_numbers(line)
+                if count > 2 and 2 * count >= len(words(line[:2000])):
+                    raise self.at(number).error(
+                        f"{quoted(line)} looks like data, but the table starts at line {first}.",
+                        "Correct it, move it below any format line, or start it with #.",
+                    )
                 self.warn(f"{quoted(line)} is taken for a title, and skipped.", number)
 
 
 def is_comment(line: str) -> bool:
-    return "#" in line and line.lstrip(' \t",;').startswith("#")
+    return line.lstrip(' \t",;').startswith("#")
 
 
 def words(line: str) -> list[str]:
@@ -114,7 +120,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return did_you_mean(name, candidates) if len(name) < 200 else ""
 
 
-def _numbered_lines(path: Path) -> Iterator[Line]:
+def _blocks(path: Path) -> Iterator[Iterator[Line]]:
     try:
         with path.open("rb") as raw:
             _check_size(path, raw)
@@ -157,7 +163,7 @@ def _too_large(path: Path, limit: str) -> InputError:
     )
 
 
-def _split(path: Path, stream: io.TextIOWrapper) -> Iterator[Line]:
+def _split(path: Path, stream: io.TextIOWrapper) -> Iterator[Iterator[Line]]:
     first, size = 1, 0
     while block := stream.read(_BLOCK):
         block += stream.readline(limits.MAX_LINE_CHARACTERS + 1)
@@ -172,7 +178,8 @@ def _split(path: Path, stream: io.TextIOWrapper) -> Iterator[Line]:
         if max(map(len, lines)) > limits.MAX_LINE_CHARACTERS:
             _check_lengths(Place(path, first), lines)
         # A spreadsheet saves an empty row as its separators.
-        yield from (line for line in enumerate(lines, first) if line[1].strip(' \t,;"'))
+        filled = map(str.lstrip, lines, itertools.repeat(' \t,;"'))
+        yield itertools.compress(enumerate(lines, first), filled)
         first += len(lines)
 
 

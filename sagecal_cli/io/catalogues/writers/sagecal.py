@@ -28,6 +28,7 @@ from sagecal_cli.sky.spectra import stokes_at
 _ANY_FREQ_HZ = 150e6
 #: Other spectra are fitted at these multiples of the reference frequency.
 _FIT_RATIOS = np.linspace(0.8, 1.2, 9)
+_FIT_TOLERANCE = 0.01
 _LETTERS = {shape: letter for letter, shape in SHAPE_OF_LETTER.items()} | {Shape.POINT: "P"}
 
 
@@ -126,7 +127,7 @@ def _spectral_terms(request: Request) -> np.ndarray:
             "the spectrum is replaced by three logarithmic terms, fitted within 20% of the "
             "reference frequency",
         ),
-        (flattened, "the flux reaches zero near the reference frequency, so it is written as flat"),
+        (flattened, "no three logarithmic terms fit the spectrum, so it is written as flat"),
         (
             sloped & constant & (sources.spectrum != Spectrum.LOGARITHMIC_ALL),
             "SAGECal applies the spectrum to Q, U and V too",
@@ -141,11 +142,15 @@ def _spectral_terms(request: Request) -> np.ndarray:
 
 
 def _fitted_terms(sources: Sources) -> tuple[np.ndarray, np.ndarray]:
-    """Return the least-squares terms, and the sources whose logarithm has none."""
+    """Return the least-squares terms, and the sources that they cannot follow."""
     relative = dataclasses.replace(sources, ref_freq_hz=np.ones(len(sources)))
     with np.errstate(all="ignore"):
         logarithm = np.log(stokes_at(relative, _FIT_RATIOS)[..., 0] / sources.stokes_jy[:, :1])
     failed = ~np.isfinite(logarithm).all(axis=1)
     logarithm[failed] = 0
     basis = np.log(_FIT_RATIOS)[:, None] ** np.arange(1, 4)
-    return logarithm @ np.linalg.pinv(basis).T, failed
+    terms = logarithm @ np.linalg.pinv(basis).T
+    # The exponential of a poor fit runs away outside the range, which is worse than no slope.
+    failed |= np.abs(terms @ basis.T - logarithm).max(axis=1) > _FIT_TOLERANCE
+    terms[failed] = 0
+    return terms, failed

@@ -1,0 +1,74 @@
+"""However a file is damaged, it gives a sound sky or an InputError."""
+
+import contextlib
+import dataclasses
+import json
+import re
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.io.catalogues.clusters import read_ignore_list, read_rho
+from sagecal_cli.io.catalogues.describe import describe_sky
+from sagecal_cli.io.catalogues.shapelets import read_shapelet
+from tests.io.catalogues import samples
+from tests.io.catalogues.samples import GOLDEN, read, saved
+
+PIECES = [
+    *",; \t\n#\"'[]()={}:.-+|\x00\x1c\x85°é²٣",
+    *["", "nan", "inf", "1e308", "1e-320", "0", "-0", "-5", "9" * 5000, "deg", "fixed", "dummy"],
+    *["format = ", "Name", "Ra", "RefType", "sun", "shapelet", "IShapelet", "S", "point", "box"],
+]
+EDITS = st.lists(
+    st.tuples(st.integers(0, 400), st.integers(0, 3), st.sampled_from(PIECES)), max_size=4
+)
+
+
+def damaged(text, edits):
+    tokens = re.findall(r"\w+|\W", text)
+    for start, length, piece in edits:
+        start %= len(tokens) or 1
+        tokens[start : start + length] = [piece]
+    return "".join(tokens)
+
+
+def check_catalogue(folder, text, clusters=None):
+    sky, _ = read(folder, text, clusters)
+    for field in dataclasses.fields(sky.sources):
+        values = getattr(sky.sources, field.name)
+        assert values.dtype == object or np.isfinite(values).all()
+    assert ((sky.sources.ra_rad >= 0) & (sky.sources.ra_rad < 2 * np.pi)).all()
+    assert (np.abs(sky.sources.dec_rad) <= np.pi / 2).all()
+    assert all(sky.sources.name)
+    assert len({each.name for each in sky.directions}) == len(sky.directions) > 0
+    for each in sky.directions:
+        assert len(each.sources)
+        assert np.isfinite(each.ra_rad + each.dec_rad)
+
+
+def check_grouping(folder, text):
+    json.dumps(describe_sky(saved(folder, text)), allow_nan=False)
+    check_catalogue(folder, samples.SAGECAL, text)
+
+
+PARSERS = {name: (text, check_catalogue) for name, text in samples.CATALOGUES.items()} | {
+    "rotation": ((GOLDEN / "spectrum_rm.skymodel").read_text(), check_catalogue),
+    "clusters": (samples.CLUSTERS, check_grouping),
+    "ds9": (samples.REGIONS, check_grouping),
+    "modes": ((GOLDEN / "S1.fits.modes").read_text(), lambda f, t: read_shapelet(saved(f, t))),
+    "ignore": ("1\n-2\n", lambda folder, text: read_ignore_list(saved(folder, text))),
+    "rho": ("1 1 5.0\n-2 2 3 0.1\n", lambda folder, text: read_rho(saved(folder, text))),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("parser", PARSERS)
+@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@given(edits=EDITS)
+def test_damage_never_crashes_a_parser(tmp_path_factory, parser, edits):
+    text, check = PARSERS[parser]
+    with contextlib.suppress(InputError):
+        check(tmp_path_factory.getbasetemp(), damaged(text, edits))
