@@ -18,6 +18,8 @@ import numpy as np
 from sagecal_cli.kernels.runtime import kernel
 
 _LARGEST = np.float32(np.finfo(np.float32).max)
+# The exponents of the two halves of a complex64. All their bits are set in NaN and infinity.
+_REAL, _IMAG = np.uint64(0x7F800000), np.uint64(0x7F800000 << 32)
 
 
 @kernel
@@ -70,6 +72,37 @@ def gather(
                 usable += good
                 vis[row, chan, corr] = complex(value.real, sign * value.imag)
                 weight[row, chan, corr] = w if good else zero
+    return non_finite, usable
+
+
+@kernel
+def gather_plain(
+    stored: np.ndarray,
+    flag: np.ndarray,
+    stored_weight: np.ndarray,
+    order: np.ndarray,
+    fitted: np.ndarray,
+    vis: np.ndarray,
+    weight: np.ndarray,
+) -> tuple[int, int]:
+    """`gather` for cells that are stored in canonical form, in a loop that vectorises.
+
+    The arrays are (row, chan × 4). ``stored`` and ``vis`` are viewed as uint64, ``flag`` as uint8.
+    """
+    non_finite = usable = 0
+    zero = np.float32(0)
+    for row in range(len(order)):
+        source = np.uint64(order[row])
+        start, stop = 4 * fitted[row, 0], 4 * fitted[row, 1]
+        for index in range(vis.shape[1]):
+            bits, w = stored[source, index], stored_weight[source, index]
+            counts = (index >= start) & (index < stop) & (flag[source, index] == 0) & (w != zero)
+            finite = ((bits & _REAL) != _REAL) & ((bits & _IMAG) != _IMAG) & (abs(w) <= _LARGEST)
+            good = counts & finite & (w > zero)
+            non_finite += counts & (not finite)
+            usable += good
+            vis[row, index] = bits
+            weight[row, index] = w if good else zero
     return non_finite, usable
 
 

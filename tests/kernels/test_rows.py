@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from sagecal_cli.kernels.rows import checksum, gather, scatter
+from sagecal_cli.kernels.rows import checksum, gather, gather_plain, scatter
 
 
 @pytest.mark.parametrize("weight_channels", [1, 5])
@@ -37,6 +37,24 @@ def test_gather_matches_numpy_and_scatter_undoes_it(chan_index, corrs, weight_ch
     again = np.empty_like(stored)
     scatter(vis, *arrangement, again)
     np.testing.assert_array_equal(again.view(np.float32), stored.view(np.float32))
+
+
+def test_the_plain_path_matches_the_general_one():
+    rng, shape = np.random.default_rng(0), (30, 11, 4)
+    odd = np.float32([0, -1, np.inf, -np.inf, np.nan, 3e38, *range(1, 20)])
+    stored, stored_weight = rng.choice(odd, (30, 11, 8)).view(np.complex64), rng.choice(odd, shape)
+    flag, order = rng.random(shape) < 0.2, rng.permutation(30)
+    fitted = rng.integers([0, 7], [3, 12], (30, 2)).astype(np.int32)
+    vis, weight = np.empty((2, *shape), np.complex64), np.empty((2, *shape), np.float32)
+    as_stored = np.zeros(30, bool), np.arange(11), np.array([[0, 1, 2, 3]] * 2)
+
+    expected = gather(stored, flag, stored_weight, order, *as_stored, fitted, vis[0], weight[0])
+    arrays = stored.view(np.uint64), flag.view(np.uint8), stored_weight, vis[1].view(np.uint64)
+    *cells, out = (array.reshape(30, 44) for array in arrays)
+
+    assert gather_plain(*cells, order, fitted, out, weight[1].reshape(30, 44)) == expected
+    np.testing.assert_array_equal(*vis.view(np.float32))
+    np.testing.assert_array_equal(*weight)
 
 
 def test_checksum_matches_numpy_and_depends_on_order():

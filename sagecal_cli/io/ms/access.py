@@ -73,6 +73,11 @@ def writing(path: Path) -> Iterator[None]:
         ) from error
 
 
+def has_cell(table: Table, column: str, row: int) -> bool:
+    """Whether a cell of an array column holds any values."""
+    return table.iscelldefined(column, row) and table.getcell(column, row).size > 0
+
+
 def runs_of(numbers: np.ndarray) -> np.ndarray:
     """Return int64 (run, 2): the first number and the length of each consecutive run."""
     return merge_runs(np.column_stack([numbers, np.ones(len(numbers), np.int64)]))
@@ -80,6 +85,8 @@ def runs_of(numbers: np.ndarray) -> np.ndarray:
 
 def merge_runs(runs: np.ndarray) -> np.ndarray:
     """Join each run to the one before it, where it carries on from that one."""
+    if len(runs) == 1:
+        return runs
     firsts = np.flatnonzero(np.append(True, runs[1:, 0] != runs[:-1, 0] + runs[:-1, 1]))
     return np.column_stack([runs[firsts, 0], np.add.reduceat(runs[:, 1], firsts)])
 
@@ -126,6 +133,21 @@ class Cells:
                 self._table.getcolslicenp(column, part, low, high, [], start, count)
                 if part is not target:
                     target[...] = part
+
+    def get_with_gaps(self, column: str, values: np.ndarray, fallback: str | None = None) -> None:
+        """As `get`. An empty cell gives zeros, or the value per correlation in ``fallback``."""
+        try:
+            self.get(column, values)
+        except RuntimeError:
+            table, channels = self._table, numbers_of(self._region.channels)
+            rows = (row for start, count, _ in self._runs for row in range(start, start + count))
+            for place, row in enumerate(rows):
+                if not has_cell(table, column, row):
+                    values[place] = table.getcell(fallback, row) if fallback else 0
+                elif (cell := table.getcell(column, row)).shape == self._region.cell_shape:
+                    values[place] = cell[channels]
+                else:
+                    raise
 
     def put(self, column: str, values: np.ndarray) -> None:
         for start, count, rows in self._runs:

@@ -174,7 +174,7 @@ def _create(table: Table, name: str, kind: str, source: str | None) -> None:
         values: np.ndarray = np.zeros(region.shape, CELL_TYPES[table.coldatatype(source or name)])
         cells = Cells(table, region)
         if source is not None:
-            _copy_out(table, source, region, values)
+            cells.get_with_gaps(source, values)
         cells.put(name, values.astype(CELL_TYPES[kind], copy=False))
 
 
@@ -192,13 +192,3 @@ def regions(table: Table) -> Iterator[Region]:
                     batch, size = [], 0
         if batch:
             yield Region(np.array(batch), channels, shape)
-
-
-def _copy_out(table: Table, name: str, region: Region, values: np.ndarray) -> None:
-    """Read a region, leaving ``values`` as they are where cells are undefined."""
-    try:
-        Cells(table, region).get(name, values)
-    except RuntimeError:
-        rows = (row for first, count in region.rows.tolist() for row in range(first, first + count))
-        for place, row in enumerate(rows):
-            values[place] = table.getcell(name, row) if table.iscelldefined(name, row) else 0

@@ -132,6 +132,8 @@ class RowIndex:
 
     def _ids(self, column: str, start: int, count: int) -> np.ndarray:
         """Read a column of row numbers in a subtable that has ``count`` rows."""
+        if count == 1:  # Nothing else can be meant, and casacore reads such columns slowly.
+            return np.zeros(1, np.int64)
         ids = self._slice(column, start).astype(np.int64)
         problem = f"it points outside its subtable, which has {count} rows"
         self._check(column, start, (ids < 0) | (ids >= count), problem)

@@ -19,6 +19,7 @@ from sagecal_cli.core.errors import InputError
 Entry = dict[str, Any]
 
 _VERSION = 1
+_ONE_WRITE_BYTES = 1 << 20
 _FRAME = struct.Struct("<QI")
 
 
@@ -79,7 +80,10 @@ class Journal:
     def append(self, entry: Mapping[str, Any]) -> int:
         """Add an entry and return its offset. After a failure the next one takes its place."""
         start = end = self._length
-        for part in _encode(entry):
+        parts = _encode(entry)
+        if sum(len(part) for part in parts) < _ONE_WRITE_BYTES:
+            parts = [b"".join(parts)]
+        for part in parts:
             view = memoryview(part)
             while view:
                 written = os.pwrite(self._descriptor, view, end)

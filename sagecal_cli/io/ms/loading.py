@@ -10,7 +10,7 @@ from sagecal_cli.core.chunk import Chunk, Sampling
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 from sagecal_cli.core.plan import Piece
 from sagecal_cli.io.ms.subtables import Description
-from sagecal_cli.kernels.rows import checksum, gather, scatter
+from sagecal_cli.kernels.rows import checksum, gather, gather_plain, scatter
 from sagecal_cli.kernels.runtime import in_parallel
 
 #: Returns a column's cells as they are stored. The next call may overwrite those of a like type.
@@ -34,6 +34,32 @@ class Arrangement:
     def over_rows(self, work: Callable[[int, int], object]) -> None:
         in_parallel(work, len(self.order), max(1, _GRAIN_SAMPLES // len(self.chan_index)))
 
+    def gather(
+        self, stored: np.ndarray, flag: np.ndarray, stored_weight: np.ndarray, fitted: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, list[int]]:
+        """Return canonical visibilities and weights, and the counts of `kernels.rows.gather`."""
+        shape = len(self.order), len(self.chan_index), 4
+        vis, weight = np.empty(shape, np.complex64), np.empty(shape, np.float32)
+        counts = []
+
+        def any_order(a: int, b: int) -> None:
+            rows, out = self.of_rows(a, b), (vis[a:b], weight[a:b])
+            counts.append(gather(stored, flag, stored_weight, *rows, fitted[a:b], *out))
+
+        def plain(a: int, b: int) -> None:
+            cells = _flat(stored).view(np.uint64), _flat(flag).view(np.uint8), _flat(stored_weight)
+            out = _flat(vis[a:b]).view(np.uint64), _flat(weight[a:b])
+            counts.append(gather_plain(*cells, self.order[a:b], fitted[a:b], *out))
+
+        is_plain = (
+            stored_weight.shape == shape
+            and self.corr_index[0].tolist() == [0, 1, 2, 3]
+            and self.chan_index.tolist() == list(range(shape[1]))
+            and not self.swapped.any()
+        )
+        self.over_rows(plain if is_plain else any_order)
+        return vis, weight, [sum(column) for column in zip(*counts, strict=True)]
+
     def store(self, values: np.ndarray, stored: np.ndarray) -> None:
         """Fill ``stored`` from canonical visibilities, weights or flags."""
         if values.shape != (len(self.order), len(self.chan_index), 4):
@@ -43,6 +69,10 @@ class Arrangement:
         self.over_rows(lambda a, b: scatter(vis[a:b], *self.of_rows(a, b), target))
         if target is not stored:
             stored[...] = target if stored.dtype.kind == "c" else target.real
+
+
+def _flat(cells: np.ndarray) -> np.ndarray:
+    return cells.reshape(len(cells), -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +106,7 @@ class Request:
 def load(piece: Piece, description: Description, request: Request, fetch: Fetch) -> Loaded:
     """Read a piece and put it in canonical form."""
     sampling, arrangement = _sampling(piece, description, fetch)
-    lost = ~np.isfinite(sampling.uvw_m @ np.ones(3))
+    lost = np.unique(np.flatnonzero(~np.isfinite(sampling.uvw_m)) // 3)
     sampling.uvw_m[lost] = 0
     fitted = _fitted_channels(sampling, request.uv_range)
     fitted[fetch("FLAG_ROW")[arrangement.order] | (sampling.ant1 == sampling.ant2)] = 0
@@ -86,16 +116,8 @@ def load(piece: Piece, description: Description, request: Request, fetch: Fetch)
 
     def canonical(column: str | None) -> tuple[np.ndarray, np.ndarray, list[int]]:
         stored = fetch(column) if column else np.zeros(flag.shape, np.complex64)
-        inputs = stored.astype(np.complex64, copy=False), flag, stored_weight
-        vis, weight = (np.empty((*sampling.shape, 4), t) for t in (np.complex64, np.float32))
-        counts = []
-
-        def work(a: int, b: int) -> None:
-            rows = arrangement.of_rows(a, b)
-            counts.append(gather(*inputs, *rows, fitted[a:b], vis[a:b], weight[a:b]))
-
-        arrangement.over_rows(work)
-        return vis, weight, np.sum(counts, axis=0).tolist()
+        stored = stored.astype(np.complex64, copy=False)
+        return arrangement.gather(stored, flag, stored_weight, fitted)
 
     def leave_out(where: np.ndarray) -> int:
         count = int(np.count_nonzero(weight[where]))
@@ -155,6 +177,8 @@ def _fitted_channels(sampling: Sampling, uv_range: tuple[float, float]) -> np.nd
 
 def digest(values: np.ndarray) -> int:
     """Return a checksum of the bytes of a C-contiguous array."""
+    if values.itemsize >= 4:
+        return int(checksum(values.reshape(-1).view(np.uint32)))
     raw = values.reshape(-1).view(np.uint8)
     whole = len(raw) // 4 * 4
     return int(checksum(raw[:whole].view(np.uint32))) ^ int.from_bytes(raw[whole:].tobytes())

@@ -21,6 +21,7 @@ from sagecal_cli.io.ms.access import (
     Cells,
     Region,
     Table,
+    has_cell,
     merge_runs,
     open_table,
     reading,
@@ -66,6 +67,7 @@ class MeasurementSet:
         self.digests: dict[str, dict[str, int]] | None = None
         self._types: dict[str, type] = {}
         self._buffers: dict[type, np.ndarray] = {}
+        self._channel_runs: dict[tuple[int, range], np.ndarray] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -117,7 +119,7 @@ class MeasurementSet:
                     f"The columns of visibilities are: {', '.join(known) or 'none'}."
                 )
             rows = [stamps.first_row for stamps in self.index.groups.values()]
-            if rows and not any(self.table.iscelldefined(name, row) for row in rows):
+            if rows and not any(has_cell(self.table, name, row) for row in rows):
                 raise InputError(f'{self.path}: column "{name}" is empty.\nChoose another column.')
 
     def check_outputs(self, names: Iterable[str], weight_columns: Iterable[str] = ()) -> None:
@@ -211,17 +213,18 @@ class MeasurementSet:
     def region(self, piece: Piece) -> Region:
         """Return where a piece is stored."""
         description = self.subtables.description(piece.description_id)
-        stored = np.sort(description.chan_order[piece.channels.start : piece.channels.stop])
-        return Region(piece.runs, runs_of(stored), description.cell_shape)
+        key = piece.description_id, piece.channels
+        if key not in self._channel_runs:
+            stored = description.chan_order[piece.channels.start : piece.channels.stop]
+            self._channel_runs[key] = runs_of(np.sort(stored))
+        return Region(piece.runs, self._channel_runs[key], description.cell_shape)
 
     def weight_column(self, piece: Piece) -> str:
         """Return WEIGHT_SPECTRUM if it is filled for this piece, and otherwise WEIGHT."""
-        first, last = int(piece.runs[0, 0]), int(piece.runs[-1].sum()) - 1
-        filled = "WEIGHT_SPECTRUM" in self.table.colnames() and all(
-            self.table.iscelldefined("WEIGHT_SPECTRUM", row)
-            and self.table.getcell("WEIGHT_SPECTRUM", row).size
-            for row in (first, last)
-        )
+        if "WEIGHT_SPECTRUM" not in self.table.colnames():
+            return "WEIGHT"
+        ends = int(piece.runs[0, 0]), int(piece.runs[-1, 0] + piece.runs[-1, 1]) - 1
+        filled = any(has_cell(self.table, "WEIGHT_SPECTRUM", row) for row in ends)
         return "WEIGHT_SPECTRUM" if filled else "WEIGHT"
 
     def fetch(self, column: str, region: Region, cells: Cells | None = None) -> np.ndarray:
@@ -234,7 +237,11 @@ class MeasurementSet:
                 values = np.empty(region.shape[::2], np.float32)
             else:
                 values = self.buffer(column, region)
-            (cells or Cells(self.table, region)).get(column, values)
+            cells = cells or Cells(self.table, region)
+            if column == "WEIGHT_SPECTRUM":
+                cells.get_with_gaps(column, values, fallback="WEIGHT")
+            else:
+                cells.get(column, values)
         return values
 
     def buffer(self, column: str, region: Region) -> np.ndarray:

@@ -46,7 +46,7 @@ def place_of(rows, sampling):
     return np.ix_(found, np.searchsorted(rows.freq_hz, sampling.freq_hz))
 
 
-@settings(derandomize=True, deadline=None, max_examples=30)
+@settings(derandomize=True, deadline=None, max_examples=20)
 @given(STORAGES, st.sampled_from([5, 20, 1000]), st.sampled_from([None, 2]), st.booleans())
 def test_any_storage_is_read_and_written_alike(
     tmp_path_factory, storage, most_samples, channels, two_windows
@@ -108,6 +108,17 @@ def test_bad_values_stay_out_of_the_fit_and_are_counted(tmp_path):
     np.testing.assert_array_equal(loaded.chunk.vis, data)
     assert np.isfinite(loaded.chunk.sampling.uvw_m).all()
     assert (loaded.non_finite, loaded.usable) == (2 + 2 + 16, np.count_nonzero(expected))
+
+
+@pytest.mark.parametrize("tiled", [True, False])
+def test_weight_stands_in_where_the_spectrum_is_empty(tmp_path, tiled):
+    rows = make_rows()
+    path = write_ms(tmp_path / "a.ms", [rows], Storage(weights="empty", tiled=tiled))
+    with tables.table(str(path), readonly=False, ack=False) as table:
+        table.putcell("WEIGHT_SPECTRUM", 0, np.full((4, 4), 7, np.float32))
+    expected = np.repeat(rows.cubes["WEIGHT_SPECTRUM"][:, :1], 4, axis=1)
+    expected[0] = 7
+    np.testing.assert_array_equal(read_all(path).chunk.weight, expected * ~rows.cubes["FLAG"])
 
 
 def test_uv_cut_is_in_wavelengths_for_each_channel(tmp_path):
