@@ -20,7 +20,8 @@ _LARGEST = 1e30
 _GROUP = re.compile(r"""(\[[^\[\]\n]*\]|"(?<![^\s,;]")[^"\n]*"|'(?<![^\s,;]')[^'\n]*')""")
 _HIDE = str.maketrans(", \t;#", "\x01\x02\x02\x03\x04")
 _REVEAL = str.maketrans("\x01\x02\x03\x04", ", ;#")
-_COMMENT = re.compile(r"#(?<=[\s,;]#).*")
+#: A spreadsheet's #N/A or #DIV/0! is a bad cell, and must not hide the rest of its row.
+_COMMENT = re.compile(r"#(?<=[\s,;]#)(?!N/A|[A-Z/0]{3,5}[!?]).*")
 _BLANKS_BETWEEN_TERMS = re.compile(r" (?<=[\d.] ) *(?=[\d.+-])")
 TRUTH = dict.fromkeys(("true", "t", "yes", "y", "1"), 1) | dict.fromkeys(
     ("false", "f", "no", "n", "0"), 0

@@ -193,6 +193,8 @@ def _cleaned(start: Place, block: str) -> str:
         )
     if not block.isascii():
         block = unicodedata.normalize("NFC", block.translate(_UNDECODED).translate(_PLAIN))
+    if "```" in block:
+        block = re.sub(r"(?m)^```\w*$", "", block)  # Copied from a page with its code fence.
     return block.replace("\x1a", "").replace("\f", " ").replace("\v", " ")
 
 

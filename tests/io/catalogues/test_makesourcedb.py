@@ -148,6 +148,7 @@ def test_sources_without_a_patch_are_directions_with_unique_names(tmp_path):
         ("08:06:00", "", "line 4: ra .* blank"),
         ("+45.00.00", "+95.00.00", "line 4: a declination"),
         ("2.5", "2.5 Jy", "line 6: .* not a number"),
+        ("2.5", "#N/A", "line 6: .* not a number"),
         ("2.5", "1e300", "line 6: .* beyond"),
         ("18, 30", "18, 30,5", "line 4: the row has 15 cells"),
         ("[-0.8]", "[-0.8", "line 4: .* bracket"),

@@ -22,6 +22,7 @@ WAYS_TO_SAVE = {
     "no last line end": str.rstrip,
     "indented": lambda text: "  " + text.replace("\n", "\n  "),
     "trailing commas": lambda text: text.replace("\n", ",,\n"),
+    "code fence": lambda text: f"```text\n{text}```\n",
     "title": lambda text: "Deep field, third pass\n\n" + text,
     "trailing comment": lambda text: text.rstrip() + "  # checked, twice\n",
 }

@@ -19,6 +19,8 @@ from sagecal_cli.sky.directions import unique_names
 from sagecal_cli.sky.model import Frame, Rotation, Shape, Sources, Spectrum
 
 Columns = dict[str, Iterable[str]]
+#: DP3 6.6 predicts no polarisation at all if it comes only with rotation measures and V is zero.
+_TOKEN_V_JY = 1e-20
 #: The FWHM, per radius R, of the Gaussian with the same variance: R²/4 and R²/2.
 _WIDTH_PER_RADIUS = {
     Shape.DISK: math.sqrt(2 * math.log(2)),
@@ -67,24 +69,24 @@ def _fluxes(request: Request, sources: Sources) -> Columns:
     # With a rotation measure, even of zero, Q and U follow the spectrum of I.
     linear = sources.stokes_jy[:, 1:3].any(axis=1)
     following = scales_all & linear & (i_jy != 0) & ~rotating
-    fraction = (q_jy + 1j * u_jy) / np.where(following, i_jy, 1.0)
     lost = scales_all & ((v_jy != 0) | (linear & (i_jy == 0)))
     request.warn(sources.name, lost, "V (or Q and U with no I) loses its spectrum, and is flat")
-    rotating |= following
-    columns: Columns = {"I": numbers(i_jy), "Q": _only(~rotating, q_jy)}
-    columns |= {"U": _only(~rotating, u_jy), "V": numbers(v_jy)}
+    measured = rotating | following
+    v_jy = np.where(measured & (v_jy == 0), _TOKEN_V_JY, v_jy)
+    by_fraction = rotating & ((sources.ref_freq_hz == 0) | (i_jy == 0))
+    columns: Columns = {"I": numbers(i_jy), "Q": _only(~by_fraction, q_jy)}
+    columns |= {"U": _only(~by_fraction, u_jy), "V": numbers(v_jy)}
     if sources.ref_freq_hz.any():
         # DP3 refuses terms, even zeros, that have no reference frequency.
         terms = zip(sources.ref_freq_hz, numbers(sources.spectral_terms, ", "), strict=True)
         columns["ReferenceFrequency"] = numbers(sources.ref_freq_hz)
         columns["SpectralIndex='[]'"] = (f"[{text if freq else ''}]" for freq, text in terms)
         columns["LogarithmicSI"] = _truth(sources.spectrum != Spectrum.POLYNOMIAL)
-    if rotating.any():
-        size = np.where(following, np.abs(fraction), sources.polarised_fraction)
-        angle_rad = np.where(following, np.angle(fraction) / 2, sources.polarisation_angle_rad)
-        columns["RotationMeasure"] = _only(rotating, sources.rotation_measure_rad_m2)
-        columns["PolarizedFraction"] = _only(rotating, size)
-        columns["PolarizationAngle"] = _only(rotating, angle_rad)
+    if measured.any():
+        columns["RotationMeasure"] = _only(measured, sources.rotation_measure_rad_m2)
+    if by_fraction.any():
+        columns["PolarizedFraction"] = _only(by_fraction, sources.polarised_fraction)
+        columns["PolarizationAngle"] = _only(by_fraction, sources.polarisation_angle_rad)
     return columns
 
 
