@@ -15,6 +15,7 @@ COMMANDS = [
     "solutions",
     "legacy",
     "simulate",
+    "report",
     "image",
     "inspect",
     "sky",

@@ -132,6 +132,7 @@ SUMMARY_SCHEMA: Schema = {
             "disk_bytes": _value("integer", "Estimate of the disk that new output takes."),
             "wall_s": _value("number", "Elapsed time, without Python's start-up."),
             "stage_s": _value("object", "Seconds by stage. Stages overlap, so may sum to more."),
+            "working_directory": _value("string", "Where the relative paths here start from."),
             "settings": _value("object", "Every option, named as in the Python API."),
             "observations": _list(
                 _OBSERVATION,

@@ -37,6 +37,11 @@ def calibrate(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -
     """
     began = time.perf_counter()
     settings = build(CalibrateSettings, options)
+    if settings.output.report:
+        # Imported here, since most jobs make no report and start-up time counts.
+        from sagecal_cli.workflows.report import report_finished_job, require_plots
+
+        require_plots("--report")
     paths = distinct_paths(ms)
     threads = allowed_threads(settings.resources)
     budget_bytes = allowed_memory_bytes(settings.resources)
@@ -63,12 +68,15 @@ def calibrate(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -
         "disk_bytes": sum(outline.disk_bytes for outline in outlines),
         "wall_s": time.perf_counter() - began,
         "stage_s": dict(stopwatch.seconds),
+        "working_directory": str(Path.cwd()),
         "settings": values_of(settings),
         "observations": bands,
     }
     if settings.output.summary and not settings.output.dry_run:
         with atomic_path(settings.output.summary) as temporary:
             temporary.write_text(json.dumps(summary, allow_nan=False) + "\n")
+    if settings.output.report and not settings.output.dry_run:
+        report_finished_job(summary, job.model.sky, settings.output.report, listener)
     return summary
 
 
@@ -80,7 +88,7 @@ class _Notices:
         self._seen: dict[Notice, None] = {}
 
     def __call__(self, event: Event) -> None:
-        if isinstance(event, Notice):
+        if isinstance(event, Notice) and event.level != "detail":
             if event in self._seen:
                 return
             self._seen[event] = None
@@ -112,7 +120,8 @@ def _check_files(job: Job, outlines: Sequence[Outline], config: str | Path | Non
             f"Put {{ms}} in its name, as in {named.with_name('{ms}' + named.suffix)}."
         )
     inputs = [settings.sky.sky, settings.sky.clusters, Path(config) if config else None]
-    outputs = [("--summary", settings.output.summary)] if settings.output.summary else []
+    optional = {"--summary": settings.output.summary, "--report": settings.output.report}
+    outputs = [(flag, path) for flag, path in optional.items() if path]
     for outline in outlines:
         saved = dict.fromkeys(Path(band["solutions"]) for band in outline.bands)
         outputs += [("--solutions", path) for path in saved]

@@ -131,6 +131,7 @@ class OutputSettings:
         "for the Measurement Set's name. Default: {ms}.solutions.h5, beside it.",
     )
     summary: Path | None = option(OUTPUT_FILE, None, "Save a summary of the job, as JSON.")
+    report: Path | None = option(OUTPUT_FILE, None, "Save a report to look at, as one HTML file.")
     redo: bool = option(
         SWITCH, False, "Start afresh, even on a column that an earlier job changed in place."
     )

@@ -1,0 +1,139 @@
+"""The sky model, and images of the data before and after."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps, colors, ticker
+from matplotlib.figure import Figure
+
+from sagecal_cli.imaging.dirty import Image
+from sagecal_cli.imaging.picture import draw_image
+from sagecal_cli.report import style
+from sagecal_cli.report.contents import Contents, DirectionRow, by_significance
+from sagecal_cli.sky.coordinates import to_lmn
+
+_MOST_LABELS = 30
+#: Directions this many times farther out than the nearer ones get a map of their own.
+_OUTLIER_FACTOR = 4.0
+_COLOURS = np.array(colormaps["tab10"](np.arange(10)))
+
+
+def sky_figure(contents: Contents) -> Figure:
+    """Draw the sources, coloured by direction, and how well each direction is detected."""
+    position_rad = np.array([row.position_rad for row in contents.directions])
+    strongest = contents.directions[by_significance(contents.directions)[0]]
+    centre_rad = contents.survey.centre_rad if contents.survey else strongest.position_rad
+    distance_deg = np.sort(np.hypot(*_offset_deg(position_rad, centre_rad).T))
+    gaps = np.flatnonzero(distance_deg[1:] > _OUTLIER_FACTOR * np.maximum(distance_deg[:-1], 2))
+    figure = style.new_figure(4.0 if len(gaps) else 5.2)
+    *maps, ranking = figure.subplots(1, 3 if len(gaps) else 2)
+    for axes, reach_deg in zip(maps, [np.inf, *(2 * distance_deg[gaps[-1:]] + 1)], strict=True):
+        _draw_map(axes, contents, centre_rad, reach_deg)
+    origin = "the phase centre" if contents.survey else style.short(strongest.name)
+    maps[-1].set_title("The inner field")
+    maps[0].set_title(f"Offsets from {origin}")
+    _draw_significance(ranking, contents.directions)
+    return figure
+
+
+def _offset_deg(position_rad: np.ndarray, centre_rad: tuple[float, float]) -> np.ndarray:
+    """Return east and north in the equidistant projection, which holds the whole sphere."""
+    l, m, n = to_lmn(*position_rad.T, centre_rad).T
+    bearing = np.arctan2(l, m)
+    distance_deg = np.degrees(np.arctan2(np.hypot(l, m), n))
+    return distance_deg[:, None] * np.column_stack([np.sin(bearing), np.cos(bearing)])
+
+
+def _draw_map(
+    axes: Any, contents: Contents, centre_rad: tuple[float, float], reach_deg: float
+) -> None:
+    rows, catalogue = contents.directions, contents.catalogue
+    at_deg = _offset_deg(np.array([row.position_rad for row in rows]), centre_rad)
+    shown = [k for k in by_significance(rows) if np.hypot(*at_deg[k]) <= reach_deg]
+    extent_deg = np.abs(at_deg[shown]).max()
+    if catalogue:
+        inside = np.isin(catalogue.direction, shown)
+        source_deg = _offset_deg(catalogue.position_rad[inside], centre_rad)
+        flux_jy = np.abs(catalogue.flux_jy[inside])
+        area = 2 + 70 * np.sqrt(flux_jy / (flux_jy.max(initial=0) or 1))
+        colour = _COLOURS[catalogue.direction[inside] % len(_COLOURS)]
+        axes.scatter(*source_deg.T, s=area, c=colour, alpha=0.6, linewidths=0)
+        extent_deg = max(extent_deg, np.abs(source_deg).max(initial=0))
+    edges = [style.BAD if rows[k].detected is False else style.INK for k in shown]
+    ring = 190 if len(shown) <= _MOST_LABELS else 80
+    axes.scatter(*at_deg[shown].T, s=ring, facecolors="none", edgecolors=edges, linewidths=0.7)
+    for k in shown[: _MOST_LABELS if len(shown) <= _MOST_LABELS else 10]:
+        text = style.short(rows[k].name)
+        label = axes.annotate(text, at_deg[k], (7, 6), textcoords="offset points", fontsize=8)
+        label.set_in_layout(False)
+    axes.plot(0, 0, "+", color=style.MUTED, markersize=10)
+    limit = 1.2 * extent_deg if extent_deg > 1e-6 else 0.1
+    axes.set(xlim=(limit, -limit), ylim=(-limit, limit), aspect="equal")
+    axes.set(xlabel="east (degrees)", ylabel="north (degrees)")
+
+
+def _draw_significance(axes: Any, rows: list[DirectionRow]) -> None:
+    order = by_significance(rows)
+    value = np.maximum([rows[k].significance for k in order], 0.1)
+    colour = [style.BAD if rows[k].detected is False else style.AFTER for k in order]
+    axes.hlines(np.arange(len(rows)), 1, value, colors=colour, alpha=0.35)
+    axes.scatter(value, np.arange(len(rows)), c=colour, s=28 if len(rows) < 40 else 8)
+    axes.axvline(1, color=style.MUTED, linestyle="--", linewidth=1)
+    style.logarithmic(axes, "x", np.append(value, 1))
+    style.name_ticks(axes.yaxis, [rows[k].name for k in order], _MOST_LABELS)
+    axes.set(ylim=(len(rows) - 0.4, -0.6), xlabel="significance (1 is noise)")
+    axes.set_title("How well each direction is detected")
+
+
+def field_figure(contents: Contents) -> Figure | None:
+    """Draw the whole field before and after, on one scale."""
+    survey = contents.survey
+    if not survey or not survey.field:
+        return None
+    figure = style.new_figure(5.1)
+    panels = figure.subplots(1, len(survey.field), squeeze=False, sharey=True)[0]
+    marks = {style.short(row.name): row.position_rad for row in contents.directions}
+    norm = _stretch(list(survey.field.values()))
+    for axes, (stage, image) in zip(panels, survey.field.items(), strict=True):
+        drawn = draw_image(axes, image, marks if axes is panels[-1] else {})
+        drawn.set(norm=norm)
+        for ring in axes.lines:
+            ring.set(markeredgewidth=0.6, alpha=0.55)
+        for label in axes.texts:
+            label.set(in_layout=False, clip_on=True)
+        axes.grid(False)
+        axes.label_outer()
+        axes.set_title(
+            f"{stage.capitalize()}: {style.short(survey.columns[stage])}, "
+            f"peak {image.peak:.3g}, rms {image.rms:.3g}"
+        )
+    bar = figure.colorbar(drawn, ax=panels, label="Jy/beam", shrink=0.9, format="{x:g}", pad=0.02)
+    decades = 10 ** np.arange(np.ceil(np.log10(norm.linear_width / 2)), np.log10(norm.vmax))
+    bar.set_ticks([0, *decades] if len(decades) > 1 else ticker.MaxNLocator(5))
+    bar.minorticks_off()
+    return figure
+
+
+def _stretch(images: list[Image]) -> Any:
+    """Return a scale that is linear over the quieter image's noise, and logarithmic above."""
+    top = max(abs(image.peak) for image in images) or 1.0
+    width = max(3 * min(image.rms for image in images), top / 100)
+    return colors.AsinhNorm(width, vmin=-width, vmax=top)
+
+
+def closeup_figure(contents: Contents) -> Figure | None:
+    """Draw the strongest directions before and after, each image on its own scale."""
+    survey = contents.survey
+    if not survey or not survey.closeups:
+        return None
+    figure = style.new_figure(2.35 * len(survey.columns))
+    panels = figure.subplots(len(survey.columns), len(survey.closeups), squeeze=False)
+    for column, (index, images) in zip(panels.T, survey.closeups.items(), strict=True):
+        for axes, (stage, image) in zip(column, images.items(), strict=True):
+            axes.imshow(image.pixels, origin="lower", cmap="magma")
+            axes.set(xticks=[], yticks=[], xlabel=f"peak {image.peak:.3g}, rms {image.rms:.2g}")
+            axes.spines[:].set_visible(False)
+            if axes in panels[:, 0]:
+                axes.set_ylabel(stage.capitalize(), fontsize=11)
+        column[0].set_title(style.short(contents.directions[index].name), loc="center")
+    return figure

@@ -1,0 +1,107 @@
+"""How the solve went: convergence, dropped directions, suppression and time."""
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.figure import Figure
+
+from sagecal_cli.report import style
+from sagecal_cli.report.contents import Contents, spread
+from sagecal_cli.report.residual_plots import binned, clock_of
+
+_MOST_CURVES = 100
+
+
+def convergence_figure(contents: Contents) -> Figure | None:
+    """Draw how the cost falls in each cell, and how many sweeps the cells took."""
+    cells = [cell for cell in contents.run.cells if cell["convergence"] and cell["cost_after"]]
+    if not cells:
+        return None
+    figure = style.new_figure(3.4)
+    curves, counts = figure.subplots(1, 2, width_ratios=(3, 2))
+    groups = {name: [c for c in cells if c["status"] == name] for name in style.STATUS_COLOURS}
+    groups = {name: group for name, group in groups.items() if group}
+    excesses = []
+    for name, group in groups.items():
+        look = {"color": style.STATUS_COLOURS[name], "alpha": 0.8 if len(group) < 12 else 0.3}
+        for index in spread(len(group), _MOST_CURVES):
+            sweep, cost = np.array(group[index]["convergence"], float).T
+            excess = cost / (cost[-1] or np.nan) - 1
+            excesses.append(np.where(excess > 0, excess, np.nan))
+            curves.plot(sweep, excesses[-1], marker=".", markersize=3, linewidth=1, **look)
+    style.logarithmic(curves, "y", np.concatenate(excesses))
+    curves.set(xlabel="sweep", ylabel="cost / final cost − 1", title="The cost of each cell")
+    most = max(cell["sweeps"] for cell in cells)
+    counts.hist(
+        [[cell["sweeps"] for cell in group] for group in groups.values()],
+        bins=np.arange(-0.5, most + 1 + most // 40, 1 + most // 40),
+        stacked=True,
+        color=[style.STATUS_COLOURS[name] for name in groups],
+        label=list(groups),
+    )
+    counts.set(xlabel="sweeps", ylabel="cells", title="Sweeps taken")
+    counts.legend()
+    for axis in (curves.xaxis, counts.xaxis, counts.yaxis):
+        axis.set_major_locator(ticker.MaxNLocator(6, integer=True, min_n_ticks=1))
+    return figure
+
+
+def dropped_figure(contents: Contents) -> Figure | None:
+    """Draw when each direction was left out, for those that ever were."""
+    run, clock = contents.run, clock_of(contents.run)
+    names = [row.name for row in contents.directions if row.dropped_cells]
+    if not names:
+        return None
+    edges, column = binned(clock(run.cell_values("time_mjd_s")))
+    row_of = {name: index for index, name in enumerate(names)}
+    dropped, solved = np.zeros((len(names), len(edges) - 1)), np.zeros(len(edges) - 1)
+    for cell, at in zip(run.cells, column, strict=True):
+        if cell["status"] not in ("empty", "failed"):
+            solved[at] += 1
+            dropped[[row_of[name] for name in cell["dropped"]], at] += 1
+    figure = style.new_figure(min(1.5 + 0.2 * len(names), 6))
+    axes = figure.subplots()
+    percent = 100 * dropped / np.maximum(solved, 1)
+    rows = np.arange(len(names) + 1) - 0.5
+    drawn = axes.pcolormesh(edges, rows, percent, cmap="Oranges", vmin=0, vmax=100)
+    figure.colorbar(drawn, label="% of cells", pad=0.02)
+    style.name_ticks(axes.yaxis, names, 40)
+    axes.set(xlabel=clock.label, ylim=(rows[-1], rows[0]))
+    axes.grid(False)
+    return figure
+
+
+def suppression_figure(contents: Contents) -> Figure | None:
+    """Draw the share of a faint source's flux that the fit absorbs, by baseline length."""
+    measured = [item for item in contents.run.suppression if item["by_baseline"]]
+    if not measured:
+        return None
+    figure = style.new_figure(3.2)
+    axes = figure.subplots()
+    look = {"color": style.AFTER, "marker": "o", "markersize": 4}
+    lengths = []
+    for index in spread(len(measured), _MOST_CURVES):
+        bins = measured[index]["by_baseline"]
+        low, high, share = np.array(
+            [[item[key] for item in bins] for key in ("uv_min", "uv_max", "share")], float
+        )
+        lengths.append(np.where(low > 0, np.sqrt(low * high), high / 2))
+        axes.plot(lengths[-1], 100 * share, alpha=1 if len(measured) == 1 else 0.4, **look)
+    overall = 100 * contents.run.suppression_share
+    axes.axhline(overall, color=style.BEFORE, linestyle="--", label=f"overall, {overall:.1f}%")
+    axes.axhline(0, color=style.MUTED, linewidth=0.8)
+    style.logarithmic(axes, "x", np.concatenate(lengths))
+    axes.set(xlabel="baseline length (wavelengths)", ylabel="faint flux absorbed (%)")
+    axes.legend()
+    return figure
+
+
+def stage_figure(contents: Contents) -> Figure:
+    """Draw the time that each stage took."""
+    stages = sorted(contents.run.summary["stage_s"].items(), key=lambda item: item[1])
+    figure = style.new_figure(0.8 + 0.25 * len(stages))
+    axes = figure.subplots()
+    bars = axes.barh([name for name, _ in stages], [s for _, s in stages], color=style.AFTER)
+    axes.bar_label(bars, [f"{s:.2f} s" if s < 100 else f"{s:,.0f} s" for _, s in stages], padding=4)
+    axes.set(xlabel="seconds", xmargin=0.08)
+    axes.grid(False, axis="y")
+    return figure

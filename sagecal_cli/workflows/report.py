@@ -1,0 +1,133 @@
+"""Make the HTML report of a calibration."""
+
+import itertools
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sagecal_cli.core.errors import InputError, SagecalError, import_extra
+from sagecal_cli.core.events import Listener, Notice, ignore
+from sagecal_cli.core.options import build
+from sagecal_cli.core.settings.report import ReportSettings
+from sagecal_cli.core.settings.resources import ResourceSettings
+from sagecal_cli.io.atomic import atomic_path
+from sagecal_cli.report.contents import (
+    Catalogue,
+    Contents,
+    DirectionRow,
+    Json,
+    Run,
+    Verdict,
+    by_significance,
+)
+from sagecal_cli.sky.model import Sky
+from sagecal_cli.workflows.outputs import check_output_files
+from sagecal_cli.workflows.reporting import rows
+from sagecal_cli.workflows.reporting.files import Locator, read_summary
+from sagecal_cli.workflows.reporting.gain_cuts import cut_gains
+from sagecal_cli.workflows.reporting.survey import Targets, survey_data
+from sagecal_cli.workflows.reporting.verdict import judge
+from sagecal_cli.workflows.resources import allowed_threads, using_threads
+
+_CLOSEUP_COUNT = 5
+
+
+def report(
+    summary: str | os.PathLike[str], *, listener: Listener = ignore, **options: Any
+) -> Verdict:
+    """Write the report of an earlier calibration, from its summary, and return the verdict.
+
+    ``options`` are the flags of ``sagecal-cli report``. Whatever has gone of the files that the
+    summary names is left out, with a note on the page and a warning to ``listener``.
+    """
+    settings, path = build(ReportSettings, options), Path(summary)
+    require_plots("A report")
+    locate = Locator(read_summary(path), path)
+    output = settings.output or path.with_suffix(".html")
+    named = [locate.summary["settings"].get(key) for key in ("sky", "clusters")]
+    named += [band["solutions"] for band in locate.summary["observations"]]
+    inputs = [path, *(locate(name) for name in named if name)]
+    check_output_files([("--output", output)], inputs)
+    if settings.plots:
+        _make_folder(settings.plots)
+    with using_threads(allowed_threads(ResourceSettings()), listener):
+        contents = gather(locate, None)
+    for note in contents.notes:
+        listener(Notice("warning", note))
+    _write(contents, output, settings.plots, listener)
+    return contents.verdict
+
+
+def require_plots(purpose: str) -> None:
+    """Raise InputError unless all that a report needs is installed."""
+    for module in ("matplotlib", "ducc0", "jinja2"):
+        import_extra(module, "plots", purpose)
+
+
+def report_finished_job(summary: Json, sky: Sky, output: Path, listener: Listener) -> None:
+    """Write the report of a job that has just finished. If that fails, the job still stands."""
+    try:
+        with using_threads(summary["threads"], listener):
+            contents = gather(Locator(summary, None), sky)
+        _write(contents, output, None, listener)
+    except Exception as error:
+        reason = error if isinstance(error, SagecalError) else f"{type(error).__name__}: {error}"
+        saved = summary["settings"]["summary"]
+        remedy = f"\nTo try again: sagecal-cli report {saved}" if saved else ""
+        text = f"The calibration is complete, but its report was not written. {reason}{remedy}"
+        listener(Notice("warning", text))
+    else:
+        level = contents.verdict.level
+        listener(Notice("info" if level == "good" else "warning", contents.verdict.sentence))
+
+
+def gather(locate: Locator, sky: Sky | None) -> Contents:
+    """Read all that the page shows. Without a ``sky``, the catalogue is read again."""
+    run, notes = Run(locate.summary), list[str]()
+    directions = rows.direction_rows(run)
+    sky = sky or rows.reread_sky(run, locate, notes)
+    catalogue = rows.catalogue_of(run, sky) if sky and sky.directions else None
+    survey = survey_data(run, locate, _targets(directions, catalogue), notes)
+    gains = cut_gains(run, locate, notes)
+    stations = rows.station_rows(run, directions, gains)
+    verdict = judge(run, stations, survey.powers if survey else None)
+    notes = list(dict.fromkeys(notes))
+    return Contents(run, verdict, directions, stations, catalogue, survey, gains, notes)
+
+
+def _targets(directions: list[DirectionRow], catalogue: Catalogue | None) -> Targets:
+    peak_rad = np.array([row.position_rad for row in directions])
+    field_rad = peak_rad
+    if catalogue:
+        peak_rad[: len(catalogue.peak_rad)] = catalogue.peak_rad
+        field_rad = np.concatenate([peak_rad, catalogue.position_rad])
+    strongest = by_significance(directions)[:_CLOSEUP_COUNT]
+    return Targets(field_rad, {k: (peak_rad[k, 0], peak_rad[k, 1]) for k in strongest})
+
+
+def _make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{folder}: this folder could not be made ({error.strerror}).\n"
+            "Give --plots another name."
+        ) from error
+    check_output_files([("--plots", folder / "sky.png")], [])
+
+
+def _write(contents: Contents, output: Path, folder: Path | None, listener: Listener) -> None:
+    from sagecal_cli.report import page
+
+    plots = page.draw_plots(contents)
+    with atomic_path(output) as temporary:
+        # A file's name may hold bytes that are not text.
+        temporary.write_text(page.render_page(contents, plots), "utf-8", "replace")
+    listener(Notice("info", f"Wrote the report {output}"))
+    if folder:
+        for name, png in itertools.chain(plots.items(), page.draw_gain_plots(contents)):
+            with atomic_path(folder / f"{name}.png") as temporary:
+                temporary.write_bytes(png)
+        listener(Notice("info", f"Saved the plots in {folder}"))

@@ -1,0 +1,1 @@
+"""Gathers what a report shows, from the files that a calibration left."""

@@ -1,0 +1,110 @@
+"""Cuts through the saved gains, along time and along frequency, at a cell near the middle."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from sagecal_cli.core.errors import SagecalError
+from sagecal_cli.core.gains import Gains
+from sagecal_cli.core.text import listing
+from sagecal_cli.io.solutions.files import read_solutions
+from sagecal_cli.predict.lookup import direction_index
+from sagecal_cli.report.contents import GainCut, Json, Run, spread
+from sagecal_cli.workflows.reporting.files import Locator, first_line
+
+#: Directions times stations times steps, in all cuts. Each takes under 6 bytes of the page.
+MOST_GAINS = 400_000
+_MOST_STEPS = 200
+#: Limits on the files that are read for one cut.
+_MOST_FILES, _MOST_FILE_BYTES = 64, 1_000_000_000
+#: Frequencies that differ by less than this share are one, as after a Doppler correction.
+_SAME_FREQUENCY = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class _Line:
+    """The cells that lie on a cut: their observations, and their distinct positions along it."""
+
+    axis: Literal["time", "frequency"]
+    held_at: float
+    bands: list[Json]
+    positions: set[float]
+
+
+def cut_gains(run: Run, locate: Locator, notes: list[str]) -> list[GainCut]:
+    """Return the cuts that have more than one step, or else one. ``notes`` gets what is missing."""
+    gone = locate.missing(band["solutions"] for band in run.bands)
+    if gone:
+        notes.append(f"Not found, and so left out of the gains: {listing(gone)}.")
+    bands = [band for band in run.bands if band["solutions"] not in gone]
+    if not bands:
+        return []
+    in_time, in_frequency = _lines(bands)
+    parts = max(direction["subintervals"] for direction in bands[0]["directions"])
+    lines = [in_time] * (len(in_time.positions) * parts > 1)
+    lines += [in_frequency] * (len(in_frequency.positions) > 1)
+    room = MOST_GAINS // (len(bands[0]["directions"]) * len(run.station_names))
+    most_steps = min(_MOST_STEPS, max(1, room // max(len(lines), 1)))
+    cuts = [_cut(run, line, most_steps, locate, notes) for line in lines or [in_time]]
+    return [cut for cut in cuts if cut]
+
+
+def _lines(bands: list[Json]) -> tuple[_Line, _Line]:
+    cells = [(band, cell) for band in bands for cell in band["cells"]]
+    time_s, freq_hz, interval_s = np.array(
+        [(cell["time_mjd_s"], cell["freq_hz"], band["interval_s"]) for band, cell in cells]
+    ).T
+    distance = sum(np.abs(x - np.median(x)) / (np.ptp(x) or 1) for x in (time_s, freq_hz))
+    unsolved = np.array([cell["status"] in ("empty", "failed") for _, cell in cells])
+    middle = np.lexsort((distance, unsolved))[0]
+
+    def bands_along(position: np.ndarray, on_line: np.ndarray) -> tuple[list[Json], set[float]]:
+        order = np.flatnonzero(on_line)[np.argsort(position[on_line], kind="stable")]
+        by_file = {cells[index][0]["solutions"]: cells[index][0] for index in order}
+        return list(by_file.values()), set(position[on_line])
+
+    same_freq = np.abs(freq_hz / freq_hz[middle] - 1) < _SAME_FREQUENCY
+    same_time = np.abs(time_s - time_s[middle]) <= interval_s / 2
+    return (
+        _Line("time", float(freq_hz[middle]), *bands_along(time_s, same_freq)),
+        _Line("frequency", float(time_s[middle]), *bands_along(freq_hz, same_time)),
+    )
+
+
+def _cut(
+    run: Run, line: _Line, most_steps: int, locate: Locator, notes: list[str]
+) -> GainCut | None:
+    paths = [locate(band["solutions"]) for band in line.bands]
+    affordable = _MOST_FILE_BYTES // max(path.stat().st_size + 1 for path in paths)
+    chosen = spread(len(paths), min(_MOST_FILES, most_steps, affordable))
+    parts, step_count = [], 0
+    for index in chosen:
+        try:
+            at, diagonal = _line_of(read_solutions(paths[index]), paths[index], line, run)
+        except SagecalError as error:
+            notes.append(f"Left out of the gains: {first_line(error)}.")
+            continue
+        steps = spread(len(at), most_steps // len(chosen))
+        parts.append((at[steps], diagonal[..., steps]))
+        step_count += len(at)
+    if not parts:
+        return None
+    at, first = np.unique(np.concatenate([at for at, _ in parts]), return_index=True)
+    diagonal = np.concatenate([values for _, values in parts], axis=-1)[..., first]
+    return GainCut(line.axis, at, line.held_at, diagonal, max(step_count, len(line.positions)))
+
+
+def _line_of(gains: Gains, path: Path, line: _Line, run: Run) -> tuple[np.ndarray, np.ndarray]:
+    """Return one file's positions and diagonals, with the run's directions and stations."""
+    if line.axis == "time":
+        at, jones = gains.time_s, gains.jones[:, np.abs(gains.freq_hz - line.held_at).argmin()]
+    else:
+        at, jones = gains.freq_hz, gains.jones[np.abs(gains.time_s - line.held_at).argmin()]
+    directions = [direction_index(gains, d["name"], str(path)) for d in run.bands[0]["directions"]]
+    stations = run.station_index(list(gains.stations.names))
+    own = jones.diagonal(axis1=-2, axis2=-1)[:, stations >= 0][:, :, directions]
+    diagonal = np.full((len(directions), 2, len(run.station_names), len(at)), np.nan, np.complex64)
+    diagonal[:, :, stations[stations >= 0]] = own.transpose(2, 3, 1, 0)
+    return at, diagonal

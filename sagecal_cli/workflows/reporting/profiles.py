@@ -1,0 +1,108 @@
+"""The power of the data, the residual and the noise, by baseline length, time and frequency.
+
+A power is Σ w·|V|² / Σ w. The noise comes from pairs of neighbouring samples of one baseline,
+which share their sky but not their noise:
+
+    noise = Σ h·|V₁ − V₂|² / Σ 2h        h = w₁·w₂ / (w₁ + w₂)
+
+Neighbours in time are preferred, since many correlators smooth across channels. Sky whose fringe
+turns between the two counts as noise, so the estimate errs on the high side.
+"""
+
+import numpy as np
+
+from sagecal_cli.core.chunk import Chunk
+from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
+from sagecal_cli.report.contents import Powers, Profile
+
+_COUNT, _WEIGHT, _BEFORE, _AFTER, _PAIR_WEIGHT, _PAIR_POWER = range(6)
+_BINS_PER_DECADE = 10
+_MOST_BINS = 240
+#: A bin with fewer values than this would show mostly its own scatter.
+_LEAST_VALUES = 16
+_LEAST_VALUES_FOR_NOISE = 1000
+
+
+class PowerSums:
+    """Adds up chunks. ``stages`` says which of "before" and "after" they will have."""
+
+    def __init__(self, stages: list[str]) -> None:
+        self._stages = stages
+        self._parts: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
+
+    def add(self, chunk: Chunk, vis: dict[str, np.ndarray], noise_stage: str) -> None:
+        """Add the visibilities of each stage, with the chunk's sampling and weights."""
+        sampling, weight = chunk.sampling, chunk.weight.astype(float)
+        sums = np.zeros((6, *sampling.shape))
+        sums[_COUNT], sums[_WEIGHT] = np.count_nonzero(weight, axis=2), weight.sum(axis=2)
+        for stage in self._stages:
+            usable = np.where(weight > 0, vis[stage], 0).astype(complex)
+            sums[_BEFORE if stage == "before" else _AFTER] = _weighted_power(weight, usable)
+            if stage == noise_stage:
+                _add_pairs(chunk, usable, weight, sums)
+        length = np.outer(np.hypot(*sampling.uvw_m.T[:2]), sampling.freq_hz / SPEED_OF_LIGHT_M_S)
+        length_bin = np.round(_BINS_PER_DECADE * np.log10(np.maximum(length, 0.01)))
+        for axis, key, values in (
+            ("length", length_bin.ravel(), sums.reshape(6, -1)),
+            ("time", sampling.time_s, sums.sum(axis=2)),
+            ("freq", sampling.freq_hz, sums.sum(axis=1)),
+        ):
+            self._parts.setdefault(axis, []).append(_grouped(key, values))
+
+    def profile(self, axis: str) -> Profile:
+        """Return the rms against "length", "time" or "freq"."""
+        at, sums = self._merged(axis)
+        if axis == "length":
+            at = 10 ** (at / _BINS_PER_DECADE)
+        elif len(at) > _MOST_BINS:
+            step = np.ptp(at) / _MOST_BINS
+            at, sums = _grouped(at[0] + step * np.round((at - at[0]) / step), sums)
+        sums[:, sums[_COUNT] < min(_LEAST_VALUES, sums[_COUNT].max())] = np.nan
+        return Profile(at, *np.sqrt(self._powers(sums)))
+
+    def powers(self) -> Powers | None:
+        """Return the powers of all that was added, unless that is too little to tell the noise."""
+        total = self._merged("freq")[1].sum(axis=1)
+        data, residual, noise = self._powers(total)
+        enough = total[_COUNT] >= _LEAST_VALUES_FOR_NOISE and noise > 0
+        return Powers(float(data), float(residual), float(noise)) if enough else None
+
+    @property
+    def mean_weight(self) -> float:
+        total = self._merged("freq")[1].sum(axis=1)
+        return float(total[_WEIGHT] / max(total[_COUNT], 1))
+
+    def _merged(self, axis: str) -> tuple[np.ndarray, np.ndarray]:
+        keys, sums = zip(*self._parts[axis], strict=True)
+        return _grouped(np.concatenate(keys), np.concatenate(sums, axis=1))
+
+    def _powers(self, sums: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            powers = sums[[_BEFORE, _AFTER, _PAIR_POWER]] / sums[[_WEIGHT, _WEIGHT, _PAIR_WEIGHT]]
+        powers[:2][[stage not in self._stages for stage in ("before", "after")]] = np.nan
+        return powers
+
+
+def _weighted_power(weight: np.ndarray, vis: np.ndarray) -> np.ndarray:
+    return np.einsum("rcx,rcx->rc", weight, vis.real**2 + vis.imag**2)
+
+
+def _add_pairs(chunk: Chunk, vis: np.ndarray, weight: np.ndarray, sums: np.ndarray) -> None:
+    """Book each pair's terms of the noise, half to each of its samples."""
+    same_baseline = (np.diff(chunk.sampling.ant1) == 0) & (np.diff(chunk.sampling.ant2) == 0)
+    in_time = same_baseline.any()
+    one, two = (np.s_[:-1, :], np.s_[1:, :]) if in_time else (np.s_[:, :-1], np.s_[:, 1:])
+    joint = weight[one] * weight[two] / np.maximum(weight[one] + weight[two], np.finfo(float).tiny)
+    if in_time:
+        joint[~same_baseline] = 0
+    pair_weight, power = joint.sum(axis=2), _weighted_power(joint, vis[one] - vis[two]) / 2
+    for side in (one, two):
+        sums[_PAIR_WEIGHT][side] += pair_weight
+        sums[_PAIR_POWER][side] += power
+
+
+def _grouped(key: np.ndarray, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct keys, and the total of each row of ``sums`` for each of them."""
+    distinct = np.unique(key)
+    group = distinct.searchsorted(key)
+    return distinct, np.array([np.bincount(group, row, len(distinct)) for row in sums])

@@ -1,0 +1,165 @@
+"""Judges a calibration in one sentence, and says what to try next.
+
+The job's own warnings are passed on as they are. Two faults need more than the summary: a wrong
+sky, whose free gains still fit much of the real one, shows in a residual well above the noise;
+and a station that records only noise shows in gains near 0.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from sagecal_cli.core.text import listing
+from sagecal_cli.report.contents import Level, Powers, Run, StationRow, Verdict, percent
+
+#: Below this ratio of rms, the residual is noise as far as its estimate can tell.
+_NOISE_LIKE = 1.2
+#: Shares of the signal's power that stay in the residual: worth a look, and too much to trust.
+_SOME_UNEXPLAINED, _MUCH_UNEXPLAINED = 0.02, 0.1
+_NOTABLE_SUPPRESSION = 0.1
+_MOST_CLAUSES, _MOST_ADVICE = 2, 12
+#: How the job's warnings on a sky that does not match begin.
+_SKY_WARNINGS: dict[str, Level] = {"The sky does not": "bad", "The sky may not": "caution"}
+_STATION_FAULTS = {
+    "no data": (
+        ("has no usable data", "have no usable data"),
+        "Check whether {} should be wholly flagged. Such a station has invalid gains, and its "
+        "baselines stay out of the fit, so the other stations are not affected.",
+    ),
+    "no signal": (
+        ("records no signal", "record no signal"),
+        "Flag {} and calibrate again. The gains are near zero there, so correcting with them "
+        "blows up the noise.",
+    ),
+    "noisy": (
+        ("has a far higher residual than the rest", "have far higher residuals than the rest"),
+        "Look for interference or wrong weights on {}, flag what you find, and calibrate again.",
+    ),
+}
+
+
+@dataclass(frozen=True)
+class _Finding:
+    """``clause`` is for the verdict's sentence and ``advice`` for its list; either may be empty."""
+
+    level: Level
+    clause: str
+    advice: str = ""
+
+
+def judge(run: Run, stations: list[StationRow], powers: Powers | None) -> Verdict:
+    """Return the verdict. ``powers`` is None if the visibilities could not be read."""
+    warnings = list(_warnings(run))
+    if run.count("empty") == len(run.cells):
+        advice = "Check the flags and the weights, and --uv-min and --uv-max."
+        return Verdict("bad", "Nothing was calibrated: no sample is usable.", (advice,))
+    findings = [item for item in warnings if item.clause][:1]
+    if powers and not findings:
+        findings += _unexplained(run, powers)
+    findings += [*_cells(run), *_stations(run, stations), *_suppression(run), *warnings]
+    findings = sorted(dict.fromkeys(findings), key=lambda item: item.level != "bad")
+    if not findings:
+        return _good(run, powers)
+    clauses = list(dict.fromkeys(item.clause for item in findings if item.clause))[:_MOST_CLAUSES]
+    clauses = clauses or [f"the gains were solved, with {_counted(len(warnings), 'warning')}"]
+    sentence = "; also, ".join(clauses)
+    steps = [item.advice for item in findings if item.advice]
+    if len(steps) > _MOST_ADVICE:
+        steps[_MOST_ADVICE:] = [f"The summary has {len(steps) - _MOST_ADVICE} more warnings."]
+    return Verdict(findings[0].level, f"{sentence[0].upper()}{sentence[1:]}.", tuple(steps))
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def _good(run: Run, powers: Powers | None) -> Verdict:
+    residual = f"the residual is {percent(run.residual_share)} of the data"
+    steps = []
+    if powers and powers.residual_over_noise < _NOISE_LIKE:
+        residual += ", at the level of the noise"
+    elif powers:
+        residual += f" and {powers.residual_over_noise:.1f} times the noise"
+        steps.append("To go deeper, add fainter sources to the model, or shorten --interval.")
+    else:
+        steps.append(
+            "The residual could not be compared with the noise, which is what shows a wrong sky. "
+            "Look at an image of it."
+        )
+    columns = [name for name in run.summary["columns"].values() if name]
+    steps.append(f"Image {' or '.join(columns)}." if columns else "Apply the gains to the data.")
+    if not run.suppression:
+        steps.append("If faint sources matter to you, run with --measure-suppression.")
+    sentence = f"The calibration worked: every cell with data was solved, and {residual}."
+    return Verdict("good", sentence, tuple(steps))
+
+
+def _unexplained(run: Run, powers: Powers) -> Iterator[_Finding]:
+    # Nothing is subtracted in a cell that failed, which is no fault of the sky.
+    failed_share = run.count("failed") / (len(run.cells) - run.count("empty"))
+    share, ratio = powers.unexplained - failed_share, powers.residual_over_noise
+    if ratio < _NOISE_LIKE or share < _SOME_UNEXPLAINED:
+        return
+    much = share >= _MUCH_UNEXPLAINED
+    yield _Finding(
+        "bad" if much else "caution",
+        f"the sky model {'looks' if much else 'may be'} wrong or incomplete: the residual is "
+        f"{ratio:.1f} times the noise, and holds {powers.unexplained:.0%} of the signal's power",
+        "Check that the catalogue is for this field and frequency, and add any sources that stand "
+        "out in the image after. If it is right, the gains may change within a cell: try a shorter "
+        "--interval or fewer --channels. If you meant to subtract only part of the sky, such a "
+        "residual is to be expected.",
+    )
+
+
+def _cells(run: Run) -> Iterator[_Finding]:
+    total = _counted(len(run.cells), "cell")
+    if count := run.count("failed", "worse"):
+        yield _Finding("bad", f"{count} of {total} could not be solved or came out worse")
+    if count := run.count("unconverged"):
+        yield _Finding("caution", f"{count} of {total} did not converge")
+
+
+def _stations(run: Run, stations: list[StationRow]) -> Iterator[_Finding]:
+    for fault, ((one, several), advice) in _STATION_FAULTS.items():
+        if rows := [row for row in stations if row.fault == fault]:
+            names = [row.name for row in rows]
+            clause = f"stations {listing(names, 3)} {several}"
+            clause = clause if len(names) > 1 else f"station {names[0]} {one}"
+            if min(row.fault_count for row in rows) < len(run.bands):
+                clause += " in some observations"
+            yield _Finding("caution", clause, advice.format(listing(names)))
+
+
+def _suppression(run: Run) -> Iterator[_Finding]:
+    if run.suppression_share > _NOTABLE_SUPPRESSION:
+        yield _Finding(
+            "caution",
+            f"the gains absorb {run.suppression_share:.0%} of the faint sky",
+            "To keep more of the faint sky, use --cross-fit or --consensus, or fewer directions.",
+        )
+
+
+def _warnings(run: Run) -> Iterator[_Finding]:
+    """Yield the job's warnings, each kind once, except those that `_stations` covers."""
+    alike: dict[str, list[tuple[str, str]]] = {}
+    for band in run.bands:
+        lists = [band[key] for key in ("dead_stations", "noisy_stations") if band[key]]
+        for text in band["warnings"]:
+            if not text.endswith(tuple(f" {listing(names)}." for names in lists)):
+                kind = re.sub(r"\d+", "", text.partition(":")[0])
+                alike.setdefault(kind, []).append((run.label(band), text))
+    for (place, text), *others in alike.values():
+        level = next((v for start, v in _SKY_WARNINGS.items() if text.startswith(start)), None)
+        clause = text[0].lower() + text[1:].rpartition(". ")[0] if level else ""
+        if len(run.bands) > 1:
+            place += f" and {len(others)} more" if others else ""
+            clause = clause and f"in {place}, {clause}"
+            text = f"{place}: {text}"
+        elif level:
+            text = text.rpartition(". ")[2]
+        yield _Finding(level or "caution", clause, text)
+    of_bands = tuple({text for band in run.bands for text in band["warnings"]})
+    for text in run.summary["warnings"]:
+        if not text.endswith(of_bands):
+            yield _Finding("caution", "", text)
