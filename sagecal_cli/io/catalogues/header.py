@@ -5,7 +5,7 @@ import itertools
 import re
 from collections.abc import Collection, Iterator
 
-from sagecal_cli.io.catalogues.table import Layout, Rows, batches, find_separator
+from sagecal_cli.io.catalogues.table import Layout, Rows, batches, check_width, find_separator
 from sagecal_cli.io.catalogues.text import (
     Line,
     TextFile,
@@ -74,7 +74,7 @@ def parse_header(file: TextFile, header: Line, known: Collection[str]) -> Layout
             )
         position = match.end()
         seen.add(name)
-        if name not in known and not name.startswith("dummy") and len(seen) < 100:
+        if name not in known and not name.startswith("dummy"):
             file.warn(f"the field {quoted(match[1])} is ignored.{suggest(name, known)}", number)
         if match[3] is not None:
             defaults[name] = match[3].strip("'\"").strip()
@@ -83,6 +83,7 @@ def parse_header(file: TextFile, header: Line, known: Collection[str]) -> Layout
             unnamed = max(match[4].count(",") + match[4].count(";") - 1, 0)
             fields += [name] + ["dummy"] * unnamed
             gaps += [match[4]] * (1 + unnamed)
+            check_width(file.at(number), fields)
     return Layout(tuple(fields), defaults, *_separators(gaps[:-1]))
 
 
@@ -94,12 +95,15 @@ def _separators(gaps: list[str]) -> tuple[str | None, tuple[str | None, ...]]:
 
 
 def rows_under(
-    file: TextFile, header: Line, known: Collection[str]
+    file: TextFile, header: Line, known: Collection[str], declared: bool = True
 ) -> Iterator[tuple[Layout, Rows]]:
-    """Yield the rows of a file. In catalogues joined end to end, each format line holds in turn."""
+    """Yield the rows of a file. In catalogues joined end to end, each format line holds in turn.
+
+    Unless the header is ``declared`` by a line of its own, its number is that of the first row.
+    """
     file.skip_titles(header[0])
     commented = any(n == header[0] and _is_commented_out(line) for n, line in file.head)
-    lines = file.lines(header[0] + 1)
+    lines = file.lines(header[0] + declared)
     headers = [header]
     while headers:
         layout = parse_header(file, headers.pop(), known)

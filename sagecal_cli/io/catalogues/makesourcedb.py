@@ -13,6 +13,7 @@ from sagecal_cli.io.catalogues.text import Line, TextFile, count_numbers, words
 from sagecal_cli.sky.model import Frame, Shape, Sources, Spectrum
 
 _DEFAULT_FIELDS = "Name, Type, Ra, Dec, I, Q, U, V, MajorAxis, MinorAxis, Orientation"
+_REQUIRED = ("name", "ra", "dec", "i")
 _WSCLEAN_FIELDS = (
     "name type ra dec i spectralindex logarithmicsi referencefrequency majoraxis minoraxis "
     "orientation"
@@ -30,27 +31,27 @@ _MOVES = {"j2000": 0, "icrs": 0} | dict.fromkeys(_BODIES, 1)
 
 
 def recognises(file: TextFile) -> bool:
-    return _header(file) is not None
+    return bool(find_header(file, _REQUIRED, file.head_data) or _implied_header(file))
 
 
-def _header(file: TextFile) -> Line | None:
-    if header := find_header(file, ("name", "ra", "dec", "i"), file.head_data):
-        return header
+def _implied_header(file: TextFile) -> Line | None:
+    """Return the first row of a file that has no format line, with the fields that it must have."""
     for number, line in file.head_data:
         cells = [*line[:2000].lower().replace('"', "").split(","), ""]
         typed = cells[1].strip() in (*_SHAPES, "") and len(cells) > 4
         if (typed or set(words(line[:2000].lower())[1:2]) & set(_SHAPES)) and count_numbers(line):
-            comment = find_header(file, ("name", "type", "ra", "dec", "i"), file.head)
-            return number - 1, comment[1] if comment else _DEFAULT_FIELDS
+            comment = find_header(file, (*_REQUIRED, "type"), file.head)
+            return number, comment[1] if comment else _DEFAULT_FIELDS
     return None
 
 
 def read(file: TextFile, angle_unit: str | None) -> Catalogue:
-    header = _header(file)
+    declared = find_header(file, _REQUIRED, file.head_data)
+    header = declared or _implied_header(file)
     assert header is not None
     collector = Collector(file, angle_unit)
     format = "makesourcedb"
-    for layout, rows in rows_under(file, header, _KNOWN):
+    for layout, rows in rows_under(file, header, _KNOWN, bool(declared)):
         for needed in (("name",), ("ra", "rah", "rad"), ("dec", "decd", "dech")):
             if not any(field in rows for field in needed):
                 raise file.at(header[0]).error(

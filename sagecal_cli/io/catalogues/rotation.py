@@ -25,11 +25,11 @@ def fraction_from_stokes(
 
     Where that is 0 they hold at the reference frequency.
     """
-    flux_jy = sources.stokes_jy[:, 0].copy()
-    for value_m in np.unique(wavelength_m[wavelength_m > 0]):
-        chosen = wavelength_m == value_m
-        frequency_hz = np.array([SPEED_OF_LIGHT_M_S / value_m])
-        flux_jy[chosen] = stokes_at(sources.take(chosen), frequency_hz)[:, 0, 0]
+    # Each source has its own frequency, so count frequencies in units of that.
+    relative = np.where(
+        wavelength_m > 0, sources.ref_freq_hz * wavelength_m / SPEED_OF_LIGHT_M_S, 1
+    )
+    flux_jy = stokes_at(dataclasses.replace(sources, ref_freq_hz=relative), 1.0)[:, 0, 0]
     wavelength_m = np.where(wavelength_m > 0, wavelength_m, reference_wavelength_m(sources))
     rows.refuse(
         (wavelength_m == 0) & (measure_rad_m2 != 0),

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.limits import MAX_SPECTRAL_TERMS
+from sagecal_cli.core.limits import MAX_COLUMNS, MAX_SPECTRAL_TERMS
 from sagecal_cli.io.catalogues.text import Line, Place, quoted, suggest
 
 BATCH_ROWS = 2000
@@ -174,6 +174,14 @@ def _floats(cells: Sequence[str]) -> np.ndarray:
     if cells and cells[0] == cells[-1] and cells.count(cells[0]) == len(cells):
         return np.full(len(cells), float(cells[0]))
     return np.fromiter(map(float, cells), float, len(cells))
+
+
+def check_width(place: Place, fields: Sequence[str]) -> None:
+    if len(fields) > MAX_COLUMNS:
+        raise place.error(
+            f"the format line is past the limit of {MAX_COLUMNS:,} columns.",
+            "Remove those that do not describe the sources.",
+        )
 
 
 def find_separator(lines: Iterable[Line]) -> str | None:

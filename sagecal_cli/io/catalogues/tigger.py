@@ -9,11 +9,11 @@ from sagecal_cli.io.catalogues.angles import ARCSEC_RAD, DEGREE_RAD, HOUR_RAD, f
 from sagecal_cli.io.catalogues.catalogue import Catalogue, Collector
 from sagecal_cli.io.catalogues.rotation import fraction_from_stokes, with_rotation
 from sagecal_cli.io.catalogues.sagecal import natural_to_decimal
-from sagecal_cli.io.catalogues.table import Layout, Rows, batches, find_separator
+from sagecal_cli.io.catalogues.table import Layout, Rows, batches, check_width, find_separator
 from sagecal_cli.io.catalogues.text import Line, TextFile, quoted, suggest, words
 from sagecal_cli.sky.model import Shape, Sources, Spectrum
 
-_HEADER = re.compile(r'[\s"]*#?\s*format\s*:(.*)', re.I)
+_HEADER = re.compile(r'[\s"#]*format\s*:(.*)', re.I)
 _UNITS_RAD = {"rad": 1.0, "h": HOUR_RAD, "d": DEGREE_RAD, "m": 60 * ARCSEC_RAD, "s": ARCSEC_RAD}
 _TERMS = ("spi", *(f"spi{order}" for order in range(2, 10)))
 _KNOWN = {
@@ -61,11 +61,12 @@ def _fields(file: TextFile, header: Line) -> tuple[str, ...]:
     place = file.at(header[0])
     if "i" not in fields or not {"dec_d", "dec_rad"}.intersection(fields):
         raise place.error("the format line lacks i or dec_d.", "Write: #format: name ra_d dec_d i")
+    check_width(place, fields)
     if "shapelet_coeffs" in fields:
         raise place.error("Tigger's shapelets are not supported.", "Use a SAGECal sky file.")
     if repeated := [field for field in sorted(_KNOWN) if fields.count(field) > 1]:
         raise place.error(f"the format line repeats {repeated[0]}.", "Name each column once.")
-    for field in fields[:100]:
+    for field in fields:
         if field not in _KNOWN and not _UNUSED.match(field):
             file.warn(f"the column {quoted(field)} is ignored.{suggest(field, _KNOWN)}", header[0])
     return fields

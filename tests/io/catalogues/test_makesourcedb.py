@@ -82,6 +82,11 @@ def test_every_way_to_name_the_fields(tmp_path, text):
     assert position_deg(sky) == pytest.approx([15, 2])
 
 
+def test_a_damaged_first_row_is_not_taken_for_a_title(tmp_path):
+    with pytest.raises(InputError, match=r"line 1: .* looks like data"):
+        read(tmp_path, "a, PIONT, 1:0:0, 2.0.0, 3\nb, POINT, 1:0:0, 2.0.0, 3")
+
+
 def test_joined_catalogues_each_keep_their_format_line(tmp_path):
     sky, _ = read(tmp_path, f"{MAKESOURCEDB}\ufeffformat = Name, I, Ra, Dec\nx, 7, 1:0:0, 2.0.0\n")
     assert sky.sources.stokes_jy[:, 0].tolist() == [10, 4, 2.5, 7]
@@ -154,6 +159,7 @@ def test_sources_without_a_patch_are_directions_with_unique_names(tmp_path):
         ("[-0.8]", "[-0.8", "line 4: .* bracket"),
         ("[-0.8]", str([1] * 33), "line 4: .* limit of 32"),
         ("='150e6'", "", "line 3: .* no reference frequency"),
+        ("Q, U", "Q" + "," * 1000 + "U", "line 1: .* 1,000 columns"),
         ("Q, U", "Q, Q", "line 1: .* repeats"),
         ("Dec,", "Dc,", "line 1: .* no Dec field"),
         ("P3, POINT, B", ", POINT, ", "line 6: .* neither"),
