@@ -25,3 +25,16 @@ def real_ms(shared, tmp_path):
         return tmp_path / name
 
     return unpack
+
+
+@pytest.fixture(scope="session")
+def pristine_observation(tmp_path_factory):
+    from tests.observations import observe
+
+    return observe(tmp_path_factory.mktemp("pristine") / "observation")
+
+
+@pytest.fixture
+def obs(pristine_observation, tmp_path):
+    """A fresh copy of a small simulated observation; see `tests.observations`."""
+    return pristine_observation.copy(tmp_path / "observation")

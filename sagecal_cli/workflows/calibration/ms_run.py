@@ -15,7 +15,7 @@ from sagecal_cli.core.options import flags_of
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.workflows.calibration.band_run import BandRun
+from sagecal_cli.workflows.calibration.band_run import BandRun, FinishedTile
 from sagecal_cli.workflows.calibration.diagnosis import outcome_warnings, planning_warnings
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.plan import Band, check_memory, plan_bands
@@ -89,6 +89,7 @@ def calibrate_ms(
                 with contextlib.closing(run.finish_tiles()) as tiles:
                     for finished in tiles:
                         tally.add(finished)
+                        _tell(finished, listener)
                         advance(len(finished.tile.blocks))
             with stopwatch.stage("save"):
                 save_gains(job, bands, [tally.jones for tally in tallies])
@@ -103,6 +104,15 @@ def calibrate_ms(
             place = band.label if len(bands) > 1 else path
             listener(Notice("warning", f"{place}: {text}"))
     return Outcome(summaries, stopwatch.seconds)
+
+
+def _tell(finished: FinishedTile, listener: Listener) -> None:
+    for block, result in finished.solved.cells.items():
+        text = (
+            f"interval {finished.tile.interval} block {block}: {result.status}, {result.sweeps} "
+            f"sweeps, cost {result.cost_before:.6g} to {result.cost_after:.6g}"
+        )
+        listener(Notice("detail", text))
 
 
 def _ledger_arguments(job: Job, bands: list[Band]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from sagecal_cli.core.cell import part_of
 from sagecal_cli.core.gains import Gains
-from sagecal_cli.io.solutions.files import write_solutions
+from sagecal_cli.io.solutions.files import H5PARM_SUFFIXES, write_solutions
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.plan import Band
 
@@ -55,7 +55,7 @@ def save_gains(
         first = bands[members[0]]
         gains = _merge(job, [bands[i] for i in members], [cells[i] for i in members])
         # Hybrid chunks need the time axis to be whole intervals of equal parts.
-        regular = len(gains.time_s) == _time_axis(first).listed.sum()
+        regular = len(gains.time_s) == _time_axis(job, first).listed.sum()
         interval_s = first.grid.slots_per_interval * first.grid.slot_s
         windows = {bands[i].observation.spw_id: bands[i].observation for i in members}
         write_solutions(
@@ -76,7 +76,7 @@ def _span(band: Band) -> list[tuple[float, float]]:
 def _merge(
     job: Job, bands: Sequence[Band], cells: Sequence[dict[tuple[int, int], np.ndarray]]
 ) -> Gains:
-    time_s, time_entries = _shared_axis([_time_axis(band) for band in bands])
+    time_s, time_entries = _shared_axis([_time_axis(job, band) for band in bands])
     freq_hz, freq_entries = _shared_axis([_freq_axis(band) for band in bands])
     observation, names = bands[0].observation, job.model.names
     shape = (len(time_s), len(freq_hz), len(observation.stations), len(names), 2, 2)
@@ -90,7 +90,7 @@ def _merge(
     return Gains(jones, time_s, freq_hz, observation.stations, names, position_rad)
 
 
-def _time_axis(band: Band) -> _Axis:
+def _time_axis(job: Job, band: Band) -> _Axis:
     grid, parts, slots = band.grid, band.part_count, band.grid.slots_per_interval
     offset_slots = ((np.arange(parts) + 0.5) / parts - 0.5) * slots
     if np.any((2 * np.arange(slots) + 1) * parts % (2 * slots) == 0):
@@ -98,7 +98,9 @@ def _time_axis(band: Band) -> _Axis:
     samples = band.observation.slot_time_s
     interval = grid.interval_of(samples)
     listed = np.isin(np.arange(grid.interval_count), interval)
-    if grid.interval_count <= _MOST_INTERVALS_PER_USED * listed.sum():
+    # SAGECal counts only the tiles that have rows, so its text must list no others.
+    is_h5parm = job.solutions_path(band.ms_path).suffix.lower() in H5PARM_SUFFIXES
+    if is_h5parm and grid.interval_count <= _MOST_INTERVALS_PER_USED * listed.sum():
         listed[:] = True
     return _Axis(
         centres=(grid.time_s[:, None] + offset_slots * grid.slot_s).ravel(),
@@ -110,13 +112,17 @@ def _time_axis(band: Band) -> _Axis:
 
 def _freq_axis(band: Band) -> _Axis:
     grid, samples = band.grid, band.observation.freq_hz
-    return _Axis(grid.freq_hz, samples, grid.block_of(samples), np.ones(len(grid.freq_hz), bool))
+    owner, centres = grid.block_of(samples), grid.freq_hz.copy()
+    last, before = (samples[owner == len(centres) - back] for back in (1, 2))
+    if len(last) < len(before):  # A narrow last block gets the centre it would have at full width.
+        centres[-1] = last[0] + centres[-2] - before[0]
+    return _Axis(centres, samples, owner, np.ones(len(centres), bool))
 
 
 def _shared_axis(axes: Sequence[_Axis]) -> tuple[np.ndarray, list[dict[int, list[int]]]]:
     """Return the file's axis, and for each band the entries that each of its centres fills."""
     values = np.unique(np.concatenate([axis.centres[axis.listed] for axis in axes]))
-    if all(np.array_equal(values[_nearest(values, a.samples)], a.centres[a.owner]) for a in axes):
+    if all(_own_centre_is_nearest(axis, values) for axis in axes):
         pairs = [(np.flatnonzero(axis.listed), axis.centres[axis.listed]) for axis in axes]
     else:
         values = np.unique(np.concatenate([axis.samples for axis in axes]))
@@ -129,5 +135,13 @@ def _shared_axis(axes: Sequence[_Axis]) -> tuple[np.ndarray, list[dict[int, list
     return values, entries
 
 
-def _nearest(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    return np.searchsorted((values[1:] + values[:-1]) / 2, positions)
+def _own_centre_is_nearest(axis: _Axis, values: np.ndarray) -> bool:
+    """Readers break ties in different ways, so a sample must be clear of them."""
+    boundaries = (values[1:] + values[:-1]) / 2
+    margin = 1e-4 * np.diff(values).min() if len(values) > 1 else 0.0
+    return all(
+        np.array_equal(
+            values[boundaries.searchsorted(axis.samples + step)], axis.centres[axis.owner]
+        )
+        for step in (-margin, margin)
+    )

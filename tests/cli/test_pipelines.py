@@ -1,0 +1,54 @@
+"""Workflow engines run a calibration through the descriptions that `schema` prints."""
+
+import json
+
+from tests.observations import CONVERGED, Observed
+from tests.programs import run_program
+
+
+def describe(kind, path):
+    path.write_text(run_program("sagecal-cli", "schema", kind, cwd=path.parent))
+
+
+def check_settings(summary_path):
+    settings = json.loads(summary_path.read_text())["settings"]
+    assert settings["interval"] == "10"
+    assert settings["subintervals"] == ["North=1", "West=1"]
+    assert settings["correct_residual"] is True
+    assert (settings["uv_min"], settings["initial"], settings["mode"]) == (0.5, 0.9, "full")
+
+
+OPTIONS = {
+    "interval": 10,
+    "subintervals": ["North=1", "West=1"],
+    "correct_residual": True,
+    "uv_min": 0.5,
+    "initial": 0.9,
+    "mode": "full",
+}
+
+
+def test_cwltool_calibrates(obs):
+    describe("cwl", obs.folder / "calibrate.cwl")
+    files = {
+        "ms": {"class": "Directory", "path": "obs.ms"},
+        "sky": {"class": "File", "path": "sky.skymodel"},
+    }
+    (obs.folder / "job.json").write_text(json.dumps(files | OPTIONS))
+    words = ["--no-container", "--disable-js-validation", "--outdir", "out"]
+    run_program("cwltool", *words, "calibrate.cwl", "job.json", cwd=obs.folder)
+    assert Observed(obs.folder / "out").error() < CONVERGED
+    assert (obs.folder / "out" / "solutions.h5").exists()
+    check_settings(obs.folder / "out" / "summary.json")
+
+
+def test_stimela_calibrates(obs):
+    describe("stimela", obs.folder / "sagecal-cli.yml")
+    parameters = {"ms": "obs.ms", "sky": "sky.skymodel", "summary": "summary.json"}
+    parameters |= {name.replace("_", "-"): value for name, value in OPTIONS.items()}
+    step = {"cab": "sagecal-cli", "params": parameters}
+    recipe = {"_include": ["sagecal-cli.yml"], "job": {"steps": {"calibrate": step}}}
+    (obs.folder / "recipe.yml").write_text(json.dumps(recipe))
+    run_program("stimela", "--boring", "run", "--native", "recipe.yml", cwd=obs.folder)
+    assert obs.error() < CONVERGED
+    check_settings(obs.folder / "summary.json")
