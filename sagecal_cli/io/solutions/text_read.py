@@ -1,8 +1,8 @@
 """Read SAGECal's text solutions: ours, which describe themselves, and SAGECal's own.
 
 `text_write` describes the layout. SAGECal's own files hold no times or names. Their rows follow
-the ANTENNA table and their columns the cluster file; their tiles run on the clock from the first
-time slot, and a tile without rows is left out.
+the ANTENNA table and their columns the cluster file; a tile starts with the first time slot that
+the tile before it does not hold.
 """
 
 import json
@@ -233,25 +233,24 @@ def _tile_length(
 def _tile_starts(
     count: int, tile_s: float, observation: Observation | None
 ) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Return the start of each tile, and a doubt if the observation has more tiles or fewer."""
     if observation is None:
         return np.arange(count) * tile_s, ()
-    origin_s = observation.slot_time_s[0] - observation.slot_s / 2
-    present = np.unique((observation.slot_time_s - origin_s) // tile_s)
-    if tile_s < observation.slot_s:
-        # The data were averaged after the solve, so that every slot spans several tiles.
-        span_s = observation.slot_time_s[-1] + observation.slot_s / 2 - origin_s
-        expected = round(span_s / tile_s)
-        present = np.arange(
-            count if abs(expected - count) * tile_s < observation.slot_s else expected
-        )
-    doubts = []
-    if len(present) != count:
-        doubts.append(
-            f"It has {count} tiles of {tile_s:g} s, and the observation has {len(present)}; "
-            "SAGECal's files hold no times, so the first tile is taken to start with the data."
-        )
-    tiles = np.append(present, present[-1] + 1 + np.arange(count))[:count]
-    return origin_s + tiles * tile_s, tuple(doubts)
+    begin_s = observation.slot_time_s - observation.slot_s / 2
+    end_s, jitter_s = begin_s + observation.slot_s, min(tile_s, observation.slot_s) / 4
+    start_s = [begin_s[0]]
+    while len(start_s) <= count:
+        following_s = start_s[-1] + tile_s
+        slot = np.searchsorted(end_s, following_s + jitter_s)
+        after_gap = slot < len(begin_s) and begin_s[slot] > following_s + jitter_s
+        start_s.append(begin_s[slot] if after_gap else following_s)
+    # If the data were averaged after the solve, the last slot may outlast the last tile.
+    too_few, too_many = start_s[-1] < begin_s[-1] + jitter_s, start_s[-2] > end_s[-1] - jitter_s
+    doubt = (
+        f"It has {count} tiles of {tile_s:g} s, {'fewer' if too_few else 'more'} than the data; "
+        "SAGECal's files hold no times, so the first tile is taken to start with the data."
+    )
+    return np.array(start_s[:-1]), (doubt,) if too_few or too_many else ()
 
 
 def _columns_by_part(chunks: tuple[int, ...], slot_count: int | None) -> np.ndarray:

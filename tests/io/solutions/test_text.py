@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.io.solutions.files import read_solutions, write_solutions
 from sagecal_cli.predict.lookup import gains_at
-from tests.io.solutions.examples import GOLDEN, observation_of, random_gains, sky_with
+from tests.io.solutions.examples import GOLDEN, START_S, observation_of, random_gains, sky_with
 
 
 def sagecal_file(folder, third_line, tiles, columns=1):
@@ -48,10 +48,21 @@ def test_the_rounded_tile_length_is_a_whole_number_of_slots(tmp_path):
     assert not gains.doubts
 
 
-def test_a_gap_in_the_data_has_no_tile(tmp_path):
-    observation = observation_of([0, 1, 2, 7, 8])
+def test_the_tiles_start_afresh_after_a_gap(tmp_path):
+    observation = observation_of([0, 1, 2, 7, 8, 9])
     path = sagecal_file(tmp_path, "150 1 0.333333 2 1 1", tiles=4)
-    assert by_slot(read_solutions(path, observation=observation), observation) == [0, 0, 10, 20, 30]
+    gains = read_solutions(path, observation=observation)
+    assert by_slot(gains, observation) == [0, 0, 10, 20, 20, 30]
+    assert not gains.doubts
+
+
+@pytest.mark.parametrize(("slots", "slot_s"), [(20, 2.5), (7, 7.5), (2, 30.0)])
+def test_tiles_keep_their_length_on_data_of_another_resolution(tmp_path, slots, slot_s):
+    path = sagecal_file(tmp_path, "150 1 0.166667 2 1 1", tiles=5)
+    gains = read_solutions(path, observation=observation_of(range(slots), slot_s))
+    # The header is rounded to 0.06 ms.
+    np.testing.assert_allclose(gains.time_s - START_S, [5, 15, 25, 35, 45], atol=1e-3)
+    assert not gains.doubts
 
 
 def test_chunks_that_do_not_divide_the_tile_are_cut_as_sagecal_solves_them(tmp_path):
@@ -64,7 +75,8 @@ def test_chunks_that_do_not_divide_the_tile_are_cut_as_sagecal_solves_them(tmp_p
 def test_another_number_of_tiles_is_doubted_until_the_interval_is_given(tmp_path):
     path = sagecal_file(tmp_path, "150 1 0.5 2 1 1", tiles=2)
     observation = observation_of(range(12))
-    assert "2 tiles" in read_solutions(path, observation=observation).doubts[0]
+    assert "2 tiles of 30 s, fewer" in read_solutions(path, observation=observation).doubts[0]
+    assert "more" in read_solutions(path, observation=observation, interval=12).doubts[0]
     assert not read_solutions(path, observation=observation, interval=6).doubts
 
 
