@@ -44,7 +44,7 @@ class Algorithm:
 
     def __init__(self, problem: Problem, method: Method) -> None:
         self.problem, self.method, self.sums = problem, method, problem.sums
-        self.work = self.sums.work
+        self.work = self.sums.gram.work
         self.cost = np.inf
         self._hidden: dict[int, np.ndarray] = {}
 
@@ -160,7 +160,8 @@ class Peeling(Algorithm):
         if self.method.iterations is not None:
             return super().maximise(k, hidden, gains)
         # The noise is not known while other sources remain, so go to the precision of the sums.
-        own, scratch = self.sums.own[k], self.sums.own[k].new_projection()
+        own = self.sums.own[k]
+        scratch = own.new_projection()
         costs = [float(own.subtract_later(model_of(gains[k : k + 1]), hidden, scratch).sum())]
         falls = self.method.step(self.problem, k, hidden, gains)
         for fall in itertools.islice(falls, _MOST_PEEL_ITERATIONS):

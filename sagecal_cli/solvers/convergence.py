@@ -1,10 +1,11 @@
 """When to stop sweeping, and how to need fewer sweeps."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 ANDERSON_DEPTH = 24
+_MOMENTUM = 1.0
 
 
 def has_converged(costs: Sequence[float], tolerance: float) -> bool:
@@ -23,8 +24,12 @@ def has_converged(costs: Sequence[float], tolerance: float) -> bool:
     return latest <= tolerance and latest**2 <= tolerance * (earlier - latest)
 
 
-class Anderson:
-    """Anderson acceleration: the mixture of recent sweeps whose changes cancel best.
+class Accelerator:
+    """Proposes gains that lie further along than the last sweep's.
+
+    The first proposal is Anderson's: the mixture of recent sweeps whose changes cancel best. It
+    heads for the nearest point where sweeps stand still, and near a saddle that is uphill. The
+    second carries on in the direction of travel, which speeds up the escape.
 
     ``metric`` multiplies a change of the gains, so that each counts by its effect on the cost.
     """
@@ -36,9 +41,18 @@ class Anderson:
         self._changes = np.empty((ANDERSON_DEPTH, size))
         self._products = np.empty((ANDERSON_DEPTH, ANDERSON_DEPTH))
         self._count = 0
+        self._last: np.ndarray | None = None
 
-    def propose(self, before: np.ndarray, after: np.ndarray) -> np.ndarray | None:
-        """Record a sweep, and return better gains if enough sweeps are known."""
+    def proposals(self, before: np.ndarray, after: np.ndarray) -> Iterator[np.ndarray]:
+        """Record a sweep, and yield new gains. Take the first that lowers the cost."""
+        last, self._last = self._last, after.copy()
+        mixed = self._mixed(before, after)
+        if mixed is not None:
+            yield mixed
+        if last is not None:
+            yield after + _MOMENTUM * (after - last)
+
+    def _mixed(self, before: np.ndarray, after: np.ndarray) -> np.ndarray | None:
         slot, known = self._count % ANDERSON_DEPTH, min(self._count + 1, ANDERSON_DEPTH)
         self._count += 1
         self._results[slot] = after.view(np.float32).ravel()

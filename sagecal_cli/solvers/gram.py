@@ -40,6 +40,11 @@ class Gram:
     def _handed(self) -> np.ndarray:
         return zero_lanes(self.baselines.padded_count // LANES, 3, 4)
 
+    @functools.cached_property
+    def work(self) -> np.ndarray:
+        """A projection for scratch, shared by all that use this G."""
+        return self.new_projection()
+
     def new_projection(self) -> np.ndarray:
         return zero_lanes(len(self.values), len(self.terms), 4)
 

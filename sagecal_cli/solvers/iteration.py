@@ -1,15 +1,18 @@
 """Repeat an algorithm's sweep, for a given count or until it has converged."""
 
 import dataclasses
+import itertools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from sagecal_cli.core.cell import Cell
 from sagecal_cli.solvers.algorithms import Algorithm, Method
-from sagecal_cli.solvers.convergence import Anderson, has_converged
+from sagecal_cli.solvers.convergence import Accelerator, has_converged
 from sagecal_cli.solvers.problem import Problem
+from sagecal_cli.solvers.runaway import evened
 from sagecal_cli.solvers.sums import rebase
 
 MOST_SWEEPS = 1000
@@ -21,12 +24,15 @@ _MOST_REBUILDS = 3
 
 @dataclass(frozen=True)
 class Schedule:
-    """Which sweeps to make. ``sweeps`` is their exact number, or None to converge."""
+    """Which sweeps to make. ``sweeps`` is their number, or None to converge.
+
+    ``exact`` forbids every short cut, because the user has given counts.
+    """
 
     algorithm: type[Algorithm]
     method: Method
     sweeps: int | None
-    accelerate: bool
+    exact: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +52,7 @@ def iterate(problem: Problem, gains: np.ndarray, schedule: Schedule) -> Fit:
     costs = [algorithm.prepare(gains)]
     if not problem.free.any():
         return Fit(problem, gains, costs[0], (), True)
-    anderson = None
+    accelerator = None
     while True:
         before = gains.copy()
         cost = algorithm.sweep(gains)
@@ -58,17 +64,32 @@ def iterate(problem: Problem, gains: np.ndarray, schedule: Schedule) -> Fit:
             done = sweeps == schedule.sweeps
         if done or not math.isfinite(cost) or sweeps == (schedule.sweeps or MOST_SWEEPS):
             return Fit(problem, gains, cost, tuple(costs[1:]), done)
-        if sweeps == _PLAIN_SWEEPS and schedule.accelerate and algorithm.extrapolates:
-            anderson = Anderson(_metric(problem, gains), gains.shape)
-        proposal = anderson.propose(before, gains) if anderson else None
-        if proposal is not None:
-            if problem.mode.phase_only:
-                free = problem.free
-                proposal[free] = problem.mode.nearest(proposal[free], problem.amplitude[free])
-            if algorithm.prepare(proposal) <= cost + problem.sums.resolution / 4:
-                gains = proposal
-                continue
-        algorithm.prepare(gains)
+        if schedule.exact or not algorithm.extrapolates:
+            algorithm.prepare(gains)
+            continue
+        if sweeps == _PLAIN_SWEEPS:
+            accelerator = Accelerator(_metric(problem, gains), gains.shape)
+        proposals: Iterable[np.ndarray] = (
+            accelerator.proposals(before, gains) if accelerator else ()
+        )
+        # Evening out is tried less and less often, since the array may really be uneven.
+        if sweeps.bit_count() == 1 and (even := evened(problem, gains)) is not None:
+            proposals = itertools.chain([even], proposals)
+        gains = _first_better(algorithm, proposals, gains, cost)
+
+
+def _first_better(
+    algorithm: Algorithm, proposals: Iterable[np.ndarray], gains: np.ndarray, cost: float
+) -> np.ndarray:
+    """Return the first proposal that does not raise the cost, or else ``gains``, prepared."""
+    problem, free = algorithm.problem, algorithm.problem.free
+    for proposal in proposals:
+        if problem.mode.phase_only:
+            proposal[free] = problem.mode.nearest(proposal[free], problem.amplitude[free])
+        if algorithm.prepare(proposal) <= cost + problem.sums.resolution / 4:
+            return proposal
+    algorithm.prepare(gains)
+    return gains
 
 
 def _metric(problem: Problem, gains: np.ndarray) -> np.ndarray:

@@ -12,8 +12,8 @@ from sagecal_cli.solvers.modes import Mode
 from sagecal_cli.solvers.sums import Sums, drop_baselines
 
 # A solve may stop this far above the least cost, as a share of what fitting the noise removes.
-# The error of the model is then 0.1% above that of the exact solution.
-_NOISE_SHARE = 2e-3
+# The error of the model is then 0.25% above that of the exact solution.
+_NOISE_SHARE = 5e-3
 # The same as a share of the cost, which is the stricter where unknowns are many.
 _COST_SHARE = 1e-4
 # Rounding the data and the gains to float32 leaves about this share of the data's energy.
@@ -75,7 +75,7 @@ class Problem:
 
     def baseline_costs(self, gains: np.ndarray) -> np.ndarray:
         sums = self.sums
-        change = sums.gram.subtract_later(sums.beyond_base(gains), sums.projection, sums.work)
+        change = sums.gram.subtract_later(sums.beyond_base(gains), sums.projection, sums.gram.work)
         return sums.energy + change
 
     def cost(self, gains: np.ndarray) -> float:
@@ -84,8 +84,8 @@ class Problem:
     def residual(self, gains: np.ndarray) -> np.ndarray:
         """Return the projection of the data less every model, in the sums' scratch."""
         sums = self.sums
-        sums.gram.subtract(sums.beyond_base(gains), sums.projection, sums.work)
-        return sums.work
+        sums.gram.subtract(sums.beyond_base(gains), sums.projection, sums.gram.work)
+        return sums.gram.work
 
     def removal_costs(self, gains: np.ndarray) -> np.ndarray:
         """Return the rise in cost without each component, were the others held."""
@@ -122,10 +122,14 @@ def pose(sums: Sums, cell: Cell, mode: Mode) -> Problem:
     return Problem(sums, mode, sums.energy, valid, power, present & frozen, present & ~frozen)
 
 
-def without_sparse_stations(problem: Problem, cell: Cell, usable: np.ndarray) -> Problem:
-    """Leave out stations that are not ``usable``, or have fewer samples than unknowns."""
+def without_sparse_stations(problem: Problem, cell: Cell, usable: np.ndarray) -> Problem | None:
+    """Leave out stations that are not ``usable``, hold only zeros, or have too few samples.
+
+    Too few is fewer than the station's unknowns. Return None if nothing would remain.
+    """
     baselines, counts = problem.sums.baselines, problem.sums.counts.sum(axis=1)
     needed = problem.mode.unknowns * problem.valid[problem.free].sum(axis=0)
+    usable = usable & (baselines.per_station(problem.data_energy) != 0)
     while True:
         wanted = baselines.between(usable)
         enough = usable & (baselines.per_station(counts * wanted) >= needed)
@@ -133,6 +137,8 @@ def without_sparse_stations(problem: Problem, cell: Cell, usable: np.ndarray) ->
             break
         usable = enough
     unwanted = (counts > 0) & ~wanted
+    if not counts[wanted].any():
+        return None
     if not unwanted.any():
         return problem
     return pose(drop_baselines(problem.sums, unwanted), cell, problem.mode)

@@ -116,11 +116,6 @@ class Sums:
         return [self.gram.own_block(*bounds[k : k + 2]) for k in range(len(self.components))]
 
     @functools.cached_property
-    def work(self) -> np.ndarray:
-        """A projection for scratch, shared by all that use these sums."""
-        return self.gram.new_projection()
-
-    @functools.cached_property
     def sample_count(self) -> int:
         return int(self.counts.sum())
 
@@ -151,6 +146,7 @@ def build_sums(cell: Cell) -> Sums:
     for samples in pieces:
         found = Extent.of(samples)
         if not found.weight.any():
+            del samples
             continue
         extent = extent.joined(found)
         sums = sums or _empty_sums(cell, extent)
@@ -161,6 +157,7 @@ def build_sums(cell: Cell) -> Sums:
             _add(sums, cell, cell.samples(), wanted)
             break
         _add(sums, cell, [samples], wanted)
+        del samples  # Before the next piece is read.
     return dataclasses.replace(sums or _empty_sums(cell, extent), correlations=extent.weight > 0)
 
 
@@ -244,16 +241,24 @@ def _add(sums: Sums, cell: Cell, pieces: Iterable[Samples], wanted: np.ndarray) 
         (gram, sums.projection, sums.energy, sums.counts),
     )
     buffer_rows = len(components.terms) + kernels.EXTRA_ROWS
-    for samples in pieces:
+
+    def add_piece(samples: Samples) -> None:
         chunk, channels = samples.chunk, (samples.channels.start, samples.channels.stop)
         rows = baselines.rows(chunk.sampling, wanted)
-        vis, part = chunk.vis.view(np.float32), cell.part_of(samples.slot)
+        vis, part = (
+            chunk.vis.view(np.float32),
+            cell.part_of(samples.slot).clip(0, cell.part_count - 1),
+        )
         arrays = (vis, chunk.weight, _flat_coherency(samples), part, rows)
-        add = functools.partial(kernels.add_samples, arrays, channels, *fixed)
 
-        def work(start: int, stop: int, add: functools.partial = add) -> None:
-            add(zero_lanes(buffer_rows, kernels.BATCH), start, stop)
+        def work(start: int, stop: int) -> None:
+            buffer = zero_lanes(buffer_rows, kernels.BATCH)
+            kernels.add_samples(arrays, channels, *fixed, buffer, start, stop)
 
         depth = int(rows[..., 1].max(initial=0)) * (channels[1] - channels[0])
         products = depth * (gram.shape[1] * gram.shape[2] + 16 * buffer_rows)
         in_parallel(work, len(baselines.tiles), max(4, _GRAIN // (products + 1)))
+
+    for samples in pieces:
+        add_piece(samples)
+        del samples
