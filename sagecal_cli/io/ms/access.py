@@ -34,6 +34,7 @@ CELL_TYPES: dict[str, type] = {
 }
 # With shorter runs, one call on a selection of the rows beats a call for each run.
 _SHORTEST_RUN = 64
+_CACHE_MIB = 16
 
 
 def open_table(path: Path | str) -> Table:
@@ -71,6 +72,12 @@ def writing(path: Path) -> Iterator[None]:
             f"{path}: could not be written ({error}).\n"
             f"{remedy}, and run the same command again: it carries on where it stopped."
         ) from error
+
+
+def limit_cache(table: Table, column: str) -> None:
+    """Keep casacore from caching a whole tiled column when only some channels are asked for."""
+    with contextlib.suppress(RuntimeError):  # The column is not tiled.
+        table.setmaxcachesize(column, _CACHE_MIB)
 
 
 def has_cell(table: Table, column: str, row: int) -> bool:
@@ -120,8 +127,15 @@ class Cells:
             runs = np.array([[0, region.shape[0]]])
         self._runs = list(_with_places(runs))
 
-    def get(self, column: str, values: np.ndarray) -> None:
-        """Fill ``values``, which is C-contiguous and has the column's type."""
+    def get(self, column: str, values: np.ndarray, ragged: bool) -> None:
+        """Fill ``values``, which is C-contiguous and has the column's type.
+
+        ``ragged`` says that the column does not fix the shape of its cells.
+        """
+        if ragged:
+            self._check_shapes(
+                column, self._region.cell_shape if values.ndim == 3 else values.shape[1:]
+            )
         whole = values.ndim < 3 or values.shape[1] == self._region.cell_shape[0]
         for start, count, rows in self._runs:
             if whole:
@@ -134,10 +148,19 @@ class Cells:
                 if part is not target:
                     target[...] = part
 
-    def get_with_gaps(self, column: str, values: np.ndarray, fallback: str | None = None) -> None:
+    def _check_shapes(self, column: str, shape: tuple[int, ...]) -> None:
+        """casacore checks only the first cell, and crashes on an empty one further on."""
+        expected = str(list(shape))
+        for start, count, _ in self._runs:
+            for found in set(self._table.getcolshapestring(column, start, count)) - {expected}:
+                raise RuntimeError(f"a cell has the shape {found}, not {expected}")
+
+    def get_with_gaps(
+        self, column: str, values: np.ndarray, ragged: bool, fallback: str | None = None
+    ) -> None:
         """As `get`. An empty cell gives zeros, or the value per correlation in ``fallback``."""
         try:
-            self.get(column, values)
+            self.get(column, values, ragged)
         except RuntimeError:
             table, channels = self._table, numbers_of(self._region.channels)
             rows = (row for start, count, _ in self._runs for row in range(start, start + count))

@@ -12,7 +12,16 @@ from casacore import tables
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.io.ms import locks, shadow
-from sagecal_cli.io.ms.access import Cells, Region, Table, numbers_of, open_table, runs_of, writing
+from sagecal_cli.io.ms.access import (
+    Cells,
+    Region,
+    Table,
+    limit_cache,
+    numbers_of,
+    open_table,
+    runs_of,
+    writing,
+)
 from sagecal_cli.io.ms.shadow import STATE_FOLDER, Shadow
 
 _PENDING = "sagecal-pending.json"
@@ -109,11 +118,14 @@ class Writer:
         for lock in self._locks:
             lock.renew()
 
-    def open(self) -> None:
+    def open(self, columns: Sequence[str] = ()) -> None:
+        """Make fresh shadows, ready for cells to be put in ``columns``."""
         self.close_shadows()
         self.renew_locks()
         for path, lock in zip(self._backing.paths, self._locks, strict=True):
             self._shadows.append(Shadow(path, lock))
+            for name in columns:
+                limit_cache(self._shadows[-1].table, name)
 
     def restructure(self, change: Callable[[Shadow], bool]) -> None:
         """Change the columns or keywords of all the plain tables, or of none.

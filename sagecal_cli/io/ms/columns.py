@@ -174,7 +174,7 @@ def _create(table: Table, name: str, kind: str, source: str | None) -> None:
         values: np.ndarray = np.zeros(region.shape, CELL_TYPES[table.coldatatype(source or name)])
         cells = Cells(table, region)
         if source is not None:
-            cells.get_with_gaps(source, values)
+            cells.get_with_gaps(source, values, table.isvarcol(source))
         cells.put(name, values.astype(CELL_TYPES[kind], copy=False))
 
 

@@ -135,7 +135,7 @@ class Ledger:
         self._writer.show_columns(list(job.outputs))
         self._check_marks()
         self._remove_old_state()
-        self._writer.open()
+        self._writer.open(list(job.outputs))
         if job.in_place and self.resumed:
             self._writer.flush(list(job.outputs))
         self._open, ms.digests = True, {}
@@ -143,7 +143,7 @@ class Ledger:
     def _roll_back(self) -> None:
         """Put back the old values of a piece that was partly overwritten."""
         for entry in self._standing.undo:
-            self._writer.open()
+            self._writer.open(entry["columns"])
             for name in entry["columns"]:
                 self._writer.put(name, recovery.region_of(entry), entry[f"old {name}"])
             self._writer.flush(entry["columns"])

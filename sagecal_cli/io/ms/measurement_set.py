@@ -22,6 +22,7 @@ from sagecal_cli.io.ms.access import (
     Region,
     Table,
     has_cell,
+    limit_cache,
     merge_runs,
     open_table,
     reading,
@@ -65,7 +66,7 @@ class MeasurementSet:
         self.index = RowIndex(self.path, lambda: self.table, self.subtables)
         self.planned: dict[str, Tile] = {}
         self.digests: dict[str, dict[str, int]] | None = None
-        self._types: dict[str, type] = {}
+        self._storages: dict[str, tuple[type, bool]] = {}
         self._buffers: dict[type, np.ndarray] = {}
         self._channel_runs: dict[tuple[int, range], np.ndarray] = {}
 
@@ -96,7 +97,7 @@ class MeasurementSet:
     def close(self) -> None:
         if self._table is not None:
             self._table.close()
-        self._table, self._types, self._buffers = None, {}, {}
+        self._table, self._storages, self._buffers = None, {}, {}
 
     @cached_property
     def backing(self) -> Backing:
@@ -237,18 +238,25 @@ class MeasurementSet:
                 values = np.empty(region.shape[::2], np.float32)
             else:
                 values = self.buffer(column, region)
-            cells = cells or Cells(self.table, region)
+            cells, ragged = cells or Cells(self.table, region), self._storage(column)[1]
             if column == "WEIGHT_SPECTRUM":
-                cells.get_with_gaps(column, values, fallback="WEIGHT")
+                cells.get_with_gaps(column, values, ragged, fallback="WEIGHT")
             else:
-                cells.get(column, values)
+                cells.get(column, values, ragged)
         return values
+
+    def _storage(self, column: str) -> tuple[type, bool]:
+        """Return a column's type and whether its cells can differ in shape."""
+        if column not in self._storages:
+            description = self.table.getcoldesc(column, actual=False)
+            ragged = "ndim" in description and "shape" not in description
+            self._storages[column] = CELL_TYPES.get(description["valueType"], object), ragged
+            limit_cache(self.table, column)
+        return self._storages[column]
 
     def buffer(self, column: str, region: Region) -> np.ndarray:
         """Return room for a column's cells. All columns of one type share it."""
-        if column not in self._types:
-            self._types[column] = CELL_TYPES[self.table.coldatatype(column)]
-        kind, size = self._types[column], math.prod(region.shape)
+        kind, size = self._storage(column)[0], math.prod(region.shape)
         if len(self._buffers.get(kind, ())) < size:
             self._buffers[kind] = np.empty(size, kind)
         return self._buffers[kind][:size].reshape(region.shape)

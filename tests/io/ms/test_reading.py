@@ -6,6 +6,7 @@ from casacore import tables
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 from sagecal_cli.core.plan import make_grid
 from sagecal_cli.core.settings.data import DataSettings
@@ -119,6 +120,18 @@ def test_weight_stands_in_where_the_spectrum_is_empty(tmp_path, tiled):
     expected = np.repeat(rows.cubes["WEIGHT_SPECTRUM"][:, :1], 4, axis=1)
     expected[0] = 7
     np.testing.assert_array_equal(read_all(path).chunk.weight, expected * ~rows.cubes["FLAG"])
+
+
+@pytest.mark.parametrize("second", [None, (3, 4)])
+def test_an_input_with_an_empty_or_misshapen_cell_is_refused(tmp_path, second):
+    path = write_ms(tmp_path / "a.ms", [make_rows(stations=2, slots=2)])
+    with tables.table(str(path), readonly=False, ack=False) as table:
+        description = tables.makearrcoldesc("PART", 0j, ndim=2, valuetype="complex")
+        table.addcols(description, {"TYPE": "TiledShapeStMan", "NAME": "part", "SPEC": {}})
+        for row, shape in enumerate(filter(None, [(4, 4), second])):
+            table.putcell("PART", row, np.ones(shape, np.complex64))
+    with pytest.raises(InputError, match="column PART, from row 0: cannot be read"):
+        read_all(path, "PART")
 
 
 def test_uv_cut_is_in_wavelengths_for_each_channel(tmp_path):
