@@ -17,7 +17,7 @@ from sagecal_cli.core.options import build
 from sagecal_cli.core.settings.solutions import PredictSettings
 from sagecal_cli.core.text import listing
 from sagecal_cli.io.ms.lofar import open_beam
-from sagecal_cli.io.solutions.stored import is_valid
+from sagecal_cli.io.solutions.stored import StoredGains, is_valid
 from sagecal_cli.predict.corrupt import add_model
 from sagecal_cli.predict.lookup import gains_for, match_gains
 from sagecal_cli.predict.predictor import Predictor
@@ -87,7 +87,8 @@ class _Job:
         if kept and settings.operation == "subtract" and not settings.only:
             text = f"Clusters with negative ids are subtracted too: {listing(kept)}."
             listener(Notice("warning", f"{text} --exclude leaves one in the data."))
-        stored, source = [], ""
+        stored: list[StoredGains] = []
+        source = ""
         if settings.gains.solutions:
             stored, source = read_gains(settings.gains, ms_path, observations, self.whole.sky)
         model = dataclasses.replace(settings.model, model_column=self.chosen.columns)
@@ -133,6 +134,6 @@ def _unit_gains(sampling: Sampling, direction_count: int) -> ChunkGains:
 
 def _without_gain(gains: ChunkGains, sampling: Sampling) -> np.ndarray:
     """Return bool (row, chan): whether either station has an invalid gain in any direction."""
-    bad = ~is_valid(gains.jones).all(axis=3)
+    bad = np.asarray(~is_valid(gains.jones).all(axis=3))
     by_set = bad[gains.row_set, :, sampling.ant1] | bad[gains.row_set, :, sampling.ant2]
     return np.asarray(by_set[:, gains.chan_set])

@@ -144,9 +144,7 @@ def describe_solutions(path: Path) -> dict[str, Any]:
         "stations": len(gains.stations),
         "station_names": list(gains.stations.names),
         "stations_without_solutions": [
-            name
-            for name, solved in zip(gains.stations.names, valid.any(axis=(0, 1, 3)), strict=True)
-            if not solved
+            gains.stations.names[index] for index in np.flatnonzero(~valid.any(axis=(0, 1, 3)))
         ],
         "directions": len(gains.direction_names),
         "direction_list": [
