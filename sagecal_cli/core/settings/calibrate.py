@@ -23,7 +23,7 @@ from sagecal_cli.core.options import (
 from sagecal_cli.core.settings.correction import CorrectionSettings
 from sagecal_cli.core.settings.data import DataSettings
 from sagecal_cli.core.settings.model import ModelSettings
-from sagecal_cli.core.settings.resources import ResourceSettings
+from sagecal_cli.core.settings.resources import ClusterSettings, ResourceSettings
 from sagecal_cli.core.settings.sky import SkySettings
 from sagecal_cli.core.settings.solver import SolverSettings
 from sagecal_cli.core.units import BANDWIDTH, DURATION, Extent
@@ -133,7 +133,7 @@ class OutputSettings:
     summary: Path | None = option(OUTPUT_FILE, None, "Save a summary of the job, as JSON.")
     report: Path | None = option(OUTPUT_FILE, None, "Save a report to look at, as one HTML file.")
     redo: bool = option(
-        SWITCH, False, "Start afresh, even on a column that an earlier job changed in place."
+        SWITCH, False, "Go ahead even on a column that has already been changed in place."
     )
     dry_run: bool = option(
         SWITCH, False, "Print the plan, with its memory and disk, and write nothing."
@@ -167,6 +167,8 @@ class CalibrateSettings:
     cells: CellSettings = section(CellSettings)
     solver: SolverSettings = section(SolverSettings)
     start: StartSettings = section(StartSettings)
+    protection: ProtectionSettings = section(ProtectionSettings)
     output: OutputSettings = section(OutputSettings)
     correction: CorrectionSettings = section(CorrectionSettings)
     resources: ResourceSettings = section(ResourceSettings)
+    cluster: ClusterSettings = section(ClusterSettings)
