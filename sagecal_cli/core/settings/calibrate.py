@@ -23,6 +23,7 @@ from sagecal_cli.core.options import (
 from sagecal_cli.core.settings.correction import CorrectionSettings
 from sagecal_cli.core.settings.data import DataSettings
 from sagecal_cli.core.settings.model import ModelSettings
+from sagecal_cli.core.settings.protection import ProtectionSettings
 from sagecal_cli.core.settings.resources import ClusterSettings, ResourceSettings
 from sagecal_cli.core.settings.sky import SkySettings
 from sagecal_cli.core.settings.solver import SolverSettings
