@@ -18,6 +18,10 @@ class InputError(SagecalError):
     exit_status = 2
 
 
+class AlreadyDoneError(InputError):
+    """The job has run to its end on this column, in place, and would be done twice."""
+
+
 def did_you_mean(name: str, known: Iterable[str]) -> str:
     """Return ``' Did you mean "X"?'`` for the known name closest to ``name``, or nothing."""
     by_folded = {candidate.casefold(): candidate for candidate in known}

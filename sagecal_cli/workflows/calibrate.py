@@ -14,11 +14,18 @@ from sagecal_cli.core.summary_schema import SUMMARY_FORMAT_VERSION
 from sagecal_cli.core.text import listing
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.io.atomic import atomic_path
+from sagecal_cli.io.ms.ledger import forget_log
 from sagecal_cli.io.solutions.files import check_solutions_path
 from sagecal_cli.workflows.calibration.job import Job, prepare_job
-from sagecal_cli.workflows.calibration.ms_run import Outline, calibrate_ms, outline_ms
-from sagecal_cli.workflows.outputs import PathOrPaths, check_output_files, distinct_paths
-from sagecal_cli.workflows.resources import allowed_memory_bytes, allowed_threads, using_threads
+from sagecal_cli.workflows.calibration.ms_run import Outcome, Outline, calibrate_ms, outline_ms
+from sagecal_cli.workflows.outputs import (
+    PathOrPaths,
+    check_output_files,
+    distinct_paths,
+    unless_done,
+)
+from sagecal_cli.workflows.placement import open_executor, share_of_process
+from sagecal_cli.workflows.resources import using_threads
 from sagecal_cli.workflows.stopwatch import Stopwatch
 
 BAD_CELLS_EXIT_STATUS = 3
@@ -43,19 +50,23 @@ def calibrate(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -
 
         require_plots("--report")
     paths = distinct_paths(ms)
-    threads = allowed_threads(settings.resources)
-    budget_bytes = allowed_memory_bytes(settings.resources)
+    threads, budget_bytes = share_of_process(settings.resources, settings.cluster)
     notices = _Notices(listener)
     stopwatch = Stopwatch()
     with using_threads(threads, notices):
         with stopwatch.stage("plan"):
             job = prepare_job(settings, notices)
-            outlines = [outline_ms(job, path, budget_bytes, notices) for path in paths]
+            outlines = unless_done(
+                paths, lambda p: outline_ms(job, p, budget_bytes, notices), notices
+            )
             _check_files(job, outlines, options.get("config"))
             _check_data(settings, outlines)
-        bands = [band for outline in outlines for band in outline.bands]
-        if not settings.output.dry_run:
-            _run(job, outlines, budget_bytes, notices, stopwatch)
+        outcomes = [] if settings.output.dry_run else _run(job, outlines, notices)
+    for outline, outcome in zip(outlines, outcomes, strict=False):
+        stopwatch.add(outcome.seconds)
+        for band, finished in zip(outline.bands, outcome.bands, strict=True):
+            band |= finished
+    bands = [band for outline in outlines for band in outline.bands]
     summary = {
         "format_version": SUMMARY_FORMAT_VERSION,
         "version": VERSION,
@@ -77,6 +88,8 @@ def calibrate(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -
             temporary.write_text(json.dumps(summary, allow_nan=False) + "\n")
     if settings.output.report and not settings.output.dry_run:
         report_finished_job(summary, job.model.sky, settings.output.report, listener)
+    for outcome in outcomes:
+        forget_log(outcome.log_folder)
     return summary
 
 
@@ -134,29 +147,24 @@ def _check_files(job: Job, outlines: Sequence[Outline], config: str | Path | Non
             check_solutions_path(path)
 
 
-def _run(
-    job: Job,
-    outlines: Sequence[Outline],
-    budget_bytes: int,
-    listener: Listener,
-    stopwatch: Stopwatch,
-) -> None:
-    """Calibrate each Measurement Set, and add what came of it to its outline."""
-    total = sum(band["cell_count"] for outline in outlines for band in outline.bands)
-    done = 0
+def _run(job: Job, outlines: Sequence[Outline], listener: Listener) -> list[Outcome]:
+    """Calibrate each Measurement Set, with the progress of all counted together."""
+    totals = {str(o.path): sum(band["cell_count"] for band in o.bands) for o in outlines}
+    done = dict.fromkeys(totals, 0)
 
-    def advance(cell_count: int) -> None:
-        nonlocal done
-        done += cell_count
-        listener(Progress("Cells", done, total))
+    def combined(event: Event) -> None:
+        if isinstance(event, Notice):
+            listener(event)
+        elif event.done > done[event.task]:  # A lost worker's cells are counted once.
+            done[event.task] = event.done
+            listener(Progress("Cells", sum(done.values()), sum(totals.values())))
 
-    advance(0)
-    for outline in outlines:
-        listener(Notice("info", f"Calibrating {outline.path}"))
-        outcome = calibrate_ms(job, outline.path, budget_bytes, listener, advance)
-        stopwatch.add(outcome.seconds)
-        for band, finished in zip(outline.bands, outcome.bands, strict=True):
-            band |= finished
+    listener(Progress("Cells", 0, sum(totals.values())))
+    with open_executor(job.settings.resources, job.settings.cluster, combined) as executor:
+        outcomes = executor.map(calibrate_ms, [(job, outline.path) for outline in outlines])
+    for name, total in totals.items():
+        combined(Progress(name, total, total))
+    return outcomes
 
 
 def _verdict(bands: Sequence[dict[str, Any]], dry_run: bool) -> dict[str, Any]:

@@ -1,11 +1,14 @@
 """Checks, before any work, that the files a job will write can be written and harm nothing."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import TypeVar
 
-from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.errors import AlreadyDoneError, InputError
+from sagecal_cli.core.events import Listener, Notice
 
+T = TypeVar("T")
 PathOrPaths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
 
@@ -20,6 +23,24 @@ def distinct_paths(paths: PathOrPaths) -> list[Path]:
             raise InputError(f"{path}: this Measurement Set is named twice.\nName it once.")
         seen.add(_identity(path))
     return listed
+
+
+def unless_done(paths: Sequence[Path], check: Callable[[Path], T], listener: Listener) -> list[T]:
+    """Check each Measurement Set, and leave out those that the job has finished in place.
+
+    A job that was interrupted between two of them so carries on. One with none left is refused.
+    """
+    checked, done = [], []
+    for path in paths:
+        try:
+            checked.append(check(path))
+        except AlreadyDoneError as error:
+            done.append((path, error))
+    if not checked:
+        raise done[0][1]
+    for path, _ in done:
+        listener(Notice("warning", f"{path} is left out: this job has finished it, in place."))
+    return checked
 
 
 def for_ms(template: Path, ms_path: Path) -> Path:

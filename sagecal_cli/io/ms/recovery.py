@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.errors import AlreadyDoneError, InputError
 from sagecal_cli.core.events import Notice
 from sagecal_cli.io.ms.access import Region, open_table
 from sagecal_cli.io.ms.journal import Entry, read_entries
@@ -115,7 +115,9 @@ def assess(ms: MeasurementSet, job: Job, redo: bool, compare: bool) -> Standing:
     marks = marks_of(ms)
     unfinished = {name: mark for name, mark in marks.items() if not mark.complete}
     standing = Standing(marks)
-    if any(mark.job == job.id for mark in unfinished.values()):
+    ours = [mark for mark in marks.values() if mark.job == job.id]
+    log_was_kept = len(ours) == len(job.outputs) > 0 and (state_folder(ms, job.id) / LOG).exists()
+    if any(not mark.complete for mark in ours) or (log_was_kept and not redo):
         standing = _compare(ms, job, marks, redo) if compare else standing
     else:
         _check_finished(ms, job, standing, redo)
@@ -135,9 +137,11 @@ def assess(ms: MeasurementSet, job: Job, redo: bool, compare: bool) -> Standing:
     return standing
 
 
-def _object(standing: Standing, problem: str, remedy: str, redo: bool) -> None:
+def _object(
+    standing: Standing, problem: str, remedy: str, redo: bool, error: type[InputError] = InputError
+) -> None:
     if not redo:
-        raise InputError(
+        raise error(
             f"{problem}.\n{remedy}, or give --redo to work on the column as it stands, "
             "knowing that what is done to it already will be done again."
         )
@@ -147,11 +151,13 @@ def _object(standing: Standing, problem: str, remedy: str, redo: bool) -> None:
 def _check_finished(ms: MeasurementSet, job: Job, standing: Standing, redo: bool) -> None:
     for name in job.in_place:
         applied = standing.marks[name].applied if name in standing.marks else ()
+        if name == "FLAG":  # Adding the same flags again changes nothing.
+            continue
         if job.id in applied:
             problem = f"{ms.path}: this job has already run to its end on column {name}, in place"
-            _object(standing, problem, "Nothing is left to do", redo)
+            _object(standing, problem, "Nothing is left to do", redo, AlreadyDoneError)
             return
-        if applied and name != "FLAG":
+        if applied:
             text = f"{ms.path}: another job has already changed column {name} in place."
             standing.notices.append(Notice("warning", f"{text} This one starts from its result."))
 

@@ -18,7 +18,8 @@ from sagecal_cli.workflows.sky_model import SkyModel, load_sky_model
 
 # Options that leave the columns as they are, or name files that are known by their content.
 _NOT_IN_FINGERPRINT = (
-    *("threads", "memory", "solutions", "summary", "report", "redo", "dry_run"),
+    *("threads", "memory", "workers", "scheduler"),
+    *("solutions", "summary", "report", "redo", "dry_run"),
     *("sky", "clusters", "directions", "angle_unit", "initial"),
 )
 

@@ -3,16 +3,16 @@
 import contextlib
 import dataclasses
 import shlex
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sagecal_cli.core.events import Listener, Notice
+from sagecal_cli.core.events import Listener, Notice, Progress
 from sagecal_cli.core.options import flags_of
 from sagecal_cli.core.version import VERSION
+from sagecal_cli.executors.base import Site
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.workflows.calibration.band_run import BandRun, FinishedTile
@@ -68,20 +68,27 @@ def _has_data(job: Job, ms: MeasurementSet, bands: list[Band]) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """``bands`` has one summary for each band of the outline."""
+    """``bands`` has one summary for each band of the outline.
+
+    ``log_folder`` is to be forgotten when the whole job is done. Until then it lets a rerun pass
+    quickly over this Measurement Set, and still give the whole summary.
+    """
 
     bands: list[dict[str, Any]]
     seconds: dict[str, float]
+    log_folder: Path | None
 
 
-def calibrate_ms(
-    job: Job, path: Path, budget_bytes: int, listener: Listener, advance: Callable[[int], None]
-) -> Outcome:
-    """Calibrate each band, and save the gains. ``advance`` is told of each finished cell."""
-    stopwatch = Stopwatch()
+def calibrate_ms(site: Site, job: Job, path: Path) -> Outcome:
+    """Calibrate each band, and save the gains. Progress is in cells, under the path's name."""
+    listener, budget_bytes, stopwatch = site.listener, site.memory_bytes, Stopwatch()
+    listener(Notice("info", f"Calibrating {path}"))
     with MeasurementSet(path, writable=bool(job.settings.output.columns)) as ms:
         with stopwatch.stage("plan"):
             bands = plan_bands(job, ms, listener)
+        for band in bands:
+            check_memory(job, band, budget_bytes)
+        done, total = 0, sum(band.cell_count for band in bands)
         with Ledger(ms, listener=listener, **_ledger_arguments(job, bands)) as ledger:
             tallies = [Tally(job, band) for band in bands]
             for tally in tallies:
@@ -90,20 +97,21 @@ def calibrate_ms(
                     for finished in tiles:
                         tally.add(finished)
                         _tell(finished, listener)
-                        advance(len(finished.tile.blocks))
+                        done += len(finished.tile.blocks)
+                        listener(Progress(str(path), done, total))
             with stopwatch.stage("save"):
                 save_gains(job, bands, [tally.jones for tally in tallies])
                 if job.settings.output.columns:
                     command = ["sagecal-cli", "calibrate", str(path), *flags_of(job.settings)]
                     ms.add_history(shlex.join(command), f"sagecal-cli {VERSION}")
-                ledger.finish()
+                ledger.finish(keep_log=True)
     summaries = [tally.summary() | {"resumed": ledger.resumed} for tally in tallies]
     for band, summary in zip(bands, summaries, strict=True):
         summary["warnings"] = list(outcome_warnings(job, band, summary))
         for text in summary["warnings"]:
             place = band.label if len(bands) > 1 else path
             listener(Notice("warning", f"{place}: {text}"))
-    return Outcome(summaries, stopwatch.seconds)
+    return Outcome(summaries, stopwatch.seconds, ledger.log_folder)
 
 
 def _tell(finished: FinishedTile, listener: Listener) -> None:

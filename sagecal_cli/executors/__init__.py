@@ -1,0 +1,1 @@
+"""Where the Measurement Sets of a job are worked on: here, or on Dask workers."""

@@ -1,0 +1,240 @@
+"""The executor for a Dask cluster.
+
+Each task is pinned to one worker, which is given the next only when it is free. A Measurement Set
+then has one writer, and all a worker's threads and memory serve it. If a worker disappears, its
+task goes to another.
+"""
+
+import collections
+import contextlib
+import logging
+import math
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from pathlib import Path
+from queue import SimpleQueue
+from typing import Any
+
+import distributed
+
+from sagecal_cli.core.errors import InputError, SagecalError
+from sagecal_cli.core.events import Event, Listener, Notice, Progress
+from sagecal_cli.core.version import VERSION
+from sagecal_cli.executors import dask_worker
+from sagecal_cli.executors.base import Arguments
+from sagecal_cli.executors.dask_worker import Allowance, Build, Terms
+
+_POLL_S = 0.25
+_CONNECT_S = 20
+#: Work that has taken this many workers down with it is not tried again.
+_MOST_LOSSES = 3
+
+
+@contextlib.contextmanager
+def local_cluster(worker_count: int) -> Iterator[Any]:
+    """Yield a client of new workers, which listen on loopback only and end with this process."""
+    with (
+        distributed.LocalCluster(
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+            n_workers=worker_count,
+            threads_per_worker=1,
+            memory_limit=None,
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def join(scheduler: str) -> Any:
+    """Return a client of a running scheduler, given its address or its scheduler file."""
+    place = {"scheduler_file" if Path(scheduler).is_file() else "address": scheduler}
+    try:
+        return distributed.Client(**place, timeout=_CONNECT_S, set_as_default=False)
+    except (OSError, ValueError, TypeError, KeyError) as error:
+        raise InputError(
+            f"--scheduler {scheduler}: no Dask scheduler answers there ({error}).\n"
+            "Give the address that it printed, such as tcp://node1:8786, or its scheduler file."
+        ) from error
+
+
+class DaskExecutor:
+    """Implements `base.Executor` on a client."""
+
+    def __init__(
+        self,
+        client: Any,
+        listener: Listener,
+        allowance: Allowance,
+        using_threads: Callable[[int, Listener], AbstractContextManager[None]],
+    ) -> None:
+        self._client, self._listener = client, listener
+        topic = f"sagecal-cli-{uuid.uuid4().hex}"
+        self.terms = Terms(topic, VERSION, Path.cwd(), allowance, using_threads)
+        self._events: SimpleQueue[Event] = SimpleQueue()
+        client.subscribe_topic(topic, self._receive)
+
+    def map(self, function: Callable[..., Any], arguments: Arguments) -> list[Any]:
+        def start(index: int, worker: str) -> Any:
+            return self.submit(worker, dask_worker.run, function, arguments[index])
+
+        return self.dispatch(len(arguments), start, lambda workers, idle, index: idle[:1])
+
+    @contextlib.contextmanager
+    def host(
+        self, factory: Callable[..., AbstractContextManager[Any]], arguments: Arguments
+    ) -> Iterator["DaskResidents"]:
+        residents = DaskResidents(self, factory, arguments)
+        yield residents
+        # After an error the leases see to this, without our waiting for work that is under way.
+        self._client.run(dask_worker.leave, self.terms, on_error="ignore")
+
+    def submit(self, worker: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        # Wrapped, so that Dask does not search the arguments for keys and futures.
+        task = _Call(function, (self.terms, *arguments))
+        key = f"sagecal-cli-{uuid.uuid4().hex}"
+        return self._client.submit(task, key=key, workers=[worker])
+
+    def dispatch(
+        self,
+        count: int,
+        start: Callable[[int, str], Any],
+        place: Callable[[list[str], list[str], int], list[str]],
+    ) -> list[Any]:
+        """Run ``count`` tasks, and return their values.
+
+        ``place(workers, idle workers, index)`` gives the worker for a task, or none for now.
+        """
+        waiting, losses = collections.deque(range(count)), [0] * count
+        running: dict[int, tuple[str, Any]] = {}
+        values: dict[int, Any] = {}
+        with self._reporting_cluster_errors():
+            while waiting or running:
+                workers = sorted(self._client.nthreads())
+                if not workers:
+                    self._listener(Notice("info", "Waiting for a Dask worker."))
+                for index, (worker, future) in list(running.items()):
+                    if future.done() and self._collect(index, future, values):
+                        del running[index]
+                    elif worker not in workers:
+                        running.pop(index)[1].cancel()
+                        losses[index] += 1
+                        self._tell_of_loss(worker, losses[index])
+                        waiting.appendleft(index)
+                while waiting and workers:
+                    idle = sorted(set(workers) - {worker for worker, _ in running.values()})
+                    if not (chosen := place(workers, idle, waiting[0])):
+                        break
+                    index = waiting.popleft()
+                    running[index] = chosen[0], start(index, chosen[0])
+                self._pause([future for _, future in running.values()], bool(waiting))
+        return [values[index] for index in range(count)]
+
+    def _collect(self, index: int, future: Any, values: dict[int, Any]) -> bool:
+        """Take a finished task's value. It can still be lost with its worker on the way here."""
+        if future.status != "finished":
+            error = future.exception()
+            if isinstance(error, distributed.KilledWorker):
+                return False
+            raise error
+        try:
+            reply = future.result(timeout=_CONNECT_S)
+        except TimeoutError:
+            return False
+        self._pass_on_events()
+        for warning in reply.warnings:
+            self._listener(warning)
+        values[index] = reply.value
+        return True
+
+    def _pause(self, futures: list[Any], more_to_start: bool) -> None:
+        if futures:
+            when = "FIRST_COMPLETED" if more_to_start else "ALL_COMPLETED"
+            with contextlib.suppress(TimeoutError):
+                distributed.wait(futures, timeout=_POLL_S, return_when=when)
+        elif more_to_start:
+            time.sleep(_POLL_S)
+        self._pass_on_events()
+
+    def _tell_of_loss(self, worker: str, losses: int) -> None:
+        if losses >= _MOST_LOSSES:
+            raise SagecalError(
+                f"{losses} workers were lost while doing the same work, the last at {worker}.\n"
+                "See their logs, lower --memory if they ran out, and run the command again."
+            )
+        self._listener(Notice("info", f"Worker {worker} was lost. Its share is being redone."))
+
+    def _receive(self, stamped: tuple[float, Any]) -> None:
+        message = stamped[1]
+        self._events.put(Progress(*message) if len(message) == 3 else Notice(*message))
+
+    def _pass_on_events(self) -> None:
+        while not self._events.empty():
+            self._listener(self._events.get())
+
+    @contextlib.contextmanager
+    def _reporting_cluster_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except ModuleNotFoundError as error:
+            raise SagecalError(
+                f"A Dask worker lacks a package ({error}).\nStart the workers in this environment."
+            ) from error
+        except Exception as error:
+            if isinstance(error, SagecalError) or self._client.status == "running":
+                raise
+            raise SagecalError(
+                "The Dask scheduler has gone.\nStart it, and run the command again to carry on."
+            ) from error
+
+
+class _Call:
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        self._function, self._arguments = function, arguments
+
+    def __call__(self) -> Any:
+        return self._function(*self._arguments)
+
+
+class DaskResidents:
+    """Implements `base.Residents`. A resident is built by the first call that finds it missing."""
+
+    def __init__(
+        self,
+        executor: DaskExecutor,
+        factory: Callable[..., AbstractContextManager[Any]],
+        arguments: Arguments,
+    ) -> None:
+        self._executor, self._factory, self._arguments = executor, factory, arguments
+        self._homes: dict[int, str] = {}
+        self._leases: dict[str, Any] = {}
+        self._calls: list[tuple[str, Arguments]] = []
+        self._share = len(arguments)
+
+    def call(self, method: str, arguments: Arguments) -> list[Any]:
+        self._calls.append((method, arguments))
+        return self._executor.dispatch(len(self._arguments), self._start, self._place)
+
+    def checkpoint(self) -> None:
+        self._calls.clear()
+
+    def _place(self, workers: list[str], idle: list[str], index: int) -> list[str]:
+        if self._homes.get(index) in workers:
+            return [self._homes[index]]
+        self._share = math.ceil(len(self._arguments) / len(workers))
+        load = collections.Counter(self._homes.values())
+        return [min(workers, key=load.__getitem__)]
+
+    def _start(self, index: int, worker: str) -> Any:
+        build, calls = None, self._calls[-1:]
+        if self._homes.get(index) != worker:
+            self._homes[index] = worker
+            build, calls = Build(self._factory, self._arguments[index], self._share), self._calls
+            if worker not in self._leases:
+                self._leases[worker] = self._executor.submit(worker, dask_worker.lease)
+        own = [(method, arguments[index]) for method, arguments in calls]
+        return self._executor.submit(worker, dask_worker.serve, index, build, own)
