@@ -13,6 +13,8 @@ Level = Literal["good", "caution", "bad"]
 Json = dict[str, Any]
 COST_KEYS = ("cost_before", "cost_after")
 UNKNOWN = "–"
+#: Below this ratio of rms, the residual is noise as far as its estimate can tell.
+_NOISE_LIKE = 1.2
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,10 @@ class Powers:
     @property
     def residual_over_noise(self) -> float:
         return float(np.sqrt(self.residual / self.noise))
+
+    @property
+    def is_noise_like(self) -> bool:
+        return self.residual_over_noise < _NOISE_LIKE
 
     @property
     def unexplained(self) -> float:

@@ -11,6 +11,7 @@ from sagecal_cli.report.contents import COST_KEYS, Contents, Profile, Run
 _MOST_MAP_BINS = 300
 _MOST_MARKED_POINTS = 40
 _MOST_NAMED_FAULTS = 12
+_BAR_COLOUR = "#6ea3d0"
 
 
 def clock_of(run: Run) -> style.Clock:
@@ -77,7 +78,7 @@ def cell_figure(contents: Contents) -> Figure | None:
                 axes.plot(at[chosen], percent[chosen], "o", ms=size, mew=0, c=colour, label=name)
         style.logarithmic(axes, "y", percent)
         axes.set(xlabel=label, ylabel="residual / data (% rms)")
-        axes.locator_params("x", nbins=5)
+        axes.locator_params("x", nbins=4)
     if has_map:
         drawn = _draw_cell_map(panels[2], time, freq_mhz, percent)
         figure.colorbar(drawn, label="residual / data (% rms)")
@@ -101,7 +102,9 @@ def _draw_cell_map(axes: Any, time: np.ndarray, freq: np.ndarray, value: np.ndar
     worst = np.full((len(freq_edges) - 1, len(time_edges) - 1), np.nan)
     np.fmax.at(worst, (row, column), value)
     axes.grid(False)
-    return axes.pcolormesh(time_edges, freq_edges, np.ma.masked_invalid(worst), cmap="viridis")
+    return axes.pcolormesh(
+        time_edges, freq_edges, np.ma.masked_invalid(worst), cmap="viridis", vmin=0
+    )
 
 
 def station_figure(contents: Contents) -> Figure:
@@ -114,19 +117,19 @@ def station_figure(contents: Contents) -> Figure:
     figure = style.new_figure(1.3 + 1.4 * len(series))
     panels = figure.subplots(len(series), sharex=True, squeeze=False)[:, 0]
     faulty = np.array([bool(row.fault) for row in rows])
+    worst = np.array([row.worst_residual_ratio for row in rows])
     place = np.arange(len(rows))
     for axes, (label, value) in zip(panels, series.items(), strict=True):
-        colour = np.where(faulty, style.BAD, style.AFTER)
+        colour = np.where(faulty, style.BAD, _BAR_COLOUR)
         axes.vlines(place, 0, value, colors=colour, linewidth=min(14, 480 / len(rows)))
-        axes.axhline(1, color=style.MUTED, linestyle="--", linewidth=1)
+        axes.axhline(1, color=style.INK, linestyle="--", linewidth=0.8)
         for index in place[faulty]:
             axes.axvspan(index - 0.5, index + 0.5, color=style.BAD, alpha=0.13, linewidth=0)
-        axes.set(ylabel=f"{label}\n/ median", ylim=(0, None), xlim=(-1, len(rows)))
+        top = 1.15 * np.nanmax([1, *value, *(worst if axes is panels[0] else [])])
+        axes.set(ylabel=f"{label}\n/ median", ylim=(0, top), xlim=(-1, len(rows)))
         axes.grid(False, axis="x")
-    worst = np.array([row.worst_residual_ratio for row in rows])
     if len(contents.run.bands) > 1:
         panels[0].plot(place, worst, "_", color=style.INK, label="in its worst observation")
-        panels[0].set_ylim(0, 1.1 * np.nanmax(np.append(worst, 1)))
         panels[0].legend(loc="lower right", bbox_to_anchor=(1, 0.97))
     for index in place[faulty][:_MOST_NAMED_FAULTS]:
         where = {"xycoords": panels[0].get_xaxis_transform(), "ha": "center", "va": "bottom"}

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps, colors, ticker
+from matplotlib import colormaps, ticker
 from matplotlib.figure import Figure
 
 from sagecal_cli.imaging.dirty import Image
@@ -38,7 +38,7 @@ def sky_figure(contents: Contents) -> Figure:
 
 def _offset_deg(position_rad: np.ndarray, centre_rad: tuple[float, float]) -> np.ndarray:
     """Return east and north in the equidistant projection, which holds the whole sphere."""
-    l, m, n = to_lmn(*position_rad.T, centre_rad).T
+    l, m, n = to_lmn(position_rad[:, 0], position_rad[:, 1], centre_rad).T
     bearing = np.arctan2(l, m)
     distance_deg = np.degrees(np.arctan2(np.hypot(l, m), n))
     return distance_deg[:, None] * np.column_stack([np.sin(bearing), np.cos(bearing)])
@@ -86,39 +86,42 @@ def _draw_significance(axes: Any, rows: list[DirectionRow]) -> None:
 
 
 def field_figure(contents: Contents) -> Figure | None:
-    """Draw the whole field before and after, on one scale."""
+    """Draw the whole field before and after on one scale, and then after on its own."""
     survey = contents.survey
     if not survey or not survey.field:
         return None
-    figure = style.new_figure(5.1)
-    panels = figure.subplots(1, len(survey.field), squeeze=False, sharey=True)[0]
+    first = next(iter(survey.field.values()))
+    views = [
+        (f"{stage.capitalize()}: {style.short(survey.columns[stage])}", image, first)
+        for stage, image in survey.field.items()
+    ]
+    if len(views) > 1:
+        views.append(("After, on its own scale", views[1][1], views[1][1]))
+    figure = style.new_figure(4.6, layout="compressed")
+    panels = figure.subplots(1, len(views), squeeze=False, sharey=True)[0]
     marks = {style.short(row.name): row.position_rad for row in contents.directions}
-    norm = _stretch(list(survey.field.values()))
-    for axes, (stage, image) in zip(panels, survey.field.items(), strict=True):
-        drawn = draw_image(axes, image, marks if axes is panels[-1] else {})
-        drawn.set(norm=norm)
+    for axes, (title, image, scaled_to) in zip(panels, views, strict=True):
+        drawn = draw_image(axes, image, marks if axes is panels[len(views) // 2] else {})
+        drawn.set_clim(*_colour_range(scaled_to))
         for ring in axes.lines:
-            ring.set(markeredgewidth=0.6, alpha=0.55)
+            ring.set(markersize=9, markeredgewidth=0.6)
         for label in axes.texts:
-            label.set(in_layout=False, clip_on=True)
+            label.set(in_layout=False, clip_on=True, fontsize=7, position=(4, 4))
         axes.grid(False)
         axes.label_outer()
-        axes.set_title(
-            f"{stage.capitalize()}: {style.short(survey.columns[stage])}, "
-            f"peak {image.peak:.3g}, rms {image.rms:.3g}"
-        )
-    bar = figure.colorbar(drawn, ax=panels, label="Jy/beam", shrink=0.9, format="{x:g}", pad=0.02)
-    decades = 10 ** np.arange(np.ceil(np.log10(norm.linear_width / 2)), np.log10(norm.vmax))
-    bar.set_ticks([0, *decades] if len(decades) > 1 else ticker.MaxNLocator(5))
-    bar.minorticks_off()
+        axes.set_title(title)
+        legend = f"Jy/beam: peak {image.peak:.3g}, rms {image.rms:.3g}"
+        bar = figure.colorbar(drawn, ax=axes, location="bottom", label=legend, pad=0.03, aspect=30)
+        bar.set_ticks(ticker.MaxNLocator(5))
+        bar.formatter = ticker.StrMethodFormatter("{x:.3g}")
     return figure
 
 
-def _stretch(images: list[Image]) -> Any:
-    """Return a scale that is linear over the quieter image's noise, and logarithmic above."""
-    top = max(abs(image.peak) for image in images) or 1.0
-    width = max(3 * min(image.rms for image in images), top / 100)
-    return colors.AsinhNorm(width, vmin=-width, vmax=top)
+def _colour_range(image: Image) -> tuple[float, float]:
+    """Return a range in which noise is dark, and a few bright pixels do not hide the others."""
+    rms = image.rms or 1.0
+    low, high = np.nanpercentile(image.pixels, [0.1, 99.97])
+    return min(low, -rms), max(high, 6 * rms)
 
 
 def closeup_figure(contents: Contents) -> Figure | None:
@@ -130,7 +133,8 @@ def closeup_figure(contents: Contents) -> Figure | None:
     panels = figure.subplots(len(survey.columns), len(survey.closeups), squeeze=False)
     for column, (index, images) in zip(panels.T, survey.closeups.items(), strict=True):
         for axes, (stage, image) in zip(column, images.items(), strict=True):
-            axes.imshow(image.pixels, origin="lower", cmap="magma")
+            limits = _colour_range(image) if stage == "after" else None
+            axes.imshow(image.pixels, origin="lower", cmap="magma", clim=limits)
             axes.set(xticks=[], yticks=[], xlabel=f"peak {image.peak:.3g}, rms {image.rms:.2g}")
             axes.spines[:].set_visible(False)
             if axes in panels[:, 0]:

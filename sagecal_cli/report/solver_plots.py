@@ -1,5 +1,7 @@
 """How the solve went: convergence, dropped directions, suppression and time."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
@@ -77,7 +79,7 @@ def suppression_figure(contents: Contents) -> Figure | None:
         return None
     figure = style.new_figure(3.2)
     axes = figure.subplots()
-    look = {"color": style.AFTER, "marker": "o", "markersize": 4}
+    look: dict[str, Any] = {"color": style.AFTER, "marker": "o", "markersize": 4}
     lengths = []
     for index in spread(len(measured), _MOST_CURVES):
         bins = measured[index]["by_baseline"]

@@ -6,7 +6,7 @@ import io
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import matplotlib.style
 import numpy as np
@@ -48,8 +48,10 @@ def plotting() -> Iterator[None]:
         yield
 
 
-def new_figure(height_inches: float) -> Figure:
-    return Figure(figsize=(_WIDTH_INCHES, height_inches), layout="constrained")
+def new_figure(
+    height_inches: float, layout: Literal["constrained", "compressed"] = "constrained"
+) -> Figure:
+    return Figure(figsize=(_WIDTH_INCHES, height_inches), layout=layout)
 
 
 def to_png(figure: Figure) -> bytes:

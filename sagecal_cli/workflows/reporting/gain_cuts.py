@@ -56,7 +56,7 @@ def _lines(bands: list[Json]) -> tuple[_Line, _Line]:
     time_s, freq_hz, interval_s = np.array(
         [(cell["time_mjd_s"], cell["freq_hz"], band["interval_s"]) for band, cell in cells]
     ).T
-    distance = sum(np.abs(x - np.median(x)) / (np.ptp(x) or 1) for x in (time_s, freq_hz))
+    distance = np.hypot(*(np.abs(x - np.median(x)) / (np.ptp(x) or 1) for x in (time_s, freq_hz)))
     unsolved = np.array([cell["status"] in ("empty", "failed") for _, cell in cells])
     middle = np.lexsort((distance, unsolved))[0]
 

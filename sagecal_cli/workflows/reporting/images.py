@@ -13,8 +13,8 @@ _FIELD_PIXELS, _CLOSEUP_PIXELS = 400, 64
 _PIXELS_PER_FRINGE = 3
 #: However wide the sky model is, the field keeps pixels that resolve this share of the rows.
 _LEAST_RESOLVED = 0.25
-#: The few longest baselines carry little weight, and would only narrow the view.
-_MOST_RESOLVED = 0.9
+#: Resolving the longest baselines too would narrow the view, for little more detail.
+_MOST_RESOLVED = 0.75
 _MARGIN = 1.2
 
 
@@ -40,7 +40,7 @@ class ImageRows:
 
     def field(self, centre_rad: tuple[float, float], position_rad: np.ndarray) -> dict[str, Image]:
         """Image as many of the positions, (n, 2), as fit in a view that keeps enough baselines."""
-        lmn = to_lmn(*position_rad.T, centre_rad)
+        lmn = to_lmn(position_rad[:, 0], position_rad[:, 1], centre_rad)
         offsets = np.abs(lmn[lmn[:, 2] > 0, :2]).max(axis=1)
         wanted_rad = np.minimum(_MARGIN * offsets, 1) * 2 / _FIELD_PIXELS
         possible_rad = wanted_rad[wanted_rad <= self._fringe_rad(_LEAST_RESOLVED) / 2]

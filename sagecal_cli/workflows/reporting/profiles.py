@@ -5,8 +5,9 @@ which share their sky but not their noise:
 
     noise = Σ h·|V₁ − V₂|² / Σ 2h        h = w₁·w₂ / (w₁ + w₂)
 
-Neighbours in time are preferred, since many correlators smooth across channels. Sky whose fringe
-turns between the two counts as noise, so the estimate errs on the high side.
+Sky whose fringe turns between the two counts as noise, so the estimate errs on the high side, and
+we take the lower of two: from adjacent times, and from channels two apart. Adjacent channels share
+much of their noise after Hanning smoothing; those two apart share a sixth, which is tolerable.
 """
 
 import numpy as np
@@ -15,7 +16,10 @@ from sagecal_cli.core.chunk import Chunk
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 from sagecal_cli.report.contents import Powers, Profile
 
-_COUNT, _WEIGHT, _BEFORE, _AFTER, _PAIR_WEIGHT, _PAIR_POWER = range(6)
+_SUM_COUNT = 8
+_COUNT, _WEIGHT, _BEFORE, _AFTER, *_PAIRS = range(_SUM_COUNT)
+#: The two sums of each estimate of the noise: in time, and in frequency.
+_PAIR_WEIGHT, _PAIR_POWER = _PAIRS[:2], _PAIRS[2:]
 _BINS_PER_DECADE = 10
 _MOST_BINS = 240
 #: A bin with fewer values than this would show mostly its own scatter.
@@ -33,7 +37,7 @@ class PowerSums:
     def add(self, chunk: Chunk, vis: dict[str, np.ndarray], noise_stage: str) -> None:
         """Add the visibilities of each stage, with the chunk's sampling and weights."""
         sampling, weight = chunk.sampling, chunk.weight.astype(float)
-        sums = np.zeros((6, *sampling.shape))
+        sums = np.zeros((_SUM_COUNT, *sampling.shape))
         sums[_COUNT], sums[_WEIGHT] = np.count_nonzero(weight, axis=2), weight.sum(axis=2)
         for stage in self._stages:
             usable = np.where(weight > 0, vis[stage], 0).astype(complex)
@@ -43,7 +47,7 @@ class PowerSums:
         length = np.outer(np.hypot(*sampling.uvw_m.T[:2]), sampling.freq_hz / SPEED_OF_LIGHT_M_S)
         length_bin = np.round(_BINS_PER_DECADE * np.log10(np.maximum(length, 0.01)))
         for axis, key, values in (
-            ("length", length_bin.ravel(), sums.reshape(6, -1)),
+            ("length", length_bin.ravel(), sums.reshape(_SUM_COUNT, -1)),
             ("time", sampling.time_s, sums.sum(axis=2)),
             ("freq", sampling.freq_hz, sums.sum(axis=1)),
         ):
@@ -78,7 +82,8 @@ class PowerSums:
 
     def _powers(self, sums: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):
-            powers = sums[[_BEFORE, _AFTER, _PAIR_POWER]] / sums[[_WEIGHT, _WEIGHT, _PAIR_WEIGHT]]
+            noise = np.fmin(*(sums[_PAIR_POWER] / sums[_PAIR_WEIGHT]))
+            powers = np.array([*(sums[[_BEFORE, _AFTER]] / sums[_WEIGHT]), noise])
         powers[:2][[stage not in self._stages for stage in ("before", "after")]] = np.nan
         return powers
 
@@ -90,15 +95,16 @@ def _weighted_power(weight: np.ndarray, vis: np.ndarray) -> np.ndarray:
 def _add_pairs(chunk: Chunk, vis: np.ndarray, weight: np.ndarray, sums: np.ndarray) -> None:
     """Book each pair's terms of the noise, half to each of its samples."""
     same_baseline = (np.diff(chunk.sampling.ant1) == 0) & (np.diff(chunk.sampling.ant2) == 0)
-    in_time = same_baseline.any()
-    one, two = (np.s_[:-1, :], np.s_[1:, :]) if in_time else (np.s_[:, :-1], np.s_[:, 1:])
-    joint = weight[one] * weight[two] / np.maximum(weight[one] + weight[two], np.finfo(float).tiny)
-    if in_time:
-        joint[~same_baseline] = 0
-    pair_weight, power = joint.sum(axis=2), _weighted_power(joint, vis[one] - vis[two]) / 2
-    for side in (one, two):
-        sums[_PAIR_WEIGHT][side] += pair_weight
-        sums[_PAIR_POWER][side] += power
+    neighbours = [(np.s_[:-1, :], np.s_[1:, :]), (np.s_[:, :-2], np.s_[:, 2:])]
+    for axis, (one, two) in enumerate(neighbours):
+        joint = weight[one] * weight[two]
+        joint /= np.maximum(weight[one] + weight[two], np.finfo(float).tiny)
+        if axis == 0:
+            joint[~same_baseline] = 0
+        pair_weight, power = joint.sum(axis=2), _weighted_power(joint, vis[one] - vis[two]) / 2
+        for side in (one, two):
+            sums[_PAIR_WEIGHT[axis]][side] += pair_weight
+            sums[_PAIR_POWER[axis]][side] += power
 
 
 def _grouped(key: np.ndarray, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

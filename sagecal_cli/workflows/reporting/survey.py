@@ -19,7 +19,7 @@ from sagecal_cli.workflows.reporting.sampling import choose_pieces
 
 #: Rows times channels that are read, and those of them that are imaged.
 MOST_SAMPLES = 2_000_000
-_MOST_IMAGED = 300_000
+_MOST_IMAGED = 200_000
 MOST_OBSERVATIONS = 12
 #: A residual whose power is off the summary's by this factor is from some other job.
 _STALE_FACTOR = 2.0
@@ -91,7 +91,7 @@ class _Reader:
         uv_range = settings.get("uv_min") or 0, settings.get("uv_max") or math.inf
         pieces = choose_pieces(ms, observation, MOST_SAMPLES // self._count)
         samples = sum(piece.row_count * piece.chan_count for piece in pieces)
-        noise_stage = "after" if self._has_residual else next(iter(self._columns))
+        noise_stage = "after" if self._has_residual else "before"
         for piece in pieces:
             chunk = ms.read(piece, first, others, uv_range).chunk
             vis = dict(zip(self._columns, (chunk.vis, *chunk.models), strict=True))
@@ -160,7 +160,9 @@ class _Reader:
             else:
                 residual = measured.residual
                 data = measured.data if "before" in self._columns else data
-        return Powers(data, max(residual, 0), measured.noise)
+        powers = Powers(data, max(residual, 0), measured.noise)
+        # The noise of data that still hold their sky is too high to clear a residual by.
+        return powers if self._has_residual or not powers.is_noise_like else None
 
     def _coverage(self) -> str:
         total = sum(band["row_count"] * band["channel_count"] for band in self._run.bands)

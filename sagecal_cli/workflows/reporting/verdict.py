@@ -12,8 +12,6 @@ from dataclasses import dataclass
 from sagecal_cli.core.text import listing
 from sagecal_cli.report.contents import Level, Powers, Run, StationRow, Verdict, percent
 
-#: Below this ratio of rms, the residual is noise as far as its estimate can tell.
-_NOISE_LIKE = 1.2
 #: Shares of the signal's power that stay in the residual: worth a look, and too much to trust.
 _SOME_UNEXPLAINED, _MUCH_UNEXPLAINED = 0.02, 0.1
 _NOTABLE_SUPPRESSION = 0.1
@@ -76,7 +74,7 @@ def _counted(count: int, noun: str) -> str:
 def _good(run: Run, powers: Powers | None) -> Verdict:
     residual = f"the residual is {percent(run.residual_share)} of the data"
     steps = []
-    if powers and powers.residual_over_noise < _NOISE_LIKE:
+    if powers and powers.is_noise_like:
         residual += ", at the level of the noise"
     elif powers:
         residual += f" and {powers.residual_over_noise:.1f} times the noise"
@@ -90,7 +88,8 @@ def _good(run: Run, powers: Powers | None) -> Verdict:
     steps.append(f"Image {' or '.join(columns)}." if columns else "Apply the gains to the data.")
     if not run.suppression:
         steps.append("If faint sources matter to you, run with --measure-suppression.")
-    sentence = f"The calibration worked: every cell with data was solved, and {residual}."
+    outcome = "worked" if powers else "appears to have worked"
+    sentence = f"The calibration {outcome}: every cell with data was solved, and {residual}."
     return Verdict("good", sentence, tuple(steps))
 
 
@@ -98,12 +97,13 @@ def _unexplained(run: Run, powers: Powers) -> Iterator[_Finding]:
     # Nothing is subtracted in a cell that failed, which is no fault of the sky.
     failed_share = run.count("failed") / (len(run.cells) - run.count("empty"))
     share, ratio = powers.unexplained - failed_share, powers.residual_over_noise
-    if ratio < _NOISE_LIKE or share < _SOME_UNEXPLAINED:
+    if powers.is_noise_like or share < _SOME_UNEXPLAINED:
         return
     much = share >= _MUCH_UNEXPLAINED
+    fault = "looks wrong, or lacks much of the sky" if much else "is incomplete, or perhaps wrong"
     yield _Finding(
         "bad" if much else "caution",
-        f"the sky model {'looks' if much else 'may be'} wrong or incomplete: the residual is "
+        f"the sky model {fault}: the residual is "
         f"{ratio:.1f} times the noise, and holds {powers.unexplained:.0%} of the signal's power",
         "Check that the catalogue is for this field and frequency, and add any sources that stand "
         "out in the image after. If it is right, the gains may change within a cell: try a shorter "
