@@ -66,10 +66,12 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except (OSError, RuntimeError) as error:
-        full = any(os.strerror(code) in str(error) for code in (errno.ENOSPC, errno.EDQUOT))
+        # casacore reports a write that the disk cut short with the text of no error at all.
+        reason = str(error).replace(f": {os.strerror(0)}", f": {os.strerror(errno.ENOSPC)}")
+        full = any(os.strerror(code) in reason for code in (errno.ENOSPC, errno.EDQUOT))
         remedy = "Free some disk space" if full else "Check the disk's space and permissions"
         raise SagecalError(
-            f"{path}: could not be written ({error}).\n"
+            f"{path}: could not be written ({reason}).\n"
             f"{remedy}, and run the same command again: it carries on where it stopped."
         ) from error
 

@@ -107,6 +107,7 @@ class Writer:
         self._backing = backing
         self._locks: list[locks.TableLock] = []
         self._shadows: list[Shadow] = []
+        self._restructuring = False
 
     def lock(self) -> None:
         for path in self._backing.paths:
@@ -120,7 +121,7 @@ class Writer:
 
     def open(self, columns: Sequence[str] = ()) -> None:
         """Make fresh shadows, ready for cells to be put in ``columns``."""
-        self.close_shadows()
+        self._close_shadows()
         self.renew_locks()
         for path, lock in zip(self._backing.paths, self._locks, strict=True):
             self._shadows.append(Shadow(path, lock))
@@ -133,8 +134,10 @@ class Writer:
         ``change`` says whether it made a column that holds the only copy of some data.
         """
         self.open()
+        self._restructuring = True
         for item in self._shadows:
             item.stage(durable=change(item))
+        self._restructuring = False
         # A concatenation does not open while its parts differ, so the next job must be able to
         # finish this without opening it.
         pending = self._backing.folder / _PENDING
@@ -169,15 +172,19 @@ class Writer:
             for name in durable_columns:
                 item.sync_column(name)
 
-    def close_shadows(self) -> None:
-        with contextlib.ExitStack() as stack:
-            while self._shadows:
-                stack.callback(self._shadows.pop().close)
+    def _close_shadows(self) -> None:
+        for item in self._shadows:
+            item.close()
+        self._shadows = []
 
     def close(self) -> None:
         """Release everything, and raise nothing: resuming finds what was not flushed."""
-        with contextlib.suppress(OSError, RuntimeError):
-            self.close_shadows()
+        if not self._restructuring:
+            with contextlib.suppress(OSError, RuntimeError):
+                self._close_shadows()
+        while self._shadows:
+            with contextlib.suppress(OSError, RuntimeError):
+                self._shadows.pop().abandon()
         for path, lock in zip(self._backing.paths, self._locks, strict=False):
             with contextlib.suppress(OSError):
                 if not (self._backing.folder / _PENDING).exists():

@@ -11,6 +11,7 @@ import contextlib
 import shutil
 import time
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -32,6 +33,7 @@ from sagecal_cli.io.ms.shadow import Shadow
 _FLUSH_EVERY_S = 3.0
 # For the log and the copies of the table's small files.
 _SPARE_BYTES = 2_000_000
+_UNDO_BYTES_PER_SAMPLE = 40
 
 
 class Ledger:
@@ -82,7 +84,8 @@ class Ledger:
         for path in ms.backing.paths:
             locks.check_free(path)
             device = path.stat().st_dev
-            needed[device] = needed.get(device, _SPARE_BYTES) + columns.new_bytes(path, outputs)
+            needed[device] = needed.get(device, self._state_bytes())
+            needed[device] += columns.new_bytes(path, outputs)
             free = shutil.disk_usage(path).free
             if free < needed[device]:
                 raise SagecalError(
@@ -90,6 +93,11 @@ class Ledger:
                     f"of disk space, and {format_bytes(free)} is free. Nothing was changed.\n"
                     "Free some space, or write fewer columns."
                 )
+
+    def _state_bytes(self) -> int:
+        pieces = (piece for tile in self._ms.planned.values() for piece in tile.pieces)
+        largest = max((piece.row_count * piece.chan_count for piece in pieces), default=0)
+        return _SPARE_BYTES + _UNDO_BYTES_PER_SAMPLE * largest * len(self._job.in_place)
 
     def _assess(self, compare: bool = True) -> None:
         self._standing = recovery.assess(self._ms, self._job, self._redo, compare)
@@ -179,13 +187,16 @@ class Ledger:
         return Mark(job.id, complete, name in job.in_place, applied)
 
     def _check_marks(self) -> None:
+        """A reference table can rename columns, and we write by the names behind it."""
+        if not self._ms.backing.references:
+            return
         marks = read_marks(self._ms.table)
-        for name in self._job.outputs:
-            if marks.get(name) != self._mark(name, complete=False):
-                raise SagecalError(
-                    f"{self._ms.path}: column {name} has another name in the table that this one "
-                    "refers to.\nName another output column, or make a deep copy."
-                )
+        marked = {n for n, mark in marks.items() if mark.job == self._job.id and not mark.complete}
+        for name in sorted(marked ^ set(self._job.outputs)):
+            raise SagecalError(
+                f"{self._ms.path}: column {name} has another name in the table that this one "
+                "refers to. No data were changed.\nName other output columns, or make a deep copy."
+            )
 
     def _remove_old_state(self, finished: bool = False) -> None:
         """Remove the logs of the jobs that no column is waiting for."""
@@ -299,8 +310,16 @@ class Ledger:
             self._writer.put(name, region, stored)
         self._writer.flush(list(new))
 
-    def finish(self) -> None:
-        """Mark the columns as complete, and remove what was kept for resuming."""
+    @property
+    def log_folder(self) -> Path | None:
+        """Where the job's log is, if it writes columns."""
+        return recovery.state_folder(self._ms, self._job.id) if self._job.outputs else None
+
+    def finish(self, keep_log: bool = False) -> None:
+        """Mark the columns as complete, and remove what was kept for resuming.
+
+        With ``keep_log`` the job can still be resumed, until `forget_log` is called.
+        """
         if not self._open:
             return
 
@@ -315,4 +334,12 @@ class Ledger:
             self._log.close()
             self._undo.close()
             self._standing.records.clear()
-            self._remove_old_state(finished=True)
+            self._remove_old_state(finished=not keep_log)
+
+
+def forget_log(folder: Path | None) -> None:
+    """Remove a log that `Ledger.finish` kept."""
+    if folder is not None:
+        with contextlib.suppress(OSError):  # A log that stays is harmless.
+            (folder / recovery.LOG).unlink()
+            shutil.rmtree(folder)

@@ -76,15 +76,20 @@ def check_free(folder: Path) -> None:
 
 def check_closed_here(folder: Path) -> None:
     """Raise InputError if this process has the table open: casacore would keep a stale copy."""
-    lock_file = (folder / "table.lock").resolve()
-    with contextlib.suppress(OSError):
-        for link in list(Path("/proc/self/fd").iterdir()):
-            with contextlib.suppress(OSError):
-                if link.readlink() == lock_file:
-                    raise InputError(
-                        f"{folder} is open elsewhere in this Python process.\n"
-                        "Close every casacore table of it, selections included, and try again."
-                    )
+    if (folder / "table.lock").resolve() in open_files().values():
+        raise InputError(
+            f"{folder} is open elsewhere in this Python process.\n"
+            "Close every casacore table of it, selections included, and try again."
+        )
+
+
+def open_files() -> dict[int, Path]:
+    """Return the file behind each of this process's descriptors."""
+    found = {}
+    for link in Path("/proc/self/fd").glob("*"):
+        with contextlib.suppress(OSError):
+            found[int(link.name)] = link.readlink()
+    return found
 
 
 def _request(byte: int) -> bytes:

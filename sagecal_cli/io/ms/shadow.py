@@ -9,6 +9,9 @@ files and links to the large ones. Cells go through the links, to their fixed pl
 structure is made wholly in the folder, and becomes part of the table in one rename of table.dat.
 """
 
+import contextlib
+import math
+import os
 import re
 import shutil
 from pathlib import Path
@@ -17,11 +20,14 @@ from casacore import tables
 
 from sagecal_cli.io.atomic import sync
 from sagecal_cli.io.ms.access import open_table
-from sagecal_cli.io.ms.locks import SUMMARY_OFFSET, TableLock
+from sagecal_cli.io.ms.locks import SUMMARY_OFFSET, TableLock, open_files
 
 #: Inside a table's folder, while a job is unfinished.
 STATE_FOLDER = "sagecal-state"
 _FOLDER = "table"
+# casacore aborts the process if it cannot write its small files. This file keeps room for them.
+_RESERVE = "reserve"
+_RESERVE_BYTES = 1 << 17
 _MANAGER_FILE = re.compile(r"table\.f(\d+)(.*)")
 
 
@@ -49,6 +55,8 @@ class Shadow:
                 shutil.copyfile(file, self._folder / file.name)
             elif file.name != "table.dat_tmp":
                 (self._folder / file.name).symlink_to(Path("..", "..", file.name))
+        room_bytes = _RESERVE_BYTES + (self._folder / "table.dat").stat().st_size
+        (self._folder / _RESERVE).write_bytes(bytes(room_bytes))
         with open_table(self._folder) as table:
             self._files = {manager["SEQNR"]: [] for manager in table.getdminfo().values()}
         for file in files:
@@ -74,6 +82,7 @@ class Shadow:
 
     def stage(self, durable: bool) -> None:
         """Close, and move new columns' files to the table, which does not yet refer to them."""
+        self._allocate()
         self.close()
         for file in self._folder.glob("table.f*"):
             match = _MANAGER_FILE.fullmatch(file.name)
@@ -85,17 +94,49 @@ class Shadow:
         shutil.copymode(self._path / "table.dat", self._folder / "table.dat")
         sync(self._folder / "table.dat")
 
+    def _allocate(self) -> None:
+        """Take the room for new tiled columns here, where a full disk is an ordinary exception."""
+        for manager in self.table.getdminfo().values():
+            if manager["SEQNR"] in self._files:
+                continue
+            files = self._folder.glob(f"table.f{manager['SEQNR']}_TSM*")
+            in_order = sorted(files, key=lambda file: (len(file.name), file.name))
+            cubes = [c for c in manager["SPEC"]["HYPERCUBES"].values() if len(c["CubeShape"])]
+            for file, cube in zip(in_order, cubes, strict=False):
+                tile_count = math.prod((-(-cube["CubeShape"] // cube["TileShape"])).tolist())
+                with file.open("r+b") as opened:
+                    os.posix_fallocate(opened.fileno(), 0, tile_count * int(cube["BucketSize"]))
+
     def remove_replaced(self) -> None:
         for file in self._removed:
             file.unlink(missing_ok=True)
 
     def close(self) -> None:
+        """Flush and close. After a failure, call `abandon`."""
         if self.table is not None:
-            table, self.table = self.table, None
-            try:
-                table.flush()
-            finally:
-                table.close()
+            (self._folder / _RESERVE).unlink(missing_ok=True)
+            self.table.flush()
+            self.table.close()
+            self.table = None
+
+    def abandon(self) -> None:
+        """Close, dropping what was not flushed.
+
+        casacore always flushes on closing, and aborts the process if that fails. So its files
+        are first swapped for /dev/null.
+        """
+        if self.table is None:
+            return
+        linked = {file for files in self._files.values() for file in files}
+        with Path(os.devnull).open("r+b") as null:
+            for descriptor, file in open_files().items():
+                own = file.parent == self._folder and _MANAGER_FILE.fullmatch(file.name)
+                if own:
+                    with contextlib.suppress(OSError):
+                        os.truncate(file, 0)
+                if own or file in linked:
+                    os.dup2(null.fileno(), descriptor, inheritable=False)
+        self.close()
 
 
 def publish(path: Path, lock: TableLock) -> None:

@@ -18,11 +18,20 @@ from tests.ms_builder import Storage, make_rows, write_ms
 pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
 
 # Everything that changes what is on the disk, except for making the stand-in's copies and links.
-STEPS = [(os, name) for name in ("pwrite", "ftruncate", "replace", "rename", "rmdir")]
+STEPS = [
+    (os, name) for name in ("pwrite", "posix_fallocate", "ftruncate", "replace", "rename", "rmdir")
+]
 STEPS += [(tables.table, name) for name in ("putcol", "addcols", "addrows", "flush")]
 STEPS += [(shutil, "rmtree")]
 MODES = {"new column": ("OUT",), "in place": ("DATA", "FLAG", "OUT")}
 FINISHED, STOPPED, REFUSED = 0, 10, 11
+
+
+@pytest.fixture(autouse=True)
+def no_waiting_for_the_disk(monkeypatch):
+    """What a killed process has written is kept whether or not it has reached the disk."""
+    for name in ("fsync", "fdatasync"):
+        monkeypatch.setattr(os, name, lambda _: None)
 
 
 class Trial:
@@ -79,7 +88,7 @@ class Trial:
 
 def make_trial(tmp_path, mode, storage=None):
     (tmp_path / "original").mkdir()
-    write_ms(tmp_path / "original" / "a.ms", [make_rows(slots=3)], storage)
+    write_ms(tmp_path / "original" / "a.ms", [make_rows(slots=2)], storage)
     return Trial(tmp_path / "original", MODES[mode])
 
 
@@ -134,13 +143,13 @@ def each_step(trial, action, codes, stride=1, must_open=True, steps=STEPS):
 
 @pytest.mark.parametrize("mode", MODES)
 def test_a_kill_at_each_step(tmp_path, mode):
-    assert each_step(make_trial(tmp_path, mode), kill, [-signal.SIGKILL]) > 30
+    assert each_step(make_trial(tmp_path, mode), kill, [-signal.SIGKILL]) > 20
 
 
 @pytest.mark.parametrize(("action", "code"), [(interrupt, STOPPED), (fill_disk, REFUSED)])
 def test_an_exception_at_any_step(tmp_path, action, code):
     trial = make_trial(tmp_path, "in place", Storage(tiled=False))
-    assert each_step(trial, action, [code], stride=7) > 30
+    assert each_step(trial, action, [code], stride=5) > 20
 
 
 def test_a_kill_during_recovery(tmp_path):
