@@ -23,7 +23,9 @@ from sagecal_cli.solvers.problem import Problem
 
 # Polarised power below this share of the total cannot be told from the rounding of G.
 _UNPOLARISED = 1e-6
-_ROUNDS = 8
+# A source whose XY is below this share of its flux has little say in the phase between X and Y.
+_LEAST_CROSS_HAND = 0.01
+_ROUNDS = 4
 _EYE = np.eye(2)
 
 
@@ -129,8 +131,22 @@ def _turned_within(
     """Turn one polarised component towards the diagonal of what an unpolarised one would get."""
     for _ in range(1 if freedom is _PHASE else _ROUNDS):
         ideal = _turned(jones[None], previous[None], problem, np.array([k]))
-        jones = freedom.nearest(jones, _normalised(ideal)[0] * _EYE)
+        target = _normalised(ideal)[0] * _EYE
+        if freedom.projectors is None:
+            target = target * _source_xy_phase(freedom.root @ freedom.root, jones, target)
+        jones = freedom.nearest(jones, target)
     return _PHASE.nearest(jones, _normalised(previous[None])[0]) if previous.any() else jones
+
+
+def _source_xy_phase(coherency: np.ndarray, jones: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Return the phases for the columns of ``target`` that a source's own XY calls for.
+
+    With any other phase between X and Y, the gains would have to leak to fit the source.
+    """
+    to_jones = np.linalg.lstsq(target.reshape(-1, 2), _normalised(jones[None]).reshape(-1, 2))[0]
+    seen = to_jones @ coherency @ to_jones.conj().T
+    wanted, found = (2 * c[0, 1] / c.trace().real for c in (coherency, seen))
+    return np.array([1, _phasor(wanted * found.conj() + _LEAST_CROSS_HAND**2)])
 
 
 def _freedom(problem: Problem, k: int) -> Freedom:

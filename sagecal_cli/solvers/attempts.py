@@ -17,7 +17,7 @@ from sagecal_cli.solvers.start import Start, starting_gains
 from sagecal_cli.solvers.steps import station_by_station
 
 _SCALAR_SWEEPS = 4
-# A station has run away if it carries this many times the model power of the median station.
+# A station has run away if it carries this many times the model power of the others.
 _RUNAWAY = 1e5
 
 
@@ -49,7 +49,7 @@ def is_finite(fit: Fit) -> bool:
 
 def _is_suspect(fit: Fit) -> bool:
     problem = fit.problem
-    return fit.cost > problem.cost_before or dominance(problem, fit.gains)[1].max() > _RUNAWAY
+    return fit.cost > problem.cost_before or dominance(problem, fit.gains).max() > _RUNAWAY
 
 
 def _first_gains(problem: Problem, start: Start, schedule: Schedule) -> np.ndarray:

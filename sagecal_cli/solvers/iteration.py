@@ -1,7 +1,6 @@
 """Repeat an algorithm's sweep, for a given count or until it has converged."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -52,30 +51,28 @@ def iterate(problem: Problem, gains: np.ndarray, schedule: Schedule) -> Fit:
     costs = [algorithm.prepare(gains)]
     if not problem.free.any():
         return Fit(problem, gains, costs[0], (), True)
-    accelerator = None
+    helped, accelerator = algorithm.extrapolates and not schedule.exact, None
     while True:
         before = gains.copy()
         cost = algorithm.sweep(gains)
         costs.append(cost)
-        sweeps = len(costs) - 1
-        if schedule.sweeps is None:
-            done = has_converged(costs, max(problem.tolerance(cost), problem.sums.resolution))
-        else:
-            done = sweeps == schedule.sweeps
-        if done or not math.isfinite(cost) or sweeps == (schedule.sweeps or MOST_SWEEPS):
-            return Fit(problem, gains, cost, tuple(costs[1:]), done)
-        if schedule.exact or not algorithm.extrapolates:
-            algorithm.prepare(gains)
-            continue
-        if sweeps == _PLAIN_SWEEPS:
-            accelerator = Accelerator(_metric(problem, gains), gains.shape)
-        proposals: Iterable[np.ndarray] = (
-            accelerator.proposals(before, gains) if accelerator else ()
-        )
+        sweeps, tolerance = len(costs) - 1, max(problem.tolerance(cost), problem.sums.resolution)
+        done = sweeps == schedule.sweeps if schedule.sweeps else has_converged(costs, tolerance)
+        if not math.isfinite(cost) or sweeps == (schedule.sweeps or MOST_SWEEPS):
+            break
         # Evening out is tried less and less often, since the array may really be uneven.
-        if sweeps.bit_count() == 1 and (even := evened(problem, gains)) is not None:
-            proposals = itertools.chain([even], proposals)
+        if helped and (done or (sweeps > 1 and sweeps.bit_count() == 1)):
+            even = evened(problem, gains)
+            if even is not None and algorithm.prepare(even) < cost - tolerance:
+                gains, accelerator = even, None
+                continue
+        if done:
+            break
+        if helped and sweeps >= _PLAIN_SWEEPS:
+            accelerator = accelerator or Accelerator(_metric(problem, gains), gains.shape)
+        proposals = accelerator.proposals(before, gains) if accelerator else ()
         gains = _first_better(algorithm, proposals, gains, cost)
+    return Fit(problem, gains, cost, tuple(costs[1:]), done)
 
 
 def _first_better(

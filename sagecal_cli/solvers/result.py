@@ -11,6 +11,8 @@ from sagecal_cli.solvers.start import Start
 # Gains fitted to noise pick out its strongest modes, and so remove this many times the variance
 # per unknown that a linear fit would.
 _NOISE_GAIN = 1.8
+# The allowed turns are found from float32 sums, and cost about this share of the data's energy.
+_TURN_ROUNDING = 1e-12
 
 
 def unsolved(cell: Cell, problem: Problem, status: Status, restarted: bool = False) -> SolveResult:
@@ -77,7 +79,8 @@ def _unambiguous(fit: Fit, start: Start) -> np.ndarray:
     turned = fix_ambiguity(problem, jones, neighbour)
     # Polarisation too faint to show in G may still matter to data of high dynamic range.
     if (polarised_components(problem) & problem.free).any():
-        slack = max(problem.tolerance(fit.cost), problem.sums.resolution)
+        rounding = max(problem.sums.resolution, _TURN_ROUNDING * problem.cost_before)
+        slack = max(problem.tolerance(fit.cost), rounding)
         if not problem.cost(as_gains(turned, baselines.padded_count)) <= fit.cost + 2 * slack:
             return fix_ambiguity(problem, jones, neighbour, cautious=True)
     return turned
