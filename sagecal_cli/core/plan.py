@@ -194,6 +194,11 @@ def plan_tiles(name: str, grid: Grid, windows: Sequence[Window], most_samples: i
     return tiles
 
 
+def observation_name(key: str) -> str:
+    """Return the name that `plan_tiles` was given for the key of a tile or a piece."""
+    return key.rpartition("-t")[0]
+
+
 def _split(key: str, window: Window, span: range, channels: range, most: int) -> Iterator[Piece]:
     """Split by time, and by channel where one time stamp is too large."""
     row_counts = window.row_count[span.start : span.stop]

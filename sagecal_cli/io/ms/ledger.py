@@ -343,3 +343,5 @@ def forget_log(folder: Path | None) -> None:
         with contextlib.suppress(OSError):  # A log that stays is harmless.
             (folder / recovery.LOG).unlink()
             shutil.rmtree(folder)
+        with contextlib.suppress(OSError):  # It may hold the state of another job.
+            folder.parent.rmdir()

@@ -12,7 +12,15 @@ import numpy as np
 
 from sagecal_cli.core.errors import InputError, did_you_mean
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.plan import PIECE_BYTES, Grid, Piece, Tile, Window, plan_tiles
+from sagecal_cli.core.plan import (
+    PIECE_BYTES,
+    Grid,
+    Piece,
+    Tile,
+    Window,
+    observation_name,
+    plan_tiles,
+)
 from sagecal_cli.core.settings.data import DataSettings
 from sagecal_cli.io.ms import columns, history, selection
 from sagecal_cli.io.ms.access import (
@@ -161,6 +169,11 @@ class MeasurementSet:
         tiles = self._with_rows(field_id, tiles)
         self.planned |= {tile.key: tile for tile in tiles}
         return tiles
+
+    @property
+    def is_partly_planned(self) -> bool:
+        """Whether there are tiles for some of the observations, but not for all."""
+        return 0 < len(set(map(observation_name, self.planned))) < len(self._bands)
 
     @cached_property
     def _bands(self) -> dict[tuple[int, int], list[Group]]:

@@ -16,6 +16,7 @@ import numpy as np
 
 from sagecal_cli.core.errors import AlreadyDoneError, InputError
 from sagecal_cli.core.events import Notice
+from sagecal_cli.core.plan import observation_name
 from sagecal_cli.io.ms.access import Region, open_table
 from sagecal_cli.io.ms.journal import Entry, read_entries
 from sagecal_cli.io.ms.loading import digest
@@ -115,7 +116,7 @@ def assess(ms: MeasurementSet, job: Job, redo: bool, compare: bool) -> Standing:
     marks = marks_of(ms)
     unfinished = {name: mark for name, mark in marks.items() if not mark.complete}
     standing = Standing(marks)
-    ours = [mark for mark in marks.values() if mark.job == job.id]
+    ours = [mark for name, mark in marks.items() if mark.job == job.id and name in job.outputs]
     log_was_kept = len(ours) == len(job.outputs) > 0 and (state_folder(ms, job.id) / LOG).exists()
     if any(not mark.complete for mark in ours) or (log_was_kept and not redo):
         standing = _compare(ms, job, marks, redo) if compare else standing
@@ -123,7 +124,13 @@ def assess(ms: MeasurementSet, job: Job, redo: bool, compare: bool) -> Standing:
         _check_finished(ms, job, standing, redo)
     for name, mark in unfinished.items():
         concerned = name in job.inputs or (mark.in_place and name in job.outputs)
-        if mark.job == job.id or not concerned:
+        if mark.job == job.id:
+            continue
+        if not concerned:
+            if name in job.outputs and ms.is_partly_planned:
+                text = f"{ms.path}: an unfinished job left column {name} half written, and it"
+                text += " stays so outside the chosen fields and windows."
+                standing.notices.append(Notice("warning", text))
             continue
         folder = state_folder(ms, mark.job)
         if mark.in_place and _untouched(folder):
@@ -216,9 +223,9 @@ def _compare(ms: MeasurementSet, job: Job, marks: dict[str, Mark], redo: bool) -
 def _planned_otherwise(ms: MeasurementSet, read: Mapping[str, Entry]) -> str:
     """Notice if the data are cut into other pieces than they were, as by another version."""
     pieces = {piece.key: piece for tile in ms.planned.values() for piece in tile.pieces}
-    observations = {key.partition("-t")[0] for key in pieces}
+    observations = set(map(observation_name, pieces))
     for key, entry in read.items():
-        planned = key.partition("-t")[0] in observations
+        planned = observation_name(key) in observations
         if planned and (
             key not in pieces or ms.region(pieces[key]).shape != region_of(entry).shape
         ):

@@ -11,7 +11,7 @@ from casacore import tables
 
 from sagecal_cli.core.errors import InputError, SagecalError
 from sagecal_cli.io.ms import history
-from sagecal_cli.io.ms.ledger import Ledger
+from sagecal_cli.io.ms.ledger import Ledger, forget_log
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from tests.io.ms.jobs import Stop, change, concatenate, contents, files, plan, refer, run_job
 from tests.ms_builder import Storage, make_rows, read_back, write_ms
@@ -194,7 +194,8 @@ def test_rows_outside_the_selection_read_as_zero(tmp_path):
     path = write_ms(tmp_path / "a.ms", parts)
     with MeasurementSet(path) as ms:
         assert ms.output_bytes(["OUT", "DATA"]) == 36 * 7 * 4 * 8
-    run_job(path, scale=0, spw=(1,))
+    interrupt(path, stop_after=0)
+    assert "stays so outside" in run_job(path, scale=0, spw=(1,)).notices[0].text
     skipped, chosen = read_back(path, "OUT", parts)
     np.testing.assert_array_equal(skipped, np.zeros((36, 4, 4)))
     np.testing.assert_array_equal(chosen, parts[1].cubes["DATA"])
@@ -304,6 +305,28 @@ def test_virtual_tables_are_written_through(tmp_path, kind, outputs):
     interrupt(path, outputs)
     assert run_job(path, outputs).written == 3
     np.testing.assert_array_equal(*(read_back(p, outputs[0], [rows])[0] for p in (path, plain)))
+
+
+def test_an_output_that_is_the_input_under_another_name_is_refused(path):
+    run_job(path)
+    before, view = contents(path), path.with_name("view.ms")
+    names = ", ".join(before.keys() - {"DATA", "OUT"})
+    tables.taql(f"select {names}, OUT as DATA from '{path}' giving '{view}'").close()
+    with pytest.raises(SagecalError, match="column DATA has another name"):
+        run_job(view)
+    assert contents(path) == before
+
+
+def test_a_kept_log_lets_a_finished_job_resume_until_it_is_forgotten(path):
+    for resumed in (False, True):
+        with (
+            MeasurementSet(path, writable=True) as ms,
+            Ledger(ms, {}, ["DATA"], IN_PLACE) as ledger,
+        ):
+            assert ledger.resumed == resumed
+            ledger.finish(keep_log=True)
+    forget_log(next((path / "sagecal-state").iterdir()))
+    assert not (path / "sagecal-state").exists()
 
 
 @pytest.mark.parametrize("exchange", [True, False])
