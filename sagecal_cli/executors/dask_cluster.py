@@ -9,12 +9,11 @@ import collections
 import contextlib
 import logging
 import math
-import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from pathlib import Path
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import Any
 
 import distributed
@@ -75,7 +74,7 @@ class DaskExecutor:
         self._client, self._listener = client, listener
         topic = f"sagecal-cli-{uuid.uuid4().hex}"
         self.terms = Terms(topic, VERSION, Path.cwd(), allowance, using_threads)
-        self._events: SimpleQueue[Event] = SimpleQueue()
+        self._events: SimpleQueue[Event | None] = SimpleQueue()
         client.subscribe_topic(topic, self._receive)
 
     def map(self, function: Callable[..., Any], arguments: Arguments) -> list[Any]:
@@ -97,7 +96,9 @@ class DaskExecutor:
         # Wrapped, so that Dask does not search the arguments for keys and futures.
         task = _Call(function, (self.terms, *arguments))
         key = f"sagecal-cli-{uuid.uuid4().hex}"
-        return self._client.submit(task, key=key, workers=[worker])
+        future = self._client.submit(task, key=key, workers=[worker])
+        future.add_done_callback(lambda _: self._events.put(None))
+        return future
 
     def dispatch(
         self,
@@ -131,7 +132,9 @@ class DaskExecutor:
                         break
                     index = waiting.popleft()
                     running[index] = chosen[0], start(index, chosen[0])
-                self._pause([future for _, future in running.values()], bool(waiting))
+                if waiting or running:
+                    self._pass_on_events(_POLL_S)
+        self._pass_on_events()
         return [values[index] for index in range(count)]
 
     def _collect(self, index: int, future: Any, values: dict[int, Any]) -> bool:
@@ -145,20 +148,10 @@ class DaskExecutor:
             reply = future.result(timeout=_CONNECT_S)
         except TimeoutError:
             return False
-        self._pass_on_events()
         for warning in reply.warnings:
             self._listener(warning)
         values[index] = reply.value
         return True
-
-    def _pause(self, futures: list[Any], more_to_start: bool) -> None:
-        if futures:
-            when = "FIRST_COMPLETED" if more_to_start else "ALL_COMPLETED"
-            with contextlib.suppress(TimeoutError):
-                distributed.wait(futures, timeout=_POLL_S, return_when=when)
-        elif more_to_start:
-            time.sleep(_POLL_S)
-        self._pass_on_events()
 
     def _tell_of_loss(self, worker: str, losses: int) -> None:
         if losses >= _MOST_LOSSES:
@@ -172,9 +165,13 @@ class DaskExecutor:
         message = stamped[1]
         self._events.put(Progress(*message) if len(message) == 3 else Notice(*message))
 
-    def _pass_on_events(self) -> None:
-        while not self._events.empty():
-            self._listener(self._events.get())
+    def _pass_on_events(self, wait_s: float = 0) -> None:
+        """Wait a while for an event or for a task to end, then pass on all that have come."""
+        with contextlib.suppress(Empty):
+            while True:
+                if event := self._events.get(timeout=wait_s):
+                    self._listener(event)
+                wait_s = 0
 
     @contextlib.contextmanager
     def _reporting_cluster_errors(self) -> Iterator[None]:

@@ -55,8 +55,8 @@ def test_local_workers_give_the_same_result_and_listen_on_loopback(obs, tmp_path
             progress.append((event.done, event.total))
             for process in [psutil.Process(), *psutil.Process().children(recursive=True)]:
                 with contextlib.suppress(psutil.Error):
-                    found = process.net_connections()
-                    addresses.update(c.laddr.ip for c in found if c.status == psutil.CONN_LISTEN)
+                    found = getattr(process, "net_connections", None) or process.connections
+                    addresses.update(c.laddr.ip for c in found() if c.status == psutil.CONN_LISTEN)
 
     assert outcome(sub_bands(obs, tmp_path / "bands"), workers=2, listener=listen) == expected
     assert addresses == {"127.0.0.1"}
