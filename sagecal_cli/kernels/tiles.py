@@ -30,6 +30,8 @@ from sagecal_cli.kernels.complex_lanes import (
 )
 from sagecal_cli.kernels.runtime import inlined
 
+#: Unsigned indices need no test for wrapping round.
+Index = int | np.uint64
 Matrix = tuple[Any, Any, Any, Any]
 Factors = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
@@ -59,7 +61,7 @@ def store_matrix(array: np.ndarray, i: int, j: int, m: Matrix) -> None:
 
 
 @inlined
-def one_station(gains: np.ndarray, k: int, p: int) -> Matrix:
+def one_station(gains: np.ndarray, k: Index, p: Index) -> Matrix:
     """Return station p's matrix, in every lane."""
     return (
         broadcast(gains[k, 0, 0, p]),
@@ -70,7 +72,7 @@ def one_station(gains: np.ndarray, k: int, p: int) -> Matrix:
 
 
 @inlined
-def many_stations(gains: np.ndarray, k: int, q0: int) -> Matrix:
+def many_stations(gains: np.ndarray, k: Index, q0: int) -> Matrix:
     """Return the matrices of 16 stations from q0 on."""
     return (
         load(gains, (k, 0, 0, q0)),

@@ -107,7 +107,7 @@ class ExpectationMaximisation(Algorithm):
     def sweep(self, gains: np.ndarray) -> float:
         bounds, beta = self.sums.components.bounds, noise_shares(self.problem, self.method.beta)
         residual = self.problem.residual(gains)
-        for k in np.flatnonzero(self.problem.free):
+        for k in np.flatnonzero(self.problem.free).tolist():
             hidden = self.hidden(k)
             np.multiply(residual[:, bounds[k] : bounds[k + 1]], float(beta[k]), out=hidden)
             self.add_own_model(k, gains, hidden)

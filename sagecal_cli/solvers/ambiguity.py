@@ -72,7 +72,7 @@ def fix_ambiguity(
         chosen = problem.free & (position == index)
         plain = np.flatnonzero(chosen & ~polarised)
         jones[plain] = _turned(jones[plain], previous[direction[plain]], problem, plain)
-        for k in np.flatnonzero(chosen & polarised):
+        for k in np.flatnonzero(chosen & polarised).tolist():
             freedom = _PHASE if cautious else _freedom(problem, k)
             jones[k] = _turned_within(freedom, jones[k], previous[direction[k]], problem, k)
         previous[direction[chosen]] = jones[chosen]

@@ -97,7 +97,7 @@ class Components:
 def components_of(cell: Cell, kept: np.ndarray) -> Components:
     """Lay out a cell's unknowns, using only the terms in the mask ``kept``."""
     own_terms: list[list[int]] = [[] for _ in cell.subintervals]
-    for term in np.flatnonzero(kept):
+    for term in np.flatnonzero(kept).tolist():
         own_terms[cell.terms.direction[term]].append(term)
     direction: list[int] = []
     parts, sources, part_count = [], [], cell.part_count

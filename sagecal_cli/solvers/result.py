@@ -7,12 +7,11 @@ from sagecal_cli.solvers.ambiguity import fix_ambiguity, polarised_components
 from sagecal_cli.solvers.iteration import Fit
 from sagecal_cli.solvers.problem import Problem, as_gains, as_matrices
 from sagecal_cli.solvers.start import Start
+from sagecal_cli.solvers.sums import resolution_of
 
 # Gains fitted to noise pick out its strongest modes, and so remove this many times the variance
 # per unknown that a linear fit would.
 _NOISE_GAIN = 1.8
-# The allowed turns are found from float32 sums, and cost about this share of the data's energy.
-_TURN_ROUNDING = 1e-12
 
 
 def unsolved(cell: Cell, problem: Problem, status: Status, restarted: bool = False) -> SolveResult:
@@ -79,8 +78,8 @@ def _unambiguous(fit: Fit, start: Start) -> np.ndarray:
     turned = fix_ambiguity(problem, jones, neighbour)
     # Polarisation too faint to show in G may still matter to data of high dynamic range.
     if (polarised_components(problem) & problem.free).any():
-        rounding = max(problem.sums.resolution, _TURN_ROUNDING * problem.cost_before)
-        slack = max(problem.tolerance(fit.cost), rounding)
+        # A turn moves large amounts between the terms, so a base does not make this cost finer.
+        slack = max(problem.tolerance(fit.cost), resolution_of(problem.data_energy))
         if not problem.cost(as_gains(turned, baselines.padded_count)) <= fit.cost + 2 * slack:
             return fix_ambiguity(problem, jones, neighbour, cautious=True)
     return turned

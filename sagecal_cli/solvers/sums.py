@@ -125,12 +125,16 @@ class Sums:
 
     @functools.cached_property
     def resolution(self) -> float:
-        """The rounding error of a cost: a few float32 steps per baseline, added in quadrature."""
-        return 4e-7 * float(np.sqrt(np.square(self.energy).sum()))
+        return resolution_of(self.energy)
 
     def beyond_base(self, gains: np.ndarray) -> Factors:
         """Return the factors of what ``gains`` subtract beyond what ``base`` has."""
         return (gains, gains, -self.base, self.base) if len(self.base) else model_of(gains)
+
+
+def resolution_of(energy: np.ndarray) -> float:
+    """Return the rounding error of a cost: a few float32 steps per baseline, in quadrature."""
+    return 4e-7 * float(np.sqrt(np.square(energy).sum()))
 
 
 def build_sums(cell: Cell) -> Sums:
@@ -178,7 +182,7 @@ def rebase(sums: Sums, cell: Cell, gains: np.ndarray) -> Sums:
         counts=np.zeros_like(sums.counts),
         base=gains.copy(),
     )
-    _add(fresh, cell, cell.samples(), sums.counts.any(axis=1))
+    _add(fresh, cell, cell.samples(), sums.counts.sum(axis=1) > 0)
     return fresh
 
 
