@@ -6,17 +6,16 @@ is inside casacore.
 """
 
 import contextlib
-import os
-import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 from numba.core import event
 from numba.extending import intrinsic
+
+from sagecal_cli.kernels.cache import cache_for
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -30,32 +29,15 @@ _this_thread = threading.local()
 
 
 def kernel(function: Function) -> Function:
-    """Compile ``function`` on first use, and keep the machine code on disk.
-
-    Numba tries NUMBA_CACHE_DIR, the package's folder and the user's cache folder. On a node
-    where none of them is writable we use a private temporary folder, or go without a cache.
-    The cache is renewed only when the kernel's own file changes.
-    """
-    with contextlib.suppress(RuntimeError):
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    with contextlib.suppress(RuntimeError, OSError):
-        numba.config.CACHE_DIR = str(_private_folder())
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    return numba.njit(**_OPTIONS)(function)
+    """Compile ``function`` on first use, and keep the machine code on disk."""
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher._cache = cache_for(function)
+    return dispatcher
 
 
 def inlined(function: Function) -> Function:
     """Compile a helper into the kernels that call it."""
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
-
-
-def _private_folder() -> Path:
-    folder = Path(tempfile.gettempdir()) / f"sagecal-cli-kernels-{os.getuid()}"
-    folder.mkdir(mode=0o700, exist_ok=True)
-    status = folder.lstat()
-    if status.st_uid != os.getuid() or status.st_mode & 0o022:
-        raise PermissionError(f"others can write to {folder}")
-    return folder
 
 
 @intrinsic

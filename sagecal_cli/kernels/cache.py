@@ -1,0 +1,74 @@
+"""The disk cache of compiled kernels: Numba's own, with three changes.
+
+- Numba renews a kernel when its own file changes. Ours also depend on the files they import.
+- Before its first load Numba imports its whole compiler and SciPy, which takes longer than a
+  small calibration. Finished machine code needs only the runtime.
+- A cache that is damaged, or on a full disk, costs a compilation and is no error.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import re
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
+from numba.core.runtime import rtsys
+
+_SIBLING_IMPORT = re.compile(rb"^from sagecal_cli\.kernels(?:\.| import )(\w+)", re.MULTILINE)
+
+
+class _KernelCache(FunctionCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = _source_stamp(Path(function.__code__.co_filename))
+        self._cache_file = IndexDataCacheFile(self.cache_path, self._impl.filename_base, stamp)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        try:
+            return self._load_overload(sig, target_context)
+        except Exception:  # Unpickling damaged bytes can raise nearly anything.
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(sig, data)
+
+
+def cache_for(function: Callable[..., Any]) -> Any:
+    """Return the cache of one kernel.
+
+    Numba tries NUMBA_CACHE_DIR, the package's folder and the user's cache folder. On a node
+    where none of them is writable we use a private temporary folder, or go without a cache.
+    """
+    with contextlib.suppress(RuntimeError):
+        return _KernelCache(function)
+    with contextlib.suppress(RuntimeError, OSError):
+        numba.config.CACHE_DIR = str(_private_folder())
+        return _KernelCache(function)
+    return NullCache()
+
+
+@functools.cache
+def _source_stamp(path: Path) -> str:
+    source = path.read_bytes()
+    imported = [path.with_name(f"{name.decode()}.py") for name in _SIBLING_IMPORT.findall(source)]
+    stamps = [_source_stamp(other) for other in imported if other.stem != "cache"]
+    return hashlib.sha256(source + "".join(stamps).encode()).hexdigest()
+
+
+def _private_folder() -> Path:
+    folder = Path(tempfile.gettempdir()) / f"sagecal-cli-kernels-{os.getuid()}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    status = folder.lstat()
+    if status.st_uid != os.getuid() or status.st_mode & 0o022:
+        raise PermissionError(f"others can write to {folder}")
+    return folder
