@@ -36,6 +36,8 @@ from sagecal_cli.kernels.tiles import (
 BATCH = 41
 #: After the terms, the buffer has four rows each for V, w·V and w, and a row of ones.
 EXTRA_ROWS = 13
+# Elements of G in a tile that the second-level cache holds with ease.
+_MOST_PREFETCHED = 2000
 
 Arrays = tuple[np.ndarray, ...]
 
@@ -86,7 +88,11 @@ def survey_terms(bits: np.ndarray, first: int, stop: int, peak: np.ndarray) -> N
 def _gather_data(
     samples: Arrays, place: tuple, buffer: np.ndarray, where: np.ndarray, counts: np.ndarray
 ) -> None:
-    """Copy a batch of V and w, count it, and note in ``where`` its indices and parts."""
+    """Copy a batch of V and w, and count it.
+
+    For each sample, ``where`` gets the lanes' indices in a term; their parts; and an index to
+    prefetch, with whether the lanes are consecutive.
+    """
     vis, weight, _, part, rows = samples
     tile, first_chan, depth, first, size = place
     at = np.uint64(len(buffer) - EXTRA_ROWS)
@@ -108,6 +114,10 @@ def _gather_data(
             where[1, s, lane] = part[row]
         # A cache line of the next tile's coherencies: over all steps, the whole of them.
         where[2, s, 0] = where[0, s, LANES - 1] + depth + (LANES - 1) * step
+        consecutive = True
+        for lane in range(LANES):
+            consecutive &= where[0, s, lane] == where[0, s, 0] + lane
+        where[2, s, 1] = consecutive
         step += 1
         if step == depth:
             chan, step = chan + np.uint64(1), 0
@@ -135,12 +145,22 @@ def _gather_terms(
             index = lanes.load(where, (0, s, 0), LANES)
             for half in range(2):
                 lanes.prefetch(coherency, (table[t, 0], half, where[2, s, 0]))
-                values = lanes.gather(coherency, (table[t, 0], half, 0), index)
+                if where[2, s, 1]:
+                    values = lanes.load(coherency, (table[t, 0], half, where[0, s, 0]), LANES)
+                else:
+                    values = lanes.gather(coherency, (table[t, 0], half, 0), index)
                 lanes.store(buffer, (t, s, half, 0), values * scale[t])
         for s in range(size if table[t, 3] else 0):
             for lane in range(LANES):
                 if not table[t, 1] <= where[1, s, lane] < table[t, 2]:
                     buffer[t, s, 0, lane] = buffer[t, s, 1, lane] = 0
+
+
+@inlined
+def _prefetch_tile(sums: np.ndarray, tile: int) -> None:
+    """Fetch a tile's sums early: with few samples, waiting for them is most of the work."""
+    for line in range(2 * sums.shape[1] * sums.shape[2]):
+        lanes.prefetch(sums, (tile, 0, 0, line, 0))
 
 
 @inlined
@@ -252,6 +272,9 @@ def add_samples(
             size = min(BATCH, count - first)
             place = (tile, channels[0], depth, first, size)
             _gather_data(samples, place, buffer, where, counts)
+            if count <= BATCH and gram.shape[1] * gram.shape[2] <= _MOST_PREFETCHED:
+                _prefetch_tile(projection, tile)
+                _prefetch_tile(gram, tile)
             _scale_data(buffer, scales, size)
             _gather_terms(coherency, sources, size, buffer, where)
             for t in range(len(terms) if len(base[0]) else 0):

@@ -43,8 +43,9 @@ class Baselines:
         """Return int64 (tile, lane, 2): each ``wanted`` baseline's first row and count of rows."""
         key = sampling.ant1.astype(np.int64) * self.station_count + sampling.ant2
         own = self.ant1 * self.station_count + self.ant2
-        first = key.searchsorted(own)
-        return np.stack([first, (key.searchsorted(own, "right") - first) * wanted], axis=-1)
+        counts = np.bincount(key, minlength=self.station_count**2)
+        count = counts[own]
+        return np.stack([counts.cumsum()[own] - count, count * wanted], axis=-1)
 
 
 def tile_count(station_count: int) -> int:

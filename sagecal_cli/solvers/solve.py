@@ -82,7 +82,7 @@ class Solver:
         # b as built and as rebuilt, scratch, what selection and joint add, and hidden data.
         copies = 4 + (self._settings.select != "none") + 2 * (self._settings.algorithm == "joint")
         projections = copies * terms + 5 * int(own.max())
-        lanes = tile_count(station_count) * (4 * (pairs + projections) + 3 * part_count + 16)
+        lanes = tile_count(station_count) * (4 * (pairs + projections) + 3 * part_count + 24)
         lanes += thread_count() * (terms + EXTRA_ROWS) * BATCH
         matrices = (station_count + LANES) * components * (2 * ANDERSON_DEPTH + 30)
         matrices += station_count * part_count * len(own)
