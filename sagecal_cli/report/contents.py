@@ -206,7 +206,7 @@ class Run:
         if names == self.station_names:
             return np.arange(len(names))
         place = {name: index for index, name in enumerate(self.station_names)}
-        return np.array([place.get(name, -1) for name in names])
+        return np.array([place[name] for name in names])
 
     @cached_property
     def _bands_per_ms(self) -> Counter[str]:

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps, ticker
+from matplotlib import colormaps, patheffects, ticker
 from matplotlib.figure import Figure
 
 from sagecal_cli.imaging.dirty import Image
@@ -15,6 +15,7 @@ from sagecal_cli.sky.coordinates import to_lmn
 _MOST_LABELS = 30
 #: Directions this many times farther out than the nearer ones get a map of their own.
 _OUTLIER_FACTOR = 4.0
+_HALO = patheffects.withStroke(linewidth=2.5, foreground="white")
 _COLOURS = np.array(colormaps["tab10"](np.arange(10)))
 
 
@@ -62,10 +63,10 @@ def _draw_map(
     edges = [style.BAD if rows[k].detected is False else style.INK for k in shown]
     ring = 190 if len(shown) <= _MOST_LABELS else 80
     axes.scatter(*at_deg[shown].T, s=ring, facecolors="none", edgecolors=edges, linewidths=0.7)
-    for k in shown[: _MOST_LABELS if len(shown) <= _MOST_LABELS else 10]:
+    for k in shown[: _MOST_LABELS if len(shown) <= _MOST_LABELS else 5]:
         text = style.short(rows[k].name)
         label = axes.annotate(text, at_deg[k], (7, 6), textcoords="offset points", fontsize=8)
-        label.set_in_layout(False)
+        label.set(in_layout=False, path_effects=[_HALO])
     axes.plot(0, 0, "+", color=style.MUTED, markersize=10)
     limit = 1.2 * extent_deg if extent_deg > 1e-6 else 0.1
     axes.set(xlim=(limit, -limit), ylim=(-limit, limit), aspect="equal")
@@ -108,11 +109,12 @@ def field_figure(contents: Contents) -> Figure | None:
         for label in axes.texts:
             label.set(in_layout=False, clip_on=True, fontsize=7, position=(4, 4))
         axes.grid(False)
+        axes.locator_params(nbins=5)
         axes.label_outer()
         axes.set_title(title)
         legend = f"Jy/beam: peak {image.peak:.3g}, rms {image.rms:.3g}"
         bar = figure.colorbar(drawn, ax=axes, location="bottom", label=legend, pad=0.03, aspect=30)
-        bar.set_ticks(ticker.MaxNLocator(5))
+        bar.set_ticks(ticker.MaxNLocator(4))
         bar.formatter = ticker.StrMethodFormatter("{x:.3g}")
     return figure
 
@@ -120,8 +122,7 @@ def field_figure(contents: Contents) -> Figure | None:
 def _colour_range(image: Image) -> tuple[float, float]:
     """Return a range in which noise is dark, and a few bright pixels do not hide the others."""
     rms = image.rms or 1.0
-    low, high = np.nanpercentile(image.pixels, [0.1, 99.97])
-    return min(low, -rms), max(high, 6 * rms)
+    return -1.5 * rms, max(float(np.nanpercentile(image.pixels, 99.97)), 6 * rms)
 
 
 def closeup_figure(contents: Contents) -> Figure | None:
@@ -129,11 +130,13 @@ def closeup_figure(contents: Contents) -> Figure | None:
     survey = contents.survey
     if not survey or not survey.closeups:
         return None
-    figure = style.new_figure(2.35 * len(survey.columns))
+    figure = style.new_figure(2.35 * len(survey.columns), layout="compressed")
     panels = figure.subplots(len(survey.columns), len(survey.closeups), squeeze=False)
     for column, (index, images) in zip(panels.T, survey.closeups.items(), strict=True):
         for axes, (stage, image) in zip(column, images.items(), strict=True):
-            limits = _colour_range(image) if stage == "after" else None
+            least, most = _colour_range(image)
+            # An over-subtracted source must show as well as an under-subtracted one.
+            limits = (min(least, np.nanmin(image.pixels)), most) if stage == "after" else None
             axes.imshow(image.pixels, origin="lower", cmap="magma", clim=limits)
             axes.set(xticks=[], yticks=[], xlabel=f"peak {image.peak:.3g}, rms {image.rms:.2g}")
             axes.spines[:].set_visible(False)

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import ticker
+from matplotlib import colors, ticker
 from matplotlib.figure import Figure
 
 from sagecal_cli.report import style
@@ -11,6 +11,7 @@ from sagecal_cli.report.contents import Contents, spread
 from sagecal_cli.report.residual_plots import binned, clock_of
 
 _MOST_CURVES = 100
+_DROPPED_COLOURS = colors.LinearSegmentedColormap.from_list("dropped", ["#eef2f6", style.BEFORE])
 
 
 def convergence_figure(contents: Contents) -> Figure | None:
@@ -64,8 +65,9 @@ def dropped_figure(contents: Contents) -> Figure | None:
     axes = figure.subplots()
     percent = 100 * dropped / np.maximum(solved, 1)
     rows = np.arange(len(names) + 1) - 0.5
-    drawn = axes.pcolormesh(edges, rows, percent, cmap="Oranges", vmin=0, vmax=100)
-    figure.colorbar(drawn, label="% of cells", pad=0.02)
+    drawn = axes.pcolormesh(edges, rows, percent, cmap=_DROPPED_COLOURS, vmin=0, vmax=100)
+    axes.hlines(rows, edges[0], edges[-1], color="white", linewidth=min(2, 60 / len(names)))
+    figure.colorbar(drawn, label="% of cells dropped", pad=0.02)
     style.name_ticks(axes.yaxis, names, 40)
     axes.set(xlabel=clock.label, ylim=(rows[-1], rows[0]))
     axes.grid(False)

@@ -6,8 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from sagecal_cli.core.errors import SagecalError
-from sagecal_cli.core.gains import Gains
+from sagecal_cli.core.errors import InputError, SagecalError
 from sagecal_cli.core.text import listing
 from sagecal_cli.io.solutions.files import read_solutions
 from sagecal_cli.predict.lookup import direction_index
@@ -82,7 +81,7 @@ def _cut(
     parts, step_count = [], 0
     for index in chosen:
         try:
-            at, diagonal = _line_of(read_solutions(paths[index]), paths[index], line, run)
+            at, diagonal = _read_line(paths[index], line.bands[index], line, run)
         except SagecalError as error:
             notes.append(f"Left out of the gains: {first_line(error)}.")
             continue
@@ -96,15 +95,18 @@ def _cut(
     return GainCut(line.axis, at, line.held_at, diagonal, max(step_count, len(line.positions)))
 
 
-def _line_of(gains: Gains, path: Path, line: _Line, run: Run) -> tuple[np.ndarray, np.ndarray]:
+def _read_line(path: Path, band: Json, line: _Line, run: Run) -> tuple[np.ndarray, np.ndarray]:
     """Return one file's positions and diagonals, with the run's directions and stations."""
+    gains, names = read_solutions(path), [station["name"] for station in band["stations"]]
+    if len(gains.stations) != len(names):
+        raise InputError(f"{path} does not have the stations that were calibrated.")
     if line.axis == "time":
         at, jones = gains.time_s, gains.jones[:, np.abs(gains.freq_hz - line.held_at).argmin()]
     else:
         at, jones = gains.freq_hz, gains.jones[np.abs(gains.time_s - line.held_at).argmin()]
-    directions = [direction_index(gains, d["name"], str(path)) for d in run.bands[0]["directions"]]
-    stations = run.station_index(list(gains.stations.names))
-    own = jones.diagonal(axis1=-2, axis2=-1)[:, stations >= 0][:, :, directions]
+    directions = [direction_index(gains, d["name"], str(path)) for d in band["directions"]]
+    stations = run.station_index(names)
+    own = jones.diagonal(axis1=-2, axis2=-1)[:, :, directions]
     diagonal = np.full((len(directions), 2, len(run.station_names), len(at)), np.nan, np.complex64)
-    diagonal[:, :, stations[stations >= 0]] = own.transpose(2, 3, 1, 0)
+    diagonal[:, :, stations] = own.transpose(2, 3, 1, 0)
     return at, diagonal

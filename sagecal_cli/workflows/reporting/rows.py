@@ -40,7 +40,9 @@ def direction_rows(run: Run) -> list[DirectionRow]:
     rows = []
     for same in zip(*(band["directions"] for band in run.bands), strict=True):
         first, significance = same[0], float(_median([d["significance"] for d in same]))
-        measured = not (np.isnan(significance) or first["frozen"])
+        dropped_cells = sum(d["dropped_cells"] for d in same)
+        # A direction that was dropped from every cell has no significance.
+        measured = (dropped_cells or not np.isnan(significance)) and not first["frozen"]
         detected = significance >= LEAST_SIGNIFICANCE if measured else None
         remarks = {
             "not detected": detected is False,
@@ -55,7 +57,7 @@ def direction_rows(run: Run) -> list[DirectionRow]:
                 position_rad=(np.radians(first["ra_deg"]), np.radians(first["dec_deg"])),
                 significance=significance,
                 detected=detected,
-                dropped_cells=sum(d["dropped_cells"] for d in same),
+                dropped_cells=dropped_cells,
                 remarks=", ".join(text for text, holds in remarks.items() if holds),
             )
         )
@@ -83,7 +85,7 @@ def station_rows(run: Run, directions: list[DirectionRow], cuts: list[GainCut]) 
     rows = []
     for p, name in enumerate(names):
         fault, count = next(((f, int(n[p])) for f, n in faults.items() if n[p]), ("", 0))
-        rows.append(StationRow(name, typical[p], worst[p], gain[p], fault, count))
+        rows.append(StationRow(name or f"#{p}", typical[p], worst[p], gain[p], fault, count))
     return rows
 
 

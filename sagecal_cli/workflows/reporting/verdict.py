@@ -14,6 +14,9 @@ from sagecal_cli.report.contents import Level, Powers, Run, StationRow, Verdict,
 
 #: Shares of the signal's power that stay in the residual: worth a look, and too much to trust.
 _SOME_UNEXPLAINED, _MUCH_UNEXPLAINED = 0.02, 0.1
+#: Free gains absorb nearly all of a misplaced bright source. So once the residual is this many
+#: times the noise, a much smaller share is worth a look.
+_FAR_ABOVE_NOISE, _LITTLE_UNEXPLAINED = 2.0, 0.002
 _NOTABLE_SUPPRESSION = 0.1
 _MOST_CLAUSES, _MOST_ADVICE = 2, 12
 #: How the job's warnings on a sky that does not match begin.
@@ -27,7 +30,7 @@ _STATION_FAULTS = {
     "no signal": (
         ("records no signal", "record no signal"),
         "Flag {} and calibrate again. The gains are near zero there, so correcting with them "
-        "blows up the noise.",
+        "blows up the noise. On a remote station, it can also mean that the model is too compact.",
     ),
     "noisy": (
         ("has a far higher residual than the rest", "have far higher residuals than the rest"),
@@ -81,8 +84,8 @@ def _good(run: Run, powers: Powers | None) -> Verdict:
         steps.append("To go deeper, add fainter sources to the model, or shorten --interval.")
     else:
         steps.append(
-            "The residual could not be compared with the noise, which is what shows a wrong sky. "
-            "Look at an image of it."
+            "The noise could not be measured, so this verdict cannot rule out a wrong sky. Check "
+            "that no bright source remains in an image of the residual."
         )
     columns = [name for name in run.summary["columns"].values() if name]
     steps.append(f"Image {' or '.join(columns)}." if columns else "Apply the gains to the data.")
@@ -97,18 +100,24 @@ def _unexplained(run: Run, powers: Powers) -> Iterator[_Finding]:
     # Nothing is subtracted in a cell that failed, which is no fault of the sky.
     failed_share = run.count("failed") / (len(run.cells) - run.count("empty"))
     share, ratio = powers.unexplained - failed_share, powers.residual_over_noise
-    if powers.is_noise_like or share < _SOME_UNEXPLAINED:
+    least = _LITTLE_UNEXPLAINED if ratio >= _FAR_ABOVE_NOISE else _SOME_UNEXPLAINED
+    if powers.is_noise_like or share < least:
         return
     much = share >= _MUCH_UNEXPLAINED
-    fault = "looks wrong, or lacks much of the sky" if much else "is incomplete, or perhaps wrong"
+    fault = "looks wrong, or lacks much of the sky" if much else "may be wrong or incomplete"
     yield _Finding(
         "bad" if much else "caution",
         f"the sky model {fault}: the residual is "
-        f"{ratio:.1f} times the noise, and holds {powers.unexplained:.0%} of the signal's power",
+        f"{ratio:.1f} times the noise, and holds {powers.unexplained:.1%} of the signal's power",
         "Check that the catalogue is for this field and frequency, and add any sources that stand "
-        "out in the image after. If it is right, the gains may change within a cell: try a shorter "
-        "--interval or fewer --channels. If you meant to subtract only part of the sky, such a "
-        "residual is to be expected.",
+        "out in the image after. If you meant to subtract only part of the sky, such a residual "
+        "is to be expected.",
+    )
+    yield _Finding(
+        "bad" if much else "caution",
+        "",
+        "If the catalogue is right, the gains may change within a cell: try a shorter --interval "
+        "or fewer --channels.",
     )
 
 

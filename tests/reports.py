@@ -1,0 +1,43 @@
+"""What the tests of the report share."""
+
+import json
+
+import numpy as np
+
+from sagecal_cli.workflows.report import gather
+from sagecal_cli.workflows.reporting.files import Locator, read_summary
+from tests.observations import NOISE_JY
+
+SUPPRESSION = {
+    "share": 0.22,
+    "by_baseline": [
+        {"uv_min": 0, "uv_max": 100, "share": 0.4},
+        {"uv_min": 100, "uv_max": 1000, "share": 0.1},
+    ],
+}
+
+
+def calibrated(obs, **options):
+    """Calibrate, and return the path of the summary."""
+    path = obs.folder / "summary.json"
+    obs.calibrate(summary=path, **options)
+    return path
+
+
+def contents_of(path):
+    return gather(Locator(read_summary(path), path), None)
+
+
+def edit_summary(path, change):
+    summary = json.loads(path.read_text())
+    change(summary)
+    path.write_text(json.dumps(summary))
+
+
+def noise(shape, seed=0):
+    rng = np.random.default_rng(seed)
+    return NOISE_JY * (rng.normal(size=shape) + 1j * rng.normal(size=shape))
+
+
+def flag_station(obs, station):
+    obs["FLAG"] = obs["FLAG"] | obs.rows_of_station(station)[:, None, None]

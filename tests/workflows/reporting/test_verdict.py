@@ -1,0 +1,118 @@
+import numpy as np
+import pytest
+
+from tests.observations import HEADER, ROWS, observe
+from tests.reports import SUPPRESSION, calibrated, contents_of, edit_summary, flag_station, noise
+
+pytest.importorskip("ducc0")
+
+# The same three patches, with each source a few beams from where it is.
+WRONG_SKY = (
+    "c1, POINT, Centre, 08:00:50, +49.50.00, 4, 0, 0, 0\n"
+    "c2, POINT, Centre, 07:59:30, +50.12.00, 5, 0, 0, 0\n"
+    "n1, POINT, North, 08:04:00, +51.15.00, 10, 0, 0, 0\n"
+    "w1, POINT, West, 07:52:00, +49.35.00, 5, 0, 0, 0\n"
+)
+
+
+def verdict_of(obs, **options):
+    return contents_of(calibrated(obs, **options)).verdict
+
+
+def test_a_good_run_is_called_good(obs):
+    verdict = verdict_of(obs)
+    assert verdict.level == "good"
+    assert "at the level of the noise" in verdict.sentence
+    assert "RESIDUAL_DATA" in verdict.advice[0]
+
+
+def test_data_without_noise_are_not_taken_for_a_wrong_sky(tmp_path):
+    assert verdict_of(observe(tmp_path / "clean", noise_rms=0)).level == "good"
+
+
+def test_a_direction_that_is_kept_is_not_taken_for_missing_sky(obs):
+    assert verdict_of(obs, keep="North").level == "good"
+
+
+def test_a_flagged_station_is_named_once(obs):
+    flag_station(obs, 4)
+    contents = contents_of(calibrated(obs))
+    name = contents.stations[4].name
+    assert contents.verdict.level == "caution"
+    assert contents.verdict.sentence == f"Station {name} has no usable data."
+    assert sum(name in text for text in contents.verdict.advice) == 1
+
+
+@pytest.mark.parametrize(
+    ("signal", "noise_factor", "fault"),
+    [(0, 1, "no signal"), (1, 30, "noisy")],
+)
+def test_a_faulty_station_that_is_not_flagged_is_named(obs, signal, noise_factor, fault):
+    data, rows = obs["DATA"], obs.rows_of_station(4)
+    data[rows] = signal * data[rows] + noise_factor * noise(data[rows].shape)
+    obs["DATA"] = data
+    contents = contents_of(calibrated(obs))
+    assert [row.fault for row in contents.stations] == [""] * 4 + [fault] + [""] * 7
+    assert contents.verdict.sentence.startswith(f"Station {contents.stations[4].name} ")
+
+
+@pytest.mark.parametrize("options", [{}, {"residual_column": "DATA"}, {"residual_column": "none"}])
+def test_a_wrong_sky_is_noticed_although_every_direction_is_detected(obs, options):
+    obs.sky.write_text(HEADER + WRONG_SKY)
+    contents = contents_of(calibrated(obs, **options))
+    assert all(row.detected for row in contents.directions)
+    assert contents.verdict.level == "caution"
+    assert contents.verdict.sentence.startswith("The sky model may be wrong")
+
+
+def test_a_sky_that_leaves_much_of_the_signal_is_serious(obs):
+    obs.sky.write_text(HEADER + ROWS["Centre"] + ROWS["West"])
+    verdict = verdict_of(obs)
+    assert verdict.level == "bad"
+    assert verdict.sentence.startswith("The sky model looks wrong")
+
+
+def test_a_sky_that_fits_nothing_gets_the_jobs_own_warning(obs):
+    obs["DATA"] = noise(obs["DATA"].shape)
+    verdict = verdict_of(obs)
+    assert verdict.level == "bad"
+    assert verdict.sentence.startswith("The sky does not match the data")
+    assert "Check that the catalogue" in verdict.advice[0]
+
+
+def test_a_faint_missing_source_only_needs_a_look(tmp_path):
+    faint = "f1, POINT, Faint, 08:09:00, +48.00.00, 2.5, 0, 0, 0\n"
+    obs = observe(tmp_path / "more", "".join(ROWS.values()) + faint)
+    obs.sky.write_text(HEADER + "".join(ROWS.values()))
+    verdict = verdict_of(obs)
+    assert verdict.level == "caution"
+    assert "incomplete" in verdict.sentence
+
+
+def test_bad_cells_come_before_a_dead_station(obs):
+    def spoil(summary):
+        band = summary["observations"][0]
+        band["cells"][1]["status"] = "worse"
+        band["status_counts"] |= {"solved": 2, "worse": 1}
+
+    flag_station(obs, 4)
+    path = calibrated(obs)
+    edit_summary(path, spoil)
+    verdict = contents_of(path).verdict
+    assert verdict.level == "bad"
+    assert verdict.sentence.startswith("1 of 3 cells could not be solved or came out worse; also")
+
+
+def test_much_suppression_needs_a_look(obs):
+    path = calibrated(obs)
+    edit_summary(path, lambda summary: summary["observations"][0].update(suppression=SUPPRESSION))
+    assert contents_of(path).verdict.sentence == "The gains absorb 22% of the faint sky."
+
+
+def test_other_warnings_are_passed_on(obs):
+    data = obs["DATA"]
+    data[np.flatnonzero(obs["ANTENNA1"] != obs["ANTENNA2"])[0]] = np.nan
+    obs["DATA"] = data
+    contents = contents_of(calibrated(obs))
+    assert contents.verdict.level == "caution"
+    assert list(contents.verdict.advice) == contents.run.bands[0]["warnings"]
