@@ -7,6 +7,7 @@ import click
 from sagecal_cli.cli.closing import closing_table, plan_table
 from sagecal_cli.cli.command import command
 from sagecal_cli.cli.console import Console
+from sagecal_cli.cli.process import importing
 from sagecal_cli.core.settings.calibrate import CalibrateSettings
 
 _EXAMPLES = """
@@ -20,7 +21,8 @@ _EXAMPLES = """
 @click.argument("ms", nargs=-1, required=True, type=click.Path(readable=False))
 def calibrate(console: Console, ms: tuple[str, ...], **options: Any) -> int:
     """Solve for the gains, subtract the sky, correct the data and save the gains."""
-    from sagecal_cli.workflows.calibrate import calibrate as run
+    with importing():
+        from sagecal_cli.workflows.calibrate import calibrate as run
 
     summary = run(ms, listener=console, **options)
     if summary["status"] == "planned":

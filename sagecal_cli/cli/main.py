@@ -1,10 +1,10 @@
 """The ``sagecal-cli`` program."""
 
 import importlib
-import os
 
 import click
 
+from sagecal_cli.cli.process import prepare_process
 from sagecal_cli.core.version import VERSION
 
 #: Each is a module of this package that holds a command of the same name.
@@ -52,6 +52,5 @@ def program() -> None:
 
 def main() -> None:
     """Run the program on the process's arguments."""
-    # The threads are ours to hand out. Left alone, BLAS starts one per core as it is imported.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    prepare_process()
     program(prog_name="sagecal-cli")

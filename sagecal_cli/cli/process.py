@@ -1,0 +1,35 @@
+"""Settings of the whole process, which the program may choose and a library may not."""
+
+import contextlib
+import ctypes
+import gc
+import os
+from collections.abc import Iterator
+
+# glibc's mallopt parameters.
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+_KEPT_FREE_BYTES = 2**30
+
+
+def prepare_process() -> None:
+    """Call this before NumPy is imported."""
+    # The threads are ours to hand out. Left alone, BLAS starts one per core as it is imported.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Each piece of data needs arrays of the same sizes as the last. Left alone, malloc gives
+    # every large array back to the system, and the page faults then cost as much as the kernels.
+    with contextlib.suppress(AttributeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_ARENA_MAX, 1)
+        mallopt(_M_MMAP_MAX, 0)
+        mallopt(_M_TRIM_THRESHOLD, _KEPT_FREE_BYTES)
+
+
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """Spare the garbage collector from searching what the block imports, then or at exit."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
