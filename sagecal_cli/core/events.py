@@ -7,7 +7,7 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Notice:
-    """A message for the user."""
+    """A message ``text`` for the user. Its ``level`` is "detail", "info" or "warning"."""
 
     level: Literal["detail", "info", "warning"]
     text: str

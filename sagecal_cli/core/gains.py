@@ -22,6 +22,7 @@ class Gains:
         it would have at full length, so that a sample belongs to the nearest centre.
     freq_hz : float64 (freq,)
         Ascending centres of the channel blocks.
+    stations : has their ``names``, and ``position_m`` (ant, 3) in the ITRF.
     direction_names : without the brackets that H5parm puts round them.
     direction_rad : float64 (dir, 2); J2000 right ascension and declination.
     """

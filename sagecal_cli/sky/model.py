@@ -132,7 +132,14 @@ class Direction:
 
 @dataclass(frozen=True, eq=False)
 class Sky:
-    """Sources and their directions. A source that no direction lists is not predicted."""
+    """Sources and their directions. A source that no direction lists is not predicted.
+
+    Attributes
+    ----------
+    sources : has the arrays ``name``, ``ra_rad``, ``dec_rad``, ``stokes_jy`` (source, 4) and
+        ``ref_freq_hz``. Its others are not public.
+    directions : each has ``name``, ``ra_rad``, ``dec_rad``, and in ``sources`` their indices.
+    """
 
     sources: Sources
     directions: tuple[Direction, ...]

@@ -14,7 +14,7 @@ from sagecal_cli.workflows.simulate import simulate
 
 NOISE_JY = 0.5
 _INTERVAL_SLOTS = 20
-_CATALOGUE = """\
+CATALOGUE = """\
 format = Name, Type, Patch, Ra, Dec, I, ReferenceFrequency='150e6', SpectralIndex='[-0.7]', \
 MajorAxis, MinorAxis, Orientation
 centre_a, POINT, Centre, 08:13:36, +48.13.00, 12
@@ -26,7 +26,7 @@ south_a, POINT, South, 08:10:40, +46.50.00, 4
 south_b, POINT, South, 08:11:20, +46.44.00, 3
 west, POINT, West, 08:04:30, +48.45.00, 30
 """
-_OBSERVATION = {
+OBSERVATION = {
     "centre": "08:13:36,+48.13.00",
     "station_count": 36,
     "duration": 12 * _INTERVAL_SLOTS,
@@ -54,12 +54,12 @@ class Demo:
 def demo(folder: Path, listener: Listener = ignore) -> Demo:
     """Simulate and calibrate in ``folder``. The data of an earlier demo there are used again."""
     ms, sky = folder / "obs.ms", folder / "sky.skymodel"
-    earlier = sky.is_file() and sky.read_bytes() == _CATALOGUE.encode()
+    earlier = sky.is_file() and sky.read_bytes() == CATALOGUE.encode()
     if not earlier:
         _start(folder, sky)
     if not ms.exists():
         listener(Notice("info", f"Simulating {ms}: five directions, each with its own gains"))
-        simulate(ms, sky=sky, listener=listener, **_OBSERVATION)
+        simulate(ms, sky=sky, listener=listener, **OBSERVATION)
 
     def only_news(event: Event) -> None:
         if isinstance(event, Notice) and event.level == "info":
@@ -95,7 +95,7 @@ def _start(folder: Path, sky: Path) -> None:
     if occupied:
         raise InputError(f"{folder}: this folder holds other files.\nName a new or empty one.")
     with atomic_path(sky) as temporary:
-        temporary.write_text(_CATALOGUE)
+        temporary.write_text(CATALOGUE)
 
 
 def _rms_jy(summary: dict[str, Any], cost: str) -> float:

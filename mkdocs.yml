@@ -1,0 +1,42 @@
+site_name: sagecal-cli
+strict: true
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - index.md
+  - Tasks:
+      - first-calibration.md
+      - subtract-a-bright-source.md
+      - facets.md
+      - faint-sky.md
+      - noise-and-intervals.md
+      - report.md
+      - predict-and-apply.md
+      - imaging.md
+      - simulate.md
+      - cluster.md
+      - pipelines.md
+      - python.md
+      - from-sagecal.md
+      - from-dp3.md
+      - troubleshooting.md
+      - resume.md
+  - Reference:
+      - reference/commands.md
+      - reference/api.md
+      - reference/summary.md
+      - measurement-sets.md
+      - catalogues.md
+      - solutions.md
+      - conventions.md
+      - limits.md
+  - Background:
+      - methods.md
+      - paper.md
+      - performance.md
+      - architecture.md
+      - contributing.md
