@@ -37,8 +37,13 @@ def closing_table(summary: dict[str, Any]) -> str:
         sweeps = sorted(cell["sweeps"] for cell in band["cells"] if cell["status"] != "empty")
         span = f"{sweeps[0]} to {sweeps[-1]}" if sweeps else "-"
         rows.append([_name(band, summary), counts, span, _rms_ratio(band), band["solutions"]])
+    if any("suppression" in band for band in bands):
+        rows[0].insert(-1, "Faint flux lost")
+        for row, band in zip(rows[1:], bands, strict=True):
+            row.insert(-1, f"{band['suppression']['share']:.1%}" if "suppression" in band else "-")
     facts = [[label, text] for label, text in _facts(summary) if text]
-    return "\n\n".join([table(rows), _direction_table(bands), table(facts), _verdict(summary)])
+    tables = [table(rows), _direction_table(bands), _suppression_table(bands), table(facts)]
+    return "\n\n".join([*filter(None, tables), _verdict(summary)])
 
 
 def _name(band: dict[str, Any], summary: dict[str, Any]) -> str:
@@ -78,6 +83,37 @@ def _direction_table(bands: Sequence[dict[str, Any]]) -> str:
     return table(rows)
 
 
+def _suppression_table(bands: Sequence[dict[str, Any]]) -> str:
+    """List the measured suppression by baseline length, as the mean over the bands."""
+    shares: dict[tuple[float, float], list[float]] = {}
+    for band in bands:
+        for item in band.get("suppression", {}).get("by_baseline", ()):
+            shares.setdefault((item["uv_min"], item["uv_max"]), []).append(item["share"])
+    rows = [
+        [f"{low:,.0f} to {high:,.0f}", _mean_share(own)]
+        for (low, high), own in sorted(shares.items())
+    ]
+    overall = [band["suppression"]["share"] for band in bands if "suppression" in band]
+    if not overall:
+        return ""
+    return table(
+        [["Baselines (wavelengths)", "Faint flux lost"], *rows, ["All", _mean_share(overall)]]
+    )
+
+
+def _mean_share(shares: Sequence[float]) -> str:
+    return f"{sum(shares) / len(shares):.1%}"
+
+
+def _consensus(summary: dict[str, Any]) -> str:
+    tied = [c["consensus"] for b in summary["observations"] for c in b["cells"] if "consensus" in c]
+    misfits = [cell["misfit"] for cell in tied if cell["misfit"] is not None]
+    if not misfits:
+        return ""
+    iterations = max(cell["iterations"] for cell in tied)
+    return f"up to {iterations} iterations, misfit up to {max(misfits):.3g} (1 is smooth)"
+
+
 def _facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
     bands = summary["observations"]
 
@@ -98,6 +134,7 @@ def _facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
     busiest = ", ".join(f"{stage} {duration(seconds)}" for stage, seconds in stages)
     return [
         ("Wrote", _columns(summary)),
+        ("Consensus", _consensus(summary)),
         ("Dead stations", stations("dead_stations")),
         ("Noisy stations", stations("noisy_stations")),
         ("Skipped samples", samples("non_finite_samples", "not finite")),

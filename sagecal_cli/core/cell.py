@@ -15,6 +15,9 @@ from sagecal_cli.core.chunk import Chunk, Terms
 #: worse: the residual is above the data.
 Status = Literal["solved", "unconverged", "empty", "failed", "worse"]
 
+#: The edges of the bins of baseline length in which suppression is measured, in wavelengths.
+UV_EDGES = np.append(0.0, 2.0 ** np.arange(2, 36))
+
 
 def part_of(slot: np.ndarray, slot_count: int, part_count: int) -> np.ndarray:
     """Return which of an interval's equal parts, int32, holds the centre of each slot."""
@@ -84,6 +87,13 @@ class SolveResult:
         the rise expected if it had fitted only noise. Near 1, the direction was not detected.
     station_cost, station_samples : (ant,); ``cost_after`` and ``sample_count`` over the
         baselines of each station.
+    degrees_of_freedom, noise_scale : of `solvers.noise.Noise`, or None if the samples kept their
+        weights. Otherwise ``cost_history``, alone among the costs, is with the new weights.
+    outlier_count : the rows times channels that a reweighted fit found to be outliers.
+    fold_jones : complex64 (fold, part, ant, dir, 2, 2); when cross-fitting, the gains fitted
+        without each set of baselines. The costs are then those of these gains on their sets.
+    absorbed : (2, bin of `UV_EDGES`); the numerator and denominator of the measured suppression.
+    consensus_iterations, consensus_misfit : 0 and None, unless the cell took part in a consensus.
     """
 
     jones: np.ndarray
@@ -99,3 +109,15 @@ class SolveResult:
     significance: np.ndarray
     station_cost: np.ndarray
     station_samples: np.ndarray
+    degrees_of_freedom: float | None = None
+    noise_scale: float | None = None
+    outlier_count: int = 0
+    fold_jones: np.ndarray | None = None
+    absorbed: np.ndarray | None = None
+    consensus_iterations: int = 0
+    consensus_misfit: float | None = None
+
+    @property
+    def is_good(self) -> bool:
+        """Whether its neighbours may follow its gains."""
+        return self.status in ("solved", "unconverged")

@@ -52,7 +52,20 @@ _CELL = _record(
         "restarted": _value("boolean", "Whether it was solved again from a fresh start."),
         "dropped": _list("string", "Directions below the horizon, or left out by --select."),
         "convergence": _list("array", "Pairs of sweep and cost; a long history is thinned."),
-    }
+    },
+    {
+        "consensus": _record(
+            {
+                "iterations": _value("integer", "Of ADMM, for the fit to all baselines."),
+                "misfit": _value(
+                    "number?",
+                    "The rise in the interval's cost that the tie causes, over what smooth gains "
+                    "would give. Above 2 the polynomial is too stiff. Null if nothing was tied.",
+                ),
+            },
+            description="With --consensus, for a cell that took part.",
+        ),
+    },
 )
 
 _DIRECTION = _record(
@@ -77,6 +90,24 @@ _STATION = _record(
         "solved_cells": _value("integer", "Cells in which it has valid gains."),
         "residual_ratio": _value("number?", "Its residual rms over the median station's."),
     }
+)
+
+_SHARE = _value("number", "The share of a faint source's flux that the fit absorbs.")
+_SUPPRESSION = _record(
+    {
+        "share": _SHARE,
+        "by_baseline": _list(
+            _record(
+                {
+                    "uv_min": _value("number", "In wavelengths."),
+                    "uv_max": _value("number", "In wavelengths."),
+                    "share": _SHARE,
+                }
+            ),
+            "The same for each range of baseline length that has data.",
+        ),
+    },
+    description="With --measure-suppression, if some cell was solved.",
 )
 
 _OBSERVATION = _record(
@@ -108,6 +139,7 @@ _OBSERVATION = _record(
         "noisy_stations": _list("string", "Stations whose residual_ratio is above 3."),
         "stations": _list(_STATION, "Each station."),
         "directions": _list(_DIRECTION, "Each direction."),
+        "suppression": _SUPPRESSION,
         "cells": _list(_CELL, "Each cell that has rows."),
     },
 )

@@ -132,7 +132,8 @@ def visit_stations(
     gains : updated in place if ``action`` is FULL, DIAGONAL or SCALAR.
     amplitude : if above 0, diagonal and scalar gains keep this modulus.
     equations : complex128 (component, ant, 3, 2, 2); set to N, D_0 and D_1. ant is not padded.
-    handed : lanes (padded ant / 16, 3, 4), scratch.
+    handed : lanes (padded ant / 16, 3, 4); a prior, to be added to N, D_0 and D_1 of the first
+        component, or else zeros. It then serves as scratch, and is left at zero.
 
     Returns
     -------
@@ -146,9 +147,6 @@ def visit_stations(
         t0 = t1
         while t1 < len(terms) and terms[t1, 0] == k:
             t1 += 1
-        for block in range(len(handed)):
-            for which in range(3):
-                store_matrix(handed, block, which, zero)
         stop = 0
         for p in range(equations.shape[1]):
             start, sums = stop, (zero, zero, zero)
@@ -176,4 +174,7 @@ def visit_stations(
                 store_matrix(handed, block, 1, sums[1])
                 if separate:
                     store_matrix(handed, block, 2, sums[2])
+        for block in range(len(handed)):
+            for which in range(3):
+                store_matrix(handed, block, which, zero)
     return fall

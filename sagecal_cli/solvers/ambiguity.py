@@ -41,6 +41,10 @@ class Freedom:
 
     def nearest(self, jones: np.ndarray, target: np.ndarray) -> np.ndarray:
         """Return the J T nearest to ``target``, both (ant, 2, 2)."""
+        return jones @ self.turn(jones, target)
+
+    def turn(self, jones: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """Return the T of `nearest`."""
         cross = np.einsum("pia,pib->ab", (jones @ self.root).conj(), target @ self.root)
         if self.projectors is None:
             left, _, right = np.linalg.svd(cross)
@@ -48,7 +52,7 @@ class Freedom:
         else:
             phases = _phasor(np.einsum("nab,ba->n", self.projectors, cross))
             unitary = np.einsum("n,nab->ab", phases, self.projectors)
-        return jones @ (self.root @ unitary @ np.linalg.inv(self.root))
+        return self.root @ unitary @ np.linalg.inv(self.root)
 
 
 _PHASE = Freedom(_EYE, _EYE[None])
@@ -73,7 +77,7 @@ def fix_ambiguity(
         plain = np.flatnonzero(chosen & ~polarised)
         jones[plain] = _turned(jones[plain], previous[direction[plain]], problem, plain)
         for k in np.flatnonzero(chosen & polarised).tolist():
-            freedom = _PHASE if cautious else _freedom(problem, k)
+            freedom = _PHASE if cautious else freedom_of(problem, k)
             jones[k] = _turned_within(freedom, jones[k], previous[direction[k]], problem, k)
         previous[direction[chosen]] = jones[chosen]
     return jones
@@ -108,7 +112,7 @@ def _turned(
     if form == FULL:
         contrast = np.einsum("i,kpia,kpib->kab", [-1, 1], unit.conj(), unit)
         turn = np.linalg.eigh(contrast)[1]
-        unit = _times(unit, turn)
+        unit = times(unit, turn)
     if form in (FULL, DIAGONAL):
         between, before = (m[..., 0, 0] * m[..., 1, 1].conj() for m in (unit, previous))
         phase = _phasor((between * (1 + 2 * before.conj())).sum(axis=1))
@@ -118,10 +122,11 @@ def _turned(
     power = problem.power[which]
     station = (power >= power.max(axis=1, keepdims=True) / 2).argmax(axis=1)
     reference = unit[np.arange(len(unit)), station, 0, 0].conj()
-    return _times(jones, turn * _phasor(np.where(overlap != 0, overlap, reference))[:, None, None])
+    return times(jones, turn * _phasor(np.where(overlap != 0, overlap, reference))[:, None, None])
 
 
-def _times(jones: np.ndarray, turn: np.ndarray) -> np.ndarray:
+def times(jones: np.ndarray, turn: np.ndarray) -> np.ndarray:
+    """Multiply every station's matrix by its component's ``turn``, from the right."""
     return jones[..., :1] * turn[:, None, :1] + jones[..., 1:] * turn[:, None, 1:]
 
 
@@ -149,7 +154,7 @@ def _source_xy_phase(coherency: np.ndarray, jones: np.ndarray, target: np.ndarra
     return np.array([1, _phasor(wanted * found.conj() + _LEAST_CROSS_HAND**2)])
 
 
-def _freedom(problem: Problem, k: int) -> Freedom:
+def freedom_of(problem: Problem, k: int) -> Freedom:
     """Find the T that leave a polarised component's coherencies as they are.
 
     In the basis where the mean coherency is the identity, what polarisation remains spans no

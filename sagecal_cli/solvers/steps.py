@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from sagecal_cli.kernels.complex_lanes import zero_lanes
+from sagecal_cli.kernels.stations import visit_stations
 from sagecal_cli.solvers.gram import model_of
 from sagecal_cli.solvers.marquardt import Marquardt
 from sagecal_cli.solvers.problem import Problem
@@ -22,6 +24,19 @@ def station_by_station(
     amplitude = float(problem.amplitude[k]) if mode.phase_only else 0.0
     while True:
         yield gram.solve_stations(hidden, own, mode.form, amplitude)
+
+
+def with_prior(
+    problem: Problem, k: int, hidden: np.ndarray, gains: np.ndarray, *, prior: np.ndarray
+) -> Iterator[float]:
+    """As `station_by_station`, with ``prior[k]`` added to each station's equations."""
+    gram, form = problem.sums.own[k], problem.mode.form
+    arrays = gram.values, gram.baselines.tiles, gram.terms, hidden, gains[k : k + 1]
+    equations = np.empty((1, gram.baselines.station_count, 3, 2, 2), complex)
+    handed = zero_lanes(*prior.shape[1:-2])
+    while True:
+        handed[...] = prior[k]
+        yield visit_stations(*arrays, form, 0.0, equations, handed)
 
 
 def levenberg_marquardt(

@@ -1,10 +1,11 @@
 """Calibrate Measurement Sets."""
 
 import json
+import math
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Event, Listener, Notice, Progress, ignore
@@ -13,9 +14,11 @@ from sagecal_cli.core.settings.calibrate import CalibrateSettings
 from sagecal_cli.core.summary_schema import SUMMARY_FORMAT_VERSION
 from sagecal_cli.core.text import listing
 from sagecal_cli.core.version import VERSION
+from sagecal_cli.executors.base import Site
 from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.io.ms.ledger import forget_log
 from sagecal_cli.io.solutions.files import check_solutions_path
+from sagecal_cli.workflows.calibration.faint_sky import faint_sky_warnings
 from sagecal_cli.workflows.calibration.job import Job, prepare_job
 from sagecal_cli.workflows.calibration.ms_run import Outcome, Outline, calibrate_ms, outline_ms
 from sagecal_cli.workflows.outputs import (
@@ -27,6 +30,9 @@ from sagecal_cli.workflows.outputs import (
 from sagecal_cli.workflows.placement import open_executor, share_of_process
 from sagecal_cli.workflows.resources import using_threads
 from sagecal_cli.workflows.stopwatch import Stopwatch
+
+if TYPE_CHECKING:
+    from sagecal_cli.workflows.calibration.ensemble import Ensemble
 
 BAD_CELLS_EXIT_STATUS = 3
 
@@ -56,17 +62,23 @@ def calibrate(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -
     with using_threads(threads, notices):
         with stopwatch.stage("plan"):
             job = prepare_job(settings, notices)
-            outlines = unless_done(
-                paths, lambda p: outline_ms(job, p, budget_bytes, notices), notices
-            )
+            ensemble = _ensemble(job, paths)
+            # How many workers a scheduler has is not known here, so each checks its own share.
+            sharing = len(paths) if settings.cluster.scheduler else settings.cluster.workers or 1
+            site = Site(notices, budget_bytes, math.ceil(len(paths) / sharing))
+            outlines = unless_done(paths, lambda p: outline_ms(site, job, p, ensemble), notices)
             _check_files(job, outlines, options.get("config"))
             _check_data(settings, outlines)
-        outcomes = [] if settings.output.dry_run else _run(job, outlines, notices)
+        outcomes = [] if settings.output.dry_run else _run(job, outlines, ensemble, notices)
     for outline, outcome in zip(outlines, outcomes, strict=False):
         stopwatch.add(outcome.seconds)
         for band, finished in zip(outline.bands, outcome.bands, strict=True):
             band |= finished
     bands = [band for outline in outlines for band in outline.bands]
+    if outcomes:
+        losses = [loss for outcome in outcomes for loss in outcome.losses]
+        for text in faint_sky_warnings(job, bands, losses):
+            notices(Notice("warning", text))
     summary = {
         "format_version": SUMMARY_FORMAT_VERSION,
         "version": VERSION,
@@ -112,6 +124,14 @@ class _Notices:
         return [notice.text for notice in self._seen if notice.level == "warning"]
 
 
+def _ensemble(job: Job, paths: Sequence[Path]) -> "Ensemble | None":
+    if not job.settings.protection.consensus:
+        return None
+    from sagecal_cli.workflows.calibration.ensemble import gather_ensemble
+
+    return gather_ensemble(job, paths)
+
+
 def _check_data(settings: CalibrateSettings, outlines: Sequence[Outline]) -> None:
     """Refuse a job with nothing to fit. One empty sub-band among others is only a warning."""
     if not any(outline.has_data for outline in outlines):
@@ -147,7 +167,9 @@ def _check_files(job: Job, outlines: Sequence[Outline], config: str | Path | Non
             check_solutions_path(path)
 
 
-def _run(job: Job, outlines: Sequence[Outline], listener: Listener) -> list[Outcome]:
+def _run(
+    job: Job, outlines: Sequence[Outline], ensemble: "Ensemble | None", listener: Listener
+) -> list[Outcome]:
     """Calibrate each Measurement Set, with the progress of all counted together."""
     totals = {str(o.path): sum(band["cell_count"] for band in o.bands) for o in outlines}
     done = dict.fromkeys(totals, 0)
@@ -161,7 +183,13 @@ def _run(job: Job, outlines: Sequence[Outline], listener: Listener) -> list[Outc
 
     listener(Progress("Cells", 0, sum(totals.values())))
     with open_executor(job.settings.resources, job.settings.cluster, combined) as executor:
-        outcomes = executor.map(calibrate_ms, [(job, outline.path) for outline in outlines])
+        paths = [outline.path for outline in outlines]
+        if ensemble is None:
+            outcomes = executor.map(calibrate_ms, [(job, path) for path in paths])
+        else:
+            from sagecal_cli.workflows.calibration.consensus_run import calibrate_together
+
+            outcomes = calibrate_together(executor, job, paths, ensemble, combined)
     for name, total in totals.items():
         combined(Progress(name, total, total))
     return outcomes

@@ -26,8 +26,8 @@ class ProtectionSettings:
     penalty: tuple[float | Named, ...] = option(
         Kind("X|NAME=X", _penalty),
         (),
-        "With --consensus, the ADMM penalty to start from, for all directions or for one. "
-        "Default: set from each direction's power.",
+        "With --consensus, the ADMM penalty, for all directions or for one. It sets the speed "
+        "of convergence. Default: from the curvature of each direction's cost.",
         repeatable=True,
     )
     cross_fit: int | None = option(
@@ -39,6 +39,10 @@ class ProtectionSettings:
     measure_suppression: bool = option(
         SWITCH, False, "Report the share of a faint source's flux that the fit absorbs."
     )
+
+    @property
+    def is_asked(self) -> bool:
+        return bool(self.consensus or self.cross_fit or self.measure_suppression)
 
     def __post_init__(self) -> None:
         if self.penalty and not self.consensus:

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sagecal_cli.core.cell import SolveResult
+from sagecal_cli.core.cell import Cell, SolveResult
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.plan import Piece, Tile
 from sagecal_cli.io.ms.ledger import Ledger
@@ -19,6 +20,9 @@ from sagecal_cli.workflows.calibration.pieces import TABLE_LOCK, TilePieces
 from sagecal_cli.workflows.calibration.plan import Band
 from sagecal_cli.workflows.calibration.records import SolvedTile
 from sagecal_cli.workflows.stopwatch import Stopwatch
+
+if TYPE_CHECKING:
+    from sagecal_cli.solvers.trials import Protection
 
 # Below this size, handing a piece to another thread costs more than it saves.
 _LEAST_BYTES_TO_READ_AHEAD = 4_000_000
@@ -41,6 +45,7 @@ class BandRun:
     ledger: Ledger
     budget_bytes: int
     stopwatch: Stopwatch
+    protection: "Protection | None" = None
 
     def finish_tiles(self) -> Iterator[FinishedTile]:
         """Solve and write each tile in turn."""
@@ -61,8 +66,6 @@ class BandRun:
         """Yield each tile's pieces, while another thread reads and predicts the next tile's."""
         memory, tiles = self.band.memory, self.band.tiles
         held = memory.pieces_held(self.budget_bytes)
-        # Unless a whole tile fits, one place is for the piece that is passing through.
-        kept = held if held >= memory.pieces_per_tile else held - 1
         ahead = (
             runtime.thread_count() > 1
             and held >= 2 * memory.pieces_per_tile
@@ -71,13 +74,13 @@ class BandRun:
         with runtime.background() as start:
             current, loading = None, None
             for index, tile in enumerate(tiles):
-                current = loading[0] if loading else self._pieces(tile, kept)
+                current = loading[0] if loading else self.pieces(tile)
                 if loading:
                     self.stopwatch.add(loading[1].result())
                     loading = None
                 if ahead and index + 1 < len(tiles) and self.ledger.recall(tile.key) is None:
                     self.stopwatch.add(current.preload())
-                    following = self._pieces(tiles[index + 1], kept)
+                    following = self.pieces(tiles[index + 1])
                     loading = following, start(following.preload)
                 yield current
 
@@ -98,7 +101,10 @@ class BandRun:
             return Start(gains_at(initial, grid.time_s[interval], grid.freq_hz[block]), previous)
         return Start(initial, previous)
 
-    def _pieces(self, tile: Tile, kept: int) -> TilePieces:
+    def pieces(self, tile: Tile) -> TilePieces:
+        held = self.band.memory.pieces_held(self.budget_bytes)
+        # Unless a whole tile fits, one place is for the piece that is passing through.
+        kept = held if held >= self.band.memory.pieces_per_tile else held - 1
         return TilePieces(self.job, self.ms, self.band, tile, kept)
 
     def _solve(self, pieces: TilePieces, last_good: dict[int, np.ndarray]) -> SolvedTile:
@@ -107,19 +113,25 @@ class BandRun:
             previous = last_good.get(block, last_good.get(block - 1))
             start = self.start(pieces.tile.interval, block, previous)
             with self.stopwatch.stage("solve"):
-                cells[block] = self.band.solver.solve(pieces.cell(block, self.stopwatch), start)
+                cells[block] = self._solve_cell(pieces.cell(block, self.stopwatch), start)
             _note_if_good(last_good, block, cells[block])
         return SolvedTile(cells, pieces.non_finite)
 
+    def _solve_cell(self, cell: Cell, start: Start) -> SolveResult:
+        if self.protection is None:
+            return self.band.solver.solve(cell, start)
+        return self.protection.solve(self.band.solver, cell, start)
+
     def _write_piece(self, pieces: TilePieces, piece: Piece, solved: SolvedTile) -> None:
         predicted = pieces.get(piece, self.stopwatch)
+        folds = self.protection.folds if self.protection else None
         with self.stopwatch.stage("subtract"):
-            columns, uncorrected = output_columns(self.job, self.band, predicted, solved)
+            columns, uncorrected = output_columns(self.job, self.band, predicted, solved, folds)
         with TABLE_LOCK, self.stopwatch.stage("write"):
             self.ledger.write(predicted.loaded, columns, note={"uncorrected": uncorrected})
 
 
 def _note_if_good(last_good: dict[int, np.ndarray], block: int, result: SolveResult) -> None:
     """Keep a cell's last gains for its neighbours. A cell that failed never seeds another."""
-    if result.status in ("solved", "unconverged"):
+    if result.is_good:
         last_good[block] = result.jones[-1]

@@ -14,11 +14,14 @@ from sagecal_cli.workflows.correction import correct
 
 
 def output_columns(
-    job: Job, band: Band, piece: Predicted, solved: SolvedTile
+    job: Job, band: Band, piece: Predicted, solved: SolvedTile, folds: np.ndarray | None = None
 ) -> tuple[dict[str, np.ndarray], int]:
-    """Return the columns by name, and the number of samples that could not be corrected."""
+    """Return the columns by name, and the number of samples that could not be corrected.
+
+    With ``folds`` (ant, ant), each baseline gets the gains that were fitted without its set.
+    """
     output, chunk = job.settings.output, piece.loaded.chunk
-    gains = _chunk_gains(band, chunk.sampling, solved)
+    gains = _chunk_gains(band, chunk.sampling, solved, folds)
     model = (chunk.sampling, piece.coherency, band.predictor.terms, gains)
     factor = -np.array(job.subtracted, float)
     residual = add_model(chunk.vis, *model, factor)
@@ -35,10 +38,16 @@ def output_columns(
     return columns | {output.corrected: corrected}, uncorrected
 
 
-def _chunk_gains(band: Band, sampling: Sampling, solved: SolvedTile) -> ChunkGains:
-    grid = band.grid
-    return ChunkGains(
-        jones=np.stack([result.jones for result in solved.cells.values()], axis=1),
-        row_set=part_of(grid.slot_of(sampling.time_s), grid.slots_per_interval, band.part_count),
-        chan_set=grid.block_of(sampling.freq_hz) - np.int32(min(solved.cells)),
-    )
+def _chunk_gains(
+    band: Band, sampling: Sampling, solved: SolvedTile, folds: np.ndarray | None
+) -> ChunkGains:
+    grid, results = band.grid, solved.cells.values()
+    part = part_of(grid.slot_of(sampling.time_s), grid.slots_per_interval, band.part_count)
+    chan_set = grid.block_of(sampling.freq_hz) - np.int32(min(solved.cells))
+    if folds is None or all(result.fold_jones is None for result in results):
+        return ChunkGains(np.stack([result.jones for result in results], axis=1), part, chan_set)
+    # A cell without a solution has no folds, and the same invalid gains for all of them.
+    each = [r.jones if r.fold_jones is None else r.fold_jones for r in results]
+    jones = np.stack(np.broadcast_arrays(*each), axis=2, dtype=complex)
+    row_set = folds[sampling.ant1, sampling.ant2] * np.int32(band.part_count) + part
+    return ChunkGains(jones.reshape(-1, *jones.shape[2:]), row_set, chan_set)

@@ -3,9 +3,10 @@
 import contextlib
 import dataclasses
 import shlex
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,11 +18,16 @@ from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.workflows.calibration.band_run import BandRun, FinishedTile
 from sagecal_cli.workflows.calibration.diagnosis import outcome_warnings, planning_warnings
+from sagecal_cli.workflows.calibration.faint_sky import expected_loss
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.plan import Band, check_memory, plan_bands
 from sagecal_cli.workflows.calibration.saving import save_gains, solution_paths
 from sagecal_cli.workflows.calibration.tally import Tally
 from sagecal_cli.workflows.stopwatch import Stopwatch
+
+if TYPE_CHECKING:
+    from sagecal_cli.solvers.trials import Protection
+    from sagecal_cli.workflows.calibration.ensemble import Ensemble
 
 # Amplitude, phase and their weights, for four elements.
 _FILE_BYTES_PER_GAIN = 4 * 2 * (8 + 4)
@@ -38,16 +44,15 @@ class Outline:
     has_data: bool
 
 
-def outline_ms(job: Job, path: Path, budget_bytes: int, listener: Listener) -> Outline:
-    """Make every check that can be made beforehand, and write nothing."""
-    columns = job.settings.output.columns
+def outline_ms(site: Site, job: Job, path: Path, ensemble: "Ensemble | None") -> Outline:
+    """Make every check that can be made beforehand, for a site like this. Write nothing."""
+    columns, listener, budget_bytes = job.settings.output.columns, site.listener, site.memory_bytes
     with MeasurementSet(path, writable=bool(columns)) as ms:
-        bands = plan_bands(job, ms, listener)
+        bands = _plan(site, job, ms, ensemble)
         ms.check_outputs(columns)
-        Ledger.check(ms, **_ledger_arguments(job, bands))
+        Ledger.check(ms, **_ledger_arguments(job, bands, ensemble))
         outlines = []
         for band, solutions in zip(bands, solution_paths(job, bands), strict=True):
-            check_memory(job, band, budget_bytes)
             for text in planning_warnings(job, band):
                 listener(Notice("warning", text))
             outlines.append(_outline_band(job, band, solutions, budget_bytes))
@@ -55,6 +60,26 @@ def outline_ms(job: Job, path: Path, budget_bytes: int, listener: Listener) -> O
         return Outline(
             path, outlines, ms.output_bytes(columns) + gain_bytes, _has_data(job, ms, bands)
         )
+
+
+def _plan(site: Site, job: Job, ms: MeasurementSet, ensemble: "Ensemble | None") -> list[Band]:
+    bands = (ensemble.plan_bands if ensemble else plan_bands)(job, ms, site.listener)
+    if job.settings.protection.is_asked:
+        # Imported here and below, since most jobs have no use for it and start-up time counts.
+        from sagecal_cli.workflows.calibration.protection import with_memory
+
+        bands = with_memory(job, bands, site.memory_bytes, site.resident_count)
+    for band in bands:
+        check_memory(job, band, site.memory_bytes)
+    return bands
+
+
+def _protection(job: Job, band: Band, ensemble: "Ensemble | None") -> "Protection | None":
+    if not job.settings.protection.is_asked:
+        return None
+    from sagecal_cli.workflows.calibration.protection import protection_of
+
+    return protection_of(job, band, ensemble)
 
 
 def _has_data(job: Job, ms: MeasurementSet, bands: list[Band]) -> bool:
@@ -68,50 +93,85 @@ def _has_data(job: Job, ms: MeasurementSet, bands: list[Band]) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """``bands`` has one summary for each band of the outline.
+    """``bands`` has one summary for each band of the outline, and ``losses`` its `expected_loss`.
 
     ``log_folder`` is to be forgotten when the whole job is done. Until then it lets a rerun pass
     quickly over this Measurement Set, and still give the whole summary.
     """
 
     bands: list[dict[str, Any]]
+    losses: list[float]
     seconds: dict[str, float]
     log_folder: Path | None
 
 
-def calibrate_ms(site: Site, job: Job, path: Path) -> Outcome:
-    """Calibrate each band, and save the gains. Progress is in cells, under the path's name."""
-    listener, budget_bytes, stopwatch = site.listener, site.memory_bytes, Stopwatch()
-    listener(Notice("info", f"Calibrating {path}"))
+@dataclass(frozen=True, eq=False)
+class MsRun:
+    """A Measurement Set that is open for a job, with a run for each of its bands."""
+
+    job: Job
+    ms: MeasurementSet
+    ledger: Ledger
+    runs: list[BandRun]
+    listener: Listener
+    stopwatch: Stopwatch
+
+    def conclude(self, finished: Iterable[Iterable[FinishedTile]]) -> Outcome:
+        """Take in the tiles of each band, save the gains, and mark the columns as complete."""
+        job, bands = self.job, [run.band for run in self.runs]
+        tallies = [Tally(job, band) for band in bands]
+        for tally, tiles in zip(tallies, finished, strict=True):
+            for tile in tiles:
+                tally.add(tile)
+                _tell(tile, self.listener)
+        with self.stopwatch.stage("save"):
+            save_gains(job, bands, [tally.jones for tally in tallies])
+            if job.settings.output.columns:
+                command = ["sagecal-cli", "calibrate", str(self.ms.path), *flags_of(job.settings)]
+                self.ms.add_history(shlex.join(command), f"sagecal-cli {VERSION}")
+            self.ledger.finish(keep_log=True)
+        summaries = [tally.summary() | {"resumed": self.ledger.resumed} for tally in tallies]
+        losses = []
+        for band, summary in zip(bands, summaries, strict=True):
+            losses.append(expected_loss(job, band, summary))
+            summary["warnings"] = list(outcome_warnings(job, band, summary))
+            for text in summary["warnings"]:
+                place = band.label if len(bands) > 1 else self.ms.path
+                self.listener(Notice("warning", f"{place}: {text}"))
+        return Outcome(summaries, losses, self.stopwatch.seconds, self.ledger.log_folder)
+
+
+@contextlib.contextmanager
+def open_ms(site: Site, job: Job, path: Path, ensemble: "Ensemble | None") -> Iterator[MsRun]:
+    """Plan a Measurement Set, and hold it for writing."""
+    stopwatch = Stopwatch()
     with MeasurementSet(path, writable=bool(job.settings.output.columns)) as ms:
         with stopwatch.stage("plan"):
-            bands = plan_bands(job, ms, listener)
-        for band in bands:
-            check_memory(job, band, budget_bytes)
-        done, total = 0, sum(band.cell_count for band in bands)
-        with Ledger(ms, listener=listener, **_ledger_arguments(job, bands)) as ledger:
-            tallies = [Tally(job, band) for band in bands]
-            for tally in tallies:
-                run = BandRun(job, tally.band, ms, ledger, budget_bytes, stopwatch)
-                with contextlib.closing(run.finish_tiles()) as tiles:
-                    for finished in tiles:
-                        tally.add(finished)
-                        _tell(finished, listener)
-                        done += len(finished.tile.blocks)
-                        listener(Progress(str(path), done, total))
-            with stopwatch.stage("save"):
-                save_gains(job, bands, [tally.jones for tally in tallies])
-                if job.settings.output.columns:
-                    command = ["sagecal-cli", "calibrate", str(path), *flags_of(job.settings)]
-                    ms.add_history(shlex.join(command), f"sagecal-cli {VERSION}")
-                ledger.finish(keep_log=True)
-    summaries = [tally.summary() | {"resumed": ledger.resumed} for tally in tallies]
-    for band, summary in zip(bands, summaries, strict=True):
-        summary["warnings"] = list(outcome_warnings(job, band, summary))
-        for text in summary["warnings"]:
-            place = band.label if len(bands) > 1 else path
-            listener(Notice("warning", f"{place}: {text}"))
-    return Outcome(summaries, stopwatch.seconds, ledger.log_folder)
+            bands = _plan(site, job, ms, ensemble)
+            protections = [_protection(job, band, ensemble) for band in bands]
+        arguments = _ledger_arguments(job, bands, ensemble)
+        with Ledger(ms, listener=site.listener, **arguments) as ledger:
+            runs = [
+                BandRun(job, band, ms, ledger, site.memory_bytes, stopwatch, protection)
+                for band, protection in zip(bands, protections, strict=True)
+            ]
+            yield MsRun(job, ms, ledger, runs, site.listener, stopwatch)
+
+
+def calibrate_ms(site: Site, job: Job, path: Path) -> Outcome:
+    """Calibrate each band, and save the gains. Progress is in cells, under the path's name."""
+    site.listener(Notice("info", f"Calibrating {path}"))
+    with open_ms(site, job, path, None) as opened, contextlib.ExitStack() as stack:
+        done, total = 0, sum(run.band.cell_count for run in opened.runs)
+
+        def counted(run: BandRun) -> Iterator[FinishedTile]:
+            nonlocal done
+            for finished in stack.enter_context(contextlib.closing(run.finish_tiles())):
+                yield finished
+                done += len(finished.tile.blocks)
+                site.listener(Progress(str(path), done, total))
+
+        return opened.conclude(map(counted, opened.runs))
 
 
 def _tell(finished: FinishedTile, listener: Listener) -> None:
@@ -123,9 +183,10 @@ def _tell(finished: FinishedTile, listener: Listener) -> None:
         listener(Notice("detail", text))
 
 
-def _ledger_arguments(job: Job, bands: list[Band]) -> dict[str, Any]:
+def _ledger_arguments(job: Job, bands: list[Band], ensemble: "Ensemble | None") -> dict[str, Any]:
+    others = {"sub_bands": ensemble.digest} if ensemble else {}
     return {
-        "fingerprint": job.fingerprint(bands[0].initial),
+        "fingerprint": job.fingerprint(bands[0].initial) | others,
         "input_columns": job.input_columns,
         "output_columns": job.settings.output.columns,
         "redo": job.settings.output.redo,

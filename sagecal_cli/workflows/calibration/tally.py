@@ -5,7 +5,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from sagecal_cli.core.cell import SolveResult, Status
+from sagecal_cli.core.cell import UV_EDGES, SolveResult, Status
 from sagecal_cli.workflows.calibration.band_run import FinishedTile
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.plan import Band
@@ -28,6 +28,7 @@ class Tally:
         self._station_samples = np.zeros_like(self._station_cost)
         self._station_cells = np.zeros(len(self._station_cost), int)
         self._non_finite = self._uncorrected = 0
+        self._absorbed = np.zeros((2, len(UV_EDGES) - 1))
 
     def add(self, finished: FinishedTile) -> None:
         self._non_finite += finished.solved.non_finite
@@ -35,6 +36,8 @@ class Tally:
         for block, result in finished.solved.cells.items():
             self.jones[finished.tile.interval, block] = result.jones
             self._cells.append(self._cell(finished.tile.interval, block, result))
+            if result.absorbed is not None:
+                self._absorbed += result.absorbed
             if result.status not in ("empty", "failed"):
                 self._significance.append(np.where(result.dropped, np.nan, result.significance))
                 self._dropped += result.dropped
@@ -55,6 +58,7 @@ class Tally:
             "uncorrected_samples": int(self._uncorrected),
             **self._stations(),
             "directions": self._directions(),
+            **self._suppression(),
             "cells": cells,
         }
 
@@ -78,7 +82,22 @@ class Tally:
             "restarted": bool(result.restarted),
             "dropped": [self.job.model.names[k] for k in np.flatnonzero(result.dropped)],
             "convergence": [[int(n), json_number(history[n - 1])] for n in points],
+            **_consensus(result),
         }
+
+    def _suppression(self) -> dict[str, Any]:
+        absorbed, power = self._absorbed
+        if not power.any() or not np.isfinite(self._absorbed).all():
+            return {}
+        bins = [
+            {
+                "uv_min": float(UV_EDGES[n]),
+                "uv_max": float(UV_EDGES[n + 1]),
+                "share": float(absorbed[n] / power[n]),
+            }
+            for n in np.flatnonzero(power)
+        ]
+        return {"suppression": {"share": float(absorbed.sum() / power.sum()), "by_baseline": bins}}
 
     def _stations(self) -> dict[str, Any]:
         names = self.band.observation.stations.names
@@ -120,6 +139,11 @@ class Tally:
                 }
             )
         return directions
+
+
+def _consensus(result: SolveResult) -> dict[str, Any]:
+    record = {"iterations": result.consensus_iterations, "misfit": result.consensus_misfit}
+    return {"consensus": record} if result.consensus_iterations else {}
 
 
 def json_number(value: float) -> float | None:

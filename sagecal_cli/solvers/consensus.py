@@ -1,0 +1,230 @@
+"""Tie the gains of sub-bands to a polynomial in frequency, by ADMM (Yatawatta 2015).
+
+The problem is to minimise Σ_f cost_f(J_f) subject to J_f = B_f Z, where B_f holds the basis
+polynomials at frequency f. With the scaled multipliers U_f, an iteration is
+
+    J_f ← argmin cost_f(J) + ρ/2 |J − (B_f Z − U_f)|²        in each `sub_band`
+    Z   ← the weighted least-squares polynomial through J_f + U_f
+    U_f ← U_f + J_f − B_f Z
+
+The penalty ρ/2 is a share, one for each component, of the curvature of the sub-band's own cost
+in that station's gains. So it follows fluxes, weights and units, and a station without data in
+a sub-band has no say there. It sets the speed of the iteration, and not its limit.
+
+Gains are (sub-band, component, station, 2, 2), in the units of the data.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from sagecal_cli.solvers.alignment import Alignment
+from sagecal_cli.solvers.convergence import has_converged
+from sagecal_cli.solvers.trials import FOLD_STRICTNESS, WHOLE, Trial, run_trials
+
+MOST_ITERATIONS = 500
+# The share of the curvature that converges soonest, and the range beyond which ADMM stalls.
+_SHARE = 0.3
+_SHARE_RANGE = (0.03, 3.0)
+_MOST_MOMENTUM = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class Offer:
+    """A sub-band's own solution. Costs are in the units of the data.
+
+    Attributes
+    ----------
+    curvature : (component, station); the rise in cost per |δJ|², and 0 for what is not solved.
+    direction : (component,)
+    noise_per_matrix : by how much one free Jones matrix lowers the cost of pure residual.
+    flux : what suits it for each probe, or 0.
+    """
+
+    freq_hz: float
+    jones: np.ndarray
+    curvature: np.ndarray
+    alignment: Alignment
+    direction: np.ndarray
+    cost: float
+    tolerance: float
+    noise_per_matrix: float
+    flux: float
+
+
+@dataclass(frozen=True, eq=False)
+class Pull:
+    """B_f Z and B_f Z − U_f for one sub-band, and each component's share of the curvature."""
+
+    trial: Trial
+    jones: np.ndarray
+    target: np.ndarray
+    share: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Reply:
+    """J_f, and the cost of B_f Z."""
+
+    jones: np.ndarray
+    cost: float
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomial:
+    """Z, (term, component, station, 2, 2), for Legendre polynomials over ``span_hz``."""
+
+    coefficients: np.ndarray
+    span_hz: tuple[float, float]
+    iterations: int
+    converged: bool
+
+    def at(self, freq_hz: float) -> np.ndarray:
+        basis = _basis(np.array([freq_hz]), self.span_hz, len(self.coefficients))[0]
+        return np.einsum("n,nkpab->kpab", basis, self.coefficients)
+
+
+@dataclass(frozen=True, eq=False)
+class Agreement:
+    """``misfit`` is the rise in cost that the tie causes, over what smooth gains would give.
+
+    Up to 2 the tie lowers the error of the model. It is None if there was nothing to tie.
+    """
+
+    polynomials: dict[Trial, Polynomial]
+    misfit: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class _State:
+    """``point`` is B Z + U. The polynomial through it is Z, so it holds the whole iterate."""
+
+    point: np.ndarray
+    cost: float = math.nan
+    iterations: int = 0
+    converged: bool = False
+
+
+#: Hands each sub-band its pull, and returns their replies in the same order.
+Exchange = Callable[[Sequence[Pull]], Sequence[Reply]]
+
+
+class Consensus:
+    """The sub-bands of one interval. ``offers`` ascend in frequency.
+
+    ``penalty`` is (dir,): the ρ of an average station, or NaN to set it. The attribute of that
+    name holds what is used.
+    """
+
+    def __init__(
+        self, offers: Sequence[Offer], term_count: int, penalty: np.ndarray, exchange: Exchange
+    ) -> None:
+        self._offers, self._exchange = offers, exchange
+        freq_hz = np.array([offer.freq_hz for offer in offers])
+        self._span_hz = float(freq_hz[0]), float(freq_hz[-1])
+        self._basis = _basis(freq_hz, self._span_hz, term_count)
+        self._curvature = np.stack([offer.curvature for offer in offers])
+        # Where a station has fewer sub-bands than terms, the polynomial passes through them all.
+        root = np.sqrt(self._curvature.transpose(1, 2, 0))
+        inverse = np.linalg.pinv(root[..., None] * self._basis, 1e-10)
+        self._fitting = inverse * root[:, :, None]
+        self._tolerance = sum(offer.tolerance for offer in offers)
+        direction = offers[0].direction
+        total = np.bincount(direction, self._curvature.sum(axis=(0, 2)))
+        mean = total / np.bincount(direction, (self._curvature > 0).sum(axis=(0, 2))).clip(1)
+        asked = np.nan_to_num(penalty / np.where(mean > 0, 2 * mean, np.nan), nan=_SHARE)
+        share = asked.clip(*_SHARE_RANGE)
+        self.penalty, self.penalty_was_limited = 2 * share * mean, bool((share != asked).any())
+        self._share = share[direction]
+
+    def agree(self, fold_count: int) -> Agreement:
+        """Solve every trial."""
+        whole = self._iterate(WHOLE, _State(self._evaluated(self._fitted(self._aligned()))))
+        polynomials: dict[Trial, Polynomial] = {}
+
+        def keep(trial: Trial, state: _State) -> None:
+            fitted = self._fitted(state.point)
+            polynomials[trial] = Polynomial(
+                fitted, self._span_hz, state.iterations, state.converged
+            )
+
+        keep(WHOLE, whole)
+        # All sub-bands must see one sky.
+        fluxes = [offer.flux for offer in self._offers if offer.flux]
+        run_trials(fold_count, float(np.median(fluxes or [0])), whole, self._iterate, keep)
+        return Agreement(polynomials, self._misfit(whole.cost))
+
+    def _aligned(self) -> np.ndarray:
+        """Turn each sub-band's gains towards those before it, outward from the middle.
+
+        The guide is a running mean, which carries over dead stations and a bad sub-band.
+        """
+        jones = np.stack([offer.jones for offer in self._offers])
+        middle = len(jones) // 2
+        for order in (range(middle, len(jones)), range(middle - 1, -1, -1)):
+            guide = np.zeros_like(jones[0]) if order.step > 0 else jones[middle : middle + 3].sum(0)
+            for f in order:
+                turned = self._offers[f].alignment.turned(jones[f], guide, self._curvature[f])
+                jones[f] = np.where(guide.any(axis=(1, 2, 3), keepdims=True), turned, jones[f])
+                guide = (guide + jones[f]) / 2
+        return jones
+
+    def _fitted(self, jones: np.ndarray) -> np.ndarray:
+        by_station = jones.reshape(*jones.shape[:3], 4).view(float).transpose(1, 2, 0, 3)
+        reals = np.ascontiguousarray((self._fitting @ by_station).transpose(2, 0, 1, 3))
+        return reals.view(complex).reshape(-1, *jones.shape[1:])
+
+    def _evaluated(self, coefficients: np.ndarray) -> np.ndarray:
+        # einsum, unlike BLAS, adds in an order that does not depend on the number of threads.
+        return np.einsum("fn,nkpab->fkpab", self._basis, coefficients.view(float)).view(complex)
+
+    def _iterate(self, trial: Trial, start: _State) -> _State:
+        """Run ADMM, with Nesterov's momentum for as long as the cost falls."""
+        point = last = start.point
+        costs: list[float] = []
+        # A stiff penalty takes short steps, which would pass for convergence.
+        tolerance = self._tolerance * min(_SHARE / self._share.max(), 1)
+        tolerance *= 1 if trial.fold is None else FOLD_STRICTNESS
+        falls = 0
+        while True:
+            apart, cost = self._step(trial, point)
+            if not math.isfinite(cost):
+                return _State(start.point, cost, len(costs), converged=False)
+            falls = falls + 1 if costs and cost <= costs[-1] else 0
+            costs.append(cost)
+            reals = apart.view(float)
+            distance = np.einsum("fkpab,fkpab,fkp->", reals, reals, self._curvature)
+            done = distance < self._tolerance and has_converged(
+                np.minimum.accumulate(costs).tolist(), tolerance
+            )
+            if done or len(costs) == MOST_ITERATIONS:
+                return _State(point, cost, len(costs), bool(done))
+            stepped, momentum = point + apart, min(falls / (falls + 3), _MOST_MOMENTUM)
+            point, last = stepped + momentum * (stepped - last), stepped
+
+    def _step(self, trial: Trial, point: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return J − B Z, which is what an iteration adds to the point, and the cost of B Z."""
+        tied = self._evaluated(self._fitted(point))
+        pairs = zip(tied.astype(np.complex64), (2 * tied - point).astype(np.complex64), strict=True)
+        replies = self._exchange([Pull(trial, *pair, self._share) for pair in pairs])
+        apart = np.stack([reply.jones for reply in replies]) - tied
+        apart *= (self._curvature > 0)[..., None, None]
+        return apart, sum(reply.cost for reply in replies)
+
+    def _misfit(self, cost: float) -> float | None:
+        held = self._curvature > 0
+        leverage = np.einsum("fn,kpnf->fkp", self._basis, self._fitting)
+        removed = (held - leverage).sum(axis=(1, 2))
+        if removed.sum() < 0.5 or not math.isfinite(cost):
+            return None
+        expected = sum(n * o.noise_per_matrix for n, o in zip(removed, self._offers, strict=True))
+        rise = cost - sum(offer.cost for offer in self._offers)
+        return max(float(rise / (expected + self._tolerance)), 0.0)
+
+
+def _basis(freq_hz: np.ndarray, span_hz: tuple[float, float], term_count: int) -> np.ndarray:
+    low, high = span_hz
+    return legvander((2 * freq_hz - low - high) / (high - low or 1), term_count - 1)

@@ -1,0 +1,109 @@
+"""Takes all the Measurement Sets of a consensus through their intervals together.
+
+For each interval, every `member` reads and fits its sub-bands. Then gains go back and forth until
+they agree. Every member remembers its result before any writes, so whenever the job is killed,
+either all results are kept or all the input is still there.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sagecal_cli.core.events import Listener, Notice, Progress
+from sagecal_cli.executors.base import Executor, Residents
+from sagecal_cli.solvers.consensus import Agreement, Consensus, Pull, Reply
+from sagecal_cli.workflows.calibration.ensemble import Ensemble
+from sagecal_cli.workflows.calibration.job import Job
+from sagecal_cli.workflows.calibration.member import Interval, Place, Results, open_member
+from sagecal_cli.workflows.calibration.ms_run import Outcome
+
+_PENALTY_LIMITED = (
+    "--penalty is far from the curvature of some direction's cost, where ADMM would stall. "
+    "It is limited there, which leaves the solution as it is."
+)
+
+
+def calibrate_together(
+    executor: Executor, job: Job, paths: Sequence[Path], ensemble: Ensemble, listener: Listener
+) -> list[Outcome]:
+    """Calibrate the Measurement Sets. Progress is in cells, under each path's name."""
+    listener(Notice("info", f"Calibrating {len(paths)} Measurement Set(s) in consensus"))
+    with executor.host(open_member, [(job, path, ensemble) for path in paths]) as residents:
+        return _Conductor(residents, job, paths, ensemble, listener).run()
+
+
+class _Conductor:
+    def __init__(
+        self,
+        residents: Residents,
+        job: Job,
+        paths: Sequence[Path],
+        ensemble: Ensemble,
+        listener: Listener,
+    ) -> None:
+        self._residents, self._job, self._paths = residents, job, paths
+        self._ensemble, self._listener = ensemble, listener
+        self._previous: list[dict[Place, np.ndarray]] = [{} for _ in paths]
+        self._unlogged: list[Results] = [{} for _ in paths]
+        self._done = [0] * len(paths)
+
+    def run(self) -> list[Outcome]:
+        for interval in sorted(set().union(*self._call("intervals"))):
+            results = self._call("recall", interval)
+            if None in results:
+                results = self._call("remember", interval, self._agree(interval))
+            self._call("write", interval)
+            for member, own in enumerate(results):
+                self._note(member, own)
+        return self._call("finish", each=self._unlogged)
+
+    def _call(self, method: str, *shared: Any, each: Sequence[Any] | None = None) -> list[Any]:
+        own = [()] * len(self._paths) if each is None else [(item,) for item in each]
+        values = self._residents.call(method, [(*shared, *more) for more in own])
+        self._residents.checkpoint()
+        return values
+
+    def _agree(self, interval: Interval) -> Agreement:
+        offers = self._call("offer", interval, each=self._previous)
+        # Sums are taken in this order, so it does not follow that of the command line.
+        order = sorted(
+            (offer.freq_hz, offer.cost, member, place)
+            for member, own in enumerate(offers)
+            for place, offer in own.items()
+        )
+        places = [(member, place) for _, _, member, place in order]
+        if not places:
+            return Agreement({}, None)
+
+        def exchange(pulls: Sequence[Pull]) -> list[Reply]:
+            dealt: list[dict[Place, Pull]] = [{} for _ in offers]
+            for (member, place), pull in zip(places, pulls, strict=True):
+                dealt[member][place] = pull
+            replies = self._call("pull", interval, each=dealt)
+            return [replies[member][place] for member, place in places]
+
+        settings = self._job.settings.protection
+        ordered = [offers[member][place] for member, place in places]
+        consensus = Consensus(ordered, settings.consensus or 1, self._ensemble.penalty, exchange)
+        self._tell_penalty(interval, consensus)
+        return consensus.agree(min(settings.cross_fit or 0, len(self._ensemble.stations) | 1))
+
+    def _tell_penalty(self, interval: Interval, consensus: Consensus) -> None:
+        if consensus.penalty_was_limited:
+            self._listener(Notice("info", _PENALTY_LIMITED))
+        pairs = zip(self._job.model.names, consensus.penalty, strict=True)
+        listed = " ".join(f"{name}={penalty:.3g}" for name, penalty in pairs)
+        self._listener(Notice("detail", f"interval {interval[1]}: penalty {listed}"))
+
+    def _note(self, member: int, results: Results) -> None:
+        if not self._job.settings.output.columns:
+            self._unlogged[member] |= results
+        for (band, _), solved in results.items():
+            self._done[member] += len(solved.cells)
+            for block, result in solved.cells.items():
+                if result.is_good:
+                    self._previous[member][band, block] = result.jones[-1]
+        done = self._done[member]
+        self._listener(Progress(str(self._paths[member]), done, done))

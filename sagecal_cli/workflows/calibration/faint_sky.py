@@ -1,0 +1,115 @@
+"""What a finished job can say of the faint sky: how much it lost, and how its consensus fared."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S, Observation
+from sagecal_cli.sky.coordinates import separation_rad, station_uvw_m
+from sagecal_cli.sky.model import Sky
+from sagecal_cli.workflows.calibration.diagnosis import cell_names
+from sagecal_cli.workflows.calibration.job import Job
+from sagecal_cli.workflows.calibration.plan import Band
+
+# Sources further than this from the phase centre are bright outliers, and not the field.
+_WIDEST_FIELD_RAD = np.radians(10.0)
+_NARROWEST_FIELD_RAD = np.radians(0.25)
+_UNKNOWN_FIELD_RAD = np.radians(2.0)
+_NOTABLE_LOSS = 0.1
+# Above this misfit the polynomial adds more error than it averages away.
+_STIFF = 2.0
+
+Json = dict[str, Any]
+
+
+def field_radius_rad(sky: Sky, observation: Observation) -> float:
+    """Return the radius of the field that the catalogue covers."""
+    sources, centre_rad = sky.sources, observation.phase_centre_rad
+    distance_rad = separation_rad(sources.ra_rad, sources.dec_rad, *centre_rad)
+    inside_rad = distance_rad[distance_rad < _WIDEST_FIELD_RAD]
+    return float(
+        inside_rad.max(initial=_NARROWEST_FIELD_RAD) if len(inside_rad) else _UNKNOWN_FIELD_RAD
+    )
+
+
+def expected_loss(job: Job, band: Band, summary: Json) -> float:
+    """Estimate the share of a faint source that separate solves absorb, from geometry alone.
+
+    On a baseline that resolves no part of the field within a cell, the faint sky is one value in
+    each correlation, however many samples there are. The fit then absorbs unknowns / values of
+    it. A baseline that sweeps s wavelengths across a field of diameter d sees about
+    sqrt(1 + (s d)²) values, and loses that many times less.
+    """
+    observation, grid = band.observation, band.grid
+    unknowns = [cell["unknowns"] for cell in summary["cells"] if cell["unknowns"]]
+    live = [station["solved_cells"] > 0 for station in summary["stations"]]
+    if not unknowns:
+        return 0.0
+    middle_s = observation.slot_time_s[len(observation.slot_time_s) // 2]
+    ends_s = middle_s + np.array([-0.5, 0.5]) * min(grid.slots_per_interval * grid.slot_s, 3e4)
+    position_m = observation.stations.position_m[live]
+    station_uv = station_uvw_m(position_m, observation.phase_centre_rad, ends_s) @ [1, 1j, 0]
+    p, q = np.triu_indices(len(position_m), 1)
+    freq_hz = observation.freq_hz.mean()
+    first, last = (station_uv[:, q] - station_uv[:, p]) * freq_hz / SPEED_OF_LIGHT_M_S
+    least, most = job.settings.cells.uv_range
+    share_of_band = observation.width_hz.sum() / len(grid.freq_hz) / freq_hz
+    diameter_rad = 2 * field_radius_rad(job.model.sky, observation)
+    sweeps = np.abs([last - first, first * share_of_band])[
+        :, (least <= abs(first)) & (abs(first) <= most)
+    ]
+    values = np.hypot(1, sweeps * diameter_rad).prod(axis=0)
+    if not len(values):
+        return 0.0
+    # An unpolarised source meets only the gains' elements, one each, that act on its correlations.
+    per_station = 1 if job.settings.solver.mode.startswith("scalar") else 2
+    elements = per_station if job.settings.solver.mode != "full" else sum(observation.correlations)
+    ratio = np.mean(unknowns) / min(elements, sum(observation.correlations)) / len(values)
+    return float(np.mean(np.minimum(ratio / values, 1)))
+
+
+def faint_sky_warnings(job: Job, bands: Sequence[Json], losses: Sequence[float]) -> Iterator[str]:
+    """Yield what holds for the whole job. ``losses`` has each band's `expected_loss`."""
+    if job.settings.protection.consensus:
+        yield from _consensus_warnings(job, bands)
+    if not job.settings.protection.cross_fit:
+        yield from _loss_warning(job, bands, losses)
+
+
+def _loss_warning(job: Job, bands: Sequence[Json], losses: Sequence[float]) -> Iterator[str]:
+    protection, used = job.settings.protection, [loss for loss in losses if loss]
+    sub_bands = sum(band["block_count"] for band, loss in zip(bands, losses, strict=True) if loss)
+    measured = [band["suppression"]["share"] for band in bands if "suppression" in band]
+    if not used:
+        return
+    loss = np.mean(measured or used)
+    if protection.consensus and not measured:
+        loss *= min(protection.consensus / sub_bands, 1)
+    if loss > _NOTABLE_LOSS:
+        amount = f"{loss:.0%}" if measured else f"roughly {loss:.0%}"
+        check = "" if measured else " Measure the loss with --measure-suppression."
+        tie = "--consensus over more sub-bands" if protection.consensus else "--consensus"
+        yield (
+            f"The unknowns are many beside the number of baselines, so the fit absorbs {amount} of "
+            "the flux of sources that are not in the catalogue. To keep them, use --cross-fit 10, "
+            f"{tie}, a longer --interval or fewer directions.{check}"
+        )
+
+
+def _consensus_warnings(job: Job, bands: Sequence[Json]) -> Iterator[str]:
+    term_count = job.settings.protection.consensus
+    cells = [cell for band in bands for cell in band["cells"] if "consensus" in cell]
+    misfits = [cell["consensus"]["misfit"] for cell in cells]
+    if loose := [cell for cell, misfit in zip(cells, misfits, strict=True) if misfit is None]:
+        yield (
+            f"--consensus {term_count} ties nothing in {len(loose)} of {len(cells)} cells, such as "
+            f"{cell_names(loose[:1])}: no more sub-bands have data there than there are terms."
+        )
+    if stiff := [misfit for misfit in misfits if misfit is not None and misfit > _STIFF]:
+        yield (
+            f"The polynomial of --consensus {term_count} is too stiff for the data in {len(stiff)} "
+            f"of {len(cells)} cells: it raises the cost by up to {max(stiff):.3g} times what it "
+            "would for smooth gains, and so leaves more of the bright sources than separate "
+            "solves. Give more terms, tie a narrower band, or first remove delays and bandpass."
+        )

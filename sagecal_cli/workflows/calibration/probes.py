@@ -1,0 +1,34 @@
+"""The faint sources with which suppression is measured."""
+
+import numpy as np
+
+from sagecal_cli.core.chunk import Sampling
+from sagecal_cli.core.observation import Observation
+from sagecal_cli.core.settings.model import ModelSettings
+from sagecal_cli.predict.predictor import Predictor
+from sagecal_cli.sky.coordinates import local_axes
+from sagecal_cli.sky.model import Direction, Sky, Sources
+from sagecal_cli.solvers.suppression import ProbeSky
+from sagecal_cli.workflows.calibration.faint_sky import field_radius_rad
+
+PROBE_COUNT = 200
+_GOLDEN_ANGLE_RAD = np.pi * (3 - 5**0.5)
+
+
+def probe_sky(sky: Sky, observation: Observation, settings: ModelSettings) -> ProbeSky:
+    """Return equal point sources, spread evenly over the field that the catalogue covers."""
+    centre_rad = observation.phase_centre_rad
+    index = np.arange(PROBE_COUNT)
+    radius = np.sin(field_radius_rad(sky, observation)) * np.sqrt((index + 0.5) / PROBE_COUNT)
+    angle_rad = _GOLDEN_ANGLE_RAD * index
+    lmn = np.stack([radius * np.cos(angle_rad), radius * np.sin(angle_rad), np.sqrt(1 - radius**2)])
+    x, y, z = local_axes(*centre_rad).T @ lmn
+    sources = Sources.of(index.astype(str), np.arctan2(y, x), np.arcsin(z), stokes_jy=[1, 0, 0, 0])
+    probes = Sky(sources, (Direction("probes", *centre_rad, index),))
+    predictor = Predictor(probes, observation, ModelSettings(smearing=settings.smearing))
+
+    def visibilities(sampling: Sampling) -> np.ndarray:
+        real, imag = predictor.predict(sampling)[0]
+        return (real + 1j * imag).T
+
+    return visibilities
