@@ -13,6 +13,8 @@ Level = Literal["good", "caution", "bad"]
 Json = dict[str, Any]
 COST_KEYS = ("cost_before", "cost_after")
 UNKNOWN = "–"
+#: A residual with less than this share of the data's power may be rounding error.
+ROUNDING_SHARE = 1e-6
 #: Below this ratio of rms, the residual is noise as far as its estimate can tell.
 _NOISE_LIKE = 1.2
 
@@ -87,11 +89,15 @@ class Profile:
 
 @dataclass(frozen=True, eq=False)
 class Powers:
-    """The mean square of the data, of what all directions leave of them, and of the noise."""
+    """The mean square of the data, of what all directions leave of them, and of the noise.
+
+    ``outlier_share`` is the part of the residual's power that a few wild samples hold.
+    """
 
     data: float
     residual: float
     noise: float
+    outlier_share: float
 
     @property
     def residual_over_noise(self) -> float:

@@ -1,5 +1,6 @@
 """The sky model, and images of the data before and after."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,8 @@ def sky_figure(contents: Contents) -> Figure:
     gaps = np.flatnonzero(distance_deg[1:] > _OUTLIER_FACTOR * np.maximum(distance_deg[:-1], 2))
     figure = style.new_figure(4.0 if len(gaps) else 5.2)
     *maps, ranking = figure.subplots(1, 3 if len(gaps) else 2)
-    for axes, reach_deg in zip(maps, [np.inf, *(2 * distance_deg[gaps[-1:]] + 1)], strict=True):
+    edges_deg = [np.inf, *(2 * distance_deg[gaps[-1:]] + 1), -1]
+    for axes, reach_deg in zip(maps, itertools.pairwise(edges_deg), strict=True):
         _draw_map(axes, contents, centre_rad, reach_deg)
     origin = "the phase centre" if contents.survey else style.short(strongest.name)
     maps[-1].set_title("The inner field")
@@ -46,11 +48,12 @@ def _offset_deg(position_rad: np.ndarray, centre_rad: tuple[float, float]) -> np
 
 
 def _draw_map(
-    axes: Any, contents: Contents, centre_rad: tuple[float, float], reach_deg: float
+    axes: Any, contents: Contents, centre_rad: tuple[float, float], reach_deg: tuple[float, float]
 ) -> None:
+    """Draw the directions within the first reach, and name those beyond the second."""
     rows, catalogue = contents.directions, contents.catalogue
     at_deg = _offset_deg(np.array([row.position_rad for row in rows]), centre_rad)
-    shown = [k for k in by_significance(rows) if np.hypot(*at_deg[k]) <= reach_deg]
+    shown = [k for k in by_significance(rows) if np.hypot(*at_deg[k]) <= reach_deg[0]]
     extent_deg = np.abs(at_deg[shown]).max()
     if catalogue:
         inside = np.isin(catalogue.direction, shown)
@@ -63,7 +66,8 @@ def _draw_map(
     edges = [style.BAD if rows[k].detected is False else style.INK for k in shown]
     ring = 190 if len(shown) <= _MOST_LABELS else 80
     axes.scatter(*at_deg[shown].T, s=ring, facecolors="none", edgecolors=edges, linewidths=0.7)
-    for k in shown[: _MOST_LABELS if len(shown) <= _MOST_LABELS else 5]:
+    named = [k for k in shown if np.hypot(*at_deg[k]) > reach_deg[1]]
+    for k in named if len(named) <= _MOST_LABELS else named[:5]:
         text = style.short(rows[k].name)
         label = axes.annotate(text, at_deg[k], (7, 6), textcoords="offset points", fontsize=8)
         label.set(in_layout=False, path_effects=[_HALO])

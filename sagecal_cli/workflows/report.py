@@ -103,7 +103,8 @@ def _targets(directions: list[DirectionRow], catalogue: Catalogue | None) -> Tar
     if catalogue:
         peak_rad[: len(catalogue.peak_rad)] = catalogue.peak_rad
         field_rad = np.concatenate([peak_rad, catalogue.position_rad])
-    strongest = by_significance(directions)[:_CLOSEUP_COUNT]
+    ranked = by_significance(directions)
+    strongest = ([k for k in ranked if directions[k].detected] or ranked)[:_CLOSEUP_COUNT]
     return Targets(field_rad, {k: (peak_rad[k, 0], peak_rad[k, 1]) for k in strongest})
 
 

@@ -11,6 +11,8 @@ from sagecal_cli.sky.coordinates import to_lmn
 
 _FIELD_PIXELS, _CLOSEUP_PIXELS = 400, 64
 _PIXELS_PER_FRINGE = 3
+#: The field closes in on a small sky model, but no further than this.
+_MOST_PIXELS_PER_FRINGE = 8
 #: However wide the sky model is, the field keeps pixels that resolve this share of the rows.
 _LEAST_RESOLVED = 0.25
 #: Resolving the longest baselines too would narrow the view, for little more detail.
@@ -44,7 +46,8 @@ class ImageRows:
         offsets = np.abs(lmn[lmn[:, 2] > 0, :2]).max(axis=1)
         wanted_rad = np.minimum(_MARGIN * offsets, 1) * 2 / _FIELD_PIXELS
         possible_rad = wanted_rad[wanted_rad <= self._fringe_rad(_LEAST_RESOLVED) / 2]
-        pixel_rad = possible_rad.max(initial=self._fringe_rad(_MOST_RESOLVED) / _PIXELS_PER_FRINGE)
+        finest_rad = self._fringe_rad(_MOST_RESOLVED) / _MOST_PIXELS_PER_FRINGE
+        pixel_rad = possible_rad.max(initial=finest_rad)
         return self._images(Grid(centre_rad, _FIELD_PIXELS, min(pixel_rad, 2 / _FIELD_PIXELS)))
 
     def closeup(self, centre_rad: tuple[float, float]) -> dict[str, Image]:

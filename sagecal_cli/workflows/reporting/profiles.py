@@ -25,6 +25,8 @@ _MOST_BINS = 240
 #: A bin with fewer values than this would show mostly its own scatter.
 _LEAST_VALUES = 16
 _LEAST_VALUES_FOR_NOISE = 1000
+#: Gaussian noise has this many times its median power in one value of 2²⁵.
+_OUTLIER_FACTOR = 25
 
 
 class PowerSums:
@@ -33,6 +35,7 @@ class PowerSums:
     def __init__(self, stages: list[str]) -> None:
         self._stages = stages
         self._parts: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
+        self._outlier_power = 0.0
 
     def add(self, chunk: Chunk, vis: dict[str, np.ndarray], noise_stage: str) -> None:
         """Add the visibilities of each stage, with the chunk's sampling and weights."""
@@ -44,6 +47,8 @@ class PowerSums:
             sums[_BEFORE if stage == "before" else _AFTER] = _weighted_power(weight, usable)
             if stage == noise_stage:
                 _add_pairs(chunk, usable, weight, sums)
+            if stage == noise_stage == "after":
+                self._outlier_power += _outlier_power(weight, usable)
         length = np.outer(np.hypot(*sampling.uvw_m.T[:2]), sampling.freq_hz / SPEED_OF_LIGHT_M_S)
         length_bin = np.round(_BINS_PER_DECADE * np.log10(np.maximum(length, 0.01)))
         for axis, key, values in (
@@ -69,7 +74,8 @@ class PowerSums:
         total = self._merged("freq")[1].sum(axis=1)
         data, residual, noise = self._powers(total)
         enough = total[_COUNT] >= _LEAST_VALUES_FOR_NOISE and noise > 0
-        return Powers(float(data), float(residual), float(noise)) if enough else None
+        outlier_share = self._outlier_power / (total[_AFTER] or 1)
+        return Powers(*map(float, (data, residual, noise, outlier_share))) if enough else None
 
     @property
     def mean_weight(self) -> float:
@@ -90,6 +96,13 @@ class PowerSums:
 
 def _weighted_power(weight: np.ndarray, vis: np.ndarray) -> np.ndarray:
     return np.einsum("rcx,rcx->rc", weight, vis.real**2 + vis.imag**2)
+
+
+def _outlier_power(weight: np.ndarray, vis: np.ndarray) -> float:
+    power = (weight * (vis.real**2 + vis.imag**2)).ravel()
+    # A stride that is prime to the four correlations meets them all.
+    some = power[::7][power[::7] > 0]
+    return float(power[power > _OUTLIER_FACTOR * np.median(some)].sum()) if len(some) else 0.0
 
 
 def _add_pairs(chunk: Chunk, vis: np.ndarray, weight: np.ndarray, sums: np.ndarray) -> None:

@@ -1,5 +1,6 @@
 """Reads a bounded sample of the visibilities, for the images and the residual's profiles."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -11,7 +12,7 @@ from sagecal_cli.core.settings.data import DataSettings
 from sagecal_cli.core.text import listing
 from sagecal_cli.io.ms.marks import read_marks
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.report.contents import COST_KEYS, Json, Powers, Run, Survey, spread
+from sagecal_cli.report.contents import COST_KEYS, ROUNDING_SHARE, Json, Powers, Run, Survey, spread
 from sagecal_cli.workflows.reporting.files import Locator, first_line
 from sagecal_cli.workflows.reporting.images import ImageRows
 from sagecal_cli.workflows.reporting.profiles import PowerSums
@@ -148,21 +149,19 @@ class _Reader:
             return None
         data, residual = (sum(band[key] or 0 for band in bands) / weight for key in COST_KEYS)
         if self._has_residual and all(d["subtracted"] for d in bands[0]["directions"]):
-            # Without noise, both are rounding errors.
-            floor = 1e-6 * data
+            floor = ROUNDING_SHARE * data
             ratio = (measured.residual + floor) / (residual + floor or 1)
-            if later and not 1 / _STALE_FACTOR < ratio < _STALE_FACTOR:
-                self._notes.append(
-                    f"The rms of {self._columns['after']} is {ratio**0.5:.3g} times what the "
-                    "summary records. If another job has run since, the images, the residual and "
-                    "perhaps the gains on this page are that job's."
-                )
-            else:
-                residual = measured.residual
-                data = measured.data if "before" in self._columns else data
-        powers = Powers(data, max(residual, 0), measured.noise)
-        # The noise of data that still hold their sky is too high to clear a residual by.
-        return powers if self._has_residual or not powers.is_noise_like else None
+            if not later or 1 / _STALE_FACTOR < ratio < _STALE_FACTOR:
+                whole = "before" in self._columns
+                return measured if whole else dataclasses.replace(measured, data=data)
+            self._notes.append(
+                f"The rms of {self._columns['after']} is {ratio**0.5:.3g} times what the summary "
+                "records. If another job has run since, the images, the residual and perhaps the "
+                "gains on this page are that job's."
+            )
+        # The noise of a column that still holds sky is too high to clear a residual by.
+        powers = Powers(data, max(residual, 0), measured.noise, outlier_share=0)
+        return None if powers.is_noise_like else powers
 
     def _coverage(self) -> str:
         total = sum(band["row_count"] * band["channel_count"] for band in self._run.bands)

@@ -8,15 +8,26 @@ and a station that records only noise shows in gains near 0.
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import get_args
 
 from sagecal_cli.core.text import listing
-from sagecal_cli.report.contents import Level, Powers, Run, StationRow, Verdict, percent
+from sagecal_cli.report.contents import (
+    ROUNDING_SHARE,
+    Level,
+    Powers,
+    Run,
+    StationRow,
+    Verdict,
+    percent,
+)
 
 #: Shares of the signal's power that stay in the residual: worth a look, and too much to trust.
 _SOME_UNEXPLAINED, _MUCH_UNEXPLAINED = 0.02, 0.1
 #: Free gains absorb nearly all of a misplaced bright source. So once the residual is this many
 #: times the noise, a much smaller share is worth a look.
 _FAR_ABOVE_NOISE, _LITTLE_UNEXPLAINED = 2.0, 0.002
+#: With this much of the residual's power in outliers, they are no longer the tail of the noise.
+_MANY_OUTLIERS = 0.3
 _NOTABLE_SUPPRESSION = 0.1
 _MOST_CLAUSES, _MOST_ADVICE = 2, 12
 #: How the job's warnings on a sky that does not match begin.
@@ -57,43 +68,49 @@ def judge(run: Run, stations: list[StationRow], powers: Powers | None) -> Verdic
     findings = [item for item in warnings if item.clause][:1]
     if powers and not findings:
         findings += _unexplained(run, powers)
+    if powers and not any(row.fault == "noisy" for row in stations):
+        findings += _outliers(powers)
     findings += [*_cells(run), *_stations(run, stations), *_suppression(run), *warnings]
-    findings = sorted(dict.fromkeys(findings), key=lambda item: item.level != "bad")
-    if not findings:
-        return _good(run, powers)
+    findings = sorted(dict.fromkeys(findings), key=lambda item: -get_args(Level).index(item.level))
+    level = findings[0].level if findings else "good"
     clauses = list(dict.fromkeys(item.clause for item in findings if item.clause))[:_MOST_CLAUSES]
-    clauses = clauses or [f"the gains were solved, with {_counted(len(warnings), 'warning')}"]
-    sentence = "; also, ".join(clauses)
     steps = [item.advice for item in findings if item.advice]
     if len(steps) > _MOST_ADVICE:
         steps[_MOST_ADVICE:] = [f"The summary has {len(steps) - _MOST_ADVICE} more warnings."]
-    return Verdict(findings[0].level, f"{sentence[0].upper()}{sentence[1:]}.", tuple(steps))
+    sentence = "; also, ".join(clauses)
+    if level == "good":
+        sentence, steps = _success(run, powers), [*_next_steps(run, powers), *steps]
+    elif not clauses:
+        sentence = f"{_success(run, powers)}; but see {_counted(len(warnings), 'warning')} below"
+    return Verdict(level, f"{sentence[0].upper()}{sentence[1:]}.", tuple(steps))
 
 
 def _counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (count != 1)}"
 
 
-def _good(run: Run, powers: Powers | None) -> Verdict:
+def _success(run: Run, powers: Powers | None) -> str:
+    outcome = "worked" if powers else "appears to have worked"
     residual = f"the residual is {percent(run.residual_share)} of the data"
-    steps = []
     if powers and powers.is_noise_like:
         residual += ", at the level of the noise"
-    elif powers:
+    elif powers and powers.residual > ROUNDING_SHARE * powers.data:
         residual += f" and {powers.residual_over_noise:.1f} times the noise"
-        steps.append("To go deeper, add fainter sources to the model, or shorten --interval.")
-    else:
-        steps.append(
+    return f"the calibration {outcome}: every cell with data was solved, and {residual}"
+
+
+def _next_steps(run: Run, powers: Powers | None) -> Iterator[str]:
+    if not powers:
+        yield (
             "The noise could not be measured, so this verdict cannot rule out a wrong sky. Check "
             "that no bright source remains in an image of the residual."
         )
+    elif not powers.is_noise_like:
+        yield "To go deeper, add fainter sources to the model, or shorten --interval."
     columns = [name for name in run.summary["columns"].values() if name]
-    steps.append(f"Image {' or '.join(columns)}." if columns else "Apply the gains to the data.")
+    yield f"Image {' or '.join(columns)}." if columns else "Apply the gains to the data."
     if not run.suppression:
-        steps.append("If faint sources matter to you, run with --measure-suppression.")
-    outcome = "worked" if powers else "appears to have worked"
-    sentence = f"The calibration {outcome}: every cell with data was solved, and {residual}."
-    return Verdict("good", sentence, tuple(steps))
+        yield "If faint sources matter to you, run with --measure-suppression."
 
 
 def _unexplained(run: Run, powers: Powers) -> Iterator[_Finding]:
@@ -119,6 +136,18 @@ def _unexplained(run: Run, powers: Powers) -> Iterator[_Finding]:
         "If the catalogue is right, the gains may change within a cell: try a shorter --interval "
         "or fewer --channels.",
     )
+
+
+def _outliers(powers: Powers) -> Iterator[_Finding]:
+    # Sky that is left over has long tails too, and so have the rounding errors of noiseless data.
+    is_noise = powers.is_noise_like and powers.residual > ROUNDING_SHARE * powers.data
+    if is_noise and powers.outlier_share > _MANY_OUTLIERS:
+        yield _Finding(
+            "caution",
+            f"outliers hold {powers.outlier_share:.0%} of the residual's power",
+            "Flag the interference, or correct the weights, before you image. Outliers also raise "
+            "the measured noise, which can hide a wrong sky from this verdict.",
+        )
 
 
 def _cells(run: Run) -> Iterator[_Finding]:
@@ -167,8 +196,13 @@ def _warnings(run: Run) -> Iterator[_Finding]:
             text = f"{place}: {text}"
         elif level:
             text = text.rpartition(". ")[2]
-        yield _Finding(level or "caution", clause, text)
+        yield _Finding(level or _level_of(text), clause, text)
     of_bands = tuple({text for band in run.bands for text in band["warnings"]})
     for text in run.summary["warnings"]:
         if not text.endswith(of_bands):
-            yield _Finding("caution", "", text)
+            yield _Finding(_level_of(text), "", text)
+
+
+def _level_of(warning: str) -> Level:
+    """A warning that free gains may absorb faint sky is advice on any good run, not a fault."""
+    return "good" if "--cross-fit" in warning and "--consensus" in warning else "caution"

@@ -89,6 +89,13 @@ def test_a_faint_missing_source_only_needs_a_look(tmp_path):
     assert "incomplete" in verdict.sentence
 
 
+def test_unflagged_interference_is_not_taken_for_noise(tmp_path):
+    contents = contents_of(calibrated(observe(tmp_path / "spiky", outliers=0.02)))
+    assert contents.verdict.level == "caution"
+    assert contents.verdict.sentence.startswith("Outliers hold")
+    assert contents.notes == []
+
+
 def test_bad_cells_come_before_a_dead_station(obs):
     def spoil(summary):
         band = summary["observations"][0]
@@ -115,4 +122,5 @@ def test_other_warnings_are_passed_on(obs):
     obs["DATA"] = data
     contents = contents_of(calibrated(obs))
     assert contents.verdict.level == "caution"
-    assert list(contents.verdict.advice) == contents.run.bands[0]["warnings"]
+    assert set(contents.run.bands[0]["warnings"]) <= set(contents.verdict.advice)
+    assert "but see" in contents.verdict.sentence
