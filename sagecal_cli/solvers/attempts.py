@@ -31,7 +31,7 @@ def best_fit(cell: Cell, schedule: Schedule, problem: Problem, start: Start) -> 
 
     Exact counts are a request for what those counts give, so there only overflow is a fault.
     """
-    fit = run(cell, schedule, problem, _first_gains(problem, start, schedule))
+    fit = run(cell, schedule, problem, first_gains(problem, start, schedule))
     if is_finite(fit) and (schedule.exact or not _is_suspect(fit)):
         return fit, False
     fresh = starting_gains(problem, start, None)
@@ -52,7 +52,7 @@ def _is_suspect(fit: Fit) -> bool:
     return fit.cost > problem.cost_before or dominance(problem, fit.gains).max() > _RUNAWAY
 
 
-def _first_gains(problem: Problem, start: Start, schedule: Schedule) -> np.ndarray:
+def first_gains(problem: Problem, start: Start, schedule: Schedule) -> np.ndarray:
     """Start cold unless the user says otherwise.
 
     A neighbour's solution saves a few sweeps at best, and would pass on its faults.

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,10 +43,19 @@ class Fit:
     cost: float
     history: tuple[float, ...]
     converged: bool
+    restarted: bool = False
 
 
-def iterate(problem: Problem, gains: np.ndarray, schedule: Schedule) -> Fit:
-    """Sweep from ``gains``, which are left as they are, using only the sums."""
+def iterate(
+    problem: Problem,
+    gains: np.ndarray,
+    schedule: Schedule,
+    watch: Callable[[np.ndarray], None] | None = None,
+) -> Fit:
+    """Sweep from ``gains``, which are left as they are, using only the sums.
+
+    ``watch`` is shown the gains after each sweep.
+    """
     algorithm, gains = schedule.algorithm(problem, schedule.method), gains.copy()
     costs = [algorithm.prepare(gains)]
     if not problem.free.any():
@@ -56,6 +65,8 @@ def iterate(problem: Problem, gains: np.ndarray, schedule: Schedule) -> Fit:
         before = gains.copy()
         cost = algorithm.sweep(gains)
         costs.append(cost)
+        if watch:
+            watch(gains)
         sweeps, tolerance = len(costs) - 1, max(problem.tolerance(cost), problem.sums.resolution)
         done = sweeps == schedule.sweeps if schedule.sweeps else has_converged(costs, tolerance)
         if not math.isfinite(cost) or sweeps == (schedule.sweeps or MOST_SWEEPS):
@@ -106,7 +117,9 @@ def refine(fit: Fit, cell: Cell, schedule: Schedule) -> Fit:
         problem = fit.problem
         if not math.isfinite(fit.cost) or problem.sums.resolution <= problem.tolerance(fit.cost):
             break
-        problem = dataclasses.replace(problem, sums=rebase(problem.sums, cell, fit.gains))
+        problem = dataclasses.replace(
+            problem, sums=rebase(problem.sums, problem.sums.weighted(cell), fit.gains)
+        )
         cost = problem.sums.total_energy
         history = (*fit.history[:-1], cost) if fit.history else ()
         fit = Fit(problem, fit.gains, cost, history, fit.converged)

@@ -1,13 +1,16 @@
 """From the solver's gains to a `SolveResult`: units, validity, ambiguity and statistics."""
 
+import dataclasses
+
 import numpy as np
 
 from sagecal_cli.core.cell import Cell, SolveResult, Status
 from sagecal_cli.solvers.ambiguity import fix_ambiguity, polarised_components
 from sagecal_cli.solvers.iteration import Fit
+from sagecal_cli.solvers.noise import Reweighting, plain_costs
 from sagecal_cli.solvers.problem import Problem, as_gains, as_matrices
 from sagecal_cli.solvers.start import Start
-from sagecal_cli.solvers.sums import resolution_of
+from sagecal_cli.solvers.sums import Sums, resolution_of
 
 # Gains fitted to noise pick out its strongest modes, and so remove this many times the variance
 # per unknown that a linear fit would.
@@ -36,7 +39,7 @@ def unsolved(cell: Cell, problem: Problem, status: Status, restarted: bool = Fal
     )
 
 
-def finish(cell: Cell, fit: Fit, start: Start, restarted: bool) -> SolveResult:
+def finish(cell: Cell, fit: Fit, start: Start, restarted: bool = False) -> SolveResult:
     """Return the result for a fit whose gains are finite."""
     problem, sums = fit.problem, fit.problem.sums
     direction = sums.components.direction
@@ -48,7 +51,7 @@ def finish(cell: Cell, fit: Fit, start: Start, restarted: bool) -> SolveResult:
     used = problem.free | problem.frozen
     rise = np.bincount(direction, problem.removal_costs(fit.gains) * used)
     noise = np.bincount(direction, problem.unknowns * used) * problem.noise_variance(cost)
-    return SolveResult(
+    result = SolveResult(
         jones=_jones(cell, fit, start),
         status=status,
         sweeps=len(fit.history),
@@ -57,12 +60,49 @@ def finish(cell: Cell, fit: Fit, start: Start, restarted: bool) -> SolveResult:
         cost_history=np.maximum(fit.history, 0.0) * sums.cost_unit,
         sample_count=sums.sample_count,
         unknown_count=problem.unknown_count,
-        restarted=restarted,
+        restarted=restarted or fit.restarted,
         dropped=np.bincount(direction, used) == 0,
         significance=rise.clip(0) / np.where(noise > 0, _NOISE_GAIN * noise, np.inf),
         station_cost=sums.baselines.per_station(costs).clip(0) * sums.cost_unit,
         station_samples=_station_samples(problem),
     )
+    return _with_own_weights(cell, sums, result)
+
+
+def _with_own_weights(cell: Cell, sums: Sums, result: SolveResult) -> SolveResult:
+    """Give the costs of a reweighted fit with the cell's own weights.
+
+    Its status stands, since by those weights a fit that ignores outliers may well be worse.
+    """
+    if sums.reweighting is None:
+        return result
+    noise = sums.reweighting.noise
+    final = Reweighting(noise, result.jones)
+    before, after, outliers = plain_costs(cell, final, baselines_used(sums))
+    return dataclasses.replace(
+        result,
+        cost_before=float(before.sum()),
+        cost_after=float(after.sum()),
+        station_cost=after.sum(axis=0) + after.sum(axis=1),
+        degrees_of_freedom=noise.degrees_of_freedom,
+        noise_scale=noise.scale,
+        outlier_count=outliers,
+    )
+
+
+def baselines_used(sums: Sums) -> np.ndarray:
+    """Return bool (ant, ant): the baselines that have samples in the fit."""
+    baselines, some = sums.baselines, sums.counts.any(axis=1)
+    used = np.zeros((baselines.station_count,) * 2, bool)
+    used[baselines.ant1[some], baselines.ant2[some]] = True
+    return used
+
+
+def model_jones(cell: Cell, fit: Fit) -> np.ndarray:
+    """Return gains that give the fit's model, (part, ant, dir, 2, 2), whatever their ambiguity."""
+    sums = fit.problem.sums
+    jones = as_matrices(fit.gains, cell.station_count) * sums.gain_unit[:, None, None, None]
+    return _by_part(cell, sums, jones)
 
 
 def _station_samples(problem: Problem) -> np.ndarray:
@@ -96,6 +136,11 @@ def _jones(cell: Cell, fit: Fit, start: Start) -> np.ndarray:
     given = start.given(cell.station_count, count).swapaxes(0, 1)
     jones[problem.frozen] = given[components.direction[problem.frozen]]
     jones[~problem.valid] = complex(np.nan, np.nan)
+    return _by_part(cell, problem.sums, jones)
+
+
+def _by_part(cell: Cell, sums: Sums, jones: np.ndarray) -> np.ndarray:
+    components, count = sums.components, cell.terms.direction_count
     result = np.empty((cell.part_count, cell.station_count, count, 2, 2), complex)
     for matrices, direction, parts in zip(
         jones, components.direction, components.parts, strict=True

@@ -1,5 +1,6 @@
 """Solve one cell: build its sums, run an algorithm on them, and finish the result."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -14,17 +15,18 @@ from sagecal_cli.kernels.complex_lanes import LANES
 from sagecal_cli.kernels.runtime import thread_count
 from sagecal_cli.kernels.sums import BATCH, EXTRA_ROWS
 from sagecal_cli.solvers.algorithms import ALGORITHMS, Method
-from sagecal_cli.solvers.attempts import best_fit, is_finite, run
+from sagecal_cli.solvers.attempts import first_gains, run
 from sagecal_cli.solvers.convergence import ANDERSON_DEPTH
-from sagecal_cli.solvers.iteration import Schedule
+from sagecal_cli.solvers.held_out import stopped_early
+from sagecal_cli.solvers.iteration import Fit, Schedule
 from sagecal_cli.solvers.layout import tile_count
 from sagecal_cli.solvers.modes import MODES
-from sagecal_cli.solvers.problem import pose, without_sparse_stations
-from sagecal_cli.solvers.result import finish, unsolved
+from sagecal_cli.solvers.residuals import residual_bytes
+from sagecal_cli.solvers.result import finish
+from sagecal_cli.solvers.robust import CellFitter, Unsolvable
 from sagecal_cli.solvers.selection import select
 from sagecal_cli.solvers.start import Start
 from sagecal_cli.solvers.steps import Step, levenberg_marquardt, station_by_station
-from sagecal_cli.solvers.sums import build_sums
 
 __all__ = ["Solver", "Start"]
 
@@ -44,23 +46,29 @@ class Solver:
 
     def solve(self, cell: Cell, start: Start) -> SolveResult:
         """Return the gains of ``cell``, which depend on nothing but the arguments."""
+        fit = self.fit(cell, start)
+        if isinstance(fit, SolveResult):
+            return fit
+        with np.errstate(all="ignore"):
+            return finish(cell, fit, start)
+
+    def fit(self, cell: Cell, start: Start) -> Fit | SolveResult:
+        """Return the fit with its final sums, or the result of a cell that is empty or failed."""
+        settings, schedule = self._settings, self._schedule
+        fitter = CellFitter(cell, schedule, MODES[settings.mode], start)
         # Gains that diverge overflow. That is found from the cost, and is no cause for warnings.
         with np.errstate(all="ignore"):
-            whole = pose(build_sums(cell), cell, MODES[self._settings.mode])
-            if not whole.sums.sample_count:
-                return unsolved(cell, whole, "empty")
-            given = start.given(cell.station_count, cell.terms.direction_count)
-            usable = np.isfinite(given[:, np.array(cell.frozen)]).all(axis=(1, 2, 3))
-            problem = without_sparse_stations(whole, cell, usable)
-            if problem is None:
-                return unsolved(cell, whole, "failed")
-            fit, restarted = best_fit(cell, self._schedule, problem, start)
-            if not is_finite(fit):
-                return unsolved(cell, problem, "failed", restarted)
-            if self._settings.select != "none":
-                refit = functools.partial(run, cell, self._schedule)
-                fit = select(fit, self._settings.select, refit)
-            return finish(cell, fit, start, restarted)
+            try:
+                plain = settings.noise == "gaussian"
+                fit = fitter.gaussian() if plain else fitter.robust(settings.noise == "auto")
+            except Unsolvable as outcome:
+                return outcome.result
+            restarted = fit.restarted
+            if settings.select != "none":
+                fit = select(fit, settings.select, functools.partial(run, cell, schedule))
+            if settings.stop == "held-out":
+                fit = stopped_early(fit, first_gains(fit.problem, start, schedule), schedule)
+            return dataclasses.replace(fit, restarted=restarted)
 
     def memory_bytes(
         self,
@@ -83,11 +91,15 @@ class Solver:
         copies = 4 + (self._settings.select != "none") + 2 * (self._settings.algorithm == "joint")
         projections = copies * terms + 5 * int(own.max())
         lanes = tile_count(station_count) * (4 * (pairs + projections) + 3 * part_count + 24)
+        lanes *= 2 if self._settings.stop == "held-out" else 1
         lanes += thread_count() * (terms + EXTRA_ROWS) * BATCH
         matrices = (station_count + LANES) * components * (2 * ANDERSON_DEPTH + 30)
         matrices += station_count * part_count * len(own)
-        rows = min(samples_per_baseline * station_count * (station_count + 1) // 2, _PIECE_ROWS)
-        return 8 * LANES * lanes + 64 * matrices + 32 * rows
+        samples = samples_per_baseline * station_count * (station_count + 1) // 2
+        residuals = 0
+        if self._settings.noise != "gaussian":
+            residuals = residual_bytes(self._terms, samples) + 32 * station_count**2
+        return 8 * LANES * lanes + 64 * matrices + 32 * min(samples, _PIECE_ROWS) + residuals
 
 
 def _schedule(settings: SolverSettings, beta: dict[int, float]) -> Schedule:

@@ -24,6 +24,7 @@ from sagecal_cli.kernels.runtime import in_parallel
 from sagecal_cli.kernels.tiles import Factors
 from sagecal_cli.solvers.gram import NO_GAINS, Gram, model_of
 from sagecal_cli.solvers.layout import Baselines, Components, baselines_of, components_of
+from sagecal_cli.solvers.noise import Reweighting
 
 # A term this far below its direction's largest is lost in the rounding of that one.
 _NEGLIGIBLE = 2.0**-24
@@ -84,6 +85,7 @@ class Sums:
     correlations : bool (4,); which have any weight.
     base : gains whose model was subtracted sample by sample, or NO_GAINS. Costs are differences
         from ``energy``, so they are precise only to a fixed share of it.
+    reweighting : what changed the weights of the samples, if anything.
     """
 
     components: Components
@@ -94,6 +96,11 @@ class Sums:
     counts: np.ndarray
     correlations: np.ndarray
     base: np.ndarray
+    reweighting: Reweighting | None = None
+
+    def weighted(self, cell: Cell) -> Cell:
+        """Return the cell with the weights that these sums were built with."""
+        return self.reweighting.applied_to(cell) if self.reweighting else cell
 
     @property
     def baselines(self) -> Baselines:
@@ -137,12 +144,17 @@ def resolution_of(energy: np.ndarray) -> float:
     return 4e-7 * float(np.sqrt(np.square(energy).sum()))
 
 
-def build_sums(cell: Cell) -> Sums:
+def build_sums(cell: Cell, reweighting: Reweighting | None = None) -> Sums:
     """Sum a cell's samples.
 
     The first piece with data sets the scales, the terms and the number of Gs. If a later piece
     does not fit that choice, the rest is surveyed and the samples are read once more.
     """
+    sums = _summed(reweighting.applied_to(cell) if reweighting else cell)
+    return dataclasses.replace(sums, reweighting=reweighting)
+
+
+def _summed(cell: Cell) -> Sums:
     pieces = iter(cell.samples())
     extent = Extent(0.0, np.zeros(4), np.zeros(len(cell.terms)), False)
     baselines = baselines_of(cell.station_count)

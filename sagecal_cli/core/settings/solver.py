@@ -43,6 +43,17 @@ class SolverSettings:
         "full",
         "The form of the Jones matrices.",
     )
+    noise: str = option(
+        choice("auto", "gaussian", "student"),
+        "auto",
+        "Least squares, Student's t, or auto: least squares, except that outliers lose weight in "
+        "cells whose residual has heavy tails.",
+    )
+    stop: str = option(
+        choice("converged", "held-out"),
+        "converged",
+        "Sweep until the fit has converged, or only while baselines that it has not seen improve.",
+    )
     select: str = option(
         choice("none", "aic", "mdl"),
         "none",
@@ -64,6 +75,12 @@ class SolverSettings:
     def __post_init__(self) -> None:
         if self.algorithm == "joint" and self.sweeps is not None:
             raise InputError("--algorithm joint makes no sweeps. Give --iterations instead.")
+        counted = self.sweeps is not None or self.iterations is not None
+        if self.stop == "held-out" and (counted or self.algorithm == "peel"):
+            raise InputError(
+                "--stop held-out chooses the number of sweeps. "
+                "Leave out --sweeps, --iterations and --algorithm peel."
+            )
         if self.peel_prior and self.algorithm != "peel":
             raise InputError("--peel-prior needs --algorithm peel.")
         if self.beta and self.algorithm != "em":
