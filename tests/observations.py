@@ -70,7 +70,7 @@ class Observed:
             return column in table.colnames()
 
     def error(self, where=np.s_[:], residual="RESIDUAL_DATA"):
-        """The rms error of what was subtracted, over the noise. A converged fit gives about 0.13."""
+        """The rms error of what was subtracted, over the noise."""
         difference = (self["DATA"] - self[residual] - self["TRUE"])[where]
         return rms(difference) / (NOISE_JY * 2**0.5)
 

@@ -3,6 +3,7 @@
 import dataclasses
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
@@ -92,7 +93,7 @@ class Sources:
         return len(self.name)
 
     @classmethod
-    def of(cls, name: object, ra_rad: object, dec_rad: object, **given: object) -> "Sources":
+    def of(cls, name: Any, ra_rad: Any, dec_rad: Any, **given: Any) -> "Sources":
         """Build sources from what is given; otherwise they are flat points with no flux."""
         names = np.array(name, dtype=object, ndmin=1)
         count = len(names)
@@ -101,7 +102,7 @@ class Sources:
             key: np.zeros(count, np.int8) for key in ("spectrum", "rotation", "shape", "frame")
         }
         arrays["stokes_jy"] = np.zeros((count, 4))
-        term_count = np.shape(given.get("spectral_terms", ()))[-1]  # type: ignore[arg-type]
+        term_count = np.shape(given.get("spectral_terms", ()))[-1]
         arrays["spectral_terms"] = np.zeros((count, term_count))
         arrays["shapelet"] = np.full(count, None)
         for key, value in (given | {"ra_rad": ra_rad, "dec_rad": dec_rad}).items():

@@ -32,8 +32,13 @@ class SkyModel:
 def load_sky_model(sky: SkySettings, model: ModelSettings, listener: Listener) -> SkyModel:
     """Read the catalogue, if there is one, and check the directions as a whole."""
     if sky.sky is not None:
-        grouping = {"directions": sky.directions, "angle_unit": sky.angle_unit}
-        catalogue = read_sky(sky.sky, sky.clusters, listener=listener, **grouping)
+        catalogue = read_sky(
+            sky.sky,
+            sky.clusters,
+            directions=sky.directions,
+            angle_unit=sky.angle_unit,
+            listener=listener,
+        )
     elif sky.clusters or sky.directions or not model.model_column:
         raise InputError("There is no sky model. Give a catalogue with --sky, or --model-column.")
     else:

@@ -67,8 +67,8 @@ def test_converges_with_default_counts(yardstick, tmp_path, name, options, limit
     "mishaps",
     [
         "nan_unflagged nan_flagged zero_weights scaled_down missing_rows crlf no_output_column",
-        "station_flagged channels_flagged scaled_up swapped_antennas autocorrelations unsorted_rows",
-        "interval_flagged time_gap bom tabs",
+        "station_flagged channels_flagged swapped_antennas autocorrelations unsorted_rows",
+        "interval_flagged time_gap bom tabs scaled_up",
         "short_last_interval minus_zero_dec",
     ],
 )

@@ -88,7 +88,7 @@ def test_terminal_gets_a_bar_with_the_time_left(obs, no_colour):
     process = subprocess.Popen([*PROGRAM, *obs.arguments()], stderr=theirs, env=environment)
     os.close(theirs)
     shown = b""
-    with open(ours, "rb", buffering=0) as terminal, pytest.raises(OSError):
+    with os.fdopen(ours, "rb", buffering=0) as terminal, pytest.raises(OSError):
         while True:  # Linux reports the other end's closing as an error.
             shown += terminal.read(4096)
     assert process.wait() == 0
