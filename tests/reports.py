@@ -8,14 +8,6 @@ from sagecal_cli.workflows.report import gather
 from sagecal_cli.workflows.reporting.files import Locator, read_summary
 from tests.observations import NOISE_JY
 
-SUPPRESSION = {
-    "share": 0.22,
-    "by_baseline": [
-        {"uv_min": 0, "uv_max": 100, "share": 0.4},
-        {"uv_min": 100, "uv_max": 1000, "share": 0.1},
-    ],
-}
-
 
 def calibrated(obs, **options):
     """Calibrate, and return the path of the summary."""

@@ -197,7 +197,7 @@ class Run:
     @cached_property
     def suppression_share(self) -> float:
         """The mean over the observations in which it was measured, or NaN."""
-        shares = [item["share"] for item in self.suppression if item["share"] is not None]
+        shares = [item["share"] for item in self.suppression]
         return float(np.mean(shares)) if shares else np.nan
 
     def count(self, *statuses: str) -> int:

@@ -8,7 +8,7 @@ import pytest
 
 from sagecal_cli.workflows.report import report
 from tests.observations import ROWS, observe
-from tests.reports import SUPPRESSION, calibrated, edit_summary, flag_station
+from tests.reports import calibrated, flag_station
 
 pytest.importorskip("ducc0")
 pytest.importorskip("matplotlib")
@@ -36,8 +36,7 @@ def obs(browser, tmp_path_factory):
     flag_station(obs, DEAD_STATION)
     with obs.sky.open("a") as file:
         file.write("<script>, POINT, Absent, 08:09:00, +48.00.00, 1, 0, 0, 0\n")
-    path = calibrated(obs, channels=2, select="mdl")
-    edit_summary(path, lambda summary: summary["observations"][0].update(suppression=SUPPRESSION))
+    path = calibrated(obs, channels=2, select="mdl", measure_suppression=True)
     report(path)
     return obs
 

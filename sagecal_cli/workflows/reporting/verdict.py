@@ -28,10 +28,10 @@ _SOME_UNEXPLAINED, _MUCH_UNEXPLAINED = 0.02, 0.1
 _FAR_ABOVE_NOISE, _LITTLE_UNEXPLAINED = 2.0, 0.002
 #: With this much of the residual's power in outliers, they are no longer the tail of the noise.
 _MANY_OUTLIERS = 0.3
-_NOTABLE_SUPPRESSION = 0.1
 _MOST_CLAUSES, _MOST_ADVICE = 2, 12
 #: How the job's warnings on a sky that does not match begin.
 _SKY_WARNINGS: dict[str, Level] = {"The sky does not": "bad", "The sky may not": "caution"}
+_FAINT_SKY_WARNING = "The unknowns are many"
 _STATION_FAULTS = {
     "no data": (
         ("has no usable data", "have no usable data"),
@@ -61,16 +61,17 @@ class _Finding:
 
 def judge(run: Run, stations: list[StationRow], powers: Powers | None) -> Verdict:
     """Return the verdict. ``powers`` is None if the visibilities could not be read."""
-    warnings = list(_warnings(run))
+    of_bands = list(_band_warnings(run))
+    warnings = [*of_bands, *_job_warnings(run)]
     if run.count("empty") == len(run.cells):
         advice = "Check the flags and the weights, and --uv-min and --uv-max."
         return Verdict("bad", "Nothing was calibrated: no sample is usable.", (advice,))
-    findings = [item for item in warnings if item.clause][:1]
+    findings = [item for item in of_bands if item.clause][:1]
     if powers and not findings:
         findings += _unexplained(run, powers)
     if powers and not any(row.fault == "noisy" for row in stations):
         findings += _outliers(powers)
-    findings += [*_cells(run), *_stations(run, stations), *_suppression(run), *warnings]
+    findings += [*_cells(run), *_stations(run, stations), *warnings]
     findings = sorted(dict.fromkeys(findings), key=lambda item: -get_args(Level).index(item.level))
     level = findings[0].level if findings else "good"
     clauses = list(dict.fromkeys(item.clause for item in findings if item.clause))[:_MOST_CLAUSES]
@@ -109,7 +110,8 @@ def _next_steps(run: Run, powers: Powers | None) -> Iterator[str]:
         yield "To go deeper, add fainter sources to the model, or shorten --interval."
     columns = [name for name in run.summary["columns"].values() if name]
     yield f"Image {' or '.join(columns)}." if columns else "Apply the gains to the data."
-    if not run.suppression:
+    warned = any(text.startswith(_FAINT_SKY_WARNING) for text in run.summary["warnings"])
+    if not run.suppression and not warned:
         yield "If faint sources matter to you, run with --measure-suppression."
 
 
@@ -169,17 +171,8 @@ def _stations(run: Run, stations: list[StationRow]) -> Iterator[_Finding]:
             yield _Finding("caution", clause, advice.format(listing(names)))
 
 
-def _suppression(run: Run) -> Iterator[_Finding]:
-    if run.suppression_share > _NOTABLE_SUPPRESSION:
-        yield _Finding(
-            "caution",
-            f"the gains absorb {run.suppression_share:.0%} of the faint sky",
-            "To keep more of the faint sky, use --cross-fit or --consensus, or fewer directions.",
-        )
-
-
-def _warnings(run: Run) -> Iterator[_Finding]:
-    """Yield the job's warnings, each kind once, except those that `_stations` covers."""
+def _band_warnings(run: Run) -> Iterator[_Finding]:
+    """Yield the observations' warnings, each kind once, except those that `_stations` covers."""
     alike: dict[str, list[tuple[str, str]]] = {}
     for band in run.bands:
         lists = [band[key] for key in ("dead_stations", "noisy_stations") if band[key]]
@@ -196,13 +189,21 @@ def _warnings(run: Run) -> Iterator[_Finding]:
             text = f"{place}: {text}"
         elif level:
             text = text.rpartition(". ")[2]
-        yield _Finding(level or _level_of(text), clause, text)
+        yield _Finding(level or "caution", clause, text)
+
+
+def _job_warnings(run: Run) -> Iterator[_Finding]:
     of_bands = tuple({text for band in run.bands for text in band["warnings"]})
     for text in run.summary["warnings"]:
         if not text.endswith(of_bands):
-            yield _Finding(_level_of(text), "", text)
+            yield _job_warning(run, text)
 
 
-def _level_of(warning: str) -> Level:
-    """A warning that free gains may absorb faint sky is advice on any good run, not a fault."""
-    return "good" if "--cross-fit" in warning and "--consensus" in warning else "caution"
+def _job_warning(run: Run, text: str) -> _Finding:
+    if not text.startswith(_FAINT_SKY_WARNING):
+        return _Finding("caution", "", text)
+    if run.suppression:
+        clause = f"the gains absorb {run.suppression_share:.0%} of the faint sky"
+        return _Finding("caution", clause, text)
+    # Unmeasured, the loss is a property of the set-up, which many a good run shares.
+    return _Finding("good", "", text)

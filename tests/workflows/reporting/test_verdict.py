@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.observations import HEADER, ROWS, observe
-from tests.reports import SUPPRESSION, calibrated, contents_of, edit_summary, flag_station, noise
+from tests.reports import calibrated, contents_of, edit_summary, flag_station, noise
 
 pytest.importorskip("ducc0")
 
@@ -110,10 +110,14 @@ def test_bad_cells_come_before_a_dead_station(obs):
     assert verdict.sentence.startswith("1 of 3 cells could not be solved or came out worse; also")
 
 
-def test_much_suppression_needs_a_look(obs):
-    path = calibrated(obs)
-    edit_summary(path, lambda summary: summary["observations"][0].update(suppression=SUPPRESSION))
-    assert contents_of(path).verdict.sentence == "The gains absorb 22% of the faint sky."
+def test_a_loss_of_faint_sky_is_advice_until_it_is_measured(obs):
+    expected = verdict_of(obs, interval=2)
+    assert expected.level == "good"
+    assert "--cross-fit" in expected.advice[-1]
+    contents = contents_of(calibrated(obs, interval=2, measure_suppression=True))
+    share = contents.run.bands[0]["suppression"]["share"]
+    assert contents.verdict.level == "caution"
+    assert contents.verdict.sentence == f"The gains absorb {share:.0%} of the faint sky."
 
 
 def test_other_warnings_are_passed_on(obs):
