@@ -17,6 +17,7 @@ _OPERATIONS = {1: "replace", 2: "add", 3: "subtract"}
 _BEAMS = (None, "array", "full", "element", "array", "full", "element")
 _ROBUST_SOLVERS = (2, 3, 5, 6)
 _CONSENSUS_FLAGS = "APrGQU"
+_BASIS_WITH_INVERSES = 3
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ def translate(given: Given, listener: Listener) -> list[Native]:
         options |= _simulation(given, paths, listener) | _correction(given, listener)
         return [_native("predict", paths, options)]
     options |= _solve(given, paths, listener) | _columns(given) | _correction(given, listener)
-    options |= _noise(given, listener) | _consensus(given)
+    options |= _noise(given) | _consensus(given, listener)
     return [
         _native("calibrate", some, options | {"solutions": name})
         for name, some in _saved_solutions(given, paths, listener).items()
@@ -163,25 +164,52 @@ def _correction(given: Given, listener: Listener) -> dict[str, Any]:
     }
 
 
-def _noise(given: Given, listener: Listener) -> dict[str, Any]:
-    if given["j"] in _ROBUST_SOLVERS:
-        text = f"-j {given['j']} is a robust solver, and the fit here is by least squares."
-        listener(Notice("warning", f"{text} Flag interference first."))
-    return {}
+def _noise(given: Given) -> dict[str, Any]:
+    return {"noise": "student" if given["j"] in _ROBUST_SOLVERS else "gaussian"}
 
 
-def _consensus(given: Given) -> dict[str, Any]:
+def _consensus(given: Given, listener: Listener) -> dict[str, Any]:
     # One iteration never ties the sub-bands together, and then the other flags do nothing.
-    if given["A"] > 1:
+    if given["A"] <= 1:
+        if asked := given.changed("PrGQU"):
+            raise InputError(
+                f"{' '.join(asked)} set up a consensus, which needs -A above 1.\n"
+                "Give -A, or leave them out."
+            )
+        return {}
+    if given["Q"] == _BASIS_WITH_INVERSES:
         raise InputError(
-            f"Consensus over frequency ({' '.join(given.changed(_CONSENSUS_FLAGS))}) has no "
-            "equivalent here.\nLeave out these flags to solve each sub-band on its own."
+            "-Q 3 (powers and inverses of frequency) has no equivalent here.\n"
+            "Leave it out, for a polynomial of -P terms."
         )
-    if asked := given.changed("PrGQU"):
+    text = "ADMM runs here until it has converged, whatever -A is."
+    if not given["U"]:
+        text += " The polynomial's gains are then subtracted, as with -U 1."
+    listener(Notice("info", text))
+    return {"consensus": given["P"], "penalty": _penalties(given)}
+
+
+def _penalties(given: Given) -> list[str]:
+    from sagecal_cli.io.catalogues.clusters import read_clusters, read_rho
+    from sagecal_cli.io.catalogues.text import TextFile
+
+    if "G" in given:
+        names = [cluster.name for cluster in read_clusters(TextFile(given["c"]))]
+        penalties = read_rho(given["G"])
+        if len(penalties) != len(names):
+            raise InputError(
+                f"-G {given['G']} has {len(penalties)} penalties, and {given['c']} has "
+                f"{len(names)} clusters.\nGive one line for each cluster, in the same order."
+            )
+        named = {f"{name}=": rho for name, rho in zip(names, penalties, strict=True)}
+    else:
+        named = {"": given["r"]} if "r" in given else {}
+    if 0 in named.values():
         raise InputError(
-            f"{' '.join(asked)} set up a consensus, which needs -A above 1.\nLeave them out."
+            "A penalty of 0 in -r or -G leaves a cluster out of the consensus, which has no "
+            "equivalent here.\nGive a penalty above 0, or leave out -A."
         )
-    return {}
+    return [f"{name}{rho:.15g}" for name, rho in named.items()]
 
 
 def _saved_solutions(
@@ -195,7 +223,11 @@ def _saved_solutions(
         by_folder: dict[str | None, list[str]] = {}
         for path in paths:
             by_folder.setdefault(str(Path(path).parent / "{ms}.solutions"), []).append(path)
-        return by_folder
+        if len(by_folder) == 1 or given["A"] <= 1:
+            return by_folder
+        text = "A consensus is one job, and its Measurement Sets lie in several folders."
+        listener(Notice("warning", f"{text} Each gets NAME.solutions.h5, which is H5parm."))
+        return {None: paths}
     if len(paths) == 1:
         return {given["p"]: paths}
     text = "Each Measurement Set gets gains of its own, where SAGECal fits one set to them all."

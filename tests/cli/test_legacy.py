@@ -47,6 +47,34 @@ def test_flags_are_translated(flags, native):
     assert printed == f"sagecal-cli {native}\n"
 
 
+@pytest.mark.parametrize(
+    ("flags", "native"),
+    [
+        ("-j 0", "--noise gaussian"),
+        ("", "--noise student"),
+        ("-A 10", "--noise student --consensus 2"),
+        ("-A 10 -P 3 -r 20 -Q 0 -U 1", "--noise student --consensus 3 --penalty 20"),
+        ("-A 2 -G rho", "--noise student --consensus 2 --penalty 7=10 --penalty -2=0.5"),
+    ],
+)
+def test_robust_and_consensus_flags_are_translated(tmp_path, flags, native):
+    (tmp_path / "s.cluster").write_text("7 1 a\n-2 1 b\n")
+    (tmp_path / "rho").write_text("1 1 10\n2 1 0.5\n")
+    assert run(f"{BASE} -d a.ms {flags} --dry-run").stdout.endswith(f"{RESIDUAL} {native}\n")
+
+
+def test_consensus_over_several_folders_is_one_job(tmp_path):
+    for name in ("a", "b"):
+        (tmp_path / name / "obs.ms").mkdir(parents=True)
+    (line,) = run(f"{BASE} -f '*/obs.ms' -A 5 --dry-run").stdout.splitlines()
+    assert "a/obs.ms b/obs.ms" in line
+
+
+@pytest.mark.parametrize("flags", ["-A 5 -Q 3", "-A 5 -r 0", "-P 3"])
+def test_consensus_without_an_equivalent_is_refused(flags):
+    assert run(f"{BASE} -d a.ms {flags} --dry-run").exit_code == 2
+
+
 def test_tuning_flags_get_a_notice():
     result = run(f"{BASE} -d a.ms -e 4 -g 2 -l 10 -m 7 -R 0 --dry-run")
     assert "Not used: -e -g -l -m -R." in result.stderr

@@ -54,7 +54,8 @@ class _Conductor:
             results = self._call("recall", interval)
             if None in results:
                 results = self._call("remember", interval, self._agree(interval))
-            self._call("write", interval)
+            if self._job.settings.output.columns:
+                self._call("write", interval)
             for member, own in enumerate(results):
                 self._note(member, own)
         return self._call("finish", each=self._unlogged)
