@@ -10,6 +10,7 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Event, Listener, Notice, ignore
 from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.workflows.calibrate import calibrate
+from sagecal_cli.workflows.report import REPORT_MODULES
 from sagecal_cli.workflows.simulate import simulate
 
 NOISE_JY = 0.5
@@ -73,7 +74,7 @@ def demo(folder: Path, listener: Listener = ignore) -> Demo:
         ms, directions=1, solutions=solutions, listener=only_news, **common, **unwritten
     )
     listener(Notice("info", "Solving for one gain per station and direction"))
-    can_plot = all(map(importlib.util.find_spec, ("matplotlib", "ducc0", "astropy")))
+    can_plot = all(map(importlib.util.find_spec, REPORT_MODULES))
     report = folder / "report.html" if can_plot else None
     summary = calibrate(
         ms, summary=folder / "summary.json", report=report, listener=listener, **common

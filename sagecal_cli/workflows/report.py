@@ -33,6 +33,8 @@ from sagecal_cli.workflows.resources import allowed_threads, using_threads
 
 _CLOSEUP_COUNT = 5
 
+REPORT_MODULES = ("matplotlib", "ducc0", "jinja2")
+
 
 def report(
     summary: str | os.PathLike[str], *, listener: Listener = ignore, **options: Any
@@ -62,7 +64,7 @@ def report(
 
 def require_plots(purpose: str) -> None:
     """Raise InputError unless all that a report needs is installed."""
-    for module in ("matplotlib", "ducc0", "jinja2"):
+    for module in REPORT_MODULES:
         import_extra(module, "plots", purpose)
 
 
