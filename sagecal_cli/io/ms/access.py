@@ -53,7 +53,7 @@ def reading(path: Path, what: str) -> Iterator[None]:
     """Turn casacore's failures into a message about ``what``."""
     try:
         yield
-    except RuntimeError as error:
+    except (OSError, RuntimeError) as error:
         raise InputError(
             f"{path}, {what}: cannot be read ({error}).\n"
             "The Measurement Set is incomplete or damaged there: repair it, or use another copy."

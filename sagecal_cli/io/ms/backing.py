@@ -13,7 +13,6 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.io.ms import locks, shadow
 from sagecal_cli.io.ms.access import (
-    Cells,
     Region,
     Table,
     limit_cache,
@@ -163,7 +162,7 @@ class Writer:
 
     def put(self, column: str, region: Region, values: np.ndarray) -> None:
         for number, share, rows in self._backing.locate(region):
-            Cells(self._shadows[number].table, share).put(column, values[rows])
+            self._shadows[number].put(column, share, values[rows])
 
     def flush(self, durable_columns: Sequence[str] = ()) -> None:
         self.renew_locks()

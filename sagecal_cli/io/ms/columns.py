@@ -129,7 +129,7 @@ def prepare(shadow: Shadow, name: str, kind: str) -> str:
     """Make sure that a column exists and can be overwritten. Say if one had to be replaced."""
     table = shadow.table
     if name not in table.colnames():
-        _create(table, name, kind, None)
+        _create(shadow, name, kind, None)
         return ""
     if _overwritable(table, name):
         return ""
@@ -138,7 +138,7 @@ def prepare(shadow: Shadow, name: str, kind: str) -> str:
     reason = "lossy (Dysco)" if lossy else f"not safe to overwrite ({manager['TYPE']})"
     aside = _unused(f"{name}_REPLACED", table.colnames())
     table.renamecol(name, aside)
-    _create(table, name, kind, aside)
+    _create(shadow, name, kind, aside)
     for keyword, value in table.getcolkeywords(aside).items():
         table.putcolkeyword(name, keyword, value)
     message = f"Column {name} was {reason}; a lossless, tiled copy takes its place."
@@ -154,8 +154,9 @@ def _unused(name: str, taken: Sequence[str]) -> str:
     return next(candidate for candidate in names if candidate not in taken)
 
 
-def _create(table: Table, name: str, kind: str, source: str | None) -> None:
+def _create(shadow: Shadow, name: str, kind: str, source: str | None) -> None:
     """Add a tiled column that holds zeros, or a copy of the column ``source``."""
+    table = shadow.table
     shapes = {shape for shape, _ in _shapes(table)}
     chan_count, corr_count = max(shapes, default=(1, 4))
     tile_channels = -(-chan_count // -(-chan_count // _TILE_CHANNELS))
@@ -169,6 +170,7 @@ def _create(table: Table, name: str, kind: str, source: str | None) -> None:
     fixed = [chan_count, corr_count] if len(shapes) == 1 else []
     table.addcols(tables.makearrcoldesc(name, 0, ndim=2, shape=fixed, valuetype=kind), manager)
     if source is None and fixed:
+        shadow.leave_blank(name)
         return
     for region in regions(table):
         values: np.ndarray = np.zeros(region.shape, CELL_TYPES[table.coldatatype(source or name)])

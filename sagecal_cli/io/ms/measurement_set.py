@@ -39,6 +39,7 @@ from sagecal_cli.io.ms.access import (
 from sagecal_cli.io.ms.backing import Backing, complete_publication
 from sagecal_cli.io.ms.index import Group, RowIndex
 from sagecal_cli.io.ms.loading import Loaded, Request, digest, load
+from sagecal_cli.io.ms.scattered import TileFile, tile_file
 from sagecal_cli.io.ms.subtables import Subtables
 
 _NEEDED = (*ROW_COLUMNS, "FIELD_ID", "DATA_DESC_ID", "FLAG")
@@ -75,6 +76,7 @@ class MeasurementSet:
         self.planned: dict[str, Tile] = {}
         self.digests: dict[str, dict[str, int]] | None = None
         self._storages: dict[str, tuple[type, bool]] = {}
+        self._tile_files: dict[str, TileFile | None] = {}
         self._buffers: dict[type, np.ndarray] = {}
         self._channel_runs: dict[tuple[int, range], np.ndarray] = {}
 
@@ -105,7 +107,7 @@ class MeasurementSet:
     def close(self) -> None:
         if self._table is not None:
             self._table.close()
-        self._table, self._storages, self._buffers = None, {}, {}
+        self._table, self._storages, self._tile_files, self._buffers = None, {}, {}, {}
 
     @cached_property
     def backing(self) -> Backing:
@@ -235,11 +237,19 @@ class MeasurementSet:
 
     def weight_column(self, piece: Piece) -> str:
         """Return WEIGHT_SPECTRUM if it is filled for this piece, and otherwise WEIGHT."""
-        if "WEIGHT_SPECTRUM" not in self.table.colnames():
-            return "WEIGHT"
+        if self._weights_everywhere:
+            return self._weights_everywhere
         ends = int(piece.runs[0, 0]), int(piece.runs[-1, 0] + piece.runs[-1, 1]) - 1
         filled = any(has_cell(self.table, "WEIGHT_SPECTRUM", row) for row in ends)
         return "WEIGHT_SPECTRUM" if filled else "WEIGHT"
+
+    @cached_property
+    def _weights_everywhere(self) -> str | None:
+        """The column of weights, unless it may differ from row to row."""
+        name = "WEIGHT_SPECTRUM"
+        if name not in self.table.colnames():
+            return "WEIGHT"
+        return name if not self._storage(name)[1] and has_cell(self.table, name, 0) else None
 
     def fetch(self, column: str, region: Region, cells: Cells | None = None) -> np.ndarray:
         """Return a column's cells as stored. Those with channels come in a reused `buffer`."""
@@ -251,12 +261,23 @@ class MeasurementSet:
                 values = np.empty(region.shape[::2], np.float32)
             else:
                 values = self.buffer(column, region)
+                if file := self._scattered(column, region):
+                    file.get(region, values)
+                    return values
             cells, ragged = cells or Cells(self.table, region), self._storage(column)[1]
             if column == "WEIGHT_SPECTRUM":
                 cells.get_with_gaps(column, values, ragged, fallback="WEIGHT")
             else:
                 cells.get(column, values, ragged)
         return values
+
+    def _scattered(self, column: str, region: Region) -> TileFile | None:
+        if len(region.rows) == 1:
+            return None
+        if column not in self._tile_files:
+            self._tile_files[column] = tile_file(self.table, column)
+        file = self._tile_files[column]
+        return file if file and file.is_worthwhile(region) else None
 
     def _storage(self, column: str) -> tuple[type, bool]:
         """Return a column's type and whether its cells can differ in shape."""

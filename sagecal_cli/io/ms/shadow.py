@@ -16,11 +16,13 @@ import re
 import shutil
 from pathlib import Path
 
+import numpy as np
 from casacore import tables
 
 from sagecal_cli.io.atomic import sync
-from sagecal_cli.io.ms.access import open_table
+from sagecal_cli.io.ms.access import Cells, Region, open_table
 from sagecal_cli.io.ms.locks import SUMMARY_OFFSET, TableLock, open_files
+from sagecal_cli.io.ms.scattered import TileFile, tile_file
 
 #: Inside a table's folder, while a job is unfinished.
 STATE_FOLDER = "sagecal-state"
@@ -38,6 +40,8 @@ class Shadow:
         self._path, self._lock = path, lock
         self._folder = path / STATE_FOLDER / _FOLDER
         self._removed: list[Path] = []
+        self._blank: list[str] = []
+        self._direct: dict[str, TileFile | None] = {}
         self._files: dict[int, list[Path]] = {}
         self._mirror()
         self.table = tables.table(
@@ -66,6 +70,16 @@ class Shadow:
             elif match:  # Left by a change that was cut short. Its name may be used again.
                 (self._folder / file.name).unlink()
 
+    def put(self, column: str, region: Region, values: np.ndarray) -> None:
+        """Write cells. A column keeps to one way, or casacore's cached tiles would undo some."""
+        if column not in self._direct:
+            file = tile_file(self.table, column) if len(region.rows) > 1 else None
+            self._direct[column] = file if file and file.is_worthwhile(region) else None
+        if file := self._direct[column]:
+            file.put(region, values)
+        else:
+            Cells(self.table, region).put(column, values)
+
     def remove_column(self, name: str, manager: int) -> None:
         """Remove a column that has a storage manager to itself. Its files go after `publish`."""
         for file in self._files[manager]:
@@ -75,6 +89,10 @@ class Shadow:
             self._removed.append(file)
         self.table.removecols(name)
 
+    def leave_blank(self, name: str) -> None:
+        """Promise that nothing is put in a new tiled column before `stage`."""
+        self._blank.append(name)
+
     def sync_column(self, name: str) -> None:
         """Wait until what was flushed of a column is on the disk."""
         for file in self._files[self.table.getdminfo(name)["SEQNR"]]:
@@ -83,6 +101,10 @@ class Shadow:
     def stage(self, durable: bool) -> None:
         """Close, and move new columns' files to the table, which does not yet refer to them."""
         self._allocate()
+        # On closing, casacore would fill a blank column with zeros, and so every column would be
+        # written twice. The room that was allocated reads as zeros already.
+        numbers = [self.table.getdminfo(name)["SEQNR"] for name in self._blank]
+        _silence({file for n in numbers for file in self._folder.glob(f"table.f{n}_TSM*")})
         self.close()
         for file in self._folder.glob("table.f*"):
             match = _MANAGER_FILE.fullmatch(file.name)
@@ -128,15 +150,25 @@ class Shadow:
         if self.table is None:
             return
         linked = {file for files in self._files.values() for file in files}
+        own = {
+            file
+            for file in open_files().values()
+            if file.parent == self._folder and _MANAGER_FILE.fullmatch(file.name)
+        }
+        _silence(own | linked)
+        for file in own:
+            with contextlib.suppress(OSError):
+                os.truncate(file, 0)
+        self.close()
+
+
+def _silence(files: set[Path]) -> None:
+    """Send whatever this process still writes to some open files to /dev/null."""
+    if files:
         with Path(os.devnull).open("r+b") as null:
             for descriptor, file in open_files().items():
-                own = file.parent == self._folder and _MANAGER_FILE.fullmatch(file.name)
-                if own:
-                    with contextlib.suppress(OSError):
-                        os.truncate(file, 0)
-                if own or file in linked:
+                if file in files:
                     os.dup2(null.fileno(), descriptor, inheritable=False)
-        self.close()
 
 
 def publish(path: Path, lock: TableLock) -> None:

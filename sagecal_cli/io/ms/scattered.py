@@ -1,0 +1,120 @@
+"""Rows that lie scattered over a tiled column, moved without the rest of their tiles.
+
+casacore moves whole tiles. Where rows are stored by baseline, or in no order, each piece has a few
+rows in every tile, so the whole column would be moved once for each piece. Only then, and only
+for the simplest tiled storage, the cells are taken straight from the column's file.
+
+That file is a sequence of tiles, in the order (row tile, channel tile). A tile is a C array
+(row, chan, corr), of full size at the edges too. Flags take a bit each, the lowest first.
+"""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from sagecal_cli.io.ms.access import CELL_TYPES, Region, Table, numbers_of
+
+# A system call takes about as long as moving this much.
+_CALL_BYTES = 8192
+
+
+@dataclass(frozen=True)
+class TileFile:
+    """A column's file. A *strip* is what one tile holds of one row."""
+
+    path: Path
+    dtype: np.dtype
+    tile_rows: int
+    tile_channels: int
+    channel_tiles: int
+    strip_bytes: int
+
+    def is_worthwhile(self, region: Region) -> bool:
+        """Whether a region's tiles hold much more than the region."""
+        runs = region.rows
+        spare_rows = len(np.unique(runs[:, 0] // self.tile_rows)) * self.tile_rows
+        spare_rows -= 2 * region.shape[0]
+        return spare_rows * self.strip_bytes > _CALL_BYTES * len(runs)
+
+    def get(self, region: Region, values: np.ndarray) -> None:
+        with self.path.open("rb", buffering=0) as file:
+            for spans, within, place in self._channel_tiles(region):
+                values[:, place] = self._read(file.fileno(), spans, region)[:, within]
+
+    def put(self, region: Region, values: np.ndarray) -> None:
+        with self.path.open("r+b", buffering=0) as file:
+            for spans, within, place in self._channel_tiles(region):
+                if len(within) == self.tile_channels:
+                    strips = np.ascontiguousarray(values[:, place], self.dtype)
+                else:
+                    strips = self._read(file.fileno(), spans, region).copy()
+                    strips[:, within] = values[:, place]
+                raw = np.packbits(strips, bitorder="little") if self.dtype.kind == "b" else strips
+                _write(file.fileno(), spans, raw.reshape(-1).view(np.uint8).data)
+
+    def _channel_tiles(self, region: Region) -> Iterator[tuple[list[list[int]], np.ndarray, slice]]:
+        """Yield the offset and size of each span of the region's strips in one channel tile.
+
+        With them come the region's channels within that tile, and their place in the region.
+        """
+        rows, channels = numbers_of(region.rows), numbers_of(region.channels)
+        row_tile, row = np.divmod(rows, self.tile_rows)
+        strips = row_tile * self.channel_tiles * self.tile_rows + row
+        firsts = np.flatnonzero(np.diff(strips, prepend=-2) != 1)
+        spans = np.column_stack([strips[firsts], np.diff(firsts, append=len(strips))])
+        for tile in np.unique(channels // self.tile_channels).tolist():
+            low = tile * self.tile_channels
+            start, stop = channels.searchsorted([low, low + self.tile_channels])
+            moved = (spans + np.array([tile * self.tile_rows, 0])) * self.strip_bytes
+            yield moved.tolist(), channels[start:stop] - low, slice(start, stop)
+
+    def _read(self, descriptor: int, spans: list[list[int]], region: Region) -> np.ndarray:
+        raw = b"".join([os.pread(descriptor, size, offset) for offset, size in spans])
+        if len(raw) != region.shape[0] * self.strip_bytes:
+            raise RuntimeError(f"{self.path.name} is cut short")
+        shape = region.shape[0], self.tile_channels, region.shape[2]
+        if self.dtype.kind == "b":
+            bits = np.unpackbits(np.frombuffer(raw, np.uint8), bitorder="little")
+            return bits.view(bool).reshape(shape)
+        return np.frombuffer(raw, self.dtype).reshape(shape)
+
+
+def _write(descriptor: int, spans: list[list[int]], raw: memoryview) -> None:
+    done = 0
+    for offset, size in spans:
+        stop, shift = done + size, offset - done
+        while done < stop:
+            done += os.pwrite(descriptor, raw[done:stop], done + shift)
+
+
+def tile_file(table: Table, column: str) -> TileFile | None:
+    """Return the file of a column that has a TiledColumnStMan to itself, in a plain table."""
+    folder = Path(table.name())
+    if table.partnames(False) != [table.name()] or table.endianformat() != "little":
+        return None
+    manager = next((m for m in table.getdminfo().values() if m["COLUMNS"] == [column]), None)
+    if manager is None or manager["TYPE"] != "TiledColumnStMan":
+        return None
+    cubes = list(manager["SPEC"]["HYPERCUBES"].values())
+    if table.coldatatype(column) not in CELL_TYPES:
+        return None
+    if len(cubes) != 1 or len(cubes[0]["CubeShape"]) != 3:
+        return None
+    cube, dtype = cubes[0], np.dtype(CELL_TYPES[table.coldatatype(column)])
+    corr_count, tile_channels, tile_rows = cube["TileShape"].tolist()
+    _, channel_tiles, row_tiles = (-(-cube["CubeShape"] // cube["TileShape"])).tolist()
+    strip_bits = corr_count * tile_channels * (1 if dtype.kind == "b" else 8 * dtype.itemsize)
+    path = folder / f"table.f{manager['SEQNR']}_TSM0"
+    as_described = (
+        corr_count == cube["CubeShape"][0]
+        and strip_bits % 8 == 0
+        and cube["BucketSize"] == tile_rows * strip_bits // 8
+        and path.is_file()
+        and path.stat().st_size == row_tiles * channel_tiles * int(cube["BucketSize"])
+    )
+    if not as_described:
+        return None
+    return TileFile(path, dtype, tile_rows, tile_channels, channel_tiles, strip_bits // 8)

@@ -1,0 +1,87 @@
+"""Cells that are moved straight from and to a column's file, against casacore."""
+
+import numpy as np
+import pytest
+from casacore import tables
+
+from sagecal_cli.io.ms import scattered
+from sagecal_cli.io.ms.access import CELL_TYPES, Region, runs_of
+from tests.io.ms.jobs import Stop, contents, run_job
+from tests.ms_builder import Storage, make_rows, write_ms
+
+ROWS, CHANNELS = 50, 11
+
+
+def write_column(path, kind, tile, manager="TiledColumnStMan", **options):
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(ROWS, CHANNELS, 4, 2)) @ [1, 1j]
+    real = values.real > 0 if kind == "boolean" else values.real
+    values = (values if "complex" in kind else real).astype(CELL_TYPES[kind])
+    description = tables.maketabdesc([tables.makescacoldesc("TIME", 0.0)])
+    column = tables.makearrcoldesc("X", 0, shape=[CHANNELS, 4], valuetype=kind)
+    spec = {"DEFAULTTILESHAPE": np.array(tile, np.int32)}
+    with tables.table(str(path), description, nrow=ROWS, ack=False, **options) as table:
+        table.addcols(column, {"TYPE": manager, "NAME": "Tiled", "SPEC": spec})
+        table.putcol("X", values)
+    return values
+
+
+@pytest.mark.parametrize("kind", CELL_TYPES)
+@pytest.mark.parametrize("tile", [(4, 4, 7), (4, 2, 64), (4, 10, 1)])
+@pytest.mark.parametrize("channels", [range(CHANNELS), [1, 2, 3, 4, 5, 6, 7, 10]])
+def test_cells_are_those_of_casacore(tmp_path, kind, tile, channels):
+    expected = write_column(tmp_path / "t", kind, tile)
+    rows = np.array([0, 3, 5, 6, 7, 8, 20, 21, 49])
+    region = Region(runs_of(rows), runs_of(np.array(channels)), (CHANNELS, 4))
+    with tables.table(str(tmp_path / "t"), ack=False) as table:
+        file = scattered.tile_file(table, "X")
+    found = np.empty(region.shape, expected.dtype)
+    file.get(region, found)
+    np.testing.assert_array_equal(found, expected[np.ix_(rows, channels)])
+    expected[np.ix_(rows, channels)] = found[::-1]
+    file.put(region, found[::-1])
+    with tables.table(str(tmp_path / "t"), ack=False) as table:
+        np.testing.assert_array_equal(table.getcol("X"), expected)
+
+
+@pytest.mark.parametrize(
+    ("kind", "tile", "options"),
+    [
+        ("complex", (2, 4, 7), {}),
+        ("boolean", (4, 3, 8), {}),
+        ("complex", (4, 4, 7), {"endian": "big"}),
+        ("complex", (4, 4, 7), {"manager": "TiledShapeStMan"}),
+    ],
+)
+def test_other_storage_is_left_to_casacore(tmp_path, kind, tile, options):
+    write_column(tmp_path / "t", kind, tile, **options)
+    with tables.table(str(tmp_path / "t"), ack=False) as table:
+        assert scattered.tile_file(table, "X") is None
+
+
+def test_selection_is_left_to_casacore(tmp_path):
+    write_column(tmp_path / "t", "complex", (4, 4, 7))
+    with tables.table(str(tmp_path / "t"), ack=False) as table, table.selectrows([3, 1]) as some:
+        assert scattered.tile_file(some, "X") is None
+
+
+def test_only_rows_that_are_thinly_spread_are_worthwhile(tmp_path):
+    file = scattered.TileFile(tmp_path, np.dtype(np.complex64), 512, 64, 1, 2048)
+
+    def region(length):
+        runs = np.column_stack([700 * np.arange(100), np.full(100, length)])
+        return Region(runs, np.array([[0, 64]]), (64, 4))
+
+    assert file.is_worthwhile(region(5))
+    assert not file.is_worthwhile(region(400))
+
+
+@pytest.mark.parametrize("outputs", [("OUT",), ("DATA", "OUT")])
+def test_interrupted_job_gives_the_result_of_casacore(tmp_path, monkeypatch, outputs):
+    paths = [write_ms(tmp_path / n, [make_rows()], Storage(row_order="random")) for n in "ab"]
+    run_job(paths[0], outputs)
+    monkeypatch.setattr(scattered.TileFile, "is_worthwhile", lambda *_: True)
+    with pytest.raises(Stop):
+        run_job(paths[1], outputs, stop_after=2)
+    assert run_job(paths[1], outputs).resumed
+    assert contents(paths[1]) == contents(paths[0])
