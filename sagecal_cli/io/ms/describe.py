@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.io.ms import columns, recovery, selection
-from sagecal_cli.io.ms.access import reading
-from sagecal_cli.io.ms.index import SLICE_ROWS, Group
+from sagecal_cli.io.ms.access import Cells, reading
+from sagecal_cli.io.ms.index import Group
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 
 _MJD_EPOCH = datetime.datetime(1858, 11, 17)
@@ -22,33 +22,33 @@ def describe_ms(path: Path | str) -> dict[str, Any]:
     """
     with MeasurementSet(path) as ms, reading(ms.path, "main table"):
         groups = ms.index.groups
-        flagged, total = _count_flags(ms)
+        flags = _count_flags(ms)
         rows = {group: int(stamps.row_count.sum()) for group, stamps in groups.items()}
-        windows = [_window(ms, number, rows) for number in sorted({n for _, n in groups})]
+        windows = [
+            _window(ms, number, rows) | flags["DATA_DESC_ID"].of(number)
+            for number in sorted({n for _, n in groups})
+        ]
         return {
             "path": str(path),
             "rows": ms.table.nrows(),
-            "stations": _stations(ms),
-            "fields": [_field(ms, number, rows) for number in sorted({n for n, _ in groups})],
+            "stations": [
+                {"name": name, "has_data": bool(flags["ANTENNA"].total[number])}
+                | flags["ANTENNA"].of(number)
+                for number, name in enumerate(ms.subtables.stations.names)
+            ],
+            "fields": [
+                _field(ms, number, rows) | flags["FIELD_ID"].of(number)
+                for number in sorted({n for n, _ in groups})
+            ],
             "windows": windows,
             "times": _times(ms),
             "correlations": list(dict.fromkeys(c for w in windows for c in w["correlations"])),
             "columns": _columns(ms),
-            "flagged_share": flagged / total if total else None,
-        }
+        } | flags["FIELD_ID"].of(slice(None))
 
 
 def _number(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
-
-
-def _stations(ms: MeasurementSet) -> list[dict[str, Any]]:
-    names, row_count = ms.subtables.stations.names, ms.table.nrows()
-    used: set[int] = set()
-    for start in range(0, row_count, SLICE_ROWS):
-        for column in ("ANTENNA1", "ANTENNA2"):
-            used.update(np.unique(ms.table.getcol(column, start, SLICE_ROWS)).tolist())
-    return [{"name": name, "has_data": number in used} for number, name in enumerate(names)]
 
 
 def _field(ms: MeasurementSet, number: int, rows: dict[Group, int]) -> dict[str, Any]:
@@ -116,10 +116,41 @@ def _columns(ms: MeasurementSet) -> list[dict[str, Any]]:
     ]
 
 
-def _count_flags(ms: MeasurementSet) -> tuple[int, int]:
-    flagged = total = 0
+class _FlagCounts:
+    """The flagged values, and all values, that belong to each row of a subtable."""
+
+    def __init__(self, count: int) -> None:
+        self.flagged, self.total = np.zeros(count), np.zeros(count)
+
+    def add(self, ids: np.ndarray, flagged: np.ndarray, cell_size: int) -> None:
+        count = len(self.total)
+        known = (ids >= 0) & (ids < count)
+        self.flagged += np.bincount(ids[known], flagged[known], count)
+        self.total += np.bincount(ids[known], minlength=count) * cell_size
+
+    def of(self, chosen: int | slice) -> dict[str, float | None]:
+        total = self.total[chosen].sum()
+        return {"flagged_share": float(self.flagged[chosen].sum() / total) if total else None}
+
+
+def _count_flags(ms: MeasurementSet) -> dict[str, _FlagCounts]:
+    """Count by station, field and data description. A station's autocorrelations do not count."""
+    subtables = ms.subtables
+    counts = {
+        "ANTENNA": _FlagCounts(len(subtables.stations)),
+        "FIELD_ID": _FlagCounts(len(subtables.fields)),
+        "DATA_DESC_ID": _FlagCounts(len(subtables.description_ids)),
+    }
     for region in columns.regions(ms.table):
-        flag = ms.fetch("FLAG", region)
-        flag[ms.fetch("FLAG_ROW", region)] = True
-        flagged, total = flagged + int(np.count_nonzero(flag)), total + flag.size
-    return flagged, total
+        cells, cell_size = Cells(ms.table, region), math.prod(region.cell_shape)
+        flagged = np.count_nonzero(ms.fetch("FLAG", region, cells), axis=(1, 2))
+        flagged[ms.fetch("FLAG_ROW", region, cells)] = cell_size
+        one, two = (ms.fetch(name, region, cells) for name in ("ANTENNA1", "ANTENNA2"))
+        for ids in (one, two):
+            counts["ANTENNA"].add(ids[one != two], flagged[one != two], cell_size)
+        for name in ("FIELD_ID", "DATA_DESC_ID"):
+            ids = np.zeros(len(flagged), np.int32)
+            if len(counts[name].total) > 1:  # As in the index, a lone row is always the one meant.
+                cells.get(name, ids, ragged=False)
+            counts[name].add(ids, flagged, cell_size)
+    return counts
