@@ -22,13 +22,13 @@ from sagecal_cli.core.units import format_bytes
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.solutions.files import describes_itself, read_solutions
+from sagecal_cli.io.solutions.files import describes_itself, path_to_read, read_solutions
 from sagecal_cli.io.solutions.stored import StoredGains
 from sagecal_cli.predict.lookup import uncovered
 from sagecal_cli.predict.predictor import Predictor
 from sagecal_cli.sky.model import Sky
 from sagecal_cli.workflows.fingerprint import fingerprint
-from sagecal_cli.workflows.outputs import PathOrPaths, distinct_paths, for_ms
+from sagecal_cli.workflows.outputs import PathOrPaths, distinct_paths, for_ms, unless_done
 from sagecal_cli.workflows.resources import (
     BASE_MEMORY_BYTES,
     allowed_memory_bytes,
@@ -102,11 +102,14 @@ def run_stream(stream: Stream, ms: PathOrPaths, named: bool, listener: Listener)
         if isinstance(event, Notice):
             told[event] = None
 
+    def check(path: Path) -> Path:
+        with MeasurementSet(path, writable=True) as opened:
+            Ledger.check(opened, **_ledger_arguments(stream, _plan(stream, opened, tell)))
+        return path
+
     with using_threads(allowed_threads(stream.settings.resources), tell):
-        # The first is checked as it is opened for writing.
-        for path in paths[1:]:
-            with MeasurementSet(path, writable=True) as opened:
-                Ledger.check(opened, **_ledger_arguments(stream, _plan(stream, opened, tell)))
+        if len(paths) > 1:  # A lone one is checked as it is opened for writing.
+            paths = unless_done(paths, check, tell)
         bands = [band for path in paths for band in _write_ms(stream, path, tell)]
     warnings = [notice.text for notice in told if notice.level == "warning"]
     return {"column": column, "warnings": warnings, "observations": bands}
@@ -117,10 +120,11 @@ def read_gains(
 ) -> tuple[list[StoredGains], str]:
     """Return each observation's solutions, once they are known to cover it, and the file's name."""
     assert settings.solutions is not None
-    path, reading = for_ms(settings.solutions, ms_path), settings.reading
+    named, reading = for_ms(settings.solutions, ms_path), settings.reading
     found: list[StoredGains] = []
     for observation in observations:
-        if found and describes_itself(path):
+        path = path_to_read(named, observation)
+        if found and path == named and describes_itself(path):
             gains = found[0]
         else:
             chosen: dict[str, Any] = {"interval": reading.interval, "tables": reading.soltab}
@@ -134,7 +138,7 @@ def read_gains(
                 "however far they are, give --extrapolate."
             )
         found.append(gains)
-    return found, str(path)
+    return found, str(named)
 
 
 def absent_stations(gains: Gains, observation: Observation) -> list[str]:

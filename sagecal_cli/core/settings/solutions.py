@@ -64,7 +64,10 @@ class GainJobSettings:
     gains: GainSettings = section(GainSettings)
     correction: CorrectionSettings = section(CorrectionSettings)
     redo: bool = option(
-        SWITCH, False, "Go ahead even on a column that this job has already changed in place."
+        SWITCH,
+        False,
+        "Take a column as it stands, even if this job has changed it in place already or another "
+        "left it half written. What was subtracted or corrected is then done a second time.",
     )
     resources: ResourceSettings = section(ResourceSettings)
 

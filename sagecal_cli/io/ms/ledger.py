@@ -126,6 +126,11 @@ class Ledger:
     def _tell(self) -> None:
         for notice in self._standing.notices:
             self._listener(notice)
+        if self.resumed:
+            pieces = [piece for tile in self._ms.planned.values() for piece in tile.pieces]
+            percent = 100 * sum(map(self.is_written, pieces)) // max(1, len(pieces))
+            text = f"{self._ms.path}: resuming an earlier run, which wrote {percent}% of the data."
+            self._listener(Notice("info", text))
 
     def _begin(self) -> None:
         ms, job = self._ms, self._job

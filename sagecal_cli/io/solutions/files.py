@@ -40,6 +40,18 @@ def check_solutions_path(path: Path) -> None:
         )
 
 
+def band_path(path: Path, observation: Observation) -> Path:
+    """Return the file for one of several fields and windows that cannot share ``path``."""
+    tag = f"field{observation.field_id}.spw{observation.spw_id}"
+    return path.with_name(f"{path.stem}.{tag}{path.suffix}")
+
+
+def path_to_read(path: Path, observation: Observation) -> Path:
+    """Return ``path``, or the observation's own file if that was written in its stead."""
+    own = band_path(path, observation) if path.name else path
+    return own if not os.path.lexists(path) and os.path.lexists(own) else path
+
+
 def write_solutions(
     path: Path,
     gains: Gains,
