@@ -1,5 +1,6 @@
 """The paper's array and sky, and what the studies share."""
 
+import functools
 import io
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,6 +10,8 @@ import numpy as np
 from casacore import tables
 from matplotlib.figure import Figure
 from PIL import Image
+
+import sagecal_cli
 
 POSITIONS_DEG = {"CasA": (350.8583, 58.8111), "CygA": (299.8682, 40.7339)}
 FLUX_JY = 20_000
@@ -39,6 +42,9 @@ RUNS = {
     "Default": {},
 }
 NO_COLUMNS = {"residual_column": "none", "corrected_column": "none"}
+
+#: The paper minimises the plain sum of squares.
+calibrate = functools.partial(sagecal_cli.calibrate, noise="gaussian")
 
 
 @dataclass(frozen=True)

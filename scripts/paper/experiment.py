@@ -16,6 +16,7 @@ from paper.common import (
     RUNS,
     START,
     Setting,
+    calibrate,
     new_figure,
     print_table,
     rms,
@@ -36,24 +37,25 @@ Images = dict[str, dict[str, np.ndarray]]
 def run(setting: Setting) -> None:
     draw_tracks(setting)
     freq_mhz = np.linspace(47, 53, 2 if setting.quick else 30)
-    images = residual_images(setting, freq_mhz, gain_scale=1)
+    images = residual_images(setting, freq_mhz, FAINT_SKY)
     print("Data in Jy: the gains are near 1.\n")
     print_peaks(images)
     draw_images(setting, images)
     draw_rms(setting, freq_mhz, images)
     print(f"Data in a correlator's units: the gains are near the start, {START}.\n")
-    print_peaks(residual_images(setting, freq_mhz[::10], gain_scale=START))
+    print_peaks(residual_images(setting, freq_mhz[::10], FAINT_SKY | {"gain_scale": START}))
+    print("The same, without the faint sources.\n")
+    print_peaks(residual_images(setting, freq_mhz[::10], {"gain_scale": START}))
 
 
-def residual_images(setting: Setting, freq_mhz: np.ndarray, gain_scale: float) -> Images:
+def residual_images(setting: Setting, freq_mhz: np.ndarray, variant: dict) -> Images:
     """Simulate each sub-band, calibrate it in every way, and image what is left."""
     sky, ms = setting.two_sources(), setting.work / "band.ms"
     duration = "10min" if setting.quick else "18h"
-    observation = CS1 | FAINT_SKY | {"start": BOTH_HIGH, "duration": duration}
+    observation = CS1 | variant | {"start": BOTH_HIGH, "duration": duration}
     bands = []
     for mhz in freq_mhz:
-        band = {"frequency": f"{mhz}MHz", "gain_scale": gain_scale}
-        sagecal_cli.simulate(ms, sky=sky, **observation | band)
+        sagecal_cli.simulate(ms, sky=sky, **observation | {"frequency": f"{mhz}MHz"})
         bands.append({run: calibrate_and_image(ms, sky, options) for run, options in RUNS.items()})
         shutil.rmtree(ms)
         print(f"{len(bands)} of {len(freq_mhz)} sub-bands done", file=sys.stderr)
@@ -67,7 +69,7 @@ def calibrate_and_image(ms: Path, sky: Path, options: dict) -> dict[str, np.ndar
     """Return the residual round each source, corrected with that source's gains."""
     gains = ms.with_name("gains.h5")
     common = {"sky": sky, "interval": INTERVAL, "solutions": gains, "corrected_column": "none"}
-    sagecal_cli.calibrate(ms, **common, **options)
+    calibrate(ms, **common, **options)
     pixels = {}
     for source in POSITIONS_DEG:
         sagecal_cli.apply(ms, data_column="RESIDUAL_DATA", solutions=gains, correct=source)
@@ -106,7 +108,7 @@ def draw_tracks(setting: Setting) -> None:
         axes.axvspan(18, 24, color="0.9", zorder=0, label="not used")
         axes.set(xlabel="hours", ylabel=f"{name} (degrees)", xlim=(0, 24), xticks=range(0, 25, 6))
     axes.set_ylim(0, 90)
-    axes.legend()
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     setting.save(figure, "tracks")
 
 
@@ -132,6 +134,6 @@ def draw_rms(setting: Setting, freq_mhz: np.ndarray, images: Images) -> None:
         for (run, by_source), style in zip(images.items(), ("o-", "s-", "x-", "k:"), strict=True):
             values = [rms(plane) for plane in by_source[source]]
             axes.plot(freq_mhz, values, style, markersize=4, linewidth=1, label=run)
-        axes.set(title=source, xlabel="frequency (MHz)", ylabel="rms (Jy/beam)")
+        axes.set(title=source, xlabel="frequency (MHz)", ylabel="rms (Jy/beam)", yscale="log")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=4)
     setting.save(figure, "rms")

@@ -8,6 +8,7 @@ from paper.common import (
     CS1,
     FAINT_SKY,
     Setting,
+    calibrate,
     new_figure,
     print_table,
     read_column,
@@ -62,9 +63,7 @@ def measure(setting: Setting, slots: int, counts: tuple[int, ...]) -> np.ndarray
     paper = {"step": "lm", "iterations": 3}
     outcomes = []
     for options in (*(paper | {"sweeps": count} for count in counts), {}):
-        sagecal_cli.calibrate(
-            [full, bare], sky=sky, interval=slots, corrected_column="none", **options
-        )
+        calibrate([full, bare], sky=sky, interval=slots, corrected_column="none", **options)
         left = read_column(full, "RESIDUAL_DATA") - read_column(bare, "RESIDUAL_DATA")
         share = np.vdot(faint, left).real / np.vdot(faint, faint).real
         outcomes.append((share, rms(subtraction_error(full))))

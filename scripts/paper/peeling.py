@@ -1,7 +1,16 @@
 """Peeling beside SAGE, for two sources with flux ratios of 1, 10 and 100."""
 
 import sagecal_cli
-from paper.common import BOTH_OVERHEAD, CS1, FLUX_JY, Setting, print_table, rms, subtraction_error
+from paper.common import (
+    BOTH_OVERHEAD,
+    CS1,
+    FLUX_JY,
+    Setting,
+    calibrate,
+    print_table,
+    rms,
+    subtraction_error,
+)
 
 METHODS = {
     "Peeling": {"algorithm": "peel"},
@@ -23,9 +32,7 @@ def run(setting: Setting) -> None:
             )
             errors_jy = []
             for options in ({}, *METHODS.values()):
-                sagecal_cli.calibrate(
-                    ms, sky=sky, interval=slots, corrected_column="none", **options
-                )
+                calibrate(ms, sky=sky, interval=slots, corrected_column="none", **options)
                 errors_jy.append(rms(subtraction_error(ms)))
             sage_jy, *others = errors_jy
             compared = [f"{error_jy:.0f} ({error_jy / sage_jy:.2f})" for error_jy in others]

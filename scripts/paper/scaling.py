@@ -65,8 +65,8 @@ def one_cell(setting: Setting, direction_count: int, seed: int) -> tuple[np.ndar
     ra_deg, dec_deg = CENTRE_DEG[0] + 1.5 * offset_deg.real, CENTRE_DEG[1] + offset_deg.imag
     sky = setting.catalogue("field", {f"S{k}": (ra_deg[k], dec_deg[k], 1) for k in index})
     ms = setting.work / f"{direction_count}-{seed}.ms"
-    shape = {"station_count": 16, "duration": 10, "integration": "3min", "channel_width": "5MHz"}
-    constant = {"channel_count": 4, "gain_interval": 10, "gain_channels": 4, "smearing": "none"}
+    shape = {"station_count": 64, "duration": 3, "integration": "10min", "channel_width": "9MHz"}
+    constant = {"channel_count": 2, "gain_interval": 3, "gain_channels": 2, "smearing": "none"}
     result = sagecal_cli.simulate(ms, sky=sky, noise_rms=0.1, seed=seed, **shape, **constant)
 
     ra0, dec0 = result.observation.phase_centre_rad
@@ -88,6 +88,6 @@ def quickest(arrays: tuple, runs: list[dict], quick: bool) -> list[tuple[float, 
         repeats -= 1
         for index, options in enumerate(runs):
             began = time.process_time()
-            solution = sagecal_cli.solve(*arrays, threads=1, **options)
+            solution = sagecal_cli.solve(*arrays, threads=1, noise="gaussian", **options)
             best[index] = min(best[index], (time.process_time() - began, solution.sweeps))
     return best

@@ -13,6 +13,7 @@ from paper.common import (
     FAINT_SKY,
     NO_COLUMNS,
     Setting,
+    calibrate,
     new_figure,
     print_table,
 )
@@ -29,7 +30,7 @@ def run(setting: Setting) -> None:
 
 def dropped(ms: Path, sky: Path, rule: str, interval: int) -> np.ndarray:
     """Return whether Cas A and Cyg A were dropped, as (cell, 2)."""
-    summary = sagecal_cli.calibrate(ms, sky=sky, select=rule, interval=interval, **NO_COLUMNS)
+    summary = calibrate(ms, sky=sky, select=rule, interval=interval, **NO_COLUMNS)
     cells = summary["observations"][0]["cells"]
     return np.array([[name in cell["dropped"] for name in ("CasA", "CygA")] for cell in cells])
 

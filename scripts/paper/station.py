@@ -4,8 +4,7 @@ import shutil
 
 import numpy as np
 
-import sagecal_cli
-from paper.common import POSITIONS_DEG, RUNS, Setting, print_table
+from paper.common import POSITIONS_DEG, RUNS, Setting, calibrate, print_table
 from sagecal_cli.workflows.image import image
 
 #: Shorter baselines see mostly the Galaxy, which is not in the model.
@@ -25,7 +24,7 @@ def run(setting: Setting) -> None:
     before = {source: at_and_near(source, "DATA") for source in POSITIONS_DEG}
     rows = []
     for name, options in RUNS.items():
-        summary = sagecal_cli.calibrate(ms, sky=sky, interval=1, uv_min=UV_MIN, **options)
+        summary = calibrate(ms, sky=sky, interval=1, uv_min=UV_MIN, **options)
         (band,) = summary["observations"]
         left = np.array(
             [at_and_near(source, "RESIDUAL_DATA") / before[source] for source in before]
