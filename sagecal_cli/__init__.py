@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from sagecal_cli.workflows.apply import apply
     from sagecal_cli.workflows.arrays import Solution, solve
     from sagecal_cli.workflows.calibrate import calibrate
+    from sagecal_cli.workflows.image import image
     from sagecal_cli.workflows.predict import predict
     from sagecal_cli.workflows.simulate import simulate
 
@@ -35,6 +36,7 @@ __all__ = [
     "Solution",
     "apply",
     "calibrate",
+    "image",
     "predict",
     "read_sky",
     "read_solutions",
@@ -48,6 +50,7 @@ _HOMES = {
     "Solution": "workflows.arrays",
     "apply": "workflows.apply",
     "calibrate": "workflows.calibrate",
+    "image": "workflows.image",
     "predict": "workflows.predict",
     "read_sky": "io.catalogues.read",
     "read_solutions": "io.solutions.files",

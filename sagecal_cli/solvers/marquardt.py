@@ -119,7 +119,9 @@ class Marquardt:
             if fall > 0:
                 expected = _dot(step, system.gradient + damping * system.diagonal * step)
                 ratio = min(fall / expected, 1) if expected > 0 else 1
-                self._damping = max(damping * max(1 / 3, 1 - (2 * ratio - 1) ** 3), _LEAST_DAMPING)
+                # A λ far above 1 only gets tiny gains up to size, and would stall the next steps.
+                shrink = max(1 / 3, 1 - (2 * ratio - 1) ** 3)
+                self._damping = max(min(damping, 1) * shrink, _LEAST_DAMPING)
                 self._gram.subtract(difference, residual, residual)
                 gains[:] = trial
                 return fall

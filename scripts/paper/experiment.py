@@ -21,7 +21,6 @@ from paper.common import (
     print_table,
     rms,
 )
-from sagecal_cli.workflows.image import image
 
 SIZE = 64
 PIXEL_DEG = 0.15
@@ -74,7 +73,7 @@ def calibrate_and_image(ms: Path, sky: Path, options: dict) -> dict[str, np.ndar
     for source in POSITIONS_DEG:
         sagecal_cli.apply(ms, data_column="RESIDUAL_DATA", solutions=gains, correct=source)
         view = {"sky": sky, "direction": source, "size": SIZE, "pixel": PIXEL_DEG}
-        pixels[source] = image(ms, data_column="CORRECTED_DATA", **view).pixels
+        pixels[source] = sagecal_cli.image(ms, data_column="CORRECTED_DATA", **view).pixels
     return pixels
 
 

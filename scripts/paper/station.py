@@ -4,8 +4,8 @@ import shutil
 
 import numpy as np
 
+import sagecal_cli
 from paper.common import POSITIONS_DEG, RUNS, Setting, calibrate, print_table
-from sagecal_cli.workflows.image import image
 
 #: Shorter baselines see mostly the Galaxy, which is not in the model.
 UV_MIN = 4
@@ -18,7 +18,7 @@ def run(setting: Setting) -> None:
 
     def at_and_near(source: str, column: str) -> np.ndarray:
         view = {"sky": sky, "direction": source, "size": SIZE, "pixel": 10 / SIZE, "uv_min": UV_MIN}
-        made = image(ms, data_column=column, **view)
+        made = sagecal_cli.image(ms, data_column=column, **view)
         return np.abs([made.pixels[SIZE // 2, SIZE // 2], made.peak])
 
     before = {source: at_and_near(source, "DATA") for source in POSITIONS_DEG}
