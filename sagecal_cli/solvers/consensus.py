@@ -23,13 +23,14 @@ from numpy.polynomial.legendre import legvander
 
 from sagecal_cli.solvers.alignment import Alignment
 from sagecal_cli.solvers.convergence import has_converged
-from sagecal_cli.solvers.trials import FOLD_STRICTNESS, WHOLE, Trial, run_trials
+from sagecal_cli.solvers.trials import WHOLE, Trial, run_trials
 
 MOST_ITERATIONS = 500
 # The share of the curvature that converges soonest, and the range beyond which ADMM stalls.
 _SHARE = 0.3
 _SHARE_RANGE = (0.03, 3.0)
 _MOST_MOMENTUM = 0.9
+_PATIENCE = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +133,7 @@ class Consensus:
         inverse = np.linalg.pinv(root[..., None] * self._basis, 1e-10)
         self._fitting = inverse * root[:, :, None]
         self._tolerance = sum(offer.tolerance for offer in offers)
+        self._own_cost = sum(offer.cost for offer in offers)
         direction = offers[0].direction
         total = np.bincount(direction, self._curvature.sum(axis=(0, 2)))
         mean = total / np.bincount(direction, (self._curvature > 0).sum(axis=(0, 2))).clip(1)
@@ -182,28 +184,33 @@ class Consensus:
         return np.einsum("fn,nkpab->fkpab", self._basis, coefficients.view(float)).view(complex)
 
     def _iterate(self, trial: Trial, start: _State) -> _State:
-        """Run ADMM, with Nesterov's momentum for as long as the cost falls."""
-        point = last = start.point
-        costs: list[float] = []
-        # A stiff penalty takes short steps, which would pass for convergence.
-        tolerance = self._tolerance * min(_SHARE / self._share.max(), 1)
-        tolerance *= 1 if trial.fold is None else FOLD_STRICTNESS
-        falls = 0
+        """Run ADMM, with Nesterov's momentum while the cost falls. Return its best point."""
+        point = last = best = start.point
+        least: list[float] = []
+        falls, last_cost = -1, math.inf
         while True:
             apart, cost = self._step(trial, point)
             if not math.isfinite(cost):
-                return _State(start.point, cost, len(costs), converged=False)
-            falls = falls + 1 if costs and cost <= costs[-1] else 0
-            costs.append(cost)
-            reals = apart.view(float)
-            distance = np.einsum("fkpab,fkpab,fkp->", reals, reals, self._curvature)
-            done = distance < self._tolerance and has_converged(
-                np.minimum.accumulate(costs).tolist(), tolerance
-            )
-            if done or len(costs) == MOST_ITERATIONS:
-                return _State(point, cost, len(costs), bool(done))
+                return _State(best, min(least, default=cost), len(least) + 1, converged=False)
+            best = point if not least or cost <= least[-1] else best
+            least.append(min([cost, *least[-1:]]))
+            done = self._has_converged(least, apart)
+            if done or len(least) == MOST_ITERATIONS:
+                return _State(best, least[-1], len(least), done)
+            falls, last_cost = falls + 1 if cost <= last_cost else 0, cost
             stepped, momentum = point + apart, min(falls / (falls + 3), _MOST_MOMENTUM)
             point, last = stepped + momentum * (stepped - last), stepped
+
+    def _has_converged(self, least: list[float], apart: np.ndarray) -> bool:
+        """The cost can pause while the multipliers build up, so at first J must be near B Z too."""
+        # What a stiff polynomial leaves in the residual counts as noise.
+        tolerance = self._tolerance * max(least[-1] / (self._own_cost + self._tolerance), 1)
+        reals = apart.view(float)
+        distance = np.einsum("fkpab,fkpab,fkp->", reals, reals, self._curvature)
+        if distance > tolerance and len(least) < _PATIENCE:
+            return False
+        # A large penalty takes short steps, which would pass for convergence.
+        return has_converged(least, tolerance * min(_SHARE / self._share.max(), 1))
 
     def _step(self, trial: Trial, point: np.ndarray) -> tuple[np.ndarray, float]:
         """Return J − B Z, which is what an iteration adds to the point, and the cost of B Z."""
@@ -221,7 +228,7 @@ class Consensus:
         if removed.sum() < 0.5 or not math.isfinite(cost):
             return None
         expected = sum(n * o.noise_per_matrix for n, o in zip(removed, self._offers, strict=True))
-        rise = cost - sum(offer.cost for offer in self._offers)
+        rise = cost - self._own_cost
         return max(float(rise / (expected + self._tolerance)), 0.0)
 
 

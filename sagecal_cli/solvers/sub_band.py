@@ -22,6 +22,7 @@ from sagecal_cli.solvers.trials import WHOLE, Answer, Trials
 
 # Sweeps towards each target. They need not converge, since the next target is near this one.
 _SWEEPS = 2
+_LEAST_SHARE_LEFT = 0.25
 
 #: Turns a fit into a result whose ambiguity follows the given gains (ant, dir, 2, 2), if any.
 Report = Callable[[Fit, np.ndarray | None], SolveResult]
@@ -120,11 +121,22 @@ def _variance_per_baseline(fit: Fit) -> float:
     """Return the variance of the residual along the coherencies, |b − G M|² / G_tt.
 
     For noise this is the variance of a sample. The faint sky raises it, being nearly constant
-    within a cell, and the gains scatter from one sub-band to the next by as much more.
+    within a cell, and the gains scatter from one sub-band to the next by as much more. It is
+    corrected for the share of the independent projections that the fit has used up.
     """
-    problem, sums = fit.problem, fit.problem.sums
-    term = np.arange(len(sums.gram.terms))
-    diagonal = sums.gram.values[..., 0, :].take(term * (term + 3) // 2, axis=1)
+    problem, values = fit.problem, fit.problem.sums.gram.values
+    term = np.arange(len(problem.sums.gram.terms))
+    diagonal = values[..., 0, :].take(term * (term + 3) // 2, axis=1).astype(float)
+    used = diagonal > 0
+    inverse = used / np.where(used, diagonal, 1)
     power = np.square(problem.residual(fit.gains), dtype=float).sum(axis=3)
-    used = np.broadcast_to(diagonal > 0, power.shape)
-    return float((power / np.where(used, diagonal, np.inf)).sum() / max(used.sum(), 1))
+    per_gram = 4 // values.shape[2]
+    # The rank of a correlation matrix C is about (tr C)² / Σ|C_tu|².
+    overlap = np.zeros_like(inverse[:, 0])
+    for t in term:
+        row = np.square(values[:, t * (t + 1) // 2 :][:, :t], dtype=float).sum(axis=3)
+        overlap += (row * inverse[:, :t]).sum(axis=1) * inverse[:, t]
+    trace = used.sum(axis=1)
+    rank = per_gram * (trace**2 / (trace + 2 * overlap).clip(1)).sum()
+    left = max(1 - problem.unknown_count / max(rank, 1), _LEAST_SHARE_LEFT)
+    return float((power * inverse).sum() / max(per_gram * used.sum(), 1) / left)

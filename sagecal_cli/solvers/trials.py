@@ -26,7 +26,6 @@ State = TypeVar("State")
 
 # A trial that stopped early would remember its start, and so the baselines that it leaves out.
 _TO_CONVERGENCE = Schedule(Sage, Method(station_by_station, 2, 0.0, {}, False), None, False)
-FOLD_STRICTNESS = 1.0
 
 
 class Trial(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S, Observation
 from sagecal_cli.sky.coordinates import separation_rad, station_uvw_m
 from sagecal_cli.sky.model import Sky
+from sagecal_cli.solvers.modes import MODES, Mode
 from sagecal_cli.workflows.calibration.diagnosis import cell_names
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.plan import Band
@@ -16,6 +17,8 @@ from sagecal_cli.workflows.calibration.plan import Band
 _WIDEST_FIELD_RAD = np.radians(10.0)
 _NARROWEST_FIELD_RAD = np.radians(0.25)
 _UNKNOWN_FIELD_RAD = np.radians(2.0)
+# Beyond this a track curves back on itself.
+_LONGEST_CHORD_S = 3e4
 _NOTABLE_LOSS = 0.1
 # Above this misfit the polynomial adds more error than it averages away.
 _STIFF = 2.0
@@ -36,37 +39,45 @@ def field_radius_rad(sky: Sky, observation: Observation) -> float:
 def expected_loss(job: Job, band: Band, summary: Json) -> float:
     """Estimate the share of a faint source that separate solves absorb, from geometry alone.
 
-    On a baseline that resolves no part of the field within a cell, the faint sky is one value in
-    each correlation, however many samples there are. The fit then absorbs unknowns / values of
-    it. A baseline that sweeps s wavelengths across a field of diameter d sees about
-    sqrt(1 + (s d)²) values, and loses that many times less.
+    On a baseline that resolves no part of the field within a cell, the faint sky is one value,
+    however many samples there are. The fit then absorbs unknowns / baselines of it, counting one
+    unknown for each solved station gain, whatever the size of its matrix. A baseline that sweeps
+    s wavelengths sees about sqrt(1 + (s d)²) values, and loses that many times less. d is the
+    diameter of the field, or the distance to a direction that lies further off.
     """
-    observation, grid = band.observation, band.grid
+    observation = band.observation
     unknowns = [cell["unknowns"] for cell in summary["cells"] if cell["unknowns"]]
-    live = [station["solved_cells"] > 0 for station in summary["stations"]]
-    if not unknowns:
+    live = np.array([station["solved_cells"] > 0 for station in summary["stations"]])
+    sweeps = _sweeps(job, band, live) if unknowns else np.zeros((2, 0))
+    if not sweeps.size:
         return 0.0
+    form = MODES[job.settings.solver.mode].limited_to(np.array(observation.correlations)).form
+    ratio = np.mean(unknowns) / Mode(form).unknowns / sweeps.shape[1]
+    ra_rad, dec_rad = job.model.positions_rad(observation).T
+    distance_rad = separation_rad(ra_rad, dec_rad, *observation.phase_centre_rad)
+    diameter_rad = 2 * field_radius_rad(job.model.sky, observation)
+    extents_rad, counts = np.unique(distance_rad.clip(diameter_rad), return_counts=True)
+    shares = [
+        np.minimum(ratio / np.hypot(1, sweeps * d).prod(axis=0), 1).mean() for d in extents_rad
+    ]
+    return float(np.average(shares, weights=counts))
+
+
+def _sweeps(job: Job, band: Band, live: np.ndarray) -> np.ndarray:
+    """Return the wavelengths that each fitted baseline sweeps in a cell's time and bandwidth."""
+    observation, grid = band.observation, band.grid
     middle_s = observation.slot_time_s[len(observation.slot_time_s) // 2]
-    ends_s = middle_s + np.array([-0.5, 0.5]) * min(grid.slots_per_interval * grid.slot_s, 3e4)
-    position_m = observation.stations.position_m[live]
-    station_uv = station_uvw_m(position_m, observation.phase_centre_rad, ends_s) @ [1, 1j, 0]
+    length_s = min(grid.slots_per_interval * grid.slot_s, _LONGEST_CHORD_S)
+    position_m, freq_hz = observation.stations.position_m[live], observation.freq_hz.mean()
+    ends_s = middle_s + np.array([-0.5, 0.5]) * length_s
+    uvw_m = station_uvw_m(position_m, observation.phase_centre_rad, ends_s)
+    station_uv = (uvw_m[..., 0] + 1j * uvw_m[..., 1]) * freq_hz / SPEED_OF_LIGHT_M_S
     p, q = np.triu_indices(len(position_m), 1)
-    freq_hz = observation.freq_hz.mean()
-    first, last = (station_uv[:, q] - station_uv[:, p]) * freq_hz / SPEED_OF_LIGHT_M_S
+    first, last = station_uv[:, q] - station_uv[:, p]
     least, most = job.settings.cells.uv_range
     share_of_band = observation.width_hz.sum() / len(grid.freq_hz) / freq_hz
-    diameter_rad = 2 * field_radius_rad(job.model.sky, observation)
-    sweeps = np.abs([last - first, first * share_of_band])[
-        :, (least <= abs(first)) & (abs(first) <= most)
-    ]
-    values = np.hypot(1, sweeps * diameter_rad).prod(axis=0)
-    if not len(values):
-        return 0.0
-    # An unpolarised source meets only the gains' elements, one each, that act on its correlations.
-    per_station = 1 if job.settings.solver.mode.startswith("scalar") else 2
-    elements = per_station if job.settings.solver.mode != "full" else sum(observation.correlations)
-    ratio = np.mean(unknowns) / min(elements, sum(observation.correlations)) / len(values)
-    return float(np.mean(np.minimum(ratio / values, 1)))
+    fitted = (least <= abs(first)) & (abs(first) <= most)
+    return np.abs([last - first, first * share_of_band])[:, fitted]
 
 
 def faint_sky_warnings(job: Job, bands: Sequence[Json], losses: Sequence[float]) -> Iterator[str]:

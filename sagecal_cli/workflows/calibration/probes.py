@@ -11,19 +11,22 @@ from sagecal_cli.sky.model import Direction, Sky, Sources
 from sagecal_cli.solvers.suppression import ProbeSky
 from sagecal_cli.workflows.calibration.faint_sky import field_radius_rad
 
-PROBE_COUNT = 200
+_PROBE_COUNT = 200
 _GOLDEN_ANGLE_RAD = np.pi * (3 - 5**0.5)
 
 
 def probe_sky(sky: Sky, observation: Observation, settings: ModelSettings) -> ProbeSky:
-    """Return equal point sources, spread evenly over the field that the catalogue covers."""
+    """Return point sources of ±1 Jy, spread evenly over the field that the catalogue covers."""
     centre_rad = observation.phase_centre_rad
-    index = np.arange(PROBE_COUNT)
-    radius = np.sin(field_radius_rad(sky, observation)) * np.sqrt((index + 0.5) / PROBE_COUNT)
+    field_rad = field_radius_rad(sky, observation)
+    index = np.arange(_PROBE_COUNT)
+    radius = np.sin(field_rad) * np.sqrt((index + 0.5) / _PROBE_COUNT)
     angle_rad = _GOLDEN_ANGLE_RAD * index
     lmn = np.stack([radius * np.cos(angle_rad), radius * np.sin(angle_rad), np.sqrt(1 - radius**2)])
     x, y, z = local_axes(*centre_rad).T @ lmn
-    sources = Sources.of(index.astype(str), np.arctan2(y, x), np.arcsin(z), stokes_jy=[1, 0, 0, 0])
+    # Random signs give every baseline the same power, which an even pattern denies the short ones.
+    stokes_jy = np.outer(np.random.RandomState(0).choice([-1, 1], _PROBE_COUNT), [1, 0, 0, 0])
+    sources = Sources.of(index.astype(str), np.arctan2(y, x), np.arcsin(z), stokes_jy=stokes_jy)
     probes = Sky(sources, (Direction("probes", *centre_rad, index),))
     predictor = Predictor(probes, observation, ModelSettings(smearing=settings.smearing))
 
