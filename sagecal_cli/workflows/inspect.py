@@ -21,8 +21,13 @@ def inspect(
     if not path.is_dir() and not is_solutions(path):
         from sagecal_cli.io.catalogues.describe import describe_sky
 
-        grouping = {"directions": settings.directions, "angle_unit": settings.angle_unit}
-        facts = describe_sky(path, settings.clusters, listener=listener, **grouping)
+        facts = describe_sky(
+            path,
+            settings.clusters,
+            directions=settings.directions,
+            angle_unit=settings.angle_unit,
+            listener=listener,
+        )
         return {"kind": "catalogue"} | facts
     if changed_values(settings):
         raise InputError(

@@ -165,10 +165,11 @@ def _plan(stream: Stream, ms: MeasurementSet, listener: Listener) -> Planned:
             sample_bytes * math.prod(shape) + (predictor.memory_bytes(*shape) if predictor else 0)
             for shape in {(piece.row_count, piece.chan_count) for piece in pieces}
         )
-        needed_bytes = BASE_MEMORY_BYTES + _GAIN_COPIES * gain_bytes + piece_bytes
+        needed_bytes = BASE_MEMORY_BYTES + ms.plan_bytes + _GAIN_COPIES * gain_bytes + piece_bytes
         if needed_bytes > allowed_bytes:
+            enough = format_bytes(1.005 * needed_bytes)  # Rounded, it must still be enough.
             raise InputError(
-                f"{ms.path}: this job needs {format_bytes(needed_bytes)} of memory, and "
+                f"{ms.path}: this job needs {enough} of memory, and "
                 f"{format_bytes(allowed_bytes)} is allowed.\nGive it more with --memory."
             )
         planned.append((band, pieces))

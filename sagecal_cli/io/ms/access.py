@@ -3,7 +3,7 @@
 import contextlib
 import errno
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -35,6 +35,9 @@ CELL_TYPES: dict[str, type] = {
 # With shorter runs, one call on a selection of the rows beats a call for each run.
 _SHORTEST_RUN = 64
 _CACHE_MIB = 16
+# StandardStMan keeps a few dozen rows of all its columns in each bucket.
+_CACHED_BUCKETS = 256
+_ROWS_PER_BUCKET = 16
 
 
 def open_table(path: Path | str) -> Table:
@@ -80,6 +83,15 @@ def limit_cache(table: Table, column: str) -> None:
     """Keep casacore from caching a whole tiled column when only some channels are asked for."""
     with contextlib.suppress(RuntimeError):  # The column is not tiled.
         table.setmaxcachesize(column, _CACHE_MIB)
+
+
+def cache_buckets(table: Table) -> None:
+    """Let casacore keep enough of the columns with a value in each row for `Cells.get_rows`."""
+    with contextlib.suppress(RuntimeError):  # It only saves time.
+        for manager in table.getdminfo().values():
+            if manager["TYPE"] == "StandardStMan" and "TIME" in manager["COLUMNS"]:
+                most = max(2, (_CACHE_MIB << 18) // manager["SPEC"]["BUCKETSIZE"])
+                table.setdmprop("TIME", {"MaxCacheSize": min(_CACHED_BUCKETS, most)})
 
 
 def has_cell(table: Table, column: str, row: int) -> bool:
@@ -149,6 +161,18 @@ class Cells:
                 self._table.getcolslicenp(column, part, low, high, [], start, count)
                 if part is not target:
                     target[...] = part
+
+    def get_rows(self, columns: Sequence[str]) -> dict[str, np.ndarray]:
+        """Return some of `ROW_COLUMNS`. They take turns, so that shared buckets are read once."""
+        count = self._region.shape[0]
+        found = {n: np.empty((count, *ROW_COLUMNS[n][1]), ROW_COLUMNS[n][0]) for n in columns}
+        step = _CACHED_BUCKETS * min(_ROWS_PER_BUCKET, count // len(self._region.rows))
+        for start, length, rows in self._runs:
+            for done in range(0, length, step):
+                for name, values in found.items():
+                    part = values[rows][done : done + step]
+                    self._table.getcolnp(name, part, start + done, len(part))
+        return found
 
     def _check_shapes(self, column: str, shape: tuple[int, ...]) -> None:
         """casacore checks only the first cell, and crashes on an empty one further on."""

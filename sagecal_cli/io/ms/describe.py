@@ -128,7 +128,7 @@ class _FlagCounts:
         self.flagged += np.bincount(ids[known], flagged[known], count)
         self.total += np.bincount(ids[known], minlength=count) * cell_size
 
-    def of(self, chosen: int | slice) -> dict[str, float | None]:
+    def of(self, chosen: int | slice) -> dict[str, Any]:
         total = self.total[chosen].sum()
         return {"flagged_share": float(self.flagged[chosen].sum() / total) if total else None}
 

@@ -79,7 +79,7 @@ class RowIndex:
         result = {}
         for group in starts:
             runs = np.concatenate(found.pop(group))
-            runs = merge_runs(runs[np.argsort(runs[:, 0])])
+            runs = runs[np.argsort(runs[:, 0])]
             cuts = np.searchsorted(runs[:, 0], np.arange(1, len(starts[group])) * self._stride)
             runs[:, 0] %= self._stride
             result[group] = np.split(runs, cuts)

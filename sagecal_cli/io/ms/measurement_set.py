@@ -29,6 +29,7 @@ from sagecal_cli.io.ms.access import (
     Cells,
     Region,
     Table,
+    cache_buckets,
     has_cell,
     limit_cache,
     merge_runs,
@@ -43,6 +44,7 @@ from sagecal_cli.io.ms.scattered import TileFile, tile_file
 from sagecal_cli.io.ms.subtables import Subtables
 
 _NEEDED = (*ROW_COLUMNS, "FIELD_ID", "DATA_DESC_ID", "FLAG")
+_BYTES_PER_RUN = 64
 
 
 class MeasurementSet:
@@ -102,6 +104,7 @@ class MeasurementSet:
         """The main table, read-only. After `close` it is opened afresh."""
         if self._table is None:
             self._table = open_table(self._folder)
+            cache_buckets(self._table)
         return self._table
 
     def close(self) -> None:
@@ -173,6 +176,12 @@ class MeasurementSet:
         return tiles
 
     @property
+    def plan_bytes(self) -> int:
+        """The memory taken to find and list the planned rows. It counts if they are scattered."""
+        runs = {id(p.runs): len(p.runs) for tile in self.planned.values() for p in tile.pieces}
+        return _BYTES_PER_RUN * sum(runs.values())
+
+    @property
     def is_partly_planned(self) -> bool:
         """Whether there are tiles for some of the observations, but not for all."""
         return 0 < len(set(map(observation_name, self.planned))) < len(self._bands)
@@ -209,9 +218,12 @@ class MeasurementSet:
         region = self.region(piece)
         cells = Cells(self.table, region)
         digests = None if self.digests is None else self.digests.setdefault(piece.key, {})
+        together = [name for name in ROW_COLUMNS if not self._storage(name)[1]]
+        with reading(self.path, f"columns {', '.join(together)}, from row {region.rows[0, 0]}"):
+            ready = cells.get_rows(together)
 
         def fetch(name: str) -> np.ndarray:
-            values = self.fetch(name, region, cells)
+            values = ready.pop(name) if name in ready else self.fetch(name, region, cells)
             if digests is not None and name not in digests:
                 digests[name] = digest(values)
             return values

@@ -12,6 +12,7 @@ import pytest
 from casacore import tables
 
 from sagecal_cli.core.errors import InputError, SagecalError
+from sagecal_cli.io.ms.scattered import TileFile
 from tests.io.ms.jobs import Stop, concatenate, contents, run_job
 from tests.ms_builder import Storage, make_rows, write_ms
 
@@ -144,6 +145,12 @@ def each_step(trial, action, codes, stride=1, must_open=True, steps=STEPS):
 @pytest.mark.parametrize("mode", MODES)
 def test_a_kill_at_each_step(tmp_path, mode):
     assert each_step(make_trial(tmp_path, mode), kill, [-signal.SIGKILL]) > 20
+
+
+def test_a_kill_while_scattered_rows_are_overwritten(tmp_path, monkeypatch):
+    monkeypatch.setattr(TileFile, "is_worthwhile", lambda *_: True)
+    trial = make_trial(tmp_path, "in place", Storage(row_order="random"))
+    assert each_step(trial, kill, [-signal.SIGKILL], stride=3, steps=[(os, "pwrite")]) > 20
 
 
 @pytest.mark.parametrize(("action", "code"), [(interrupt, STOPPED), (fill_disk, REFUSED)])
