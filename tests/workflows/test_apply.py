@@ -107,6 +107,17 @@ def test_phases_alone_can_be_corrected(tmp_path, solutions):
     np.testing.assert_allclose(column(path, "CORRECTED_DATA", rows), expected, atol=FLOAT32)
 
 
+def test_files_that_are_finished_in_place_are_left_out(tmp_path, solutions):
+    rows = make_rows()
+    paths = [write_ms(tmp_path / name, [rows]) for name in ("a.ms", "b.ms")]
+    options = {"solutions": solutions, "output_column": "DATA"}
+    apply(paths[0], **options)
+    assert "a.ms is left out" in apply(paths, **options)["warnings"][0]
+    np.testing.assert_array_equal(*(column(path, "DATA", rows) for path in paths))
+    with pytest.raises(InputError, match="already run"):
+        apply(paths, **options)
+
+
 def test_a_job_in_place_resumes_and_is_never_applied_twice(tmp_path, solutions):
     parts = [make_rows(field_id=n, seed=n) for n in (0, 1)]
     path = write_ms(tmp_path / "obs.ms", parts)
@@ -118,7 +129,10 @@ def test_a_job_in_place_resumes_and_is_never_applied_twice(tmp_path, solutions):
 
     with pytest.raises(KeyboardInterrupt):
         apply(path, solutions=solutions, listener=interrupt, **options)
-    assert apply(path, solutions=solutions, **options)["observations"][0]["resumed"]
+    events = []
+    summary = apply(path, solutions=solutions, listener=events.append, **options)
+    assert summary["observations"][0]["resumed"]
+    assert "resuming an earlier run, which wrote 50% of the data" in str(events)
     with pytest.raises(InputError, match="--redo"):
         apply(path, solutions=solutions.rename(tmp_path / "renamed.h5"), threads=1, **options)
     for part, result in zip(parts, read_back(path, "DATA", parts), strict=True):
