@@ -79,7 +79,7 @@ def _direction_table(bands: Sequence[dict[str, Any]]) -> str:
     rows = [[title, "Significance (1 is noise)", "Cells dropped"]]
     for value, name, dropped in entries:
         shown = "-" if value == math.inf else f"{value:.1f}" if value < 100 else f"{value:,.0f}"
-        rows.append([name, shown, dropped])
+        rows.append([name, shown, str(dropped)])
     return table(rows)
 
 
@@ -118,7 +118,9 @@ def _facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
     bands = summary["observations"]
 
     def stations(key: str) -> str:
-        return listing(list(dict.fromkeys(name for band in bands for name in band[key])))
+        # A band that is wholly flagged says nothing about any station.
+        used = [band for band in bands if band["status_counts"]["empty"] < len(band["cells"])]
+        return listing(list(dict.fromkeys(name for band in used for name in band[key])))
 
     def samples(key: str, remark: str) -> str:
         count = sum(band[key] for band in bands)

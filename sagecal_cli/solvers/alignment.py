@@ -18,8 +18,8 @@ class Alignment:
 
     @classmethod
     def of(cls, problem: Problem) -> "Alignment":
-        limited = np.flatnonzero(polarised_components(problem) & problem.free)
-        return cls(problem.mode.form, {int(k): freedom_of(problem, k) for k in limited})
+        limited = np.flatnonzero(polarised_components(problem) & problem.free).tolist()
+        return cls(problem.mode.form, {k: freedom_of(problem, k) for k in limited})
 
     def turned(self, jones: np.ndarray, target: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """Return the J T with the least Σ weight |J T − target|². ``weight`` is (component, ant).

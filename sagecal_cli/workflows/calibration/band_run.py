@@ -1,6 +1,6 @@
 """Works through one band, tile by tile: read, predict, solve, subtract and correct, write."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -47,7 +47,7 @@ class BandRun:
     stopwatch: Stopwatch
     protection: "Protection | None" = None
 
-    def finish_tiles(self) -> Iterator[FinishedTile]:
+    def finish_tiles(self) -> Generator[FinishedTile, None, None]:
         """Solve and write each tile in turn."""
         last_good: dict[int, np.ndarray] = {}
         for pieces in self.read_ahead():
@@ -91,7 +91,7 @@ class BandRun:
             if self.job.settings.output.columns:
                 if not self.ledger.is_written(piece):
                     self._write_piece(pieces, piece, solved)
-                total += self.ledger.note_of(piece)["uncorrected"]
+                total += (self.ledger.note_of(piece) or {})["uncorrected"]
             pieces.release(piece)
         return total
 

@@ -134,8 +134,8 @@ class MsRun:
         losses = []
         for band, summary in zip(bands, summaries, strict=True):
             losses.append(expected_loss(job, band, summary))
-            summary["warnings"] = list(outcome_warnings(job, band, summary))
-            for text in summary["warnings"]:
+            summary["warnings"] = warnings = list(outcome_warnings(job, band, summary))
+            for text in warnings:
                 place = band.label if len(bands) > 1 else self.ms.path
                 self.listener(Notice("warning", f"{place}: {text}"))
         return Outcome(summaries, losses, self.stopwatch.seconds, self.ledger.log_folder)

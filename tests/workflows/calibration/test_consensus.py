@@ -62,6 +62,22 @@ def test_channel_blocks_of_one_measurement_set_are_tied(tmp_path):
     assert obs.error() < TIED
 
 
+def test_windows_of_one_measurement_set_are_tied(bands):
+    whole, *others = bands.members
+    for number, other in enumerate(others, 1):
+        other["DATA_DESC_ID"] = other["DATA_DESC_ID"] + number
+        for name in ("", "/SPECTRAL_WINDOW", "/DATA_DESCRIPTION"):
+            with (
+                tables.table(f"{other.ms}{name}", ack=False) as rows,
+                tables.table(f"{whole.ms}{name}", readonly=False, ack=False) as table,
+            ):
+                rows.copyrows(table)
+                if name == "/DATA_DESCRIPTION":
+                    table.putcell("SPECTRAL_WINDOW_ID", number, number)
+    assert len(whole.calibrate(consensus=2)["observations"]) == 6
+    assert whole.error() < TIED
+
+
 def test_missing_flagged_and_late_sub_bands_and_dead_stations(bands):
     flagged, dead, late, short, *_ = members = bands.members
     flagged["FLAG"] = flagged["FLAG"] | True
