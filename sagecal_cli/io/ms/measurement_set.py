@@ -119,6 +119,9 @@ class MeasurementSet:
 
     def observations(self, settings: DataSettings) -> list[Observation]:
         """Return each chosen field in each chosen band."""
+        parts = self.table.partnames(True)
+        for part in parts if len(parts) > 1 else ():
+            selection.check_part(self.path, self.subtables, self.index, Path(part))
         return selection.select(self.path, self.subtables, self.index, settings)
 
     def require_columns(self, names: Iterable[str]) -> None:

@@ -162,7 +162,7 @@ def _check_finished(ms: MeasurementSet, job: Job, standing: Standing, redo: bool
             continue
         if job.id in applied:
             problem = f"{ms.path}: this job has already run to its end on column {name}, in place"
-            _object(standing, problem, "Nothing is left to do", redo, AlreadyDoneError)
+            _object(standing, problem, "Use the result as it is", redo, AlreadyDoneError)
             return
         if applied:
             text = f"{ms.path}: another job has already changed column {name} in place."

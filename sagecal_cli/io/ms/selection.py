@@ -8,6 +8,7 @@ import numpy as np
 from sagecal_cli.core.errors import InputError, did_you_mean
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.settings.data import DataSettings
+from sagecal_cli.io.ms.access import open_table
 from sagecal_cli.io.ms.index import JITTER, Group, RowIndex, Stamps
 from sagecal_cli.io.ms.subtables import Description, Field, Subtables
 
@@ -63,6 +64,35 @@ def select(
         for key, ids in windows.items()
         if not settings.spw or ids & set(settings.spw)
     ]
+
+
+def check_part(path: Path, subtables: Subtables, index: RowIndex, part: Path) -> None:
+    """Refuse a part of a concatenation whose rows mean something else in its own subtables.
+
+    casacore joins tables without renumbering, and shows the subtables of the first.
+    """
+    with open_table(part) as table:
+        if "SPECTRAL_WINDOW" not in table.keywordnames():
+            return
+        own = Subtables(part, table)
+    names = zip(own.stations.names, subtables.stations.names, strict=False)
+    differing = ["ANTENNA" for one, other in names if one != other]
+    for field_id, number in index.groups:
+        if field_id < len(own.fields):
+            centres = own.fields[field_id].direction_rad, subtables.fields[field_id].direction_rad
+            differing += ["FIELD"] * (not np.allclose(*centres, rtol=0, atol=1e-9))
+        if number < len(own.description_ids):
+            one, other = own.description(number), subtables.description(number)
+            differing += ["POLARIZATION"] * (one.correlations != other.correlations)
+            same = np.array_equal(one.chan_order, other.chan_order) and np.allclose(
+                one.freq_hz, other.freq_hz, rtol=1e-9
+            )
+            differing += ["SPECTRAL_WINDOW"] * (not same)
+    if differing:
+        raise InputError(
+            f"{path}, table {differing[0]}: it does not describe {part}, one of the tables "
+            "that are joined here.\nGive the parts as separate Measurement Sets."
+        )
 
 
 def _field_ids(path: Path, fields: dict[int, Field], names: Sequence[str]) -> set[int]:

@@ -8,7 +8,7 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.settings.data import DataSettings
 from sagecal_cli.io.ms.describe import describe_ms
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from tests.io.ms.jobs import Stop, change, plan, run_job
+from tests.io.ms.jobs import Stop, change, concatenate, plan, run_job
 from tests.ms_builder import Storage, make_rows, write_ms
 
 
@@ -105,6 +105,23 @@ def test_a_damaged_table_is_refused(path):
 def test_input_columns_are_checked(path, name, message):
     with pytest.raises(InputError, match=message), MeasurementSet(path) as ms:
         ms.require_columns(["DATA", name])
+
+
+@pytest.mark.parametrize(
+    ("rows", "storage", "table"),
+    [
+        ({"freq_hz": 160e6 + 1e6 * np.arange(4)}, {}, "SPECTRAL_WINDOW"),
+        ({}, {"channel_order": "descending"}, "SPECTRAL_WINDOW"),
+        ({}, {"phase_centres_rad": ((2.001, 0.8),)}, "FIELD"),
+        ({}, {"correlations": ("XX", "YY", "XY", "YX")}, "POLARIZATION"),
+    ],
+)
+def test_concatenation_of_unlike_parts_is_refused(tmp_path, rows, storage, table):
+    first = write_ms(tmp_path / "a.ms", [make_rows()])
+    second = write_ms(tmp_path / "b.ms", [make_rows(**rows)], Storage(**storage))
+    path = concatenate(tmp_path / "both.ms", [first, second])
+    with pytest.raises(InputError, match=f"table {table}: .*b.ms"), MeasurementSet(path) as ms:
+        ms.observations(DataSettings())
 
 
 def test_description_shows_flags_and_a_half_written_column(tmp_path):
