@@ -46,12 +46,13 @@ class Noise:
     degrees_of_freedom: float
     lenient: bool
     knee: float = _KNEE
+    most_baseline_scale: float = _MOST_BASELINE_SCALE
 
     def sizes(self, power: Power) -> np.ndarray:
         """Return z, (row, chan)."""
         if not self.lenient:
             return power.mean / self.scale
-        limits = self.scale, _MOST_BASELINE_SCALE * self.scale
+        limits = self.scale, self.most_baseline_scale * self.scale
         return power.mean / power.baseline_medians().clip(*limits)
 
     def factors(self, power: Power, sizes: np.ndarray) -> np.ndarray:

@@ -34,11 +34,8 @@ def residual_bytes(terms: Terms, sample_count: int) -> int:
 def take(samples: Samples, rows: slice | np.ndarray) -> Samples:
     """Return some rows of ``samples``, with only the channels that belong to the cell."""
     chunk, channels, old = samples.chunk, samples.channels, samples.chunk.sampling
-    sampling = Sampling(
-        *(values[rows] for values in (old.ant1, old.ant2, old.time_s, old.exposure_s, old.uvw_m)),
-        old.freq_hz[channels],
-        old.width_hz[channels],
-    )
+    by_row = old.ant1[rows], old.ant2[rows], old.time_s[rows], old.exposure_s[rows], old.uvw_m[rows]
+    sampling = Sampling(*by_row, old.freq_hz[channels], old.width_hz[channels])
     vis, weight = (np.ascontiguousarray(a[rows, channels]) for a in (chunk.vis, chunk.weight))
     coherency = np.ascontiguousarray(samples.coherency[:, :, channels][..., rows])
     every = slice(0, vis.shape[1])

@@ -68,27 +68,27 @@ class CellFitter:
     def robust(self, lenient: bool) -> Fit:
         """Reweight: always, or if ``lenient`` only where the tails are heavy."""
         probe = Probe(self._cell)
-        problem = self._posed(build_sums(probe.cell))
-        tails = _Tails(self._cell, probe, problem)
-        if gross := tails.are_heavy(None, problem.data_energy * problem.sums.cost_unit, _GROSS):
-            del problem
-            first = Noise(tails.data_median, _FIRST_DEGREES_OF_FREEDOM, True, OUTLIER)
-            problem = self._posed(build_sums(self._cell, Reweighting(first, None)))
-        fit = self._first_fit(problem)
-        del problem
+        sums = build_sums(probe.cell)
+        tails = _Tails(self._cell, probe, sums)
+        if tails.are_gross():
+            del sums
+            sums = build_sums(self._cell, Reweighting(tails.first_noise(), None))
+        fit = self._first_fit(self._posed(sums))
+        del sums
         if lenient and (self._schedule.exact or self._schedule.sweeps):
             return fit
-        heavy = not lenient or tails.are_heavy_after(fit)
-        if not heavy and not gross:
-            return fit
+        # Data can look heavy for their bright sky alone. They then go back to their own weights.
+        proven, settled = not lenient, False
         for _ in range(_MOST_ROUNDS):
-            # Data that looked heavy only for their bright sky go back to their own weights.
+            reweighted = fit.problem.sums.reweighting is not None
+            heavy = proven or tails.are_heavy_after(fit)
+            if (settled and reweighted) if heavy else not reweighted:
+                break
+            proven |= heavy and not reweighted
             reweighting = tails.reweighting(fit, lenient) if heavy else None
             reached = _Reached.of(fit)
             del fit
             fit, settled = self._refit(reached, reweighting)
-            if settled or reweighting is None:
-                break
         return fit
 
     def _posed(self, sums: Sums) -> Problem:
@@ -127,29 +127,53 @@ class CellFitter:
 
 
 class _Tails:
-    """Judges the tails of one cell's residuals, given its problem with its own weights."""
+    """Judges the tails of one cell's residuals, given its sums with its own weights."""
 
-    def __init__(self, cell: Cell, probe: Probe, problem: Problem) -> None:
-        self._cell, self._probe, self._baselines = cell, probe, problem.sums.baselines
-        self._counts = problem.sums.counts.sum(axis=1)
-        self._used = baselines_used(problem.sums)
-        self._data_costs = problem.data_energy * problem.sums.cost_unit
+    def __init__(self, cell: Cell, probe: Probe, sums: Sums) -> None:
+        self._cell, self._probe, self._baselines = cell, probe, sums.baselines
+        self._counts, self._used = sums.counts.sum(axis=1), baselines_used(sums)
+        self._data_costs = sums.energy * sums.cost_unit
         self._data = probe.powers(None, self._used)
-        self.data_median = median_power(self._data)
+        self._data_median = median_power(self._data)
+
+    def are_gross(self) -> bool:
+        """Say whether outliers stand out in the data themselves."""
+        return self._are_heavy(self._data, None, self._data_costs, _GROSS)
+
+    def first_noise(self) -> Noise:
+        """Return weights for a start, which let no sample or baseline outweigh the others."""
+        return Noise(self._data_median, _FIRST_DEGREES_OF_FREEDOM, True, OUTLIER, 1.0)
 
     def are_heavy_after(self, fit: Fit) -> bool:
-        sums, jones = fit.problem.sums, model_jones(self._cell, fit)
-        if sums.reweighting:  # Its costs hide the outliers, but those of the data showed them.
-            return self.are_heavy(jones, self._data_costs, _HEAVY)
-        return self.are_heavy(jones, fit.problem.baseline_costs(fit.gains) * sums.cost_unit, _HEAVY)
+        sums, (jones, powers) = fit.problem.sums, self._residuals(fit)
+        # Reweighted costs hide the outliers, but those of the data showed them.
+        costs = self._data_costs
+        if sums.reweighting is None:
+            costs = fit.problem.baseline_costs(fit.gains) * sums.cost_unit
+        return self._are_heavy(powers, jones, costs, _HEAVY)
 
-    def are_heavy(self, jones: np.ndarray | None, costs: np.ndarray, limit: float) -> bool:
+    def reweighting(self, fit: Fit, lenient: bool) -> Reweighting | None:
+        jones, powers = self._residuals(fit)
+        median = self._median(powers)
+        return Reweighting(estimate_noise(powers, median, lenient), jones) if median else None
+
+    def _residuals(self, fit: Fit) -> tuple[np.ndarray, list[Power]]:
+        """Stations that the fit leaves out have no residual, and are not looked at again."""
+        jones, self._used = model_jones(self._cell, fit), baselines_used(fit.problem.sums)
+        return jones, self._probe.powers(jones, self._used)
+
+    def _median(self, powers: list[Power]) -> float:
+        return max(median_power(powers), _ROUNDING * self._data_median) if powers else 0.0
+
+    def _are_heavy(
+        self, powers: list[Power], jones: np.ndarray | None, costs: np.ndarray, limit: float
+    ) -> bool:
         """Say whether outliers add more than the share ``limit`` to the variance.
 
         The probe finds those that are common. Those that are rare and large stand out in
         ``costs`` (tile, lane), and only their baselines are looked at.
         """
-        powers, median = self._powers(jones)
+        median = self._median(powers)
         if not median:
             return False
         noise = Noise(median, np.inf, lenient=True)
@@ -161,17 +185,6 @@ class _Tails:
             return False
         found = (Power.of(batch, self._cell, jones) for batch in batches(self._cell, suspects))
         return sum(map(noise.excess, found)) > allowed
-
-    def reweighting(self, fit: Fit, lenient: bool) -> Reweighting | None:
-        jones = model_jones(self._cell, fit)
-        powers, median = self._powers(jones)
-        return Reweighting(estimate_noise(powers, median, lenient), jones) if median else None
-
-    def _powers(self, jones: np.ndarray | None) -> tuple[list[Power], float]:
-        if jones is None:
-            return self._data, self.data_median
-        powers = self._probe.powers(jones, self._used)
-        return powers, max(median_power(powers), _ROUNDING * self.data_median)
 
     def _suspects(self, sizes: np.ndarray, allowed: float) -> np.ndarray | None:
         """Return the costliest baselines, bool (ant, ant), if they could hold too much."""
