@@ -165,7 +165,9 @@ class Cells:
     def get_rows(self, columns: Sequence[str]) -> dict[str, np.ndarray]:
         """Return some of `ROW_COLUMNS`. They take turns, so that shared buckets are read once."""
         count = self._region.shape[0]
-        found = {n: np.empty((count, *ROW_COLUMNS[n][1]), ROW_COLUMNS[n][0]) for n in columns}
+        found: dict[str, np.ndarray] = {
+            n: np.empty((count, *ROW_COLUMNS[n][1]), ROW_COLUMNS[n][0]) for n in columns
+        }
         step = _CACHED_BUCKETS * min(_ROWS_PER_BUCKET, count // len(self._region.rows))
         for start, length, rows in self._runs:
             for done in range(0, length, step):
