@@ -4,6 +4,7 @@ import dataclasses
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from casacore import tables
@@ -39,7 +40,7 @@ _TINY = Shape(
     16, 0, 3000.0, directions=3, sources=3, slots=20, interval=10, channels=4, noise_jy=0.3
 )
 #: Points in channels too narrow to smear, on which the conventions of all programs agree.
-_PLAIN = {"gaussians": 0.0, "width_hz": 100.0}
+_PLAIN: dict[str, Any] = {"gaussians": 0.0, "width_hz": 100.0}
 SHAPES = {
     "tiny": _TINY,
     "tiny-plain": dataclasses.replace(_TINY, **_PLAIN),

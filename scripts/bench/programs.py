@@ -176,7 +176,8 @@ class Runner:
 _ITERATIVE = "s.solveralgorithm=directioniterative"
 #: A peer's best settings are the cheapest that were found to converge on reduced cases. With 20
 #: directions, DDECal's iterative solver diverges from a step size of 0.5, and its other solvers
-#: take longer. SAGECal gets there by its final L-BFGS, and not by more EM sweeps.
+#: take longer. SAGECal gets there by its final L-BFGS, and not by more EM sweeps. QuartiCal
+#: converges in 200 iterations with 3 directions; with 20, no number that was tried was enough.
 RUNNERS = {
     runner.name: runner
     for runner in (
