@@ -128,7 +128,7 @@ class Member:
     def _is_overwritten(self, tile: Tile) -> bool:
         """Only a member that has lost its log, as in a power cut, makes others come back here."""
         job = self._opened.job
-        in_place = set(job.input_columns) & set(job.settings.output.columns)
+        in_place = {*job.input_columns, "FLAG"} & set(job.settings.output.columns)
         if not in_place or not any(map(self._ledger.is_written, tile.pieces)):
             return False
         text = (

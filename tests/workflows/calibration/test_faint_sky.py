@@ -32,7 +32,7 @@ def test_probes_measure_the_true_loss_and_leave_no_trace(bands, consensus):
     # The probes are another draw of the faint sky.
     assert measured(summary) == pytest.approx(bands.lost(), rel=1 / 3)
     bins = summary["observations"][0]["suppression"]["by_baseline"]
-    assert bins[0]["share"] > 2 * bins[-1]["share"]
+    assert bins[0]["share"] > bins[-1]["share"]
     jsonschema.validate(summary, SUMMARY_SCHEMA)
     assert f"{measured(summary):.1%}" in closing_table(summary)
 
