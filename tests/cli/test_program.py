@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import re
 import shutil
 import signal
 import subprocess
@@ -94,7 +95,7 @@ def test_terminal_gets_a_bar_with_the_time_left(obs, no_colour):
     assert process.wait() == 0
     assert b"0/3" in shown
     assert b"left" in shown
-    assert (b"\x1b[32m" in shown) == (not no_colour)
+    assert bool(re.search(rb"\x1b\[(\d+;)*[39]\d(;\d+)*m", shown)) == (not no_colour)
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])

@@ -1,13 +1,6 @@
 """The power of the data, the residual and the noise, by baseline length, time and frequency.
 
-A power is Σ w·|V|² / Σ w. The noise comes from pairs of neighbouring samples of one baseline,
-which share their sky but not their noise:
-
-    noise = Σ h·|V₁ − V₂|² / Σ 2h        h = w₁·w₂ / (w₁ + w₂)
-
-Sky whose fringe turns between the two counts as noise, so the estimate errs on the high side, and
-we take the lower of two: from adjacent times, and from channels two apart. Adjacent channels share
-much of their noise after Hanning smoothing; those two apart share a sixth, which is tolerable.
+A power is Σ w·|V|² / Σ w. The noise comes from neighbouring samples; see `noise_level`.
 """
 
 import numpy as np
@@ -15,6 +8,7 @@ import numpy as np
 from sagecal_cli.core.chunk import Chunk
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 from sagecal_cli.report.contents import Powers, Profile
+from sagecal_cli.workflows.noise_level import LEAST_VALUES, pair_terms, weighted_power
 
 _SUM_COUNT = 8
 _COUNT, _WEIGHT, _BEFORE, _AFTER, *_PAIRS = range(_SUM_COUNT)
@@ -23,8 +17,7 @@ _PAIR_WEIGHT, _PAIR_POWER = _PAIRS[:2], _PAIRS[2:]
 _BINS_PER_DECADE = 10
 _MOST_BINS = 240
 #: A bin with fewer values than this would show mostly its own scatter.
-_LEAST_VALUES = 16
-_LEAST_VALUES_FOR_NOISE = 1000
+_LEAST_IN_BIN = 16
 #: Gaussian noise has this many times its median power in one value of 2²⁵.
 _OUTLIER_FACTOR = 25
 
@@ -44,7 +37,7 @@ class PowerSums:
         sums[_COUNT], sums[_WEIGHT] = np.count_nonzero(weight, axis=2), weight.sum(axis=2)
         for stage in self._stages:
             usable = np.where(weight > 0, vis[stage], 0).astype(complex)
-            sums[_BEFORE if stage == "before" else _AFTER] = _weighted_power(weight, usable)
+            sums[_BEFORE if stage == "before" else _AFTER] = weighted_power(weight, usable)
             if stage == noise_stage:
                 _add_pairs(chunk, usable, weight, sums)
             if stage == noise_stage == "after":
@@ -66,14 +59,14 @@ class PowerSums:
         elif len(at) > _MOST_BINS:
             step = np.ptp(at) / _MOST_BINS
             at, sums = _grouped(at[0] + step * np.round((at - at[0]) / step), sums)
-        sums[:, sums[_COUNT] < min(_LEAST_VALUES, sums[_COUNT].max())] = np.nan
+        sums[:, sums[_COUNT] < min(_LEAST_IN_BIN, sums[_COUNT].max())] = np.nan
         return Profile(at, *np.sqrt(self._powers(sums)))
 
     def powers(self) -> Powers | None:
         """Return the powers of all that was added, unless that is too little to tell the noise."""
         total = self._merged("freq")[1].sum(axis=1)
         data, residual, noise = self._powers(total)
-        enough = total[_COUNT] >= _LEAST_VALUES_FOR_NOISE and noise > 0
+        enough = total[_COUNT] >= LEAST_VALUES and noise > 0
         outlier_share = self._outlier_power / (total[_AFTER] or 1)
         return Powers(*map(float, (data, residual, noise, outlier_share))) if enough else None
 
@@ -94,10 +87,6 @@ class PowerSums:
         return powers
 
 
-def _weighted_power(weight: np.ndarray, vis: np.ndarray) -> np.ndarray:
-    return np.einsum("rcx,rcx->rc", weight, vis.real**2 + vis.imag**2)
-
-
 def _outlier_power(weight: np.ndarray, vis: np.ndarray) -> float:
     power = (weight * (vis.real**2 + vis.imag**2)).ravel()
     # A stride that is prime to the four correlations meets them all.
@@ -107,15 +96,9 @@ def _outlier_power(weight: np.ndarray, vis: np.ndarray) -> float:
 
 def _add_pairs(chunk: Chunk, vis: np.ndarray, weight: np.ndarray, sums: np.ndarray) -> None:
     """Book each pair's terms of the noise, half to each of its samples."""
-    same_baseline = (np.diff(chunk.sampling.ant1) == 0) & (np.diff(chunk.sampling.ant2) == 0)
-    neighbours = [(np.s_[:-1, :], np.s_[1:, :]), (np.s_[:, :-2], np.s_[:, 2:])]
-    for axis, (one, two) in enumerate(neighbours):
-        joint = weight[one] * weight[two]
-        joint /= np.maximum(weight[one] + weight[two], np.finfo(float).tiny)
-        if axis == 0:
-            joint[~same_baseline] = 0
-        pair_weight, power = joint.sum(axis=2), _weighted_power(joint, vis[one] - vis[two]) / 2
-        for side in (one, two):
+    pairs = pair_terms(chunk.sampling.ant1, chunk.sampling.ant2, vis, weight)
+    for axis, (sides, pair_weight, power) in enumerate(pairs):
+        for side in sides:
             sums[_PAIR_WEIGHT[axis]][side] += pair_weight
             sums[_PAIR_POWER[axis]][side] += power
 

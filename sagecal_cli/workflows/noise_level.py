@@ -1,0 +1,64 @@
+"""The noise of visibilities, measured without trusting the scale of their weights.
+
+Neighbouring samples of one baseline share their sky but not their noise, so its power is
+
+    Σ h·|V₁ − V₂|² / Σ 2h        h = w₁·w₂ / (w₁ + w₂)
+
+Sky whose fringe turns between the two counts as noise, so the estimate errs on the high side, and
+the lower of two is taken: from adjacent times, and from channels two apart. Adjacent channels share
+much of their noise after Hanning smoothing; those two apart share a sixth, which is tolerable.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from sagecal_cli.core.chunk import Chunk
+
+#: With fewer values than this, the estimate scatters too much to judge a residual by.
+LEAST_VALUES = 1000
+_GLANCE_SAMPLES = 4096
+_GLANCE_RUNS = 64
+
+
+def weighted_power(weight: np.ndarray, vis: np.ndarray) -> np.ndarray:
+    """Return Σ w·|V|² over the correlations."""
+    return np.einsum("rcx,rcx->rc", weight, vis.real**2 + vis.imag**2)
+
+
+def pair_terms(
+    ant1: np.ndarray, ant2: np.ndarray, vis: np.ndarray, weight: np.ndarray
+) -> Iterator[tuple[tuple[Any, Any], np.ndarray, np.ndarray]]:
+    """Yield, for time and then frequency, where the pairs lie, their h and their h·|V₁ − V₂|²/2.
+
+    Rows are in a chunk's order, and ``vis`` is 0 where it has no weight.
+    """
+    same_baseline = (np.diff(ant1) == 0) & (np.diff(ant2) == 0)
+    neighbours = [(np.s_[:-1, :], np.s_[1:, :]), (np.s_[:, :-2], np.s_[:, 2:])]
+    for axis, (one, two) in enumerate(neighbours):
+        joint = weight[one] * weight[two]
+        joint /= np.maximum(weight[one] + weight[two], np.finfo(float).tiny)
+        if axis == 0:
+            joint[~same_baseline] = 0
+        yield (one, two), joint.sum(axis=2), weighted_power(joint, vis[one] - vis[two]) / 2
+
+
+def power_over_noise(chunk: Chunk, vis: np.ndarray) -> float | None:
+    """Return the power of ``vis`` over that of its noise, from rows spread over the chunk."""
+    row_count, chan_count = chunk.sampling.shape
+    channels = np.s_[: _GLANCE_SAMPLES // (4 * _GLANCE_RUNS)]
+    run = np.arange(_GLANCE_SAMPLES // (_GLANCE_RUNS * min(chan_count, channels.stop)))
+    starts = np.linspace(0, row_count, _GLANCE_RUNS, endpoint=False).astype(int)
+    rows = np.flatnonzero(np.bincount((starts[:, None] + run).ravel())[:row_count])
+    weight = chunk.weight[rows, channels].astype(float)
+    usable = np.where(weight > 0, vis[rows, channels], 0).astype(complex)
+    pairs = pair_terms(chunk.sampling.ant1[rows], chunk.sampling.ant2[rows], usable, weight)
+    noises = [
+        power.sum() / joint.sum()
+        for _, joint, power in pairs
+        if 4 * np.count_nonzero(power) >= LEAST_VALUES
+    ]
+    return (
+        float(weighted_power(weight, usable).sum() / weight.sum() / min(noises)) if noises else None
+    )
