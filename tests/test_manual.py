@@ -39,6 +39,14 @@ def samples(tmp_path_factory):
             folder / f"sb{band}.ms", frequency=frequency, **short | {"duration": 20}
         )
     convert_sky(sky, folder / "sky.lsm")
+    clusters = (folder / "sky.lsm.cluster").rename(folder / "sky.cluster")
+    unwritten = {"residual_column": "none", "corrected_column": "none", "interval": 20}
+    old = folder / "old.txt"
+    sagecal_cli.calibrate(
+        folder / "obs.ms", sky=folder / "sky.lsm", clusters=clusters, solutions=old, **unwritten
+    )
+    # As SAGECal writes it: without our description on the first line.
+    old.write_text("# solution file created by SAGECal\n" + old.read_text().partition("\n")[2])
     for name in ("configs", "docs", "scripts", "mkdocs.yml"):
         (folder / name).symlink_to(ROOT / name)
     (folder / "slurm").mkdir()
