@@ -17,7 +17,8 @@ def plan_table(summary: dict[str, Any]) -> str:
     for band in summary["observations"]:
         sizes = [band[f"{key}_count"] for key in ("station", "direction", "row", "channel")]
         interval = f"{band['interval_slots']} slots, {duration(band['interval_s'])}"
-        rows.append([_name(band, summary), *sizes, interval, band["cell_count"], band["solutions"]])
+        cells = ["auto", "-"] if _is_auto(summary) else [interval, band["cell_count"]]
+        rows.append([_name(band, summary), *sizes, *cells, band["solutions"]])
     allowed = format_bytes(summary["memory_allowed_bytes"])
     totals = [
         ["Columns", _columns(summary) or "none"],
@@ -51,12 +52,36 @@ def _name(band: dict[str, Any], summary: dict[str, Any]) -> str:
     return band["ms"] if alone else f"{band['ms']} field {band['field']} spw {band['spw']}"
 
 
+def _is_auto(summary: dict[str, Any]) -> bool:
+    return summary["settings"]["interval"] == "auto"
+
+
+def _intervals(summary: dict[str, Any]) -> str:
+    """Return the choice of ``--interval auto``, as the flags that would repeat it."""
+    choices = []
+    for band in summary["observations"] if _is_auto(summary) else ():
+        counts = [(d["name"], d["subintervals"]) for d in band["directions"]]
+        flags = [f"--subintervals {name}={count}" for name, count in counts if count > 1]
+        choices.append(" ".join([f"--interval {band['interval_slots']}", *flags]))
+    return (
+        "differ between the data: see --summary" if len(set(choices)) > 1 else "".join(choices[:1])
+    )
+
+
+def _outliers(summary: dict[str, Any]) -> str:
+    cells = [cell for band in summary["observations"] for cell in band["cells"]]
+    counts = [cell["outliers"] for cell in cells if "outliers" in cell]
+    return f"{len(counts)} of {len(cells)} cells, with {sum(counts)} outliers" if counts else ""
+
+
 def _columns(summary: dict[str, Any]) -> str:
     residual, corrected = summary["columns"]["residual"], summary["columns"]["corrected"]
     if corrected:
         targets = dict.fromkeys(band["corrected_direction"] for band in summary["observations"])
         corrected += f" (corrected for {listing(list(targets))})"
-    return ", ".join(name for name in (residual, corrected) if name)
+    settings = summary["settings"]
+    names = residual, corrected, settings["weight_column"], settings["flag_outliers"] and "FLAG"
+    return ", ".join(name for name in names if name)
 
 
 def _rms_ratio(band: dict[str, Any]) -> str:
@@ -136,6 +161,8 @@ def _facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
     busiest = ", ".join(f"{stage} {duration(seconds)}" for stage, seconds in stages)
     return [
         ("Wrote", _columns(summary)),
+        ("Intervals", _intervals(summary)),
+        ("Reweighted", _outliers(summary)),
         ("Consensus", _consensus(summary)),
         ("Dead stations", stations("dead_stations")),
         ("Noisy stations", stations("noisy_stations")),

@@ -51,9 +51,13 @@ _CELL = _record(
         "unknowns": _value("integer", "Complex parameters that were free."),
         "restarted": _value("boolean", "Whether it was solved again from a fresh start."),
         "dropped": _list("string", "Directions below the horizon, or left out by --select."),
-        "convergence": _list("array", "Pairs of sweep and cost; a long history is thinned."),
+        "convergence": _list(
+            "array", "Pairs of sweep and cost, as reweighted; a long history is thinned."
+        ),
     },
     {
+        "degrees_of_freedom": _value("number", "Of Student's t, if the samples were reweighted."),
+        "outliers": _value("integer", "Rows times channels that a reweighted fit found."),
         "consensus": _record(
             {
                 "iterations": _value("integer", "Of ADMM, for the fit to all baselines."),
@@ -121,7 +125,9 @@ _OBSERVATION = _record(
         "direction_count": _value("integer", "Directions."),
         "row_count": _value("integer", "Rows of the main table."),
         "channel_count": _value("integer", "Channels."),
-        "interval_slots": _value("integer", "Time slots per interval."),
+        "interval_slots": _value(
+            "integer", "Time slots per interval. In a dry run of --interval auto, the most."
+        ),
         "interval_s": _value("number", "Length of an interval."),
         "block_count": _value("integer", "Channel blocks."),
         "cell_count": _value("integer", "Cells that have rows."),

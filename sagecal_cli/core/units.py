@@ -63,6 +63,8 @@ def format_bytes(count: float) -> str:
     return f"{count / 1e3:.0f} kB"
 
 
+_SLOTS = _extent(_SECONDS, "s", "give a number of time slots (30), a time (90s, 5min, 1h) or auto.")
 DURATION = _extent(_SECONDS, "s", "give a number of time slots (30) or a time (90s, 5min, 1h).")
+INTERVAL = Kind("X", lambda value: "auto" if str(value).lower() == "auto" else _SLOTS.parse(value))
 BANDWIDTH = _extent(_HERTZ, "Hz", "give a number of channels (8) or a bandwidth (195kHz, 2MHz).")
 MEMORY = Kind("SIZE", _bytes)

@@ -135,7 +135,7 @@ def _ensemble(job: Job, paths: Sequence[Path]) -> "Ensemble | None":
 def _check_data(settings: CalibrateSettings, outlines: Sequence[Outline]) -> None:
     """Refuse a job with nothing to fit. One empty sub-band among others is only a warning."""
     if not any(outline.has_data for outline in outlines):
-        cut = settings.cells.uv_min is not None or settings.cells.uv_max is not None
+        cut = settings.cells.has_uv_cut
         raise InputError(
             f"{listing([str(outline.path) for outline in outlines], 3)}: nothing to fit in column "
             f"{settings.data.data_column}. Its cross-correlations are all flagged, without weight"
@@ -179,6 +179,8 @@ def _run(
             listener(event)
         elif event.done > done[event.task]:  # A lost worker's cells are counted once.
             done[event.task] = event.done
+            if job.settings.cells.is_auto:
+                totals[event.task] = event.total
             listener(Progress("Cells", sum(done.values()), sum(totals.values())))
 
     listener(Progress("Cells", 0, sum(totals.values())))

@@ -27,7 +27,9 @@ from sagecal_cli.core.settings.protection import ProtectionSettings
 from sagecal_cli.core.settings.resources import ClusterSettings, ResourceSettings
 from sagecal_cli.core.settings.sky import SkySettings
 from sagecal_cli.core.settings.solver import SolverSettings
-from sagecal_cli.core.units import BANDWIDTH, DURATION, Extent
+from sagecal_cli.core.units import BANDWIDTH, INTERVAL, Extent
+
+_READ = ("WEIGHT", "WEIGHT_SPECTRUM", "FLAG")
 
 
 def _initial(value: Any) -> float | Path:
@@ -53,10 +55,11 @@ class CellSettings:
 
     GROUP: ClassVar[str] = "Cells"
 
-    interval: Extent = option(
-        DURATION,
+    interval: Extent | str = option(
+        INTERVAL,
         Extent(300, "s"),
-        "The length of a cell: 30 time slots, or a time such as 90s. Default: 5min.",
+        "The length of a cell: 30 time slots, or a time such as 90s. auto chooses one for each "
+        "direction from the data. Default: 5min.",
     )
     channels: Extent | None = option(
         BANDWIDTH,
@@ -74,10 +77,24 @@ class CellSettings:
     )
 
     @property
+    def fixed_interval(self) -> Extent | None:
+        return self.interval if isinstance(self.interval, Extent) else None
+
+    @property
+    def is_auto(self) -> bool:
+        return self.fixed_interval is None
+
+    @property
+    def has_uv_cut(self) -> bool:
+        return self.uv_min is not None or self.uv_max is not None
+
+    @property
     def uv_range(self) -> tuple[float, float]:
         return self.uv_min or 0.0, math.inf if self.uv_max is None else self.uv_max
 
     def __post_init__(self) -> None:
+        if self.is_auto and self.subintervals:
+            raise InputError("--interval auto chooses the subintervals. Leave out --subintervals.")
         least, most = self.uv_range
         if least >= most:
             raise InputError(f"--uv-max {most:g} leaves no baseline. Give more than {least:g}.")
@@ -125,6 +142,12 @@ class OutputSettings:
     keep: tuple[str, ...] = option(
         NAME, (), "Solve for this direction, but do not subtract it.", repeatable=True
     )
+    flag_outliers: bool = option(
+        SWITCH, False, "Add the outliers that --noise finds to the FLAG column."
+    )
+    weight_column: str | None = option(
+        COLUMN, None, "Write the weights, as --noise has changed them, to this new column."
+    )
     solutions: Path | None = option(
         OUTPUT_FILE,
         None,
@@ -149,14 +172,31 @@ class OutputSettings:
         return _column(self.corrected_column, "CORRECTED_DATA", self.residual_column)
 
     @property
+    def marks_outliers(self) -> bool:
+        return self.flag_outliers or self.weight_column is not None
+
+    @property
+    def weight_columns(self) -> list[str]:
+        return [self.weight_column] if self.weight_column else []
+
+    @property
     def columns(self) -> list[str]:
-        return [name for name in (self.residual, self.corrected) if name]
+        """Every column that is written."""
+        names = self.residual, self.corrected, self.weight_column
+        return [name for name in names if name] + ["FLAG"] * self.flag_outliers
 
     def __post_init__(self) -> None:
         if self.residual and self.residual == self.corrected:
             raise InputError(
                 f"--residual-column and --corrected-column are both {self.residual}.\n"
                 "Give one of them another name, or none."
+            )
+        if "FLAG" in (self.residual, self.corrected):
+            raise InputError("FLAG is a standard column, and holds no visibilities. Name another.")
+        if self.weight_column and self.weight_column in (self.residual, self.corrected, *_READ):
+            raise InputError(
+                f"--weight-column {self.weight_column}: the job reads that column, or writes "
+                "something else there.\nGive a new name, such as ROBUST_WEIGHT."
             )
 
 
@@ -173,3 +213,25 @@ class CalibrateSettings:
     correction: CorrectionSettings = section(CorrectionSettings)
     resources: ResourceSettings = section(ResourceSettings)
     cluster: ClusterSettings = section(ClusterSettings)
+
+    def __post_init__(self) -> None:
+        if self.output.marks_outliers and self.solver.noise == "gaussian":
+            flag = "--flag-outliers" if self.output.flag_outliers else "--weight-column"
+            raise InputError(f"{flag} needs --noise auto or student.")
+        if self.protection.consensus and self.cells.is_auto:
+            raise InputError(
+                "--consensus needs the same intervals in every sub-band. Find them with "
+                "--interval auto on one, and give them with --interval and --subintervals."
+            )
+        if self.protection.is_asked and self.solver.stop == "held-out":
+            raise InputError(
+                "--consensus, --cross-fit and --measure-suppression need fits that have "
+                "converged. Leave out --stop held-out."
+            )
+        inputs = {self.data.data_column, *self.model.model_column, "FLAG"}
+        if self.cells.is_auto and (changed := sorted(inputs & set(self.output.columns))):
+            raise InputError(
+                f"--interval auto cannot change column {changed[0]} in place: after an "
+                "interruption it could not make the same choice again.\nRun it without that "
+                "first, and then give its choice with --interval and --subintervals."
+            )

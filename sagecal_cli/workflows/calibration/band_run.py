@@ -7,15 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sagecal_cli.core.cell import Cell, SolveResult
-from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.plan import Piece, Tile
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.kernels import runtime
-from sagecal_cli.predict.lookup import gains_at
 from sagecal_cli.solvers.solve import Start
 from sagecal_cli.workflows.calibration.columns import output_columns
 from sagecal_cli.workflows.calibration.job import Job
+from sagecal_cli.workflows.calibration.outliers import outlier_columns
 from sagecal_cli.workflows.calibration.pieces import TABLE_LOCK, TilePieces
 from sagecal_cli.workflows.calibration.plan import Band
 from sagecal_cli.workflows.calibration.records import SolvedTile
@@ -95,23 +94,15 @@ class BandRun:
             pieces.release(piece)
         return total
 
-    def start(self, interval: int, block: int, previous: np.ndarray | None) -> Start:
-        initial, grid = self.band.initial, self.band.grid
-        if isinstance(initial, Gains):
-            return Start(gains_at(initial, grid.time_s[interval], grid.freq_hz[block]), previous)
-        return Start(initial, previous)
-
     def pieces(self, tile: Tile) -> TilePieces:
-        held = self.band.memory.pieces_held(self.budget_bytes)
-        # Unless a whole tile fits, one place is for the piece that is passing through.
-        kept = held if held >= self.band.memory.pieces_per_tile else held - 1
+        kept = self.band.memory.pieces_kept(self.budget_bytes)
         return TilePieces(self.job, self.ms, self.band, tile, kept)
 
     def _solve(self, pieces: TilePieces, last_good: dict[int, np.ndarray]) -> SolvedTile:
         cells = {}
         for block in pieces.tile.blocks:
             previous = last_good.get(block, last_good.get(block - 1))
-            start = self.start(pieces.tile.interval, block, previous)
+            start = self.band.start(pieces.tile.interval, block, previous)
             with self.stopwatch.stage("solve"):
                 cells[block] = self._solve_cell(pieces.cell(block, self.stopwatch), start)
             _note_if_good(last_good, block, cells[block])
@@ -127,6 +118,7 @@ class BandRun:
         folds = self.protection.folds if self.protection else None
         with self.stopwatch.stage("subtract"):
             columns, uncorrected = output_columns(self.job, self.band, predicted, solved, folds)
+            columns |= outlier_columns(self.job, pieces, predicted, solved.cells)
         with TABLE_LOCK, self.stopwatch.stage("write"):
             self.ledger.write(predicted.loaded, columns, note={"uncorrected": uncorrected})
 

@@ -97,7 +97,9 @@ def gather_ensemble(job: Job, paths: Sequence[Path]) -> Ensemble:
         ends_s = np.array([observation.slot_time_s[[0, -1]] for _, observation in own])
         fields.append(Field(field.centre_rad, float(ends_s.min()), float(ends_s.max())))
         cells = job.settings.cells
-        grids = [make_grid(fields[-1].on_clock(o), cells.interval, cells.channels) for _, o in own]
+        grids = [
+            make_grid(fields[-1].on_clock(o), cells.fixed_interval, cells.channels) for _, o in own
+        ]
         _check_field(job, own, grids)
         digest.update(np.sort(np.concatenate([*ends_s, *(g.freq_hz for g in grids)])).tobytes())
     return Ensemble(tuple(fields), tuple(stations), _penalties(job), digest.hexdigest()[:32])

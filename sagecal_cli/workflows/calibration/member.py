@@ -142,7 +142,7 @@ class Member:
         run = self._opened.runs[index]
         pieces = self._pieces[tile.key] = run.pieces(tile)
         for block in tile.blocks:
-            cell, start = pieces.cell(block, run.stopwatch), run.start(tile.interval, block, None)
+            cell, start = pieces.cell(block, run.stopwatch), run.band.start(tile.interval, block)
             with run.stopwatch.stage("solve"):
                 self._cells[index, block] = self._fitted(run, cell, start, block)
         self._release(tile)

@@ -16,6 +16,7 @@ from sagecal_cli.core.version import VERSION
 from sagecal_cli.executors.base import Site
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.workflows.calibration.auto_interval import with_chosen_intervals
 from sagecal_cli.workflows.calibration.band_run import BandRun, FinishedTile
 from sagecal_cli.workflows.calibration.diagnosis import outcome_warnings, planning_warnings
 from sagecal_cli.workflows.calibration.faint_sky import expected_loss
@@ -49,7 +50,8 @@ def outline_ms(site: Site, job: Job, path: Path, ensemble: "Ensemble | None") ->
     columns, listener, budget_bytes = job.settings.output.columns, site.listener, site.memory_bytes
     with MeasurementSet(path, writable=bool(columns)) as ms:
         bands = _plan(site, job, ms, ensemble)
-        ms.check_outputs(columns)
+        weights = job.settings.output.weight_columns
+        ms.check_outputs(columns, weights)
         Ledger.check(ms, **_ledger_arguments(job, bands, ensemble))
         outlines = []
         for band, solutions in zip(bands, solution_paths(job, bands), strict=True):
@@ -58,12 +60,19 @@ def outline_ms(site: Site, job: Job, path: Path, ensemble: "Ensemble | None") ->
             outlines.append(_outline_band(job, band, solutions, budget_bytes))
         gain_bytes = sum(band.gain_count for band in bands) * _FILE_BYTES_PER_GAIN
         return Outline(
-            path, outlines, ms.output_bytes(columns) + gain_bytes, _has_data(job, ms, bands)
+            path,
+            outlines,
+            ms.output_bytes(columns, weights) + gain_bytes,
+            _has_data(job, ms, bands),
         )
 
 
-def _plan(site: Site, job: Job, ms: MeasurementSet, ensemble: "Ensemble | None") -> list[Band]:
+def _plan(
+    site: Site, job: Job, ms: MeasurementSet, ensemble: "Ensemble | None", final: bool = False
+) -> list[Band]:
     bands = (ensemble.plan_bands if ensemble else plan_bands)(job, ms, site.listener)
+    if final and job.settings.cells.is_auto:
+        bands = with_chosen_intervals(job, ms, bands, site.memory_bytes, site.listener)
     if job.settings.protection.is_asked:
         # Imported here and below, since most jobs have no use for it and start-up time counts.
         from sagecal_cli.workflows.calibration.protection import with_memory
@@ -130,7 +139,8 @@ class MsRun:
                 command = ["sagecal-cli", "calibrate", str(self.ms.path), *flags_of(job.settings)]
                 self.ms.add_history(shlex.join(command), f"sagecal-cli {VERSION}")
             self.ledger.finish(keep_log=True)
-        summaries = [tally.summary() | {"resumed": self.ledger.resumed} for tally in tallies]
+        resumed = {"resumed": self.ledger.resumed}
+        summaries = [tally.summary() | _cells_of(tally.band) | resumed for tally in tallies]
         losses = []
         for band, summary in zip(bands, summaries, strict=True):
             losses.append(expected_loss(job, band, summary))
@@ -147,7 +157,7 @@ def open_ms(site: Site, job: Job, path: Path, ensemble: "Ensemble | None") -> It
     stopwatch = Stopwatch()
     with MeasurementSet(path, writable=bool(job.settings.output.columns)) as ms:
         with stopwatch.stage("plan"):
-            bands = _plan(site, job, ms, ensemble)
+            bands = _plan(site, job, ms, ensemble, final=True)
             protections = [_protection(job, band, ensemble) for band in bands]
         arguments = _ledger_arguments(job, bands, ensemble)
         with Ledger(ms, listener=site.listener, **arguments) as ledger:
@@ -184,17 +194,20 @@ def _tell(finished: FinishedTile, listener: Listener) -> None:
 
 
 def _ledger_arguments(job: Job, bands: list[Band], ensemble: "Ensemble | None") -> dict[str, Any]:
-    others = {"sub_bands": ensemble.digest} if ensemble else {}
+    others: dict[str, Any] = {"sub_bands": ensemble.digest} if ensemble else {}
+    if job.settings.cells.is_auto:
+        others["chosen"] = [bands[0].grid.slots_per_interval, *bands[0].subintervals]
     return {
         "fingerprint": job.fingerprint(bands[0].initial) | others,
         "input_columns": job.input_columns,
         "output_columns": job.settings.output.columns,
+        "weight_columns": job.settings.output.weight_columns,
         "redo": job.settings.output.redo,
     }
 
 
 def _outline_band(job: Job, band: Band, solutions: Path, budget_bytes: int) -> dict[str, Any]:
-    observation, grid = band.observation, band.grid
+    observation = band.observation
     corrected = job.model.names[job.corrected_direction(observation)]
     return {
         "ms": str(band.ms_path),
@@ -206,9 +219,16 @@ def _outline_band(job: Job, band: Band, solutions: Path, budget_bytes: int) -> d
         "direction_count": len(job.model.names),
         "row_count": int(observation.row_count),
         "channel_count": len(observation.freq_hz),
+        **_cells_of(band),
+        "memory_bytes": int(band.memory.peak_bytes(budget_bytes)),
+    }
+
+
+def _cells_of(band: Band) -> dict[str, Any]:
+    grid = band.grid
+    return {
         "interval_slots": int(grid.slots_per_interval),
         "interval_s": float(grid.slots_per_interval * grid.slot_s),
         "block_count": len(grid.freq_hz),
         "cell_count": band.cell_count,
-        "memory_bytes": int(band.memory.peak_bytes(budget_bytes)),
     }

@@ -62,6 +62,12 @@ class TilePieces:
                 self.get(piece, stopwatch)
         return stopwatch.seconds
 
+    def uncut_weight(self, piece: Piece) -> np.ndarray:
+        """Return a piece's weights as they would be without the uv range."""
+        with TABLE_LOCK:
+            column = self._job.settings.data.data_column
+            return self._ms.read(piece, column, self._job.model.columns).chunk.weight
+
     def release(self, piece: Piece) -> None:
         self._kept.pop(piece.key, None)
 
@@ -72,7 +78,7 @@ class TilePieces:
         def samples() -> Iterator[Samples]:
             with stopwatch.stage("sums"):
                 for piece in self.tile.pieces:
-                    yield from self._samples(self.get(piece, stopwatch), block)
+                    yield from self.samples(self.get(piece, stopwatch), block)
 
         return Cell(
             samples=samples,
@@ -83,7 +89,8 @@ class TilePieces:
             frozen=self._job.frozen,
         )
 
-    def _samples(self, predicted: Predicted, block: int) -> Iterator[Samples]:
+    def samples(self, predicted: Predicted, block: int) -> Iterator[Samples]:
+        """Yield the part of a piece that lies in a block of channels, if any does."""
         chunk, grid = predicted.loaded.chunk, self._band.grid
         start, stop = np.searchsorted(grid.block_of(chunk.sampling.freq_hz), [block, block + 1])
         if stop > start:

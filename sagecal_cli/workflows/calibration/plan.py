@@ -1,23 +1,26 @@
 """How one Measurement Set will be worked through. Planning reads no visibility."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from sagecal_cli.core.chunk import Terms
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import Grid, Tile, make_grid
-from sagecal_cli.core.units import format_bytes
+from sagecal_cli.core.units import Extent, format_bytes
 from sagecal_cli.io.ms.lofar import open_beam
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.solutions.files import read_solutions
-from sagecal_cli.predict.lookup import match_gains
+from sagecal_cli.predict.lookup import gains_at, match_gains
 from sagecal_cli.predict.predictor import Predictor
-from sagecal_cli.solvers.solve import Solver
+from sagecal_cli.solvers.intervals import LEAST_STATIONS, SearchLimits
+from sagecal_cli.solvers.solve import Solver, Start
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.resources import BASE_MEMORY_BYTES
 
@@ -31,6 +34,8 @@ _ROW_BYTES = 120
 # The gains of a whole observation are held once, and copied as they are merged and saved.
 _GAIN_BYTES = 4 * 64
 _CELL_RECORD_BYTES = 2000
+# Until the intervals are chosen, the gains are counted as one for each slot, up to this.
+_MOST_UNKNOWN_GAIN_BYTES = 1_000_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +54,11 @@ class Memory:
         """Return how many pieces to hold: at most those of this tile and of the next."""
         room = (budget_bytes - self.fixed_bytes) // self.piece_bytes
         return min(room, 2 * self.pieces_per_tile)
+
+    def pieces_kept(self, budget_bytes: int) -> int:
+        """Unless a whole tile fits, one place is for the piece that is passing through."""
+        held = self.pieces_held(budget_bytes)
+        return held if held >= self.pieces_per_tile else held - 1
 
     def peak_bytes(self, budget_bytes: int) -> int:
         return self.fixed_bytes + self.pieces_held(budget_bytes) * self.piece_bytes
@@ -86,6 +96,12 @@ class Band:
         observation = self.observation
         return f"{self.ms_path}, field {observation.field_id}, window {observation.spw_id}"
 
+    def start(self, interval: int, block: int, previous: np.ndarray | None = None) -> Start:
+        initial, grid = self.initial, self.grid
+        if isinstance(initial, Gains):
+            return Start(gains_at(initial, grid.time_s[interval], grid.freq_hz[block]), previous)
+        return Start(initial, previous)
+
 
 def plan_bands(job: Job, ms: MeasurementSet, listener: Listener) -> list[Band]:
     """Plan each field and window, and raise InputError for whatever stands in the way."""
@@ -108,36 +124,85 @@ def check_memory(job: Job, band: Band, budget_bytes: int) -> None:
 
 
 def _plan_band(job: Job, ms: MeasurementSet, observation: Observation, listener: Listener) -> Band:
-    settings = job.settings
-    grid = make_grid(observation, settings.cells.interval, settings.cells.channels)
+    """With ``--interval auto`` the plan is provisional, and has a single interval."""
+    settings, cells = job.settings, job.settings.cells
+    grid = make_grid(observation, cells.fixed_interval, cells.channels)
     beam = open_beam(ms.path, observation, settings.model.beam, settings.data.data_column)
     predictor = Predictor(job.model.sky, observation, settings.model, beam=beam, listener=listener)
     solver = Solver(settings.solver, predictor.terms, job.model.names)
-    held_bytes = (
-        _VIS_BYTES * len(job.input_columns) + _WEIGHT_BYTES + _TERM_BYTES * len(predictor.terms)
-    )
-    tiles = ms.tiles(observation, grid, held_bytes + _TRANSIT_BYTES)
-    # A direction cannot be solved more often than there are time slots.
-    subintervals = tuple(min(count, grid.slots_per_interval) for count in job.subintervals)
-    cell_count = sum(len(tile.blocks) for tile in tiles)
-    part_count, station_count = math.lcm(*subintervals), len(observation.stations)
-    samples_per_baseline = grid.slots_per_interval * int(
-        np.bincount(grid.block_of(observation.freq_hz)).max()
-    )
-    shapes = {(piece.row_count, piece.chan_count) for tile in tiles for piece in tile.pieces}
-    memory = Memory(
-        fixed_bytes=BASE_MEMORY_BYTES
-        + solver.memory_bytes(station_count, part_count, samples_per_baseline)
-        + max(
-            predictor.memory_bytes(*shape) + _TRANSIT_BYTES * math.prod(shape) for shape in shapes
-        )
-        + cell_count * part_count * station_count * len(subintervals) * _GAIN_BYTES
-        + cell_count * _CELL_RECORD_BYTES,
-        piece_bytes=max(rows * (_ROW_BYTES + chans * held_bytes) for rows, chans in shapes),
-        pieces_per_tile=max(len(tile.pieces) for tile in tiles),
-    )
     initial = _initial(job, ms.path, observation, grid)
-    return Band(ms.path, observation, grid, tiles, predictor, solver, subintervals, initial, memory)
+    blank = Band(ms.path, observation, grid, [], predictor, solver, (), initial, Memory(0, 0, 0))
+    if not cells.is_auto:
+        return _on_grid(job, ms, blank, grid, job.subintervals)
+    if len(observation.stations) < LEAST_STATIONS:
+        raise InputError(
+            f"{blank.label}: --interval auto holds out baselines, and needs {LEAST_STATIONS} "
+            f"stations where there are {len(observation.stations)}.\nGive --interval a length."
+        )
+    band = _on_grid(job, ms, blank, grid, (1,) * len(job.subintervals))
+    gain_bytes = band.gain_count * grid.slots_per_interval * _GAIN_BYTES
+    return _with_search(band, min(gain_bytes, _MOST_UNKNOWN_GAIN_BYTES))
+
+
+def with_intervals(
+    job: Job,
+    ms: MeasurementSet,
+    band: Band,
+    slots: int,
+    subintervals: tuple[int, ...],
+    *,
+    searching: bool = False,
+) -> Band:
+    """Plan a band anew. ``searching`` leaves room for the search for intervals."""
+    grid = make_grid(band.observation, Extent(slots), job.settings.cells.channels)
+    band = _on_grid(job, ms, band, grid, subintervals)
+    return _with_search(band, 0) if searching else band
+
+
+def _with_search(band: Band, more_bytes: int) -> Band:
+    limits = SearchLimits.of(band.predictor.terms, len(band.observation.stations))
+    more_bytes += limits.memory_bytes(len(band.observation.slot_time_s))
+    memory = dataclasses.replace(band.memory, fixed_bytes=band.memory.fixed_bytes + more_bytes)
+    return dataclasses.replace(band, memory=memory)
+
+
+def _on_grid(
+    job: Job, ms: MeasurementSet, band: Band, grid: Grid, subintervals: tuple[int, ...]
+) -> Band:
+    tiles = ms.tiles(
+        band.observation, grid, _held_bytes(job, band.predictor.terms) + _TRANSIT_BYTES
+    )
+    # A direction cannot be solved more often than there are time slots.
+    subintervals = tuple(min(count, grid.slots_per_interval) for count in subintervals)
+    band = dataclasses.replace(band, grid=grid, tiles=tiles, subintervals=subintervals)
+    return dataclasses.replace(band, memory=_memory(job, band))
+
+
+def _held_bytes(job: Job, terms: Terms) -> int:
+    return _VIS_BYTES * len(job.input_columns) + _WEIGHT_BYTES + _TERM_BYTES * len(terms)
+
+
+def _memory(job: Job, band: Band) -> Memory:
+    observation, grid, predictor = band.observation, band.grid, band.predictor
+    block_channels = int(np.bincount(grid.block_of(observation.freq_hz)).max())
+    solver_bytes = band.solver.memory_bytes(
+        len(observation.stations),
+        band.part_count,
+        grid.slots_per_interval * block_channels,
+        subintervals=band.subintervals,
+    )
+    shapes = {(piece.row_count, piece.chan_count) for tile in band.tiles for piece in tile.pieces}
+    held_bytes = _held_bytes(job, predictor.terms)
+    transit_bytes = _TRANSIT_BYTES + 3 * _WEIGHT_BYTES * job.settings.output.marks_outliers
+    return Memory(
+        fixed_bytes=BASE_MEMORY_BYTES
+        + solver_bytes
+        + max(predictor.memory_bytes(*shape) + transit_bytes * math.prod(shape) for shape in shapes)
+        + band.gain_count * _GAIN_BYTES
+        + band.cell_count * _CELL_RECORD_BYTES,
+        piece_bytes=max(rows * (_ROW_BYTES + chans * held_bytes) for rows, chans in shapes),
+        pieces_per_tile=max(len(tile.pieces) for tile in band.tiles),
+    )
 
 
 def _initial(job: Job, ms_path: Path, observation: Observation, grid: Grid) -> Gains | float | None:

@@ -8,6 +8,7 @@ import numpy as np
 from sagecal_cli.core.cell import UV_EDGES, SolveResult, Status
 from sagecal_cli.workflows.calibration.band_run import FinishedTile
 from sagecal_cli.workflows.calibration.job import Job
+from sagecal_cli.workflows.calibration.outliers import noise_summary
 from sagecal_cli.workflows.calibration.plan import Band
 
 # A station whose residual power is this many times the median station's is named as noisy.
@@ -83,6 +84,7 @@ class Tally:
             "dropped": [self.job.model.names[k] for k in np.flatnonzero(result.dropped)],
             "convergence": [[int(n), json_number(history[n - 1])] for n in points],
             **_consensus(result),
+            **noise_summary(result),
         }
 
     def _suppression(self) -> dict[str, Any]:
