@@ -32,12 +32,15 @@ def plan_table(summary: dict[str, Any]) -> str:
 def closing_table(summary: dict[str, Any]) -> str:
     """Return whether the job worked, with the figures to judge it by."""
     bands = summary["observations"]
-    rows = [["Data", "Cells", "Sweeps", "Residual/data", "Gains"]]
+    rows = [["Data", "Cells", "Sweeps", "Residual/data", "Residual/noise", "Gains"]]
     for band in bands:
         counts = ", ".join(f"{n} {status}" for status, n in band["status_counts"].items() if n)
         sweeps = sorted(cell["sweeps"] for cell in band["cells"] if cell["status"] != "empty")
+        noise = f"{band['residual_over_noise']:.2f}" if band["residual_over_noise"] else "-"
         span = f"{sweeps[0]} to {sweeps[-1]}" if sweeps else "-"
-        rows.append([_name(band, summary), counts, span, _rms_ratio(band), band["solutions"]])
+        rows.append(
+            [_name(band, summary), counts, span, _rms_ratio(band), noise, band["solutions"]]
+        )
     if any("suppression" in band for band in bands):
         rows[0].insert(-1, "Faint flux lost")
         for row, band in zip(rows[1:], bands, strict=True):
@@ -165,6 +168,7 @@ def _facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
         ("Reweighted", _outliers(summary)),
         ("Consensus", _consensus(summary)),
         ("Dead stations", stations("dead_stations")),
+        ("Not in the data", stations("absent_stations")),
         ("Noisy stations", stations("noisy_stations")),
         ("Skipped samples", samples("non_finite_samples", "not finite")),
         ("Not corrected", samples("uncorrected_samples", "samples, which are NaN")),

@@ -140,8 +140,15 @@ _OBSERVATION = _record(
         "cost_before": _value("number?", "Sum over the cells."),
         "cost_after": _value("number?", "Sum over the cells."),
         "non_finite_samples": _value("integer", "Unflagged, but skipped as NaN or infinite."),
-        "uncorrected_samples": _value("integer", "Samples that are NaN for want of valid gains."),
-        "dead_stations": _list("string", "Stations with no usable data."),
+        "uncorrected_samples": _value(
+            "integer", "Samples, flagged or not, that are NaN for want of gains."
+        ),
+        "dead_stations": _list("string", "Stations that have rows, but no usable data."),
+        "absent_stations": _list("string", "Stations that have no cross-correlation rows."),
+        "residual_over_noise": _value(
+            "number?",
+            "The residual's rms over the noise between neighbouring samples, in some of the cells. Null if a direction is kept, or the samples are too few.",
+        ),
         "noisy_stations": _list("string", "Stations whose residual_ratio is above 3."),
         "stations": _list(_STATION, "Each station."),
         "directions": _list(_DIRECTION, "Each direction."),

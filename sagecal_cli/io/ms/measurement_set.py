@@ -241,6 +241,18 @@ class MeasurementSet:
             )
         return loaded
 
+    def without_rows(self, stations: np.ndarray, pieces: Iterable[Piece]) -> np.ndarray:
+        """Return which of the stations in a mask have no cross-correlation in any of the pieces."""
+        absent = stations.copy()
+        for piece in pieces:
+            if not absent.any():
+                break
+            ends = np.array(
+                [self.fetch(name, self.region(piece)) for name in ("ANTENNA1", "ANTENNA2")]
+            )
+            absent[ends[:, ends[0] != ends[1]]] = False
+        return absent
+
     def region(self, piece: Piece) -> Region:
         """Return where a piece is stored."""
         description = self.subtables.description(piece.description_id)

@@ -2,7 +2,7 @@
 
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -31,7 +31,7 @@ _LEAST_BYTES_TO_READ_AHEAD = 4_000_000
 class FinishedTile:
     tile: Tile
     solved: SolvedTile
-    uncorrected: int
+    notes: list[dict[str, Any]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,16 +83,16 @@ class BandRun:
                     loading = following, start(following.preload)
                 yield current
 
-    def write(self, pieces: TilePieces, solved: SolvedTile) -> int:
-        """Write the tile's columns, and return how many samples could not be corrected."""
-        total = 0
+    def write(self, pieces: TilePieces, solved: SolvedTile) -> list[dict[str, Any]]:
+        """Write the tile's columns, and return the note on each piece."""
+        notes = []
         for piece in pieces.tile.pieces:
             if self.job.settings.output.columns:
                 if not self.ledger.is_written(piece):
                     self._write_piece(pieces, piece, solved)
-                total += (self.ledger.note_of(piece) or {})["uncorrected"]
+                notes.append(self.ledger.note_of(piece) or {})
             pieces.release(piece)
-        return total
+        return notes
 
     def pieces(self, tile: Tile) -> TilePieces:
         kept = self.band.memory.pieces_kept(self.budget_bytes)
@@ -117,10 +117,10 @@ class BandRun:
         predicted = pieces.get(piece, self.stopwatch)
         folds = self.protection.folds if self.protection else None
         with self.stopwatch.stage("subtract"):
-            columns, uncorrected = output_columns(self.job, self.band, predicted, solved, folds)
+            columns, note = output_columns(self.job, self.band, predicted, solved, folds)
             columns |= outlier_columns(self.job, pieces, predicted, solved.cells)
         with TABLE_LOCK, self.stopwatch.stage("write"):
-            self.ledger.write(predicted.loaded, columns, note={"uncorrected": uncorrected})
+            self.ledger.write(predicted.loaded, columns, note=note)
 
 
 def _note_if_good(last_good: dict[int, np.ndarray], block: int, result: SolveResult) -> None:

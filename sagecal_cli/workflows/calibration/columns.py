@@ -1,5 +1,7 @@
 """The output columns of one piece, from its data, coherencies and gains."""
 
+from typing import Any
+
 import numpy as np
 
 from sagecal_cli.core.cell import part_of
@@ -11,12 +13,13 @@ from sagecal_cli.workflows.calibration.pieces import Predicted
 from sagecal_cli.workflows.calibration.plan import Band
 from sagecal_cli.workflows.calibration.records import SolvedTile
 from sagecal_cli.workflows.correction import correct
+from sagecal_cli.workflows.noise_level import power_over_noise
 
 
 def output_columns(
     job: Job, band: Band, piece: Predicted, solved: SolvedTile, folds: np.ndarray | None = None
-) -> tuple[dict[str, np.ndarray], int]:
-    """Return the columns by name, and the number of samples that could not be corrected.
+) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """Return the columns by name, and a note on them for the summary.
 
     With ``folds`` (ant, ant), each baseline gets the gains that were fitted without its set.
     """
@@ -26,8 +29,13 @@ def output_columns(
     factor = -np.array(job.subtracted, float)
     residual = add_model(chunk.vis, *model, factor)
     columns = {output.residual: residual} if output.residual else {}
+    note: dict[str, Any] = {"uncorrected": 0}
+    # Intervals 0, 1, 2, 4, 8 and so on stand for the rest, so that small cells do not pay for it.
+    interval = int(band.grid.interval_of(chunk.sampling.time_s[:1])[0])
+    if all(job.subtracted) and interval.bit_count() <= 1:
+        note["power_over_noise"] = power_over_noise(chunk, residual)
     if not output.corrected:
-        return columns, 0
+        return columns, note
     direction = job.corrected_direction(band.observation)
     undone = (chunk.sampling, gains, direction, job.settings.correction)
     if output.correct_residual or not job.subtracted[direction]:
@@ -35,7 +43,7 @@ def output_columns(
     else:
         corrected = add_model(residual, *model, np.eye(1, len(factor), direction)[0])
         corrected, uncorrected = correct(corrected, *undone, corrected)
-    return columns | {output.corrected: corrected}, uncorrected
+    return columns | {output.corrected: corrected}, note | {"uncorrected": uncorrected}
 
 
 def _chunk_gains(

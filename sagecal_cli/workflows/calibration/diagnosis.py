@@ -20,6 +20,10 @@ _LEAST_SAMPLES_PER_UNKNOWN = 3.0
 LEAST_SIGNIFICANCE = 2.5
 # A sky that lies far from the phase centre must account for this share of the data's power.
 _LEAST_SHARE_IF_FAR = 0.5
+# Free gains fit most of a wrong sky too. What gives it away is a residual well above the noise
+# that holds this share of the signal.
+MUCH_UNEXPLAINED = 0.1
+_WELL_ABOVE_NOISE = 1.2
 
 
 def planning_warnings(job: Job, band: Band) -> Iterator[str]:
@@ -83,6 +87,22 @@ def _cell_warnings(summary: dict[str, Any]) -> Iterator[str]:
         )
 
 
+def _is_snapshot(band: Band) -> bool:
+    """With one sample per baseline, gains can put a source anywhere, and no fit tells of it."""
+    return band.grid.slots_per_interval == 1 and len(band.observation.freq_hz) == 1
+
+
+def _unexplained(summary: dict[str, Any]) -> float:
+    """Return the share of the power above the noise that is still in the residual."""
+    ratio, before, after = (
+        summary[k] for k in ("residual_over_noise", "cost_before", "cost_after")
+    )
+    if not ratio or ratio < _WELL_ABOVE_NOISE or not before or summary["status_counts"]["failed"]:
+        return 0.0
+    noise = after / ratio**2
+    return min((after - noise) / (before - noise), 1.0) if before > noise else 0.0
+
+
 def _sky_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[str]:
     directions = summary["directions"]
     measured = [d for d in directions if d["significance"] is not None and not d["frozen"]]
@@ -99,10 +119,16 @@ def _sky_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[str
         yield f"{mismatch}: every direction is below the horizon or was dropped. {advice}"
     elif faint and len(faint) == len(measured):
         yield f"{mismatch}: no direction fits better than noise would. {advice}"
-    elif nearest_deg > _FAR_DEG and share < _LEAST_SHARE_IF_FAR:
+    elif nearest_deg > _FAR_DEG and share < _LEAST_SHARE_IF_FAR and not _is_snapshot(band):
         yield (
             f"The sky may not match the data: its nearest direction is {nearest_deg:.0f}° from the "
             f"phase centre, and it accounts for {share:.0%} of the power. {advice}"
+        )
+    elif (left := _unexplained(summary)) >= MUCH_UNEXPLAINED:
+        yield (
+            f"The residual is {summary['residual_over_noise']:.1f} times the noise, and holds "
+            f"{left:.0%} of the signal's power: the sky may not match the data, or be only part of "
+            f"it, or the gains may change within a cell. {advice}"
         )
     elif faint:
         yield (

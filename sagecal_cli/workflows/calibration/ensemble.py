@@ -18,7 +18,7 @@ from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.sky.coordinates import separation_rad
 from sagecal_cli.sky.directions import find_direction
 from sagecal_cli.workflows.calibration.job import Job
-from sagecal_cli.workflows.calibration.plan import Band, _plan_band
+from sagecal_cli.workflows.calibration.plan import Band, plan_band
 
 _SAME_FIELD_RAD = np.radians(1 / 60)
 
@@ -75,7 +75,7 @@ class Ensemble:
         bands = []
         for observation in ms.observations(job.settings.data):
             spanning = self.fields[self.field_of(observation)].on_clock(observation)
-            band = _plan_band(job, ms, spanning, listener)
+            band = plan_band(job, ms, spanning, listener)
             bands.append(dataclasses.replace(band, observation=observation))
         return bands
 

@@ -140,7 +140,7 @@ class MsRun:
                 self.ms.add_history(shlex.join(command), f"sagecal-cli {VERSION}")
             self.ledger.finish(keep_log=True)
         resumed = {"resumed": self.ledger.resumed}
-        summaries = [tally.summary() | _cells_of(tally.band) | resumed for tally in tallies]
+        summaries = [tally.summary(self.ms) | _cells_of(tally.band) | resumed for tally in tallies]
         losses = []
         for band, summary in zip(bands, summaries, strict=True):
             losses.append(expected_loss(job, band, summary))

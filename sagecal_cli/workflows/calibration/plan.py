@@ -9,15 +9,15 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Terms
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener
+from sagecal_cli.core.events import Listener, Notice
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import Grid, Tile, make_grid
 from sagecal_cli.core.units import Extent, format_bytes
 from sagecal_cli.io.ms.lofar import open_beam
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.solutions.files import read_solutions
-from sagecal_cli.predict.lookup import gains_at, match_gains
+from sagecal_cli.io.solutions.files import path_to_read, read_solutions
+from sagecal_cli.predict.lookup import gains_at, match_gains, uncovered
 from sagecal_cli.predict.predictor import Predictor
 from sagecal_cli.solvers.intervals import LEAST_STATIONS, SearchLimits
 from sagecal_cli.solvers.solve import Solver, Start
@@ -34,6 +34,8 @@ _ROW_BYTES = 120
 # The gains of a whole observation are held once, and copied as they are merged and saved.
 _GAIN_BYTES = 4 * 64
 _CELL_RECORD_BYTES = 2000
+# Amounts are shown to three digits, and the one that a refusal shows must be enough.
+_ROUND_UP = 1.005
 # Until the intervals are chosen, the gains are counted as one for each slot, up to this.
 _MOST_UNKNOWN_GAIN_BYTES = 1_000_000_000
 
@@ -107,7 +109,7 @@ def plan_bands(job: Job, ms: MeasurementSet, listener: Listener) -> list[Band]:
     """Plan each field and window, and raise InputError for whatever stands in the way."""
     ms.require_columns(job.input_columns)
     observations = ms.observations(job.settings.data)
-    return [_plan_band(job, ms, observation, listener) for observation in observations]
+    return [plan_band(job, ms, observation, listener) for observation in observations]
 
 
 def check_memory(job: Job, band: Band, budget_bytes: int) -> None:
@@ -118,19 +120,19 @@ def check_memory(job: Job, band: Band, budget_bytes: int) -> None:
         raise InputError(
             f"{band.label}: {len(job.model.names)} directions and "
             f"{len(band.observation.stations)} stations need at least "
-            f"{format_bytes(band.memory.least_bytes)} of memory, and "
+            f"{format_bytes(_ROUND_UP * band.memory.least_bytes)} of memory, and "
             f"{format_bytes(budget_bytes)} is allowed.\n{remedy}."
         )
 
 
-def _plan_band(job: Job, ms: MeasurementSet, observation: Observation, listener: Listener) -> Band:
+def plan_band(job: Job, ms: MeasurementSet, observation: Observation, listener: Listener) -> Band:
     """With ``--interval auto`` the plan is provisional, and has a single interval."""
     settings, cells = job.settings, job.settings.cells
     grid = make_grid(observation, cells.fixed_interval, cells.channels)
     beam = open_beam(ms.path, observation, settings.model.beam, settings.data.data_column)
     predictor = Predictor(job.model.sky, observation, settings.model, beam=beam, listener=listener)
     solver = Solver(settings.solver, predictor.terms, job.model.names)
-    initial = _initial(job, ms.path, observation, grid)
+    initial = _initial(job, ms.path, observation, listener)
     blank = Band(ms.path, observation, grid, [], predictor, solver, (), initial, Memory(0, 0, 0))
     if not cells.is_auto:
         return _on_grid(job, ms, blank, grid, job.subintervals)
@@ -175,14 +177,14 @@ def _on_grid(
     # A direction cannot be solved more often than there are time slots.
     subintervals = tuple(min(count, grid.slots_per_interval) for count in subintervals)
     band = dataclasses.replace(band, grid=grid, tiles=tiles, subintervals=subintervals)
-    return dataclasses.replace(band, memory=_memory(job, band))
+    return dataclasses.replace(band, memory=_memory(job, band, ms.plan_bytes))
 
 
 def _held_bytes(job: Job, terms: Terms) -> int:
     return _VIS_BYTES * len(job.input_columns) + _WEIGHT_BYTES + _TERM_BYTES * len(terms)
 
 
-def _memory(job: Job, band: Band) -> Memory:
+def _memory(job: Job, band: Band, plan_bytes: int) -> Memory:
     observation, grid, predictor = band.observation, band.grid, band.predictor
     block_channels = int(np.bincount(grid.block_of(observation.freq_hz)).max())
     solver_bytes = band.solver.memory_bytes(
@@ -196,6 +198,7 @@ def _memory(job: Job, band: Band) -> Memory:
     transit_bytes = _TRANSIT_BYTES + 3 * _WEIGHT_BYTES * job.settings.output.marks_outliers
     return Memory(
         fixed_bytes=BASE_MEMORY_BYTES
+        + plan_bytes
         + solver_bytes
         + max(predictor.memory_bytes(*shape) + transit_bytes * math.prod(shape) for shape in shapes)
         + band.gain_count * _GAIN_BYTES
@@ -205,10 +208,18 @@ def _memory(job: Job, band: Band) -> Memory:
     )
 
 
-def _initial(job: Job, ms_path: Path, observation: Observation, grid: Grid) -> Gains | float | None:
+def _initial(
+    job: Job, ms_path: Path, observation: Observation, listener: Listener
+) -> Gains | float | None:
     path = job.initial_path(ms_path)
     if path is None:
         diagonal = job.settings.start.initial
         return diagonal if isinstance(diagonal, float) else None
-    gains = read_solutions(path, observation=observation, sky=job.model.sky)
+    gains = read_solutions(
+        path_to_read(path, observation), observation=observation, sky=job.model.sky
+    )
+    far = [*gains.doubts, *uncovered(gains, observation, gains.interval_s, gains.bandwidth_hz)]
+    if far and any(job.frozen):  # For the other directions they are only a start.
+        text = f"{path} does not cover {ms_path}, and frozen directions take its nearest gains."
+        listener(Notice("warning", " ".join([text, *far])))
     return match_gains(gains, observation.stations, job.model.names, str(path))

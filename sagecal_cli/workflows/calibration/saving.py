@@ -13,7 +13,7 @@ import numpy as np
 
 from sagecal_cli.core.cell import part_of
 from sagecal_cli.core.gains import Gains
-from sagecal_cli.io.solutions.files import H5PARM_SUFFIXES, write_solutions
+from sagecal_cli.io.solutions.files import H5PARM_SUFFIXES, band_path, write_solutions
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.plan import Band
 
@@ -40,8 +40,7 @@ def solution_paths(job: Job, bands: Sequence[Band]) -> list[Path]:
     overlap = ((low <= high) & (low <= high).transpose(1, 0, 2)).all(axis=2)
     for i, j in zip(*np.nonzero(np.triu(overlap, 1)), strict=True):
         if np.isin(bands[i].observation.slot_time_s, bands[j].observation.slot_time_s).any():
-            tags = [f"field{b.observation.field_id}.spw{b.observation.spw_id}" for b in bands]
-            return [path.with_name(f"{path.stem}.{tag}{path.suffix}") for tag in tags]
+            return [band_path(path, band.observation) for band in bands]
     return [path] * len(bands)
 
 

@@ -1,11 +1,13 @@
 """Collects a band's finished tiles into its gains and its part of the summary."""
 
+import statistics
 from collections import Counter
 from typing import Any, get_args
 
 import numpy as np
 
 from sagecal_cli.core.cell import UV_EDGES, SolveResult, Status
+from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.workflows.calibration.band_run import FinishedTile
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.outliers import noise_summary
@@ -29,11 +31,15 @@ class Tally:
         self._station_samples = np.zeros_like(self._station_cost)
         self._station_cells = np.zeros(len(self._station_cost), int)
         self._non_finite = self._uncorrected = 0
+        self._powers_over_noise: list[float] = []
         self._absorbed = np.zeros((2, len(UV_EDGES) - 1))
 
     def add(self, finished: FinishedTile) -> None:
         self._non_finite += finished.solved.non_finite
-        self._uncorrected += finished.uncorrected
+        for note in finished.notes:
+            self._uncorrected += note["uncorrected"]
+            if note.get("power_over_noise"):
+                self._powers_over_noise.append(note["power_over_noise"])
         for block, result in finished.solved.cells.items():
             self.jones[finished.tile.interval, block] = result.jones
             self._cells.append(self._cell(finished.tile.interval, block, result))
@@ -47,9 +53,10 @@ class Tally:
                 solved = result.jones[:, :, ~result.dropped, 0, 0]
                 self._station_cells += np.isfinite(solved).any(axis=(0, 2))
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self, ms: MeasurementSet) -> dict[str, Any]:
         """Return what is known of the band once it is finished, as JSON types."""
         cells = sorted(self._cells, key=lambda cell: (cell["interval"], cell["block"]))
+        powers = self._powers_over_noise
         counts = Counter(cell["status"] for cell in cells)
         return {
             "status_counts": {status: counts[status] for status in get_args(Status)},
@@ -57,7 +64,8 @@ class Tally:
             "cost_after": json_number(sum(cell["cost_after"] or 0 for cell in cells)),
             "non_finite_samples": int(self._non_finite),
             "uncorrected_samples": int(self._uncorrected),
-            **self._stations(),
+            "residual_over_noise": statistics.median(powers) ** 0.5 if powers else None,
+            **self._stations(ms),
             "directions": self._directions(),
             **self._suppression(),
             "cells": cells,
@@ -101,16 +109,24 @@ class Tally:
         ]
         return {"suppression": {"share": float(absorbed.sum() / power.sum()), "by_baseline": bins}}
 
-    def _stations(self) -> dict[str, Any]:
+    def _stations(self, ms: MeasurementSet) -> dict[str, Any]:
         names = self.band.observation.stations.names
         used = self._station_samples > 0
         power = np.full(len(names), np.nan)
         power[used] = self._station_cost[used] / self._station_samples[used]
         typical = np.median(power[used]) if used.any() else np.nan
         ratio = power / typical if typical > 0 else np.full(len(names), np.nan)
+        unsolved = ~used & (self._station_cells == 0)
+        pieces = (piece for tile in self.band.tiles for piece in tile.pieces)
+        absent = ms.without_rows(unsolved, pieces)
+
+        def named(chosen: np.ndarray) -> list[str]:
+            return [names[p] or f"#{p}" for p in np.flatnonzero(chosen)]
+
         return {
-            "dead_stations": [names[p] for p in np.flatnonzero(~used & (self._station_cells == 0))],
-            "noisy_stations": [names[p] for p in np.flatnonzero(ratio > _NOISY_STATION_RATIO)],
+            "dead_stations": named(unsolved & ~absent),
+            "absent_stations": named(absent),
+            "noisy_stations": named(ratio > _NOISY_STATION_RATIO),
             "stations": [
                 {
                     "name": name,

@@ -20,9 +20,10 @@ from sagecal_cli.report.contents import (
     Verdict,
     percent,
 )
+from sagecal_cli.workflows.calibration.diagnosis import MUCH_UNEXPLAINED
 
-#: Shares of the signal's power that stay in the residual: worth a look, and too much to trust.
-_SOME_UNEXPLAINED, _MUCH_UNEXPLAINED = 0.02, 0.1
+#: The share of the signal's power left in the residual that is worth a look.
+_SOME_UNEXPLAINED = 0.02
 #: Free gains absorb nearly all of a misplaced bright source. So once the residual is this many
 #: times the noise, a much smaller share is worth a look.
 _FAR_ABOVE_NOISE, _LITTLE_UNEXPLAINED = 2.0, 0.002
@@ -122,7 +123,7 @@ def _unexplained(run: Run, powers: Powers) -> Iterator[_Finding]:
     least = _LITTLE_UNEXPLAINED if ratio >= _FAR_ABOVE_NOISE else _SOME_UNEXPLAINED
     if powers.is_noise_like or share < least:
         return
-    much = share >= _MUCH_UNEXPLAINED
+    much = share >= MUCH_UNEXPLAINED
     fault = "looks wrong, or lacks much of the sky" if much else "may be wrong or incomplete"
     yield _Finding(
         "bad" if much else "caution",

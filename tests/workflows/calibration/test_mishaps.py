@@ -1,9 +1,11 @@
 """Ordinary mishaps in the data cost only what they must, and are named."""
 
 import dataclasses
+import re
 
 import numpy as np
 import pytest
+from casacore import tables
 
 import sagecal_cli
 from sagecal_cli.solvers.solve import Solver
@@ -111,6 +113,35 @@ def test_sky_of_another_field_is_a_warning(obs):
     assert not warned(obs.calibrate(), "match the data")
     obs.sky.write_text(HEADER + "x, POINT, X, 11:00:00, +65.00.00, 10, 0, 0, 0\n")
     assert warned(obs.calibrate(), "match the data")
+
+
+def test_wrong_sky_near_the_field_shows_in_the_residual(obs):
+    assert obs.calibrate()["observations"][0]["residual_over_noise"] == pytest.approx(1, abs=0.1)
+    obs.sky.write_text(HEADER + "x, POINT, X, 08:06:00, +49.00.00, 10, 0, 0, 0\n")
+    assert warned(obs.calibrate(), "times the noise")
+
+
+def test_station_without_rows_is_absent_and_not_dead(obs):
+    with tables.table(str(obs.ms / "ANTENNA"), readonly=False, ack=False) as antennas:
+        antennas.addrows(1)
+        antennas.putcell("POSITION", 12, antennas.getcell("POSITION", 0) + 100)
+    summary = obs.calibrate()
+    (band,) = summary["observations"]
+    assert (band["absent_stations"], band["dead_stations"]) == (["#12"], [])
+    assert not warned(summary, "No usable data")
+
+
+def test_memory_that_a_refusal_asks_for_is_enough(obs):
+    with pytest.raises(sagecal_cli.InputError) as refusal:
+        obs.calibrate(memory="1MB")
+    amount = re.search(r"at least (.+) of memory", str(refusal.value))[1]
+    assert obs.calibrate(memory=amount)["status"] == "ok"
+
+
+def test_frozen_gains_from_another_night_are_a_warning(obs, tmp_path):
+    other = observe(tmp_path / "other", start="2020-01-01T00:00").folder / "obs.true.h5"
+    assert warned(obs.calibrate(initial=other, freeze="West", dry_run=True), "does not cover")
+    assert not warned(obs.calibrate(initial=other, dry_run=True), "does not cover")
 
 
 def test_sky_for_another_frequency_is_a_warning(obs):
