@@ -147,7 +147,8 @@ _OBSERVATION = _record(
         "absent_stations": _list("string", "Stations that have no cross-correlation rows."),
         "residual_over_noise": _value(
             "number?",
-            "The residual's rms over the noise between neighbouring samples, in some of the cells. Null if a direction is kept, or the samples are too few.",
+            "The residual's rms over the noise between neighbouring samples, in some of "
+            "the cells. Null if a direction is kept, or the samples are too few.",
         ),
         "noisy_stations": _list("string", "Stations whose residual_ratio is above 3."),
         "stations": _list(_STATION, "Each station."),

@@ -86,6 +86,8 @@ def test_flag_turns_off_a_switch_of_the_configuration(obs):
 def test_terminal_gets_a_bar_with_the_time_left(obs, no_colour):
     ours, theirs = pty.openpty()
     environment = os.environ | {"TERM": "xterm", "NO_COLOR": no_colour}
+    if not no_colour:
+        del environment["NO_COLOR"]
     process = subprocess.Popen([*PROGRAM, *obs.arguments()], stderr=theirs, env=environment)
     os.close(theirs)
     shown = b""
