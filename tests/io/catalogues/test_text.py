@@ -73,7 +73,7 @@ def test_accented_names_match_across_encodings(tmp_path):
         ("", "empty"),
         ("# nothing\n", "only comments"),
         ("Dear colleague,\n", "line 1: .* not the start of a catalogue"),
-        (gzip.compress(samples.SAGECAL.encode()), "binary data"),
+        (gzip.compress(samples.SAGECAL.encode(), mtime=0), "binary data"),
         ("format = Name, Ra, Dec, I\n", "no usable source"),
         (samples.CLUSTERS, "--clusters"),
         (samples.REGIONS, "--clusters"),
