@@ -42,9 +42,7 @@ class _LegacyCommand(click.Command):
         return super().parse_args(ctx, [*own, "--", *theirs] if args else ["--help"])
 
 
-@click.command(
-    "legacy", cls=_LegacyCommand, context_settings={"help_option_names": ["-h", "--help"]}
-)
+@click.command("legacy", cls=_LegacyCommand)
 @click.argument("flags", nargs=-1)
 @click.option("--dry-run", is_flag=True, help="Print the native command, and do not run it.")
 @click.option("--redo", is_flag=True, help="Go ahead on a column that was changed in place.")

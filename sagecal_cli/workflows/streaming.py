@@ -193,9 +193,10 @@ def _write_ms(stream: Stream, path: Path, listener: Listener) -> list[dict[str, 
     summaries = []
     with MeasurementSet(path, writable=True) as ms:
         planned = _plan(stream, ms, listener)
+        task = f"Writing {stream.output_column} of {path}"
         done, total = 0, sum(len(pieces) for _, pieces in planned)
         with Ledger(ms, listener=listener, **_ledger_arguments(stream, planned)) as ledger:
-            listener(Progress(f"Pieces of {path}", done, total))
+            listener(Progress(task, done, total))
             for band, pieces in planned:
                 notes = []
                 for piece in pieces:
@@ -203,7 +204,7 @@ def _write_ms(stream: Stream, path: Path, listener: Listener) -> list[dict[str, 
                         _write_piece(stream, ms, ledger, band, piece)
                     notes.append(ledger.note_of(piece) or {})
                     done += 1
-                    listener(Progress(f"Pieces of {path}", done, total))
+                    listener(Progress(task, done, total))
                 summaries.append(_summary(path, band, notes) | {"resumed": ledger.resumed})
             command = ["sagecal-cli", stream.command, str(path), *flags_of(stream.settings)]
             ms.add_history(shlex.join(command), f"sagecal-cli {VERSION}")

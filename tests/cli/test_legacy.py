@@ -154,3 +154,9 @@ def test_sagecal_reads_our_solutions(obs, job):
     obs["CORRECTED_DATA"] = 0 * ours
     subprocess.run(["sagecal", *job.split(), "-a", "3"], check=True, capture_output=True)
     np.testing.assert_allclose(obs["CORRECTED_DATA"], ours, atol=FLOAT32)
+
+
+def test_sagecals_flags_need_no_command_before_them():
+    flags = "-d a.ms -s s.lsm -c s.cluster -t10 --dry-run"
+    assert run(flags).stdout == run(f"legacy {flags}").stdout
+    assert "--interval 10" in run(flags).stdout

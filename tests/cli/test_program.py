@@ -36,6 +36,19 @@ sys.exit(str({{"numpy", "scipy", "numba", "casacore", "h5py", "rich"}} & set(sys
     assert result.stdout.count("Usage:") == len(COMMANDS) + 1
 
 
+def test_short_help_works_and_no_summary_is_cut_short():
+    assert "Examples:" in invoke("sky", "cluster", "-h").stdout
+    listed = invoke("-h").stdout.partition("Commands:")[2]
+    assert "save the gains." in " ".join(listed.split())
+    assert "..." not in listed
+
+
+def test_a_misspelt_command_gets_a_suggestion():
+    result = invoke("calibrat", "obs.ms")
+    assert result.exit_code == 2
+    assert 'Did you mean "calibrate"?' in result.stderr
+
+
 def test_batch_log_has_plain_lines_and_the_table_says_it_worked(obs):
     result = invoke(*obs.arguments())
     assert result.exit_code == 0
