@@ -30,8 +30,16 @@ class ElementResponse:
             self._telescope = _telescope(fields)
         # On first use casacore may complain, as SEVERE, that its table of leap seconds is old.
         # A second moves no dipole's response.
-        with _silenced_stderr():
-            self.at(fields[0].axes[2:], np.array([last_time_s]), np.array([1e8]))
+        try:
+            with _silenced_stderr():
+                self.at(fields[0].axes[2:], np.array([last_time_s]), np.array([1e8]))
+        except RuntimeError as error:
+            reason = str(error).rpartition("\t")[2]
+            raise InputError(
+                f"The element beam needs casacore's measures data: {reason}.\nCorrect "
+                "measures.directory in ~/.casarc. Without that setting, AIPSPATH and CASARCFILES, "
+                "the copy in python-casacore is used."
+            ) from error
 
     def at(self, direction_itrf: np.ndarray, time_s: np.ndarray, freq_hz: np.ndarray) -> np.ndarray:
         """Return complex128 (time, chan, station, 2, 2), for one unit vector at each time."""

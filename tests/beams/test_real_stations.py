@@ -1,5 +1,8 @@
 """The beam of real LOFAR stations, read from a Measurement Set, against DP3's."""
 
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -63,7 +66,7 @@ def test_the_beam_is_that_of_dp3(lofar, capfd, mode, key, tolerance):
         ("Full", "DATA", True),
         ("ArrayFactor", "DATA", True),
         ("None", "DATA", False),
-        ("Full", "CORRECTED_DATA", False),
+        ("Full", None, False),
     ],
 )
 def test_the_keywords_of_the_data_column_are_respected(lofar, written, column, is_unity):
@@ -81,6 +84,27 @@ def test_unusable_keywords_are_refused(lofar, written, message):
     set_keywords(path, MODE=written)
     with pytest.raises(InputError, match=f"column DATA.*{message}"):
         open_beam(path, observation, "array", "DATA")
+
+
+def test_a_misspelt_column_is_not_taken_for_one_without_a_beam(lofar):
+    path, observation, _ = lofar
+    with pytest.raises(InputError, match="no column DATTA"):
+        open_beam(path, observation, "array", "DATTA")
+
+
+@needs_everybeam
+def test_a_casarc_without_measures_data_is_named_as_the_fault(lofar, tmp_path):
+    (tmp_path / "casarc").write_text(f"measures.directory: {tmp_path}\n")
+    result = subprocess.run(
+        [sys.executable, "-m", "sagecal_cli", "predict", lofar[0], "--sky", SKY, "--beam", "full"],
+        env=os.environ | {"CASARCFILES": str(tmp_path / "casarc")},
+        capture_output=True,
+        text=True,
+    )
+    if result.returncode == 0:
+        pytest.skip("casacore found measures data elsewhere on this machine")
+    assert result.returncode == 2
+    assert "measures.directory" in result.stderr
 
 
 def test_a_station_without_a_field_is_named(lofar):

@@ -32,14 +32,20 @@ def open_beam(
 ) -> Beam | None:
     """Return the beam that ``mode`` names, as the data in ``data_column`` have seen the sky.
 
-    A column that does not exist, or None, counts as not corrected for any beam.
+    None counts as not corrected for any beam, and so does the default, DATA, if it is absent.
     """
     if mode == "none":
         return None
     path = Path(ms_path)
     with reading(path, "the main table's keywords"), open_table(path) as main:
         subtables = main.getkeywords()
-        keywords = main.getcolkeywords(data_column) if data_column in main.colnames() else {}
+        is_present = data_column in main.colnames()
+        keywords = main.getcolkeywords(data_column) if is_present else {}
+    if not is_present and data_column not in (None, "DATA"):
+        raise InputError(
+            f"{path} has no column {data_column}, whose keywords would tell which beam has been "
+            "applied.\nGive --data-column one that it has."
+        )
     if _FIELDS not in subtables:
         raise InputError(
             f"{path} has no table {_FIELDS}, which --beam {mode} needs: the only beam known is "
