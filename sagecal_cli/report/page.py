@@ -2,13 +2,13 @@
 
 import base64
 import hashlib
+import re
 from collections.abc import Iterator
 from importlib import resources
 from pathlib import PurePath
 from typing import Any
 
 import jinja2
-import numpy as np
 
 from sagecal_cli.core.text import listing
 from sagecal_cli.core.units import format_bytes
@@ -16,6 +16,8 @@ from sagecal_cli.report import residual_plots, sky_plots, solver_plots, style, t
 from sagecal_cli.report.contents import Contents, percent
 from sagecal_cli.report.gain_plots import GainMaps
 
+#: A flag in a sentence, with its value if that is a number.
+_FLAG = re.compile(r"(?<!\S)(--[a-z]+(?:-[a-z]+)*(?: \d+(?:\.\d+)?\b)?)")
 _FIGURES = {
     "sky": sky_plots.sky_figure,
     "images": sky_plots.field_figure,
@@ -51,8 +53,8 @@ def render_page(contents: Contents, plots: dict[str, bytes]) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {"base64": _base64, "bytes": format_bytes, "degrees": np.degrees}
-    environment.filters |= {"number": tables.number, "percent": percent}
+    environment.filters |= {"base64": _base64, "bytes": format_bytes, "angle": tables.angle}
+    environment.filters |= {"number": tables.number, "percent": percent, "split_flags": _FLAG.split}
     return environment.from_string((folder / "page.html").read_text("utf-8")).render(
         contents=contents,
         plots=plots,

@@ -23,21 +23,23 @@ def residual_figure(contents: Contents) -> Figure | None:
     survey, clock = contents.survey, clock_of(contents.run)
     if not survey:
         return None
-    figure = style.new_figure(3.7)
-    panels = figure.subplots(1, 3, sharey=True)
     views = [
         (survey.by_length, survey.by_length.at, "baseline length (wavelengths)"),
         (survey.by_time, clock(survey.by_time.at), clock.label),
         (survey.by_freq, survey.by_freq.at / 1e6, "frequency (MHz)"),
     ]
+    views[1:] = [view for view in views[1:] if len(view[1]) > 1]
+    figure = style.new_figure(3.7)
+    panels = figure.subplots(1, len(views), sharey=True, squeeze=False)[0]
     for axes, (profile, at, label) in zip(panels, views, strict=True):
         _draw_profile(axes, profile, at, survey.columns)
         axes.set_xlabel(label)
     every = np.concatenate([np.r_[p.before, p.after, p.noise] for p, _, _ in views])
     style.logarithmic(panels[0], "y", every)
     style.logarithmic(panels[0], "x", survey.by_length.at)
-    panels[0].set_ylabel("rms (Jy)")
-    panels[2].locator_params("x", nbins=5)
+    panels[0].set_ylabel("rms amplitude (Jy)")
+    for axes in panels[1:]:
+        axes.locator_params("x", nbins=5)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure
 
@@ -65,13 +67,14 @@ def cell_figure(contents: Contents) -> Figure | None:
     percent[known] = 100 * np.sqrt(after[known] / before[known])
     percent[status == "failed"] = 100
     time, freq_mhz = clock(run.cell_values("time_mjd_s")), run.cell_values("freq_hz") / 1e6
-    has_map = np.ptp(time) > 0 and np.ptp(freq_mhz) > 0
+    views = [(time, clock.label), (freq_mhz, "frequency (MHz)")]
+    views = [view for view in views if np.ptp(view[0]) > 0]
+    if not views:
+        return None
+    has_map = len(views) == 2
     figure = style.new_figure(3.3)
-    panels = figure.subplots(1, 2 + has_map)
-    for axes, at, label in (
-        (panels[0], time, clock.label),
-        (panels[1], freq_mhz, "frequency (MHz)"),
-    ):
+    panels = figure.subplots(1, len(views) + has_map, squeeze=False)[0]
+    for axes, (at, label) in zip(panels, views, strict=False):
         for name, colour in style.STATUS_COLOURS.items():
             if (chosen := status == name).any():
                 size = 5 if chosen.sum() < 200 else 2

@@ -17,7 +17,8 @@ _MOST_LABELS = 30
 #: Directions this many times farther out than the nearer ones get a map of their own.
 _OUTLIER_FACTOR = 4.0
 _HALO = patheffects.withStroke(linewidth=2.5, foreground="white")
-_COLOURS = np.array(colormaps["tab10"](np.arange(10)))
+#: Without red, which marks a direction that is not detected.
+_COLOURS = np.delete(colormaps["tab10"](np.arange(10)), 3, axis=0)
 
 
 def sky_figure(contents: Contents) -> Figure:

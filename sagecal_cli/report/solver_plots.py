@@ -29,8 +29,9 @@ def convergence_figure(contents: Contents) -> Figure | None:
         for index in spread(len(group), _MOST_CURVES):
             sweep, cost = np.array(group[index]["convergence"], float).T
             excess = cost / (cost[-1] or np.nan) - 1
-            excesses.append(np.where(excess > 0, excess, np.nan))
-            curves.plot(sweep, excesses[-1], marker=".", markersize=3, linewidth=1, **look)
+            above = excess > 0
+            excesses.append(excess[above])
+            curves.plot(sweep[above], excess[above], marker=".", markersize=3, linewidth=1, **look)
     style.logarithmic(curves, "y", np.concatenate(excesses))
     curves.set(xlabel="sweep", ylabel="cost / final cost − 1", title="The cost of each cell")
     most = max(cell["sweeps"] for cell in cells)

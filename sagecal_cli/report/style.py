@@ -20,6 +20,7 @@ STATUS_COLOURS = {"solved": AFTER, "unconverged": BEFORE, "failed": BAD, "worse"
 _WIDTH_INCHES, _DOTS_PER_INCH = 11.0, 130
 _LONGEST_LABEL = 18
 _MOST_TICK_LABELS = 72
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _STYLE = {
     # A name such as $a_$ is text, not a formula.
     "text.parse_math": False,
@@ -74,7 +75,7 @@ def name_ticks(axis: Any, names: list[str], most: int = _MOST_TICK_LABELS, **sty
 
 
 def logarithmic(axes: Any, which: str, values: np.ndarray) -> None:
-    """Give "x" or "y" a logarithmic scale with plain numbers, if the values need one."""
+    """Give "x" or "y" a logarithmic scale, if the values need one."""
     positive = values[np.isfinite(values) & (values > 0)]
     if not len(positive) or positive.max() < 4 * positive.min():
         if which == "y":
@@ -84,8 +85,15 @@ def logarithmic(axes: Any, which: str, values: np.ndarray) -> None:
     axis = getattr(axes, f"{which}axis")
     if positive.max() < 200 * positive.min():
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-    axis.set_major_formatter("{x:g}")
+    plain = positive.min() >= 1e-4 and positive.max() < 1e5
+    axis.set_major_formatter("{x:g}" if plain else ticker.FuncFormatter(_as_power))
     axis.set_minor_locator(ticker.NullLocator())
+
+
+def _as_power(value: float, position: int) -> str:
+    mantissa, exponent = f"{value:.0e}".split("e")
+    power = "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
+    return power if mantissa == "1" else f"{mantissa}×{power}"
 
 
 def utc(time_mjd_s: float) -> str:

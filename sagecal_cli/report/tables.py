@@ -31,6 +31,12 @@ def number(value: float | None) -> str:
     return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
+def angle(angle_rad: float) -> str:
+    degrees = np.degrees(angle_rad)
+    factor, unit = (1, "°") if degrees >= 1 else (60, "′") if degrees >= 1 / 60 else (3600, "″")
+    return number(degrees * factor) + unit
+
+
 def _rms_share(item: Json) -> str:
     known = item["cost_before"] and item["cost_after"] is not None
     return percent(np.sqrt(max(item["cost_after"], 0) / item["cost_before"]) if known else np.nan)
@@ -144,10 +150,12 @@ def settings_table(run: Run) -> tuple[Table, str]:
     words = [shlex.quote(name) for name in files]
     if len(words) > _MOST_NAMED_FILES:
         words[1:-1] = ["…"]
+    chosen = {f"{kind}_column": name for kind, name in run.summary["columns"].items()}
+    chosen["threads"] = run.summary["threads"]
     rows, changed = [], set()
     for index, (name, value) in enumerate(run.summary["settings"].items()):
         flag, texts = "--" + name.replace("_", "-"), _texts(value)
-        rows.append([flag, ", ".join(texts) or UNKNOWN])
+        rows.append([flag, ", ".join(texts or _texts(chosen.get(name))) or UNKNOWN])
         if texts != _texts(defaults.get(name)):
             changed.add(index)
             words += [flag] if value is True else [f"{flag} {shlex.quote(text)}" for text in texts]

@@ -94,7 +94,7 @@ def gather(locate: Locator, sky: Sky | None) -> Contents:
     survey = survey_data(run, locate, _targets(directions, catalogue), notes)
     gains = cut_gains(run, locate, notes)
     stations = rows.station_rows(run, directions, gains)
-    verdict = judge(run, stations, survey.powers if survey else None)
+    verdict = judge(run, stations, survey)
     notes = list(dict.fromkeys(notes))
     return Contents(run, verdict, directions, stations, catalogue, survey, gains, notes)
 

@@ -10,13 +10,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import get_args
 
+import numpy as np
+
 from sagecal_cli.core.text import listing
 from sagecal_cli.report.contents import (
     ROUNDING_SHARE,
     Level,
     Powers,
+    Profile,
     Run,
     StationRow,
+    Survey,
     Verdict,
     percent,
 )
@@ -32,7 +36,13 @@ _MANY_OUTLIERS = 0.3
 _MOST_CLAUSES, _MOST_ADVICE = 2, 12
 #: How the job's warnings on a sky that does not match begin.
 _SKY_WARNINGS: dict[str, Level] = {"The sky does not": "bad", "The sky may not": "caution"}
+_RESIDUAL_WARNING = "times the noise, and holds"
 _FAINT_SKY_WARNING = "The unknowns are many"
+#: An estimated loss of faint sky above this is more than advice.
+_MOST_FAINT_SKY_PERCENT = 60
+#: The shortest baselines stand out if their residual is this many times that of the longer half.
+_SHORT_EXCESS = 2.0
+_LEAST_LENGTH_BINS = 6
 _STATION_FAULTS = {
     "no data": (
         ("has no usable data", "have no usable data"),
@@ -60,19 +70,26 @@ class _Finding:
     advice: str = ""
 
 
-def judge(run: Run, stations: list[StationRow], powers: Powers | None) -> Verdict:
-    """Return the verdict. ``powers`` is None if the visibilities could not be read."""
+def judge(run: Run, stations: list[StationRow], survey: Survey | None) -> Verdict:
+    """Return the verdict. ``survey`` is None if the visibilities could not be read."""
+    powers = survey.powers if survey else None
     of_bands = list(_band_warnings(run))
-    warnings = [*of_bands, *_job_warnings(run)]
     if run.count("empty") == len(run.cells):
         advice = "Check the flags and the weights, and --uv-min and --uv-max."
         return Verdict("bad", "Nothing was calibrated: no sample is usable.", (advice,))
     findings = [item for item in of_bands if item.clause][:1]
     if powers and not findings:
         findings += _unexplained(run, powers)
+        if findings:  # The job has said the same, with figures from fewer samples.
+            of_bands = [item for item in of_bands if _RESIDUAL_WARNING not in item.advice]
     if powers and not any(row.fault == "noisy" for row in stations):
         findings += _outliers(powers)
-    findings += [*_cells(run), *_stations(run, stations), *warnings]
+    findings += _cells(run)
+    fit_is_sound = not findings
+    warnings = [*of_bands, *_job_warnings(run)]
+    findings += _stations(run, stations)
+    findings += _short_baselines(survey.by_length) if survey else ()
+    findings += warnings
     findings = sorted(dict.fromkeys(findings), key=lambda item: -get_args(Level).index(item.level))
     level = findings[0].level if findings else "good"
     clauses = list(dict.fromkeys(item.clause for item in findings if item.clause))[:_MOST_CLAUSES]
@@ -84,6 +101,8 @@ def judge(run: Run, stations: list[StationRow], powers: Powers | None) -> Verdic
         sentence, steps = _success(run, powers), [*_next_steps(run, powers), *steps]
     elif not clauses:
         sentence = f"{_success(run, powers)}; but see {_counted(len(warnings), 'warning')} below"
+    elif fit_is_sound:
+        sentence += f"; otherwise {_success(run, powers)}"
     return Verdict(level, f"{sentence[0].upper()}{sentence[1:]}.", tuple(steps))
 
 
@@ -98,7 +117,7 @@ def _success(run: Run, powers: Powers | None) -> str:
         residual += ", at the level of the noise"
     elif powers and powers.residual > ROUNDING_SHARE * powers.data:
         residual += f" and {powers.residual_over_noise:.1f} times the noise"
-    return f"the calibration {outcome}: every cell with data was solved, and {residual}"
+    return f"the calibration {outcome}: {residual}"
 
 
 def _next_steps(run: Run, powers: Powers | None) -> Iterator[str]:
@@ -150,6 +169,23 @@ def _outliers(powers: Powers) -> Iterator[_Finding]:
             f"outliers hold {powers.outlier_share:.0%} of the residual's power",
             "Flag the interference, or correct the weights, before you image. Outliers also raise "
             "the measured noise, which can hide a wrong sky from this verdict.",
+        )
+
+
+def _short_baselines(profile: Profile) -> Iterator[_Finding]:
+    """Notice diffuse emission, which no catalogue holds and only short baselines see."""
+    rms = profile.after / profile.noise if np.isfinite(profile.noise).any() else profile.after
+    length, rms = profile.at[np.isfinite(rms)], rms[np.isfinite(rms)]
+    if len(rms) < _LEAST_LENGTH_BINS:
+        return
+    clear = int(np.argmin(rms > _SHORT_EXCESS * np.median(rms[len(rms) // 2 :])))
+    if clear > 1:
+        cut = float(f"{length[clear]:.1g}")
+        yield _Finding(
+            "good",
+            "",
+            "The residual rises toward the shortest baselines, which see emission that the model "
+            f"lacks. Keep them out of the fit with --uv-min {cut:g}.",
         )
 
 
@@ -206,5 +242,7 @@ def _job_warning(run: Run, text: str) -> _Finding:
     if run.suppression:
         clause = f"the gains absorb {run.suppression_share:.0%} of the faint sky"
         return _Finding("caution", clause, text)
-    # Unmeasured, the loss is a property of the set-up, which many a good run shares.
+    if int(re.findall(r"(\d+)%", text)[0]) > _MOST_FAINT_SKY_PERCENT:
+        return _Finding("caution", "the gains may absorb most of the faint sky", text)
+    # Unmeasured, a smaller loss is a property of the set-up, which many a good run shares.
     return _Finding("good", "", text)

@@ -1,6 +1,9 @@
+import re
+
 import numpy as np
 import pytest
 
+import sagecal_cli
 from tests.observations import HEADER, ROWS, observe
 from tests.reports import calibrated, contents_of, edit_summary, flag_station, noise
 
@@ -39,7 +42,9 @@ def test_a_flagged_station_is_named_once(obs):
     contents = contents_of(calibrated(obs))
     name = contents.stations[4].name
     assert contents.verdict.level == "caution"
-    assert contents.verdict.sentence == f"Station {name} has no usable data."
+    assert contents.verdict.sentence.startswith(
+        f"Station {name} has no usable data; otherwise the calibration worked"
+    )
     assert sum(name in text for text in contents.verdict.advice) == 1
 
 
@@ -70,6 +75,9 @@ def test_a_sky_that_leaves_much_of_the_signal_is_serious(obs):
     verdict = verdict_of(obs)
     assert verdict.level == "bad"
     assert verdict.sentence.startswith("The sky model looks wrong")
+    assert "worked" not in verdict.sentence
+    # The job's own warning has a rougher figure for the same ratio.
+    assert not any("times the noise" in text for text in verdict.advice)
 
 
 def test_a_sky_that_fits_nothing_gets_the_jobs_own_warning(obs):
@@ -117,7 +125,30 @@ def test_a_loss_of_faint_sky_is_advice_until_it_is_measured(obs):
     contents = contents_of(calibrated(obs, interval=2, measure_suppression=True))
     share = contents.run.bands[0]["suppression"]["share"]
     assert contents.verdict.level == "caution"
-    assert contents.verdict.sentence == f"The gains absorb {share:.0%} of the faint sky."
+    assert contents.verdict.sentence.startswith(f"The gains absorb {share:.0%} of the faint sky;")
+
+
+def test_a_fit_that_would_absorb_most_of_the_faint_sky_needs_a_look(obs):
+    verdict = verdict_of(
+        obs, interval=2, subintervals=["North=2", "West=2", "Centre=2"], channels=1
+    )
+    assert verdict.level == "caution"
+    assert verdict.sentence.startswith("The gains may absorb most of the faint sky")
+
+
+def test_diffuse_emission_on_short_baselines_gets_a_cut_that_removes_it(real_ms):
+    folder = real_ms("se607")
+    path = folder / "summary.json"
+
+    def cuts(**options):
+        ms = next(folder.rglob("obs.ms"))
+        sagecal_cli.calibrate(ms, sky=ms.with_name("sky.skymodel"), summary=path, **options)
+        return re.findall(r"--uv-min (\d+)", " ".join(contents_of(path).verdict.advice))
+
+    (cut,) = cuts()
+    # The Galactic plane fills this station's baselines up to about 4 wavelengths.
+    assert 2 <= int(cut) <= 5
+    assert cuts(uv_min=cut) == []
 
 
 def test_other_warnings_are_passed_on(obs):
