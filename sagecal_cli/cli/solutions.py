@@ -10,6 +10,7 @@ from sagecal_cli.core.settings.solutions import ConvertSettings
 
 _EXAMPLES = """
     sagecal-cli solutions convert gains.h5 gains.txt
+    sagecal-cli solutions convert gains.h5 for-wsclean.h5 --zero-invalid
     sagecal-cli solutions convert old.txt gains.h5 --ms obs.ms --sky sky.lsm --clusters sky.cluster
 """
 

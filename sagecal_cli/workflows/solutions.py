@@ -13,6 +13,7 @@ from sagecal_cli.core.settings.sky import SkySettings
 from sagecal_cli.core.settings.solutions import ConvertSettings
 from sagecal_cli.io.catalogues.read import read_sky
 from sagecal_cli.io.solutions.files import check_solutions_path, read_solutions, write_solutions
+from sagecal_cli.io.solutions.stored import is_valid
 from sagecal_cli.predict.lookup import direction_index, match_gains
 from sagecal_cli.sky.model import Sky
 from sagecal_cli.workflows.outputs import check_output_files
@@ -52,9 +53,12 @@ def convert_solutions(
             listener(Notice("warning", f"{source} holds no {text}."))
     names = [item.name for item in sky.directions] if sky else stored.direction_names
     stations = observation.stations if observation else stored.stations
+    gains = match_gains(stored, stations, names, str(source))
+    if settings.zero_invalid:
+        gains.jones[~is_valid(gains.jones)] = 0
     write_solutions(
         target,
-        match_gains(stored, stations, names, str(source)),
+        gains,
         mode=stored.mode,
         bandwidth_hz=stored.bandwidth_hz,
         interval_s=stored.interval_s,

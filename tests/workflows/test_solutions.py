@@ -43,3 +43,13 @@ def test_the_source_is_never_overwritten(tmp_path):
     source = save(tmp_path / "gains.h5", fitting_gains())
     with pytest.raises(InputError, match="overwrite the input"):
         convert_solutions(source, source)
+
+
+def test_invalid_gains_become_zeros_only_when_asked(tmp_path):
+    gains = fitting_gains()
+    gains.jones[:, :, 1] = np.nan
+    source, target = save(tmp_path / "gains.h5", gains), tmp_path / "new.h5"
+    convert_solutions(source, target)
+    np.testing.assert_allclose(read_solutions(target).jones, gains.jones)
+    convert_solutions(source, target, zero_invalid=True)
+    np.testing.assert_allclose(read_solutions(target).jones, np.nan_to_num(gains.jones))

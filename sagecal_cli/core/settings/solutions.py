@@ -117,5 +117,8 @@ class ConvertSettings:
     ms: Path | None = option(
         FILE, None, "Take the stations, and any times that the file lacks, from this observation."
     )
+    zero_invalid: bool = option(
+        SWITCH, False, "Write invalid gains as valid zeros. WSClean 3.1 makes a NaN image of them."
+    )
     sky: SkySettings = section(SkySettings)
     reading: ReadingSettings = section(ReadingSettings)
