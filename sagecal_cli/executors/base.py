@@ -35,12 +35,9 @@ class Residents(Protocol):
     """Objects that stay where they were built, so that only arguments and results travel."""
 
     def call(self, method: str, arguments: Arguments) -> list[Any]:
-        """Call a method of each resident, with its own arguments, and return the results."""
+        """Call a method of each resident, with its own arguments, and return the results.
 
-    def checkpoint(self) -> None:
-        """Declare that a resident built afresh could take the calls that follow.
-
-        A lost resident is built again, and given every call since the last checkpoint.
+        A lost resident is built afresh for the call, so no result may depend on earlier calls.
         """
 
 

@@ -7,6 +7,7 @@ task goes to another.
 
 import collections
 import contextlib
+import functools
 import logging
 import math
 import uuid
@@ -209,15 +210,11 @@ class DaskResidents:
         self._executor, self._factory, self._arguments = executor, factory, arguments
         self._homes: dict[int, str] = {}
         self._leases: dict[str, Any] = {}
-        self._calls: list[tuple[str, Arguments]] = []
         self._share = len(arguments)
 
     def call(self, method: str, arguments: Arguments) -> list[Any]:
-        self._calls.append((method, arguments))
-        return self._executor.dispatch(len(self._arguments), self._start, self._place)
-
-    def checkpoint(self) -> None:
-        self._calls.clear()
+        start = functools.partial(self._start, method, arguments)
+        return self._executor.dispatch(len(self._arguments), start, self._place)
 
     def _place(self, workers: list[str], idle: list[str], index: int) -> list[str]:
         if self._homes.get(index) in workers:
@@ -226,12 +223,12 @@ class DaskResidents:
         load = collections.Counter(self._homes.values())
         return [min(workers, key=load.__getitem__)]
 
-    def _start(self, index: int, worker: str) -> Any:
-        build, calls = None, self._calls[-1:]
+    def _start(self, method: str, arguments: Arguments, index: int, worker: str) -> Any:
+        build = None
         if self._homes.get(index) != worker:
             self._homes[index] = worker
-            build, calls = Build(self._factory, self._arguments[index], self._share), self._calls
+            build = Build(self._factory, self._arguments[index], self._share)
             if worker not in self._leases:
                 self._leases[worker] = self._executor.submit(worker, dask_worker.lease)
-        own = [(method, arguments[index]) for method, arguments in calls]
-        return self._executor.submit(worker, dask_worker.serve, index, build, own)
+        call = method, arguments[index]
+        return self._executor.submit(worker, dask_worker.serve, index, build, *call)

@@ -3,7 +3,7 @@
 import contextlib
 import threading
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -90,18 +90,16 @@ def run(terms: Terms, function: Callable[..., Any], arguments: tuple[Any, ...]) 
 
 
 def serve(
-    terms: Terms, index: int, build: Build | None, calls: Sequence[tuple[str, tuple[Any, ...]]]
+    terms: Terms, index: int, build: Build | None, method: str, arguments: tuple[Any, ...]
 ) -> Reply:
-    """Build a resident if told how, make the calls, and return the result of the last."""
+    """Build a resident if told how, and call one of its methods."""
     presence = _presences.setdefault(terms.topic, _Presence())
     with _working(terms, presence.warnings) as (listener, memory_bytes):
         if build is not None:
             site = Site(listener, memory_bytes, build.resident_count)
             resident = presence.stack.enter_context(build.factory(site, *build.arguments))
             presence.residents[index] = resident
-        value = None
-        for method, arguments in calls:
-            value = getattr(presence.residents[index], method)(*arguments)
+        value = getattr(presence.residents[index], method)(*arguments)
         reply = Reply(value, presence.warnings.copy())
         presence.warnings.clear()
         return reply

@@ -19,9 +19,6 @@ class LocalResidents:
         pairs = zip(self.members, arguments, strict=True)
         return [getattr(member, method)(*each) for member, each in pairs]
 
-    def checkpoint(self) -> None:
-        """Nothing here is lost unless the whole job is."""
-
 
 @dataclass(frozen=True)
 class LocalExecutor:

@@ -62,9 +62,7 @@ class _Conductor:
 
     def _call(self, method: str, *shared: Any, each: Sequence[Any] | None = None) -> list[Any]:
         own = [()] * len(self._paths) if each is None else [(item,) for item in each]
-        values = self._residents.call(method, [(*shared, *more) for more in own])
-        self._residents.checkpoint()
-        return values
+        return self._residents.call(method, [(*shared, *more) for more in own])
 
     def _agree(self, interval: Interval) -> Agreement:
         offers = self._call("offer", interval, each=self._previous)
