@@ -11,6 +11,10 @@ The penalty ρ/2 is a share, one for each component, of the curvature of the sub
 in that station's gains. So it follows fluxes, weights and units, and a station without data in
 a sub-band has no say there. It sets the speed of the iteration, and not its limit.
 
+One sub-band full of interference would spoil all the others. So a robust consensus multiplies the
+cost of a sub-band that is much noisier than the median by a trust below 1, as weights that
+followed its noise would. Its own step stays the same, since the penalty scales with the cost.
+
 Gains are (sub-band, component, station, 2, 2), in the units of the data.
 """
 
@@ -31,6 +35,8 @@ _SHARE = 0.3
 _SHARE_RANGE = (0.03, 3.0)
 _MOST_MOMENTUM = 0.9
 _PATIENCE = 64
+# A sub-band keeps its full say while its variance is within this factor of the median.
+_MOST_VARIANCE = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,23 +123,30 @@ class Consensus:
     """The sub-bands of one interval. ``offers`` ascend in frequency.
 
     ``penalty`` is (dir,): the ρ of an average station, or NaN to set it. The attribute of that
-    name holds what is used.
+    name holds what is used, and ``trust`` (sub-band,) the factor on each cost.
     """
 
     def __init__(
-        self, offers: Sequence[Offer], term_count: int, penalty: np.ndarray, exchange: Exchange
+        self,
+        offers: Sequence[Offer],
+        term_count: int,
+        penalty: np.ndarray,
+        exchange: Exchange,
+        *,
+        robust: bool,
     ) -> None:
         self._offers, self._exchange = offers, exchange
+        self.trust = _trust(offers) if robust else np.ones(len(offers))
         freq_hz = np.array([offer.freq_hz for offer in offers])
         self._span_hz = float(freq_hz[0]), float(freq_hz[-1])
         self._basis = _basis(freq_hz, self._span_hz, term_count)
-        self._curvature = np.stack([offer.curvature for offer in offers])
+        self._curvature = np.stack([o.curvature for o in offers]) * self.trust[:, None, None]
         # Where a station has fewer sub-bands than terms, the polynomial passes through them all.
         root = np.sqrt(self._curvature.transpose(1, 2, 0))
         inverse = np.linalg.pinv(root[..., None] * self._basis, 1e-10)
         self._fitting = inverse * root[:, :, None]
-        self._tolerance = sum(offer.tolerance for offer in offers)
-        self._own_cost = sum(offer.cost for offer in offers)
+        self._tolerance = self._total([offer.tolerance for offer in offers])
+        self._own_cost = self._total([offer.cost for offer in offers])
         direction = offers[0].direction
         total = np.bincount(direction, self._curvature.sum(axis=(0, 2)))
         mean = total / np.bincount(direction, (self._curvature > 0).sum(axis=(0, 2))).clip(1)
@@ -159,19 +172,23 @@ class Consensus:
         run_trials(fold_count, float(np.median(fluxes or [0])), whole, self._iterate, keep)
         return Agreement(polynomials, self._misfit(whole.cost))
 
+    def _total(self, costs: Sequence[float] | np.ndarray) -> float:
+        return float((self.trust * costs).sum())
+
     def _aligned(self) -> np.ndarray:
         """Turn each sub-band's gains towards those before it, outward from the middle.
 
         The guide is a running mean, which carries over dead stations and a bad sub-band.
         """
         jones = np.stack([offer.jones for offer in self._offers])
-        middle = len(jones) // 2
+        middle, trust = len(jones) // 2, self.trust[:, None, None, None, None]
         for order in (range(middle, len(jones)), range(middle - 1, -1, -1)):
-            guide = np.zeros_like(jones[0]) if order.step > 0 else jones[middle : middle + 3].sum(0)
+            done = slice(middle, middle + 3 * (order.step < 0))
+            guide = (trust[done] * jones[done]).sum(axis=0)
             for f in order:
                 turned = self._offers[f].alignment.turned(jones[f], guide, self._curvature[f])
                 jones[f] = np.where(guide.any(axis=(1, 2, 3), keepdims=True), turned, jones[f])
-                guide = (guide + jones[f]) / 2
+                guide += trust[f] * (jones[f] - guide) / 2
         return jones
 
     def _fitted(self, jones: np.ndarray) -> np.ndarray:
@@ -219,7 +236,7 @@ class Consensus:
         replies = self._exchange([Pull(trial, *pair, self._share) for pair in pairs])
         apart = np.stack([reply.jones for reply in replies]) - tied
         apart *= (self._curvature > 0)[..., None, None]
-        return apart, sum(reply.cost for reply in replies)
+        return apart, self._total([reply.cost for reply in replies])
 
     def _misfit(self, cost: float) -> float | None:
         held = self._curvature > 0
@@ -227,9 +244,15 @@ class Consensus:
         removed = (held - leverage).sum(axis=(1, 2))
         if removed.sum() < 0.5 or not math.isfinite(cost):
             return None
-        expected = sum(n * o.noise_per_matrix for n, o in zip(removed, self._offers, strict=True))
+        expected = self._total(removed * [offer.noise_per_matrix for offer in self._offers])
         rise = cost - self._own_cost
         return max(float(rise / (expected + self._tolerance)), 0.0)
+
+
+def _trust(offers: Sequence[Offer]) -> np.ndarray:
+    variance = np.array([offer.noise_per_matrix for offer in offers])
+    limit = _MOST_VARIANCE * np.sort(variance)[(len(variance) - 1) // 2]
+    return np.divide(limit, variance, out=np.ones(len(offers)), where=variance > limit)
 
 
 def _basis(freq_hz: np.ndarray, span_hz: tuple[float, float], term_count: int) -> np.ndarray:

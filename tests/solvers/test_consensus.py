@@ -39,7 +39,7 @@ def tie(cases, term_count):
         return replies
 
     offers = [member.offer(None) for member in members]
-    agreement = Consensus(offers, term_count, np.full(3, np.nan), exchange).agree(0)
+    agreement = Consensus(offers, term_count, np.full(3, np.nan), exchange, robust=True).agree(0)
     return [member.result(agreement).jones[0] for member in members], sent
 
 

@@ -23,6 +23,11 @@ _PENALTY_LIMITED = (
     "--penalty is far from the curvature of some direction's cost, where ADMM would stall. "
     "It is limited there, which leaves the solution as it is."
 )
+_LITTLE_TRUST = 0.1
+_NOISY = (
+    "some cells are far noisier than those of the other sub-bands, and have little say in the "
+    "consensus. Check its flags and weights."
+)
 
 
 def calibrate_together(
@@ -85,8 +90,12 @@ class _Conductor:
 
         settings = self._job.settings.protection
         ordered = [offers[member][place] for member, place in places]
-        consensus = Consensus(ordered, settings.consensus or 1, self._ensemble.penalty, exchange)
+        penalty, robust = self._ensemble.penalty, self._job.settings.solver.noise != "gaussian"
+        consensus = Consensus(ordered, settings.consensus or 1, penalty, exchange, robust=robust)
         self._tell_penalty(interval, consensus)
+        for (member, _), trust in zip(places, consensus.trust, strict=True):
+            if trust < _LITTLE_TRUST:
+                self._listener(Notice("warning", f"{self._paths[member]}: {_NOISY}"))
         return consensus.agree(min(settings.cross_fit or 0, len(self._ensemble.stations) | 1))
 
     def _tell_penalty(self, interval: Interval, consensus: Consensus) -> None:

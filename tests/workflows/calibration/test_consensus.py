@@ -95,6 +95,16 @@ def test_missing_flagged_and_late_sub_bands_and_dead_stations(bands):
     np.testing.assert_array_equal(late.gains().time_s, dead.gains().time_s)
 
 
+@pytest.mark.parametrize(("index", "factor"), [(0, 100), (3, 300)])
+def test_sub_band_full_of_interference_does_not_spoil_the_others(bands, index, factor):
+    others = bands.members
+    noisy = others.pop(index)
+    noisy["DATA"] = noisy["DATA"] + np.float32(factor) * (noisy["DATA"] - noisy["TRUE"])
+    assert warned(bands.calibrate(consensus=2), f"{noisy.ms}: some cells are far noisier")
+    # Five sub-bands are left.
+    assert bands.error(others) < TIED * (6 / 5) ** 0.5
+
+
 def test_stations_are_matched_by_name(bands):
     member = bands.members[2]
     with tables.table(f"{member.ms}/ANTENNA", readonly=False, ack=False) as table:
