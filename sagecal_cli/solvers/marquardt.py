@@ -18,6 +18,8 @@ from sagecal_cli.solvers.modes import Mode
 FIRST_DAMPING = 1e-3
 # A is singular along the ambiguity, and is known only to float32.
 _LEAST_DAMPING = 1e-6
+# Rounding to float32 hides a change of this share of the model's energy.
+_ROUNDING = 1e-14
 _MOST_TRIALS = 24
 _MOST_CG_STEPS = 300
 
@@ -40,6 +42,7 @@ class NormalEquations:
         self.gradient = self._allowed(equations[:, 0])
         self._blocks = equations[:, 1:]
         self.diagonal = np.einsum("kiaap->kiap", self._blocks).real
+        self._rounding = _ROUNDING * _dot(gains, self.diagonal * gains * self._free)
 
     def times(self, step: np.ndarray) -> np.ndarray:
         """Return A δ."""
@@ -49,14 +52,17 @@ class NormalEquations:
         return self._stations_last(equations[:, :, :1])[:, 0]
 
     def solve(self, damping: float, precision: float) -> np.ndarray:
-        """Return δ, once the preconditioned residual has shrunk by the factor ``precision``."""
+        """Return δ, once the preconditioned residual has shrunk by the factor ``precision``.
+
+        It stops sooner if what is left to find would be lost in the rounding of the gains.
+        """
         ridge, inverse = damping * self.diagonal, self._inverse_blocks(damping)
         step, rest = np.zeros_like(self.gradient), self.gradient.copy()
         search, size, goal = step, np.inf, None
         for _ in range(_MOST_CG_STEPS):
             scaled = self._allowed(rest[:, :, :1] * inverse[0] + rest[:, :, 1:] * inverse[1])
             last_size, size = size, _dot(rest, scaled)
-            goal = precision**2 * size if goal is None else goal
+            goal = max(precision**2 * size, self._rounding) if goal is None else goal
             if not size > goal:
                 break
             search = scaled + size / last_size * search
