@@ -16,7 +16,6 @@ from sagecal_cli.core.version import VERSION
 if TYPE_CHECKING:
     from sagecal_cli.core.gains import Gains
     from sagecal_cli.io.catalogues.read import read_sky
-    from sagecal_cli.io.solutions.files import read_solutions
     from sagecal_cli.sky.model import Sky
     from sagecal_cli.workflows.apply import apply
     from sagecal_cli.workflows.arrays import Solution, solve
@@ -24,6 +23,7 @@ if TYPE_CHECKING:
     from sagecal_cli.workflows.image import image
     from sagecal_cli.workflows.predict import predict
     from sagecal_cli.workflows.simulate import simulate
+    from sagecal_cli.workflows.solutions import read_solutions
 
 __version__ = VERSION
 __all__ = [
@@ -53,7 +53,7 @@ _HOMES = {
     "image": "workflows.image",
     "predict": "workflows.predict",
     "read_sky": "io.catalogues.read",
-    "read_solutions": "io.solutions.files",
+    "read_solutions": "workflows.solutions",
     "simulate": "workflows.simulate",
     "solve": "workflows.arrays",
 }

@@ -15,7 +15,7 @@ from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.errors import InputError, did_you_mean
 from sagecal_cli.core.gains import ChunkGains, Gains
 from sagecal_cli.core.observation import Observation, Stations
-from sagecal_cli.core.text import listing
+from sagecal_cli.core.text import listing, utc
 
 #: The name that DP3 gives to direction-independent gains. Alone in a file, it fits any direction.
 EVERY_DIRECTION = "POINTING"
@@ -159,9 +159,3 @@ def _span(values: np.ndarray, show: Callable[[float], str]) -> str:
 
 def _mhz(freq_hz: float) -> str:
     return f"{freq_hz / 1e6:.3f} MHz"
-
-
-def utc(time_s: float) -> str:
-    """Return MJD seconds as a date and time."""
-    moment = np.datetime64("1858-11-17") + np.timedelta64(round(float(time_s)), "s")
-    return str(moment).replace("T", " ")

@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
+from sagecal_cli.core.text import utc
 from sagecal_cli.report import style
 from sagecal_cli.report.contents import Contents, GainCut, Json
 from sagecal_cli.report.residual_plots import clock_of
@@ -72,7 +73,7 @@ class GainMaps:
             clock = clock_of(self.contents.run)
             at, label, held = clock(cut.at), clock.label, f"{cut.held_at / 1e6:.6g} MHz"
         else:
-            at, label, held = cut.at / 1e6, "frequency (MHz)", f"{style.utc(cut.held_at)} UTC"
+            at, label, held = cut.at / 1e6, "frequency (MHz)", f"{utc(cut.held_at)} UTC"
         return {"name": cut.axis, "at": at.round(4).tolist(), "label": label, "held": held}
 
     def for_page(self) -> Json:

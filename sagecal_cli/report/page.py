@@ -10,7 +10,7 @@ from typing import Any
 
 import jinja2
 
-from sagecal_cli.core.text import listing
+from sagecal_cli.core.text import listing, utc
 from sagecal_cli.core.units import format_bytes
 from sagecal_cli.report import residual_plots, sky_plots, solver_plots, style, tables
 from sagecal_cli.report.contents import Contents, percent
@@ -77,7 +77,7 @@ def _texts(contents: Contents) -> dict[str, Any]:
     settings, command = tables.settings_table(run)
     return {
         "title": listing(files, 2 if len(files) == 2 else 1),
-        "start": style.utc(run.start_s),
+        "start": utc(run.start_s),
         "band": "–".join(dict.fromkeys(f"{f:.5g}" for f in (freq_mhz.min(), freq_mhz.max()))),
         "figures": tables.headline_figures(contents),
         "directions": tables.direction_table(contents),

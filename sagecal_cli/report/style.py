@@ -1,7 +1,6 @@
 """The look that all plots share, and their way to PNG."""
 
 import contextlib
-import datetime
 import io
 import warnings
 from collections.abc import Iterator
@@ -12,6 +11,8 @@ import matplotlib.style
 import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
+
+from sagecal_cli.core.text import utc
 
 BEFORE, AFTER, INK, MUTED = "#d98a1f", "#1f6fb2", "#1c2733", "#8793a0"
 GOOD, CAUTION, BAD = "#2b8a5a", "#b7791f", "#c92a3a"
@@ -94,14 +95,6 @@ def _as_power(value: float, position: int) -> str:
     mantissa, exponent = f"{value:.0e}".split("e")
     power = "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
     return power if mantissa == "1" else f"{mantissa}×{power}"
-
-
-def utc(time_mjd_s: float) -> str:
-    try:
-        moment = datetime.datetime(1858, 11, 17) + datetime.timedelta(seconds=round(time_mjd_s))
-    except OverflowError:
-        return f"MJD {time_mjd_s / 86400:.5f}"
-    return f"{moment:%Y-%m-%d %H:%M:%S}"
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import numpy as np
 
 from sagecal_cli.core.options import options_of
 from sagecal_cli.core.settings.calibrate import CalibrateSettings
+from sagecal_cli.core.text import utc
 from sagecal_cli.report.contents import UNKNOWN, Contents, Json, Run, percent
-from sagecal_cli.report.style import utc
 
 _MOST_BAD_CELLS = 200
 _MOST_NAMED_FILES = 3

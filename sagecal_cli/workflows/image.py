@@ -36,7 +36,8 @@ _PIXEL_BYTES = 140
 def image(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> Image:
     """Return one dirty image, in Stokes I, of all the Measurement Sets, and write it if asked.
 
-    The options are those of ``sagecal-cli image``, with underscores for hyphens.
+    The options are those of ``sagecal-cli image``, with underscores for dashes. The result has
+    ``pixels`` (y, x), with north up and east to the left, and their ``peak`` and ``rms``.
     """
     settings, paths = build(ImageSettings, options), distinct_paths(ms)
     _check(settings)

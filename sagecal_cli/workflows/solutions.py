@@ -1,24 +1,23 @@
-"""Convert solutions between H5parm and SAGECal's text."""
+"""Read solutions, and convert them between H5parm and SAGECal's text."""
 
-import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, Notice, ignore
+from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.options import build
 from sagecal_cli.core.settings.data import DataSettings
 from sagecal_cli.core.settings.sky import SkySettings
-from sagecal_cli.core.settings.solutions import ConvertSettings
-from sagecal_cli.io.catalogues.read import read_sky
-from sagecal_cli.io.solutions.files import check_solutions_path, read_solutions, write_solutions
+from sagecal_cli.core.settings.solutions import ConvertSettings, ReadingSettings
+from sagecal_cli.io.catalogues.read import FileName, read_sky
+from sagecal_cli.io.solutions import files
 from sagecal_cli.io.solutions.stored import is_valid
 from sagecal_cli.predict.lookup import direction_index, match_gains
 from sagecal_cli.sky.model import Sky
 from sagecal_cli.workflows.outputs import check_output_files
-
-FileName = str | os.PathLike[str]
 
 _MADE_UP = {
     "times": "times or stations, so its times count from 0 and its stations are numbered: "
@@ -26,6 +25,32 @@ _MADE_UP = {
     "directions": "directions, so each of its columns counts as one: --sky and --clusters give "
     "the real ones",
 }
+
+
+def read_solutions(
+    path: FileName,
+    *,
+    ms: FileName | None = None,
+    sky: Sky | None = None,
+    interval: int | str | None = None,
+    soltab: str | Sequence[str] = (),
+) -> Gains:
+    """Read an H5parm or SAGECal's text, whatever its name.
+
+    A file that SAGECal wrote takes its times and stations from the Measurement Set ``ms``, and its
+    directions and chunks from ``sky``, which `read_sky` returns; without them they are made up.
+    ``interval``, such as 30 time slots or "90s", replaces the tile length that it states.
+    ``soltab`` chooses among the tables of an H5parm, such as ``sol000/phase000``.
+    """
+    reading = build(ReadingSettings, {"interval": interval, "soltab": soltab})
+    observation = _observation(Path(ms)) if ms else None
+    return files.read_solutions(
+        Path(path),
+        observation=observation,
+        sky=sky,
+        interval=reading.interval,
+        tables=reading.soltab,
+    )
 
 
 def convert_solutions(
@@ -39,11 +64,11 @@ def convert_solutions(
     settings, source, target = build(ConvertSettings, options), Path(source), Path(target)
     inputs = [source, settings.sky.sky, settings.sky.clusters]
     check_output_files([("the output", target)], inputs)
-    check_solutions_path(target)
+    files.check_solutions_path(target)
     sky = optional_sky(settings.sky, listener)
     observation = _observation(settings.ms) if settings.ms else None
     reading = settings.reading
-    stored = read_solutions(
+    stored = files.read_solutions(
         source, observation=observation, sky=sky, interval=reading.interval, tables=reading.soltab
     )
     for text in stored.doubts:
@@ -56,7 +81,7 @@ def convert_solutions(
     gains = match_gains(stored, stations, names, str(source))
     if settings.zero_invalid:
         gains.jones[~is_valid(gains.jones)] = 0
-    write_solutions(
+    files.write_solutions(
         target,
         gains,
         mode=stored.mode,

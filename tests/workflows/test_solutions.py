@@ -3,7 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from sagecal_cli import InputError, predict, read_solutions
+from sagecal_cli import InputError, predict, read_sky, read_solutions
 from sagecal_cli.workflows.solutions import convert_solutions
 from tests.io.solutions.examples import GOLDEN, stations_named
 from tests.ms_builder import make_rows, write_ms
@@ -22,6 +22,17 @@ def test_sagecal_text_goes_to_h5parm_and_back_with_its_chunks(tmp_path):
     predict(path, solutions=tmp_path / "gains.h5", **SKY)
     # Ten times SAGECal's own distance from a float64 sum.
     assert error(column(path, "MODEL_DATA", rows), golden["vis_sagecal"]) < 5e-7
+
+
+def test_the_public_reader_takes_times_and_names_from_a_measurement_set_and_a_sky(tmp_path):
+    path, _, _ = golden_ms(tmp_path, "solutions")
+    convert_solutions(GOLDEN / "solutions.txt", tmp_path / "gains.h5", ms=path, **SKY)
+    converted = read_solutions(tmp_path / "gains.h5")
+    sky = read_sky(SKY["sky"], SKY["clusters"])
+    gains = read_solutions(GOLDEN / "solutions.txt", ms=path, sky=sky, interval="3min")
+    assert gains.stations.names == converted.stations.names
+    assert gains.direction_names == converted.direction_names
+    np.testing.assert_array_equal(gains.time_s, converted.time_s)
 
 
 def test_made_up_times_and_names_are_announced(tmp_path):
