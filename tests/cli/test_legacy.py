@@ -141,6 +141,19 @@ def test_a_solve_converges_and_its_file_and_its_native_command_give_the_same(obs
         np.testing.assert_allclose(obs["AGAIN"], obs["CORRECTED_DATA"], atol=FLOAT32)
 
 
+def test_cluster_ids_may_change_between_a_solve_and_a_simulation(obs, job):
+    assert run(f"legacy {job}").exit_code == 0
+    clusters = obs.folder / "s.cluster"
+    for text, status in (
+        ("2 1 Pc1 Pc2\n1 2 Pn1\n-3 1 Pw1\n", 0),
+        ("3 1 Pw1\n2 2 Pn1\n1 1 Pc1 Pc2\n", 0),
+        ("7 1 Pw1\n8 2 Pn1\n9 1 Pc1 Pc2\n", 2),
+    ):
+        clusters.write_text(text)
+        assert run(f"legacy {job} -a 3 -O AGAIN").exit_code == status
+        np.testing.assert_allclose(obs["AGAIN"], obs["CORRECTED_DATA"], atol=FLOAT32)
+
+
 def test_the_residual_is_corrected_alike_in_a_solve_and_a_simulation(obs, job):
     assert run(f"legacy {job} -k 2 -o 0.1").exit_code == 0
     assert run(f"legacy {job} -k 2 -o 0.1 -a 3 -O AGAIN").exit_code == 0

@@ -5,6 +5,7 @@ the ANTENNA table and their columns the cluster file; a tile starts with the fir
 the tile before it does not hold.
 """
 
+import dataclasses
 import json
 import math
 from collections.abc import Iterable
@@ -18,9 +19,12 @@ from sagecal_cli.core.observation import Observation, Stations
 from sagecal_cli.core.units import Extent
 from sagecal_cli.io.solutions.stored import StoredGains, check_version, is_valid
 from sagecal_cli.io.solutions.text_write import SIGNATURE, columns_of
+from sagecal_cli.sky.coordinates import separation_rad
 from sagecal_cli.sky.model import Sky
 
 _DAMAGED = "The file is damaged or incomplete; copy or write it again."
+#: Two catalogues of one sky may place a direction this far apart, as they weigh its sources.
+_SAME_DIRECTION_RAD = math.radians(0.5)
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,7 @@ class _Header:
 def read_text(
     path: Path, observation: Observation | None, sky: Sky | None, interval: Extent | None
 ) -> StoredGains:
-    """Read the file. The other arguments serve only a file that does not describe itself."""
+    """Read the file. ``observation`` and ``interval`` serve only one that SAGECal wrote."""
     with path.open(encoding="utf-8-sig", errors="replace") as file:
         first, _, third = file.readline(), file.readline(), file.readline()
         if first.startswith(SIGNATURE):
@@ -48,7 +52,8 @@ def read_text(
                 record = json.loads(first.removeprefix(SIGNATURE))
                 check_version(path, record["format"])
                 header = _header(path, third)
-                return _described(record, _tiles(path, file, header, commented=True))
+                gains = _described(record, _tiles(path, file, header, commented=True))
+                return _named_by(sky, gains) if sky else gains
             except (ValueError, KeyError, TypeError, IndexError, ArithmeticError) as error:
                 raise InputError(
                     f"{path}, line 1: its description is unreadable, or does not fit the rows "
@@ -144,6 +149,21 @@ def _described(record: dict, values: np.ndarray) -> StoredGains:
         bandwidth_hz=record["bandwidth_hz"],
         subintervals=chunks,
     )
+
+
+def _named_by(sky: Sky, gains: StoredGains) -> StoredGains:
+    """Give the directions the sky's names, if it has the same directions in the same order.
+
+    SAGECal goes by order alone, so its users change the ids, and their signs, between runs.
+    """
+    if len(sky.directions) != len(gains.direction_names):
+        return gains
+    for index, direction in enumerate(sky.directions):
+        ra_rad, dec_rad = gains.direction_rad.T
+        distance_rad = separation_rad(ra_rad, dec_rad, direction.ra_rad, direction.dec_rad)
+        if not (distance_rad[index] < _SAME_DIRECTION_RAD and distance_rad.argmin() == index):
+            return gains
+    return dataclasses.replace(gains, direction_names=tuple(d.name for d in sky.directions))
 
 
 def _undescribed(
