@@ -58,13 +58,21 @@ def demo(folder: Path, listener: Listener = ignore) -> Demo:
     earlier = sky.is_file() and sky.read_bytes() == CATALOGUE.encode()
     if not earlier:
         _start(folder, sky)
+    told: set[Event] = set()
+
+    def tell(event: Event) -> None:
+        """Pass on once what each of the three jobs says, such as that it compiles."""
+        if event not in told:
+            told.add(event)
+            listener(event)
+
     if not ms.exists():
         listener(Notice("info", f"Simulating {ms}: five directions, each with its own gains"))
-        simulate(ms, sky=sky, listener=listener, **OBSERVATION)
+        simulate(ms, sky=sky, listener=tell, **OBSERVATION)
 
     def only_news(event: Event) -> None:
         if isinstance(event, Notice) and event.level == "info":
-            listener(event)
+            tell(event)
 
     listener(Notice("info", "For comparison, solving first for one gain per station"))
     common: dict[str, Any] = {"sky": sky, "interval": _INTERVAL_SLOTS}
@@ -76,9 +84,7 @@ def demo(folder: Path, listener: Listener = ignore) -> Demo:
     listener(Notice("info", "Solving for one gain per station and direction"))
     can_plot = all(map(importlib.util.find_spec, REPORT_MODULES))
     report = folder / "report.html" if can_plot else None
-    summary = calibrate(
-        ms, summary=folder / "summary.json", report=report, listener=listener, **common
-    )
+    summary = calibrate(ms, summary=folder / "summary.json", report=report, listener=tell, **common)
     return Demo(
         data_rms_jy=_rms_jy(summary, "cost_before"),
         one_direction_rms_jy=_rms_jy(single, "cost_after"),
