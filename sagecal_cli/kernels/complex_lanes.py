@@ -1,4 +1,4 @@
-"""Sixteen complex numbers held in vector registers, as a type that kernels can compute with.
+"""Complex numbers that fill two vector registers, as a type that kernels can compute with.
 
 The solver does the same small matrix algebra on every baseline. Left to the compiler, loops of
 that size are vectorised or not by luck, and their remainders run one element at a time. With
@@ -17,7 +17,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-LANES = 16
+from sagecal_cli.kernels.processor import REGISTER_FLOATS
+
+LANES = REGISTER_FLOATS
 _CACHE_LINE_BYTES = 64
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
@@ -104,7 +106,7 @@ def borrowed(context: Any, arguments: Any) -> Any:
 
 @intrinsic
 def load(context: Any, array: Any, index: Any) -> Any:
-    """Read the lanes ``array[index]``, or 16 values of a complex64 array from ``index`` on."""
+    """Read the lanes ``array[index]``, or LANES values of a complex64 array from ``index`` on."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointers = _pointers(context, builder, signature, arguments)

@@ -19,8 +19,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-#: Two 512-bit registers of float32, so that one half's latency hides behind the other's work.
-LANES = 32
+from sagecal_cli.kernels.processor import REGISTER_FLOATS
+
+#: Two registers of float32, so that one half's latency hides behind the other's work.
+LANES = 2 * REGISTER_FLOATS
 _LINE_BYTES = 64
 _INT32 = ir.IntType(32)
 

@@ -132,8 +132,8 @@ def visit_stations(
     gains : updated in place if ``action`` is FULL, DIAGONAL or SCALAR.
     amplitude : if above 0, diagonal and scalar gains keep this modulus.
     equations : complex128 (component, ant, 3, 2, 2); set to N, D_0 and D_1. ant is not padded.
-    handed : lanes (padded ant / 16, 3, 4); a prior, to be added to N, D_0 and D_1 of the first
-        component, or else zeros. It then serves as scratch, and is left at zero.
+    handed : lanes (padded ant / LANES, 3, 4); a prior, to be added to N, D_0 and D_1 of the
+        first component, or else zeros. It then serves as scratch, and is left at zero.
 
     Returns
     -------

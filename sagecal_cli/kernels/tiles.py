@@ -1,13 +1,13 @@
 """The layout that the solver's kernels share, and 2 × 2 algebra on it.
 
-A tile is 16 baselines, one in each lane: station p with stations q0 to q0 + 15, where q0 is a
-multiple of 16. Lanes with q <= p, or beyond the last station, hold zeros. A matrix is a tuple of
-four lanes, in the order XX, XY, YX, YY.
+A tile has one baseline in each lane: station p with the LANES stations from q0 on, where q0 is a
+multiple of LANES. Lanes with q <= p, or beyond the last station, hold zeros. A matrix is a tuple
+of four lanes, in the order XX, XY, YX, YY.
 
 tiles : int32 (tile, 2); p and q0, ascending.
 terms : int32 (term, 3); the index of the term's gains, its index in PAULI, and the first of the
     consecutive terms that share those gains.
-gains : complex64 (component, 2, 2, ant), with ant padded to a multiple of 16.
+gains : complex64 (component, 2, 2, ant), with ant padded to a multiple of LANES.
 factors : four such arrays a, b, c, d, which stand for M_t = a_p σ_t b_q^H + c_p σ_t d_q^H. That
     covers a model, a difference of models and a derivative. c and d may be empty.
 gram : lanes (tile, pair, 1 or 4); G_tu = Σ w conj(c_t) c_u for t >= u, at pair t(t + 1)/2 + u.
@@ -73,7 +73,7 @@ def one_station(gains: np.ndarray, k: Index, p: Index) -> Matrix:
 
 @inlined
 def many_stations(gains: np.ndarray, k: Index, q0: int) -> Matrix:
-    """Return the matrices of 16 stations from q0 on."""
+    """Return the matrices of the stations from q0 on, one in each lane."""
     return (
         load(gains, (k, 0, 0, q0)),
         load(gains, (k, 0, 1, q0)),
