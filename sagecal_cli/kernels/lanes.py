@@ -194,6 +194,42 @@ def where_less(typing: Any, left: Any, right: Any, chosen: Any, otherwise: Any) 
     return left(left, right, chosen, otherwise), generate
 
 
+@intrinsic
+def all_less(typing: Any, lanes: Any, limit: Any) -> Any:
+    """Say whether every lane is less than the number ``limit``."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bound = _repeat(builder, context.cast(builder, values[1], limit, lanes.dtype), lanes.width)
+        mask = builder.bitcast(builder.fcmp_ordered("<", values[0], bound), ir.IntType(lanes.width))
+        return builder.icmp_signed("==", mask, mask.type(-1))
+
+    return types.boolean(lanes, limit), generate
+
+
+@intrinsic
+def fixed_point(typing: Any, lanes: Any) -> Any:
+    """Read the low 32 bits of float64 lanes as a signed number n, from −2³¹ up to 2³¹.
+
+    With n = 2³¹·whole + rest/2, return float32 lanes of rest, which lies in the same range, and
+    of (−1)^whole.
+    """
+    singles = _Lanes(types.float32, lanes.width)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        count, floats = lanes.width, context.get_value_type(singles)
+        integers = ir.VectorType(_INT32, count)
+        low = builder.trunc(
+            builder.bitcast(values[0], ir.VectorType(ir.IntType(64), count)), integers
+        )
+        rest = builder.add(low, low)
+        sign = builder.and_(builder.xor(low, rest), integers([-(2**31)] * count))
+        unit = builder.or_(sign, builder.bitcast(floats([1.0] * count), integers))
+        parts = builder.sitofp(rest, floats), builder.bitcast(unit, floats)
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(singles, 2)(lanes), generate
+
+
 def _alter_bits(combine: str, shift: int) -> Any:
     """Return code that combines the bits of float32 lanes with whole numbers, shifted left."""
 

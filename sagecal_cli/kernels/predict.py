@@ -13,12 +13,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sagecal_cli.kernels.lanes import LANES, aligned_zeros, filled, gather, load, single, store
+from sagecal_cli.kernels.lanes import (
+    LANES,
+    aligned_zeros,
+    all_less,
+    filled,
+    gather,
+    load,
+    single,
+    store,
+)
 from sagecal_cli.kernels.runtime import inlined, kernel, use_wide_vectors
-from sagecal_cli.kernels.waves import decay, phasor, product, sinc
+from sagecal_cli.kernels.waves import (
+    central_phasor,
+    central_sinc,
+    decay,
+    phasor,
+    product,
+    reduced,
+    sinc,
+)
 
 #: Each turn of the phasor adds up to 1e-7 to its error, so a run of channels is no longer.
 LONGEST_RUN = 16
+# Over this share of its frequency, the first order of a Gaussian's bend is good to 4e-8.
+_WIDEST_RUN = 0.04
+_SOURCES_AT_ONCE = 16
 # At 150 MHz on 1000 km, channels this uneven err in phase by less than float32 does.
 _EVEN = 1e-14
 #: The vectors of a source. Each is multiplied with a row's UVW in seconds.
@@ -51,11 +71,13 @@ class Channels(NamedTuple):
     ----------
     freq_hz, width_hz : float64 (chan,); a width of 0 gives no smearing.
     run_edges : int64 (run + 1,); the first channel of each run, and then the number of channels.
+    bend : float32 (chan,); see `_bend`.
     """
 
     freq_hz: np.ndarray
     width_hz: np.ndarray
     run_edges: np.ndarray
+    bend: np.ndarray
 
 
 def channel_runs(freq_hz: np.ndarray, width_hz: np.ndarray) -> Channels:
@@ -67,9 +89,23 @@ def channel_runs(freq_hz: np.ndarray, width_hz: np.ndarray) -> Channels:
         expected = freq[first] + (chan - first) * (freq[first + 1] - freq[first])
         is_even = abs(freq[chan] - expected) <= _EVEN * freq[chan]
         is_as_wide = abs(width[chan] - width[first]) <= 1e-8 * abs(width[first])
-        if chan - first == LONGEST_RUN or not (is_even and is_as_wide):
+        is_near = abs(freq[chan] - freq[first]) <= _WIDEST_RUN * freq[first]
+        if chan - first == LONGEST_RUN or not (is_even and is_as_wide and is_near):
             edges.append(chan)
-    return Channels(np.array(freq, float), np.array(width, float), np.array([*edges, len(freq)]))
+    freqs, run_edges = np.array(freq, float), np.array([*edges, len(freq)])
+    return Channels(freqs, np.array(width, float), run_edges, _bend(freqs, run_edges))
+
+
+def _bend(freq_hz: np.ndarray, run_edges: np.ndarray) -> np.ndarray:
+    """Return b, by which a Gaussian departs from a geometric series along a run from ν₀ to ν₁.
+
+    With x = −e·ν₀², and n steps of Δ from ν₀ to ν,
+
+        2^(−e·ν²) = 2^x · [2^(x·Δ·(ν₀ + ν₁)/ν₀²)]^n · exp(x·b)      b = −ln 2·(ν − ν₀)(ν₁ − ν)/ν₀²
+    """
+    counts = np.diff(run_edges)
+    low, high = (np.repeat(freq_hz[ends], counts) for ends in (run_edges[:-1], run_edges[1:] - 1))
+    return (-np.log(2) * (freq_hz - low) * (high - freq_hz) / low**2).astype(np.float32)
 
 
 class Batch(NamedTuple):
@@ -106,6 +142,9 @@ class Tables(NamedTuple):
     array_factor: np.ndarray = np.zeros((0, 0, 2, 0), np.float32)
 
 
+Given = tuple[Rows, Channels, Batch, Tables]
+
+
 @inlined
 def _project(uvw_s: np.ndarray, row: int, vectors: np.ndarray, source: int, which: int) -> Any:
     return (
@@ -129,46 +168,108 @@ def _baseline_beam(factor: np.ndarray, source: int, chan: int, p: Any, q: Any) -
 
 
 @inlined
-def _sum_block(
+def _start_waves(
+    sources: tuple[int, int], run: tuple[int, int], row: int, given: Given, waves: np.ndarray
+) -> None:
+    """Put in ``waves`` each source's value at the run's first channel, its turn, and its x.
+
+    These loops are apart from those over channels so that each has the registers to itself.
+    """
+    (uvw_s, _, _), (freq_hz, width_hz, _, _), (_, vectors, traits, _), _ = given
+    low_hz, high_hz, width = freq_hz[run[0]], freq_hz[run[1] - 1], width_hz[run[0]]
+    step_hz = (high_hz - low_hz) / max(run[1] - run[0] - 1, 1)
+    unit_hz = max(2 * abs(step_hz), abs(width), 1.0)
+    step_share, width_share = np.float32(2 * step_hz / unit_hz), np.float32(width / unit_hz)
+    first, count = np.uint64(sources[0]), np.uint64(sources[1] - sources[0])
+
+    for k in range(count):
+        delay_s = _project(uvw_s, row, vectors, first + k, DELAY)
+        rest, sign = reduced(delay_s * (2 * low_hz))
+        store(waves, (k, 0, 0), rest)
+        store(waves, (k, 1, 0), sign)
+        store(waves, (k, 2, 0), single(delay_s * unit_hz))
+
+    for k in range(count):
+        x = load(waves, (k, 2, 0), LANES)
+        if all_less(x * x, 0.24):
+            scale, turn = central_sinc(x * width_share), central_phasor(x * step_share)
+        else:
+            delay_s = _project(uvw_s, row, vectors, first + k, DELAY)
+            scale, turn = sinc(x * width_share), phasor(delay_s * (2 * step_hz))
+        store(waves, (k, 1, 0), load(waves, (k, 1, 0), LANES) * scale)
+        store(waves, (k, 2, 0), turn[0])
+        store(waves, (k, 3, 0), turn[1])
+
+    for k in range(count):
+        re, im = central_phasor(load(waves, (k, 0, 0), LANES))
+        scale = load(waves, (k, 1, 0), LANES)
+        store(waves, (k, 0, 0), re * scale)
+        store(waves, (k, 1, 0), im * scale)
+
+    for k in range(count):
+        if traits[first + k, IS_GAUSSIAN]:
+            major = single(_project(uvw_s, row, vectors, first + k, MAJOR))
+            minor = single(_project(uvw_s, row, vectors, first + k, MINOR))
+            x = (major * major + minor * minor) * -(low_hz * low_hz)
+            taper, ratio = decay(x), decay(x * (step_hz * (low_hz + high_hz) / low_hz**2))
+            re, im, turn_re, turn_im = _wave(waves, k)
+            _put_wave(waves, k, (re * taper, im * taper, turn_re * ratio, turn_im * ratio))
+            store(waves, (k, 4, 0), x)
+
+
+@inlined
+def _wave(waves: np.ndarray, k: Any) -> tuple[Any, Any, Any, Any]:
+    re, im = load(waves, (k, 0, 0), LANES), load(waves, (k, 1, 0), LANES)
+    return re, im, load(waves, (k, 2, 0), LANES), load(waves, (k, 3, 0), LANES)
+
+
+@inlined
+def _put_wave(waves: np.ndarray, k: Any, wave: tuple[Any, Any, Any, Any]) -> None:
+    store(waves, (k, 0, 0), wave[0])
+    store(waves, (k, 1, 0), wave[1])
+    store(waves, (k, 2, 0), wave[2])
+    store(waves, (k, 3, 0), wave[3])
+
+
+@inlined
+def _add_waves(
     sources: tuple[int, int],
     run: tuple[int, int],
-    row: int,
-    start: int,
-    given: tuple[Rows, Channels, Batch, Tables],
+    rows: tuple[int, int],
+    given: Given,
+    waves: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Add a range of sources to ``sums``, for a run of channels and the lanes from ``row``."""
-    (uvw_s, exposure_s, station_slot), (freq_hz, width_hz, _), batch, tables = given
+    """Add the sources in ``waves`` to ``sums``. ``rows`` are the lanes' first, and the call's."""
+    (uvw_s, exposure_s, station_slot), (freq_hz, _, _, bend), batch, tables = given
     _, vectors, traits, flux_jy = batch
     envelope, above_horizon, array_factor = tables
-    first, count = run[0], run[1] - run[0]
-    step_hz = (freq_hz[first + count - 1] - freq_hz[first]) / max(count - 1, 1)
-    zero = filled(0, LANES)
+    first, count, row = np.uint64(run[0]), np.uint64(run[1] - run[0]), rows[0]
 
-    for source in range(sources[0], sources[1]):
-        delay_s = _project(uvw_s, row, vectors, source, DELAY)
-        re, im = phasor(delay_s * (2 * freq_hz[first]))
-        turn_re, turn_im = phasor(delay_s * (2 * step_hz)) if count > 1 else (zero, zero)
-        scale = sinc(single(delay_s * width_hz[first]))
+    for k in range(np.uint64(sources[1] - sources[0])):
+        source = np.uint64(sources[0]) + k
+        re, im, turn_re, turn_im = _wave(waves, k)
         horizon, shape = traits[source, HORIZON], traits[source, ENVELOPE]
         if horizon >= 0:
             for end in range(2):
-                scale *= gather(above_horizon, (horizon, 0), load(station_slot, (end, row), LANES))
-        re, im = re * scale, im * scale
+                up = gather(above_horizon, (horizon, 0), load(station_slot, (end, row), LANES))
+                re, im = re * up, im * up
 
         term_count, is_gaussian = traits[source, TERM_COUNT], traits[source, IS_GAUSSIAN]
-        is_tapered = is_gaussian or shape >= 0 or exposure_s.size > 0 or array_factor.size > 0
-        if term_count == 1 and not is_tapered:
-            for chan in range(count):
-                _add(sums, 0, chan, flux_jy[source, first + chan, 0], re, im)
-                re, im = product(re, im, turn_re, turn_im)
+        if term_count == 1 and not (shape >= 0 or exposure_s.size or array_factor.size):
+            if is_gaussian:
+                for n in range(count):
+                    taper = 1 + load(waves, (k, 4, 0), LANES) * bend[first + n]
+                    _add(sums, 0, n, taper * flux_jy[source, first + n, 0], re, im)
+                    re, im = product(re, im, turn_re, turn_im)
+            else:
+                _add(sums, 0, 0, flux_jy[source, first, 0], re, im)
+                for n in range(np.uint64(1), count):
+                    re, im = product(re, im, turn_re, turn_im)
+                    _add(sums, 0, n, flux_jy[source, first + n, 0], re, im)
             continue
 
-        extent_s2 = drift_s = zero
-        if is_gaussian:
-            major = single(_project(uvw_s, row, vectors, source, MAJOR))
-            minor = single(_project(uvw_s, row, vectors, source, MINOR))
-            extent_s2 = major * major + minor * minor
+        drift_s = filled(0, LANES)
         if exposure_s.size:
             rate = single(_project(uvw_s, row, vectors, source, DELAY_RATE))
             drift_s = rate * load(exposure_s, (row,), LANES)
@@ -176,14 +277,14 @@ def _sum_block(
             value_re, value_im = re, im
             re, im = product(re, im, turn_re, turn_im)
             if is_gaussian:
-                taper = decay(extent_s2 * -(freq_hz[chan] * freq_hz[chan]))
+                taper = 1 + load(waves, (k, 4, 0), LANES) * bend[chan]
                 value_re, value_im = value_re * taper, value_im * taper
             if exposure_s.size:
                 taper = sinc(drift_s * freq_hz[chan])
                 value_re, value_im = value_re * taper, value_im * taper
             if shape >= 0:
-                shape_re = load(envelope, (shape, chan, 0, row - start), LANES)
-                shape_im = load(envelope, (shape, chan, 1, row - start), LANES)
+                shape_re = load(envelope, (shape, chan, 0, row - rows[1]), LANES)
+                shape_im = load(envelope, (shape, chan, 1, row - rows[1]), LANES)
                 value_re, value_im = product(value_re, value_im, shape_re, shape_im)
             if array_factor.size:
                 p, q = load(station_slot, (0, row), LANES), load(station_slot, (1, row), LANES)
@@ -215,16 +316,11 @@ def _exchange(
 
 @kernel
 def _sum_groups(
-    given: tuple[Rows, Channels, Batch, Tables],
-    start: int,
-    stop: int,
-    sums: np.ndarray,
-    out: np.ndarray,
+    given: Given, start: int, stop: int, sums: np.ndarray, waves: np.ndarray, out: np.ndarray
 ) -> None:
     use_wide_vectors()
     run_edges, groups = given[1].run_edges, given[2].groups
     for group in range(len(groups)):
-        sources = groups[group, 0], groups[group, 1]
         first_term, term_count, resumes = groups[group, 2], groups[group, 3], groups[group, 4]
         for index in range(len(run_edges) - 1):
             run = run_edges[index], run_edges[index + 1]
@@ -237,15 +333,19 @@ def _sum_groups(
                         store(sums, (term, chan, 1, 0), filled(0, LANES))
                 if resumes:
                     _exchange(sums, out, corner, size, np.bool_(False))
-                _sum_block(sources, run, row, start, given, sums)
+                for first in range(groups[group, 0], groups[group, 1], _SOURCES_AT_ONCE):
+                    sources = first, min(first + _SOURCES_AT_ONCE, groups[group, 1])
+                    _start_waves(sources, run, row, given, waves)
+                    _add_waves(sources, run, (row, start), given, waves, sums)
                 _exchange(sums, out, corner, size, np.bool_(True))
 
 
-def sum_sources(
-    given: tuple[Rows, Channels, Batch, Tables], start: int, stop: int, out: np.ndarray
-) -> None:
+def sum_sources(given: Given, start: int, stop: int, out: np.ndarray) -> None:
     """Write a batch's sums to float32 (term, 2, chan, row), for the rows ``start`` to ``stop``.
 
     ``start`` is a multiple of `LANES`, and ``out`` is not padded.
     """
-    _sum_groups(given, start, stop, aligned_zeros((4, LONGEST_RUN, 2, LANES), np.float32), out)
+    sums = aligned_zeros((4, LONGEST_RUN, 2, LANES), np.float32)
+    _sum_groups(
+        given, start, stop, sums, aligned_zeros((_SOURCES_AT_ONCE, 5, LANES), np.float32), out
+    )
