@@ -199,19 +199,6 @@ def weighted(context: Any, value: Any, weight: Any) -> Any:
 
 
 @intrinsic
-def where_weighted(context: Any, value: Any, weight: Any) -> Any:
-    """Keep ``value`` where the real part of ``weight`` is above 0. Elsewhere even NaN gives 0."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        zero = _FLOATS(None)
-        keep = builder.fcmp_ordered(">", builder.extract_value(arguments[1], 0), zero)
-        halves = _split(builder, arguments[0])
-        return _join(builder, *(builder.select(keep, half, zero) for half in halves))
-
-    return _lanes(value, weight), generate
-
-
-@intrinsic
 def add(context: Any, first: Any, second: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _join(builder, *map(builder.fadd, *(_split(builder, value) for value in arguments)))

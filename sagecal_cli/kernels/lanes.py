@@ -152,6 +152,49 @@ def gather(typing: Any, array: Any, index: Any, offsets: Any) -> Any:
     return lanes(array, index, offsets), generate
 
 
+def _shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
+    order = list(order)
+    return builder.shuffle_vector(first, second, ir.VectorType(_INT32, len(order))(order))
+
+
+@intrinsic
+def gather_four(typing: Any, array: Any, index: Any, offsets: Any) -> Any:
+    """Return four `gather`s, from ``index`` and from each of the three elements after it.
+
+    It loads four elements at a time and transposes them, which takes a third of the operations.
+    """
+    count = offsets.width
+    lanes = _Lanes(array.dtype, count)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        element = context.get_value_type(lanes).element
+        first = _address(context, builder, signature, values, element)
+
+        def joined(chosen: range) -> Any:
+            if len(chosen) == 1:
+                address = builder.gep(
+                    first, [builder.extract_element(values[2], _INT32(chosen[0]))]
+                )
+                four = ir.VectorType(element, 4).as_pointer()
+                return builder.load(builder.bitcast(address, four), align=4)
+            half = len(chosen) // 2
+            return _shuffle(builder, joined(chosen[:half]), joined(chosen[half:]), range(8 * half))
+
+        def mixed(a: Any, b: Any, *order: int) -> Any:
+            return _shuffle(builder, a, b, (n + i for n in range(0, count, 4) for i in order))
+
+        a, b, c, d = (joined(range(start, count, 4)) for start in range(4))
+        result = []
+        for n in (0, 2):
+            low, high = (
+                mixed(*two, n, count + n, n + 1, count + n + 1) for two in ((a, b), (c, d))
+            )
+            result += [mixed(low, high, m, m + 1, count + m, count + m + 1) for m in (0, 2)]
+        return context.make_tuple(builder, signature.return_type, result)
+
+    return types.UniTuple(lanes, 4)(array, index, offsets), generate
+
+
 @intrinsic(prefer_literal=True)
 def filled(typing: Any, number: Any, width: Any) -> Any:
     """Return float32 lanes that all hold ``number``. The width is a constant."""
@@ -271,8 +314,7 @@ def pick(typing: Any, lanes: Any, order: Any) -> Any:
     digits = [int(digit) for digit in order.literal_value]
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        mask = ir.VectorType(_INT32, len(digits))(digits)
-        return builder.shuffle_vector(values[0], values[0], mask)
+        return _shuffle(builder, values[0], values[0], digits)
 
     return _Lanes(lanes.dtype, len(digits))(lanes, order), generate
 

@@ -132,6 +132,15 @@ def scatter(
 
 
 @kernel
+def scatter_plain(vis: np.ndarray, order: np.ndarray, stored: np.ndarray) -> None:
+    """`scatter` for cells that are stored in canonical form, as uint64 (row, chan × 4)."""
+    for row in range(len(order)):
+        target = np.uint64(order[row])
+        for index in range(vis.shape[1]):
+            stored[target, index] = vis[row, index]
+
+
+@kernel
 def checksum(words: np.ndarray) -> np.uint64:
     """Return Σ (words[i] xor k_i) · k_i mod 2⁶⁴, with k_i = (2i + 1) · 0x9E3779B1 mod 2³².
 

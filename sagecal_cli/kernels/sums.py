@@ -19,7 +19,6 @@ from sagecal_cli.kernels.complex_lanes import (
     load,
     store,
     weighted,
-    where_weighted,
 )
 from sagecal_cli.kernels.runtime import inlined, kernel
 from sagecal_cli.kernels.tiles import (
@@ -38,6 +37,12 @@ BATCH = 41
 EXTRA_ROWS = 13
 # Elements of G in a tile that the second-level cache holds with ease.
 _MOST_PREFETCHED = 2000
+# A batch takes at least the channels of one cache line of weights, at some steps in time.
+_LEAST_CHANNELS = 4
+_ROWS_AHEAD = 2
+# For each step of a batch: the lanes' rows, their parts or −1 if they have no row, and the rows'
+# offsets in the weights and in the data. Last come two hints for reading the coherencies.
+_ROW, _PART, _WEIGHT, _VIS, _ONWARD = range(5)
 
 Arrays = tuple[np.ndarray, ...]
 
@@ -85,74 +90,90 @@ def survey_terms(bits: np.ndarray, first: int, stop: int, peak: np.ndarray) -> N
 
 
 @inlined
-def _gather_data(
-    samples: Arrays, place: tuple, buffer: np.ndarray, where: np.ndarray, counts: np.ndarray
-) -> None:
-    """Copy a batch of V and w, and count it.
-
-    For each sample, ``where`` gets the lanes' indices in a term; their parts; and an index to
-    prefetch, with whether the lanes are consecutive.
-    """
-    vis, weight, _, part, rows = samples
-    tile, first_chan, depth, first, size = place
-    at = np.uint64(len(buffer) - EXTRA_ROWS)
-    data, weights, counted = buffer[at:], buffer[at + np.uint64(8) :], counts[tile]
-    baselines = rows[tile]
-    chan, step = np.uint64(first_chan + first // depth), first % depth
-    for s in range(np.uint64(size)):
+def _locate(samples: Arrays, tile: int, steps: tuple[int, int], where: np.ndarray) -> None:
+    """Find the rows that a tile's baselines have at some steps, and put them in ``where``."""
+    _, weight, _, part, rows = samples
+    for n in range(np.uint64(steps[1] - steps[0])):
+        step, consecutive = steps[0] + np.int64(n), True
         for lane in range(LANES):
-            present = step < baselines[lane, 1]
-            row, used = np.uint64((baselines[lane, 0] + step) * present), 0
-            for corr in range(4):
-                w = weight[row, chan, corr] * np.float32(present)
-                weights[corr, s, 0, lane] = w
-                data[corr, s, 0, lane] = vis[row, chan, 2 * corr]
-                data[corr, s, 1, lane] = vis[row, chan, 2 * corr + 1]
-                used += w > 0
-            counted[np.uint64(part[row]), lane] += used
-            where[0, s, lane] = chan * np.uint64(len(vis)) + row
-            where[1, s, lane] = part[row]
+            present = step < rows[tile, lane, 1]
+            row = (rows[tile, lane, 0] + step) * present
+            where[n, _ROW, lane] = row
+            where[n, _PART, lane] = part[np.uint64(row)] if present else -1
+            where[n, _WEIGHT, lane] = 4 * weight.shape[1] * row
+            where[n, _VIS, lane] = 8 * weight.shape[1] * row
+            consecutive &= row == where[n, _ROW, 0] + lane
+        where[n, _ONWARD, 0] = consecutive
         # A cache line of the next tile's coherencies: over all steps, the whole of them.
-        where[2, s, 0] = where[0, s, LANES - 1] + depth + (LANES - 1) * step
-        consecutive = True
-        for lane in range(LANES):
-            consecutive &= where[0, s, lane] == where[0, s, 0] + lane
-        where[2, s, 1] = consecutive
-        step += 1
-        if step == depth:
-            chan, step = chan + np.uint64(1), 0
+        where[n, _ONWARD, 1] = rows[tile, LANES - 1, 0] + rows[tile, LANES - 1, 1] + LANES * step
 
 
 @inlined
-def _scale_data(buffer: np.ndarray, scales: tuple, size: int) -> None:
-    at = len(buffer) - EXTRA_ROWS
-    for corr in range(4):
-        for s in range(size):
-            weight = load(buffer, (at + 8 + corr, s))
-            value = where_weighted(load(buffer, (at + corr, s)), weight)
-            store(buffer, (at + corr, s), weighted(value, broadcast(scales[0])))
-            store(buffer, (at + 8 + corr, s), weighted(weight, broadcast(scales[1])))
+def _gather_data(
+    samples: Arrays,
+    place: tuple,
+    scales: tuple,
+    buffer: np.ndarray,
+    where: np.ndarray,
+    counted: Any,
+) -> None:
+    """Copy a batch of V and w, scaled, with V zero where w is. Count it in ``counted``."""
+    vis, weight = samples[0], samples[1]
+    step_count, first_chan, width = place
+    at, zero = len(buffer) - EXTRA_ROWS, lanes.filled(0, LANES)
+    for n in range(step_count):
+        for lane in range(LANES):
+            buffer[at + 12, 0, 0, lane] = where[n, _PART, lane] >= 0
+            for ahead in range(0, 8 * width, 16):
+                lanes.prefetch(vis, (_ROWS_AHEAD, first_chan, where[n, _VIS, lane] + ahead))
+            lanes.prefetch(weight, (_ROWS_AHEAD, first_chan, where[n, _WEIGHT, lane]))
+        present, used = lanes.load(buffer, (at + 12, 0, 0, 0), LANES), zero
+        for chan in range(first_chan, first_chan + width):
+            s = n * width + chan - first_chan
+            four = lanes.gather_four(
+                weight, (0, chan, 0), lanes.load(where, (n, _WEIGHT, 0), LANES)
+            )
+            for pair in range(2):
+                offsets = lanes.load(where, (n, _VIS, 0), LANES)
+                parts = lanes.gather_four(vis, (0, chan, 4 * pair), offsets)
+                for second in range(2):
+                    corr = 2 * pair + second
+                    w = four[corr] * present
+                    used += lanes.where_less(zero, w, 1, 0)
+                    lanes.store(buffer, (at + 8 + corr, s, 0, 0), w * scales[1])
+                    for half in range(2):
+                        value = lanes.where_less(zero, w, parts[2 * second + half], 0)
+                        lanes.store(buffer, (at + corr, s, half, 0), value * scales[0])
+        lanes.store(buffer, (at + 12, 0, 0, 0), used)
+        for lane in range(LANES):
+            part = np.uint64(max(where[n, _PART, lane], 0))
+            counted[part, lane] += np.int64(buffer[at + 12, 0, 0, lane])
 
 
 @inlined
 def _gather_terms(
-    coherency: np.ndarray, sources: Arrays, size: int, buffer: np.ndarray, where: np.ndarray
+    samples: Arrays, sources: Arrays, place: tuple, buffer: np.ndarray, where: np.ndarray
 ) -> None:
     """Copy a batch of each term, scaled, and zero outside the parts that the term covers."""
-    table, scale = sources
-    for t in range(len(table)):
-        for s in range(size):
-            index = lanes.load(where, (0, s, 0), LANES)
-            for half in range(2):
-                lanes.prefetch(coherency, (table[t, 0], half, where[2, s, 0]))
-                if where[2, s, 1]:
-                    values = lanes.load(coherency, (table[t, 0], half, where[0, s, 0]), LANES)
-                else:
-                    values = lanes.gather(coherency, (table[t, 0], half, 0), index)
-                lanes.store(buffer, (t, s, half, 0), values * scale[t])
-        for s in range(size if table[t, 3] else 0):
+    coherency, row_count, (table, scale) = samples[2], len(samples[0]), sources
+    step_count, first_chan, width = place
+    for t in range(np.uint64(len(table))):
+        source, factor = table[t, 0], scale[t]
+        for n in range(np.uint64(step_count)):
+            rows = lanes.load(where, (n, _ROW, 0), LANES)
+            row, consecutive, onward = where[n, _ROW, 0], where[n, _ONWARD, 0], where[n, _ONWARD, 1]
+            for m in range(width):
+                s, first = np.int64(n) * width + m, (first_chan + m) * row_count
+                for half in range(2):
+                    lanes.prefetch(coherency, (source, half, first + onward))
+                    if consecutive:
+                        values = lanes.load(coherency, (source, half, first + row), LANES)
+                    else:
+                        values = lanes.gather(coherency, (source, half, first), rows)
+                    lanes.store(buffer, (t, s, half, 0), values * factor)
+        for s in range(step_count * width if table[t, 3] else 0):
             for lane in range(LANES):
-                if not table[t, 1] <= where[1, s, lane] < table[t, 2]:
+                if not table[t, 1] <= where[s // width, _PART, lane] < table[t, 2]:
                     buffer[t, s, 0, lane] = buffer[t, s, 1, lane] = 0
 
 
@@ -261,24 +282,26 @@ def add_samples(
     """
     samples, sources, base, buffer = borrowed((samples, sources, base, buffer))
     (tiles, terms), (gram, projection, energy, counts) = borrowed((layout, sums))
-    coherency, rows = samples[2], samples[4]
-    where = np.empty((3, BATCH, LANES), np.int64)
+    rows, where = samples[4], np.empty((BATCH, _ONWARD + 1, LANES), np.int64)
     for tile in range(start, stop):
         depth = 0
         for lane in range(LANES):
             depth = max(depth, rows[tile, lane, 1])
-        count = depth * (channels[1] - channels[0])
-        for first in range(0, count, BATCH):
-            size = min(BATCH, count - first)
-            place = (tile, channels[0], depth, first, size)
-            _gather_data(samples, place, buffer, where, counts)
-            if count <= BATCH and gram.shape[1] * gram.shape[2] <= _MOST_PREFETCHED:
-                _prefetch_tile(projection, tile)
-                _prefetch_tile(gram, tile)
-            _scale_data(buffer, scales, size)
-            _gather_terms(coherency, sources, size, buffer, where)
-            for t in range(len(terms) if len(base[0]) else 0):
-                model = term_model(base, terms, t, tiles[tile, 0], tiles[tile, 1])
-                _subtract_term(buffer, t, model, size)
-            _add_data(buffer, size, tile, projection, energy)
-            _add_gram(buffer, size, tile, gram)
+        most_channels = max(BATCH // max(depth, 1), _LEAST_CHANNELS)
+        is_brief = 0 < depth * (channels[1] - channels[0]) <= BATCH
+        if is_brief and gram.shape[1] * gram.shape[2] <= _MOST_PREFETCHED:
+            _prefetch_tile(projection, tile)
+            _prefetch_tile(gram, tile)
+        for chan in range(channels[0], channels[1], most_channels):
+            width = min(most_channels, channels[1] - chan)
+            for first in range(0, depth, BATCH // width):
+                step_count = min(BATCH // width, depth - first)
+                place, size = (step_count, chan, width), step_count * width
+                _locate(samples, tile, (first, first + step_count), where)
+                _gather_data(samples, place, scales, buffer, where, counts[tile])
+                _gather_terms(samples, sources, place, buffer, where)
+                for t in range(len(terms) if len(base[0]) else 0):
+                    model = term_model(base, terms, t, tiles[tile, 0], tiles[tile, 1])
+                    _subtract_term(buffer, t, model, size)
+                _add_data(buffer, size, tile, projection, energy)
+                _add_gram(buffer, size, tile, gram)

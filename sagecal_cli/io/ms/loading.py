@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from sagecal_cli.core.chunk import Chunk, Sampling
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 from sagecal_cli.core.plan import Piece
 from sagecal_cli.io.ms.subtables import Description
-from sagecal_cli.kernels.rows import checksum, gather, gather_plain, scatter
+from sagecal_cli.kernels.rows import checksum, gather, gather_plain, scatter, scatter_plain
 from sagecal_cli.kernels.runtime import in_parallel
 
 #: Returns a column's cells as they are stored. The next call may overwrite those of a like type.
@@ -27,6 +28,15 @@ class Arrangement:
     swapped: np.ndarray
     chan_index: np.ndarray
     corr_index: np.ndarray
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether each cell is stored in canonical form."""
+        return (
+            self.corr_index[0].tolist() == [0, 1, 2, 3]
+            and self.chan_index.tolist() == list(range(len(self.chan_index)))
+            and not self.swapped.any()
+        )
 
     def of_rows(self, start: int, stop: int) -> tuple[Any, Any, Any, Any]:
         return self.order[start:stop], self.swapped[start:stop], self.chan_index, self.corr_index
@@ -51,13 +61,7 @@ class Arrangement:
             out = _flat(vis[a:b]).view(np.uint64), _flat(weight[a:b])
             counts.append(gather_plain(*cells, self.order[a:b], fitted[a:b], *out))
 
-        is_plain = (
-            stored_weight.shape == shape
-            and self.corr_index[0].tolist() == [0, 1, 2, 3]
-            and self.chan_index.tolist() == list(range(shape[1]))
-            and not self.swapped.any()
-        )
-        self.over_rows(plain if is_plain else any_order)
+        self.over_rows(plain if self.is_plain and stored_weight.shape == shape else any_order)
         return vis, weight, [sum(column) for column in zip(*counts, strict=True)]
 
     def store(self, values: np.ndarray, stored: np.ndarray) -> None:
@@ -66,7 +70,11 @@ class Arrangement:
             raise ValueError(f"values of shape {values.shape} do not belong to this piece")
         vis = np.ascontiguousarray(values, np.complex64)
         target = stored if stored.dtype == np.complex64 else np.empty(stored.shape, np.complex64)
-        self.over_rows(lambda a, b: scatter(vis[a:b], *self.of_rows(a, b), target))
+        if self.is_plain:
+            cells, out = _flat(vis).view(np.uint64), _flat(target).view(np.uint64)
+            self.over_rows(lambda a, b: scatter_plain(cells[a:b], self.order[a:b], out))
+        else:
+            self.over_rows(lambda a, b: scatter(vis[a:b], *self.of_rows(a, b), target))
         if target is not stored:
             stored[...] = target if stored.dtype.kind == "c" else target.real
 

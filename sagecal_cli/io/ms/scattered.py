@@ -1,8 +1,9 @@
-"""Rows that lie scattered over a tiled column, moved without the rest of their tiles.
+"""Cells of a tiled column, moved straight from and to its file.
 
 casacore moves whole tiles. Where rows are stored by baseline, or in no order, each piece has a few
-rows in every tile, so the whole column would be moved once for each piece. Only then, and only
-for the simplest tiled storage, the cells are taken straight from the column's file.
+rows in every tile, so the whole column would be moved once for each piece. It also reads each tile
+before it overwrites it, and holds the interpreter's lock meanwhile. In those two cases, and only
+for the simplest tiled storage, the column's file is used directly.
 
 That file is a sequence of tiles, in the order (row tile, channel tile). A tile is a C array
 (row, chan, corr), of full size at the edges too. Flags take a bit each, the lowest first.
@@ -38,6 +39,13 @@ class TileFile:
         spare_rows = len(np.unique(runs[:, 0] // self.tile_rows)) * self.tile_rows
         spare_rows -= 2 * region.shape[0]
         return spare_rows * self.strip_bytes > _CALL_BYTES * len(runs)
+
+    def is_quicker_to_put(self, region: Region) -> bool:
+        """Whether `is_worthwhile` holds, or the region is whole strips in long runs."""
+        row_count, chan_count, _ = region.shape
+        whole = chan_count == region.cell_shape[0] and chan_count % self.tile_channels == 0
+        is_long = row_count * self.strip_bytes > _CALL_BYTES * len(region.rows)
+        return (whole and is_long) or self.is_worthwhile(region)
 
     def get(self, region: Region, values: np.ndarray) -> None:
         with self.path.open("rb", buffering=0) as file:

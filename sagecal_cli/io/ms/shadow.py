@@ -73,8 +73,8 @@ class Shadow:
     def put(self, column: str, region: Region, values: np.ndarray) -> None:
         """Write cells. A column keeps to one way, or casacore's cached tiles would undo some."""
         if column not in self._direct:
-            file = tile_file(self.table, column) if len(region.rows) > 1 else None
-            self._direct[column] = file if file and file.is_worthwhile(region) else None
+            file = tile_file(self.table, column)
+            self._direct[column] = file if file and file.is_quicker_to_put(region) else None
         if file := self._direct[column]:
             file.put(region, values)
         else:
