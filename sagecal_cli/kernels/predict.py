@@ -6,7 +6,7 @@ With ν the frequency, τ = (u·l + v·m + w·(n − 1))/c the delay and p, q th
 
 Rows go through in lanes. Channels go in runs that are evenly spaced and equally wide: the
 phasor is computed at a run's first channel and turned by one complex product for each other.
-Every row gets the same operations in the same order, whichever rows are beside it.
+A row's result is the same to the last bit, whichever rows are beside it.
 """
 
 from typing import Any, NamedTuple
@@ -89,7 +89,7 @@ def channel_runs(freq_hz: np.ndarray, width_hz: np.ndarray) -> Channels:
         expected = freq[first] + (chan - first) * (freq[first + 1] - freq[first])
         is_even = abs(freq[chan] - expected) <= _EVEN * freq[chan]
         is_as_wide = abs(width[chan] - width[first]) <= 1e-8 * abs(width[first])
-        is_near = abs(freq[chan] - freq[first]) <= _WIDEST_RUN * freq[first]
+        is_near = 0 < abs(freq[chan] - freq[first]) <= _WIDEST_RUN * freq[first]
         if chan - first == LONGEST_RUN or not (is_even and is_as_wide and is_near):
             edges.append(chan)
     freqs, run_edges = np.array(freq, float), np.array([*edges, len(freq)])
@@ -171,36 +171,40 @@ def _baseline_beam(factor: np.ndarray, source: int, chan: int, p: Any, q: Any) -
 def _start_waves(
     sources: tuple[int, int], run: tuple[int, int], row: int, given: Given, waves: np.ndarray
 ) -> None:
-    """Put in ``waves`` each source's value at the run's first channel, its turn, and its x.
+    """Fill ``waves``, float32 (source, 5, lane), for a run of channels and the lanes from ``row``.
 
-    These loops are apart from those over channels so that each has the registers to itself.
+    It gets the real and imaginary parts of the value at the first channel, those of the turn, and
+    for a Gaussian the x of `_bend`. The loops are short so that each fits the registers, and the
+    processor can overlap its rounds.
     """
     (uvw_s, _, _), (freq_hz, width_hz, _, _), (_, vectors, traits, _), _ = given
     low_hz, high_hz, width = freq_hz[run[0]], freq_hz[run[1] - 1], width_hz[run[0]]
     step_hz = (high_hz - low_hz) / max(run[1] - run[0] - 1, 1)
-    unit_hz = max(2 * abs(step_hz), abs(width), 1.0)
-    step_share, width_share = np.float32(2 * step_hz / unit_hz), np.float32(width / unit_hz)
+    # The turn is by twice the step, in half turns. A lone channel has none, so any step will do.
+    unit_hz = 2 * step_hz if run[1] - run[0] > 1 else (width or 1.0)
+    width_share = np.float32(width / unit_hz)
+    limit = 0.24 / max(width_share * width_share, 1)
     first, count = np.uint64(sources[0]), np.uint64(sources[1] - sources[0])
 
-    for k in range(count):
+    for k in range(count):  # All that needs double precision.
         delay_s = _project(uvw_s, row, vectors, first + k, DELAY)
         rest, sign = reduced(delay_s * (2 * low_hz))
         store(waves, (k, 0, 0), rest)
         store(waves, (k, 1, 0), sign)
         store(waves, (k, 2, 0), single(delay_s * unit_hz))
 
-    for k in range(count):
+    for k in range(count):  # The smearing and the turn.
         x = load(waves, (k, 2, 0), LANES)
-        if all_less(x * x, 0.24):
-            scale, turn = central_sinc(x * width_share), central_phasor(x * step_share)
+        if all_less(x * x, limit):
+            scale, turn = central_sinc(x * width_share), central_phasor(x)
         else:
             delay_s = _project(uvw_s, row, vectors, first + k, DELAY)
-            scale, turn = sinc(x * width_share), phasor(delay_s * (2 * step_hz))
+            scale, turn = sinc(x * width_share), phasor(delay_s * unit_hz)
         store(waves, (k, 1, 0), load(waves, (k, 1, 0), LANES) * scale)
         store(waves, (k, 2, 0), turn[0])
         store(waves, (k, 3, 0), turn[1])
 
-    for k in range(count):
+    for k in range(count):  # The first channel.
         re, im = central_phasor(load(waves, (k, 0, 0), LANES))
         scale = load(waves, (k, 1, 0), LANES)
         store(waves, (k, 0, 0), re * scale)

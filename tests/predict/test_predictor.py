@@ -26,6 +26,9 @@ from tests.predict.reference import (
 CHANNELS = {
     "one": [1.5e8],
     "many": 1.2e8 + 1e5 * np.arange(300),
+    "wide runs": 1.2e8 + 3.1e5 * np.arange(33),
+    "an octave": 1.2e8 + 8e6 * np.arange(16),
+    "repeated": 1.2e8 + 1e5 * np.array([0, 0, 0, 1, 2, 2]),
     "uneven": 1.2e8 + 1e5 * np.array([0, 1, 2, 3.001, 4, 9, 11, 13, 13.5]),
     "slowly bending": 1.2e8 + 1e5 * np.arange(20) + 0.5 * np.arange(20) ** 2,
 }
