@@ -20,7 +20,8 @@ from numba.extending import intrinsic, models, register_model
 from sagecal_cli.kernels.processor import REGISTER_FLOATS
 
 LANES = REGISTER_FLOATS
-_CACHE_LINE_BYTES = 64
+#: The float32 values in a cache line.
+LINE_FLOATS = 16
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _PAIR = ir.LiteralStructType([_FLOATS, _FLOATS])
@@ -43,8 +44,8 @@ _lanes = _Lanes()
 def zero_lanes(*shape: int) -> np.ndarray:
     """Return float32 zeros (*shape, 2, LANES) that start on a cache line."""
     size = math.prod(shape) * 2 * LANES
-    spare = np.zeros(size + _CACHE_LINE_BYTES // 4, np.float32)
-    first = -spare.ctypes.data % _CACHE_LINE_BYTES // 4
+    spare = np.zeros(size + LINE_FLOATS, np.float32)
+    first = -spare.ctypes.data // 4 % LINE_FLOATS
     return spare[first : first + size].reshape(*shape, 2, LANES)
 
 
@@ -77,7 +78,13 @@ def _pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> tup
         )
     ]
     index += [context.get_constant(types.intp, 0)] * (kind.ndim - len(index))
-    item = cgutils.get_item_pointer(context, builder, kind, array, index)
+    shape = cgutils.unpack_tuple(builder, array.shape)
+    if kind.dtype == types.float32:  # With these known, neighbouring lanes share a base address.
+        shape[-2:] = (context.get_constant(types.intp, size) for size in (2, LANES))
+    strides = cgutils.unpack_tuple(builder, array.strides)
+    item = cgutils.get_item_pointer2(
+        context, builder, array.data, shape, strides, kind.layout, index
+    )
     first = builder.bitcast(item, _FLOATS.as_pointer())
     return first, builder.gep(first, [ir.IntType(32)(1)])
 

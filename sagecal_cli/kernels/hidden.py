@@ -5,7 +5,7 @@ A model is cheaper to form again from its gains than to fetch from memory, so no
 
 import numpy as np
 
-from sagecal_cli.kernels.complex_lanes import LANES, add, borrowed, store
+from sagecal_cli.kernels.complex_lanes import LANES, LINE_FLOATS, add, borrowed, conj, load, store
 from sagecal_cli.kernels.lanes import prefetch
 from sagecal_cli.kernels.runtime import inlined, kernel
 from sagecal_cli.kernels.tiles import (
@@ -16,25 +16,50 @@ from sagecal_cli.kernels.tiles import (
     load_gram,
     load_matrix,
     negated,
-    pair_gram,
     store_matrix,
     term_model,
     zero_matrix,
 )
 
-_PAIRS_AHEAD = 48
+# Models are formed this many at a time, and a term's sum over them stays in registers.
+_MODELS_AT_ONCE = 8
 
 
 @inlined
-def _prefetch_pair(gram: np.ndarray, tile: int, pair: int) -> None:
-    """G is the largest array, and its short rows defeat the processor's own prefetching."""
-    prefetch(gram, (tile, pair, 0, 0, 0))
-    prefetch(gram, (tile, pair, 0, 1, 0))
+def _form_negated(
+    factors: Factors, terms: np.ndarray, place: np.ndarray, first: int, stop: int, out: np.ndarray
+) -> None:
+    """Put in ``out`` the −M_u of the terms ``first`` to ``stop``, on the tile ``place``."""
+    for u in range(first, stop):
+        store_matrix(out, 0, u - first, negated(term_model(factors, terms, u, place[0], place[1])))
 
 
 @inlined
-def _add_to(out: np.ndarray, tile: int, row: int, gram: Matrix, model: Matrix) -> None:
-    store_matrix(out, tile, row, add_elementwise(load_matrix(out, tile, row), gram, model))
+def _add_products(
+    value: Matrix, gram: np.ndarray, models: np.ndarray, place: tuple, span: tuple, above: bool
+) -> Matrix:
+    """Return value + Σ_u G_tu ∘ models[u − first], for u that are all above t or all not.
+
+    ``place`` is the tile, t, and a tile and a pair from which to prefetch as many pairs as are
+    read. ``span`` is ``first``, and the start and stop of u.
+    """
+    (tile, t, next_tile, next_pair), (first, start, stop) = place, span
+    pair = start * (start + 1) // 2 + t if above else t * (t + 1) // 2 + start
+    # The test stays out of the loops, since it would cost them their registers.
+    if gram.shape[2] == 4:
+        for u in range(start, stop):
+            g = load_matrix(gram, tile, pair)
+            g = conjugate(g) if above else g
+            value = add_elementwise(value, g, load_matrix(models, 0, u - first))
+            pair += u + 1 if above else 1
+        return value
+    for u in range(start, stop):
+        for line in range(0, 2 * LANES, LINE_FLOATS):
+            prefetch(gram, (next_tile, next_pair + u - start, 0, 0, line))
+        one = conj(load(gram, (tile, pair, 0))) if above else load(gram, (tile, pair, 0))
+        value = add_elementwise(value, (one, one, one, one), load_matrix(models, 0, u - first))
+        pair += u + 1 if above else 1
+    return value
 
 
 @kernel
@@ -58,18 +83,25 @@ def subtract_models(
     t0, t1, u0, u1 = ranges
     source_shift = 0 if source.shape[1] == len(terms) else t0
     shift = 0 if out.shape[1] == len(terms) else t0
+    models = np.empty((1, _MODELS_AT_ONCE, 4, 2, LANES), np.float32)
     for tile in range(start, stop):
         for t in range(t0, t1):
-            for corr in range(4 if len(source) else 0):
-                prefetch(source, (tile + 2, t - source_shift, corr, 0, 0))
-                prefetch(source, (tile + 2, t - source_shift, corr, 1, 0))
+            for line in range(0, 8 * LANES if len(source) else 0, LINE_FLOATS):
+                prefetch(source, (tile + 2, t - source_shift, 0, 0, line))
             value = load_matrix(source, tile, t - source_shift) if len(source) else zero_matrix()
             store_matrix(out, tile, t - shift, value)
-        for u in range(u0, u1):
-            minus = negated(term_model(factors, terms, u, tiles[tile, 0], tiles[tile, 1]))
+        for first in range(u0, u1, _MODELS_AT_ONCE):
+            last = min(first + _MODELS_AT_ONCE, u1)
+            _form_negated(factors, terms, tiles[tile], first, last, models)
+            # G is large, and its short rows defeat the processor's own prefetching. The next
+            # pairs are further along the same rows, or else in the next tile.
+            next_tile, next_u = (tile, last) if last < u1 else (tile + 1, u0)
             for t in range(t0, t1):
-                _prefetch_pair(gram, tile + 1, t * (t + 1) // 2 + u)
-                _add_to(out, tile, t - shift, load_gram(gram, tile, t, u), minus)
+                place = tile, t, next_tile, t * (t + 1) // 2 + next_u
+                middle, value = min(max(t + 1, first), last), load_matrix(out, tile, t - shift)
+                value = _add_products(value, gram, models, place, (first, first, middle), False)
+                value = _add_products(value, gram, models, place, (first, middle, last), True)
+                store_matrix(out, tile, t - shift, value)
 
 
 @kernel
@@ -96,16 +128,22 @@ def subtract_later(
     """
     gram, tiles, terms, factors, source, out = borrowed((gram, tiles, terms, factors, source, out))
     lanes = np.empty((1, 2, LANES), np.float32)
+    models = np.empty((1, _MODELS_AT_ONCE, 4, 2, LANES), np.float32)
     for tile in range(start, stop):
         p, q0 = tiles[tile, 0], tiles[tile, 1]
-        for u in range(len(terms)):
-            store_matrix(out, tile, u, load_matrix(source, tile, u))
-            if terms[u, 2]:
-                minus = negated(term_model(factors, terms, u, p, q0))
-                for t in range(terms[u, 2]):
-                    _prefetch_pair(gram, tile, u * (u + 1) // 2 + t + _PAIRS_AHEAD)
-                    element = conjugate(pair_gram(gram, tile, u * (u + 1) // 2 + t))
-                    _add_to(out, tile, t, element, minus)
+        for first in range(0, len(terms), _MODELS_AT_ONCE):
+            last = min(first + _MODELS_AT_ONCE, len(terms))
+            _form_negated(factors, terms, tiles[tile], first, last, models)
+            for u in range(first, last):
+                store_matrix(out, tile, u, load_matrix(source, tile, u))
+            later = first
+            for t in range(terms[last - 1, 2]):
+                while terms[np.uint64(later), 2] <= t:
+                    later += 1
+                place = tile, t, tile, last * (last + 1) // 2 + _MODELS_AT_ONCE * t
+                value = load_matrix(out, tile, t)
+                value = _add_products(value, gram, models, place, (first, later, last), True)
+                store_matrix(out, tile, t, value)
         for lane in range(LANES):
             change[tile, lane] = 0
         for t in range(len(terms)):

@@ -132,7 +132,7 @@ def times_pauli(m: Matrix, pauli: int) -> Matrix:
 
 
 @inlined
-def pair_gram(gram: np.ndarray, tile: int, pair: int) -> Matrix:
+def _pair_gram(gram: np.ndarray, tile: int, pair: int) -> Matrix:
     """Return one stored element of G, for each correlation."""
     if gram.shape[2] == 4:
         return load_matrix(gram, tile, pair)
@@ -144,8 +144,8 @@ def pair_gram(gram: np.ndarray, tile: int, pair: int) -> Matrix:
 def load_gram(gram: np.ndarray, tile: int, t: int, u: int) -> Matrix:
     """Return G_tu, for any order of t and u."""
     if t >= u:
-        return pair_gram(gram, tile, t * (t + 1) // 2 + u)
-    return conjugate(pair_gram(gram, tile, u * (u + 1) // 2 + t))
+        return _pair_gram(gram, tile, t * (t + 1) // 2 + u)
+    return conjugate(_pair_gram(gram, tile, u * (u + 1) // 2 + t))
 
 
 @inlined
