@@ -93,7 +93,8 @@ class Solver:
         lanes = tile_count(station_count) * (4 * (pairs + projections) + 3 * part_count + 24)
         lanes *= 2 if self._settings.stop == "held-out" else 1
         lanes += thread_count() * (terms + EXTRA_ROWS) * BATCH
-        matrices = (station_count + LANES) * components * (2 * ANDERSON_DEPTH + 30)
+        padded_count = -(-station_count // LANES) * LANES
+        matrices = padded_count * components * (2 * ANDERSON_DEPTH + 30)
         matrices += station_count * part_count * len(own)
         samples = samples_per_baseline * station_count * (station_count + 1) // 2
         residuals = 0
