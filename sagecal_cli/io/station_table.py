@@ -13,6 +13,9 @@ from sagecal_cli.io.catalogues.text import TextFile
 
 _FORM = "Write one station a line: its name, then X, Y and Z in metres (ITRF)."
 EARTH_RADIUS_M = (6.33e6, 6.40e6)
+# Of X, Y and Z at least one has seven digits. A damaged row must not pass for a title, so three
+# numbers of any size count too.
+_COORDINATE = re.compile(r"(?<![\w.])\d{6,7}(?!\d)|(?:[\s,;]+[+-]?\d[\w.+-]*){3}")
 _HEADING = re.compile(r"(?:(?:itrf|etrs|ecef)[ _-]?)?([xyz])(?:[ _]?[(\[]?m[)\]]?)?")
 
 
@@ -20,15 +23,19 @@ def read_station_table(path: Path) -> Stations:
     """Read stations whose fields are separated by commas, semicolons, tabs or spaces.
 
     ``#`` starts a comment. A header that names X, Y and Z may put the columns in any order, and
-    whatever stands above it is a title. Without a header the name is first, or absent.
+    whatever stands above it is a title. Without a header the name is first, or absent, and the
+    title is what stands above the first line with a coordinate.
     """
-    split = ((number, _cells(line)) for number, line in TextFile(path).data())
-    lines = [(number, cells) for number, cells in split if cells]
+    texts = list(TextFile(path).data())
+    lines = [(number, cells) for number, text in texts if (cells := _cells(text))]
     layout = None
     for index, (_, cells) in enumerate(lines):
         if layout := _header(cells):
             lines = lines[index + 1 :]
             break
+    else:
+        first = next((number for number, text in texts if _COORDINATE.search(text)), 0)
+        lines = [line for line in lines if line[0] >= first]
     found: dict[str, list[float]] = {}
     for number, cells in lines:
         place = f"{path}, line {number}"

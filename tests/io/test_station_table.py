@@ -19,6 +19,7 @@ def read(tmp_path, text, encoding="utf-8"):
     [
         "# ITRF\nA 3826896.5  460979.25 5064657\n\nÖ\t3826979\t\t-460897.5\t5064602.75 # far\n",
         'A,3826896.5,460979.25,5064657,\r\n"Ö", 3.826979e6, -460897.5, 5064602.75\r\n,,,\r\n',
+        "sep=,\nOur 2 stations,,,\nA,3826896.5,460979.25,5064657\nÖ,3826979,-460897.5,5064602.75",
         "A;3826896,5;460979,25;5064657\nÖ;3826979;-460897,5;5064602,75",
         "Our array\nid,Z (m),X (m),Y (m),Station\n1,5064657,3826896.5,460979.25,A\n"
         "2,5064602.75,3826979,-460897.5,Ö\n",
@@ -49,3 +50,9 @@ def test_stations_without_names_are_numbered(tmp_path):
 def test_a_bad_table_is_refused_with_its_line(tmp_path, second_line, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, f"A 3826896 460979 5064657\n{second_line}\n")
+
+
+@pytest.mark.parametrize("first_line", ["C,#N/A,460979,5064657", "C 10 20 0"])
+def test_a_damaged_first_row_is_no_title(tmp_path, first_line):
+    with pytest.raises(InputError, match="line 1"):
+        read(tmp_path, f"{first_line}\nA 3826896 460979 5064657\nB 3826979 460897 5064602\n")

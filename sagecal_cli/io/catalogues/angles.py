@@ -27,6 +27,15 @@ _SEXAGESIMAL = re.compile(
     rf"([+-]?) ?(\d+)( ?[hd°º:] ?| )({_NUMBER})(?:(?: ?[m':] ?| )({_NUMBER})? ?(?:s|\"|'')?)?"
 )
 _DOTTED = re.compile(r"([+-]?) ?(\d+)(\.)(\d+)\.(\d+(?:\.\d*)?|\.\d+)?")
+#: A capital S is south, unless it follows minutes that are marked M and so stands for seconds.
+_HEMISPHERE = re.compile(r"([^Mm]*[\d.°º'\"]|.*\d ?[ms]) ?([NS])")
+#: Spellings from papers and from casacore, each with its plain form.
+_RESPELLINGS = (
+    (re.compile(r'(?<=\d)([s"])(\.\d+)$'), r"\2\1"),
+    (re.compile(r"(h)r|(d)eg|(m)in|(s)ec"), r"\1\2\3\4"),
+    (re.compile(r"^([+-]?\d+)([:.])\2"), r"\g<1>\g<2>0\2"),
+)
+_SUPERSCRIPTS = str.maketrans("ʰᵈᵐˢ", "hdms")
 SPELLINGS = "Write it like 08:13:36.0 (hours), +48.13.02.5 (degrees), 123.4deg or 2.15rad."
 
 
@@ -36,14 +45,20 @@ def parse_angle(text: str, colon_rad: float) -> tuple[float, bool]:
     ``colon_rad`` is the unit of ``a:b:c`` and ``a b c``: hours for a right ascension, degrees
     for a declination. ``a.b.c`` is always degrees. Raises ValueError.
     """
-    text = " ".join(text.lower().split())
+    text = " ".join(text.split())
+    if colon_rad == DEGREE_RAD and text[-1:] in "NS" and (match := _HEMISPHERE.fullmatch(text)):
+        if text[0] in "+-":
+            raise ValueError("has both a sign and N or S.")
+        text = ("-" if match[2] == "S" else "+") + match[1]
+        text += "deg" * bool(re.fullmatch(_NUMBER, match[1]))
+    text = text.lower()
     if match := _WITH_UNIT.fullmatch(text):
         if match[2] and match[2] not in _UNITS_RAD:
             raise ValueError("has an unknown unit.")
         return float(match[1]) * _UNITS_RAD.get(match[2], 1.0), not match[2]
     if text.lstrip("+-") == "nan":
         return math.nan, False
-    match = _SEXAGESIMAL.fullmatch(text) or _DOTTED.fullmatch(text)
+    match = _sexagesimal(text) or _sexagesimal(_respelled(text))
     if not match or (match[5] and "." in match[4]):
         raise ValueError("is not an angle." if text else "is blank.")
     minutes, seconds = float(match[4]), float(match[5] or 0)
@@ -53,6 +68,17 @@ def parse_angle(text: str, colon_rad: float) -> tuple[float, bool]:
     unit_rad = {"h": HOUR_RAD, ":": colon_rad, "": colon_rad}.get(match[3].strip(), DEGREE_RAD)
     size = float(match[2]) + minutes / 60 + seconds / 3600
     return (-size if match[1] == "-" else size) * unit_rad, False
+
+
+def _sexagesimal(text: str) -> re.Match[str] | None:
+    return _SEXAGESIMAL.fullmatch(text) or _DOTTED.fullmatch(text)
+
+
+def _respelled(text: str) -> str:
+    text = text.translate(_SUPERSCRIPTS)
+    for pattern, plain in _RESPELLINGS:
+        text = pattern.sub(plain, text)
+    return text
 
 
 def angle_column(rows: Rows, field: str, colon_rad: float) -> tuple[np.ndarray, np.ndarray]:

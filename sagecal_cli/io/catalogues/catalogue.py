@@ -114,6 +114,7 @@ class Collector:
         # One column at a time, so that the catalogue is never in memory twice.
         columns = {key: _joined(self._columns.pop(key)) for key in list(self._columns)}
         line, patch, bare = columns.pop("line"), columns.pop("patch"), columns.pop("bare")
+        self._refuse_totals(columns["name"][-1], columns["stokes_jy"][:, 0], int(line[-1]))
         columns["ra_rad"], columns["dec_rad"] = self._positions_rad(
             np.stack([columns["ra_rad"], columns["dec_rad"]], axis=1), bare, line
         )
@@ -128,6 +129,15 @@ class Collector:
             frozenset(self._skipped),
             tuple(self.moving),
         )
+
+    def _refuse_totals(self, name: str, flux_jy: np.ndarray, number: int) -> None:
+        """A spreadsheet's last row of sums would otherwise be the brightest source."""
+        named = name.lower().rstrip(":") in ("total", "totals", "sum")
+        if named and math.isclose(flux_jy[-1], flux_jy[:-1].sum(), rel_tol=0.01):
+            raise self.file.at(number).error(
+                f"{quoted(name)} is the sum of the rows above it, and not a source.",
+                "Remove the row, or start it with #.",
+            )
 
     def _positions_rad(
         self, positions: np.ndarray, bare: np.ndarray, line: np.ndarray

@@ -10,7 +10,7 @@ import numpy as np
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.limits import MAX_DIRECTIONS
-from sagecal_cli.io.catalogues.angles import ARCSEC_RAD, DEGREE_RAD, HOUR_RAD, parse_angle
+from sagecal_cli.io.catalogues.angles import DEGREE_RAD, HOUR_RAD, parse_angle
 from sagecal_cli.io.catalogues.text import Place, TextFile, quoted, suggest, words
 from sagecal_cli.sky.areas import Area, Oval, Polygon
 from sagecal_cli.sky.clustering import nearest
@@ -26,7 +26,6 @@ _DECORATIONS = words("global text line vector ruler compass projection segment c
 _START = re.compile(rf"[\s\"]*([+-]\s*)?({'|'.join(_SHAPES)})(\s*\(|\s+[+-]?\d)", re.I)
 _COMMAND = re.compile(r"([+-]?)\s*(?:[a-z]+\s+(?=point))?([a-z]\w*)(.*)")
 _LABEL = re.compile(r"""\btext\s*=\s*(?:\{([^{}]*)\}|"([^"]*)"|'([^']*)'|([^\s,]+))""", re.I)
-_SIZE_UNITS_RAD = {'"': ARCSEC_RAD, "'": 60 * ARCSEC_RAD, "d": DEGREE_RAD, "r": 1.0}
 
 Position = tuple[float, float]
 
@@ -72,7 +71,7 @@ def read_shapes(file: TextFile) -> list[Region]:
         elif word in _SYSTEMS:
             has_system = True
         elif word not in _DECORATIONS:
-            if started or "(" in command:
+            if started or re.match(r"\W*\w+\s*\(\s*[+-]?\.?\d", command):
                 raise place.error(
                     f"{quoted(command)} is not a shape that can be used.{suggest(word, _SHAPES)}",
                     f"Use one of: {', '.join(_SHAPES)}.",
@@ -139,9 +138,10 @@ def _position_rad(ra: str, dec: str) -> Position:
 
 
 def _size_rad(text: str) -> float:
-    unit_rad = _SIZE_UNITS_RAD.get(text[-1])
+    spelled = text.replace("''", '"').replace('"', "arcsec").replace("'", "arcmin")
     try:
-        size = float(text[:-1] if unit_rad else text) * (unit_rad or DEGREE_RAD)
+        size, bare = parse_angle(spelled, DEGREE_RAD)
+        size *= DEGREE_RAD if bare else 1.0
     except ValueError:
         size = math.nan
     if not math.isfinite(size):

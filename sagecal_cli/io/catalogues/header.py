@@ -88,7 +88,7 @@ def parse_header(file: TextFile, header: Line, known: Collection[str]) -> Layout
 
 
 def _separators(gaps: list[str]) -> tuple[str | None, tuple[str | None, ...]]:
-    if set(gaps) == {"\t"}:
+    if {gap.strip(" ") for gap in gaps} == {"\t"}:
         return "\t", ()
     marks = tuple(gap.strip()[:1] or None for gap in gaps)
     return (None, marks) if len(set(marks)) > 1 else (marks[0] if marks else None, ())

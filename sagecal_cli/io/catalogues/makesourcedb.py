@@ -18,8 +18,11 @@ _WSCLEAN_FIELDS = (
     "name type ra dec i spectralindex logarithmicsi referencefrequency majoraxis minoraxis "
     "orientation"
 )
+#: Early LOFAR catalogues have a field for each spectral term.
+_TERM_FIELDS = tuple(f"spectralindex:{order}" for order in range(10))
 _KNOWN = frozenset(
     words(
+        f"{' '.join(_TERM_FIELDS)} spectralindexdegree "
         f"{_WSCLEAN_FIELDS} patch q u v orientationisabsolute rotationmeasure polarizedfraction "
         "polarizationangle referencewavelength category reftype ishapelet qshapelet ushapelet "
         "vshapelet rah rad ram ras dech decd decm decs"
@@ -85,7 +88,7 @@ def _add(collector: Collector, rows: Rows) -> None:
         dec,
         stokes_jy=np.stack([rows.floats("i", 1.0), *map(rows.floats, "quv")], axis=1),
         ref_freq_hz=rows.floats("referencefrequency"),
-        spectral_terms=rows.lists("spectralindex"),
+        spectral_terms=_spectral_terms(rows),
         spectrum=np.where(
             rows.choose("logarithmicsi", TRUTH, 1), Spectrum.LOGARITHMIC, Spectrum.POLYNOMIAL
         ),
@@ -94,6 +97,14 @@ def _add(collector: Collector, rows: Rows) -> None:
     if "rotationmeasure" in rows or "polarizedfraction" in rows:
         sources = _rotated(rows, sources)
     collector.add(rows, sources, patch, np.stack([ra_is_bare, dec_is_bare], axis=1))
+
+
+def _spectral_terms(rows: Rows) -> np.ndarray:
+    count = max((k + 1 for k, field in enumerate(_TERM_FIELDS) if field in rows), default=0)
+    if "spectralindex" in rows or not count:
+        return rows.lists("spectralindex")
+    terms = np.stack([rows.floats(field) for field in _TERM_FIELDS[:count]], axis=1)
+    return np.where(np.arange(count) > rows.floats("spectralindexdegree", count)[:, None], 0, terms)
 
 
 def _declare_patches(collector: Collector, rows: Rows) -> None:

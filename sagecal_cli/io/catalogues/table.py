@@ -18,6 +18,8 @@ BATCH_ROWS = 2000
 _LARGEST = 1e30
 #: A list, or a quotation that starts a cell. Separators inside one are hidden while splitting.
 _GROUP = re.compile(r"""(\[[^\[\]\n]*\]|"(?<![^\s,;]")[^"\n]*"|'(?<![^\s,;]')[^'\n]*')""")
+#: A list that a spreadsheet has cut into cells, and saved with each of them in quotes.
+_CUT_LIST = re.compile(r'''" *(\[[^\[\]\n]*\]) *"''')
 _HIDE = str.maketrans(", \t;#", "\x01\x02\x02\x03\x04")
 _REVEAL = str.maketrans("\x01\x02\x03\x04", ", ;#")
 #: A spreadsheet's #N/A or #DIV/0! is a bad cell, and must not hide the rest of its row.
@@ -223,6 +225,8 @@ def _full_columns(text: str, count: int, layout: Layout) -> list[Sequence[str]] 
 
 def _hide_groups(lines: Sequence[str]) -> str:
     text = "\n".join(lines)
+    if '","' in text or '";"' in text:
+        text = _CUT_LIST.sub(lambda match: match[1].replace('"', ""), text)
     if "[" in text or '"' in text or "'" in text:
         parts = _GROUP.split(text)
         if len(parts) > 1:

@@ -18,6 +18,8 @@ from sagecal_cli.core.units import format_bytes
 _BLOCK = 1 << 20
 _HEAD_LINES = 40
 _CLUSTER_START = re.compile(r"\s*[+-]?\d{1,18}[\s,;]+\d{1,9}[\s,;]")
+#: The start of a number or an angle, but not of a name such as 3C196.
+_NUMERIC = re.compile(r"(?!\d+(?!rad)[abcfgi-z])[+-]?\.?\d|[+-]?nan$", re.I)
 _CONTROL = "\x00\x01\x02\x03\x04"
 #: What word processors and web pages put in place of plain characters, and the bytes that are
 #: not UTF-8, which are taken for Windows-1252.
@@ -100,7 +102,7 @@ def words(line: str) -> list[str]:
 
 def count_numbers(line: str) -> int:
     """Return how many of the first words of a line are numbers or angles."""
-    return sum(bool(re.match(r"[+-]?\.?\d|[+-]?nan$", word, re.I)) for word in words(line[:2000]))
+    return sum(bool(_NUMERIC.match(word)) for word in words(line[:2000]))
 
 
 def quoted(text: str) -> str:

@@ -1,7 +1,9 @@
 """Tigger's text format, whose ``#format:`` line names the columns with their units."""
 
 import dataclasses
+import itertools
 import re
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from sagecal_cli.io.catalogues.catalogue import Catalogue, Collector
 from sagecal_cli.io.catalogues.rotation import fraction_from_stokes, with_rotation
 from sagecal_cli.io.catalogues.sagecal import natural_to_decimal
 from sagecal_cli.io.catalogues.table import Layout, Rows, batches, check_width, find_separator
-from sagecal_cli.io.catalogues.text import Line, TextFile, quoted, suggest, words
+from sagecal_cli.io.catalogues.text import Line, TextFile, is_comment, quoted, suggest, words
 from sagecal_cli.sky.model import Shape, Sources, Spectrum
 
 _HEADER = re.compile(r'[\s"#]*format\s*:(.*)', re.I)
@@ -30,10 +32,13 @@ def recognises(file: TextFile) -> bool:
 
 
 def _header(file: TextFile) -> Line | None:
-    for number, line in file.head:
-        match = _HEADER.match(line)
-        if match and {"ra_d", "ra_h", "ra_rad"}.intersection(words(match[1].lower())):
-            return number, match[1].lower()
+    return next(filter(None, map(_as_header, file.head)), None)
+
+
+def _as_header(line: Line) -> Line | None:
+    match = _HEADER.match(line[1])
+    if match and {"ra_d", "ra_h", "ra_rad"}.intersection(words(match[1].lower())):
+        return line[0], match[1].lower()
     return None
 
 
@@ -41,12 +46,9 @@ def read(file: TextFile, angle_unit: str | None) -> Catalogue:
     header = _header(file)
     assert header is not None
     file.skip_titles(header[0])
-    sample = [line for line in file.head_data if line[0] > header[0]]
-    fields = _fields(file, header)
-    layout = Layout(fields, separator=find_separator(sample), open_ended=fields[-1][-3:] == "...")
     collector = Collector(file)
     count, first_freq = 0, ""
-    for rows in batches(file.path, file.data(header[0] + 1), layout):
+    for rows in _rows(file, header):
         # As in Tigger, the first reference frequency serves the rows that end before theirs.
         first_freq = first_freq or next(filter(None, rows.text("freq0")), "")
         numbered = {"name": [str(count + row + 1) for row in range(len(rows))]}
@@ -54,6 +56,26 @@ def read(file: TextFile, angle_unit: str | None) -> Catalogue:
         collector.add(rows, _sources(rows))
         count += len(rows)
     return collector.finish("tigger-ascii")
+
+
+def _rows(file: TextFile, header: Line) -> Iterator[Rows]:
+    """Yield the rows. In catalogues joined end to end, each format line holds in turn."""
+    lines, headers = file.lines(header[0] + 1), [header]
+
+    def section() -> Iterator[Line]:
+        for line in lines:
+            if ":" in line[1] and (following := _as_header(line)):
+                headers.append(following)
+                return
+            if "#" not in line[1] or not is_comment(line[1]):
+                yield line
+
+    while headers:
+        fields, data = _fields(file, headers.pop()), section()
+        sample = list(itertools.islice(data, 40))
+        open_ended = fields[-1].endswith("...")
+        layout = Layout(fields, separator=find_separator(sample), open_ended=open_ended)
+        yield from batches(file.path, itertools.chain(sample, data), layout)
 
 
 def _fields(file: TextFile, header: Line) -> tuple[str, ...]:

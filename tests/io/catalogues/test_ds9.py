@@ -78,3 +78,9 @@ def test_overlapping_and_empty_regions_get_a_warning(tmp_path):
 def test_regions_that_cannot_be_used_are_refused(tmp_path, regions, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, CROSS, regions)
+
+
+@pytest.mark.parametrize("radius", ["0.995°", "0.995deg", "59.7arcmin", "3582''", "0:59:42"])
+def test_spellings_of_a_size_under_a_title(tmp_path, radius):
+    sky, _ = read(tmp_path, CROSS, f"My regions (v2)\nfk5\ncircle(0, 0, {radius})")
+    assert members(sky) == {"D1": ["middle", "northwest"]}

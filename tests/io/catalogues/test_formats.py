@@ -152,3 +152,16 @@ def test_ignore_lists_and_rho_files(tmp_path):
     for line in ("2 1 -3", "2 1", "2 1 nan", "2 1 x"):
         with pytest.raises(InputError, match="line 2"):
             read_rho(saved(tmp_path, f"1 1 5\n{line}"))
+
+
+def test_each_format_line_of_joined_tigger_files_holds(tmp_path):
+    text = "#format: ra_d dec_d i\n120 50 2\n# more\n#format: dec_d ra_d i\n50 20 3\n"
+    sources = read(tmp_path, text)[0].sources
+    assert np.degrees(sources.ra_rad) == pytest.approx([120, 20])
+    assert list(sources.name) == ["1", "2"]
+
+
+def test_title_of_a_cluster_file_may_start_with_a_source_name(tmp_path):
+    sky, notices = read(tmp_path, SAGECAL, "3C196 clusters\n" + CLUSTERS)
+    assert members(sky) == {"-1": ["P1", "G2"], "7": ["P3"]}
+    assert "title" in notices

@@ -30,11 +30,48 @@ def position_deg(sky):
         ("08 18 00.0", "-00 30 00"),
         ("-15:42:00", "-0.29.60"),
         ("124.5", "-0.5"),
+        ("8h17m59s.999999999", "-0°29'59\".999999999"),
+        ("8ʰ18ᵐ00ˢ", "00:30:00S"),
+        ("8hr18min0sec", "0deg30min0s S"),
+        ("8:17:60", "0.5S"),
+        ("8H18M0S", "-0D30M0S"),
     ],
 )
 def test_every_spelling_of_an_angle(tmp_path, ra, dec):
     sky, _ = read(tmp_path, f"{SHORT}a, {ra}, {dec}, 1\n")
     assert position_deg(sky) == pytest.approx([124.5, -0.5], abs=1e-9)  # The digits given.
+
+
+@pytest.mark.parametrize("dec", ["49::", "49..", "49:00:00N", "49D00M00S", "49 DEGREES"])
+def test_spellings_of_a_northern_declination(tmp_path, dec):
+    assert position_deg(read(tmp_path, f"{SHORT}a, 8::, {dec}, 1\n")[0]) == pytest.approx([120, 49])
+
+
+def test_sign_and_hemisphere_together_are_refused(tmp_path):
+    with pytest.raises(InputError, match=r"line 2.*both a sign"):
+        read(tmp_path, f"{SHORT}a, 8:0:0, -49:00:00S, 1\n")
+
+
+@pytest.mark.parametrize(
+    ("fields", "cells"),
+    [
+        ("SpectralIndex", '" [-0.7"," 0.1]"'),
+        ("SpectralIndexDegree, SpectralIndex:0, SpectralIndex:1", "1, -0.7, 0.1"),
+    ],
+)
+def test_spectral_terms_in_several_cells(tmp_path, fields, cells):
+    text = (
+        f"format = Name, Ra, Dec, I, ReferenceFrequency, {fields}\na, 1:0:0, 2.0.0, 3, 1e8,{cells}"
+    )
+    sky, notices = read(tmp_path, text)
+    assert (sky.sources.spectral_terms.tolist(), notices) == ([[-0.7, 0.1]], "")
+
+
+def test_row_of_totals_is_not_taken_for_a_source(tmp_path):
+    text = f"{SHORT}a, 10, 20, 1\nb, 11, 21, 2\nTotal, 21, 41, "
+    with pytest.raises(InputError, match=r"line 4.*sum of the rows"):
+        read(tmp_path, text + "3")
+    assert len(read(tmp_path, text + "5")[0].sources) == 3
 
 
 def test_positions_in_parts(tmp_path):
@@ -72,6 +109,7 @@ def test_one_bare_number_too_large_for_radians_settles_them_all(tmp_path):
         "Name;Ra;Dec;I\na;1:0:0;2.0.0;0.3D+01",
         '"format = Name","Ra","Dec","I"\n"a","1:0:0","2.0.0","3"',
         "Name\tType\tRa\tDec\tI\na\t\t1:0:0\t2.0.0\t3",
+        "Name\t Type\t Ra\t Dec\t I\na\t \t 1:0:0\t 2.0.0\t 3",
         "# Name, Type, I, Ra, Dec\na, POINT, 3, 1:0:0, 2.0.0",
         "a, POINT, 1:0:0, 2.0.0, 3",
     ],
