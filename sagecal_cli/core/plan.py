@@ -74,7 +74,7 @@ def _slot_number(time_s: np.ndarray, start_s: float, slot_s: float) -> np.ndarra
 def make_grid(observation: Observation, interval: Extent | None, channels: Extent | None) -> Grid:
     """Lay cells of the given size over an observation. None takes the whole of that axis."""
     slot_s = observation.slot_s
-    start_s = _clock_start(observation.slot_time_s, slot_s)
+    start_s = clock_start(observation.slot_time_s, slot_s)
     slots = _slot_number(observation.slot_time_s, start_s, slot_s)
     length = int(slots[-1]) + 1
     if interval is not None:
@@ -92,11 +92,16 @@ def make_grid(observation: Observation, interval: Extent | None, channels: Exten
     return Grid(start_s, slot_s, length, ticks, centres_hz, edges_hz)
 
 
-def _clock_start(time_s: np.ndarray, slot_s: float) -> float:
+def clock_start(time_s: np.ndarray, slot_s: float) -> float:
     """Return the start of the first slot, discounting any jitter of the first time stamp."""
     position = (time_s[:64] - time_s[0]) / slot_s
-    offset = float(np.median(position - np.round(position)))
-    return float(time_s[0]) + ((offset if 1e-4 < abs(offset) < 0.4 else 0.0) - 0.5) * slot_s
+    # The mean on the circle says where the offsets wrap around.
+    mean = float(np.angle(np.exp(2j * np.pi * position).sum())) / (2 * np.pi)
+    offsets = position - np.round(position - mean)
+    offset = float(np.median(offsets))
+    if np.abs(offsets - offset).max() > 0.4:  # Leave the most room on either side.
+        offset = float(offsets.min() + offsets.max()) / 2
+    return float(time_s[0]) + ((offset if 1e-4 < abs(offset) < 0.45 else 0.0) - 0.5) * slot_s
 
 
 def _block_starts(freq_hz: np.ndarray, width_hz: np.ndarray, size: Extent | None) -> np.ndarray:

@@ -5,11 +5,12 @@ import os
 
 import numpy as np
 import pytest
+from casacore import tables
 
 import sagecal_cli
 from tests.io.ms.jobs import concatenate, refer
 from tests.ms_builder import Storage, make_rows, read_back, write_ms
-from tests.observations import HEADER, rms, snapshot
+from tests.observations import HEADER, get_column, rms, snapshot
 
 CENTRES_RAD = ((6.27, 0.8), (6.26, 0.81))
 SKY = "a, POINT, A, 6.271rad, 0.801rad, 9, 0, 0, 0\nb, POINT, B, 0.01rad, 0.78rad, 6, 0, 0, 0\n"
@@ -183,6 +184,22 @@ def test_concatenation_gives_the_residual_of_the_whole(tmp_path, sky, plain):
     for half, chosen in zip(halves, (early, ~early), strict=True):
         (found,) = read_back(half, "RESIDUAL_DATA", [rows])
         np.testing.assert_allclose(found, residual[chosen], atol=SAME)
+
+
+@pytest.mark.parametrize("column", ["RESIDUAL_DATA", "DATA"])
+def test_sub_bands_joined_by_msconcat_are_written_in_the_joint_table(tmp_path, sky, plain, column):
+    rows, parts = plain[0], tmp_path / "parts"
+    parts.mkdir()
+    names = [str(write_ms(parts / f"{n}.ms", [rows], PLAIN)) for n in range(2)]
+    tables.msconcat(names, str(tmp_path / "obs.ms"))
+    before = snapshot(parts)
+    sagecal_cli.calibrate(tmp_path / "obs.ms", sky=sky, interval=INTERVAL, residual_column=column)
+    assert snapshot(parts) == before
+    found = get_column(tmp_path / "obs.ms", column)
+    sagecal_cli.calibrate(names[0], sky=sky, interval=INTERVAL)
+    residual = get_column(names[0], "RESIDUAL_DATA")
+    np.testing.assert_allclose(found, np.concatenate([residual] * 2), atol=SAME)
+    assert not (tmp_path / "obs.ms" / "sagecal-state").exists()
 
 
 def test_reference_writes_only_its_own_rows(tmp_path, sky, plain):

@@ -11,7 +11,7 @@ from casacore import tables
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.io.ms.access import CELL_TYPES, Cells, Region, Table, open_table, reading, runs_of
 from sagecal_cli.io.ms.index import SLICE_ROWS
-from sagecal_cli.io.ms.shadow import Shadow
+from sagecal_cli.io.ms.shadow import FORWARDING, Shadow
 
 _VISIBILITIES = ("DATA", "MODEL_DATA", "CORRECTED_DATA")
 _OTHER_STANDARD = (
@@ -134,6 +134,8 @@ def prepare(shadow: Shadow, name: str, kind: str) -> str:
     if _overwritable(table, name):
         return ""
     manager = table.getdminfo(name)
+    if manager["TYPE"] == FORWARDING:
+        return _stop_forwarding(shadow, name, kind)
     lossy = manager["TYPE"] == "DyscoStMan"
     reason = "lossy (Dysco)" if lossy else f"not safe to overwrite ({manager['TYPE']})"
     aside = _unused(f"{name}_REPLACED", table.colnames())
@@ -147,6 +149,19 @@ def prepare(shadow: Shadow, name: str, kind: str) -> str:
         return f"{message} The original shares its storage with others, and is kept as {aside}."
     shadow.remove_column(aside, manager["SEQNR"])
     return message
+
+
+def _stop_forwarding(shadow: Shadow, name: str, kind: str) -> str:
+    """A forwarded column finds its cells by its name, so it cannot be renamed and kept."""
+    table = shadow.table
+    copy, keywords = _unused(f"{name}_COPY", table.colnames()), table.getcolkeywords(name)
+    _create(shadow, copy, kind, name)
+    table.removecols(name)
+    table.renamecol(copy, name)
+    for keyword, value in keywords.items():
+        if not keyword.startswith("_Forward"):
+            table.putcolkeyword(name, keyword, value)
+    return f"Column {name} lay in other tables, which stay as they are; a copy takes its place."
 
 
 def _unused(name: str, taken: Sequence[str]) -> str:

@@ -136,8 +136,12 @@ class MeasurementSet:
                     f"The columns of visibilities are: {', '.join(known) or 'none'}."
                 )
             rows = [stamps.first_row for stamps in self.index.groups.values()]
-            if rows and not any(has_cell(self.table, name, row) for row in rows):
+            if rows and not any(self._has_cell(name, row) for row in rows):
                 raise InputError(f'{self.path}: column "{name}" is empty.\nChoose another column.')
+
+    def _has_cell(self, column: str, row: int) -> bool:
+        with reading(self.path, f"column {column}, row {row}"):
+            return has_cell(self.table, column, row)
 
     def check_outputs(self, names: Iterable[str], weight_columns: Iterable[str] = ()) -> None:
         """Raise InputError unless these columns can be written. ``names`` may include FLAG."""
@@ -157,7 +161,8 @@ class MeasurementSet:
         """Add a row to the HISTORY subtable, if there is one."""
         if "HISTORY" in self.table.keywordnames():
             folder = Path(self.table.getkeyword("HISTORY").removeprefix("Table: "))
-            history.append(folder, command, message)
+            if (folder / "table.dat").exists():  # Some copies keep the keyword and lack the table.
+                history.append(folder, command, message)
 
     def tiles(
         self,
@@ -267,7 +272,7 @@ class MeasurementSet:
         if self._weights_everywhere:
             return self._weights_everywhere
         ends = int(piece.runs[0, 0]), int(piece.runs[-1, 0] + piece.runs[-1, 1]) - 1
-        filled = any(has_cell(self.table, "WEIGHT_SPECTRUM", row) for row in ends)
+        filled = any(self._has_cell("WEIGHT_SPECTRUM", row) for row in ends)
         return "WEIGHT_SPECTRUM" if filled else "WEIGHT"
 
     @cached_property
@@ -276,7 +281,7 @@ class MeasurementSet:
         name = "WEIGHT_SPECTRUM"
         if name not in self.table.colnames():
             return "WEIGHT"
-        return name if not self._storage(name)[1] and has_cell(self.table, name, 0) else None
+        return name if not self._storage(name)[1] and self._has_cell(name, 0) else None
 
     def fetch(self, column: str, region: Region, cells: Cells | None = None) -> np.ndarray:
         """Return a column's cells as stored. Those with channels come in a reused `buffer`."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from sagecal_cli.core.errors import InputError, did_you_mean
 from sagecal_cli.core.observation import Observation
+from sagecal_cli.core.plan import clock_start
 from sagecal_cli.core.settings.data import DataSettings
 from sagecal_cli.io.ms.access import open_table
 from sagecal_cli.io.ms.index import JITTER, Group, RowIndex, Stamps
@@ -193,6 +194,8 @@ def _plain_slots(stamps: Sequence[Stamps]) -> tuple[np.ndarray, float]:
     if not len(steps_s):
         return time_s, integration_s or 1.0
     slot_s = integration_s
+    if slot_s and _keeps_time(time_s, slot_s):
+        return time_s, slot_s
     if not (np.abs(steps_s - slot_s) < JITTER * slot_s).any():
         slot_s = float(np.sort(steps_s)[(len(steps_s) - 1) // 4])
     single = np.abs(steps_s - slot_s) < JITTER * slot_s
@@ -200,6 +203,13 @@ def _plain_slots(stamps: Sequence[Stamps]) -> tuple[np.ndarray, float]:
     if abs(drift_s) > 0.4 * slot_s:
         slot_s += drift_s / int(single.sum())
     return time_s, slot_s
+
+
+def _keeps_time(time_s: np.ndarray, slot_s: float) -> bool:
+    """Whether each time has a slot of its own on a clock with this step, some of them adjacent."""
+    position = (time_s - clock_start(time_s, slot_s)) / slot_s
+    slots = np.floor(position)
+    return bool(np.abs(position - slots - 0.5).max() < 0.48 and np.diff(slots).min() == 1)
 
 
 def _averaged_slots(

@@ -26,6 +26,8 @@ from sagecal_cli.io.ms.scattered import TileFile, tile_file
 
 #: Inside a table's folder, while a job is unfinished.
 STATE_FOLDER = "sagecal-state"
+#: The manager of columns whose cells lie in another table, as after casacore's ``msconcat``.
+FORWARDING = "ForwardColumnEngine"
 _FOLDER = "table"
 # casacore aborts the process if it cannot write its small files. This file keeps room for them.
 _RESERVE = "reserve"
@@ -61,6 +63,7 @@ class Shadow:
                 (self._folder / file.name).symlink_to(Path("..", "..", file.name))
         room_bytes = _RESERVE_BYTES + (self._folder / "table.dat").stat().st_size
         (self._folder / _RESERVE).write_bytes(bytes(room_bytes))
+        _link_neighbours(self._path)
         with open_table(self._folder) as table:
             self._files = {manager["SEQNR"]: [] for manager in table.getdminfo().values()}
         for file in files:
@@ -162,6 +165,23 @@ class Shadow:
         self.close()
 
 
+def _link_neighbours(path: Path) -> None:
+    """Let the shadow find the tables that columns are forwarded to: casacore looks beside it."""
+    if FORWARDING.encode() not in (path / "table.dat").read_bytes():
+        return
+    with open_table(path) as table:
+        managers = table.getdminfo().values()
+        pending = [m["SPEC"]["FORWARDTABLE"] for m in managers if m["TYPE"] == FORWARDING]
+    while pending:
+        name = pending.pop()
+        with open_table(name) as table:
+            pending += [part for part in table.partnames(False) if part != table.name()]
+        if Path(name).is_relative_to(path.parent):
+            link = path / STATE_FOLDER / Path(name).relative_to(path.parent).parts[0]
+            if not link.is_symlink():
+                link.symlink_to(Path("..", "..", link.name))
+
+
 def _silence(files: set[Path]) -> None:
     """Send whatever this process still writes to some open files to /dev/null."""
     if files:
@@ -186,3 +206,5 @@ def discard(path: Path) -> None:
     """Remove a table's shadow."""
     if (path / STATE_FOLDER / _FOLDER).exists():
         shutil.rmtree(path / STATE_FOLDER / _FOLDER)
+    for link in filter(Path.is_symlink, (path / STATE_FOLDER).glob("*")):
+        link.unlink()

@@ -191,6 +191,14 @@ def test_slots_follow_the_times_where_interval_is_wrong(tmp_path, interval_s):
         assert [tile.pieces[0].row_count for tile in plan(ms, 30)] == [30] * 10
 
 
+@pytest.mark.parametrize(("slots", "jitter"), [(20, 0.4), (600, 0.2), (600, 0.35)])
+def test_large_jitter_moves_no_slot_to_another_interval(tmp_path, slots, jitter):
+    rows = make_rows(stations=2, slots=slots, channels=1)
+    rows.time_s[:] += rows.interval_s * np.random.default_rng(3).uniform(-jitter, jitter, slots)
+    with MeasurementSet(write_ms(tmp_path / "a.ms", [rows])) as ms:
+        assert [tile.pieces[0].row_count for tile in plan(ms, 10)] == [10] * (slots // 10)
+
+
 def test_interval_stays_the_slot_when_most_slots_are_missing(tmp_path):
     rows = make_rows(stations=2, slots=12).take([0, 1, 4, 7, 10])
     with MeasurementSet(write_ms(tmp_path / "a.ms", [rows])) as ms:

@@ -1,4 +1,5 @@
 import json
+import os
 
 import numpy as np
 import pytest
@@ -97,6 +98,13 @@ def test_a_damaged_table_is_refused(path):
     (path / "table.dat").write_bytes(b"not a table")
     with pytest.raises(InputError, match="cannot open"):
         MeasurementSet(path)
+
+
+def test_a_column_whose_file_was_cut_short_is_refused(path):
+    for file in path.glob("table.f*_TSM*"):
+        os.truncate(file, 10)
+    with pytest.raises(InputError, match=r"column DATA.*cannot be"), MeasurementSet(path) as ms:
+        ms.require_columns(["DATA"])
 
 
 @pytest.mark.parametrize(
