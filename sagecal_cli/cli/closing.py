@@ -169,6 +169,7 @@ def _facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
         ("Consensus", _consensus(summary)),
         ("Dead stations", stations("dead_stations")),
         ("Not in the data", stations("absent_stations")),
+        ("No signal", stations("silent_stations")),
         ("Noisy stations", stations("noisy_stations")),
         ("Skipped samples", samples("non_finite_samples", "not finite")),
         ("Not corrected", samples("uncorrected_samples", "samples, which are NaN")),

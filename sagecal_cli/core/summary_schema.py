@@ -150,6 +150,7 @@ _OBSERVATION = _record(
             "The residual's rms over the noise between neighbouring samples, in some of "
             "the cells. Null if a direction is kept, or the samples are too few.",
         ),
+        "silent_stations": _list("string", "Stations whose gains are under 15% of the median's."),
         "noisy_stations": _list("string", "Stations whose residual_ratio is above 3."),
         "stations": _list(_STATION, "Each station."),
         "directions": _list(_DIRECTION, "Each direction."),

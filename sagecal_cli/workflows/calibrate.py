@@ -140,7 +140,8 @@ def _check_data(settings: CalibrateSettings, outlines: Sequence[Outline]) -> Non
             f"{listing([str(outline.path) for outline in outlines], 3)}: nothing to fit in column "
             f"{settings.data.data_column}. Its cross-correlations are all flagged, without weight"
             f"{', outside the uv range' * cut} or not finite.\n"
-            f"Check the flags with: sagecal-cli inspect {outlines[0].path}"
+            f"Check the flags with: sagecal-cli inspect {outlines[0].path}\n"
+            "If WEIGHT_SPECTRUM holds only zeros, fill or remove it; without it WEIGHT is used."
         )
 
 

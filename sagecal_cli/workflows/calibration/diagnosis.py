@@ -24,6 +24,9 @@ _LEAST_SHARE_IF_FAR = 0.5
 # that holds this share of the signal.
 MUCH_UNEXPLAINED = 0.1
 _WELL_ABOVE_NOISE = 1.2
+# A few compact directions that are degrees off leave less than that, but far more than noise.
+_SOME_UNEXPLAINED = 0.01
+_FAR_ABOVE_NOISE = 3.0
 
 
 def planning_warnings(job: Job, band: Band) -> Iterator[str]:
@@ -51,6 +54,11 @@ def outcome_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[
     yield from _sky_warnings(job, band, summary)
     if dead := summary["dead_stations"]:
         yield f"No usable data, and so invalid gains, for {listing(dead)}."
+    if silent := summary["silent_stations"]:
+        yield (
+            "The gains are near zero, as for a dead receiver, so correcting blows up the noise. "
+            f"Unless the model is too compact for them, flag {listing(silent)}."
+        )
     if noisy := summary["noisy_stations"]:
         yield f"The residual is over three times the typical station's on {listing(noisy)}."
     if count := summary["non_finite_samples"]:
@@ -69,10 +77,10 @@ def _cell_warnings(summary: dict[str, Any]) -> Iterator[str]:
         ("unconverged", "had not converged at the limit on sweeps"),
     ):
         if bad := [cell for cell in cells if cell["status"] == status]:
-            yield (
-                f"{len(bad)} of {len(cells)} cells {text}: {cell_names(bad)}. "
-                "Try a longer --interval, more --channels or fewer directions."
-            )
+            advice = "Try a longer --interval, more --channels or fewer directions."
+            if all(cell["cost_before"] == 0 for cell in bad):
+                advice = "Their data are all zero: flag them, or check --data-column."
+            yield f"{len(bad)} of {len(cells)} cells {text}: {cell_names(bad)}. {advice}"
     thin = [
         cell
         for cell in cells
@@ -93,14 +101,16 @@ def _is_snapshot(band: Band) -> bool:
 
 
 def _unexplained(summary: dict[str, Any]) -> float:
-    """Return the share of the power above the noise that is still in the residual."""
+    """Return the share of the power above the noise that is still in the residual, if notable."""
     ratio, before, after = (
         summary[k] for k in ("residual_over_noise", "cost_before", "cost_after")
     )
     if not ratio or ratio < _WELL_ABOVE_NOISE or not before or summary["status_counts"]["failed"]:
         return 0.0
     noise = after / ratio**2
-    return min((after - noise) / (before - noise), 1.0) if before > noise else 0.0
+    share = min((after - noise) / (before - noise), 1.0) if before > noise else 0.0
+    least = _SOME_UNEXPLAINED if ratio >= _FAR_ABOVE_NOISE else MUCH_UNEXPLAINED
+    return share if share >= least else 0.0
 
 
 def _sky_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[str]:
@@ -124,7 +134,7 @@ def _sky_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[str
             f"The sky may not match the data: its nearest direction is {nearest_deg:.0f}° from the "
             f"phase centre, and it accounts for {share:.0%} of the power. {advice}"
         )
-    elif (left := _unexplained(summary)) >= MUCH_UNEXPLAINED:
+    elif left := _unexplained(summary):
         yield (
             f"The residual is {summary['residual_over_noise']:.1f} times the noise, and holds "
             f"{left:.0%} of the signal's power: the sky may not match the data, or be only part of "

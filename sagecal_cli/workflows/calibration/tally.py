@@ -9,12 +9,15 @@ import numpy as np
 from sagecal_cli.core.cell import UV_EDGES, SolveResult, Status
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.workflows.calibration.band_run import FinishedTile
+from sagecal_cli.workflows.calibration.diagnosis import LEAST_SIGNIFICANCE
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.outliers import noise_summary
 from sagecal_cli.workflows.calibration.plan import Band
 
 # A station whose residual power is this many times the median station's is named as noisy.
 _NOISY_STATION_RATIO = 9.0
+#: A station whose gains are less than this share of the median station's records no signal.
+SILENT_GAIN_RATIO = 0.15
 _HISTORY_POINTS = 40
 
 
@@ -30,6 +33,7 @@ class Tally:
         self._station_cost = np.zeros(len(band.observation.stations))
         self._station_samples = np.zeros_like(self._station_cost)
         self._station_cells = np.zeros(len(self._station_cost), int)
+        self._station_gain = np.zeros((2, len(self._station_cost)))
         self._non_finite = self._uncorrected = 0
         self._powers_over_noise: list[float] = []
         self._absorbed = np.zeros((2, len(UV_EDGES) - 1))
@@ -52,6 +56,19 @@ class Tally:
                 self._station_samples += result.station_samples
                 solved = result.jones[:, :, ~result.dropped, 0, 0]
                 self._station_cells += np.isfinite(solved).any(axis=(0, 2))
+                self._add_gains(result)
+
+    def _add_gains(self, result: SolveResult) -> None:
+        """Sum each station's |J|² over the median station's, weighted by the significance."""
+        detected = (result.significance >= LEAST_SIGNIFICANCE) & np.isfinite(result.significance)
+        if not detected.any():
+            return
+        power = (np.abs(result.jones[0][:, detected]) ** 2).sum(axis=(2, 3))
+        known = np.isfinite(power).all(axis=1)
+        if known.any() and (typical := np.median(power[known], axis=0)).all():
+            weight = result.significance[detected]
+            self._station_gain[0, known] += power[known] / typical @ weight
+            self._station_gain[1, known] += weight.sum()
 
     def summary(self, ms: MeasurementSet) -> dict[str, Any]:
         """Return what is known of the band once it is finished, as JSON types."""
@@ -119,6 +136,7 @@ class Tally:
         unsolved = ~used & (self._station_cells == 0)
         pieces = (piece for tile in self.band.tiles for piece in tile.pieces)
         absent = ms.without_rows(unsolved, pieces)
+        gain, weight = self._station_gain
 
         def named(chosen: np.ndarray) -> list[str]:
             return [names[p] or f"#{p}" for p in np.flatnonzero(chosen)]
@@ -126,6 +144,7 @@ class Tally:
         return {
             "dead_stations": named(unsolved & ~absent),
             "absent_stations": named(absent),
+            "silent_stations": named(gain < SILENT_GAIN_RATIO**2 * weight),
             "noisy_stations": named(ratio > _NOISY_STATION_RATIO),
             "stations": [
                 {

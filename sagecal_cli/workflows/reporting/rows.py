@@ -20,13 +20,13 @@ from sagecal_cli.report.contents import (
 from sagecal_cli.sky.model import Sky
 from sagecal_cli.sky.spectra import stokes_at
 from sagecal_cli.workflows.calibration.diagnosis import LEAST_SIGNIFICANCE
+from sagecal_cli.workflows.calibration.tally import SILENT_GAIN_RATIO
 from sagecal_cli.workflows.reporting.files import Locator, first_line
 from sagecal_cli.workflows.sky_model import load_sky_model
 
 _MOST_SOURCES = 3000
 #: A station that records only noise fits gains near 0. Healthy LOFAR stations of different sizes
 #: differ by a factor of up to about 4.
-_SILENT_GAIN_RATIO = 0.15
 _GAIN_DIRECTIONS = 3
 
 
@@ -78,7 +78,7 @@ def station_rows(run: Run, directions: list[DirectionRow], cuts: list[GainCut]) 
     gain = _gain_ratio(directions, cuts, len(names))
     faults = {
         "no data": dead if usable else dead + len(run.bands),
-        "no signal": (gain < _SILENT_GAIN_RATIO) * len(run.bands),
+        "no signal": (gain < SILENT_GAIN_RATIO) * len(run.bands),
         "noisy": noisy,
     }
     typical, worst = _median(residual, 0), np.fmax.reduce(residual)

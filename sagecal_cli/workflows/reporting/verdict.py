@@ -43,6 +43,7 @@ _MOST_FAINT_SKY_PERCENT = 60
 #: The shortest baselines stand out if their residual is this many times that of the longer half.
 _SHORT_EXCESS = 2.0
 _LEAST_LENGTH_BINS = 6
+_STATION_LISTS = ("dead_stations", "silent_stations", "noisy_stations")
 _STATION_FAULTS = {
     "no data": (
         ("has no usable data", "have no usable data"),
@@ -212,7 +213,7 @@ def _band_warnings(run: Run) -> Iterator[_Finding]:
     """Yield the observations' warnings, each kind once, except those that `_stations` covers."""
     alike: dict[str, list[tuple[str, str]]] = {}
     for band in run.bands:
-        lists = [band[key] for key in ("dead_stations", "noisy_stations") if band[key]]
+        lists = [band[key] for key in _STATION_LISTS if band.get(key)]
         for text in band["warnings"]:
             if not text.endswith(tuple(f" {listing(names)}." for names in lists)):
                 kind = re.sub(r"\d+", "", text.partition(":")[0])

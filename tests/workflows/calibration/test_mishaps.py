@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import shutil
 
 import numpy as np
 import pytest
@@ -44,6 +45,24 @@ def test_noisy_station_is_named(obs):
     data[rows] += 5 * np.random.default_rng(0).normal(size=data[rows].shape)
     obs["DATA"] = data
     assert obs.calibrate()["observations"][0]["noisy_stations"] == [obs.gains().stations.names[3]]
+
+
+def test_station_that_records_only_noise_is_named(obs):
+    assert obs.calibrate()["observations"][0]["silent_stations"] == []
+    obs["DATA"] = obs["DATA"] - obs["TRUE"] * obs.rows_of_station(2)[:, None, None]
+    summary, name = obs.calibrate(), obs.gains().stations.names[2]
+    assert summary["observations"][0]["silent_stations"] == [name]
+    assert warned(summary, f"flag {name}")
+
+
+def test_unflagged_interval_of_zeros_is_named_as_such(obs):
+    obs["DATA"] = obs["DATA"] * (obs.slots() >= 10)[:, None, None]
+    assert warned(obs.calibrate(), "interval 0 block 0. Their data are all zero")
+
+
+def test_missing_history_table_does_not_stop_the_job(obs):
+    shutil.rmtree(obs.ms / "HISTORY")
+    assert obs.calibrate()["status"] == "ok"
 
 
 def test_flagged_interval_is_empty_and_no_failure(obs):
@@ -119,6 +138,13 @@ def test_wrong_sky_near_the_field_shows_in_the_residual(obs):
     assert obs.calibrate()["observations"][0]["residual_over_noise"] == pytest.approx(1, abs=0.1)
     obs.sky.write_text(HEADER + "x, POINT, X, 08:06:00, +49.00.00, 10, 0, 0, 0\n")
     assert warned(obs.calibrate(), "times the noise")
+
+
+def test_small_share_of_the_signal_far_above_the_noise_is_a_warning(obs):
+    true = obs["TRUE"]
+    obs["DATA"] = obs["DATA"] + 0.2 * true * np.sin(obs.slots() * np.pi / 5)[:, None, None]
+    (text,) = [text for text in obs.calibrate()["warnings"] if "times the noise" in text]
+    assert "holds 2% of the signal" in text
 
 
 def test_station_without_rows_is_absent_and_not_dead(obs):
