@@ -1,6 +1,7 @@
 """Reading a text table of stations: a name and ITRF X, Y and Z in metres on each line."""
 
 import csv
+import itertools
 import math
 import re
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.limits import MAX_STATIONS
 from sagecal_cli.core.observation import Stations
 from sagecal_cli.io.catalogues.text import TextFile
 
@@ -26,7 +28,7 @@ def read_station_table(path: Path) -> Stations:
     whatever stands above it is a title. Without a header the name is first, or absent, and the
     title is what stands above the first line with a coordinate.
     """
-    texts = list(TextFile(path).data())
+    texts = list(itertools.islice(TextFile(path).data(), 2 * MAX_STATIONS))
     lines = [(number, cells) for number, text in texts if (cells := _cells(text))]
     layout = None
     for index, (_, cells) in enumerate(lines):
@@ -39,6 +41,8 @@ def read_station_table(path: Path) -> Stations:
     found: dict[str, list[float]] = {}
     for number, cells in lines:
         place = f"{path}, line {number}"
+        if len(found) == MAX_STATIONS or len(texts) == 2 * MAX_STATIONS:
+            raise InputError(f"{path}: past the limit of {MAX_STATIONS:,} stations. List fewer.")
         name_at, axes_at = layout or _plain_layout(cells, place)
         if len(cells) <= max(name_at or 0, *axes_at):
             raise InputError(f"{place}: it has fewer fields than the header. {_FORM}")

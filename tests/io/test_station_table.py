@@ -56,3 +56,10 @@ def test_a_bad_table_is_refused_with_its_line(tmp_path, second_line, message):
 def test_a_damaged_first_row_is_no_title(tmp_path, first_line):
     with pytest.raises(InputError, match="line 1"):
         read(tmp_path, f"{first_line}\nA 3826896 460979 5064657\nB 3826979 460897 5064602\n")
+
+
+def test_stations_are_read_up_to_the_limit(tmp_path):
+    row = "3826896 460979 5064657\n"
+    assert len(read(tmp_path, row * 8192)) == 8192
+    with pytest.raises(InputError, match="limit of 8,192 stations"):
+        read(tmp_path, row * 8193)

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from sagecal_cli.core.errors import InputError, did_you_mean
+from sagecal_cli.core.limits import MAX_STATIONS
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import clock_start
 from sagecal_cli.core.settings.data import DataSettings
@@ -43,6 +44,11 @@ def select(
     path: Path, subtables: Subtables, index: RowIndex, settings: DataSettings
 ) -> list[Observation]:
     """Return the chosen observations, or refuse those that cannot be calibrated."""
+    if len(subtables.stations) > MAX_STATIONS:
+        raise InputError(
+            f"{path}, table ANTENNA: its {len(subtables.stations):,} rows are past the limit of "
+            f"{MAX_STATIONS:,} stations.\nSplit off the stations that you need."
+        )
     found = bands(subtables, index)
     if not found:
         raise InputError(f"{path}: the main table has no rows.\nGive a Measurement Set with data.")

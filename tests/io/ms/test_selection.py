@@ -94,6 +94,13 @@ def test_what_is_not_a_measurement_set_is_refused(path, name, message):
         MeasurementSet(path.parent / name)
 
 
+def test_stations_past_the_limit_are_refused(path):
+    with tables.table(str(path / "ANTENNA"), readonly=False, ack=False) as antennas:
+        antennas.addrows(8192)
+    with pytest.raises(InputError, match="limit of 8,192 stations"):
+        observations(path)
+
+
 def test_a_damaged_table_is_refused(path):
     (path / "table.dat").write_bytes(b"not a table")
     with pytest.raises(InputError, match="cannot open"):
