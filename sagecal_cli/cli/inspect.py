@@ -34,7 +34,10 @@ def inspect(console: Console, file: str, as_json: bool, **options: Any) -> None:
     from sagecal_cli.workflows.inspect import inspect as run
 
     facts = run(file, listener=console, **options)
-    console.result(json.dumps(facts, allow_nan=False) if as_json else _for_people(facts))
+    if as_json:
+        console.result(json.dumps(facts, allow_nan=False, check_circular=False))
+    else:
+        console.result(_for_people(facts))
 
 
 def _for_people(facts: dict[str, Any]) -> str:

@@ -73,12 +73,12 @@ def directions_from_labels(
     ra_rad, dec_rad = centres_rad(sources, members, sizes[used]).tolist()
     ends = np.cumsum(sizes[used]).tolist()
     groups = map(members.__getitem__, map(slice, [0, *ends], ends))
-    with _collector_paused():
+    with collector_paused():
         return tuple(map(Direction, map(names.__getitem__, used.tolist()), ra_rad, dec_rad, groups))
 
 
 @contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
+def collector_paused() -> Iterator[None]:
     """Making a million objects sets off the garbage collector again and again, to no end."""
     enabled = gc.isenabled()
     gc.disable()

@@ -12,9 +12,12 @@ DEGREE_RAD = math.pi / 180
 ARCSEC_RAD = DEGREE_RAD / 3600
 
 _NUMBER = r"(?:\d+(?:\.\d*)?|\.\d+)"
-#: Whole columns of a:b:c or of a.b.c, by their mark.
+#: Whole columns of a:b:c, a.b.c, a b c, 1h2m3s or 1d2m3s, by their marks.
 _COLUMNS = {
-    mark: re.compile(rf"(?:[+-]?\d+[{mark}]\d+[{mark}]\d+(?:\.\d*)?\n)+", re.ASCII) for mark in ":."
+    marks: re.compile(
+        rf"(?:[+-]?\d++[{marks[0]}]\d++[{marks[1]}]\d++(?:\.\d*+)?{marks[2:]}\n)++", re.ASCII
+    )
+    for marks in ("::", "..", "  ", "hms", "dms")
 }
 _WITH_UNIT = re.compile(rf"([+-]?{_NUMBER}(?:e[+-]?\d+)?) *([a-z°º]*)")
 _UNITS_RAD = (
@@ -99,9 +102,13 @@ def angle_column(rows: Rows, field: str, colon_rad: float) -> tuple[np.ndarray, 
 def _parse_uniform(cells: list[str], colon_rad: float) -> tuple[np.ndarray, bool] | None:
     """Parse a whole column at once, if it keeps to one of the spellings that programs write."""
     joined = "\n".join(cells) + "\n"
-    for mark, unit_rad in ((":", colon_rad), (".", DEGREE_RAD)):
-        if _COLUMNS[mark].fullmatch(joined):
-            spaced = " ".join([cell.replace(mark, " ", 2) for cell in cells])
+    for marks, pattern in _COLUMNS.items():
+        if pattern.fullmatch(joined):
+            unit_rad = {"..": DEGREE_RAD, "dms": DEGREE_RAD, "hms": HOUR_RAD}.get(marks, colon_rad)
+            if marks == "..":
+                spaced = " ".join([cell.replace(".", " ", 2) for cell in cells])
+            else:
+                spaced = joined.translate(dict.fromkeys(map(ord, marks + "\n"), " "))
             whole, minutes, seconds = np.loadtxt([spaced]).reshape(-1, 3).T
             if max(minutes.max(), seconds.max()) <= 60:
                 size = np.abs(whole) + minutes / 60 + seconds / 3600

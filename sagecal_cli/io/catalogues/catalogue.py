@@ -76,7 +76,9 @@ class Collector:
     def patch_indices(self, names: Sequence[str]) -> np.ndarray:
         """Number patches in the order in which they are first named."""
         known = self._patches
-        return np.array([known.setdefault(name, len(known) - 1) for name in names], np.int32)
+        for name in dict.fromkeys(names):
+            known.setdefault(name, len(known) - 1)
+        return np.fromiter(map(known.__getitem__, names), np.int32, len(names))
 
     def add(
         self,

@@ -17,7 +17,7 @@ from sagecal_cli.io.catalogues.read import (
     read_catalogue,
 )
 from sagecal_cli.io.catalogues.text import TextFile, quoted
-from sagecal_cli.sky.directions import directions_from_labels
+from sagecal_cli.sky.directions import collector_paused, directions_from_labels
 from sagecal_cli.sky.model import Direction, Shape
 
 _UNKNOWN = {"components": None, "flux_jy": None, "subtract": True, "subintervals": 1}
@@ -50,26 +50,35 @@ def describe_sky(
         found = directions_from_labels(catalogue.sources, catalogue.patch, catalogue.patch_names)
     else:
         found = group(catalogue, clusters, directions, listener)
-    return _describe_catalogue(catalogue, found)
+    with collector_paused():
+        return _describe_catalogue(catalogue, found)
 
 
 def _describe_catalogue(catalogue: Catalogue, directions: tuple[Direction, ...]) -> dict[str, Any]:
     sources = catalogue.sources
     flux_jy = sources.stokes_jy[:, 0]
-    grouped = np.zeros(len(sources), bool)
-    table = []
-    for direction in directions:
-        grouped[direction.sources] = True
-        table.append(
-            _entry(direction.name, (direction.ra_rad, direction.dec_rad))
-            | {"components": len(direction.sources)}
-            | {"flux_jy": float(flux_jy[direction.sources].sum())}
-            | {"subtract": direction.subtract, "subintervals": direction.subintervals}
-        )
-    columns = (np.degrees(sources.ra_rad) % 360, np.degrees(sources.dec_rad), flux_jy)
+    members = np.concatenate([np.zeros(0, int), *(each.sources for each in directions)])
+    grouped = np.bincount(members, minlength=len(sources)) > 0
+    labels = np.repeat(np.arange(len(directions)), [len(each.sources) for each in directions])
+    sums_jy = np.bincount(labels, flux_jy[members], len(directions)).tolist()
+    table = [
+        {
+            "name": each.name,
+            "ra_deg": math.degrees(each.ra_rad) % 360,
+            "dec_deg": math.degrees(each.dec_rad),
+            "components": len(each.sources),
+            "flux_jy": sum_jy,
+            "subtract": each.subtract,
+            "subintervals": each.subintervals,
+        }
+        for each, sum_jy in zip(directions, sums_jy, strict=True)
+    ]
+    # The digits past these are those of the way through radians, and slow to print.
+    ra_deg, dec_deg = np.degrees([sources.ra_rad, sources.dec_rad]).round(12)
+    columns = (ra_deg % 360, dec_deg, flux_jy)
     listed = [
-        {"name": name, "ra_deg": ra_deg, "dec_deg": dec_deg, "flux_jy": flux}
-        for name, ra_deg, dec_deg, flux in zip(
+        {"name": name, "ra_deg": ra, "dec_deg": dec, "flux_jy": flux}
+        for name, ra, dec, flux in zip(
             sources.name, *(column.tolist() for column in columns), strict=True
         )
     ]

@@ -13,7 +13,7 @@ from sagecal_cli.io.catalogues import ds9, makesourcedb, sagecal, ska, tigger
 from sagecal_cli.io.catalogues.catalogue import Catalogue
 from sagecal_cli.io.catalogues.text import Place, TextFile, quoted, suggest
 from sagecal_cli.sky.clustering import cluster_sources
-from sagecal_cli.sky.directions import directions_from_patches
+from sagecal_cli.sky.directions import collector_paused, directions_from_patches
 from sagecal_cli.sky.model import Direction, Sky
 
 FileName = str | os.PathLike[str]
@@ -87,7 +87,7 @@ def read_catalogue(file: TextFile, angle_unit: str | None) -> Catalogue:
             "file starts like: format = Name, Type, Patch, Ra, Dec, I",
         )
     # A NaN or an overflow on the way marks its row, which is then left out with a warning.
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), collector_paused():
         return format.read(file, angle_unit)
 
 
@@ -149,8 +149,8 @@ def check_patches(catalogue: Catalogue, listener: Listener) -> None:
     declared = catalogue.declared_patches
     used, first = np.unique(catalogue.patch, return_index=True)
     lines = {
-        catalogue.patch_names[index]: int(catalogue.line[source])
-        for index, source in zip(used.tolist(), first.tolist(), strict=True)
+        catalogue.patch_names[index]: line
+        for index, line in zip(used.tolist(), catalogue.line[first].tolist(), strict=True)
         if index >= 0
     }
     undeclared = [name for name in lines if name not in declared] if declared else []

@@ -18,10 +18,12 @@ BATCH_ROWS = 2000
 _LARGEST = 1e30
 #: A list, or a quotation that starts a cell. Separators inside one are hidden while splitting.
 _GROUP = re.compile(r"""(\[[^\[\]\n]*\]|"(?<![^\s,;]")[^"\n]*"|'(?<![^\s,;]')[^'\n]*')""")
+#: Without quotations it is quicker to look for lists alone, and only for those with a separator.
+_LIST = re.compile(r"(\[[^\[\]\n, \t;#]*+[^\[\]\n]++\])")
 #: A list that a spreadsheet has cut into cells, and saved with each of them in quotes.
 _CUT_LIST = re.compile(r'''" *(\[[^\[\]\n]*\]) *"''')
-_HIDE = str.maketrans(", \t;#", "\x01\x02\x02\x03\x04")
-_REVEAL = str.maketrans("\x01\x02\x03\x04", ", ;#")
+_HIDE = ", \t;#", "\x01\x02\x02\x03\x04"
+_REVEAL = "\x01\x02\x03\x04", ", ;#"
 #: A spreadsheet's #N/A or #DIV/0! is a bad cell, and must not hide the rest of its row.
 _COMMENT = re.compile(r"#(?<=[\s,;]#)(?!N/A|[A-Z/0]{3,5}[!?]).*")
 _BLANKS_BETWEEN_TERMS = re.compile(r" (?<=[\d.] ) *(?=[\d.+-])")
@@ -65,9 +67,9 @@ class Rows:
     def take(self, mask: np.ndarray) -> "Rows":
         if mask.all():
             return self
-        keep = mask.tolist()
-        cells = {key: list(itertools.compress(value, keep)) for key, value in self.cells.items()}
-        return Rows(self.path, list(itertools.compress(self.numbers, keep)), cells, self.defaults)
+        kept = np.flatnonzero(mask).tolist()
+        cells = {key: [value[row] for row in kept] for key, value in self.cells.items()}
+        return Rows(self.path, [self.numbers[row] for row in kept], cells, self.defaults)
 
     def at(self, row: int) -> Place:
         return Place(self.path, self.numbers[row])
@@ -85,7 +87,7 @@ class Rows:
         if field not in self.cells or not self.numbers:
             return [default] * len(self)
         if field not in self._texts:
-            revealed = "\n".join(self.cells[field]).translate(_REVEAL)
+            revealed = _swapped("\n".join(self.cells[field]), *_REVEAL)
             cells = list(map(str.strip, revealed.split("\n")))
             self._texts[field] = [cell or default for cell in cells] if default else cells
         return self._texts[field]
@@ -171,6 +173,13 @@ class Rows:
         return values
 
 
+def _swapped(text: str, old: str, new: str) -> str:
+    """Do as str.translate, which is slow on text that has a single accent."""
+    for pair in zip(old, new, strict=True):
+        text = text.replace(*pair)
+    return text
+
+
 def _floats(cells: Sequence[str]) -> np.ndarray:
     # Many columns, such as V and the reference frequency, are the same in every row.
     if cells and cells[0] == cells[-1] and cells.count(cells[0]) == len(cells):
@@ -213,10 +222,14 @@ def batches(path: Path, lines: Iterator[Line], layout: Layout) -> Iterator[Rows]
 
 
 def _full_columns(text: str, count: int, layout: Layout) -> list[Sequence[str]] | None:
-    """Split all the rows in one go, if each has exactly one cell per field."""
+    """Split all the rows in one go, if none has more cells than there are fields."""
     separator, step = layout.separator or " ", len(layout.fields) + 1
     if layout.mixed or (not layout.separator and ("," in text or ";" in text)):
         return None
+    if layout.separator and not layout.strict and text.count(separator) < count * (step - 2):
+        # Points often end before the fields that only Gaussians need.
+        lines = text.split("\n")
+        text = "\n".join([line + separator * (step - 2 - line.count(separator)) for line in lines])
     cells = text.replace("\n", f"{separator}\0{separator}").split(layout.separator)
     if len(cells) != count * step - 1 or cells[step - 1 :: step].count("\0") != count - 1:
         return None
@@ -227,11 +240,12 @@ def _hide_groups(lines: Sequence[str]) -> str:
     text = "\n".join(lines)
     if '","' in text or '";"' in text:
         text = _CUT_LIST.sub(lambda match: match[1].replace('"', ""), text)
-    if "[" in text or '"' in text or "'" in text:
-        parts = _GROUP.split(text)
+    has_quotes = '"' in text or "'" in text
+    if has_quotes or "[" in text:
+        parts = (_GROUP if has_quotes else _LIST).split(text)
         if len(parts) > 1:
             groups = [group if group[0] == "[" else group[1:-1] or " " for group in parts[1::2]]
-            parts[1::2] = "\n".join(groups).translate(_HIDE).split("\n")
+            parts[1::2] = _swapped("\n".join(groups), *_HIDE).split("\n")
             text = "".join(parts)
     return _COMMENT.sub("", text) if "#" in text else text
 

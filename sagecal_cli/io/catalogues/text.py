@@ -25,6 +25,7 @@ _CONTROL = "\x00\x01\x02\x03\x04"
 #: not UTF-8, which are taken for Windows-1252.
 _UNDECODED = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _PLAIN = str.maketrans("\xa0\u202f\u2009−–‘’′“”″", "   --'''\"\"\"", "\ufeff\u200b")
+_NOT_PLAIN = re.compile(f"[{''.join(map(chr, _UNDECODED | _PLAIN))}]")
 
 #: A line's number, counted from 1, and its text.
 Line = tuple[int, str]
@@ -194,7 +195,10 @@ def _cleaned(start: Place, block: str) -> str:
             "spreadsheet as text.",
         )
     if not block.isascii():
-        block = unicodedata.normalize("NFC", block.translate(_UNDECODED).translate(_PLAIN))
+        # Translating a whole block looks up every character, which takes as long as parsing it.
+        for odd in set(_NOT_PLAIN.findall(block)):
+            block = block.replace(odd, odd.translate(_UNDECODED).translate(_PLAIN))
+        block = unicodedata.normalize("NFC", block)
     if "```" in block:
         block = re.sub(r"(?m)^```\w*$", "", block)  # Copied from a page with its code fence.
     return block.replace("\x1a", "").replace("\f", " ").replace("\v", " ")

@@ -35,6 +35,7 @@ def position_deg(sky):
         ("8hr18min0sec", "0deg30min0s S"),
         ("8:17:60", "0.5S"),
         ("8H18M0S", "-0D30M0S"),
+        ("124d30m00.0s", "-00h02m00s"),
     ],
 )
 def test_every_spelling_of_an_angle(tmp_path, ra, dec):
