@@ -192,6 +192,8 @@ def test_sub_bands_joined_by_msconcat_are_written_in_the_joint_table(tmp_path, s
     parts.mkdir()
     names = [str(write_ms(parts / f"{n}.ms", [rows], PLAIN)) for n in range(2)]
     tables.msconcat(names, str(tmp_path / "obs.ms"))
+    # What is left of a link after a killed job's folder is copied.
+    (tmp_path / "obs.ms" / "sagecal-state" / "parts").mkdir(parents=True)
     before = snapshot(parts)
     sagecal_cli.calibrate(tmp_path / "obs.ms", sky=sky, interval=INTERVAL, residual_column=column)
     assert snapshot(parts) == before

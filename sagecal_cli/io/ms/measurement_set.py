@@ -22,7 +22,7 @@ from sagecal_cli.core.plan import (
     plan_tiles,
 )
 from sagecal_cli.core.settings.data import DataSettings
-from sagecal_cli.io.ms import columns, history, selection
+from sagecal_cli.io.ms import columns, damage, history, selection
 from sagecal_cli.io.ms.access import (
     CELL_TYPES,
     ROW_COLUMNS,
@@ -64,6 +64,7 @@ class MeasurementSet:
         if not os.path.exists(self.path / "table.dat"):  # noqa: PTH110 (Path's raises if denied)
             problem = "is not a readable Measurement Set" if self._exists() else "does not exist"
             raise InputError(f"{path} {problem}.\nGive the folder that holds table.dat.")
+        damage.check_whole(self.path)
         if writable:
             complete_publication(self._folder)
             history.recover(self._folder / "HISTORY")
@@ -138,6 +139,9 @@ class MeasurementSet:
             rows = [stamps.first_row for stamps in self.index.groups.values()]
             if rows and not any(self._has_cell(name, row) for row in rows):
                 raise InputError(f'{self.path}: column "{name}" is empty.\nChoose another column.')
+            for column in sorted({name, "FLAG", "WEIGHT_SPECTRUM"} & set(self.table.colnames())):
+                if rows:  # A file that was cut short is then refused before anything is written.
+                    self._has_cell(column, self.table.nrows() - 1)
 
     def _has_cell(self, column: str, row: int) -> bool:
         with reading(self.path, f"column {column}, row {row}"):

@@ -206,5 +206,8 @@ def discard(path: Path) -> None:
     """Remove a table's shadow."""
     if (path / STATE_FOLDER / _FOLDER).exists():
         shutil.rmtree(path / STATE_FOLDER / _FOLDER)
-    for link in filter(Path.is_symlink, (path / STATE_FOLDER).glob("*")):
-        link.unlink()
+    for neighbour in (path / STATE_FOLDER).glob("*"):
+        if neighbour.is_symlink():
+            neighbour.unlink()
+        elif neighbour.is_dir() and not neighbour.name.startswith("job-"):
+            shutil.rmtree(neighbour)  # The table was copied by a program that follows links.

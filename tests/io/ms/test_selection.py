@@ -107,6 +107,14 @@ def test_a_damaged_table_is_refused(path):
         MeasurementSet(path)
 
 
+def test_a_copy_that_was_cut_short_is_refused_before_casacore_crashes(path):
+    with tables.table(str(path), ack=False) as table:
+        file = path / f"table.f{table.getdminfo('TIME')['SEQNR']}"
+    os.truncate(file, file.stat().st_size - 1)
+    with pytest.raises(InputError, match=f"{file.name} is cut short"):
+        MeasurementSet(path)
+
+
 def test_a_column_whose_file_was_cut_short_is_refused(path):
     for file in path.glob("table.f*_TSM*"):
         os.truncate(file, 10)
