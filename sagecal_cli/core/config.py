@@ -17,7 +17,7 @@ def read_config(path: Path) -> dict[str, tuple[Any, str]]:
     text = _read_text(path)
     try:
         table = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:  # Also for an integer of 4300 digits.
         raise InputError(
             f"{path}: this is not TOML: {error}.\n"
             'Write one option a line, with text in straight quotes: interval = "5min".'

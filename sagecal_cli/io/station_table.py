@@ -17,7 +17,7 @@ _FORM = "Write one station a line: its name, then X, Y and Z in metres (ITRF)."
 EARTH_RADIUS_M = (6.33e6, 6.40e6)
 # Of X, Y and Z at least one has seven digits. A damaged row must not pass for a title, so three
 # numbers of any size count too.
-_COORDINATE = re.compile(r"(?<![\w.])\d{6,7}(?!\d)|(?:[\s,;]+[+-]?\d[\w.+-]*){3}")
+_COORDINATE = re.compile(r"(?<![\w.])\d{6,7}(?!\d)|(?:(?<![\s,;])[\s,;]+[+-]?\d[\w.+-]*){3}")
 _HEADING = re.compile(r"(?:(?:itrf|etrs|ecef)[ _-]?)?([xyz])(?:[ _]?[(\[]?m[)\]]?)?")
 
 

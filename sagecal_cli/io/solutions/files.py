@@ -140,7 +140,7 @@ def describe_solutions(path: Path) -> dict[str, Any]:
     """Return the main facts of a solutions file, as JSON types. What is unknown is None."""
     gains = read_solutions(path)
     valid = is_valid(gains.jones)
-    norm = np.sqrt((np.abs(gains.jones) ** 2).sum(axis=(-2, -1)) / 2)
+    norm = np.hypot.reduce(np.abs(gains.jones / 2**0.5).reshape(*gains.jones.shape[:-2], 4), -1)
     dated = "times" not in gains.nominal and gains.interval_s != math.inf
     banded = gains.bandwidth_hz != math.inf
     return {

@@ -10,10 +10,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from sagecal_cli.core.config import read_config
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.io.catalogues.clusters import read_ignore_list, read_rho
 from sagecal_cli.io.catalogues.describe import describe_sky
 from sagecal_cli.io.catalogues.shapelets import read_shapelet
+from sagecal_cli.io.station_table import read_station_table
 from tests.io.catalogues import samples
 from tests.io.catalogues.samples import GOLDEN, read, saved
 
@@ -22,6 +24,7 @@ PIECES = [
     *["", "nan", "inf", "1e308", "1e-320", "0", "-0", "-5", "9" * 5000, "deg", "fixed", "dummy"],
     *["format = ", "Name", "Ra", "RefType", "sun", "shapelet", "IShapelet", "S", "point", "box"],
 ]
+STATIONS = "Our array\nA,3826896.5,460979.25,5064657\nB,3826979,-460897.5,5064602.75\n"
 EDITS = st.lists(
     st.tuples(st.integers(0, 400), st.integers(0, 3), st.sampled_from(PIECES)), max_size=4
 )
@@ -59,6 +62,7 @@ PARSERS = {name: (text, check_catalogue) for name, text in samples.CATALOGUES.it
     "clusters": (samples.CLUSTERS, check_grouping),
     "ds9": (samples.REGIONS, check_grouping),
     "modes": ((GOLDEN / "S1.fits.modes").read_text(), lambda f, t: read_shapelet(saved(f, t))),
+    "stations": (STATIONS, lambda folder, text: read_station_table(saved(folder, text))),
     "ignore": ("1\n-2\n", lambda folder, text: read_ignore_list(saved(folder, text))),
     "rho": ("1 1 5.0\n-2 2 3 0.1\n", lambda folder, text: read_rho(saved(folder, text))),
 }
@@ -72,3 +76,8 @@ def test_damage_never_crashes_a_parser(tmp_path_factory, parser, edits):
     text, check = PARSERS[parser]
     with contextlib.suppress(InputError):
         check(tmp_path_factory.getbasetemp(), damaged(text, edits))
+
+
+def test_configuration_with_an_endless_integer_is_refused(tmp_path):
+    with pytest.raises(InputError, match="not TOML"):
+        read_config(saved(tmp_path, f"sweeps = {'9' * 5000}"))
