@@ -37,7 +37,7 @@ def closing_table(summary: dict[str, Any]) -> str:
         counts = ", ".join(f"{n} {status}" for status, n in band["status_counts"].items() if n)
         sweeps = sorted(cell["sweeps"] for cell in band["cells"] if cell["status"] != "empty")
         noise = f"{band['residual_over_noise']:.2f}" if band["residual_over_noise"] else "-"
-        span = f"{sweeps[0]} to {sweeps[-1]}" if sweeps else "-"
+        span = " to ".join(map(str, dict.fromkeys(sweeps[:1] + sweeps[-1:]))) or "-"
         rows.append(
             [_name(band, summary), counts, span, _rms_ratio(band), noise, band["solutions"]]
         )

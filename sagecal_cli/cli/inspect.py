@@ -1,6 +1,5 @@
 """``sagecal-cli inspect``."""
 
-import datetime
 import json
 from typing import Any
 
@@ -9,7 +8,7 @@ import click
 from sagecal_cli.cli.command import command
 from sagecal_cli.cli.console import Console, table
 from sagecal_cli.core.settings.sky import GroupingSettings
-from sagecal_cli.core.text import listing
+from sagecal_cli.core.text import listing, utc
 
 _MOST_ROWS = 30
 _MOST_SOURCES = 5
@@ -17,7 +16,6 @@ _UNITS = {"_hz": "MHz", "_mjd_s": "UTC", "_s": "s", "_jy": "Jy", "_m": "m"}
 _UNITS |= dict.fromkeys(("_deg", "_share", "_fraction"), "")
 _KINDS = {"measurement_set": "Measurement Set", "catalogue": "Catalogue", "solutions": "Solutions"}
 _COLUMN_STATES = ("half_written", "empty", "lossy")
-_MJD_EPOCH = datetime.datetime(1858, 11, 17)
 _LAST_MJD_S = 2e11
 _EXAMPLES = """
     sagecal-cli inspect obs.ms
@@ -116,7 +114,7 @@ def _number(key: str, value: float) -> str:
     if _suffix(key) in ("_share", "_fraction"):
         return _percent(value)
     if _suffix(key) == "_mjd_s" and 0 < value < _LAST_MJD_S:
-        return str(_MJD_EPOCH + datetime.timedelta(seconds=round(value)))
+        return utc(value)
     if _suffix(key) == "_hz":
         return f"{value / 1e6:.9g}"
     return f"{value:.7g}" if abs(value) < 1e6 else f"{value:.0f}"

@@ -23,7 +23,7 @@ from sagecal_cli.kernels.lanes import (
     single,
     store,
 )
-from sagecal_cli.kernels.runtime import inlined, kernel, use_wide_vectors
+from sagecal_cli.kernels.runtime import Index, inlined, kernel, use_wide_vectors
 from sagecal_cli.kernels.waves import (
     central_phasor,
     central_sinc,
@@ -146,7 +146,7 @@ Given = tuple[Rows, Channels, Batch, Tables]
 
 
 @inlined
-def _project(uvw_s: np.ndarray, row: int, vectors: np.ndarray, source: int, which: int) -> Any:
+def _project(uvw_s: np.ndarray, row: int, vectors: np.ndarray, source: Index, which: int) -> Any:
     return (
         load(uvw_s, (0, row), LANES) * vectors[source, which, 0]
         + load(uvw_s, (1, row), LANES) * vectors[source, which, 1]
@@ -155,13 +155,13 @@ def _project(uvw_s: np.ndarray, row: int, vectors: np.ndarray, source: int, whic
 
 
 @inlined
-def _add(sums: np.ndarray, term: int, chan: int, flux_jy: float, re: Any, im: Any) -> None:
+def _add(sums: np.ndarray, term: int, chan: Index, flux_jy: float, re: Any, im: Any) -> None:
     store(sums, (term, chan, 0, 0), load(sums, (term, chan, 0, 0), LANES) + flux_jy * re)
     store(sums, (term, chan, 1, 0), load(sums, (term, chan, 1, 0), LANES) + flux_jy * im)
 
 
 @inlined
-def _baseline_beam(factor: np.ndarray, source: int, chan: int, p: Any, q: Any) -> tuple[Any, Any]:
+def _baseline_beam(factor: np.ndarray, source: Index, chan: int, p: Any, q: Any) -> tuple[Any, Any]:
     p_re, p_im = gather(factor, (source, chan, 0, 0), p), gather(factor, (source, chan, 1, 0), p)
     q_re, q_im = gather(factor, (source, chan, 0, 0), q), gather(factor, (source, chan, 1, 0), q)
     return product(p_re, p_im, q_re, 0 - q_im)
@@ -183,7 +183,7 @@ def _start_waves(
     # The turn is by twice the step, in half turns. A lone channel has none, so any step will do.
     unit_hz = 2 * step_hz if run[1] - run[0] > 1 else (width or 1.0)
     width_share = np.float32(width / unit_hz)
-    limit = 0.24 / max(width_share * width_share, 1)
+    limit = 0.24 / max((width / unit_hz) ** 2, 1.0)
     first, count = np.uint64(sources[0]), np.uint64(sources[1] - sources[0])
 
     for k in range(count):  # All that needs double precision.

@@ -12,12 +12,15 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numba.core import event
 from numba.extending import intrinsic
 
 from sagecal_cli.kernels.cache import cache_for
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+#: Unsigned indices need no test for wrapping round.
+Index = int | np.uint64
 
 # Every fast-math licence except the two that assume there is no NaN or infinity.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}

@@ -28,10 +28,8 @@ from sagecal_cli.kernels.complex_lanes import (
     store,
     times_i,
 )
-from sagecal_cli.kernels.runtime import inlined
+from sagecal_cli.kernels.runtime import Index, inlined
 
-#: Unsigned indices need no test for wrapping round.
-Index = int | np.uint64
 Matrix = tuple[Any, Any, Any, Any]
 Factors = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 

@@ -27,6 +27,7 @@ _REVEAL = "\x01\x02\x03\x04", ", ;#"
 #: A spreadsheet's #N/A or #DIV/0! is a bad cell, and must not hide the rest of its row.
 _COMMENT = re.compile(r"#(?<=[\s,;]#)(?!N/A|[A-Z/0]{3,5}[!?]).*")
 _BLANKS_BETWEEN_TERMS = re.compile(r" (?<=[\d.] ) *(?=[\d.+-])")
+_DECIMAL_COMMA = re.compile(r"\d,\d")
 TRUTH = dict.fromkeys(("true", "t", "yes", "y", "1"), 1) | dict.fromkeys(
     ("false", "f", "no", "n", "0"), 0
 )
@@ -55,11 +56,15 @@ class Rows:
     path: Path
     numbers: Sequence[int]
     cells: Mapping[str, Sequence[str]]
-    defaults: Mapping[str, str]
+    layout: Layout
     _texts: dict[str, list[str]] = dataclasses.field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.numbers)
+
+    @property
+    def defaults(self) -> Mapping[str, str]:
+        return self.layout.defaults
 
     def __contains__(self, field: str) -> bool:
         return field in self.cells or field in self.defaults
@@ -69,7 +74,7 @@ class Rows:
             return self
         kept = np.flatnonzero(mask).tolist()
         cells = {key: [value[row] for row in kept] for key, value in self.cells.items()}
-        return Rows(self.path, [self.numbers[row] for row in kept], cells, self.defaults)
+        return Rows(self.path, [self.numbers[row] for row in kept], cells, self.layout)
 
     def at(self, row: int) -> Place:
         return Place(self.path, self.numbers[row])
@@ -119,6 +124,10 @@ class Rows:
         if joined.count("[") != joined.count("]"):
             unclosed = np.array([cell.count("[") != cell.count("]") for cell in cells])
             self.refuse(unclosed, field, "lacks a bracket.", "Write it like [-0.7, 0.1].")
+        if self.layout.separator == ";":  # Such a file is often from a locale with decimal commas.
+            unclear = [bool(_DECIMAL_COMMA.search(cell)) and "." not in cell for cell in cells]
+            remedy = "Write decimal points, and a blank after each comma, like [-0.7, 0.1]."
+            self.refuse(np.array(unclear), field, "may have a decimal comma.", remedy)
         inner = joined.replace("[", "").replace("]", "").replace(";", ",")
         inner = _BLANKS_BETWEEN_TERMS.sub(",", inner)
         commas = map(str.count, inner.split("\n"), itertools.repeat(","))
@@ -218,7 +227,7 @@ def batches(path: Path, lines: Iterator[Line], layout: Layout) -> Iterator[Rows]
                 if len(row) != len(layout.fields):
                     _fit(row, layout, Place(path, number))
             columns = list(zip(*rows, strict=True))
-        yield Rows(path, numbers, dict(zip(layout.fields, columns, strict=True)), layout.defaults)
+        yield Rows(path, numbers, dict(zip(layout.fields, columns, strict=True)), layout)
 
 
 def _full_columns(text: str, count: int, layout: Layout) -> list[Sequence[str]] | None:

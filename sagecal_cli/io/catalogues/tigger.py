@@ -52,7 +52,8 @@ def read(file: TextFile, angle_unit: str | None) -> Catalogue:
         # As in Tigger, the first reference frequency serves the rows that end before theirs.
         first_freq = first_freq or next(filter(None, rows.text("freq0")), "")
         numbered = {"name": [str(count + row + 1) for row in range(len(rows))]}
-        rows = Rows(rows.path, rows.numbers, numbered | dict(rows.cells), {"freq0": first_freq})
+        layout = dataclasses.replace(rows.layout, defaults={"freq0": first_freq})
+        rows = Rows(rows.path, rows.numbers, numbered | dict(rows.cells), layout)
         collector.add(rows, _sources(rows))
         count += len(rows)
     return collector.finish("tigger-ascii")

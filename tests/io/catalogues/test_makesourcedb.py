@@ -214,3 +214,11 @@ def test_a_mistake_is_refused_with_its_line(tmp_path, old, new, message):
 def test_positions_that_are_not_j2000_are_refused(tmp_path, frame, message):
     with pytest.raises(InputError, match=f"line 3: .*{message}"):
         read(tmp_path, f"format = Name, RefType, Ra, Dec, I\na, , 0, 0, 1\nb, {frame}, 0, 0, 1")
+
+
+def test_a_comma_in_a_list_between_semicolons_must_not_be_a_decimal_one(tmp_path):
+    rows = "Name;Type;Ra;Dec;I;ReferenceFrequency;SpectralIndex\na;POINT;8h;48d;1;150000000;{}\n"
+    with pytest.raises(InputError, match=r"line 2: .*decimal comma"):
+        read(tmp_path, rows.format("[-0,7]"))
+    for terms in ("[-1,0.5]", "[-1, 0.5]"):
+        assert read(tmp_path, rows.format(terms))[0].sources.spectral_terms.tolist() == [[-1, 0.5]]
