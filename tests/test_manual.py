@@ -21,8 +21,12 @@ BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 PAGES = {path.stem: BLOCK.findall(path.read_text()) for path in (ROOT / "docs").glob("*.md")}
 RUNNERS = {"sh": ["bash", "-euo", "pipefail", "-c"], "python": [sys.executable, "-c"]}
 PROGRAMS = ("wsclean", "DP3.py", "cwltool", "stimela", "losoto", "openssl", "mkdocs", "dask")
-#: A Slurm of one node, for dask-jobqueue. The job's number is its process group.
-SLURM = {"sbatch": 'setsid bash "$1" >slurm.log 2>&1 & echo $!', "scancel": 'kill -- "-$1"'}
+#: A Slurm of one node, for dask-jobqueue. The job's number is its process group. The script is
+#: read first, since it is deleted as soon as sbatch returns.
+SLURM = {
+    "sbatch": 'job=$(cat "$1"); setsid bash -c "$job" >>slurm.log 2>&1 & echo $!',
+    "scancel": 'kill -- "-$1"',
+}
 
 
 @pytest.fixture(scope="module")
