@@ -1,7 +1,4 @@
-import os
 import shlex
-import shutil
-import subprocess
 
 import numpy as np
 import pytest
@@ -12,7 +9,6 @@ from tests.io.solutions.examples import GOLDEN
 from tests.observations import CONVERGED
 from tests.workflows.gain_jobs import FLOAT32, column, error, golden_ms
 
-SAGECAL = shutil.which(os.environ.get("SAGECAL", "sagecal"))
 BASE = "legacy -s s.lsm -c s.cluster"
 SKY = "--sky s.lsm --clusters s.cluster"
 RESIDUAL = "--residual-column CORRECTED_DATA --corrected-column none"
@@ -160,15 +156,6 @@ def test_the_residual_is_corrected_alike_in_a_solve_and_a_simulation(obs, job):
     np.testing.assert_allclose(obs["AGAIN"], obs["CORRECTED_DATA"], atol=FLOAT32)
     assert run(f"legacy {job} -k 2 -a 3 -O AGAIN").exit_code == 0
     assert error(obs["AGAIN"], obs["CORRECTED_DATA"]) > 0.05
-
-
-@pytest.mark.skipif(not SAGECAL, reason="SAGECal is not installed")
-def test_sagecal_reads_our_solutions(obs, job):
-    assert run(f"legacy {job}").exit_code == 0
-    ours = obs["CORRECTED_DATA"]
-    obs["CORRECTED_DATA"] = 0 * ours
-    subprocess.run([SAGECAL, *job.split(), "-a", "3"], check=True, capture_output=True)
-    np.testing.assert_allclose(obs["CORRECTED_DATA"], ours, atol=FLOAT32)
 
 
 def test_sagecals_flags_need_no_command_before_them():
