@@ -6,8 +6,10 @@ is inside casacore.
 """
 
 import contextlib
+import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
@@ -19,6 +21,8 @@ from numba.extending import intrinsic
 from sagecal_cli.kernels.cache import cache_for
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
+Call = Callable[[Callable[[], Result | None]], Result]
 #: Unsigned indices need no test for wrapping round.
 Index = int | np.uint64
 
@@ -28,6 +32,9 @@ _OPTIONS = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
 
 _pool: ThreadPoolExecutor | None = None
 _thread_count = 1
+# The threads that are at work, the caller's own among them.
+_busy_count = 1
+_busy_lock = threading.Lock()
 _this_thread = threading.local()
 
 
@@ -91,42 +98,94 @@ def in_parallel(work: Callable[[int, int], object], count: int, grain: int) -> N
     """Call ``work(start, stop)`` on consecutive ranges of ``grain`` items, up to ``count``.
 
     The ranges do not depend on the number of threads, so neither does the result, provided
-    that each call writes only its own items. Calls may be nested.
+    that each call writes only its own items. Threads help while they have nothing else to do.
+    Calls may be nested.
     """
     starts = iter(range(0, count, grain))
-    abandoned = getattr(_this_thread, "abandoned", None)
+    helpers: list[Future[None]] = []
 
-    def drain() -> None:
-        try:
-            for start in starts:
-                if abandoned is not None and abandoned.is_set():
-                    raise CancelledError
-                work(start, min(start + grain, count))
-        finally:
-            for _ in starts:  # After an error or Ctrl-C, leave nothing for the other threads.
-                pass
+    def help_out() -> None:
+        while _busy_count <= _thread_count and (start := next(starts, None)) is not None:
+            work(start, min(start + grain, count))
 
-    helper_count = min(_thread_count, -(-count // grain)) - 1
-    helpers = [_pool.submit(drain) for _ in range(helper_count)] if _pool else []
     try:
-        drain()
+        for start in starts:
+            stop_if_abandoned()
+            while (
+                _pool
+                and _busy_count < _thread_count
+                and len(helpers) < (count - start - 1) // grain
+            ):
+                _count_busy(1)
+                helpers.append(_pool.submit(help_out))
+                helpers[-1].add_done_callback(lambda _: _count_busy(-1))
+            work(start, min(start + grain, count))
     finally:
+        for _ in starts:  # After an error or Ctrl-C, leave nothing for the other threads.
+            pass
         running = [helper for helper in helpers if not helper.cancel()]
-        wait(running)
+        if running:
+            wait(running)
     for helper in running:
         helper.result()
 
 
-@contextlib.contextmanager
-def background() -> Iterator[Callable[..., Future[Any]]]:
-    """Yield a function that starts a call on one other thread, and returns its future.
+def overlapped(calls: Iterable[Call[Result]], at_once: int) -> Generator[Result, None, None]:
+    """Yield the results of ``calls`` in order, with up to ``at_once`` begun and not yet done with.
 
-    On leaving, a call that is still running is abandoned at its next `in_parallel` range.
+    Each call is given a function that waits for the result of the one before, or None for the
+    first. On closing, calls that are still running are abandoned.
     """
     abandoned = threading.Event()
-    executor = ThreadPoolExecutor(1, "background", setattr, (_this_thread, "abandoned", abandoned))
+    executor = ThreadPoolExecutor(at_once, "call", setattr, (_this_thread, "abandoned", abandoned))
+    pending: deque[Future[Result]] = deque()
+    latest: Future[Any] = Future()
+    latest.set_result(None)
+
+    def run(call: Call[Result], before: Callable[[], Result | None]) -> Result:
+        with _counted(1):
+            return call(before)
+
     try:
-        yield executor.submit
+        for call in calls:
+            before = functools.partial(_awaited, latest)
+            if at_once == 1:
+                latest = Future()
+                latest.set_result(call(before))
+            else:
+                latest = executor.submit(run, call, before)
+            pending.append(latest)
+            if len(pending) == at_once:
+                yield _awaited(pending.popleft())
+        while pending:
+            yield _awaited(pending.popleft())
     finally:
         abandoned.set()
         executor.shutdown(cancel_futures=True)
+
+
+def stop_if_abandoned() -> None:
+    """Raise CancelledError within a call of `overlapped` whose result is no longer wanted."""
+    abandoned = getattr(_this_thread, "abandoned", None)
+    if abandoned is not None and abandoned.is_set():
+        raise CancelledError
+
+
+def _awaited(future: Future[Result]) -> Result:
+    with _counted(-1):
+        return future.result()
+
+
+@contextlib.contextmanager
+def _counted(change: int) -> Iterator[None]:
+    _count_busy(change)
+    try:
+        yield
+    finally:
+        _count_busy(-change)
+
+
+def _count_busy(change: int) -> None:
+    global _busy_count
+    with _busy_lock:
+        _busy_count += change

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sagecal_cli.core.cell import Cell
+from sagecal_cli.kernels.runtime import stop_if_abandoned
 from sagecal_cli.solvers.algorithms import Algorithm, Method
 from sagecal_cli.solvers.convergence import Accelerator, has_converged
 from sagecal_cli.solvers.problem import Problem
@@ -62,6 +63,7 @@ def iterate(
         return Fit(problem, gains, costs[0], (), True)
     helped, accelerator = algorithm.extrapolates and not schedule.exact, None
     while True:
+        stop_if_abandoned()
         before = gains.copy()
         cost = algorithm.sweep(gains)
         costs.append(cost)

@@ -17,8 +17,6 @@ from sagecal_cli.solvers.alignment import Alignment
 from sagecal_cli.solvers.cross_fit import without_baselines
 from sagecal_cli.solvers.iteration import Fit, Schedule, iterate
 from sagecal_cli.solvers.problem import Problem, as_gains, as_matrices
-from sagecal_cli.solvers.result import finish
-from sagecal_cli.solvers.solve import Solver, Start
 from sagecal_cli.solvers.steps import station_by_station
 from sagecal_cli.solvers.suppression import Probes, ProbeSky
 
@@ -46,13 +44,9 @@ class Protection:
     folds: np.ndarray
     probe_sky: ProbeSky | None
 
-    def solve(self, solver: Solver, cell: Cell, start: Start) -> SolveResult:
-        """Solve a cell on its own, with its trials."""
-        fit = solver.fit(cell, start)
-        if isinstance(fit, SolveResult):
-            return fit
-        with np.errstate(all="ignore"):
-            return Trials(cell, fit, self).alone(finish(cell, fit, start))
+    def completed(self, cell: Cell, fit: Fit, result: SolveResult) -> SolveResult:
+        """Add its trials to the result of a cell that is solved on its own."""
+        return Trials(cell, fit, self).alone(result)
 
 
 class Answer(NamedTuple):

@@ -1,16 +1,19 @@
 """Works through one band, tile by tile: read, predict, solve, subtract and correct, write."""
 
-from collections.abc import Generator, Iterator
+import contextlib
+import functools
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sagecal_cli.core.cell import Cell, SolveResult
+from sagecal_cli.core.cell import SolveResult
 from sagecal_cli.core.plan import Piece, Tile
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.kernels import runtime
+from sagecal_cli.solvers.result import finish
 from sagecal_cli.solvers.solve import Start
 from sagecal_cli.workflows.calibration.columns import output_columns
 from sagecal_cli.workflows.calibration.job import Job
@@ -23,15 +26,23 @@ from sagecal_cli.workflows.stopwatch import Stopwatch
 if TYPE_CHECKING:
     from sagecal_cli.solvers.trials import Protection
 
-# Below this size, handing a piece to another thread costs more than it saves.
-_LEAST_BYTES_TO_READ_AHEAD = 4_000_000
-
 
 @dataclass(frozen=True, eq=False)
 class FinishedTile:
     tile: Tile
     solved: SolvedTile
     notes: list[dict[str, Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class _Prepared:
+    """A tile that is ready to be written. ``last_good`` has each block's latest good gains."""
+
+    pieces: TilePieces
+    solved: SolvedTile
+    is_new: bool
+    last_good: dict[int, np.ndarray]
+    seconds: dict[str, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,41 +58,20 @@ class BandRun:
     protection: "Protection | None" = None
 
     def finish_tiles(self) -> Generator[FinishedTile, None, None]:
-        """Solve and write each tile in turn."""
-        last_good: dict[int, np.ndarray] = {}
-        for pieces in self.read_ahead():
-            record = self.ledger.recall(pieces.tile.key)
-            if record is None:
-                solved = self._solve(pieces, last_good)
-                with TABLE_LOCK, self.stopwatch.stage("write"):
-                    self.ledger.remember(pieces.tile.key, solved.to_record())
-            else:
-                solved = SolvedTile.from_record(record)
-                for block, result in solved.cells.items():
-                    _note_if_good(last_good, block, result)
-            yield FinishedTile(pieces.tile, solved, self.write(pieces, solved))
-
-    def read_ahead(self) -> Iterator[TilePieces]:
-        """Yield each tile's pieces, while another thread reads and predicts the next tile's."""
-        memory, tiles = self.band.memory, self.band.tiles
-        held = memory.pieces_held(self.budget_bytes)
-        ahead = (
-            runtime.thread_count() > 1
-            and held >= 2 * memory.pieces_per_tile
-            and memory.piece_bytes >= _LEAST_BYTES_TO_READ_AHEAD
+        """Solve several tiles at a time, as threads and memory allow, and write them in turn."""
+        calls = (
+            functools.partial(self._prepare, tile, self.ledger.recall(tile.key))
+            for tile in self.band.tiles
         )
-        with runtime.background() as start:
-            current, loading = None, None
-            for index, tile in enumerate(tiles):
-                current = loading[0] if loading else self.pieces(tile)
-                if loading:
-                    self.stopwatch.add(loading[1].result())
-                    loading = None
-                if ahead and index + 1 < len(tiles) and self.ledger.recall(tile.key) is None:
-                    self.stopwatch.add(current.preload())
-                    following = self.pieces(tiles[index + 1])
-                    loading = following, start(following.preload)
-                yield current
+        at_once = self.band.memory.tiles_at_once(self.budget_bytes)
+        with contextlib.closing(runtime.overlapped(calls, at_once)) as prepared:
+            for ready in prepared:
+                tile = ready.pieces.tile
+                self.stopwatch.add(ready.seconds)
+                if ready.is_new:
+                    with TABLE_LOCK, self.stopwatch.stage("write"):
+                        self.ledger.remember(tile.key, ready.solved.to_record())
+                yield FinishedTile(tile, ready.solved, self.write(ready.pieces, ready.solved))
 
     def write(self, pieces: TilePieces, solved: SolvedTile) -> list[dict[str, Any]]:
         """Write the tile's columns, and return the note on each piece."""
@@ -98,20 +88,46 @@ class BandRun:
         kept = self.band.memory.pieces_kept(self.budget_bytes)
         return TilePieces(self.job, self.ms, self.band, tile, kept)
 
-    def _solve(self, pieces: TilePieces, last_good: dict[int, np.ndarray]) -> SolvedTile:
-        cells = {}
-        for block in pieces.tile.blocks:
-            previous = last_good.get(block, last_good.get(block - 1))
-            start = self.band.start(pieces.tile.interval, block, previous)
-            with self.stopwatch.stage("solve"):
-                cells[block] = self._solve_cell(pieces.cell(block, self.stopwatch), start)
-            _note_if_good(last_good, block, cells[block])
-        return SolvedTile(cells, pieces.non_finite)
+    def _prepare(
+        self, tile: Tile, record: dict[str, Any] | None, before: Callable[[], _Prepared | None]
+    ) -> _Prepared:
+        """Solve a tile, or take its record. Only the ambiguity waits for the tile before."""
+        pieces, stopwatch = self.pieces(tile), Stopwatch()
+        recalled = None if record is None else SolvedTile.from_record(record)
 
-    def _solve_cell(self, cell: Cell, start: Start) -> SolveResult:
-        if self.protection is None:
-            return self.band.solver.solve(cell, start)
-        return self.protection.solve(self.band.solver, cell, start)
+        @functools.cache
+        def last_good() -> dict[int, np.ndarray]:
+            earlier = before()
+            return dict(earlier.last_good) if earlier else {}
+
+        cells = {}
+        for block in tile.blocks:
+            if recalled:
+                cells[block] = recalled.cells[block]
+            else:
+                cells[block] = self._solve(pieces, block, last_good, stopwatch)
+            known = last_good()
+            if cells[block].is_good:  # A cell that failed never guides another.
+                known[block] = cells[block].jones[-1]
+        solved = recalled or SolvedTile(cells, pieces.non_finite)
+        return _Prepared(pieces, solved, recalled is None, last_good(), stopwatch.seconds)
+
+    def _solve(
+        self,
+        pieces: TilePieces,
+        block: int,
+        last_good: Callable[[], dict[int, np.ndarray]],
+        stopwatch: Stopwatch,
+    ) -> SolveResult:
+        cell, start = pieces.cell(block, stopwatch), self.band.start(pieces.tile.interval, block)
+        with stopwatch.stage("solve"):
+            fit = self.band.solver.fit(cell, start)
+        if isinstance(fit, SolveResult):
+            return fit
+        start = Start(start.initial, last_good().get(block, last_good().get(block - 1)))
+        with stopwatch.stage("solve"), np.errstate(all="ignore"):
+            result = finish(cell, fit, start)
+            return self.protection.completed(cell, fit, result) if self.protection else result
 
     def _write_piece(self, pieces: TilePieces, piece: Piece, solved: SolvedTile) -> None:
         predicted = pieces.get(piece, self.stopwatch)
@@ -121,9 +137,3 @@ class BandRun:
             columns |= outlier_columns(self.job, pieces, predicted, solved.cells)
         with TABLE_LOCK, self.stopwatch.stage("write"):
             self.ledger.write(predicted.loaded, columns, note=note)
-
-
-def _note_if_good(last_good: dict[int, np.ndarray], block: int, result: SolveResult) -> None:
-    """Keep a cell's last gains for its neighbours. A cell that failed never seeds another."""
-    if result.is_good:
-        last_good[block] = result.jones[-1]

@@ -54,14 +54,6 @@ class TilePieces:
             self._kept[piece.key] = predicted
         return predicted
 
-    def preload(self) -> dict[str, float]:
-        """Read the pieces that will be kept, and return the time that each stage took."""
-        stopwatch = Stopwatch()
-        for piece in self.tile.pieces:
-            if piece.key in self._keys_to_keep:
-                self.get(piece, stopwatch)
-        return stopwatch.seconds
-
     def uncut_weight(self, piece: Piece) -> np.ndarray:
         """Return a piece's weights as they would be without the uv range."""
         with TABLE_LOCK:

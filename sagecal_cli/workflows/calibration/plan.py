@@ -17,6 +17,7 @@ from sagecal_cli.core.units import Extent, format_bytes
 from sagecal_cli.io.ms.lofar import open_beam
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.solutions.files import path_to_read, read_solutions
+from sagecal_cli.kernels.runtime import thread_count
 from sagecal_cli.predict.lookup import gains_at, match_gains, uncovered
 from sagecal_cli.predict.predictor import Predictor
 from sagecal_cli.solvers.intervals import LEAST_STATIONS, SearchLimits
@@ -38,32 +39,47 @@ _CELL_RECORD_BYTES = 2000
 _ROUND_UP = 1.005
 # Until the intervals are chosen, the gains are counted as one for each slot, up to this.
 _MOST_UNKNOWN_GAIN_BYTES = 1_000_000_000
+# Smaller pieces, and more tiles, would spend their time waiting for the interpreter's lock.
+_LEAST_BYTES_TO_OVERLAP = 4_000_000
+_MOST_TILES_AT_ONCE = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Memory:
-    """What a band needs: ``fixed_bytes``, and ``piece_bytes`` for each piece that is held."""
+    """What a band needs: ``fixed_bytes``, and ``piece_bytes`` for each piece that is held.
 
-    fixed_bytes: int
-    piece_bytes: int
-    pieces_per_tile: int
+    The first includes ``working_bytes`` for one tile, and each further tile needs as much again.
+    """
+
+    fixed_bytes: int = 0
+    working_bytes: int = 0
+    piece_bytes: int = 0
+    pieces_per_tile: int = 0
+    tile_count: int = 0
 
     @property
     def least_bytes(self) -> int:
         return self.fixed_bytes + self.piece_bytes
 
-    def pieces_held(self, budget_bytes: int) -> int:
-        """Return how many pieces to hold: at most those of this tile and of the next."""
-        room = (budget_bytes - self.fixed_bytes) // self.piece_bytes
-        return min(room, 2 * self.pieces_per_tile)
+    def tiles_at_once(self, budget_bytes: int) -> int:
+        """Return how many tiles to work on together. There are several only if they fit whole."""
+        if self.piece_bytes < _LEAST_BYTES_TO_OVERLAP:
+            return 1
+        room_bytes = budget_bytes - self.fixed_bytes + self.working_bytes
+        fitting = room_bytes // (self.working_bytes + self.pieces_per_tile * self.piece_bytes)
+        return max(min(fitting, thread_count(), self.tile_count, _MOST_TILES_AT_ONCE), 1)
 
     def pieces_kept(self, budget_bytes: int) -> int:
         """Unless a whole tile fits, one place is for the piece that is passing through."""
-        held = self.pieces_held(budget_bytes)
-        return held if held >= self.pieces_per_tile else held - 1
+        held = self._pieces_held(budget_bytes)
+        return held if held == self.pieces_per_tile else held - 1
 
     def peak_bytes(self, budget_bytes: int) -> int:
-        return self.fixed_bytes + self.pieces_held(budget_bytes) * self.piece_bytes
+        tile_bytes = self.working_bytes + self._pieces_held(budget_bytes) * self.piece_bytes
+        return self.fixed_bytes - self.working_bytes + self.tiles_at_once(budget_bytes) * tile_bytes
+
+    def _pieces_held(self, budget_bytes: int) -> int:
+        return min((budget_bytes - self.fixed_bytes) // self.piece_bytes, self.pieces_per_tile)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,11 +114,11 @@ class Band:
         observation = self.observation
         return f"{self.ms_path}, field {observation.field_id}, window {observation.spw_id}"
 
-    def start(self, interval: int, block: int, previous: np.ndarray | None = None) -> Start:
+    def start(self, interval: int, block: int) -> Start:
         initial, grid = self.initial, self.grid
         if isinstance(initial, Gains):
-            return Start(gains_at(initial, grid.time_s[interval], grid.freq_hz[block]), previous)
-        return Start(initial, previous)
+            return Start(gains_at(initial, grid.time_s[interval], grid.freq_hz[block]))
+        return Start(initial)
 
 
 def plan_bands(job: Job, ms: MeasurementSet, listener: Listener) -> list[Band]:
@@ -133,7 +149,7 @@ def plan_band(job: Job, ms: MeasurementSet, observation: Observation, listener: 
     predictor = Predictor(job.model.sky, observation, settings.model, beam=beam, listener=listener)
     solver = Solver(settings.solver, predictor.terms, job.model.names)
     initial = _initial(job, ms.path, observation, listener)
-    blank = Band(ms.path, observation, grid, [], predictor, solver, (), initial, Memory(0, 0, 0))
+    blank = Band(ms.path, observation, grid, [], predictor, solver, (), initial, Memory())
     if not cells.is_auto:
         return _on_grid(job, ms, blank, grid, job.subintervals)
     if len(observation.stations) < LEAST_STATIONS:
@@ -196,15 +212,19 @@ def _memory(job: Job, band: Band, plan_bytes: int) -> Memory:
     shapes = {(piece.row_count, piece.chan_count) for tile in band.tiles for piece in tile.pieces}
     held_bytes = _held_bytes(job, predictor.terms)
     transit_bytes = _TRANSIT_BYTES + 3 * _WEIGHT_BYTES * job.settings.output.marks_outliers
+    working_bytes = solver_bytes + max(
+        predictor.memory_bytes(*shape) + transit_bytes * math.prod(shape) for shape in shapes
+    )
     return Memory(
         fixed_bytes=BASE_MEMORY_BYTES
         + plan_bytes
-        + solver_bytes
-        + max(predictor.memory_bytes(*shape) + transit_bytes * math.prod(shape) for shape in shapes)
+        + working_bytes
         + band.gain_count * _GAIN_BYTES
         + band.cell_count * _CELL_RECORD_BYTES,
+        working_bytes=working_bytes,
         piece_bytes=max(rows * (_ROW_BYTES + chans * held_bytes) for rows, chans in shapes),
         pieces_per_tile=max(len(tile.pieces) for tile in band.tiles),
+        tile_count=len(band.tiles),
     )
 
 

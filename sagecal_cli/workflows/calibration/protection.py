@@ -49,8 +49,13 @@ def with_memory(job: Job, bands: Sequence[Band], budget_bytes: int, residents: i
         held_bytes = residents * (own_bytes + _OPEN_TABLE_BYTES)
     planned = []
     for band in bands:
-        more_bytes = held_bytes + _working_bytes(job, band)
-        memory = dataclasses.replace(band.memory, fixed_bytes=band.memory.fixed_bytes + more_bytes)
+        more_bytes = _working_bytes(job, band)
+        memory = dataclasses.replace(
+            band.memory,
+            fixed_bytes=band.memory.fixed_bytes + held_bytes + more_bytes,
+            working_bytes=band.memory.working_bytes + more_bytes,
+            tile_count=1 if tied else band.memory.tile_count,  # A consensus takes one at a time.
+        )
         if tied and band.memory.least_bytes <= budget_bytes < memory.least_bytes:
             raise InputError(
                 f"{band.label}: --consensus keeps the sums of all sub-bands in memory. With "
