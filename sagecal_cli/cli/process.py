@@ -1,9 +1,11 @@
 """Settings of the whole process, which the program may choose and a library may not."""
 
+import atexit
 import contextlib
 import ctypes
 import gc
 import os
+import sys
 from collections.abc import Iterator
 
 # glibc's mallopt parameters.
@@ -33,3 +35,27 @@ def importing() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+
+
+@contextlib.contextmanager
+def quick_exit() -> Iterator[None]:
+    """If the block exits, end the process without taking the libraries apart object by object.
+
+    Threads are still joined, and what the block registered with `atexit` still runs.
+    """
+    statuses: list[int] = []
+
+    @atexit.register
+    def leave() -> None:
+        with contextlib.suppress(AttributeError, OSError, ValueError):  # Python will report it.
+            sys.stdout.flush()
+            sys.stderr.flush()
+            for status in statuses:
+                os._exit(status)
+
+    try:
+        yield
+    except SystemExit as request:
+        if isinstance(request.code, int):
+            statuses.append(request.code)
+        raise

@@ -90,28 +90,6 @@ def _pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> tup
 
 
 @intrinsic
-def borrowed(context: Any, arguments: Any) -> Any:
-    """Return a kernel's array arguments, or tuples of them, without their reference counts.
-
-    Numba otherwise counts, with atomic operations, whenever a loop hands an array to a helper.
-    The caller of the kernel keeps the memory alive. Never borrow what the kernel allocated.
-    """
-
-    def strip(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-        if isinstance(kind, types.Array):
-            array = context.make_array(kind)(context, builder, value)
-            array.meminfo = cgutils.get_null_value(array.meminfo.type)
-            return array._getvalue()
-        items = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
-        return context.make_tuple(builder, kind, [strip(context, builder, *item) for item in items])
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return strip(context, builder, arguments, values[0])
-
-    return arguments(arguments), generate
-
-
-@intrinsic
 def load(context: Any, array: Any, index: Any) -> Any:
     """Read the lanes ``array[index]``, or LANES values of a complex64 array from ``index`` on."""
 

@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sagecal_cli.kernels.arrays import on_stack
 from sagecal_cli.kernels.lanes import double, filled, load, pick, prefetch, single, store
 from sagecal_cli.kernels.runtime import inlined, kernel, use_wide_vectors
 
 _REALS = 8
 _NEGATE_REAL = np.array([-1.0, 1.0] * 4)
 _TRACE_SIGNS = np.array([1, 1, -1, -1, 1, 1, -1, -1], np.float32)
-_BLOCK_ROWS = 128
+BLOCK_ROWS = 128
 _ROWS_AHEAD = 48
 # About as many cache lines of coherencies as stay in the first-level cache.
 _CACHED_LINES = 256
@@ -93,6 +94,7 @@ def add_corrupted(
     jones: np.ndarray,
     lookup: Lookup,
     span: tuple[int, ...],
+    matrices: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """Write out = vis + Σ_t c_t · J_p σ_t J_q^H (Yatawatta et al. 2009, eq. 2).
@@ -105,15 +107,15 @@ def add_corrupted(
     coherency : float32 (term, 2, chan, row)
     terms : for the terms to add, their indices and directions, int64, and σ, float64 (n, 8).
     jones : float64 (row set, channel set, ant, dir, 8), finite.
+    matrices : float32 (BLOCK_ROWS, terms to add, 2, 8), scratch.
     """
     use_wide_vectors()
     index, direction, sigma = terms
     ant1, ant2, row_set, chan_set = lookup
     most_chans = max(_CACHED_LINES // (2 * len(index) + 1), 1)
-    matrices = np.empty((_BLOCK_ROWS, len(index), 2, _REALS), np.float32)
-    pieces = np.empty((_BLOCK_ROWS, 3), np.int64)
-    for first in range(span[0], span[1], _BLOCK_ROWS):
-        piece_count = _split(lookup, first, min(first + _BLOCK_ROWS, span[1]), pieces)
+    pieces = on_stack((BLOCK_ROWS, 3), np.int64)
+    for first in range(span[0], span[1], BLOCK_ROWS):
+        piece_count = _split(lookup, first, min(first + BLOCK_ROWS, span[1]), pieces)
         high = 0
         while high < len(chan_set):
             low, block = high, chan_set[high]
@@ -194,9 +196,9 @@ def transform(
 @kernel
 def write_as_terms(vis: np.ndarray, span: tuple[int, ...], out: np.ndarray) -> None:
     """Write tr(σ_a·vis)/2, for float32 (row, chan, 8), to float32 (4, 2, chan, row)."""
-    coefficients = np.empty((_BLOCK_ROWS, _REALS), np.float32)
-    for first in range(span[0], span[1], _BLOCK_ROWS):
-        count = min(_BLOCK_ROWS, span[1] - first)
+    coefficients = on_stack((BLOCK_ROWS, _REALS), np.float32)
+    for first in range(span[0], span[1], BLOCK_ROWS):
+        count = min(BLOCK_ROWS, span[1] - first)
         for chan in range(vis.shape[1]):
             for n in range(count):
                 half = 0.5 * load(vis, (first + n, chan, 0), _REALS)

@@ -5,7 +5,8 @@ A model is cheaper to form again from its gains than to fetch from memory, so no
 
 import numpy as np
 
-from sagecal_cli.kernels.complex_lanes import LANES, LINE_FLOATS, add, borrowed, conj, load, store
+from sagecal_cli.kernels.arrays import borrowed, on_stack
+from sagecal_cli.kernels.complex_lanes import LANES, LINE_FLOATS, add, conj, load, store
 from sagecal_cli.kernels.lanes import prefetch
 from sagecal_cli.kernels.runtime import inlined, kernel
 from sagecal_cli.kernels.tiles import (
@@ -83,7 +84,7 @@ def subtract_models(
     t0, t1, u0, u1 = ranges
     source_shift = 0 if source.shape[1] == len(terms) else t0
     shift = 0 if out.shape[1] == len(terms) else t0
-    models = np.empty((1, _MODELS_AT_ONCE, 4, 2, LANES), np.float32)
+    models = on_stack((1, _MODELS_AT_ONCE, 4, 2, LANES), np.float32)
     for tile in range(start, stop):
         for t in range(t0, t1):
             for line in range(0, 8 * LANES if len(source) else 0, LINE_FLOATS):
@@ -127,8 +128,8 @@ def subtract_later(
     where u runs over the terms of t's own component.
     """
     gram, tiles, terms, factors, source, out = borrowed((gram, tiles, terms, factors, source, out))
-    lanes = np.empty((1, 2, LANES), np.float32)
-    models = np.empty((1, _MODELS_AT_ONCE, 4, 2, LANES), np.float32)
+    lanes = on_stack((1, 2, LANES), np.float32)
+    models = on_stack((1, _MODELS_AT_ONCE, 4, 2, LANES), np.float32)
     for tile in range(start, stop):
         p, q0 = tiles[tile, 0], tiles[tile, 1]
         for first in range(0, len(terms), _MODELS_AT_ONCE):

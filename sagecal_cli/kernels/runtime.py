@@ -111,11 +111,8 @@ def in_parallel(work: Callable[[int, int], object], count: int, grain: int) -> N
     try:
         for start in starts:
             stop_if_abandoned()
-            while (
-                _pool
-                and _busy_count < _thread_count
-                and len(helpers) < (count - start - 1) // grain
-            ):
+            later_ranges = (count - start - 1) // grain
+            while _pool and _busy_count < _thread_count and len(helpers) < later_ranges:
                 _count_busy(1)
                 helpers.append(_pool.submit(help_out))
                 helpers[-1].add_done_callback(lambda _: _count_busy(-1))

@@ -11,7 +11,8 @@ share on to the stations after it. Both run along the vector axis. See `tiles` f
 
 import numpy as np
 
-from sagecal_cli.kernels.complex_lanes import LANES, borrowed, total
+from sagecal_cli.kernels.arrays import borrowed
+from sagecal_cli.kernels.complex_lanes import LANES, total
 from sagecal_cli.kernels.runtime import inlined, kernel
 from sagecal_cli.kernels.tiles import (
     Matrix,

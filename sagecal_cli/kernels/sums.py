@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.kernels import lanes
+from sagecal_cli.kernels.arrays import borrowed, on_stack
 from sagecal_cli.kernels.complex_lanes import (
     LANES,
     add,
     add_product,
-    borrowed,
     broadcast,
     conj,
     load,
@@ -282,7 +282,7 @@ def add_samples(
     """
     samples, sources, base, buffer = borrowed((samples, sources, base, buffer))
     (tiles, terms), (gram, projection, energy, counts) = borrowed((layout, sums))
-    rows, where = samples[4], np.empty((BATCH, _ONWARD + 1, LANES), np.int64)
+    rows, where = samples[4], on_stack((BATCH, _ONWARD + 1, LANES), np.int64)
     for tile in range(start, stop):
         depth = 0
         for lane in range(LANES):

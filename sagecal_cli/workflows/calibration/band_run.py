@@ -1,4 +1,4 @@
-"""Works through one band, tile by tile: read, predict, solve, subtract and correct, write."""
+"""Works through the tiles of one band: read, predict, solve, subtract and correct, write."""
 
 import contextlib
 import functools

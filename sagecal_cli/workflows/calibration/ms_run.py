@@ -16,7 +16,6 @@ from sagecal_cli.core.version import VERSION
 from sagecal_cli.executors.base import Site
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.workflows.calibration.auto_interval import with_chosen_intervals
 from sagecal_cli.workflows.calibration.band_run import BandRun, FinishedTile
 from sagecal_cli.workflows.calibration.diagnosis import outcome_warnings, planning_warnings
 from sagecal_cli.workflows.calibration.faint_sky import expected_loss
@@ -72,9 +71,11 @@ def _plan(
 ) -> list[Band]:
     bands = (ensemble.plan_bands if ensemble else plan_bands)(job, ms, site.listener)
     if final and job.settings.cells.is_auto:
+        # Imported here and below, since most jobs have no use for it and start-up time counts.
+        from sagecal_cli.workflows.calibration.auto_interval import with_chosen_intervals
+
         bands = with_chosen_intervals(job, ms, bands, site.memory_bytes, site.listener)
     if job.settings.protection.is_asked:
-        # Imported here and below, since most jobs have no use for it and start-up time counts.
         from sagecal_cli.workflows.calibration.protection import with_memory
 
         bands = with_memory(job, bands, site.memory_bytes, site.resident_count)

@@ -20,7 +20,6 @@ from sagecal_cli.io.solutions.files import path_to_read, read_solutions
 from sagecal_cli.kernels.runtime import thread_count
 from sagecal_cli.predict.lookup import gains_at, match_gains, uncovered
 from sagecal_cli.predict.predictor import Predictor
-from sagecal_cli.solvers.intervals import LEAST_STATIONS, SearchLimits
 from sagecal_cli.solvers.solve import Solver, Start
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.resources import BASE_MEMORY_BYTES
@@ -152,6 +151,9 @@ def plan_band(job: Job, ms: MeasurementSet, observation: Observation, listener: 
     blank = Band(ms.path, observation, grid, [], predictor, solver, (), initial, Memory())
     if not cells.is_auto:
         return _on_grid(job, ms, blank, grid, job.subintervals)
+    # Imported here and below, since most jobs have no use for it and start-up time counts.
+    from sagecal_cli.solvers.intervals import LEAST_STATIONS
+
     if len(observation.stations) < LEAST_STATIONS:
         raise InputError(
             f"{blank.label}: --interval auto holds out baselines, and needs {LEAST_STATIONS} "
@@ -178,6 +180,8 @@ def with_intervals(
 
 
 def _with_search(band: Band, more_bytes: int) -> Band:
+    from sagecal_cli.solvers.intervals import SearchLimits
+
     limits = SearchLimits.of(band.predictor.terms, len(band.observation.stations))
     more_bytes += limits.memory_bytes(len(band.observation.slot_time_s))
     memory = dataclasses.replace(band.memory, fixed_bytes=band.memory.fixed_bytes + more_bytes)

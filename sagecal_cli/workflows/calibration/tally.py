@@ -1,6 +1,5 @@
 """Collects a band's finished tiles into its gains and its part of the summary."""
 
-import statistics
 from collections import Counter
 from typing import Any, get_args
 
@@ -81,7 +80,7 @@ class Tally:
             "cost_after": json_number(sum(cell["cost_after"] or 0 for cell in cells)),
             "non_finite_samples": int(self._non_finite),
             "uncorrected_samples": int(self._uncorrected),
-            "residual_over_noise": statistics.median(powers) ** 0.5 if powers else None,
+            "residual_over_noise": float(np.median(powers)) ** 0.5 if powers else None,
             **self._stations(ms),
             "directions": self._directions(),
             **self._suppression(),

@@ -1,0 +1,87 @@
+import functools
+import threading
+import time
+
+import pytest
+
+from sagecal_cli.kernels import runtime
+
+
+@pytest.fixture(autouse=True)
+def three_threads():
+    before = runtime.thread_count()
+    runtime.set_threads(3)
+    yield
+    runtime.set_threads(before)
+
+
+def test_every_item_is_done_once_and_idle_threads_help():
+    done, meeting = [], threading.Barrier(3, timeout=30)
+
+    def work(start, stop):
+        if start < 12:
+            meeting.wait()  # Only three threads at once get past it.
+        done.extend(range(start, stop))
+
+    runtime.in_parallel(work, 50, 4)
+    assert sorted(done) == list(range(50))
+
+
+def test_a_helpers_error_reaches_the_caller():
+    caller, meeting = threading.get_ident(), threading.Barrier(2, timeout=30)
+
+    def work(start, stop):
+        meeting.wait()
+        if threading.get_ident() != caller:
+            raise KeyError(start)
+
+    with pytest.raises(KeyError):
+        runtime.in_parallel(work, 2, 1)
+
+
+@pytest.mark.parametrize("at_once", [1, 3])
+def test_overlapped_calls_see_the_result_before_and_come_in_order(at_once):
+    begun = []
+
+    def call(number, before):
+        begun.append(number)
+        return [*(before() or []), number]
+
+    calls = (functools.partial(call, number) for number in range(7))
+    for number, result in enumerate(runtime.overlapped(calls, at_once)):
+        assert result == list(range(number + 1))
+        assert max(begun) < number + at_once
+
+
+def test_calls_that_fill_the_threads_get_no_helpers():
+    meeting = threading.Barrier(3, timeout=30)
+
+    def call(before):
+        threads = set()
+
+        def work(start, stop):
+            threads.add(threading.get_ident())
+            time.sleep(0.001)
+
+        meeting.wait()
+        runtime.in_parallel(work, 20, 1)
+        meeting.wait()
+        return threads
+
+    assert [len(threads) for threads in runtime.overlapped([call] * 3, 3)] == [1, 1, 1]
+
+
+def test_closing_abandons_the_calls_that_are_running():
+    begun = threading.Event()
+
+    def endless(before):
+        begun.set()
+        for _ in range(30_000):
+            runtime.stop_if_abandoned()
+            time.sleep(0.001)
+        begun.clear()
+
+    results = runtime.overlapped([lambda before: begun.wait(30), endless], 2)
+    assert next(results)
+    results.close()
+    assert begun.is_set()
