@@ -50,18 +50,18 @@ def _version(*command: object) -> str:
     words = [str(word) for word in command]
     output = subprocess.run(words, capture_output=True, text=True, timeout=60).stdout
     match = re.search(r"\d+\.\d+[.\w]*", output)
-    return match[0] if match else "unknown"
+    return match[0] if match else ""
 
 
-def _quartical_version(program: str) -> str:
-    """It has no flag for this."""
-    script = "import importlib.metadata as m; print(m.version('quartical'))"
-    return _version(_quartical_python(), "-c", script)
+def _package_version(program: str, package: str) -> str:
+    """For programs that do not tell their own."""
+    script = f"import importlib.metadata as m; print(m.version('{package}'))"
+    return _version(_python_of(program), "-c", script)
 
 
-def _quartical_python() -> str:
-    """QuartiCal usually has an environment of its own, which also holds Tigger."""
-    python = Path(str(QUARTICAL.find())).resolve().with_name("python")
+def _python_of(program: object) -> str:
+    """A peer often has an environment of its own. QuartiCal's also holds Tigger."""
+    python = Path(str(program)).resolve().with_name("python")
     return str(python) if python.exists() else sys.executable
 
 
@@ -100,7 +100,9 @@ def _write_tigger(case: Case, folder: Path) -> None:
             lines.append(f's{s} {" ".join(map(str, values))} dE cluster="d{number}"')
     (folder / "sky.txt").write_text("\n".join([*lines, ""]))
     script = "import sys, Tigger; Tigger.load(sys.argv[1]).save(sys.argv[2])"
-    _convert(_quartical_python(), "-c", script, folder / "sky.txt", folder / "sky.lsm.html")
+    _convert(
+        _python_of(QUARTICAL.find()), "-c", script, folder / "sky.txt", folder / "sky.lsm.html"
+    )
 
 
 def _unconverged_cells(folder: Path, output: str) -> str:
@@ -131,7 +133,7 @@ OURS = Program(
 DP3 = Program(
     "DP3.py",
     "DP3",
-    lambda program: _version(program, "--version"),
+    lambda program: _version(program, "--version") or _package_version(program, "dp3"),
     "msin=obs.ms msout=. msout.datacolumn=RESIDUAL_DATA numthreads={threads} steps=[s] "
     "s.type=ddecal s.sourcedb=sky.skymodel s.h5parm=gains.h5 s.mode=fulljones s.solint={interval} "
     "s.nchan=0 s.subtract=true s.correctfreqsmearing=true s.propagatesolutions=true",
@@ -149,7 +151,7 @@ SAGECAL = Program(
 QUARTICAL = Program(
     "goquartical",
     "QUARTICAL",
-    _quartical_version,
+    lambda program: _package_version(program, "quartical"),
     "input_ms.path=obs.ms input_ms.time_chunk={interval} input_model.recipe=sky.lsm.html@dE "
     "output.products=[residual] output.columns=[RESIDUAL_DATA] output.flags=false "
     "G.direction_dependent=true G.pinned_directions=[] G.time_interval={interval} "

@@ -1,5 +1,6 @@
 """The calibrators, one after another on one case."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -46,6 +47,8 @@ def race(bench: Bench, case: Case, runners: Sequence[Runner]) -> None:
 
 
 def _verdict(case: Case, score: float | None, complaint: str) -> str:
+    if score is not None and math.isnan(score):
+        return "no: the residual holds NaN"
     if score is None:
         return f"no: {complaint}" if complaint else "not known"
     verdict = "yes" if score <= accuracy.converged_limit(case) else "no"
