@@ -60,6 +60,10 @@ class Memory:
     def least_bytes(self) -> int:
         return self.fixed_bytes + self.piece_bytes
 
+    @property
+    def least_text(self) -> str:
+        return format_bytes(_ROUND_UP * self.least_bytes)
+
     def tiles_at_once(self, budget_bytes: int) -> int:
         """Return how many tiles to work on together. There are several only if they fit whole."""
         if self.piece_bytes < _LEAST_BYTES_TO_OVERLAP:
@@ -135,7 +139,7 @@ def check_memory(job: Job, band: Band, budget_bytes: int) -> None:
         raise InputError(
             f"{band.label}: {len(job.model.names)} directions and "
             f"{len(band.observation.stations)} stations need at least "
-            f"{format_bytes(_ROUND_UP * band.memory.least_bytes)} of memory, and "
+            f"{band.memory.least_text} of memory, and "
             f"{format_bytes(budget_bytes)} is allowed.\n{remedy}."
         )
 

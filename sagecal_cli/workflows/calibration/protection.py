@@ -60,7 +60,7 @@ def with_memory(job: Job, bands: Sequence[Band], budget_bytes: int, residents: i
             raise InputError(
                 f"{band.label}: --consensus keeps the sums of all sub-bands in memory. With "
                 f"{residents} Measurement Sets in one process that takes up to "
-                f"{format_bytes(memory.least_bytes)}, and {format_bytes(budget_bytes)} is "
+                f"{memory.least_text}, and {format_bytes(budget_bytes)} is "
                 "allowed.\nGive it more with --memory, spread it over machines with --scheduler, "
                 "or tie fewer sub-bands at a time."
             )

@@ -49,7 +49,8 @@ def test_tied_gains_have_less_error_and_lie_on_the_polynomial(bands):
 
 
 def test_order_memory_and_threads_change_nothing(bands):
-    least = bands.calibrate(consensus=2, cross_fit=3, threads=1)["memory_bytes"]
+    least = bands.calibrate(consensus=2, cross_fit=3, threads=2, dry_run=True)["memory_bytes"]
+    bands.calibrate(consensus=2, cross_fit=3, threads=1)
     expected = bands.written()
     bands.calibrate(bands.members[::-1], consensus=2, cross_fit=3, threads=2, memory=least)
     assert bands.written() == expected

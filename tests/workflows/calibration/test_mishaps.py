@@ -9,7 +9,7 @@ import pytest
 from casacore import tables
 
 import sagecal_cli
-from sagecal_cli.solvers.solve import Solver
+from sagecal_cli.workflows.calibration import band_run
 from tests.observations import CONVERGED, HEADER, observe
 
 
@@ -107,15 +107,15 @@ def test_data_in_any_units_give_the_same_residual(obs, scale):
 
 
 def test_failed_cell_gives_status_3_and_seeds_no_other(obs, monkeypatch):
-    solve, seeds = Solver.solve, []
+    finish, seeds = band_run.finish, []
 
-    def fail_first(self, cell, start):
+    def fail_first(cell, fit, start):
         seeds.append(start.previous)
-        result = solve(self, cell, start)
+        result = finish(cell, fit, start)
         failed = dataclasses.replace(result, status="failed", jones=result.jones * np.nan)
         return failed if len(seeds) == 1 else result
 
-    monkeypatch.setattr(Solver, "solve", fail_first)
+    monkeypatch.setattr(band_run, "finish", fail_first)
     summary = obs.calibrate()
     assert (summary["status"], summary["exit_status"]) == ("bad_cells", 3)
     assert warned(summary, "interval 0 block 0")
