@@ -5,9 +5,9 @@ A model is cheaper to form again from its gains than to fetch from memory, so no
 
 import numpy as np
 
+from sagecal_cli.kernels import lanes
 from sagecal_cli.kernels.arrays import borrowed, on_stack
 from sagecal_cli.kernels.complex_lanes import LANES, LINE_FLOATS, add, conj, load, store
-from sagecal_cli.kernels.lanes import prefetch
 from sagecal_cli.kernels.runtime import inlined, kernel
 from sagecal_cli.kernels.tiles import (
     Factors,
@@ -24,6 +24,7 @@ from sagecal_cli.kernels.tiles import (
 
 # Models are formed this many at a time, and a term's sum over them stays in registers.
 _MODELS_AT_ONCE = 8
+_NO_POWER = 1e-18
 
 
 @inlined
@@ -56,7 +57,7 @@ def _add_products(
         return value
     for u in range(start, stop):
         for line in range(0, 2 * LANES, LINE_FLOATS):
-            prefetch(gram, (next_tile, next_pair + u - start, 0, 0, line))
+            lanes.prefetch(gram, (next_tile, next_pair + u - start, 0, 0, line))
         one = conj(load(gram, (tile, pair, 0))) if above else load(gram, (tile, pair, 0))
         value = add_elementwise(value, (one, one, one, one), load_matrix(models, 0, u - first))
         pair += u + 1 if above else 1
@@ -88,7 +89,7 @@ def subtract_models(
     for tile in range(start, stop):
         for t in range(t0, t1):
             for line in range(0, 8 * LANES if len(source) else 0, LINE_FLOATS):
-                prefetch(source, (tile + 2, t - source_shift, 0, 0, line))
+                lanes.prefetch(source, (tile + 2, t - source_shift, 0, 0, line))
             value = load_matrix(source, tile, t - source_shift) if len(source) else zero_matrix()
             store_matrix(out, tile, t - shift, value)
         for first in range(u0, u1, _MODELS_AT_ONCE):
@@ -128,7 +129,7 @@ def subtract_later(
     where u runs over the terms of t's own component.
     """
     gram, tiles, terms, factors, source, out = borrowed((gram, tiles, terms, factors, source, out))
-    lanes = on_stack((1, 2, LANES), np.float32)
+    parts = on_stack((1, 2, LANES), np.float32)
     models = on_stack((1, _MODELS_AT_ONCE, 4, 2, LANES), np.float32)
     for tile in range(start, stop):
         p, q0 = tiles[tile, 0], tiles[tile, 1]
@@ -161,6 +162,32 @@ def subtract_later(
             )
             rest = add_elementwise(rest, load_gram(gram, tile, t, t), model)
             part = add_elementwise(zero_matrix(), conjugate(model), rest)
-            store(lanes, (0,), add(add(part[0], part[1]), add(part[2], part[3])))
+            store(parts, (0,), add(add(part[0], part[1]), add(part[2], part[3])))
             for lane in range(LANES):
-                change[tile, lane] += lanes[0, 0, lane]
+                change[tile, lane] += parts[0, 0, lane]
+
+
+@kernel
+def count_alike(
+    gram: np.ndarray, terms: np.ndarray, out: np.ndarray, start: int, stop: int
+) -> None:
+    """Set ``out`` (tile, lane) to Σ_tu |G_tu|² / (G_tt G_uu) over the number of ``terms``.
+
+    That is 1 where the terms are orthogonal, and their number where they are all alike. They
+    ascend, and only the first correlation is looked at.
+    """
+    gram, terms, out = borrowed((gram, terms, out))
+    inverse = on_stack((len(terms), LANES), np.float32)
+    for tile in range(start, stop):
+        whole = lanes.filled(0, LANES)
+        for n in range(len(terms)):
+            row = terms[n] * (terms[n] + 1) // 2
+            own = lanes.load(gram, (tile, row + terms[n], 0, 0, 0), LANES)
+            part, scale = lanes.filled(0, LANES), lanes.where_less(own, _NO_POWER, 0, 1 / own)
+            lanes.store(inverse, (n, 0), scale)
+            for m in range(n):
+                real = lanes.load(gram, (tile, row + terms[m], 0, 0, 0), LANES)
+                imag = lanes.load(gram, (tile, row + terms[m], 0, 1, 0), LANES)
+                part += (real * real + imag * imag) * lanes.load(inverse, (m, 0), LANES)
+            whole += (2 * part + own) * scale
+        lanes.store(out, (tile, 0), whole / len(terms))

@@ -9,6 +9,7 @@ from sagecal_cli.core.cell import Cell
 from sagecal_cli.kernels.stations import SCALAR
 from sagecal_cli.solvers.algorithms import Algorithm, Peeling, Sage
 from sagecal_cli.solvers.ambiguity import polarised_components
+from sagecal_cli.solvers.head_start import head_start
 from sagecal_cli.solvers.iteration import Fit, Schedule, iterate, refine
 from sagecal_cli.solvers.modes import Mode
 from sagecal_cli.solvers.problem import Problem
@@ -31,7 +32,10 @@ def best_fit(cell: Cell, schedule: Schedule, problem: Problem, start: Start) -> 
 
     Exact counts are a request for what those counts give, so there only overflow is a fault.
     """
-    fit = run(cell, schedule, problem, first_gains(problem, start, schedule))
+    gains = first_gains(problem, start, schedule)
+    if start.initial is None and not (schedule.exact or schedule.sweeps):
+        gains = head_start(problem, gains)
+    fit = run(cell, schedule, problem, gains)
     if is_finite(fit) and (schedule.exact or not _is_suspect(fit)):
         return fit, False
     fresh = starting_gains(problem, start, None)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,13 +26,15 @@ _MOST_REBUILDS = 3
 class Schedule:
     """Which sweeps to make. ``sweeps`` is their number, or None to converge.
 
-    ``exact`` forbids every short cut, because the user has given counts.
+    ``exact`` forbids every short cut, because the user has given counts. ``is_done`` takes the
+    costs so far and the tolerance.
     """
 
-    algorithm: type[Algorithm]
+    algorithm: Callable[[Problem, Method], Algorithm]
     method: Method
     sweeps: int | None
     exact: bool
+    is_done: Callable[[Sequence[float], float], bool] = has_converged
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +72,7 @@ def iterate(
         if watch:
             watch(gains)
         sweeps, tolerance = len(costs) - 1, max(problem.tolerance(cost), problem.sums.resolution)
-        done = sweeps == schedule.sweeps if schedule.sweeps else has_converged(costs, tolerance)
+        done = sweeps == schedule.sweeps if schedule.sweeps else schedule.is_done(costs, tolerance)
         if not math.isfinite(cost) or sweeps == (schedule.sweeps or MOST_SWEEPS):
             break
         # Evening out is tried less and less often, since the array may really be uneven.

@@ -6,7 +6,7 @@ import numpy as np
 
 from sagecal_cli.kernels.complex_lanes import zero_lanes
 from sagecal_cli.kernels.stations import visit_stations
-from sagecal_cli.solvers.gram import model_of
+from sagecal_cli.solvers.gram import Gram, model_of
 from sagecal_cli.solvers.marquardt import Marquardt
 from sagecal_cli.solvers.problem import Problem
 
@@ -17,10 +17,13 @@ Step = Callable[[Problem, int, np.ndarray, np.ndarray], Iterator[float]]
 
 
 def station_by_station(
-    problem: Problem, k: int, hidden: np.ndarray, gains: np.ndarray
+    problem: Problem, k: int, hidden: np.ndarray, gains: np.ndarray, gram: Gram | None = None
 ) -> Iterator[float]:
-    """Solve each station exactly with the others held, in the order of their numbers."""
-    gram, mode, own = problem.sums.own[k], problem.mode, gains[k : k + 1]
+    """Solve each station exactly with the others held, in the order of their numbers.
+
+    ``gram`` stands in for the component's own block of G.
+    """
+    gram, mode, own = gram or problem.sums.own[k], problem.mode, gains[k : k + 1]
     amplitude = float(problem.amplitude[k]) if mode.phase_only else 0.0
     while True:
         yield gram.solve_stations(hidden, own, mode.form, amplitude)
