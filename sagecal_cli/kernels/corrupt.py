@@ -9,17 +9,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sagecal_cli.kernels.arrays import on_stack
-from sagecal_cli.kernels.lanes import double, filled, load, pick, prefetch, single, store
-from sagecal_cli.kernels.runtime import inlined, kernel, use_wide_vectors
+from sagecal_cli.kernels.arrays import borrowed, on_stack
+from sagecal_cli.kernels.lanes import (
+    aligned_zeros,
+    double,
+    filled,
+    gather_four,
+    load,
+    pick,
+    prefetch_far,
+    single,
+    store,
+)
+from sagecal_cli.kernels.processor import REGISTER_FLOATS
+from sagecal_cli.kernels.runtime import Index, called, inlined, keep_apart, kernel, use_wide_vectors
 
 _REALS = 8
 _NEGATE_REAL = np.array([-1.0, 1.0] * 4)
 _TRACE_SIGNS = np.array([1, 1, -1, -1, 1, 1, -1, -1], np.float32)
-BLOCK_ROWS = 128
+_ROWS = REGISTER_FLOATS
+_PART_OFFSETS = np.arange(_REALS) * _ROWS
+_BLOCK_ROWS = 128
 _ROWS_AHEAD = 48
-# About as many cache lines of coherencies as stay in the first-level cache.
-_CACHED_LINES = 256
 
 
 class Lookup(NamedTuple):
@@ -61,29 +72,81 @@ def _sandwich(p: Any, c: Any, q: Any, is_diagonal: bool | np.bool_) -> Any:
 
 
 @inlined
-def _split(lookup: Lookup, first: int, stop: int, pieces: np.ndarray) -> int:
-    """Cut rows into pieces of up to four that share their gains, and return how many there are.
+def _find_leaders(lookup: Lookup, first: int, count: int, leaders: np.ndarray) -> None:
+    """For ``count`` rows from ``first`` on, find the first of the neighbours that share its gains.
 
-    ``pieces`` gets the first and the last row of each, and the first piece with the same gains.
+    ``leaders`` counts from ``first``, and is padded with zeros.
     """
     ant1, ant2, row_set, _ = lookup
-    count = leader = 0
-    for row in range(first, stop):
-        shares = row > first and row_set[row] == row_set[row - 1]
-        shares = shares and ant1[row] == ant1[row - 1] and ant2[row] == ant2[row - 1]
-        leader = leader if shares else count
-        if not shares or row - pieces[count - 1, 0] == 4:
-            pieces[count, 0], pieces[count, 2] = row, leader
-            count += 1
-        pieces[count - 1, 1] = row
-    return count
+    leaders[0] = 0
+    for n in range(1, len(leaders)):
+        row = first + min(n, count - 1)
+        shares = row_set[row] == row_set[row - 1] and ant1[row] == ant1[row - 1]
+        shares = shares and ant2[row] == ant2[row - 1]
+        leaders[n] = 0 if n >= count else leaders[n - 1] if shares else n
+
+
+@called
+def _spread(matrices: np.ndarray, offsets: np.ndarray, spread: np.ndarray) -> None:
+    """Put in ``spread`` (term, 8, lane) the ``matrices`` (term, row, 8) of the lanes' rows."""
+    keep_apart()
+    places = load(offsets, (0,), _ROWS)
+    for t in range(len(matrices)):
+        for half in range(2):
+            four = gather_four(matrices, (t, 0, 4 * half), places)
+            for part in range(4):
+                store(spread, (t, 4 * half + part, 0), four[part])
 
 
 @inlined
-def _scaled(coherency: np.ndarray, term: Any, chan: Any, row: Any, matrix: Any, turned: Any) -> Any:
-    """Return c·matrix, given also i·matrix. Unsigned indices need no test for wrapping round."""
-    term, chan, row = np.uint64(term), np.uint64(chan), np.uint64(row)
-    return coherency[term, 0, chan, row] * matrix + coherency[term, 1, chan, row] * turned
+def _add_term(total: Any, c: Any, spread: np.ndarray, at: Index) -> tuple[Any, Any]:
+    """Return total + c·m for one element m of a matrix. Both are a real and an imaginary part."""
+    re, im = load(spread, (0, 0, at), _ROWS), load(spread, (0, 0, at + np.uint64(_ROWS)), _ROWS)
+    return total[0] + c[0] * re - c[1] * im, total[1] + c[0] * im + c[1] * re
+
+
+@called
+def _sum_terms(
+    coherency: np.ndarray,
+    index: np.ndarray,
+    corner: tuple[int, int],
+    spread: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Put in ``out`` (8, lane) the model of the channel and the rows from ``corner`` on."""
+    keep_apart()
+    (chan, row), zero, pair = corner, filled(0, _ROWS), np.uint64(2 * _ROWS)
+    xx = xy = yx = yy = zero, zero
+    for t in range(np.uint64(len(index))):
+        # There are too many streams for the processor to foresee.
+        prefetch_far(coherency, (index[t], 0, chan, row + _ROWS_AHEAD))
+        prefetch_far(coherency, (index[t], 1, chan, row + _ROWS_AHEAD))
+        c = (
+            load(coherency, (index[t], 0, chan, row), _ROWS),
+            load(coherency, (index[t], 1, chan, row), _ROWS),
+        )
+        at = t * np.uint64(_REALS * _ROWS)
+        xx, xy = _add_term(xx, c, spread, at), _add_term(xy, c, spread, at + pair)
+        yx = _add_term(yx, c, spread, at + pair + pair)
+        yy = _add_term(yy, c, spread, at + pair + pair + pair)
+    for part, value in enumerate(xx + xy + yx + yy):
+        store(out, (part, 0), value)
+
+
+@inlined
+def _add_to_rows(
+    model: np.ndarray, vis: np.ndarray, place: tuple[int, int, int], out: np.ndarray
+) -> None:
+    """Write vis + ``model`` (8, lane). ``place`` is the channel, the first row and their number."""
+    (chan, row, count), parts = place, load(_PART_OFFSETS, (0,), _REALS)
+    for lane in range(0, _ROWS, 4):
+        four = gather_four(model, (0, lane), parts)
+        for n in range(4):
+            if lane + n < count:
+                at = row + lane + n
+                prefetch_far(vis, (at + _ROWS, chan, 0))
+                prefetch_far(out, (at + _ROWS, chan, 0))
+                store(out, (at, chan, 0), load(vis, (at, chan, 0), _REALS) + four[n])
 
 
 @kernel
@@ -94,12 +157,12 @@ def add_corrupted(
     jones: np.ndarray,
     lookup: Lookup,
     span: tuple[int, ...],
-    matrices: np.ndarray,
+    scratch: tuple[np.ndarray, ...],
     out: np.ndarray,
 ) -> None:
     """Write out = vis + Σ_t c_t · J_p σ_t J_q^H (Yatawatta et al. 2009, eq. 2).
 
-    The matrices are made once for the samples that share them, and used on four rows at a time.
+    The matrices are made once for the samples that share them. Rows go through in lanes.
 
     Parameters
     ----------
@@ -107,53 +170,60 @@ def add_corrupted(
     coherency : float32 (term, 2, chan, row)
     terms : for the terms to add, their indices and directions, int64, and σ, float64 (n, 8).
     jones : float64 (row set, channel set, ant, dir, 8), finite.
-    matrices : float32 (BLOCK_ROWS, terms to add, 2, 8), scratch.
+    scratch : from `scratch_for`.
     """
-    use_wide_vectors()
-    index, direction, sigma = terms
-    ant1, ant2, row_set, chan_set = lookup
-    most_chans = max(_CACHED_LINES // (2 * len(index) + 1), 1)
-    pieces = on_stack((BLOCK_ROWS, 3), np.int64)
-    for first in range(span[0], span[1], BLOCK_ROWS):
-        piece_count = _split(lookup, first, min(first + BLOCK_ROWS, span[1]), pieces)
-        high = 0
+    vis, coherency, terms, jones, lookup, out = borrowed(
+        (vis, coherency, terms, jones, lookup, out)
+    )
+    (index, direction, sigma), (ant1, ant2, row_set, chan_set) = terms, lookup
+    matrices, spread, last_rows, in_order = borrowed(scratch)
+    leaders, offsets = on_stack((_BLOCK_ROWS,), np.int64), on_stack((_ROWS,), np.int64)
+    model = on_stack((_REALS, _ROWS), np.float32)
+    for first in range(span[0], span[1], _BLOCK_ROWS):
+        count, high = min(_BLOCK_ROWS, span[1] - first), 0
+        _find_leaders(lookup, first, count, leaders)
         while high < len(chan_set):
             low, block = high, chan_set[high]
-            while high < min(low + most_chans, len(chan_set)) and chan_set[high] == block:
+            while high < len(chan_set) and chan_set[high] == block:
                 high += 1
-            for piece in range(piece_count):
-                r0, r3, leader = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2]
-                if leader == piece and (low == 0 or chan_set[low - 1] != block):
-                    for t in range(len(index)):
-                        p = load(jones, (row_set[r0], block, ant1[r0], direction[t], 0), _REALS)
-                        q = load(jones, (row_set[r0], block, ant2[r0], direction[t], 0), _REALS)
-                        matrix = _sandwich(p, load(sigma, (t, 0), _REALS), q, np.bool_(False))
-                        store(matrices, (piece, t, 0, 0), single(matrix))
-                        store(matrices, (piece, t, 1, 0), single(_times_i(matrix)))
-                # A short piece repeats its last row.
-                r1, r2 = min(r0 + 1, r3), min(r0 + 2, r3)
+            for n in range(count):
+                row = first + n
+                for t in range(len(index) if leaders[n] == n else 0):
+                    p = load(jones, (row_set[row], block, ant1[row], direction[t], 0), _REALS)
+                    q = load(jones, (row_set[row], block, ant2[row], direction[t], 0), _REALS)
+                    matrix = _sandwich(p, load(sigma, (t, 0), _REALS), q, np.bool_(False))
+                    store(matrices, (t, n, 0), single(matrix))
+            for row in range(first, first + count, _ROWS):
+                size = min(_ROWS, first + count - row)
+                for lane in range(_ROWS):
+                    offsets[lane] = _REALS * leaders[row - first + lane]
+                _spread(matrices, offsets, spread)
                 for chan in range(low, high):
-                    v0 = v1 = v2 = v3 = filled(0, _REALS)
-                    for t in range(len(index)):
-                        # There are too many streams for the processor to foresee.
-                        prefetch(coherency, (index[t], piece & 1, chan, r0 + _ROWS_AHEAD))
-                        plain = load(matrices, (leader, t, 0, 0), _REALS)
-                        turned = load(matrices, (leader, t, 1, 0), _REALS)
-                        v0 += _scaled(coherency, index[t], chan, r0, plain, turned)
-                        v1 += _scaled(coherency, index[t], chan, r1, plain, turned)
-                        v2 += _scaled(coherency, index[t], chan, r2, plain, turned)
-                        v3 += _scaled(coherency, index[t], chan, r3, plain, turned)
-                    for later in range(8, 12):
-                        prefetch(vis, (r0 + later, chan, 0))
-                        prefetch(out, (r0 + later, chan, 0))
-                    v0 += load(vis, (r0, chan, 0), _REALS)
-                    v1 += load(vis, (r1, chan, 0), _REALS)
-                    v2 += load(vis, (r2, chan, 0), _REALS)
-                    v3 += load(vis, (r3, chan, 0), _REALS)
-                    store(out, (r0, chan, 0), v0)
-                    store(out, (r1, chan, 0), v1)
-                    store(out, (r2, chan, 0), v2)
-                    store(out, (r3, chan, 0), v3)
+                    if size == _ROWS:
+                        _sum_terms(coherency, index, (chan, row), spread, model)
+                    else:
+                        _copy_rows(coherency, index, (chan, row, size), last_rows)
+                        _sum_terms(last_rows, in_order, (np.int64(0), np.int64(0)), spread, model)
+                    _add_to_rows(model, vis, (chan, row, size), out)
+
+
+@inlined
+def _copy_rows(
+    coherency: np.ndarray, index: np.ndarray, place: tuple[int, int, int], out: np.ndarray
+) -> None:
+    """Copy rows that are too few to fill the lanes, which would reach beyond the array."""
+    chan, row, count = place
+    for t in range(len(index)):
+        for part in range(2):
+            for lane in range(count):
+                out[t, part, 0, lane] = coherency[index[t], part, chan, row + lane]
+
+
+def scratch_for(term_count: int) -> tuple[np.ndarray, ...]:
+    """Return what one call of `add_corrupted` works in."""
+    shapes = (_BLOCK_ROWS + 2, _REALS), (_REALS, _ROWS), (2, 1, _ROWS)
+    arrays = (aligned_zeros((term_count, *shape), np.float32) for shape in shapes)
+    return *arrays, np.arange(term_count)
 
 
 @kernel
@@ -196,9 +266,9 @@ def transform(
 @kernel
 def write_as_terms(vis: np.ndarray, span: tuple[int, ...], out: np.ndarray) -> None:
     """Write tr(σ_a·vis)/2, for float32 (row, chan, 8), to float32 (4, 2, chan, row)."""
-    coefficients = on_stack((BLOCK_ROWS, _REALS), np.float32)
-    for first in range(span[0], span[1], BLOCK_ROWS):
-        count = min(BLOCK_ROWS, span[1] - first)
+    coefficients = on_stack((_BLOCK_ROWS, _REALS), np.float32)
+    for first in range(span[0], span[1], _BLOCK_ROWS):
+        count = min(_BLOCK_ROWS, span[1] - first)
         for chan in range(vis.shape[1]):
             for n in range(count):
                 half = 0.5 * load(vis, (first + n, chan, 0), _REALS)

@@ -319,15 +319,24 @@ def pick(typing: Any, lanes: Any, order: Any) -> Any:
     return _Lanes(lanes.dtype, len(digits))(lanes, order), generate
 
 
-@intrinsic
-def prefetch(typing: Any, array: Any, index: Any) -> Any:
-    """Ask for ``array[index]`` to be brought into the cache. It may lie beyond the array."""
-
+def _prefetching(locality: int) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = _address(context, builder, signature, values, ir.IntType(8))
         prototype = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
         function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
-        builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])
+        builder.call(function, [address, _INT32(0), _INT32(locality), _INT32(1)])
         return context.get_dummy_value()
 
-    return types.none(array, index), generate
+    return generate
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask for ``array[index]`` to be brought into the cache. It may lie beyond the array."""
+    return types.none(array, index), _prefetching(3)
+
+
+@intrinsic
+def prefetch_far(typing: Any, array: Any, index: Any) -> Any:
+    """As `prefetch`, into the second-level cache, which is larger and takes more requests."""
+    return types.none(array, index), _prefetching(2)

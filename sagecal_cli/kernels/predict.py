@@ -13,17 +13,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sagecal_cli.kernels.arrays import borrowed, on_stack
 from sagecal_cli.kernels.lanes import (
     LANES,
-    aligned_zeros,
     all_less,
     filled,
     gather,
     load,
+    prefetch,
     single,
     store,
+    where_less,
 )
-from sagecal_cli.kernels.runtime import Index, inlined, kernel, use_wide_vectors
+from sagecal_cli.kernels.runtime import Index, called, inlined, keep_apart, kernel
 from sagecal_cli.kernels.waves import (
     central_phasor,
     central_sinc,
@@ -38,7 +40,9 @@ from sagecal_cli.kernels.waves import (
 LONGEST_RUN = 16
 # Over this share of its frequency, the first order of a Gaussian's bend is good to 4e-8.
 _WIDEST_RUN = 0.04
-_SOURCES_AT_ONCE = 16
+_SOURCES_AT_ONCE = 32
+_PARTS = 5
+_LINE = np.uint64(_PARTS * LANES)
 # At 150 MHz on 1000 km, channels this uneven err in phase by less than float32 does.
 _EVEN = 1e-14
 #: The vectors of a source. Each is multiplied with a row's UVW in seconds.
@@ -143,6 +147,8 @@ class Tables(NamedTuple):
 
 
 Given = tuple[Rows, Channels, Batch, Tables]
+#: The vectors and traits of some sources.
+Sources = tuple[np.ndarray, np.ndarray]
 
 
 @inlined
@@ -155,9 +161,19 @@ def _project(uvw_s: np.ndarray, row: int, vectors: np.ndarray, source: Index, wh
 
 
 @inlined
-def _add(sums: np.ndarray, term: int, chan: Index, flux_jy: float, re: Any, im: Any) -> None:
-    store(sums, (term, chan, 0, 0), load(sums, (term, chan, 0, 0), LANES) + flux_jy * re)
-    store(sums, (term, chan, 1, 0), load(sums, (term, chan, 1, 0), LANES) + flux_jy * im)
+def _get(scratch: np.ndarray, line: Index, part: int) -> Any:
+    """Scratch is flat, so that its strides are constants: (line, `_PARTS`, lane)."""
+    return load(scratch, (line * _LINE + np.uint64(part * LANES),), LANES)
+
+
+@inlined
+def _put(scratch: np.ndarray, line: Index, part: int, value: Any) -> None:
+    store(scratch, (line * _LINE + np.uint64(part * LANES),), value)
+
+
+@inlined
+def _wave(waves: np.ndarray, k: Index) -> tuple[Any, Any, Any, Any]:
+    return _get(waves, k, 0), _get(waves, k, 1), _get(waves, k, 2), _get(waves, k, 3)
 
 
 @inlined
@@ -167,75 +183,169 @@ def _baseline_beam(factor: np.ndarray, source: Index, chan: int, p: Any, q: Any)
     return product(p_re, p_im, q_re, 0 - q_im)
 
 
+@called
+def _reduce_phases(
+    uvw_s: np.ndarray,
+    row: int,
+    vectors: np.ndarray,
+    low_hz: float,
+    unit_hz: float,
+    waves: np.ndarray,
+) -> None:
+    """Do all that needs double precision."""
+    keep_apart()
+    u, v, w = (
+        load(uvw_s, (0, row), LANES),
+        load(uvw_s, (1, row), LANES),
+        load(uvw_s, (2, row), LANES),
+    )
+    for k in range(np.uint64(len(vectors))):
+        delay_s = u * vectors[k, DELAY, 0] + v * vectors[k, DELAY, 1] + w * vectors[k, DELAY, 2]
+        rest, sign = reduced(delay_s * (2 * low_hz))
+        _put(waves, k, 0, rest)
+        _put(waves, k, 1, sign)
+        _put(waves, k, 2, single(delay_s * unit_hz))
+
+
+@called
+def _find_turns(
+    uvw_s: np.ndarray,
+    row: int,
+    vectors: np.ndarray,
+    unit_hz: float,
+    width_hz: float,
+    waves: np.ndarray,
+) -> None:
+    """Find the smearing, and the turn from one channel to the next."""
+    keep_apart()
+    width_share = np.float32(width_hz / unit_hz)
+    limit = 0.24 / max((width_hz / unit_hz) ** 2, 1.0)
+    count, largest = np.uint64(len(vectors)), filled(0, LANES)
+    for k in range(count):
+        x = _get(waves, k, 2)
+        largest = where_less(largest, x * x, x * x, largest)
+    if all_less(largest, limit):
+        for k in range(count):
+            x = _get(waves, k, 2)
+            _put_turn(waves, k, central_sinc(x * width_share), central_phasor(x))
+        return
+    for k in range(count):
+        delay_s = _project(uvw_s, row, vectors, k, DELAY)
+        _put_turn(waves, k, sinc(_get(waves, k, 2) * width_share), phasor(delay_s * unit_hz))
+
+
+@inlined
+def _put_turn(waves: np.ndarray, k: Index, scale: Any, turn: tuple[Any, Any]) -> None:
+    _put(waves, k, 1, _get(waves, k, 1) * scale)
+    _put(waves, k, 2, turn[0])
+    _put(waves, k, 3, turn[1])
+
+
+@called
+def _find_first_values(count: int, waves: np.ndarray) -> None:
+    keep_apart()
+    for k in range(np.uint64(count)):
+        (re, im), scale = central_phasor(_get(waves, k, 0)), _get(waves, k, 1)
+        _put(waves, k, 0, re * scale)
+        _put(waves, k, 1, im * scale)
+
+
+@called
+def _taper_gaussians(
+    uvw_s: np.ndarray, row: int, sources: Sources, low_hz: float, growth: float, waves: np.ndarray
+) -> None:
+    keep_apart()
+    vectors, traits = sources
+    for k in range(np.uint64(len(vectors))):
+        if traits[k, IS_GAUSSIAN]:
+            major = single(_project(uvw_s, row, vectors, k, MAJOR))
+            minor = single(_project(uvw_s, row, vectors, k, MINOR))
+            _put(waves, k, 4, (major * major + minor * minor) * -(low_hz * low_hz))
+    for k in range(np.uint64(len(vectors))):
+        if traits[k, IS_GAUSSIAN]:
+            taper, ratio = decay(_get(waves, k, 4)), decay(_get(waves, k, 4) * growth)
+            re, im, turn_re, turn_im = _wave(waves, k)
+            _put(waves, k, 0, re * taper)
+            _put(waves, k, 1, im * taper)
+            _put(waves, k, 2, turn_re * ratio)
+            _put(waves, k, 3, turn_im * ratio)
+
+
 @inlined
 def _start_waves(
-    sources: tuple[int, int], run: tuple[int, int], row: int, given: Given, waves: np.ndarray
+    sources: Sources, run: tuple[int, int], row: int, given: Given, waves: np.ndarray
 ) -> None:
-    """Fill ``waves``, float32 (source, 5, lane), for a run of channels and the lanes from ``row``.
+    """Fill a line of ``waves`` for each source, for a run of channels and the lanes from ``row``.
 
     It gets the real and imaginary parts of the value at the first channel, those of the turn, and
     for a Gaussian the x of `_bend`. The loops are short so that each fits the registers, and the
     processor can overlap its rounds.
     """
-    (uvw_s, _, _), (freq_hz, width_hz, _, _), (_, vectors, traits, _), _ = given
+    (uvw_s, _, station_slot), (freq_hz, width_hz, _, _), _, tables = given
+    vectors, traits = sources
     low_hz, high_hz, width = freq_hz[run[0]], freq_hz[run[1] - 1], width_hz[run[0]]
     step_hz = (high_hz - low_hz) / max(run[1] - run[0] - 1, 1)
     # The turn is by twice the step, in half turns. A lone channel has none, so any step will do.
     unit_hz = 2 * step_hz if run[1] - run[0] > 1 else (width or 1.0)
-    width_share = np.float32(width / unit_hz)
-    limit = 0.24 / max((width / unit_hz) ** 2, 1.0)
-    first, count = np.uint64(sources[0]), np.uint64(sources[1] - sources[0])
-
-    for k in range(count):  # All that needs double precision.
-        delay_s = _project(uvw_s, row, vectors, first + k, DELAY)
-        rest, sign = reduced(delay_s * (2 * low_hz))
-        store(waves, (k, 0, 0), rest)
-        store(waves, (k, 1, 0), sign)
-        store(waves, (k, 2, 0), single(delay_s * unit_hz))
-
-    for k in range(count):  # The smearing and the turn.
-        x = load(waves, (k, 2, 0), LANES)
-        if all_less(x * x, limit):
-            scale, turn = central_sinc(x * width_share), central_phasor(x)
-        else:
-            delay_s = _project(uvw_s, row, vectors, first + k, DELAY)
-            scale, turn = sinc(x * width_share), phasor(delay_s * unit_hz)
-        store(waves, (k, 1, 0), load(waves, (k, 1, 0), LANES) * scale)
-        store(waves, (k, 2, 0), turn[0])
-        store(waves, (k, 3, 0), turn[1])
-
-    for k in range(count):  # The first channel.
-        re, im = central_phasor(load(waves, (k, 0, 0), LANES))
-        scale = load(waves, (k, 1, 0), LANES)
-        store(waves, (k, 0, 0), re * scale)
-        store(waves, (k, 1, 0), im * scale)
-
-    for k in range(count):
-        if traits[first + k, IS_GAUSSIAN]:
-            major = single(_project(uvw_s, row, vectors, first + k, MAJOR))
-            minor = single(_project(uvw_s, row, vectors, first + k, MINOR))
-            x = (major * major + minor * minor) * -(low_hz * low_hz)
-            taper, ratio = decay(x), decay(x * (step_hz * (low_hz + high_hz) / low_hz**2))
-            re, im, turn_re, turn_im = _wave(waves, k)
-            _put_wave(waves, k, (re * taper, im * taper, turn_re * ratio, turn_im * ratio))
-            store(waves, (k, 4, 0), x)
+    _reduce_phases(uvw_s, row, vectors, low_hz, unit_hz, waves)
+    _find_turns(uvw_s, row, vectors, unit_hz, width, waves)
+    _find_first_values(len(vectors), waves)
+    _taper_gaussians(uvw_s, row, sources, low_hz, step_hz * (low_hz + high_hz) / low_hz**2, waves)
+    for k in range(np.uint64(len(traits) if tables.above_horizon.size else 0)):
+        for end in range(2 if traits[k, HORIZON] >= 0 else 0):
+            stations = load(station_slot, (end, row), LANES)
+            up = gather(tables.above_horizon, (traits[k, HORIZON], 0), stations)
+            _put(waves, k, 0, _get(waves, k, 0) * up)
+            _put(waves, k, 1, _get(waves, k, 1) * up)
 
 
 @inlined
-def _wave(waves: np.ndarray, k: Any) -> tuple[Any, Any, Any, Any]:
-    re, im = load(waves, (k, 0, 0), LANES), load(waves, (k, 1, 0), LANES)
-    return re, im, load(waves, (k, 2, 0), LANES), load(waves, (k, 3, 0), LANES)
+def _turned(wave: tuple[Any, Any, Any, Any]) -> tuple[Any, Any, Any, Any]:
+    re, im = product(wave[0], wave[1], wave[2], wave[3])
+    return re, im, wave[2], wave[3]
 
 
 @inlined
-def _put_wave(waves: np.ndarray, k: Any, wave: tuple[Any, Any, Any, Any]) -> None:
-    store(waves, (k, 0, 0), wave[0])
-    store(waves, (k, 1, 0), wave[1])
-    store(waves, (k, 2, 0), wave[2])
-    store(waves, (k, 3, 0), wave[3])
+def _add_two(sums: np.ndarray, line: Index, a: Any, one: Any, b: Any, two: Any) -> None:
+    _put(sums, line, 0, _get(sums, line, 0) + a * one[0] + b * two[0])
+    _put(sums, line, 1, _get(sums, line, 1) + a * one[1] + b * two[1])
 
 
-@inlined
+@called
+def _add_pairs(
+    traits: np.ndarray,
+    flux_jy: np.ndarray,
+    bend: np.ndarray,
+    first: Index,
+    waves: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """`_add_waves` for sources with one term and no further factor, which are most.
+
+    ``bend`` is that of the run, which begins at channel ``first``. An odd source out is paired with
+    itself at no flux.
+    """
+    keep_apart()
+    zero, count, last = np.uint64(0), np.uint64(len(bend)), np.uint64(len(traits) - 1)
+    for k in range(zero, np.uint64(len(traits)), np.uint64(2)):
+        m = min(k + np.uint64(1), last)
+        one, two, counts = _wave(waves, k), _wave(waves, m), np.float32(m > k)
+        if traits[k, IS_GAUSSIAN] or traits[m, IS_GAUSSIAN]:
+            x = _get(waves, k, 4) if traits[k, IS_GAUSSIAN] else filled(0, LANES)
+            y = _get(waves, m, 4) if traits[m, IS_GAUSSIAN] else filled(0, LANES)
+            for n in range(count):
+                a = (1 + x * bend[n]) * flux_jy[k, first + n, 0]
+                b = (1 + y * bend[n]) * (flux_jy[m, first + n, 0] * counts)
+                _add_two(sums, n, a, one, b, two)
+                one, two = _turned(one), _turned(two)
+            continue
+        _add_two(sums, zero, flux_jy[k, first, 0], one, flux_jy[m, first, 0] * counts, two)
+        for n in range(np.uint64(1), count):
+            one, two = _turned(one), _turned(two)
+            _add_two(sums, n, flux_jy[k, first + n, 0], one, flux_jy[m, first + n, 0] * counts, two)
+
+
+@called
 def _add_waves(
     sources: tuple[int, int],
     run: tuple[int, int],
@@ -245,43 +355,24 @@ def _add_waves(
     sums: np.ndarray,
 ) -> None:
     """Add the sources in ``waves`` to ``sums``. ``rows`` are the lanes' first, and the call's."""
+    keep_apart()
     (uvw_s, exposure_s, station_slot), (freq_hz, _, _, bend), batch, tables = given
     _, vectors, traits, flux_jy = batch
-    envelope, above_horizon, array_factor = tables
+    envelope, _, array_factor = tables
     first, count, row = np.uint64(run[0]), np.uint64(run[1] - run[0]), rows[0]
 
     for k in range(np.uint64(sources[1] - sources[0])):
         source = np.uint64(sources[0]) + k
         re, im, turn_re, turn_im = _wave(waves, k)
-        horizon, shape = traits[source, HORIZON], traits[source, ENVELOPE]
-        if horizon >= 0:
-            for end in range(2):
-                up = gather(above_horizon, (horizon, 0), load(station_slot, (end, row), LANES))
-                re, im = re * up, im * up
-
-        term_count, is_gaussian = traits[source, TERM_COUNT], traits[source, IS_GAUSSIAN]
-        if term_count == 1 and not (shape >= 0 or exposure_s.size or array_factor.size):
-            if is_gaussian:
-                for n in range(count):
-                    taper = 1 + load(waves, (k, 4, 0), LANES) * bend[first + n]
-                    _add(sums, 0, n, taper * flux_jy[source, first + n, 0], re, im)
-                    re, im = product(re, im, turn_re, turn_im)
-            else:
-                _add(sums, 0, 0, flux_jy[source, first, 0], re, im)
-                for n in range(np.uint64(1), count):
-                    re, im = product(re, im, turn_re, turn_im)
-                    _add(sums, 0, n, flux_jy[source, first + n, 0], re, im)
-            continue
-
-        drift_s = filled(0, LANES)
+        drift_s, shape = filled(0, LANES), traits[source, ENVELOPE]
         if exposure_s.size:
             rate = single(_project(uvw_s, row, vectors, source, DELAY_RATE))
             drift_s = rate * load(exposure_s, (row,), LANES)
         for chan in range(first, first + count):
             value_re, value_im = re, im
             re, im = product(re, im, turn_re, turn_im)
-            if is_gaussian:
-                taper = 1 + load(waves, (k, 4, 0), LANES) * bend[chan]
+            if traits[source, IS_GAUSSIAN]:
+                taper = 1 + _get(waves, k, 4) * bend[chan]
                 value_re, value_im = value_re * taper, value_im * taper
             if exposure_s.size:
                 taper = sinc(drift_s * freq_hz[chan])
@@ -294,53 +385,74 @@ def _add_waves(
                 p, q = load(station_slot, (0, row), LANES), load(station_slot, (1, row), LANES)
                 beam_re, beam_im = _baseline_beam(array_factor, source, chan, p, q)
                 value_re, value_im = product(value_re, value_im, beam_re, beam_im)
-            for term in range(term_count):
-                _add(sums, term, chan - first, flux_jy[source, chan, term], value_re, value_im)
+            for term in range(np.uint64(traits[source, TERM_COUNT])):
+                line, flux = term * count + chan - first, flux_jy[source, chan, term]
+                _put(sums, line, 0, _get(sums, line, 0) + flux * value_re)
+                _put(sums, line, 1, _get(sums, line, 1) + flux * value_im)
 
 
 @inlined
+def _count_plain(traits: np.ndarray, given: Given) -> int:
+    """Return how many sources, from the first on, suit `_add_pairs`."""
+    if given[0].exposure_s.size or given[3].array_factor.size:
+        return 0
+    count = 0
+    while count < len(traits) and traits[count, TERM_COUNT] == 1 and traits[count, ENVELOPE] < 0:
+        count += 1
+    return count
+
+
+@called
 def _exchange(
     sums: np.ndarray, out: np.ndarray, corner: tuple[int, int, int], size: Any, write: np.bool_
 ) -> None:
     """Copy ``size`` terms, channels and rows from ``corner`` of ``out`` to ``sums``, or back."""
+    keep_apart()
     first_term, first_chan, row = corner
     for term in range(size[0]):
         for part in range(2):
             for chan in range(size[1]):
-                t, c = first_term + term, first_chan + chan
+                t, c, line = first_term + term, first_chan + chan, np.uint64(term * size[1] + chan)
                 if write and size[2] == LANES:
-                    store(out, (t, part, c, row), load(sums, (term, chan, part, 0), LANES))
+                    for ahead in range(2 * LANES, 3 * LANES, 16):
+                        prefetch(out, (t, part, c, row + ahead))
+                    store(out, (t, part, c, row), _get(sums, line, part))
                     continue
+                at = np.int64(line * _LINE) + part * LANES
                 for lane in range(size[2]):
                     if write:
-                        out[t, part, c, row + lane] = sums[term, chan, part, lane]
+                        out[t, part, c, row + lane] = sums[at + lane]
                     else:
-                        sums[term, chan, part, lane] = out[t, part, c, row + lane]
+                        sums[at + lane] = out[t, part, c, row + lane]
 
 
 @kernel
-def _sum_groups(
-    given: Given, start: int, stop: int, sums: np.ndarray, waves: np.ndarray, out: np.ndarray
-) -> None:
-    use_wide_vectors()
-    run_edges, groups = given[1].run_edges, given[2].groups
+def _sum_groups(given: Given, start: int, stop: int, out: np.ndarray) -> None:
+    given, out = borrowed((given, out))
+    (_, _, run_edges, bend), (groups, vectors, traits, flux_jy) = given[1], given[2]
+    sums = on_stack((4 * LONGEST_RUN * _PARTS * LANES,), np.float32)
+    waves = on_stack((_SOURCES_AT_ONCE * _PARTS * LANES,), np.float32)
     for group in range(len(groups)):
         first_term, term_count, resumes = groups[group, 2], groups[group, 3], groups[group, 4]
         for index in range(len(run_edges) - 1):
             run = run_edges[index], run_edges[index + 1]
+            bends = bend[run[0] : run[1]]
             for row in range(start, stop, LANES):
                 corner = first_term, run[0], row
                 size = term_count, run[1] - run[0], min(LANES, stop - row)
-                for term in range(term_count):
-                    for chan in range(size[1]):
-                        store(sums, (term, chan, 0, 0), filled(0, LANES))
-                        store(sums, (term, chan, 1, 0), filled(0, LANES))
+                for line in range(np.uint64(term_count * size[1])):
+                    _put(sums, line, 0, filled(0, LANES))
+                    _put(sums, line, 1, filled(0, LANES))
                 if resumes:
                     _exchange(sums, out, corner, size, np.bool_(False))
-                for first in range(groups[group, 0], groups[group, 1], _SOURCES_AT_ONCE):
-                    sources = first, min(first + _SOURCES_AT_ONCE, groups[group, 1])
-                    _start_waves(sources, run, row, given, waves)
-                    _add_waves(sources, run, (row, start), given, waves, sums)
+                for a in range(groups[group, 0], groups[group, 1], _SOURCES_AT_ONCE):
+                    b = min(a + _SOURCES_AT_ONCE, groups[group, 1])
+                    _start_waves((vectors[a:b], traits[a:b]), run, row, given, waves)
+                    m = a + _count_plain(traits[a:b], given)
+                    _add_pairs(traits[a:m], flux_jy[a:m], bends, np.uint64(run[0]), waves, sums)
+                    if m < b:
+                        rest = waves[(m - a) * _PARTS * LANES :]
+                        _add_waves((m, b), run, (row, start), given, rest, sums)
                 _exchange(sums, out, corner, size, np.bool_(True))
 
 
@@ -349,7 +461,4 @@ def sum_sources(given: Given, start: int, stop: int, out: np.ndarray) -> None:
 
     ``start`` is a multiple of `LANES`, and ``out`` is not padded.
     """
-    sums = aligned_zeros((4, LONGEST_RUN, 2, LANES), np.float32)
-    _sum_groups(
-        given, start, stop, sums, aligned_zeros((_SOURCES_AT_ONCE, 5, LANES), np.float32), out
-    )
+    _sum_groups(given, start, stop, out)

@@ -28,7 +28,7 @@ Index = int | np.uint64
 
 # Every fast-math licence except the two that assume there is no NaN or infinity.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
-_OPTIONS = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+_OPTIONS = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 _pool: ThreadPoolExecutor | None = None
 _thread_count = 1
@@ -48,6 +48,22 @@ def kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Compile a helper into the kernels that call it."""
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def called(function: Function) -> Function:
+    """Compile a helper that begins with `keep_apart`, and takes only borrowed arrays."""
+    return numba.njit(forceinline=False, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+@intrinsic
+def keep_apart(context: Any) -> Any:
+    """Call this in a helper that must not be inlined, so that its loops have all the registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
+
+    return numba.types.none(), generate
 
 
 @intrinsic

@@ -12,6 +12,7 @@ from sagecal_cli.kernels import lanes
 from sagecal_cli.kernels.arrays import borrowed, on_stack
 from sagecal_cli.kernels.complex_lanes import (
     LANES,
+    LINE_FLOATS,
     add,
     add_product,
     broadcast,
@@ -20,7 +21,7 @@ from sagecal_cli.kernels.complex_lanes import (
     store,
     weighted,
 )
-from sagecal_cli.kernels.runtime import inlined, kernel
+from sagecal_cli.kernels.runtime import called, inlined, keep_apart, kernel
 from sagecal_cli.kernels.tiles import (
     Factors,
     Matrix,
@@ -32,17 +33,16 @@ from sagecal_cli.kernels.tiles import (
 
 #: Samples per batch: four terms of it fit the first-level cache. It is odd so that the terms do
 #: not compete for the same sets of that cache.
-BATCH = 41
+BATCH = 33
 #: After the terms, the buffer has four rows each for V, w·V and w, and a row of ones.
 EXTRA_ROWS = 13
-# Elements of G in a tile that the second-level cache holds with ease.
+# Elements of G, and values of the terms, in a tile that the second-level cache holds with ease.
 _MOST_PREFETCHED = 2000
-# A batch takes at least the channels of one cache line of weights, at some steps in time.
-_LEAST_CHANNELS = 4
-_ROWS_AHEAD = 2
+_CACHED_TERMS = 30_000
 # For each step of a batch: the lanes' rows, their parts or −1 if they have no row, and the rows'
-# offsets in the weights and in the data. Last come two hints for reading the coherencies.
-_ROW, _PART, _WEIGHT, _VIS, _ONWARD = range(5)
+# offsets in the weights and in the data. Last come two hints: whether the rows are consecutive,
+# and how many the tile has.
+_ROW, _PART, _WEIGHT, _VIS, _HINT = range(5)
 
 Arrays = tuple[np.ndarray, ...]
 
@@ -93,6 +93,9 @@ def survey_terms(bits: np.ndarray, first: int, stop: int, peak: np.ndarray) -> N
 def _locate(samples: Arrays, tile: int, steps: tuple[int, int], where: np.ndarray) -> None:
     """Find the rows that a tile's baselines have at some steps, and put them in ``where``."""
     _, weight, _, part, rows = samples
+    tile_rows = 0
+    for lane in range(LANES):
+        tile_rows += rows[tile, lane, 1]
     for n in range(np.uint64(steps[1] - steps[0])):
         step, consecutive = steps[0] + np.int64(n), True
         for lane in range(LANES):
@@ -103,12 +106,11 @@ def _locate(samples: Arrays, tile: int, steps: tuple[int, int], where: np.ndarra
             where[n, _WEIGHT, lane] = 4 * weight.shape[1] * row
             where[n, _VIS, lane] = 8 * weight.shape[1] * row
             consecutive &= row == where[n, _ROW, 0] + lane
-        where[n, _ONWARD, 0] = consecutive
-        # A cache line of the next tile's coherencies: over all steps, the whole of them.
-        where[n, _ONWARD, 1] = rows[tile, LANES - 1, 0] + rows[tile, LANES - 1, 1] + LANES * step
+        where[n, _HINT, 0] = consecutive
+        where[n, _HINT, 1] = tile_rows
 
 
-@inlined
+@called
 def _gather_data(
     samples: Arrays,
     place: tuple,
@@ -118,15 +120,18 @@ def _gather_data(
     counted: Any,
 ) -> None:
     """Copy a batch of V and w, scaled, with V zero where w is. Count it in ``counted``."""
+    keep_apart()
     vis, weight = samples[0], samples[1]
     step_count, first_chan, width = place
     at, zero = len(buffer) - EXTRA_ROWS, lanes.filled(0, LANES)
+    onward = where[0, _HINT, 1]
     for n in range(step_count):
         for lane in range(LANES):
             buffer[at + 12, 0, 0, lane] = where[n, _PART, lane] >= 0
             for ahead in range(0, 8 * width, 16):
-                lanes.prefetch(vis, (_ROWS_AHEAD, first_chan, where[n, _VIS, lane] + ahead))
-            lanes.prefetch(weight, (_ROWS_AHEAD, first_chan, where[n, _WEIGHT, lane]))
+                lanes.prefetch_far(vis, (onward, first_chan, where[n, _VIS, lane] + ahead))
+            for ahead in range(0, 4 * width, 16):
+                lanes.prefetch_far(weight, (onward, first_chan, where[n, _WEIGHT, lane] + ahead))
         present, used = lanes.load(buffer, (at + 12, 0, 0, 0), LANES), zero
         for chan in range(first_chan, first_chan + width):
             s = n * width + chan - first_chan
@@ -150,27 +155,50 @@ def _gather_data(
             counted[part, lane] += np.int64(buffer[at + 12, 0, 0, lane])
 
 
-@inlined
+@called
 def _gather_terms(
-    samples: Arrays, sources: Arrays, place: tuple, buffer: np.ndarray, where: np.ndarray
+    coherency: np.ndarray, sources: Arrays, place: tuple, buffer: np.ndarray, where: np.ndarray
 ) -> None:
-    """Copy a batch of each term, scaled, and zero outside the parts that the term covers."""
-    coherency, row_count, (table, scale) = samples[2], len(samples[0]), sources
-    step_count, first_chan, width = place
+    """Copy a batch of each term, scaled, and zero outside the parts that the term covers.
+
+    A lane without a row gets some other row's values, and has no weight.
+    """
+    keep_apart()
+    (table, scale), (step_count, first_chan, width, row_count) = sources, place
+    rows, last_row = lanes.load(where, (0, _ROW, 0), LANES), 0
+    for lane in range(LANES):
+        last_row = max(last_row, where[0, _ROW, lane])
+    # A baseline's rows are neighbours, so four steps come in one load unless the array ends there.
+    by_fours = step_count > 1 and last_row + step_count + 3 <= row_count
+    # There are too many streams for the processor to foresee. Fetch those of the next tile, or of
+    # the next term if two tiles would not fit the cache.
+    tile_rows = where[0, _HINT, 1]
+    is_small = tile_rows * len(table) * (coherency.shape[2] // row_count) <= _CACHED_TERMS
+    onward, next_term = (tile_rows, 0) if is_small else (0, 1)
+    lanes_per_line = max(LINE_FLOATS * LANES // max(tile_rows, 1), 1)
     for t in range(np.uint64(len(table))):
         source, factor = table[t, 0], scale[t]
-        for n in range(np.uint64(step_count)):
-            rows = lanes.load(where, (n, _ROW, 0), LANES)
-            row, consecutive, onward = where[n, _ROW, 0], where[n, _ONWARD, 0], where[n, _ONWARD, 1]
-            for m in range(width):
-                s, first = np.int64(n) * width + m, (first_chan + m) * row_count
-                for half in range(2):
-                    lanes.prefetch(coherency, (source, half, first + onward))
-                    if consecutive:
-                        values = lanes.load(coherency, (source, half, first + row), LANES)
+        for m in range(width):
+            for half in range(2):
+                first = (first_chan + m) * row_count
+                for lane in range(0, LANES, lanes_per_line):
+                    for n in range(0, step_count, LINE_FLOATS):
+                        at = first + where[0, _ROW, lane] + n + onward
+                        lanes.prefetch_far(coherency, (source + next_term, half, at))
+                for n in range(0, step_count if by_fours else 0, 4):
+                    four = lanes.gather_four(coherency, (source, half, first + n), rows)
+                    for k in range(4):
+                        if n + k < step_count:
+                            lanes.store(buffer, (t, (n + k) * width + m, half, 0), four[k] * factor)
+                for n in range(0 if by_fours else step_count):
+                    if where[n, _HINT, 0]:
+                        values = lanes.load(
+                            coherency, (source, half, first + where[n, _ROW, 0]), LANES
+                        )
                     else:
-                        values = lanes.gather(coherency, (source, half, first), rows)
-                    lanes.store(buffer, (t, s, half, 0), values * factor)
+                        these = lanes.load(where, (n, _ROW, 0), LANES)
+                        values = lanes.gather(coherency, (source, half, first), these)
+                    lanes.store(buffer, (t, n * width + m, half, 0), values * factor)
         for s in range(step_count * width if table[t, 3] else 0):
             for lane in range(LANES):
                 if not table[t, 1] <= where[s // width, _PART, lane] < table[t, 2]:
@@ -181,7 +209,7 @@ def _gather_terms(
 def _prefetch_tile(sums: np.ndarray, tile: int) -> None:
     """Fetch a tile's sums early: with few samples, waiting for them is most of the work."""
     for line in range(2 * sums.shape[1] * sums.shape[2]):
-        lanes.prefetch(sums, (tile, 0, 0, line, 0))
+        lanes.prefetch_far(sums, (tile, 0, 0, line, 0))
 
 
 @inlined
@@ -282,24 +310,25 @@ def add_samples(
     """
     samples, sources, base, buffer = borrowed((samples, sources, base, buffer))
     (tiles, terms), (gram, projection, energy, counts) = borrowed((layout, sums))
-    rows, where = samples[4], on_stack((BATCH, _ONWARD + 1, LANES), np.int64)
+    rows, where = samples[4], on_stack((BATCH, _HINT + 1, LANES), np.int64)
     for tile in range(start, stop):
         depth = 0
         for lane in range(LANES):
             depth = max(depth, rows[tile, lane, 1])
-        most_channels = max(BATCH // max(depth, 1), _LEAST_CHANNELS)
+        most_channels = max(BATCH // max(depth, 1), 1)
         is_brief = 0 < depth * (channels[1] - channels[0]) <= BATCH
         if is_brief and gram.shape[1] * gram.shape[2] <= _MOST_PREFETCHED:
             _prefetch_tile(projection, tile)
             _prefetch_tile(gram, tile)
         for chan in range(channels[0], channels[1], most_channels):
             width = min(most_channels, channels[1] - chan)
-            for first in range(0, depth, BATCH // width):
-                step_count = min(BATCH // width, depth - first)
+            most_steps = BATCH if depth <= BATCH else BATCH // 4 * 4
+            for first in range(0, depth, most_steps):
+                step_count = min(most_steps, depth - first)
                 place, size = (step_count, chan, width), step_count * width
                 _locate(samples, tile, (first, first + step_count), where)
                 _gather_data(samples, place, scales, buffer, where, counts[tile])
-                _gather_terms(samples, sources, place, buffer, where)
+                _gather_terms(samples[2], sources, (*place, len(samples[0])), buffer, where)
                 for t in range(len(terms) if len(base[0]) else 0):
                     model = term_model(base, terms, t, tiles[tile, 0], tiles[tile, 1])
                     _subtract_term(buffer, t, model, size)

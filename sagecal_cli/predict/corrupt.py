@@ -46,7 +46,7 @@ def add_model(
     jones_reals, out_reals = jones.view(float), out.view(np.float32)
 
     def work(*span: int) -> None:
-        room = np.empty((kernels.BLOCK_ROWS, len(index), 2, 8), np.float32)
+        room = kernels.scratch_for(len(index))
         kernels.add_corrupted(reals, coherency, chosen, jones_reals, lookup, span, room, out_reals)
 
     in_parallel(work, len(out), _rows_per_task(out))

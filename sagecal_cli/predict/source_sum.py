@@ -43,8 +43,12 @@ class SourceSum:
         beam: Beam | None,
     ) -> None:
         self._sources, self._horizon, self._beam = sources, horizon, beam
-        self._index = np.concatenate([np.zeros(0, int), *groups], dtype=int, casting="unsafe")
+        index = np.concatenate([np.zeros(0, int), *groups], dtype=int, casting="unsafe")
         self._edges = np.cumsum([0, *map(len, groups)])
+        # The kernel is quickest where neighbouring sources are alike.
+        owner = np.repeat(np.arange(len(groups)), np.diff(self._edges))
+        is_polarised = sources.stokes_jy[index, 1:].any(axis=1)
+        self._index = index[np.lexsort((sources.shape[index], is_polarised, owner))]
         self._direction = unit_vectors(sources.ra_rad[self._index], sources.dec_rad[self._index])
         shape = sources.shape[self._index]
         self._has_envelope = np.isin(shape, list(ENVELOPES))

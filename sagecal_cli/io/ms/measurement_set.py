@@ -297,7 +297,7 @@ class MeasurementSet:
                 values = np.empty(region.shape[::2], np.float32)
             else:
                 values = self.buffer(column, region)
-                if file := self._scattered(column, region):
+                if file := self._tile_file(column, region):
                     file.get(region, values)
                     return values
             cells, ragged = cells or Cells(self.table, region), self._storage(column)[1]
@@ -307,13 +307,11 @@ class MeasurementSet:
                 cells.get(column, values, ragged)
         return values
 
-    def _scattered(self, column: str, region: Region) -> TileFile | None:
-        if len(region.rows) == 1:
-            return None
+    def _tile_file(self, column: str, region: Region) -> TileFile | None:
         if column not in self._tile_files:
             self._tile_files[column] = tile_file(self.table, column)
         file = self._tile_files[column]
-        return file if file and file.is_worthwhile(region) else None
+        return file if file and file.is_quicker(region) else None
 
     def _storage(self, column: str) -> tuple[type, bool]:
         """Return a column's type and whether its cells can differ in shape."""

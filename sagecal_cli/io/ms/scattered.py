@@ -1,9 +1,9 @@
 """Cells of a tiled column, moved straight from and to its file.
 
 casacore moves whole tiles. Where rows are stored by baseline, or in no order, each piece has a few
-rows in every tile, so the whole column would be moved once for each piece. It also reads each tile
-before it overwrites it, and holds the interpreter's lock meanwhile. In those two cases, and only
-for the simplest tiled storage, the column's file is used directly.
+rows in every tile, so the whole column would be moved once for each piece. It also copies each tile
+twice, reads it before it overwrites it, and holds the interpreter's lock meanwhile. So for few rows
+in a tile and for whole rows, and only for the simplest tiled storage, the file is used directly.
 
 That file is a sequence of tiles, in the order (row tile, channel tile). A tile is a C array
 (row, chan, corr), of full size at the edges too. Flags take a bit each, the lowest first.
@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sagecal_cli.io.ms.access import CELL_TYPES, Region, Table, numbers_of
+from sagecal_cli.io.ms.access import CELL_TYPES, Region, Table, numbers_of, runs_of
 
 # A system call takes about as long as moving this much.
 _CALL_BYTES = 8192
@@ -40,7 +40,7 @@ class TileFile:
         spare_rows -= 2 * region.shape[0]
         return spare_rows * self.strip_bytes > _CALL_BYTES * len(runs)
 
-    def is_quicker_to_put(self, region: Region) -> bool:
+    def is_quicker(self, region: Region) -> bool:
         """Whether `is_worthwhile` holds, or the region is whole strips in long runs."""
         row_count, chan_count, _ = region.shape
         whole = chan_count == region.cell_shape[0] and chan_count % self.tile_channels == 0
@@ -50,7 +50,13 @@ class TileFile:
     def get(self, region: Region, values: np.ndarray) -> None:
         with self.path.open("rb", buffering=0) as file:
             for spans, within, place in self._channel_tiles(region):
-                values[:, place] = self._read(file.fileno(), spans, region)[:, within]
+                target = values[:, place]
+                is_as_stored = len(within) == self.tile_channels and self.dtype.kind != "b"
+                if is_as_stored and target.flags.c_contiguous and target.dtype == self.dtype:
+                    self._read_into(file.fileno(), spans, target.reshape(-1).view(np.uint8).data)
+                    continue
+                strips = self._read(file.fileno(), spans, region)
+                target[...] = strips if len(within) == self.tile_channels else strips[:, within]
 
     def put(self, region: Region, values: np.ndarray) -> None:
         with self.path.open("r+b", buffering=0) as file:
@@ -58,7 +64,7 @@ class TileFile:
                 if len(within) == self.tile_channels:
                     strips = np.ascontiguousarray(values[:, place], self.dtype)
                 else:
-                    strips = self._read(file.fileno(), spans, region).copy()
+                    strips = self._read(file.fileno(), spans, region)
                     strips[:, within] = values[:, place]
                 raw = np.packbits(strips, bitorder="little") if self.dtype.kind == "b" else strips
                 _write(file.fileno(), spans, raw.reshape(-1).view(np.uint8).data)
@@ -68,11 +74,10 @@ class TileFile:
 
         With them come the region's channels within that tile, and their place in the region.
         """
-        rows, channels = numbers_of(region.rows), numbers_of(region.channels)
-        row_tile, row = np.divmod(rows, self.tile_rows)
-        strips = row_tile * self.channel_tiles * self.tile_rows + row
-        firsts = np.flatnonzero(np.diff(strips, prepend=-2) != 1)
-        spans = np.column_stack([strips[firsts], np.diff(firsts, append=len(strips))])
+        spans, channels = region.rows, numbers_of(region.channels)
+        if self.channel_tiles > 1:
+            row_tile, row = np.divmod(numbers_of(region.rows), self.tile_rows)
+            spans = runs_of(row_tile * self.channel_tiles * self.tile_rows + row)
         for tile in np.unique(channels // self.tile_channels).tolist():
             low = tile * self.tile_channels
             start, stop = channels.searchsorted([low, low + self.tile_channels])
@@ -80,14 +85,21 @@ class TileFile:
             yield moved.tolist(), channels[start:stop] - low, slice(start, stop)
 
     def _read(self, descriptor: int, spans: list[list[int]], region: Region) -> np.ndarray:
-        raw = b"".join([os.pread(descriptor, size, offset) for offset, size in spans])
-        if len(raw) != region.shape[0] * self.strip_bytes:
-            raise RuntimeError(f"{self.path.name} is cut short")
+        raw = np.empty(region.shape[0] * self.strip_bytes, np.uint8)
+        self._read_into(descriptor, spans, raw.data)
         shape = region.shape[0], self.tile_channels, region.shape[2]
-        if self.dtype.kind == "b":
-            bits = np.unpackbits(np.frombuffer(raw, np.uint8), bitorder="little")
-            return bits.view(bool).reshape(shape)
-        return np.frombuffer(raw, self.dtype).reshape(shape)
+        cells = np.unpackbits(raw, bitorder="little") if self.dtype.kind == "b" else raw
+        return cells.view(self.dtype).reshape(shape)
+
+    def _read_into(self, descriptor: int, spans: list[list[int]], raw: memoryview) -> None:
+        done = 0
+        for offset, size in spans:
+            stop, shift = done + size, offset - done
+            while done < stop:
+                count = os.preadv(descriptor, [raw[done:stop]], done + shift)
+                if not count:
+                    raise RuntimeError(f"{self.path.name} is cut short")
+                done += count
 
 
 def _write(descriptor: int, spans: list[list[int]], raw: memoryview) -> None:

@@ -77,7 +77,7 @@ class Shadow:
         """Write cells. A column keeps to one way, or casacore's cached tiles would undo some."""
         if column not in self._direct:
             file = tile_file(self.table, column)
-            self._direct[column] = file if file and file.is_quicker_to_put(region) else None
+            self._direct[column] = file if file and file.is_quicker(region) else None
         if file := self._direct[column]:
             file.put(region, values)
         else:

@@ -79,9 +79,9 @@ def test_only_rows_that_are_thinly_spread_are_worthwhile(tmp_path):
 def test_whole_rows_are_put_directly_and_parts_of_rows_are_not(tmp_path):
     file = scattered.TileFile(tmp_path, np.dtype(np.complex64), 512, 64, 2, 2048)
     rows = np.array([[100, 5000]])
-    assert file.is_quicker_to_put(Region(rows, np.array([[0, 128]]), (128, 4)))
-    assert not file.is_quicker_to_put(Region(rows, np.array([[0, 100]]), (128, 4)))
-    assert not file.is_quicker_to_put(Region(rows, np.array([[0, 100]]), (100, 4)))
+    assert file.is_quicker(Region(rows, np.array([[0, 128]]), (128, 4)))
+    assert not file.is_quicker(Region(rows, np.array([[0, 100]]), (128, 4)))
+    assert not file.is_quicker(Region(rows, np.array([[0, 100]]), (100, 4)))
 
 
 @pytest.mark.parametrize("outputs", [("OUT",), ("DATA", "OUT")])
