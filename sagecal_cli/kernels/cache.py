@@ -1,8 +1,10 @@
-"""The disk cache of compiled kernels: Numba's own, with three changes.
+"""The disk cache of compiled kernels: Numba's own, with four changes.
 
 - Numba renews a kernel when its own file changes. Ours also depend on the files they import.
 - Before its first load Numba imports its whole compiler and SciPy, which takes longer than a
   small calibration. Finished machine code needs only the runtime.
+- Numba keeps a kernel's source for LLVM too, to inline it into others. No kernel of ours calls
+  another, and parsing that is half of the time of a load.
 - A cache that is damaged, or on a full disk, costs a compilation and is no error.
 """
 
@@ -17,13 +19,24 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
+from llvmlite import binding as llvm
+from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataCacheFile, NullCache
 from numba.core.runtime import rtsys
 
 _SIBLING_IMPORT = re.compile(rb"^from sagecal_cli\.kernels(?:\.| import )(\w+)", re.MULTILINE)
 
 
+class _MachineCodeOnly(CompileResultCacheImpl):
+    def reduce(self, cres: Any) -> Any:
+        (name, kind, (machine_code, _)), *rest = super().reduce(cres)
+        # Numba looks here for the names that the machine code defines.
+        entry = f'define void @"{cres.fndesc.llvm_cpython_wrapper_name}"() {{ ret void }}'
+        return (name, kind, (machine_code, llvm.parse_assembly(entry).as_bitcode())), *rest
+
+
 class _KernelCache(FunctionCache):
+    _impl_class = _MachineCodeOnly
+
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         stamp = _source_stamp(Path(function.__code__.co_filename))
@@ -38,9 +51,24 @@ class _KernelCache(FunctionCache):
                 self.flush()
             return None
 
+    def signatures(self, codegen: Any) -> list[Any]:
+        """Return the argument types for which this processor's machine code is on disk."""
+        try:
+            keys = self._cache_file._load_index()
+        except Exception:  # As above.
+            return []
+        return [key[0] for key in keys if key == self._index_key(key[0], codegen)]
+
     def save_overload(self, sig: Any, data: Any) -> None:
         with contextlib.suppress(OSError):
             super().save_overload(sig, data)
+
+
+def load_all(dispatcher: Any) -> None:
+    """Load what the cache has of a kernel, before it is called."""
+    if isinstance(dispatcher._cache, _KernelCache):
+        for signature in dispatcher._cache.signatures(dispatcher.targetctx.codegen()):
+            dispatcher.compile(signature)
 
 
 def cache_for(function: Callable[..., Any]) -> Any:

@@ -18,7 +18,7 @@ import numpy as np
 from numba.core import event
 from numba.extending import intrinsic
 
-from sagecal_cli.kernels.cache import cache_for
+from sagecal_cli.kernels.cache import cache_for, load_all
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
@@ -30,6 +30,7 @@ Index = int | np.uint64
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
 _OPTIONS = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 
+_unloaded: deque[Any] = deque()
 _pool: ThreadPoolExecutor | None = None
 _thread_count = 1
 # The threads that are at work, the caller's own among them.
@@ -42,7 +43,17 @@ def kernel(function: Function) -> Function:
     """Compile ``function`` on first use, and keep the machine code on disk."""
     dispatcher = numba.njit(**_OPTIONS)(function)
     dispatcher._cache = cache_for(function)
+    # Numba would search every installed package for extensions, and we use none.
+    dispatcher._compilation_chain_init_hook = lambda: None
+    _unloaded.append(dispatcher)
     return dispatcher
+
+
+def load_kernels() -> None:
+    """Load the cached kernels that have been imported, so that no thread has to wait for one."""
+    with contextlib.suppress(IndexError):
+        while True:
+            load_all(_unloaded.popleft())
 
 
 def inlined(function: Function) -> Function:
@@ -143,12 +154,16 @@ def in_parallel(work: Callable[[int, int], object], count: int, grain: int) -> N
         helper.result()
 
 
-def overlapped(calls: Iterable[Call[Result]], at_once: int) -> Generator[Result, None, None]:
+def overlapped(
+    calls: Iterable[Call[Result]], at_once: int, meanwhile: Iterable[Callable[[], object]] = ()
+) -> Generator[Result, None, None]:
     """Yield the results of ``calls`` in order, with up to ``at_once`` begun and not yet done with.
 
     Each call is given a function that waits for the result of the one before, or None for the
-    first. On closing, calls that are still running are abandoned.
+    first. On closing, calls that are still running are abandoned. ``meanwhile`` are chores for the
+    first wait, if there is one.
     """
+    chores = iter(meanwhile if at_once > 1 else ())
     abandoned = threading.Event()
     executor = ThreadPoolExecutor(at_once, "call", setattr, (_this_thread, "abandoned", abandoned))
     pending: deque[Future[Result]] = deque()
@@ -169,6 +184,8 @@ def overlapped(calls: Iterable[Call[Result]], at_once: int) -> Generator[Result,
                 latest = executor.submit(run, call, before)
             pending.append(latest)
             if len(pending) == at_once:
+                for chore in chores:
+                    chore()
                 yield _awaited(pending.popleft())
         while pending:
             yield _awaited(pending.popleft())

@@ -38,7 +38,9 @@ _GRAIN = 1_000_000
 class Extent:
     """The largest values among some samples, and whether their correlations differ in weight.
 
-    ``weight`` has a value for each correlation, and ``term`` for each of the cell's terms.
+    ``weight`` has a value for each correlation, and ``term`` for each of the cell's terms. The
+    terms need only the right order of magnitude, which the first channel gives unless one of them
+    looks negligible there.
     """
 
     vis: float
@@ -53,7 +55,9 @@ class Extent:
         kernels.survey_data(chunk.vis.view(np.float32), chunk.weight, first, stop, found)
         peak, rows = np.zeros(len(samples.coherency), np.float32), len(chunk.vis)
         bits = _flat_coherency(samples).view(np.int32)
-        kernels.survey_terms(bits, first * rows, stop * rows, peak.view(np.int32))
+        kernels.survey_terms(bits, first * rows, (first + 1) * rows, peak.view(np.int32))
+        if not peak.min() > _NEGLIGIBLE * peak.max():
+            kernels.survey_terms(bits, first * rows, stop * rows, peak.view(np.int32))
         return cls(float(found[0].max()), found[1, ::2], peak.astype(float), bool(found[2].any()))
 
     def joined(self, other: "Extent") -> "Extent":

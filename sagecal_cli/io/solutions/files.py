@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -77,12 +77,16 @@ def write_solutions(
         ),
     )
     with atomic_path(path) as temporary:
-        if path.suffix.lower() in H5PARM_SUFFIXES:
-            from sagecal_cli.io.solutions.h5parm_write import write_h5parm
+        load_writer(path)(temporary, stored)
 
-            write_h5parm(temporary, stored)
-        else:
-            write_text(temporary, stored)
+
+def load_writer(path: Path) -> Callable[[Path, StoredGains], None]:
+    """Return what writes solutions of this name. h5py is slow to import, so that waits till now."""
+    if path.suffix.lower() not in H5PARM_SUFFIXES:
+        return write_text
+    from sagecal_cli.io.solutions.h5parm_write import write_h5parm
+
+    return write_h5parm
 
 
 def read_solutions(
