@@ -12,7 +12,7 @@ share on to the stations after it. Both run along the vector axis. See `tiles` f
 import numpy as np
 
 from sagecal_cli.kernels.arrays import borrowed
-from sagecal_cli.kernels.complex_lanes import LANES, total
+from sagecal_cli.kernels.complex_lanes import LANES, load, total, weighted
 from sagecal_cli.kernels.runtime import inlined, kernel
 from sagecal_cli.kernels.tiles import (
     Matrix,
@@ -61,6 +61,23 @@ def _add_tile(
                 scaled = add_elementwise(zero_matrix(), (g[2], g[2], g[3], g[3]), right)
                 second = add_matmul(second, left, scaled)
     return numerator, first, second
+
+
+@inlined
+def _add_plain_tile(
+    sums: tuple[Matrix, Matrix], arrays: tuple, place: tuple, other: Matrix, flipped: bool
+) -> tuple[Matrix, Matrix]:
+    """`_add_tile` for one unpolarised term with a shared G, which is the usual case."""
+    (gram, _, hidden), (tile, t) = arrays, place
+    data, g = load_matrix(hidden, tile, t), load(gram, (tile, t * (t + 3) // 2, 0))
+    scaled = (
+        weighted(other[0], g),
+        weighted(other[1], g),
+        weighted(other[2], g),
+        weighted(other[3], g),
+    )
+    numerator = add_matmul(sums[0], adjoint(data) if flipped else data, other)
+    return numerator, add_matmul(sums[1], adjoint(other), scaled)
 
 
 @inlined
@@ -148,13 +165,22 @@ def visit_stations(
         t0 = t1
         while t1 < len(terms) and terms[t1, 0] == k:
             t1 += 1
-        stop = 0
+        stop, is_plain = 0, t1 == t0 + 1 and terms[t0, 1] == 0 and not separate
         for p in range(equations.shape[1]):
-            start, sums = stop, (zero, zero, zero)
+            start = stop
             while stop < len(tiles) and tiles[stop, 0] == p:
-                other = many_stations(gains, k, tiles[stop, 1])
-                sums = _add_tile(sums, arrays, (stop, t0, t1), other, False, action)
                 stop += 1
+            if is_plain:
+                two = zero, zero
+                for tile in range(start, stop):
+                    other = many_stations(gains, k, tiles[tile, 1])
+                    two = _add_plain_tile(two, arrays, (tile, t0), other, False)
+                sums = two[0], two[1], zero
+            else:
+                sums = zero, zero, zero
+                for tile in range(start, stop):
+                    other = many_stations(gains, k, tiles[tile, 1])
+                    sums = _add_tile(sums, arrays, (tile, t0, t1), other, False, action)
             own = equations[k, p]
             _collect(sums[0], handed, 0, p, own)
             _collect(sums[1], handed, 1, p, own)
@@ -166,7 +192,13 @@ def visit_stations(
             if action >= FULL:
                 fall += _update(own, gains, k, p, action, amplitude)
             other = one_station(gains, k, p)
-            for tile in range(start, stop):
+            for tile in range(start, stop if is_plain else start):
+                block = tiles[tile, 1] // LANES
+                two = load_matrix(handed, block, 0), load_matrix(handed, block, 1)
+                two = _add_plain_tile(two, arrays, (tile, t0), other, True)
+                store_matrix(handed, block, 0, two[0])
+                store_matrix(handed, block, 1, two[1])
+            for tile in range(start, start if is_plain else stop):
                 block = tiles[tile, 1] // LANES
                 second = load_matrix(handed, block, 2) if separate else zero
                 sums = (load_matrix(handed, block, 0), load_matrix(handed, block, 1), second)

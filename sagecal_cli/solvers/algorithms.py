@@ -7,13 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from sagecal_cli.solvers.convergence import has_converged
+from sagecal_cli.solvers.expectation import HiddenScratch, e_step
 from sagecal_cli.solvers.gram import NO_GAINS, model_of
 from sagecal_cli.solvers.marquardt import Marquardt
 from sagecal_cli.solvers.problem import Problem
 from sagecal_cli.solvers.steps import Step
 
-# SAGE takes earlier models from this many components at a time, so that each is formed once.
-_BLOCK = 8
 _MOST_PEEL_ITERATIONS = 500
 
 
@@ -44,27 +43,17 @@ class Algorithm:
 
     def __init__(self, problem: Problem, method: Method) -> None:
         self.problem, self.method, self.sums = problem, method, problem.sums
-        self.work = self.sums.gram.work
         self.cost = np.inf
-        self._hidden: dict[int, np.ndarray] = {}
+        self.hidden = HiddenScratch(problem)
 
     def prepare(self, gains: np.ndarray) -> float:
-        """Return the cost of ``gains``, leaving in ``work`` the data less all later models."""
-        sums = self.sums
-        change = sums.gram.subtract_later(sums.beyond_base(gains), sums.projection, self.work)
-        self.cost = sums.total_energy + float(change.sum())
+        """Return the cost of ``gains``."""
+        self.cost = self.problem.cost(gains)
         return self.cost
 
     def sweep(self, gains: np.ndarray) -> float:
         """Improve ``gains`` in place, and return their cost."""
         raise NotImplementedError
-
-    def hidden(self, k: int) -> np.ndarray:
-        """Return scratch for the hidden data of a component."""
-        own = self.sums.own[k]
-        if len(own.terms) not in self._hidden:
-            self._hidden[len(own.terms)] = own.new_projection()
-        return self._hidden[len(own.terms)]
 
     def add_own_model(self, k: int, gains: np.ndarray, hidden: np.ndarray) -> None:
         own = gains[k : k + 1]
@@ -77,27 +66,21 @@ class Algorithm:
 
 
 class Sage(Algorithm):
-    """Eq. 14: the hidden data of a component are the data less the newest models of all others.
+    """Eq. 14: a component's hidden data are the data less the newest models of all others."""
 
-    `prepare` has taken out the later models. A sweep takes out the earlier ones as it goes, so
-    that the two together read each half of G once.
-    """
+    def __init__(self, problem: Problem, method: Method) -> None:
+        super().__init__(problem, method)
+        self.e_step = e_step(problem, self.hidden)
+
+    def prepare(self, gains: np.ndarray) -> float:
+        self.cost = float(self.e_step.prepare(gains).sum())
+        return self.cost
 
     def sweep(self, gains: np.ndarray) -> float:
-        sums, bounds = self.sums, self.sums.components.bounds
-        models = sums.beyond_base(gains)
-        for block in range(0, len(gains), _BLOCK):
-            stop, done = min(block + _BLOCK, len(gains)), bounds[block]
-            if done:
-                sums.gram.subtract(models, self.work, self.work, (done, bounds[stop], 0, done))
-            for k in range(block, stop):
-                if not self.problem.free[k]:
-                    continue
-                hidden, ranges = self.hidden(k), (bounds[k], bounds[k + 1], done, bounds[k])
-                sums.gram.subtract(models, self.work, hidden, ranges)
-                if len(sums.base):
-                    self.add_own_model(k, sums.base, hidden)
-                self.cost -= self.maximise(k, hidden, gains)
+        for k, hidden in self.e_step.visit(gains):
+            if len(self.sums.base):
+                self.add_own_model(k, self.sums.base, hidden)
+            self.cost -= self.maximise(k, hidden, gains)
         return self.cost
 
 

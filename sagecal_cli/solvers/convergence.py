@@ -4,6 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from sagecal_cli.kernels.vectors import add_differences, inner_products
+
 ANDERSON_DEPTH = 24
 _MOMENTUM = 1.0
 
@@ -38,7 +40,7 @@ class Accelerator:
         self._metric = metric.astype(np.float32)
         size = 2 * int(np.prod(shape))
         self._results = np.empty((ANDERSON_DEPTH, size), np.float32)
-        self._changes = np.empty((ANDERSON_DEPTH, size))
+        self._changes = np.empty((ANDERSON_DEPTH, size), np.float32)
         self._products = np.empty((ANDERSON_DEPTH, ANDERSON_DEPTH))
         self._count = 0
         self._last: np.ndarray | None = None
@@ -57,8 +59,8 @@ class Accelerator:
         self._count += 1
         self._results[slot] = after.view(np.float32).ravel()
         self._changes[slot] = ((after - before) * self._metric).view(np.float32).ravel()
-        # einsum, unlike BLAS, adds in an order that does not depend on the number of threads.
-        products = np.einsum("ij,j->i", self._changes[:known], self._changes[slot])
+        products = np.empty(known)
+        inner_products(self._changes[:known], slot, products)
         self._products[slot, :known] = self._products[:known, slot] = products
         matrix = self._products[:known, :known]
         size = np.sqrt(matrix.diagonal())
@@ -67,5 +69,6 @@ class Accelerator:
         scaled = matrix / size / size[:, None] + 1e-8 * np.eye(known)
         mixture = np.linalg.solve(scaled, 1 / size) / size
         mixture = (mixture / mixture.sum()).astype(np.float32)
-        shift = np.einsum("i,ij->j", mixture, self._results[:known] - self._results[slot])
+        shift = np.zeros(self._results.shape[1], np.float32)
+        add_differences(self._results[:known], slot, mixture, shift)
         return after + shift.view(np.complex64).reshape(after.shape)

@@ -35,6 +35,7 @@ def without_baselines(problem: Problem, unwanted: np.ndarray) -> Problem:
         projection=copy_lanes(sums.projection),
         energy=sums.energy.copy(),
         counts=sums.counts.copy(),
+        root=None if sums.root is None else copy_lanes(sums.root),
     )
     return dataclasses.replace(
         problem, sums=drop_baselines(copy, unwanted), data_energy=problem.data_energy * ~unwanted

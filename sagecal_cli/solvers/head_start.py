@@ -60,7 +60,7 @@ class _WeightedSage(Sage):
         ]
 
     def prepare(self, gains: np.ndarray) -> float:
-        self.cost = float((self.problem.baseline_costs(gains) * self._weight).sum())
+        self.cost = float((self.e_step.prepare(gains) * self._weight).sum())
         return self.cost
 
     def maximise(self, k: int, hidden: np.ndarray, gains: np.ndarray) -> float:

@@ -25,6 +25,7 @@ from sagecal_cli.kernels.tiles import Factors
 from sagecal_cli.solvers.gram import NO_GAINS, Gram, model_of
 from sagecal_cli.solvers.layout import Baselines, Components, baselines_of, components_of
 from sagecal_cli.solvers.noise import Reweighting
+from sagecal_cli.solvers.root import RootBuilder
 
 # A term this far below its direction's largest is lost in the rounding of that one.
 _NEGLIGIBLE = 2.0**-24
@@ -90,6 +91,7 @@ class Sums:
     base : gains whose model was subtracted sample by sample, or NO_GAINS. Costs are differences
         from ``energy``, so they are precise only to a fixed share of it.
     reweighting : what changed the weights of the samples, if anything.
+    root : the R of `kernels.samples`, if it is much smaller than G.
     """
 
     components: Components
@@ -101,6 +103,7 @@ class Sums:
     correlations: np.ndarray
     base: np.ndarray
     reweighting: Reweighting | None = None
+    root: np.ndarray | None = None
 
     def weighted(self, cell: Cell) -> Cell:
         """Return the cell with the weights that these sums were built with."""
@@ -119,6 +122,11 @@ class Sums:
     def gain_unit(self) -> np.ndarray:
         """For each component, a gain of 1 in the solver, in the units of the data."""
         return np.sqrt(self.scales.direction / self.scales.vis)[self.components.direction]
+
+    @property
+    def term_scale(self) -> np.ndarray:
+        direction = self.components.direction[self.components.terms[:, 0]]
+        return self.scales.direction[direction].astype(np.float32)
 
     @functools.cached_property
     def own(self) -> list[Gram]:
@@ -162,23 +170,34 @@ def _summed(cell: Cell) -> Sums:
     pieces = iter(cell.samples())
     extent = Extent(0.0, np.zeros(4), np.zeros(len(cell.terms)), False)
     baselines = baselines_of(cell.station_count)
-    sums, wanted = None, baselines.ant1 != baselines.ant2
+    sums, roots, wanted = None, None, baselines.ant1 != baselines.ant2
     for samples in pieces:
         found = Extent.of(samples)
         if not found.weight.any():
             del samples
             continue
         extent = extent.joined(found)
-        sums = sums or _empty_sums(cell, extent)
+        if sums is None:
+            sums = _empty_sums(cell, extent)
+            roots = _root_builder(sums, cell)
         if not _holds(sums, cell, extent):
-            del sums, samples
+            del sums, roots, samples
             extent = functools.reduce(Extent.joined, map(Extent.of, pieces), extent)
             sums = _empty_sums(cell, extent)
-            _add(sums, cell, cell.samples(), wanted)
+            roots = _root_builder(sums, cell)
+            _add(sums, cell, cell.samples(), wanted, roots)
             break
-        _add(sums, cell, [samples], wanted)
+        _add(sums, cell, [samples], wanted, roots)
         del samples  # Before the next piece is read.
-    return dataclasses.replace(sums or _empty_sums(cell, extent), correlations=extent.weight > 0)
+    sums, root = sums or _empty_sums(cell, extent), roots.root if roots else None
+    return dataclasses.replace(sums, correlations=extent.weight > 0, root=root)
+
+
+def _root_builder(sums: Sums, cell: Cell) -> RootBuilder | None:
+    if sums.gram.values.shape[2] > 1:
+        return None
+    scales = sums.scales.weight, sums.term_scale
+    return RootBuilder(cell, sums.components, len(sums.baselines.tiles), scales)
 
 
 def drop_baselines(sums: Sums, unwanted: np.ndarray) -> Sums:
@@ -186,6 +205,8 @@ def drop_baselines(sums: Sums, unwanted: np.ndarray) -> Sums:
     tile, lane = np.nonzero(unwanted)
     for values in (sums.gram.values, sums.projection, sums.energy, sums.counts):
         values[tile, ..., lane] = 0
+    if sums.root is not None:
+        sums.root[:, tile, ..., lane] = 0
     return dataclasses.replace(sums)
 
 
@@ -248,14 +269,19 @@ def _holds(sums: Sums, cell: Cell, extent: Extent) -> bool:
     return bool(in_range.all() and not kept.any() and not (shared and extent.weights_differ))
 
 
-def _add(sums: Sums, cell: Cell, pieces: Iterable[Samples], wanted: np.ndarray) -> None:
+def _add(
+    sums: Sums,
+    cell: Cell,
+    pieces: Iterable[Samples],
+    wanted: np.ndarray,
+    roots: RootBuilder | None = None,
+) -> None:
     """Add to sums that are under construction. Those with a base have their G already."""
     baselines, components = sums.baselines, sums.components
     gram = zero_lanes(0, 0, 0) if len(sums.base) else sums.gram.values
-    term_scale = sums.scales.direction[components.direction[components.terms[:, 0]]]
     fixed = (
         (np.float32(sums.scales.vis), np.float32(sums.scales.weight)),
-        (components.sources, term_scale.astype(np.float32)),
+        (components.sources, sums.term_scale),
         (baselines.tiles, components.terms),
         model_of(sums.base),
         (gram, sums.projection, sums.energy, sums.counts),
@@ -265,6 +291,8 @@ def _add(sums: Sums, cell: Cell, pieces: Iterable[Samples], wanted: np.ndarray) 
     def add_piece(samples: Samples) -> None:
         chunk, channels = samples.chunk, (samples.channels.start, samples.channels.stop)
         rows = baselines.rows(chunk.sampling, wanted)
+        if roots:
+            roots.add(samples, rows)
         vis, part = (
             chunk.vis.view(np.float32),
             cell.part_of(samples.slot).clip(0, cell.part_count - 1),
