@@ -15,8 +15,9 @@ import numpy as np
 
 from sagecal_cli.beams.fields import AntennaField
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
-from sagecal_cli.kernels import predict as kernels
+from sagecal_cli.kernels import predict_inputs as inputs
 from sagecal_cli.kernels.lanes import aligned_zeros, padded
+from sagecal_cli.kernels.predict import sum_sources
 from sagecal_cli.kernels.runtime import in_parallel
 
 _DIRECTIONS_PER_TASK = 128
@@ -61,22 +62,22 @@ def _phasor_sums(
 ) -> np.ndarray:
     """Return weight · Σ_r exp(2πiν/c · r·offset) as float32 (group, 2, chan, source, time)."""
     count = offset.size // 3
-    rows = kernels.Rows(aligned_zeros((3, padded(count)), np.float64))
+    rows = inputs.Rows(aligned_zeros((3, padded(count)), np.float64))
     rows.uvw_s[:, :count] = offset.reshape(-1, 3).T / SPEED_OF_LIGHT_M_S
 
     edges = np.cumsum([0, *map(len, groups_m)])
     groups = np.array([[edges[n], edges[n + 1], n, 1, False] for n in range(len(groups_m))])
     vectors = np.zeros((edges[-1], 4, 3))
-    vectors[:, kernels.DELAY] = np.concatenate(groups_m)
-    traits = np.tile(kernels.POINT_TRAITS, (edges[-1], 1))
+    vectors[:, inputs.DELAY] = np.concatenate(groups_m)
+    traits = np.tile(inputs.POINT_TRAITS, (edges[-1], 1))
     flux = np.empty((edges[-1], len(freq_hz), 1), np.float32)
     flux[...] = np.repeat(weights, np.diff(edges))[:, None, None]
 
-    channels = kernels.channel_runs(freq_hz, np.zeros(len(freq_hz)))
-    given = rows, channels, kernels.Batch(groups, vectors, traits, flux), kernels.Tables()
+    channels = inputs.channel_runs(freq_hz, np.zeros(len(freq_hz)))
+    given = rows, channels, inputs.Batch(groups, vectors, traits, flux), inputs.Tables()
     sums = np.empty((len(groups_m), 2, len(freq_hz), count), np.float32)
     in_parallel(
-        lambda start, stop: kernels.sum_sources(given, start, stop, sums),
+        lambda start, stop: sum_sources(given, start, stop, sums),
         count,
         _DIRECTIONS_PER_TASK,
     )

@@ -109,7 +109,7 @@ def _add_term(total: Any, c: Any, spread: np.ndarray, at: Index) -> tuple[Any, A
 def _sum_terms(
     coherency: np.ndarray,
     index: np.ndarray,
-    corner: tuple[int, int],
+    corner: tuple[Any, Any],
     spread: np.ndarray,
     out: np.ndarray,
 ) -> None:

@@ -24,7 +24,7 @@ from sagecal_cli.kernels.tiles import (
 
 # Models are formed this many at a time, and a term's sum over them stays in registers.
 _MODELS_AT_ONCE = 8
-_NO_POWER = 1e-18
+_NO_POWER = 1e-30
 
 
 @inlined
@@ -168,26 +168,23 @@ def subtract_later(
 
 
 @kernel
-def count_alike(
+def sum_overlaps(
     gram: np.ndarray, terms: np.ndarray, out: np.ndarray, start: int, stop: int
 ) -> None:
-    """Set ``out`` (tile, lane) to Σ_tu |G_tu|² / (G_tt G_uu) over the number of ``terms``.
-
-    That is 1 where the terms are orthogonal, and their number where they are all alike. They
-    ascend, and only the first correlation is looked at.
-    """
+    """Set ``out`` (tile, 1 or 4, lane) to Σ_tu |G_tu|² / (G_tt G_uu), over ascending ``terms``."""
     gram, terms, out = borrowed((gram, terms, out))
     inverse = on_stack((len(terms), LANES), np.float32)
     for tile in range(start, stop):
-        whole = lanes.filled(0, LANES)
-        for n in range(len(terms)):
-            row = terms[n] * (terms[n] + 1) // 2
-            own = lanes.load(gram, (tile, row + terms[n], 0, 0, 0), LANES)
-            part, scale = lanes.filled(0, LANES), lanes.where_less(own, _NO_POWER, 0, 1 / own)
-            lanes.store(inverse, (n, 0), scale)
-            for m in range(n):
-                real = lanes.load(gram, (tile, row + terms[m], 0, 0, 0), LANES)
-                imag = lanes.load(gram, (tile, row + terms[m], 0, 1, 0), LANES)
-                part += (real * real + imag * imag) * lanes.load(inverse, (m, 0), LANES)
-            whole += (2 * part + own) * scale
-        lanes.store(out, (tile, 0), whole / len(terms))
+        for corr in range(gram.shape[2]):
+            whole = lanes.filled(0, LANES)
+            for n in range(len(terms)):
+                row = terms[n] * (terms[n] + 1) // 2
+                own = lanes.load(gram, (tile, row + terms[n], corr, 0, 0), LANES)
+                part, scale = lanes.filled(0, LANES), lanes.where_less(own, _NO_POWER, 0, 1 / own)
+                lanes.store(inverse, (n, 0), scale)
+                for m in range(n):
+                    real = lanes.load(gram, (tile, row + terms[m], corr, 0, 0), LANES)
+                    imag = lanes.load(gram, (tile, row + terms[m], corr, 1, 0), LANES)
+                    part += (real * real + imag * imag) * lanes.load(inverse, (m, 0), LANES)
+                whole += (2 * part + own) * scale
+            lanes.store(out, (tile, corr, 0), whole)

@@ -7,7 +7,7 @@ import numpy as np
 from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 from sagecal_cli.kernels.lanes import aligned_zeros, padded
-from sagecal_cli.kernels.predict import Rows, channel_runs
+from sagecal_cli.kernels.predict_inputs import Rows, channel_runs
 
 #: What a `Layout` holds for each row, and needs while it sorts the times.
 BYTES_PER_ROW = 80

@@ -7,8 +7,9 @@ import numpy as np
 from sagecal_cli.beams.beam import ARRAY_FACTOR_BYTES, Beam
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S, Observation
-from sagecal_cli.kernels import predict as kernels
+from sagecal_cli.kernels import predict_inputs as inputs
 from sagecal_cli.kernels.lanes import padded
+from sagecal_cli.kernels.predict import sum_sources
 from sagecal_cli.kernels.runtime import in_parallel
 from sagecal_cli.predict.horizon import EARTH_ROTATION_RAD_S, Horizon
 from sagecal_cli.predict.layout import Layout
@@ -70,10 +71,10 @@ class SourceSum:
         for stokes, pauli in zip(self._stokes_of_term, self.pauli, strict=True):
             stokes[: len(pauli)] = stokes_of_pauli[pauli]
 
-        self._traits = np.tile(kernels.POINT_TRAITS, (len(shape), 1))
+        self._traits = np.tile(inputs.POINT_TRAITS, (len(shape), 1))
         group_terms = np.repeat(np.diff(self._term_edges), np.diff(self._edges))
-        self._traits[:, kernels.TERM_COUNT] = np.where(present[:, 1:].any(axis=1), group_terms, 1)
-        self._traits[:, kernels.IS_GAUSSIAN] = shape == Shape.GAUSSIAN
+        self._traits[:, inputs.TERM_COUNT] = np.where(present[:, 1:].any(axis=1), group_terms, 1)
+        self._traits[:, inputs.IS_GAUSSIAN] = shape == Shape.GAUSSIAN
 
     def fill(self, layout: Layout, out: np.ndarray) -> None:
         """Write all the groups' terms to float32 (term, 2, chan, row)."""
@@ -125,16 +126,16 @@ class SourceSum:
         """Add one batch of sources to ``out``."""
         sources = self._sources.take(self._index[members])
         batch = self._batch(sources, members, groups, layout.channels.freq_hz)
-        batch.traits[may_set, kernels.HORIZON] = np.arange(may_set.sum())
+        batch.traits[may_set, inputs.HORIZON] = np.arange(may_set.sum())
         shaped = np.flatnonzero(self._has_envelope[members])
-        batch.traits[shaped, kernels.ENVELOPE] = np.arange(len(shaped))
+        batch.traits[shaped, inputs.ENVELOPE] = np.arange(len(shaped))
         by_station = self._station_tables(layout, self._direction[members], may_set)
         rows = layout.rows(with_stations=any(table.size for table in by_station))
 
         def work(start: int, stop: int) -> None:
             envelope = _envelopes(sources, shaped, batch.vectors, layout, slice(start, stop))
-            given = rows, layout.channels, batch, kernels.Tables(envelope, *by_station)
-            kernels.sum_sources(given, start, stop, out)
+            given = rows, layout.channels, batch, inputs.Tables(envelope, *by_station)
+            sum_sources(given, start, stop, out)
 
         row_count, chan_count = layout.sampling.shape
         grain = padded(_SOURCE_SAMPLES_PER_TASK // (len(members) * chan_count) + 1)
@@ -146,18 +147,18 @@ class SourceSum:
         members: np.ndarray,
         groups: tuple[np.ndarray, np.ndarray],
         freq_hz: np.ndarray,
-    ) -> kernels.Batch:
+    ) -> inputs.Batch:
         index, table = groups
         stokes_of_term = np.repeat(self._stokes_of_term[index], table[:, 1] - table[:, 0], axis=0)
         flux_jy = np.take_along_axis(stokes_at(sources, freq_hz), stokes_of_term[:, None], axis=2)
         flux_jy = np.ascontiguousarray(flux_jy, np.float32)
-        return kernels.Batch(table, self._vectors[members], self._traits[members], flux_jy)
+        return inputs.Batch(table, self._vectors[members], self._traits[members], flux_jy)
 
     def _station_tables(
         self, layout: Layout, direction: np.ndarray, may_set: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the kernel's tables of the horizon and the array factor."""
-        _, above, factor = kernels.Tables()
+        _, above, factor = inputs.Tables()
         if self._horizon is not None and may_set.any():
             above = self._horizon.above(direction[may_set], layout.slot_time_s)
             above = np.ascontiguousarray(above.reshape(len(above), -1), np.float32)
@@ -185,12 +186,12 @@ def _vectors(sources: Sources, centre_rad: tuple[float, float]) -> np.ndarray:
     vectors = np.zeros((len(sources), 4, 3))
     axes = local_axes(*centre_rad)
     offset = (unit_vectors(sources.ra_rad, sources.dec_rad) - axes[2]) @ axes.T
-    vectors[:, kernels.DELAY] = offset
+    vectors[:, inputs.DELAY] = offset
     # A baseline turns about the pole, so dτ/dt = ω·(pole × uvw)·offset = ω·uvw·(offset × pole).
-    vectors[:, kernels.DELAY_RATE] = EARTH_ROTATION_RAD_S * np.cross(offset, axes[:, 2])
+    vectors[:, inputs.DELAY_RATE] = EARTH_ROTATION_RAD_S * np.cross(offset, axes[:, 2])
     widths_rad = np.stack([sources.major_rad, sources.minor_rad], axis=1)
     scale = np.where(sources.shape[:, None] == Shape.GAUSSIAN, GAUSSIAN_SCALE * widths_rad, 1)
-    vectors[:, [kernels.MAJOR, kernels.MINOR]] = shape_axes(sources, centre_rad) * scale[..., None]
+    vectors[:, [inputs.MAJOR, inputs.MINOR]] = shape_axes(sources, centre_rad) * scale[..., None]
     return vectors
 
 
@@ -202,7 +203,7 @@ def _envelopes(
     table = np.zeros((len(shaped), len(freq_hz), 2, padded(len(uvw_m))), np.float32)
     for planes, index in zip(table[..., : len(uvw_m)], shaped, strict=True):
         envelope = ENVELOPES[Shape(sources.shape[index])]
-        baseline_s = vectors[index, [kernels.MAJOR, kernels.MINOR]] @ uvw_m.T / SPEED_OF_LIGHT_M_S
+        baseline_s = vectors[index, [inputs.MAJOR, inputs.MINOR]] @ uvw_m.T / SPEED_OF_LIGHT_M_S
         for plane, freq in zip(planes, freq_hz, strict=True):
             value = envelope(sources, index, *(baseline_s * freq))
             plane[0], plane[1] = value.real, value.imag

@@ -69,8 +69,8 @@ class OnSamples:
 
     def prepare(self, gains: np.ndarray) -> np.ndarray:
         sums, change = self._sums, zero_lanes(len(self._total))
-        arrays = sums.beyond_base(gains), sums.projection, self._total, change
-        work = functools.partial(sum_models, *self._arrays, *arrays)
+        arrays = *self._arrays, sums.beyond_base(gains), sums.projection, self._total
+        work = functools.partial(sum_models, *arrays, change)
         in_parallel(work, len(change), self._grain // len(sums.components.terms) + 1)
         return sums.energy + change[:, 0]
 

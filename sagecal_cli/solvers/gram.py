@@ -7,7 +7,7 @@ import numpy as np
 
 from sagecal_cli.kernels import stations
 from sagecal_cli.kernels.complex_lanes import LANES, zero_lanes
-from sagecal_cli.kernels.hidden import count_alike, subtract_later, subtract_models
+from sagecal_cli.kernels.hidden import subtract_later, subtract_models, sum_overlaps
 from sagecal_cli.kernels.runtime import in_parallel
 from sagecal_cli.kernels.tiles import Factors
 from sagecal_cli.solvers.layout import Baselines
@@ -64,13 +64,14 @@ class Gram:
         matrix[u, t], matrix[t, u] = real - 1j * imag, real + 1j * imag
         return matrix
 
-    def crowding(self, terms: np.ndarray) -> np.ndarray:
-        """Return float32 (tile, lane): how many of these ``terms`` look like the average one."""
-        crowding = np.empty((len(self.values), LANES), np.float32)
-        self._over_tiles(
-            functools.partial(count_alike, self.values, terms, crowding), len(terms) ** 2
-        )
-        return crowding
+    def overlaps(self, terms: np.ndarray) -> np.ndarray:
+        """Return Σ |G_tu|² / (G_tt G_uu) over n ``terms``, as float32 (tile, 1 or 4, lane).
+
+        It is n where they are orthogonal and n² where all are alike. The rank is about n² over it.
+        """
+        sums = np.empty((len(self.values), self.values.shape[2], LANES), np.float32)
+        self._over_tiles(functools.partial(sum_overlaps, self.values, terms, sums), len(terms) ** 2)
+        return sums
 
     def subtract(
         self,

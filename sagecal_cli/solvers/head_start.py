@@ -28,7 +28,8 @@ def head_start(problem: Problem, gains: np.ndarray) -> np.ndarray:
     sums = problem.sums
     if problem.free.sum() <= _CROWDED:
         return gains
-    crowding = sums.gram.crowding(np.array(sums.components.bounds[:-1])[problem.free])
+    terms = np.array(sums.components.bounds[:-1])[problem.free]
+    crowding = sums.gram.overlaps(terms).max(axis=1) / np.float32(len(terms))
     if not crowding[sums.counts.any(axis=1)].mean() > _CROWDED:
         return gains
     algorithm = functools.partial(_WeightedSage, weight=1 / np.maximum(crowding, 1))

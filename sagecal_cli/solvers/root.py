@@ -11,7 +11,7 @@ from sagecal_cli.solvers.layout import Components
 
 # Samples are quicker if there are at least this many terms, and this many for each sample.
 _LEAST_TERMS = 24
-_TERMS_PER_SAMPLE = 3
+_TERMS_PER_SAMPLE = 4
 
 
 class RootBuilder:

@@ -131,12 +131,6 @@ def _variance_per_baseline(fit: Fit) -> float:
     inverse = used / np.where(used, diagonal, 1)
     power = np.square(problem.residual(fit.gains), dtype=float).sum(axis=3)
     per_gram = 4 // values.shape[2]
-    # The rank of a correlation matrix C is about (tr C)² / Σ|C_tu|².
-    overlap = np.zeros_like(inverse[:, 0])
-    for t in term:
-        row = np.square(values[:, t * (t + 1) // 2 :][:, :t], dtype=float).sum(axis=3)
-        overlap += (row * inverse[:, :t]).sum(axis=1) * inverse[:, t]
-    trace = used.sum(axis=1)
-    rank = per_gram * (trace**2 / (trace + 2 * overlap).clip(1)).sum()
+    rank = per_gram * (used.sum(axis=1) ** 2 / problem.sums.gram.overlaps(term).clip(1)).sum()
     left = max(1 - problem.unknown_count / max(rank, 1), _LEAST_SHARE_LEFT)
     return float((power * inverse).sum() / max(per_gram * used.sum(), 1) / left)

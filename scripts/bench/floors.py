@@ -22,7 +22,8 @@ directions, B baselines and W sweeps in all cells, for an unpolarised sky:
   channel a complex product and a scaled sum. Smearing and Gaussians are not counted.
 - sums: R·C·(4·K·(K + 1) + 32·K). Half of the Hermitian G, and b for four correlations.
 - solve: W·B·K·(32·K + 600). For each direction and baseline, the other directions' 2 × 2 models
-  are taken out, and two passes over the stations add four 2 × 2 matrix products each.
+  are taken out, and two passes over the stations add four 2 × 2 matrix products each. W
+  leaves out the sweeps that only find a start.
 - subtract: R·C·(32·K + 112). Each direction's 2 × 2 model, and two products for the correction."""
 
 

@@ -1,4 +1,7 @@
 import functools
+import os
+import subprocess
+import sys
 import threading
 import time
 
@@ -85,3 +88,28 @@ def test_closing_abandons_the_calls_that_are_running():
     assert next(results)
     results.close()
     assert begun.is_set()
+
+
+@pytest.mark.parametrize(("at_once", "expected"), [(1, []), (2, [[0, 1]])])
+def test_chores_are_done_once_while_the_first_calls_run(at_once, expected):
+    handed_out, seen = [], []
+    calls = (handed_out.append(number) or (lambda before: None) for number in range(4))
+    list(runtime.overlapped(calls, at_once, [lambda: seen.append(handed_out.copy())]))
+    assert seen == expected
+
+
+def test_a_cached_kernel_is_loaded_ahead_and_not_compiled_again(tmp_path):
+    script = """
+import numpy as np
+from sagecal_cli.kernels import runtime, vectors
+runtime.load_kernels()
+print(len(vectors.inner_products.signatures))
+out = np.empty(2)
+with runtime.on_first_compile(lambda: print("compiled")):
+    vectors.inner_products(np.ones((2, 3), np.float32), 0, out)
+print(out[1])
+"""
+    command, variables = [sys.executable, "-c", script], {"NUMBA_CACHE_DIR": str(tmp_path)}
+    for expected in (["0", "compiled", "3.0"], ["1", "3.0"]):
+        output = subprocess.check_output(command, env=os.environ | variables, text=True)
+        assert output.split() == expected

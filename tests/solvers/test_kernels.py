@@ -116,3 +116,19 @@ def test_station_equations(twin):
             curvature = np.einsum("nuja,ntuij,ntjb->niab", b.conj(), block, b)
             np.add.at(expected[k, :, 1:], station, curvature)
     assert_close(found, expected)
+
+
+def test_overlaps(twin):
+    chosen = np.array([0, 2, 4, 5])
+    block = twin.gram[:, chosen][:, :, chosen]
+    own = np.einsum("nttij->ntij", block).real
+    expected = (abs(block) ** 2 / own[:, None] / own[:, :, None]).sum(axis=(1, 2)).reshape(-1, 4)
+    found = twin.by_baseline(twin.sums.gram.overlaps(chosen))
+    assert_close(np.broadcast_to(found, expected.shape), expected)
+
+
+def test_survey_finds_a_term_that_is_absent_from_the_first_channel():
+    case = make_case()
+    case.coefficients[1, :, 0] = 0
+    extent, c = Extent.of(case.samples(case.slot >= 0, slice(0, 2))), case.coefficients[1]
+    assert extent.term[1] == np.abs([c.real, c.imag]).max()

@@ -1,5 +1,7 @@
 """Cells that are moved straight from and to a column's file, against casacore."""
 
+import os
+
 import numpy as np
 import pytest
 from casacore import tables
@@ -57,6 +59,19 @@ def test_other_storage_is_left_to_casacore(tmp_path, kind, tile, options):
     write_column(tmp_path / "t", kind, tile, **options)
     with tables.table(str(tmp_path / "t"), ack=False) as table:
         assert scattered.tile_file(table, "X") is None
+
+
+def test_whole_rows_are_read_in_place_and_a_short_file_is_noticed(tmp_path):
+    expected = write_column(tmp_path / "t", "complex", (4, CHANNELS, 7))
+    with tables.table(str(tmp_path / "t"), ack=False) as table:
+        file = scattered.tile_file(table, "X")
+    region = Region(np.array([[3, 20], [30, 20]]), np.array([[0, CHANNELS]]), (CHANNELS, 4))
+    found = np.empty(region.shape, np.complex64)
+    file.get(region, found)
+    np.testing.assert_array_equal(found, expected[np.r_[3:23, 30:50]])
+    os.truncate(file.path, 45 * file.strip_bytes)
+    with pytest.raises(RuntimeError, match="cut short"):
+        file.get(region, found)
 
 
 def test_selection_is_left_to_casacore(tmp_path):

@@ -1,0 +1,48 @@
+"""Directions that most baselines cannot tell apart."""
+
+import numpy as np
+import pytest
+
+from sagecal_cli.solvers import attempts
+from sagecal_cli.solvers.head_start import head_start
+from sagecal_cli.solvers.modes import MODES
+from sagecal_cli.solvers.problem import pose
+from sagecal_cli.solvers.solve import Start
+from sagecal_cli.solvers.start import starting_gains
+from sagecal_cli.solvers.sums import build_sums
+from tests.solvers.cells import complex_normal, make_case
+
+
+def with_a_core(seed, mode="full"):
+    """Among the first 18 of 24 stations, the 16 directions look nearly the same."""
+    case = make_case(seed, stations=24, paulis=((0,),) * 16, slots=12, overlap=0, mode=mode)
+    in_core = case.ant2 < 18
+    case.coefficients[:, in_core] = 0.1 * case.coefficients[:, in_core] + 1
+    case.vis = case.model(case.jones)
+    case.vis += 0.3 * complex_normal(np.random.default_rng(seed), *case.vis.shape)
+    return case
+
+
+@pytest.mark.parametrize(("seed", "mode"), [(0, "full"), (1, "full"), (2, "scalar-phase")])
+def test_the_best_fit_takes_fewer_sweeps(monkeypatch, seed, mode):
+    case = with_a_core(seed, mode)
+    helped = case.solve(mode=mode)
+    monkeypatch.setattr(attempts, "head_start", lambda problem, gains: gains)
+    plain = case.solve(mode=mode)
+    assert helped.sweeps < 0.7 * plain.sweeps
+    best = case.solve(Start(case.jones), mode=mode)
+    assert helped.cost_after == pytest.approx(best.cost_after, rel=2e-4)  # Twice the tolerance.
+    assert helped.cost_after == pytest.approx(case.cost(helped.jones[0]), rel=1e-4)
+
+
+@pytest.mark.parametrize("options", [{"sweeps": 2}, {"iterations": 2}])
+def test_counts_that_were_asked_for_get_no_help(monkeypatch, options):
+    monkeypatch.setattr(attempts, "head_start", lambda *_: pytest.fail("the start was improved"))
+    assert with_a_core(0).solve(**options).is_good
+
+
+def test_directions_that_are_told_apart_are_left_alone():
+    cell = make_case(paulis=((0,),) * 8, overlap=0).cell()
+    problem = pose(build_sums(cell), cell, MODES["full"])
+    gains = starting_gains(problem, Start(), None)
+    assert head_start(problem, gains) is gains
