@@ -1,6 +1,7 @@
 """Run a schedule from a good start, and once more from another if it goes wrong."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -9,6 +10,7 @@ from sagecal_cli.core.cell import Cell
 from sagecal_cli.kernels.stations import SCALAR
 from sagecal_cli.solvers.algorithms import Algorithm, Peeling, Sage
 from sagecal_cli.solvers.ambiguity import polarised_components
+from sagecal_cli.solvers.convergence import has_converged
 from sagecal_cli.solvers.head_start import head_start
 from sagecal_cli.solvers.iteration import Fit, Schedule, iterate, refine
 from sagecal_cli.solvers.modes import Mode
@@ -18,6 +20,7 @@ from sagecal_cli.solvers.start import Start, starting_gains
 from sagecal_cli.solvers.steps import station_by_station
 
 _SCALAR_SWEEPS = 4
+_WINDOWS_AFTER_HEAD_START = 5
 # A station has run away if it carries this many times the model power of the others.
 _RUNAWAY = 1e5
 
@@ -32,10 +35,7 @@ def best_fit(cell: Cell, schedule: Schedule, problem: Problem, start: Start) -> 
 
     Exact counts are a request for what those counts give, so there only overflow is a fault.
     """
-    gains = first_gains(problem, start, schedule)
-    if start.initial is None and not (schedule.exact or schedule.sweeps):
-        gains = head_start(problem, gains)
-    fit = run(cell, schedule, problem, gains)
+    fit = _first_attempt(cell, schedule, problem, start)
     if is_finite(fit) and (schedule.exact or not _is_suspect(fit)):
         return fit, False
     fresh = starting_gains(problem, start, None)
@@ -45,6 +45,17 @@ def best_fit(cell: Cell, schedule: Schedule, problem: Problem, start: Start) -> 
     if is_finite(fit) and not again.cost <= fit.cost + 2 * problem.tolerance(fit.cost):
         return fit, False
     return again, True
+
+
+def _first_attempt(cell: Cell, schedule: Schedule, problem: Problem, start: Start) -> Fit:
+    gains = first_gains(problem, start, schedule)
+    if start.initial is not None or schedule.exact or schedule.sweeps:
+        return run(cell, schedule, problem, gains)
+    ahead = head_start(problem, gains)
+    if ahead is not gains:  # The problem is slower than the few sweeps that remain would suggest.
+        is_done = functools.partial(has_converged, windows=_WINDOWS_AFTER_HEAD_START)
+        schedule = dataclasses.replace(schedule, is_done=is_done)
+    return run(cell, schedule, problem, ahead)
 
 
 def is_finite(fit: Fit) -> bool:

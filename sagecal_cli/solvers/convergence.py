@@ -10,14 +10,14 @@ ANDERSON_DEPTH = 24
 _MOMENTUM = 1.0
 
 
-def has_converged(costs: Sequence[float], tolerance: float) -> bool:
+def has_converged(costs: Sequence[float], tolerance: float, windows: int = 8) -> bool:
     """Say whether the cost, listed from before the first sweep, is within reach of its limit.
 
     A small fall in one sweep proves little: with many close directions there may be hundreds
     more like it. So the falls over the last two windows are extrapolated as a geometric series,
-    and the windows grow with the number of sweeps that the problem has already needed.
+    and the windows grow with the sweeps that the problem has needed, which make up ``windows``.
     """
-    window = max(2, len(costs) // 8)
+    window = max(2, len(costs) // windows)
     if len(costs) <= 2 * window:
         return False
     earlier, latest = costs[-1 - 2 * window] - costs[-1 - window], costs[-1 - window] - costs[-1]

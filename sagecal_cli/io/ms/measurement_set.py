@@ -136,12 +136,25 @@ class MeasurementSet:
                     f'{self.path}: column "{name}" {problem}.{did_you_mean(name, known)}\n'
                     f"The columns of visibilities are: {', '.join(known) or 'none'}."
                 )
-            rows = [stamps.first_row for stamps in self.index.groups.values()]
-            if rows and not any(self._has_cell(name, row) for row in rows):
-                raise InputError(f'{self.path}: column "{name}" is empty.\nChoose another column.')
+            self._check_cells(name)
             for column in sorted({name, "FLAG", "WEIGHT_SPECTRUM"} & set(self.table.colnames())):
-                if rows:  # A file that was cut short is then refused before anything is written.
+                if self.index.groups:  # A file that was cut short is then refused in good time.
                     self._has_cell(column, self.table.nrows() - 1)
+
+    def _check_cells(self, name: str) -> None:
+        """Refuse a column that fits no window. One that fits some may be meant for only those."""
+        shapes = [
+            (self.table.getcell(name, row).shape, self.subtables.description(number).cell_shape)
+            for (_, number), stamps in self.index.groups.items()
+            if self._has_cell(name, row := stamps.first_row)
+        ]
+        if self.index.groups and not shapes:
+            raise InputError(f'{self.path}: column "{name}" is empty.\nChoose another column.')
+        if shapes and all(found != wanted for found, wanted in shapes):
+            raise InputError(
+                f'{self.path}: column "{name}" has cells of {shapes[0][0]} channels and '
+                f"correlations, where its window has {shapes[0][1]}.\nChoose another column."
+            )
 
     def _has_cell(self, column: str, row: int) -> bool:
         with reading(self.path, f"column {column}, row {row}"):

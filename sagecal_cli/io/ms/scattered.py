@@ -28,6 +28,7 @@ class TileFile:
 
     path: Path
     dtype: np.dtype
+    cell_shape: tuple[int, int]
     tile_rows: int
     tile_channels: int
     channel_tiles: int
@@ -41,7 +42,12 @@ class TileFile:
         return spare_rows * self.strip_bytes > _CALL_BYTES * len(runs)
 
     def is_quicker(self, region: Region) -> bool:
-        """Whether `is_worthwhile` holds, or the region is whole strips in long runs."""
+        """Whether `is_worthwhile` holds, or the region is whole strips in long runs.
+
+        A column whose cells have another shape than the region's is left for casacore to refuse.
+        """
+        if self.cell_shape != tuple(region.cell_shape):
+            return False
         row_count, chan_count, _ = region.shape
         whole = chan_count == region.cell_shape[0] and chan_count % self.tile_channels == 0
         is_long = row_count * self.strip_bytes > _CALL_BYTES * len(region.rows)
@@ -137,4 +143,5 @@ def tile_file(table: Table, column: str) -> TileFile | None:
     )
     if not as_described:
         return None
-    return TileFile(path, dtype, tile_rows, tile_channels, channel_tiles, strip_bits // 8)
+    shape = int(cube["CubeShape"][1]), corr_count
+    return TileFile(path, dtype, shape, tile_rows, tile_channels, channel_tiles, strip_bits // 8)

@@ -134,6 +134,19 @@ def test_an_input_with_an_empty_or_misshapen_cell_is_refused(tmp_path, second):
         read_all(path, "PART")
 
 
+@pytest.mark.parametrize("shape", [(4, 2), (8, 4), (2, 4)])
+def test_a_column_with_cells_of_another_shape_is_refused(tmp_path, shape):
+    path = write_ms(tmp_path / "a.ms", [make_rows(stations=12)])
+    with tables.table(str(path), readonly=False, ack=False) as table:
+        description = tables.makearrcoldesc("ODD", 0j, shape=shape, valuetype="complex")
+        spec = {"DEFAULTTILESHAPE": np.array([shape[1], 2, 64], np.int32)}
+        table.addcols(description, {"TYPE": "TiledColumnStMan", "NAME": "odd", "SPEC": spec})
+    with MeasurementSet(path) as ms, pytest.raises(InputError, match=r"window has \(4, 4\)"):
+        ms.require_columns(["ODD"])
+    with pytest.raises(InputError, match="column ODD, from row 0: cannot be read"):
+        read_all(path, "ODD")
+
+
 def test_uv_cut_is_in_wavelengths_for_each_channel(tmp_path):
     rows = make_rows(freq_hz=np.array([50e6, 100e6, 150e6, 300e6]))
     chunk = read_all(write_ms(tmp_path / "a.ms", [rows]), uv_range=(100, 250)).chunk

@@ -81,7 +81,7 @@ def test_selection_is_left_to_casacore(tmp_path):
 
 
 def test_only_rows_that_are_thinly_spread_are_worthwhile(tmp_path):
-    file = scattered.TileFile(tmp_path, np.dtype(np.complex64), 512, 64, 1, 2048)
+    file = scattered.TileFile(tmp_path, np.dtype(np.complex64), (64, 4), 512, 64, 1, 2048)
 
     def region(length):
         runs = np.column_stack([700 * np.arange(100), np.full(100, length)])
@@ -92,11 +92,11 @@ def test_only_rows_that_are_thinly_spread_are_worthwhile(tmp_path):
 
 
 def test_whole_rows_are_put_directly_and_parts_of_rows_are_not(tmp_path):
-    file = scattered.TileFile(tmp_path, np.dtype(np.complex64), 512, 64, 2, 2048)
+    file = scattered.TileFile(tmp_path, np.dtype(np.complex64), (128, 4), 512, 64, 2, 2048)
     rows = np.array([[100, 5000]])
     assert file.is_quicker(Region(rows, np.array([[0, 128]]), (128, 4)))
     assert not file.is_quicker(Region(rows, np.array([[0, 100]]), (128, 4)))
-    assert not file.is_quicker(Region(rows, np.array([[0, 100]]), (100, 4)))
+    assert not file.is_quicker(Region(rows, np.array([[0, 64]]), (64, 4)))  # Not this column's.
 
 
 @pytest.mark.parametrize("outputs", [("OUT",), ("DATA", "OUT")])
