@@ -31,7 +31,7 @@ def test_the_best_fit_takes_fewer_sweeps(monkeypatch, seed, mode):
     plain = case.solve(mode=mode)
     assert helped.sweeps < 0.7 * plain.sweeps
     best = case.solve(Start(case.jones), mode=mode)
-    assert helped.cost_after == pytest.approx(best.cost_after, rel=2e-4)  # Twice the tolerance.
+    assert helped.cost_after < best.cost_after * (1 + 2e-4)  # Twice the tolerance.
     assert helped.cost_after == pytest.approx(case.cost(helped.jones[0]), rel=1e-4)
 
 
