@@ -88,8 +88,8 @@ def cache_for(function: Callable[..., Any]) -> Any:
 @functools.cache
 def _source_stamp(path: Path) -> str:
     source = path.read_bytes()
-    imported = [path.with_name(f"{name.decode()}.py") for name in _SIBLING_IMPORT.findall(source)]
-    stamps = [_source_stamp(other) for other in imported if other.stem != "cache"]
+    names = [name.decode() for name in _SIBLING_IMPORT.findall(source) if name != b"cache"]
+    stamps = [_source_stamp(Path(__file__).with_stem(name)) for name in names]
     return hashlib.sha256(source + "".join(stamps).encode()).hexdigest()
 
 

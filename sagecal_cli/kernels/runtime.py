@@ -19,6 +19,7 @@ from numba.core import event
 from numba.extending import intrinsic
 
 from sagecal_cli.kernels.cache import cache_for, load_all
+from sagecal_cli.kernels.linking import SelfContained
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
@@ -41,7 +42,7 @@ _this_thread = threading.local()
 
 def kernel(function: Function) -> Function:
     """Compile ``function`` on first use, and keep the machine code on disk."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(pipeline_class=SelfContained, **_OPTIONS)(function)
     dispatcher._cache = cache_for(function)
     # Numba would search every installed package for extensions, and we use none.
     dispatcher._compilation_chain_init_hook = lambda: None
