@@ -2,7 +2,7 @@
 
 - Numba renews a kernel when its own file changes. Ours also depend on the files they import.
 - Before its first load Numba imports its whole compiler and SciPy, which takes longer than a
-  small calibration. Finished machine code needs only the runtime.
+  small calibration. Finished machine code needs only the C functions of Numba's runtime.
 - Numba keeps a kernel's source for LLVM too, to inline it into others. No kernel of ours calls
   another, and parsing that is half of the time of a load.
 - A cache that is damaged, or on a full disk, costs a compilation and is no error.
@@ -21,7 +21,7 @@ from typing import Any
 import numba
 from llvmlite import binding as llvm
 from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataCacheFile, NullCache
-from numba.core.runtime import rtsys
+from numba.core.runtime._nrt_python import c_helpers
 
 _SIBLING_IMPORT = re.compile(rb"^from sagecal_cli\.kernels(?:\.| import )(\w+)", re.MULTILINE)
 
@@ -43,7 +43,7 @@ class _KernelCache(FunctionCache):
         self._cache_file = IndexDataCacheFile(self.cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        rtsys.initialize(target_context)
+        _register_runtime()
         try:
             return self._load_overload(sig, target_context)
         except Exception:  # Unpickling damaged bytes can raise nearly anything.
@@ -83,6 +83,13 @@ def cache_for(function: Callable[..., Any]) -> Any:
         numba.config.CACHE_DIR = str(_private_folder())
         return _KernelCache(function)
     return NullCache()
+
+
+@functools.cache
+def _register_runtime() -> None:
+    """Numba would also compile the rest of its runtime, of which each kernel has a copy."""
+    for name, address in c_helpers.items():
+        llvm.add_symbol(name if name.startswith("_") else f"NRT_{name}", address)
 
 
 @functools.cache
