@@ -40,10 +40,21 @@ _CACHED_BUCKETS = 256
 _ROWS_PER_BUCKET = 16
 
 
+class ColumnTable(tables.table):
+    """A table without access by row, which `close` therefore closes at once.
+
+    python-casacore's row object keeps the files open for as long as anything refers to it, as a
+    frame does that a profiler has sampled. Every Dask worker runs such a profiler.
+    """
+
+    def _makerow(self) -> None:
+        pass
+
+
 def open_table(path: Path | str) -> Table:
     """Open a table for reading, in a way that neither waits for a writer nor blocks one."""
     try:
-        return tables.table(str(path), ack=False, lockoptions="usernoread")
+        return ColumnTable(str(path), ack=False, lockoptions="usernoread")
     except RuntimeError as error:
         raise InputError(
             f"{path}: casacore cannot open this table ({error}).\n"

@@ -13,6 +13,7 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.io.ms import locks, shadow
 from sagecal_cli.io.ms.access import (
+    ColumnTable,
     Region,
     Table,
     limit_cache,
@@ -156,7 +157,7 @@ class Writer:
             with open_table(path) as table:
                 missing = [name for name in names if name not in table.colnames()]
             if missing:
-                with tables.table(str(path), readonly=False, ack=False) as table:
+                with ColumnTable(str(path), readonly=False, ack=False) as table:
                     descriptions = [tables.makearrcoldesc(name, 0j) for name in missing]
                     table.addcols(tables.maketabdesc(descriptions), addtoparent=False)
 

@@ -6,11 +6,9 @@ import shutil
 import time
 from pathlib import Path
 
-from casacore import tables
-
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.io.atomic import sync
-from sagecal_cli.io.ms.access import writing
+from sagecal_cli.io.ms.access import ColumnTable, writing
 
 _UNIX_EPOCH_MJD_S = 40587 * 86400.0
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
@@ -54,7 +52,7 @@ def _add_row(folder: Path, command: str, message: str) -> None:
         "CLI_COMMAND": [_storable(command)],
         "APP_PARAMS": [""],
     }
-    with tables.table(str(folder), readonly=False, ack=False) as table:
+    with ColumnTable(str(folder), readonly=False, ack=False) as table:
         table.addrows(1)
         for name in cells.keys() & set(table.colnames()):
             value = cells[name]

@@ -76,11 +76,14 @@ def check_free(folder: Path) -> None:
 
 def check_closed_here(folder: Path) -> None:
     """Raise InputError if this process has the table open: casacore would keep a stale copy."""
-    if (folder / "table.lock").resolve() in open_files().values():
-        raise InputError(
-            f"{folder} is open elsewhere in this Python process.\n"
-            "Close every casacore table of it, selections included, and try again."
-        )
+    deadline = time.monotonic() + _PATIENCE_S  # Another thread may be about to let go of it.
+    while (folder / "table.lock").resolve() in open_files().values():
+        if time.monotonic() > deadline:
+            raise InputError(
+                f"{folder} is open elsewhere in this Python process.\n"
+                "Close every casacore table of it, selections included, and try again."
+            )
+        time.sleep(0.05)
 
 
 def open_files() -> dict[int, Path]:

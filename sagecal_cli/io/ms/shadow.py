@@ -17,10 +17,9 @@ import shutil
 from pathlib import Path
 
 import numpy as np
-from casacore import tables
 
 from sagecal_cli.io.atomic import sync
-from sagecal_cli.io.ms.access import Cells, Region, open_table
+from sagecal_cli.io.ms.access import Cells, ColumnTable, Region, Table, open_table
 from sagecal_cli.io.ms.locks import SUMMARY_OFFSET, TableLock, open_files
 from sagecal_cli.io.ms.scattered import TileFile, tile_file
 
@@ -46,7 +45,7 @@ class Shadow:
         self._direct: dict[str, TileFile | None] = {}
         self._files: dict[int, list[Path]] = {}
         self._mirror()
-        self.table = tables.table(
+        self.table: Table = ColumnTable(
             str(self._folder), readonly=False, ack=False, lockoptions="permanent"
         )
 

@@ -3,6 +3,7 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,7 +11,7 @@ import pytest
 from casacore import tables
 
 from sagecal_cli.core.errors import InputError, SagecalError
-from sagecal_cli.io.ms import history
+from sagecal_cli.io.ms import history, locks
 from sagecal_cli.io.ms.ledger import Ledger, forget_log
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from tests.io.ms.jobs import Stop, change, concatenate, contents, files, plan, refer, run_job
@@ -275,6 +276,24 @@ def test_a_table_that_another_program_has_locked_is_refused(path):
 def test_a_table_that_is_open_in_this_process_is_refused(path):
     with tables.table(str(path), ack=False), pytest.raises(InputError, match="open elsewhere"):
         run_job(path)
+
+
+def test_a_profiler_that_keeps_frames_keeps_no_table_open(path):
+    """Dask's workers sample the frames of their tasks, and so hold on to their variables."""
+    frames = []
+    sys.setprofile(lambda frame, event, argument: frames.append(frame))
+    try:
+        run_job(path)
+    finally:
+        sys.setprofile(None)
+    assert not [file for file in locks.open_files().values() if file.is_relative_to(path)]
+
+
+def test_a_table_that_is_about_to_be_dropped_is_waited_for(path):
+    held = [tables.table(str(path), ack=False)]
+    threading.Timer(0.1, held.clear).start()
+    locks.check_closed_here(path)
+    assert not held
 
 
 def test_a_mark_of_a_newer_version_is_refused(path):
