@@ -6,6 +6,7 @@ import fcntl
 import os
 import struct
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 from sagecal_cli.core.errors import InputError
@@ -31,11 +32,8 @@ class TableLock:
         self._folder = folder
         self._descriptor = os.open(folder / "table.lock", os.O_RDWR | os.O_CREAT, 0o666)
         try:
-            deadline = time.monotonic() + _PATIENCE_S
-            while not (self._take(fcntl.F_OFD_SETLK, _OUR_BYTE) and self.renew()):
-                if time.monotonic() > deadline:
-                    raise _busy(folder, self._descriptor) or _in_use(folder, "another program")
-                time.sleep(0.05)
+            if not _soon(lambda: self._take(fcntl.F_OFD_SETLK, _OUR_BYTE) and self.renew()):
+                raise _busy(folder, self._descriptor) or _in_use(folder, "another program")
         except BaseException:
             self.close()
             raise
@@ -76,14 +74,11 @@ def check_free(folder: Path) -> None:
 
 def check_closed_here(folder: Path) -> None:
     """Raise InputError if this process has the table open: casacore would keep a stale copy."""
-    deadline = time.monotonic() + _PATIENCE_S  # Another thread may be about to let go of it.
-    while (folder / "table.lock").resolve() in open_files().values():
-        if time.monotonic() > deadline:
-            raise InputError(
-                f"{folder} is open elsewhere in this Python process.\n"
-                "Close every casacore table of it, selections included, and try again."
-            )
-        time.sleep(0.05)
+    if not _soon(lambda: (folder / "table.lock").resolve() not in open_files().values()):
+        raise InputError(
+            f"{folder} is open elsewhere in this Python process.\n"
+            "Close every casacore table of it, selections included, and try again."
+        )
 
 
 def open_files() -> dict[int, Path]:
@@ -93,6 +88,16 @@ def open_files() -> dict[int, Path]:
         with contextlib.suppress(OSError):
             found[int(link.name)] = link.readlink()
     return found
+
+
+def _soon(is_free: Callable[[], bool]) -> bool:
+    """Give another process or thread a moment to let go, and say whether it did."""
+    deadline = time.monotonic() + _PATIENCE_S
+    while not is_free():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.05)
+    return True
 
 
 def _request(byte: int) -> bytes:
