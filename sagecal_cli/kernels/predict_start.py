@@ -8,16 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sagecal_cli.kernels.lanes import (
-    LANES,
-    all_less,
-    filled,
-    gather,
-    load,
-    single,
-    store,
-    where_less,
-)
+from sagecal_cli.kernels.lanes import LANES, all_less, gather, load, single, store
 from sagecal_cli.kernels.predict_inputs import DELAY, HORIZON, IS_GAUSSIAN, MAJOR, MINOR, Given
 from sagecal_cli.kernels.runtime import Index, called, inlined, keep_apart
 from sagecal_cli.kernels.waves import central_phasor, central_sinc, decay, phasor, reduced, sinc
@@ -93,18 +84,13 @@ def _find_turns(
     keep_apart()
     width_share = np.float32(width_hz / unit_hz)
     limit = 0.24 / max((width_hz / unit_hz) ** 2, 1.0)
-    count, largest = np.uint64(len(vectors)), filled(0, LANES)
-    for k in range(count):
+    for k in range(np.uint64(len(vectors))):
         x = get(waves, k, _ANGLE)
-        largest = where_less(largest, x * x, x * x, largest)
-    if all_less(largest, limit):
-        for k in range(count):
-            x = get(waves, k, _ANGLE)
+        if all_less(x * x, limit):
             _put_turn(waves, k, central_sinc(x * width_share), central_phasor(x))
-        return
-    for k in range(count):
-        delay_s = project(uvw_s, row, vectors, k, DELAY)
-        _put_turn(waves, k, sinc(get(waves, k, _ANGLE) * width_share), phasor(delay_s * unit_hz))
+        else:
+            delay_s = project(uvw_s, row, vectors, k, DELAY)
+            _put_turn(waves, k, sinc(x * width_share), phasor(delay_s * unit_hz))
 
 
 @inlined
