@@ -7,6 +7,8 @@ import gc
 import os
 import sys
 from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
 # glibc's mallopt parameters.
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
@@ -28,11 +30,20 @@ def prepare_process() -> None:
 
 @contextlib.contextmanager
 def importing() -> Iterator[None]:
-    """Spare the garbage collector from searching what the block imports, then or at exit."""
+    """Import quickly, in a block that has no use for SciPy or YAML.
+
+    Numba would import the one to check its version, and the other in case it has a file of
+    settings. The garbage collector does not search what the block imports, then or at exit.
+    """
+    unused = {"scipy"} if Path(".numba_config.yaml").exists() else {"scipy", "yaml"}
+    hidden: dict[str, Any] = dict.fromkeys(unused - set(sys.modules))
+    sys.modules.update(hidden)
     gc.disable()
     try:
         yield
     finally:
+        for name in hidden:
+            del sys.modules[name]
         gc.freeze()
         gc.enable()
 

@@ -15,11 +15,24 @@ corr_index : int64 (2, 4)
 
 import numpy as np
 
-from sagecal_cli.kernels.runtime import kernel
+from sagecal_cli.kernels.arrays import borrowed
+from sagecal_cli.kernels.lanes import prefetch
+from sagecal_cli.kernels.runtime import inlined, kernel
 
 _LARGEST = np.float32(np.finfo(np.float32).max)
 # The exponents of the two halves of a complex64. All their bits are set in NaN and infinity.
 _REAL, _IMAG = np.uint64(0x7F800000), np.uint64(0x7F800000 << 32)
+_ROWS_AHEAD = 6
+# Once it has these, the processor foresees the rest of a row.
+_FIRST_VALUES = 64
+
+
+@inlined
+def _prefetch_row(stored: np.ndarray, order: np.ndarray, row: int, per_line: int) -> None:
+    """Ask for a stored row that comes a little after ``row``: they lie a whole time slot apart."""
+    later = order[min(row + _ROWS_AHEAD, len(order) - 1)]
+    for index in range(0, min(stored.shape[1], _FIRST_VALUES), per_line):
+        prefetch(stored, (later, index))
 
 
 @kernel
@@ -89,9 +102,13 @@ def gather_plain(
 
     The arrays are (row, chan × 4). ``stored`` and ``vis`` are viewed as uint64, ``flag`` as uint8.
     """
+    stored, flag, stored_weight, order = borrowed((stored, flag, stored_weight, order))
     non_finite = usable = 0
     zero = np.float32(0)
     for row in range(len(order)):
+        _prefetch_row(stored, order, row, 8)
+        _prefetch_row(stored_weight, order, row, 16)
+        _prefetch_row(flag, order, row, 64)
         source = np.uint64(order[row])
         start, stop = 4 * fitted[row, 0], 4 * fitted[row, 1]
         for index in range(vis.shape[1]):

@@ -155,16 +155,12 @@ def in_parallel(work: Callable[[int, int], object], count: int, grain: int) -> N
         helper.result()
 
 
-def overlapped(
-    calls: Iterable[Call[Result]], at_once: int, meanwhile: Iterable[Callable[[], object]] = ()
-) -> Generator[Result, None, None]:
+def overlapped(calls: Iterable[Call[Result]], at_once: int) -> Generator[Result, None, None]:
     """Yield the results of ``calls`` in order, with up to ``at_once`` begun and not yet done with.
 
     Each call is given a function that waits for the result of the one before, or None for the
-    first. On closing, calls that are still running are abandoned. ``meanwhile`` are chores for the
-    first wait, if there is one.
+    first. On closing, calls that are still running are abandoned.
     """
-    chores = iter(meanwhile if at_once > 1 else ())
     abandoned = threading.Event()
     executor = ThreadPoolExecutor(at_once, "call", setattr, (_this_thread, "abandoned", abandoned))
     pending: deque[Future[Result]] = deque()
@@ -185,8 +181,6 @@ def overlapped(
                 latest = executor.submit(run, call, before)
             pending.append(latest)
             if len(pending) == at_once:
-                for chore in chores:
-                    chore()
                 yield _awaited(pending.popleft())
         while pending:
             yield _awaited(pending.popleft())

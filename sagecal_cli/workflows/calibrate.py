@@ -66,7 +66,10 @@ def calibrate(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -
             # How many workers a scheduler has is not known here, so each checks its own share.
             sharing = len(paths) if settings.cluster.scheduler else settings.cluster.workers or 1
             site = Site(notices, budget_bytes, math.ceil(len(paths) / sharing))
-            outlines = unless_done(paths, lambda p: outline_ms(site, job, p, ensemble), notices)
+            runs_next = len(paths) == 1 and not settings.cluster.scheduler
+            outlines = unless_done(
+                paths, lambda p: outline_ms(site, job, p, ensemble, runs_next=runs_next), notices
+            )
             _check_files(job, outlines, options.get("config"))
             _check_data(settings, outlines)
         outcomes = [] if settings.output.dry_run else _run(job, outlines, ensemble, notices)
@@ -186,12 +189,12 @@ def _run(
 
     listener(Progress("Cells", 0, sum(totals.values())))
     with open_executor(job.settings.resources, job.settings.cluster, combined) as executor:
-        paths = [outline.path for outline in outlines]
         if ensemble is None:
-            outcomes = executor.map(calibrate_ms, [(job, path) for path in paths])
+            outcomes = executor.map(calibrate_ms, [(job, o.path, o.scan) for o in outlines])
         else:
             from sagecal_cli.workflows.calibration.consensus_run import calibrate_together
 
+            paths = [outline.path for outline in outlines]
             outcomes = calibrate_together(executor, job, paths, ensemble, combined)
     for name, total in totals.items():
         combined(Progress(name, total, total))

@@ -90,14 +90,6 @@ def test_closing_abandons_the_calls_that_are_running():
     assert begun.is_set()
 
 
-@pytest.mark.parametrize(("at_once", "expected"), [(1, []), (2, [[0, 1]])])
-def test_chores_are_done_once_while_the_first_calls_run(at_once, expected):
-    handed_out, seen = [], []
-    calls = (handed_out.append(number) or (lambda before: None) for number in range(4))
-    list(runtime.overlapped(calls, at_once, [lambda: seen.append(handed_out.copy())]))
-    assert seen == expected
-
-
 def test_a_cached_kernel_is_loaded_ahead_and_not_compiled_again(tmp_path):
     script = """
 import numpy as np

@@ -23,6 +23,8 @@ JITTER = 0.3
 
 #: A field and a data description.
 Group = tuple[int, int]
+#: For each slice and group, the runs of rows that share a time, and those times.
+Scan = list[tuple[Group, np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +50,16 @@ class Stamps:
 
 
 class RowIndex:
-    """``table`` returns the main table, which its owner may close and open again."""
+    """``table`` returns the main table, which its owner may close and open again.
 
-    def __init__(self, path: Path, table: Callable[[], Table], subtables: Subtables) -> None:
+    ``scan`` is what the first scan found, if it has been made and was short enough to keep.
+    """
+
+    def __init__(
+        self, path: Path, table: Callable[[], Table], subtables: Subtables, scan: Scan | None
+    ) -> None:
         self._path, self._table, self._subtables = path, table, subtables
-        self._kept: list[tuple[Group, np.ndarray, np.ndarray]] | None = None
+        self.scan = scan
 
     @cached_property
     def groups(self) -> dict[Group, Stamps]:
@@ -100,9 +107,9 @@ class RowIndex:
         return self._table().nrows() + 1
 
     def _scan(self) -> Iterator[tuple[Group, np.ndarray, np.ndarray]]:
-        """Yield, slice by slice, each group's runs of rows that share a time, and those times."""
-        if self._kept is not None:
-            yield from self._kept
+        """Yield the items of a `Scan`."""
+        if self.scan is not None:
+            yield from self.scan
             return
         kept, run_count = [], 0
         description_count = len(self._subtables.description_ids)
@@ -124,7 +131,7 @@ class RowIndex:
                     kept.append(item)
                 yield item
         if run_count <= _MOST_KEPT_RUNS:
-            self._kept = kept
+            self.scan = kept
 
     def _slice(self, column: str, start: int) -> np.ndarray:
         with reading(self._path, f"column {column}"):

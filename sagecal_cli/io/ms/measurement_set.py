@@ -38,7 +38,7 @@ from sagecal_cli.io.ms.access import (
     runs_of,
 )
 from sagecal_cli.io.ms.backing import Backing, complete_publication
-from sagecal_cli.io.ms.index import Group, RowIndex
+from sagecal_cli.io.ms.index import Group, RowIndex, Scan
 from sagecal_cli.io.ms.loading import Loaded, Request, digest, load
 from sagecal_cli.io.ms.scattered import TileFile, tile_file
 from sagecal_cli.io.ms.subtables import Subtables
@@ -50,7 +50,8 @@ _BYTES_PER_RUN = 64
 class MeasurementSet:
     """An open Measurement Set. Use it from one thread at a time.
 
-    Opening takes no lock and writes nothing; ``writable`` allows a `Ledger` to do both.
+    Opening takes no lock and writes nothing; ``writable`` allows a `Ledger` to do both. ``scan``
+    is that of its `index`, from an opening just before.
 
     Attributes
     ----------
@@ -58,7 +59,7 @@ class MeasurementSet:
     digests : while it is not None, `read` enters a checksum for each piece and column here.
     """
 
-    def __init__(self, path: Path | str, writable: bool = False) -> None:
+    def __init__(self, path: Path | str, writable: bool = False, scan: Scan | None = None) -> None:
         self.path, self.writable = Path(path), writable
         self._folder = self.path.resolve()
         if not os.path.exists(self.path / "table.dat"):  # noqa: PTH110 (Path's raises if denied)
@@ -75,7 +76,7 @@ class MeasurementSet:
         except BaseException:
             self.close()
             raise
-        self.index = RowIndex(self.path, lambda: self.table, self.subtables)
+        self.index = RowIndex(self.path, lambda: self.table, self.subtables, scan)
         self.planned: dict[str, Tile] = {}
         self.digests: dict[str, dict[str, int]] | None = None
         self._storages: dict[str, tuple[type, bool]] = {}

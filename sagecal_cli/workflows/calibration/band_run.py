@@ -12,7 +12,6 @@ from sagecal_cli.core.cell import SolveResult
 from sagecal_cli.core.plan import Piece, Tile
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.solutions.files import load_writer
 from sagecal_cli.kernels import runtime
 from sagecal_cli.solvers.result import finish
 from sagecal_cli.solvers.solve import Start
@@ -65,9 +64,7 @@ class BandRun:
             for tile in self.band.tiles
         )
         at_once = self.band.memory.tiles_at_once(self.budget_bytes)
-        solutions = self.job.solutions_path(self.band.ms_path)
-        chores = runtime.load_kernels, functools.partial(load_writer, solutions)
-        with contextlib.closing(runtime.overlapped(calls, at_once, chores)) as prepared:
+        with contextlib.closing(runtime.overlapped(calls, at_once)) as prepared:
             for ready in prepared:
                 tile = ready.pieces.tile
                 self.stopwatch.add(ready.seconds)

@@ -14,6 +14,7 @@ from sagecal_cli.core.events import Listener, Notice, Progress
 from sagecal_cli.core.options import flags_of
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.executors.base import Site
+from sagecal_cli.io.ms.index import Scan
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.workflows.calibration.band_run import BandRun, FinishedTile
@@ -23,6 +24,7 @@ from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.plan import Band, check_memory, plan_bands
 from sagecal_cli.workflows.calibration.saving import save_gains, solution_paths
 from sagecal_cli.workflows.calibration.tally import Tally
+from sagecal_cli.workflows.calibration.warm_up import warming_up
 from sagecal_cli.workflows.stopwatch import Stopwatch
 
 if TYPE_CHECKING:
@@ -36,15 +38,21 @@ _ROWS_AT_A_GLANCE = 500
 
 @dataclass(frozen=True, eq=False)
 class Outline:
-    """A Measurement Set that has passed its checks. ``bands`` are JSON types."""
+    """A Measurement Set that has passed its checks. ``bands`` are JSON types.
+
+    ``scan`` spares a run that follows at once from reading every row's time again.
+    """
 
     path: Path
     bands: list[dict[str, Any]]
     disk_bytes: int
     has_data: bool
+    scan: Scan | None
 
 
-def outline_ms(site: Site, job: Job, path: Path, ensemble: "Ensemble | None") -> Outline:
+def outline_ms(
+    site: Site, job: Job, path: Path, ensemble: "Ensemble | None", *, runs_next: bool
+) -> Outline:
     """Make every check that can be made beforehand, for a site like this. Write nothing."""
     columns, listener, budget_bytes = job.settings.output.columns, site.listener, site.memory_bytes
     with MeasurementSet(path, writable=bool(columns)) as ms:
@@ -63,6 +71,7 @@ def outline_ms(site: Site, job: Job, path: Path, ensemble: "Ensemble | None") ->
             outlines,
             ms.output_bytes(columns, weights) + gain_bytes,
             _has_data(job, ms, bands),
+            ms.index.scan if runs_next else None,
         )
 
 
@@ -153,26 +162,30 @@ class MsRun:
 
 
 @contextlib.contextmanager
-def open_ms(site: Site, job: Job, path: Path, ensemble: "Ensemble | None") -> Iterator[MsRun]:
+def open_ms(
+    site: Site, job: Job, path: Path, ensemble: "Ensemble | None", scan: Scan | None = None
+) -> Iterator[MsRun]:
     """Plan a Measurement Set, and hold it for writing."""
     stopwatch = Stopwatch()
-    with MeasurementSet(path, writable=bool(job.settings.output.columns)) as ms:
+    with contextlib.ExitStack() as stack:
+        ms = stack.enter_context(MeasurementSet(path, bool(job.settings.output.columns), scan))
         with stopwatch.stage("plan"):
             bands = _plan(site, job, ms, ensemble, final=True)
             protections = [_protection(job, band, ensemble) for band in bands]
-        arguments = _ledger_arguments(job, bands, ensemble)
-        with Ledger(ms, listener=site.listener, **arguments) as ledger:
-            runs = [
-                BandRun(job, band, ms, ledger, site.memory_bytes, stopwatch, protection)
-                for band, protection in zip(bands, protections, strict=True)
-            ]
-            yield MsRun(job, ms, ledger, runs, site.listener, stopwatch)
+        with warming_up(bands[0].memory, site.memory_bytes, job.solutions_path(path)):
+            arguments = _ledger_arguments(job, bands, ensemble)
+            ledger = stack.enter_context(Ledger(ms, listener=site.listener, **arguments))
+        runs = [
+            BandRun(job, band, ms, ledger, site.memory_bytes, stopwatch, protection)
+            for band, protection in zip(bands, protections, strict=True)
+        ]
+        yield MsRun(job, ms, ledger, runs, site.listener, stopwatch)
 
 
-def calibrate_ms(site: Site, job: Job, path: Path) -> Outcome:
+def calibrate_ms(site: Site, job: Job, path: Path, scan: Scan | None) -> Outcome:
     """Calibrate each band, and save the gains. Progress is in cells, under the path's name."""
     site.listener(Notice("info", f"Calibrating {path}"))
-    with open_ms(site, job, path, None) as opened, contextlib.ExitStack() as stack:
+    with open_ms(site, job, path, None, scan) as opened, contextlib.ExitStack() as stack:
         done, total = 0, sum(run.band.cell_count for run in opened.runs)
 
         def counted(run: BandRun) -> Iterator[FinishedTile]:

@@ -78,8 +78,12 @@ class Memory:
         return held if held == self.pieces_per_tile else held - 1
 
     def peak_bytes(self, budget_bytes: int) -> int:
-        tile_bytes = self.working_bytes + self._pieces_held(budget_bytes) * self.piece_bytes
-        return self.fixed_bytes - self.working_bytes + self.tiles_at_once(budget_bytes) * tile_bytes
+        further_bytes = (self.tiles_at_once(budget_bytes) - 1) * self.working_bytes
+        return self.fixed_bytes + further_bytes + self.pieces_bytes(budget_bytes)
+
+    def pieces_bytes(self, budget_bytes: int) -> int:
+        """Return what the pieces take that are in memory together."""
+        return self.tiles_at_once(budget_bytes) * self._pieces_held(budget_bytes) * self.piece_bytes
 
     def _pieces_held(self, budget_bytes: int) -> int:
         return min((budget_bytes - self.fixed_bytes) // self.piece_bytes, self.pieces_per_tile)
