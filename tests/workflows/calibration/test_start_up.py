@@ -1,0 +1,79 @@
+"""What makes a job start sooner changes neither its result nor its memory."""
+
+import sys
+import threading
+
+import numpy as np
+import pytest
+
+import sagecal_cli
+from sagecal_cli.io.ms.index import RowIndex
+from sagecal_cli.io.ms.ledger import Ledger
+from sagecal_cli.workflows.calibration import warm_up
+from tests.observations import INTERVAL
+from tests.programs import run_program
+
+
+@pytest.fixture
+def touched(monkeypatch):
+    """Let small jobs warm up too, and list the sizes that they ask to be touched."""
+    sizes, touch = [], warm_up._touch
+    monkeypatch.setattr(warm_up, "_LEAST_BYTES", 0)
+    monkeypatch.setattr(warm_up, "_touch", lambda *given: (sizes.append(given[0]), touch(*given)))
+    return sizes
+
+
+def test_warming_up_takes_a_spare_thread_and_less_than_the_planned_memory(obs, touched):
+    obs.calibrate(threads=1)
+    expected = obs["RESIDUAL_DATA"]
+    assert not touched
+    summary = obs.calibrate(threads=2)
+    (size,) = touched
+    assert 0 < size < summary["memory_bytes"] - 400e6
+    np.testing.assert_array_equal(obs["RESIDUAL_DATA"], expected)
+
+
+def test_no_thread_outlives_a_job_that_is_stopped_as_it_warms_up(obs, monkeypatch):
+    def stop(ledger):
+        raise KeyboardInterrupt
+
+    threads = []
+
+    def touch(size_bytes, is_over):
+        threads.append(threading.current_thread())
+        is_over.wait(60)
+
+    monkeypatch.setattr(warm_up, "_LEAST_BYTES", 0)
+    monkeypatch.setattr(warm_up, "_touch", touch)
+    monkeypatch.setattr(Ledger, "__enter__", stop)
+    with pytest.raises(KeyboardInterrupt):
+        obs.calibrate(threads=2)
+    assert [thread.is_alive() for thread in threads] == [False]
+
+
+def test_rows_are_scanned_anew_only_where_a_set_has_had_to_wait(obs, tmp_path, monkeypatch):
+    read, scans = RowIndex._slice, []
+    monkeypatch.setattr(RowIndex, "_slice", lambda *given: scans.append(given[1]) or read(*given))
+    obs.calibrate()
+    assert scans.count("TIME") == 1
+    scans.clear()
+    sagecal_cli.calibrate([obs.ms, obs.copy(tmp_path / "other").ms], sky=obs.sky, interval=INTERVAL)
+    assert scans.count("TIME") == 4
+
+
+@pytest.mark.parametrize(("settings", "expected"), [("", "False 0"), ("warnings: 1", "True 1")])
+def test_libraries_hidden_from_numba_stay_usable_and_its_settings_count(
+    tmp_path, settings, expected
+):
+    if settings:
+        (tmp_path / ".numba_config.yaml").write_text(settings)
+    script = """
+import sys
+from sagecal_cli.cli.process import importing
+with importing():
+    import sagecal_cli.workflows.calibrate
+assert "scipy" not in sys.modules
+print("yaml" in sys.modules, sys.modules["numba"].config.WARNINGS)
+import scipy.special, yaml
+"""
+    assert run_program(sys.executable, "-c", script, cwd=tmp_path).strip() == expected
