@@ -61,7 +61,7 @@ def test_rows_are_scanned_anew_only_where_a_set_has_had_to_wait(obs, tmp_path, m
     assert scans.count("TIME") == 4
 
 
-@pytest.mark.parametrize(("settings", "expected"), [("", "False 0"), ("warnings: 1", "True 1")])
+@pytest.mark.parametrize(("settings", "expected"), [("", "False 0"), ("show_help: 1", "True 1")])
 def test_libraries_hidden_from_numba_stay_usable_and_its_settings_count(
     tmp_path, settings, expected
 ):
@@ -73,7 +73,7 @@ from sagecal_cli.cli.process import importing
 with importing():
     import sagecal_cli.workflows.calibrate
 assert "scipy" not in sys.modules
-print("yaml" in sys.modules, sys.modules["numba"].config.WARNINGS)
+print("yaml" in sys.modules, sys.modules["numba"].config.SHOW_HELP)
 import scipy.special, yaml
 """
     assert run_program(sys.executable, "-c", script, cwd=tmp_path).strip() == expected
