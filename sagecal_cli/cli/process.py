@@ -2,7 +2,6 @@
 
 import atexit
 import contextlib
-import ctypes
 import gc
 import os
 import sys
@@ -10,22 +9,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-# glibc's mallopt parameters.
-_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
-_KEPT_FREE_BYTES = 2**30
+from sagecal_cli.core.heap import keep_freed_memory
 
 
 def prepare_process() -> None:
     """Call this before NumPy is imported."""
     # The threads are ours to hand out. Left alone, BLAS starts one per core as it is imported.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Each piece of data needs arrays of the same sizes as the last. Left alone, malloc gives
-    # every large array back to the system, and the page faults then cost as much as the kernels.
-    with contextlib.suppress(AttributeError):
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_ARENA_MAX, 1)
-        mallopt(_M_MMAP_MAX, 0)
-        mallopt(_M_TRIM_THRESHOLD, _KEPT_FREE_BYTES)
+    keep_freed_memory()
 
 
 @contextlib.contextmanager

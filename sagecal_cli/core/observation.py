@@ -6,6 +6,11 @@ from typing import Literal
 import numpy as np
 
 SPEED_OF_LIGHT_M_S = 299792458.0
+SIDEREAL_DAY_S = 86164.0905
+#: A position is on the Earth if its distance from the centre lies between these.
+EARTH_RADIUS_M = (6.33e6, 6.40e6)
+#: These differ by 0.02 arcseconds, and catalogues use the names interchangeably.
+FIXED_FRAMES = ("J2000", "ICRS")
 
 Feed = Literal["linear", "circular"]
 

@@ -63,6 +63,11 @@ def format_bytes(count: float) -> str:
     return f"{count / 1e3:.0f} kB"
 
 
+def format_enough_bytes(count: float) -> str:
+    """As `format_bytes`, for an amount that is needed: its three digits are rounded up."""
+    return format_bytes(1.005 * count)
+
+
 _SLOTS = _extent(_SECONDS, "s", "give a number of time slots (30), a time (90s, 5min, 1h) or auto.")
 DURATION = _extent(_SECONDS, "s", "give a number of time slots (30) or a time (90s, 5min, 1h).")
 INTERVAL = Kind("X", lambda value: "auto" if str(value).lower() == "auto" else _SLOTS.parse(value))

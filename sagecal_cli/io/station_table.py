@@ -10,11 +10,10 @@ import numpy as np
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.limits import MAX_STATIONS
-from sagecal_cli.core.observation import Stations
+from sagecal_cli.core.observation import EARTH_RADIUS_M, Stations
 from sagecal_cli.io.catalogues.text import TextFile
 
 _FORM = "Write one station a line: its name, then X, Y and Z in metres (ITRF)."
-EARTH_RADIUS_M = (6.33e6, 6.40e6)
 # Of X, Y and Z at least one has seven digits. A damaged row must not pass for a title, so three
 # numbers of any size count too.
 _COORDINATE = re.compile(r"(?<![\w.])\d{6,7}(?!\d)|(?:(?<![\s,;])[\s,;]+[+-]?\d[\w.+-]*){3}")

@@ -3,11 +3,10 @@
 import numpy as np
 
 from sagecal_cli.core.events import Listener, Notice
-from sagecal_cli.core.observation import Observation
+from sagecal_cli.core.observation import EARTH_RADIUS_M, SIDEREAL_DAY_S, Observation
 from sagecal_cli.sky.coordinates import celestial_to_itrf, horizon_axes, unit_vectors
 
-EARTH_ROTATION_RAD_S = 2 * np.pi / 86164.0905
-_EARTH_RADII_M = (6.35e6, 6.39e6)
+EARTH_ROTATION_RAD_S = 2 * np.pi / SIDEREAL_DAY_S
 _SURVEY_STEP_S = 300.0
 _SURVEY_SOURCES = 4096
 
@@ -29,7 +28,7 @@ class Horizon:
 
         It looks only at the middle of the array, every few minutes, and allows for both.
         """
-        span_s = min(np.ptp(time_s), 2 * np.pi / EARTH_ROTATION_RAD_S)
+        span_s = min(np.ptp(time_s), SIDEREAL_DAY_S)
         grid_s, step_s = np.linspace(0, span_s, int(span_s / _SURVEY_STEP_S) + 2, retstep=True)
         zenith = self._mean_up @ celestial_to_itrf(time_s.min() + grid_s)
         # The last term covers the precession of several years.
@@ -50,7 +49,7 @@ def find_horizon(observation: Observation, listener: Listener) -> Horizon | None
 
     position_m = observation.stations.position_m
     radius_m = np.linalg.norm(position_m, axis=1)
-    on_earth = (radius_m > _EARTH_RADII_M[0]) & (radius_m < _EARTH_RADII_M[1])
+    on_earth = (radius_m > EARTH_RADIUS_M[0]) & (radius_m < EARTH_RADIUS_M[1])
     if not on_earth.any():
         warn(
             "POSITION in the ANTENNA table is not on the Earth's surface, so no source is cut at "

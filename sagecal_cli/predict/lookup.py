@@ -2,7 +2,7 @@
 
 Stations and directions match by name. A sample takes the solution whose centre is nearest in
 time and in frequency, and the later or higher one where two are equally near; nothing is
-interpolated. `gains_for` and `gains_at` extend the outermost solutions without limit, so whoever
+interpolated. `nearest` and `gains_for` extend the outermost solutions without limit, so whoever
 writes their effect into data first asks `uncovered` whether the solutions are of those data.
 """
 
@@ -95,11 +95,6 @@ def gains_for(gains: Gains, sampling: Sampling) -> ChunkGains:
     freqs, chan_set = np.unique(nearest(gains.freq_hz, sampling.freq_hz), return_inverse=True)
     jones = np.ascontiguousarray(gains.jones[times[:, None], freqs], dtype=np.complex128)
     return ChunkGains(jones, row_set.astype(np.int32), chan_set.astype(np.int32))
-
-
-def gains_at(gains: Gains, time_s: float, freq_hz: float) -> np.ndarray:
-    """Return a copy of the nearest solution, complex128 (ant, dir, 2, 2)."""
-    return gains.jones[nearest(gains.time_s, time_s), nearest(gains.freq_hz, freq_hz)].copy()
 
 
 def uncovered(

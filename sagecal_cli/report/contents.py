@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from sagecal_cli.core.noise import NOISE_LIKE, unexplained_share
 from sagecal_cli.imaging.dirty import Image
 
 Level = Literal["good", "caution", "bad"]
@@ -15,8 +16,6 @@ COST_KEYS = ("cost_before", "cost_after")
 UNKNOWN = "–"
 #: A residual with less than this share of the data's power may be rounding error.
 ROUNDING_SHARE = 1e-6
-#: Below this ratio of rms, the residual is noise as far as its estimate can tell.
-_NOISE_LIKE = 1.2
 
 
 @dataclass(frozen=True)
@@ -105,13 +104,11 @@ class Powers:
 
     @property
     def is_noise_like(self) -> bool:
-        return self.residual_over_noise < _NOISE_LIKE
+        return self.residual_over_noise < NOISE_LIKE
 
     @property
     def unexplained(self) -> float:
-        """The share of the power above the noise that is still in the residual."""
-        signal = self.data - self.noise
-        return float(np.clip((self.residual - self.noise) / signal, 0, 1)) if signal > 0 else 0.0
+        return float(unexplained_share(self.data, self.residual, self.noise))
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 _MJD_ZERO = 2400000.5
 _DAY_S = 86400.0
-_WGS84 = 1
+#: ERFA's number for the ellipsoid.
+WGS84 = 1
 
 
 def unit_vectors(ra_rad: ArrayLike, dec_rad: ArrayLike) -> np.ndarray:
@@ -46,7 +47,7 @@ def celestial_to_itrf(time_s: ArrayLike) -> np.ndarray:
 
 def horizon_axes(position_m: ArrayLike) -> np.ndarray:
     """Return (..., 3, 3), whose rows point east, north and up at ITRF positions (..., 3)."""
-    longitude, latitude, _ = erfa.gc2gd(_WGS84, position_m)
+    longitude, latitude, _ = erfa.gc2gd(WGS84, position_m)
     return local_axes(longitude, latitude)
 
 

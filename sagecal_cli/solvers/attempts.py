@@ -73,10 +73,8 @@ def first_gains(problem: Problem, start: Start, schedule: Schedule) -> np.ndarra
     A neighbour's solution saves a few sweeps at best, and would pass on its faults.
     """
     if start.initial is not None:
-        direction_count = problem.sums.components.direction[-1] + 1
-        given = start.given(problem.valid.shape[1], direction_count)
         rescale = not schedule.exact and not schedule.method.peel_prior
-        return starting_gains(problem, start, given, rescale=rescale)
+        return starting_gains(problem, start, start.given(problem.sums), rescale=rescale)
     gains = starting_gains(problem, start, None)
     if schedule.exact or schedule.sweeps or not polarised_components(problem).any():
         return gains

@@ -113,7 +113,7 @@ def _unambiguous(fit: Fit, start: Start) -> np.ndarray:
     problem, baselines = fit.problem, fit.problem.sums.baselines
     neighbour = start.previous
     if neighbour is None and isinstance(start.initial, np.ndarray):
-        neighbour = start.initial
+        neighbour = start.initial.reshape(-1, *start.initial.shape[-4:])[0]
     jones = as_matrices(fit.gains, baselines.station_count).astype(complex)
     turned = fix_ambiguity(problem, jones, neighbour)
     # Polarisation too faint to show in G may still matter to data of high dynamic range.
@@ -127,14 +127,12 @@ def _unambiguous(fit: Fit, start: Start) -> np.ndarray:
 
 def _jones(cell: Cell, fit: Fit, start: Start) -> np.ndarray:
     """Return the gains as (part, ant, dir, 2, 2), in the units of the data."""
-    problem, components = fit.problem, fit.problem.sums.components
-    count = cell.terms.direction_count
+    problem = fit.problem
     jones = _unambiguous(fit, start) * problem.sums.gain_unit[:, None, None, None]
     if problem.mode.phase_only:
         exact = problem.mode.nearest(jones.transpose(0, 2, 3, 1), np.ones(len(jones)))
         jones = exact.transpose(0, 3, 1, 2)
-    given = start.given(cell.station_count, count).swapaxes(0, 1)
-    jones[problem.frozen] = given[components.direction[problem.frozen]]
+    jones[problem.frozen] = start.given(problem.sums)[problem.frozen]
     jones[~problem.valid] = complex(np.nan, np.nan)
     return _by_part(cell, problem.sums, jones)
 

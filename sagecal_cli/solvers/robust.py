@@ -96,8 +96,8 @@ class CellFitter:
         whole = pose(sums, cell, self._mode)
         if not sums.sample_count:
             raise Unsolvable(unsolved(cell, whole, "empty"))
-        given = self._start.given(cell.station_count, cell.terms.direction_count)
-        usable = np.isfinite(given[:, np.array(cell.frozen)]).all(axis=(1, 2, 3))
+        unknown = ~np.isfinite(self._start.given(sums)).all(axis=(2, 3)) & whole.valid
+        usable = ~unknown[np.array(cell.frozen)[sums.components.direction]].any(axis=0)
         problem = without_sparse_stations(whole, cell, usable)
         if problem is None:
             raise Unsolvable(unsolved(cell, whole, "failed"))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sagecal_cli.solvers.problem import Problem, as_gains
+from sagecal_cli.solvers.sums import Sums
 
 # The user's gains are rescaled if their model's power is further than this from the data's.
 _MOST_POWER_RATIO = 100.0
@@ -16,9 +17,10 @@ class Start:
 
     Attributes
     ----------
-    initial : the user's gains: a number for the diagonal, or (ant, dir, 2, 2), where NaN and
-        zero matrices stand for unknown. None fits the scale. Frozen directions keep these gains,
-        or the identity, and a station with NaN in a frozen direction stays out of the fit.
+    initial : the user's gains: a number for the diagonal, or (ant, dir, 2, 2), or that for each
+        part of the interval. NaN and zero matrices stand for unknown, and None fits the scale.
+        Frozen directions keep these gains, or the identity. A station stays out of the fit if one
+        of them has NaN where the station has data.
     previous : (ant, dir, 2, 2), the last good solution of a neighbouring cell. The ambiguity is
         fixed to follow it.
     """
@@ -26,11 +28,13 @@ class Start:
     initial: float | np.ndarray | None = None
     previous: np.ndarray | None = None
 
-    def given(self, station_count: int, direction_count: int) -> np.ndarray:
-        """Return ``initial``, or else the identity, as complex128 (ant, dir, 2, 2)."""
+    def given(self, sums: Sums) -> np.ndarray:
+        """Return ``initial``, or else the identity, as complex128 (component, ant, 2, 2)."""
+        direction, parts = sums.components.direction, sums.components.parts
         initial = 1.0 if self.initial is None else self.initial
         matrices = initial if np.ndim(initial) else initial * np.eye(2)
-        return np.broadcast_to(matrices, (station_count, direction_count, 2, 2)).astype(complex)
+        shape = parts[-1, 1], sums.baselines.station_count, direction[-1] + 1, 2, 2
+        return np.broadcast_to(matrices, shape)[parts[:, 0], :, direction].astype(complex)
 
 
 def fitted_scale(problem: Problem) -> float:
@@ -47,18 +51,17 @@ def fitted_scale(problem: Problem) -> float:
 def starting_gains(
     problem: Problem, start: Start, jones: np.ndarray | None, *, rescale: bool = False
 ) -> np.ndarray:
-    """Return the solver's gains: ``jones`` (ant, dir, 2, 2) where usable, else the fitted scale.
+    """Return the solver's gains: ``jones`` (component, ant, 2, 2) if usable, or the fitted scale.
 
     ``rescale`` corrects gains of the wrong order of magnitude, from which the first station to be
     solved would take up the whole difference.
     """
-    direction, padded = problem.sums.components.direction, problem.sums.baselines.padded_count
-    given = start.given(problem.valid.shape[1], direction[-1] + 1).swapaxes(0, 1)[direction]
+    given, padded = start.given(problem.sums), problem.sums.baselines.padded_count
     fresh = fitted_scale(problem) * np.eye(2)
     if jones is None:
         matrices = np.broadcast_to(fresh, given.shape)
     else:
-        matrices = _usable(problem, jones.swapaxes(0, 1)[direction], fresh, rescale)
+        matrices = _usable(problem, jones, fresh, rescale)
     unit = problem.amplitude[:, None, None, None] * problem.valid[:, :, None, None]
     gains = problem.mode.nearest(as_gains(matrices * unit, padded), problem.amplitude)
     gains[~problem.free] = 0

@@ -18,7 +18,7 @@ from sagecal_cli.core.options import flags_of
 from sagecal_cli.core.plan import Piece, make_grid
 from sagecal_cli.core.settings.solutions import GainJobSettings, GainSettings
 from sagecal_cli.core.text import listing
-from sagecal_cli.core.units import format_bytes
+from sagecal_cli.core.units import format_bytes, format_enough_bytes
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
@@ -167,7 +167,7 @@ def _plan(stream: Stream, ms: MeasurementSet, listener: Listener) -> Planned:
         )
         needed_bytes = BASE_MEMORY_BYTES + ms.plan_bytes + _GAIN_COPIES * gain_bytes + piece_bytes
         if needed_bytes > allowed_bytes:
-            enough = format_bytes(1.005 * needed_bytes)  # Rounded, it must still be enough.
+            enough = format_enough_bytes(needed_bytes)
             raise InputError(
                 f"{ms.path}: this job needs {enough} of memory, and "
                 f"{format_bytes(allowed_bytes)} is allowed.\nGive it more with --memory."

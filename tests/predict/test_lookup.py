@@ -5,7 +5,7 @@ import pytest
 
 from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.predict.lookup import gains_at, gains_for, match_gains, uncovered
+from sagecal_cli.predict.lookup import gains_for, match_gains, nearest, uncovered
 from tests.io.solutions.examples import START_S, observation_of, random_gains, stations_named
 
 
@@ -40,7 +40,7 @@ def test_a_chunk_gets_only_the_nearest_solutions_and_ties_go_to_the_later():
     assert found.jones.shape[:2] == (2, 2)
     per_sample = found.jones[found.row_set][:, found.chan_set]
     np.testing.assert_array_equal(per_sample, gains.jones[[3, 1, 3], 1:])
-    np.testing.assert_array_equal(gains_at(gains, 0.0, 1e12), gains.jones[0, -1])
+    assert (nearest(gains.time_s, 0.0), nearest(gains.freq_hz, 1e12)) == (0, len(gains.freq_hz) - 1)
 
 
 @pytest.mark.parametrize(

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from sagecal_cli.core.text import MJD_EPOCH
 from sagecal_cli.io.ms import columns, recovery, selection
 from sagecal_cli.io.ms.access import Cells, reading
 from sagecal_cli.io.ms.index import Group
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-
-_MJD_EPOCH = datetime.datetime(1858, 11, 17)
 
 
 def describe_ms(path: Path | str) -> dict[str, Any]:
@@ -85,7 +84,7 @@ def _times(ms: MeasurementSet) -> dict[str, Any] | None:
     time_s, slot_s = selection.slots_of(ms.subtables, ms.index, list(ms.index.groups))
     start_s, end_s = float(time_s[0] - slot_s / 2), float(time_s[-1] + slot_s / 2)
     try:
-        start = (_MJD_EPOCH + datetime.timedelta(seconds=start_s)).isoformat(timespec="seconds")
+        start = (MJD_EPOCH + datetime.timedelta(seconds=start_s)).isoformat(timespec="seconds")
     except OverflowError:
         start = None
     return {

@@ -6,11 +6,11 @@ import shutil
 import time
 from pathlib import Path
 
+from sagecal_cli.core.text import UNIX_EPOCH_MJD_S
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.io.atomic import sync
 from sagecal_cli.io.ms.access import ColumnTable, writing
 
-_UNIX_EPOCH_MJD_S = 40587 * 86400.0
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 
@@ -43,7 +43,7 @@ def recover(folder: Path) -> None:
 
 def _add_row(folder: Path, command: str, message: str) -> None:
     cells = {
-        "TIME": time.time() + _UNIX_EPOCH_MJD_S,
+        "TIME": time.time() + UNIX_EPOCH_MJD_S,
         "OBSERVATION_ID": 0,
         "MESSAGE": _storable(message),
         "PRIORITY": "NORMAL",

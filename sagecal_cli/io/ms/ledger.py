@@ -45,6 +45,7 @@ class Ledger:
     output_columns : columns of visibilities, and FLAG if the job adds flags.
     redo : go ahead even where work that was done in place will be done a second time.
     weight_columns : further outputs, which hold weights.
+    former_fingerprint : what release 0.1.0 knew the job by, if that differs.
     """
 
     def __init__(
@@ -57,11 +58,16 @@ class Ledger:
         listener: Listener = ignore,
         *,
         weight_columns: Iterable[str] = (),
+        former_fingerprint: Mapping[str, Any] | None = None,
     ) -> None:
         self._ms, self._redo, self._listener = ms, redo, listener
         self._weight_columns = list(weight_columns)
         kinds = columns.output_kinds(output_columns, self._weight_columns)
         self._job = recovery.identify(ms, fingerprint, input_columns, kinds)
+        if former_fingerprint:
+            former = recovery.identify(ms, former_fingerprint, self._job.inputs, kinds)
+            if any(mark.job == former.id for mark in recovery.marks_of(ms).values()):
+                self._job = former
         self._standing = recovery.Standing({})
         self._resources = contextlib.ExitStack()
         self._open = False

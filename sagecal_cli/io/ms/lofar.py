@@ -9,7 +9,7 @@ from sagecal_cli.beams.beam import Beam
 from sagecal_cli.beams.fields import AntennaField
 from sagecal_cli.beams.lofar import LofarBeam, Pointing
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.observation import Observation
+from sagecal_cli.core.observation import FIXED_FRAMES, Observation
 from sagecal_cli.io.ms.access import Table, open_table, reading
 
 _FIELDS = "LOFAR_ANTENNA_FIELD"
@@ -22,7 +22,6 @@ _APPLIED_MODES = {
     "full": "full",
     "default": "full",
 }
-_FRAMES = ("J2000", "ICRS")
 _RADIANS = {"rad": 1.0, "deg": np.pi / 180}
 _REMEDY = "Use a Measurement Set with LOFAR's beam tables, or --beam none."
 
@@ -108,7 +107,7 @@ def _direction(table: Table, column: str, row: int, path: Path) -> tuple[float, 
         names, codes = measure.get("TabRefTypes", ["J2000"]), measure.get("TabRefCodes", [0])
         frame = dict(zip(codes, names, strict=True)).get(code, code)
     ra_rad, dec_rad = table.getcell(column, row).ravel()[:2]
-    if frame not in _FRAMES or not np.isfinite(ra_rad + dec_rad):
+    if frame not in FIXED_FRAMES or not np.isfinite(ra_rad + dec_rad):
         raise InputError(
             f"{path}, table FIELD, column {column}: the beam must point in a fixed J2000 "
             f"direction, not at ({ra_rad:g}, {dec_rad:g}) in frame {frame}.\nUse --beam none."
@@ -130,7 +129,7 @@ def _applied(keywords: dict[str, Any], place: str) -> tuple[str, tuple[float, fl
     try:
         measure = keywords[_DIRECTION_KEYWORD]
         ra, dec = (measure[key]["value"] * _RADIANS[measure[key]["unit"]] for key in ("m0", "m1"))
-        if measure["refer"] in _FRAMES and np.isfinite(ra + dec):
+        if measure["refer"] in FIXED_FRAMES and np.isfinite(ra + dec):
             return mode, (float(ra), float(dec))
     except (KeyError, TypeError):
         pass

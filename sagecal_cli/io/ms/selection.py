@@ -7,15 +7,12 @@ import numpy as np
 
 from sagecal_cli.core.errors import InputError, did_you_mean
 from sagecal_cli.core.limits import MAX_STATIONS
-from sagecal_cli.core.observation import Observation
+from sagecal_cli.core.observation import FIXED_FRAMES, Observation
 from sagecal_cli.core.plan import clock_start
 from sagecal_cli.core.settings.data import DataSettings
 from sagecal_cli.io.ms.access import open_table
 from sagecal_cli.io.ms.index import JITTER, Group, RowIndex, Stamps
 from sagecal_cli.io.ms.subtables import Description, Field, Subtables
-
-# They differ by 0.02 arcseconds, and catalogues use the names interchangeably.
-_FIXED_FRAMES = ("J2000", "ICRS")
 
 
 def bands(subtables: Subtables, index: RowIndex) -> dict[tuple[int, int], list[Group]]:
@@ -147,7 +144,7 @@ def _observation(
 def _check_field(place: str, field: Field) -> None:
     if field.motion:
         problem = f"the phase centre moves ({field.motion})"
-    elif field.frame not in _FIXED_FRAMES:
+    elif field.frame not in FIXED_FRAMES:
         problem = f"the phase centre is in the frame {field.frame}, not in J2000 or ICRS"
     elif not np.isfinite(field.direction_rad).all():
         problem = "PHASE_DIR is missing or not finite"

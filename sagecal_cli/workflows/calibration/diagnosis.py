@@ -5,8 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from sagecal_cli.core.gains import Gains
+from sagecal_cli.core.noise import NOISE_LIKE, unexplained_share
 from sagecal_cli.core.text import listing
 from sagecal_cli.sky.coordinates import separation_rad
+from sagecal_cli.workflows.calibration.initial import varies_within_cells
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.plan import Band
 
@@ -23,10 +26,12 @@ _LEAST_SHARE_IF_FAR = 0.5
 # Free gains fit most of a wrong sky too. What gives it away is a residual well above the noise
 # that holds this share of the signal.
 MUCH_UNEXPLAINED = 0.1
-_WELL_ABOVE_NOISE = 1.2
 # A few compact directions that are degrees off leave less than that, but far more than noise.
 _SOME_UNEXPLAINED = 0.01
 _FAR_ABOVE_NOISE = 3.0
+#: The report knows warnings by these words, since a summary holds only the text.
+WRONG_SKY, DOUBTFUL_SKY = "The sky does not match the data", "The sky may not match the data"
+NOISE_RATIO = "times the noise, and holds"
 
 
 def planning_warnings(job: Job, band: Band) -> Iterator[str]:
@@ -52,6 +57,7 @@ def outcome_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[
         yield "No sample is usable: all are flagged, have no weight or are outside the uv range."
         return
     yield from _sky_warnings(job, band, summary)
+    yield from _frozen_warnings(job, band)
     if dead := summary["dead_stations"]:
         yield f"No usable data, and so invalid gains, for {listing(dead)}."
     if silent := summary["silent_stations"]:
@@ -95,6 +101,21 @@ def _cell_warnings(summary: dict[str, Any]) -> Iterator[str]:
         )
 
 
+def _frozen_warnings(job: Job, band: Band) -> Iterator[str]:
+    if not isinstance(band.initial, Gains):
+        return
+    if coarse := [
+        job.model.names[k]
+        for k in np.flatnonzero(job.frozen).tolist()
+        if varies_within_cells(band.initial, k, band.subintervals[k], band.grid, band.observation)
+    ]:
+        yield (
+            f"The initial gains of {listing(coarse)} change within a cell, and a frozen direction "
+            "is subtracted with those at its centre. Give the --interval, --subintervals and "
+            "--channels that they were solved with."
+        )
+
+
 def _is_snapshot(band: Band) -> bool:
     """With one sample per baseline, gains can put a source anywhere, and no fit tells of it."""
     return band.grid.slots_per_interval == 1 and len(band.observation.freq_hz) == 1
@@ -105,10 +126,9 @@ def _unexplained(summary: dict[str, Any]) -> float:
     ratio, before, after = (
         summary[k] for k in ("residual_over_noise", "cost_before", "cost_after")
     )
-    if not ratio or ratio < _WELL_ABOVE_NOISE or not before or summary["status_counts"]["failed"]:
+    if not ratio or ratio < NOISE_LIKE or not before or summary["status_counts"]["failed"]:
         return 0.0
-    noise = after / ratio**2
-    share = min((after - noise) / (before - noise), 1.0) if before > noise else 0.0
+    share = unexplained_share(before, after, after / ratio**2)
     least = _SOME_UNEXPLAINED if ratio >= _FAR_ABOVE_NOISE else MUCH_UNEXPLAINED
     return share if share >= least else 0.0
 
@@ -123,20 +143,19 @@ def _sky_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[str
     )
     share = 1 - summary["cost_after"] / summary["cost_before"] if summary["cost_before"] else 0.0
     solved_count = len(summary["cells"]) - summary["status_counts"]["empty"]
-    mismatch = "The sky does not match the data"
     advice = "Check that the catalogue is for this field and frequency."
     if all(d["dropped_cells"] == solved_count for d in directions):
-        yield f"{mismatch}: every direction is below the horizon or was dropped. {advice}"
+        yield f"{WRONG_SKY}: every direction is below the horizon or was dropped. {advice}"
     elif faint and len(faint) == len(measured):
-        yield f"{mismatch}: no direction fits better than noise would. {advice}"
+        yield f"{WRONG_SKY}: no direction fits better than noise would. {advice}"
     elif nearest_deg > _FAR_DEG and share < _LEAST_SHARE_IF_FAR and not _is_snapshot(band):
         yield (
-            f"The sky may not match the data: its nearest direction is {nearest_deg:.0f}° from the "
+            f"{DOUBTFUL_SKY}: its nearest direction is {nearest_deg:.0f}° from the "
             f"phase centre, and it accounts for {share:.0%} of the power. {advice}"
         )
     elif left := _unexplained(summary):
         yield (
-            f"The residual is {summary['residual_over_noise']:.1f} times the noise, and holds "
+            f"The residual is {summary['residual_over_noise']:.1f} {NOISE_RATIO} "
             f"{left:.0%} of the signal's power: the sky may not match the data, or be only part of "
             f"it, or the gains may change within a cell. {advice}"
         )

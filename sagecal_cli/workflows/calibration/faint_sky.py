@@ -24,6 +24,8 @@ _NOTABLE_LOSS = 0.1
 _STIFF = 2.0
 
 Json = dict[str, Any]
+#: The report knows the warning by these words, and takes the first percentage in it.
+MANY_UNKNOWNS = "The unknowns are many"
 
 
 def field_radius_rad(sky: Sky, observation: Observation) -> float:
@@ -102,7 +104,7 @@ def _loss_warning(job: Job, bands: Sequence[Json], losses: Sequence[float]) -> I
         check = "" if measured else " Measure the loss with --measure-suppression."
         tie = "--consensus over more sub-bands" if protection.consensus else "--consensus"
         yield (
-            f"The unknowns are many beside the number of baselines, so the fit absorbs {amount} of "
+            f"{MANY_UNKNOWNS} beside the number of baselines, so the fit absorbs {amount} of "
             "the flux of sources that are not in the catalogue. To keep them, use --cross-fit 10, "
             f"{tie}, a longer --interval or fewer directions.{check}"
         )

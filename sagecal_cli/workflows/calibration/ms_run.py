@@ -17,6 +17,7 @@ from sagecal_cli.executors.base import Site
 from sagecal_cli.io.ms.index import Scan
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.io.solutions.files import path_to_read
 from sagecal_cli.workflows.calibration.band_run import BandRun, FinishedTile
 from sagecal_cli.workflows.calibration.diagnosis import outcome_warnings, planning_warnings
 from sagecal_cli.workflows.calibration.faint_sky import expected_loss
@@ -211,13 +212,27 @@ def _ledger_arguments(job: Job, bands: list[Band], ensemble: "Ensemble | None") 
     others: dict[str, Any] = {"sub_bands": ensemble.digest} if ensemble else {}
     if job.settings.cells.is_auto:
         others["chosen"] = [bands[0].grid.slots_per_interval, *bands[0].subintervals]
+    fingerprint, former = job.fingerprint(bands[0].initial) | others, None
+    if _replaces_its_inputs(job, bands):
+        # It must still be known when it has changed the file, or a rerun would subtract twice.
+        fingerprint, former = fingerprint | {"initial": "its own solutions"}, fingerprint
     return {
-        "fingerprint": job.fingerprint(bands[0].initial) | others,
+        "fingerprint": fingerprint,
+        "former_fingerprint": former,
         "input_columns": job.input_columns,
         "output_columns": job.settings.output.columns,
         "weight_columns": job.settings.output.weight_columns,
         "redo": job.settings.output.redo,
     }
+
+
+def _replaces_its_inputs(job: Job, bands: list[Band]) -> bool:
+    """Say whether a job works in place, and also saves its gains over its initial ones."""
+    initial = job.initial_path(bands[0].ms_path)
+    if initial is None or set(job.input_columns).isdisjoint(job.settings.output.columns):
+        return False
+    read = path_to_read(initial, bands[0].observation)
+    return read.resolve() == solution_paths(job, bands)[0].resolve()
 
 
 def _outline_band(job: Job, band: Band, solutions: Path, budget_bytes: int) -> dict[str, Any]:

@@ -9,18 +9,17 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Terms
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, Notice
+from sagecal_cli.core.events import Listener
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import Grid, Tile, make_grid
-from sagecal_cli.core.units import Extent, format_bytes
+from sagecal_cli.core.units import Extent, format_bytes, format_enough_bytes
 from sagecal_cli.io.ms.lofar import open_beam
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.solutions.files import path_to_read, read_solutions
 from sagecal_cli.kernels.runtime import thread_count
-from sagecal_cli.predict.lookup import gains_at, match_gains, uncovered
 from sagecal_cli.predict.predictor import Predictor
 from sagecal_cli.solvers.solve import Solver, Start
+from sagecal_cli.workflows.calibration.initial import cell_gains, read_initial
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.resources import BASE_MEMORY_BYTES
 
@@ -34,8 +33,6 @@ _ROW_BYTES = 120
 # The gains of a whole observation are held once, and copied as they are merged and saved.
 _GAIN_BYTES = 4 * 64
 _CELL_RECORD_BYTES = 2000
-# Amounts are shown to three digits, and the one that a refusal shows must be enough.
-_ROUND_UP = 1.005
 # Until the intervals are chosen, the gains are counted as one for each slot, up to this.
 _MOST_UNKNOWN_GAIN_BYTES = 1_000_000_000
 # Smaller pieces, and more tiles, would spend their time waiting for the interpreter's lock.
@@ -62,7 +59,7 @@ class Memory:
 
     @property
     def least_text(self) -> str:
-        return format_bytes(_ROUND_UP * self.least_bytes)
+        return format_enough_bytes(self.least_bytes)
 
     def tiles_at_once(self, budget_bytes: int) -> int:
         """Return how many tiles to work on together. There are several only if they fit whole."""
@@ -122,10 +119,9 @@ class Band:
         return f"{self.ms_path}, field {observation.field_id}, window {observation.spw_id}"
 
     def start(self, interval: int, block: int) -> Start:
-        initial, grid = self.initial, self.grid
-        if isinstance(initial, Gains):
-            return Start(gains_at(initial, grid.time_s[interval], grid.freq_hz[block]))
-        return Start(initial)
+        if isinstance(self.initial, Gains):
+            return Start(cell_gains(self.initial, self.grid, self.subintervals, interval, block))
+        return Start(self.initial)
 
 
 def plan_bands(job: Job, ms: MeasurementSet, listener: Listener) -> list[Band]:
@@ -155,7 +151,7 @@ def plan_band(job: Job, ms: MeasurementSet, observation: Observation, listener: 
     beam = open_beam(ms.path, observation, settings.model.beam, settings.data.data_column)
     predictor = Predictor(job.model.sky, observation, settings.model, beam=beam, listener=listener)
     solver = Solver(settings.solver, predictor.terms, job.model.names)
-    initial = _initial(job, ms.path, observation, listener)
+    initial = read_initial(job, ms.path, observation, listener)
     blank = Band(ms.path, observation, grid, [], predictor, solver, (), initial, Memory())
     if not cells.is_auto:
         return _on_grid(job, ms, blank, grid, job.subintervals)
@@ -238,20 +234,3 @@ def _memory(job: Job, band: Band, plan_bytes: int) -> Memory:
         pieces_per_tile=max(len(tile.pieces) for tile in band.tiles),
         tile_count=len(band.tiles),
     )
-
-
-def _initial(
-    job: Job, ms_path: Path, observation: Observation, listener: Listener
-) -> Gains | float | None:
-    path = job.initial_path(ms_path)
-    if path is None:
-        diagonal = job.settings.start.initial
-        return diagonal if isinstance(diagonal, float) else None
-    gains = read_solutions(
-        path_to_read(path, observation), observation=observation, sky=job.model.sky
-    )
-    far = [*gains.doubts, *uncovered(gains, observation, gains.interval_s, gains.bandwidth_hz)]
-    if far and any(job.frozen):  # For the other directions they are only a start.
-        text = f"{path} does not cover {ms_path}, and frozen directions take its nearest gains."
-        listener(Notice("warning", " ".join([text, *far])))
-    return match_gains(gains, observation.stations, job.model.names, str(path))

@@ -60,11 +60,21 @@ def save_gains(
         write_solutions(
             path,
             gains,
-            mode=job.settings.solver.mode,
+            mode=_mode_to_store(job, gains),
             bandwidth_hz=float(sum(window.width_hz.sum() for window in windows.values())),
             interval_s=interval_s if regular else interval_s / first.part_count,
             subintervals=first.subintervals if regular else None,
         )
+
+
+def _mode_to_store(job: Job, gains: Gains) -> str:
+    """Frozen directions keep whole matrices, of which a file in the job's mode might drop part."""
+    mode, frozen = job.settings.solver.mode, np.nan_to_num(gains.jones[:, :, :, list(job.frozen)])
+    if frozen[..., 0, 1].any() or frozen[..., 1, 0].any():
+        return "full"
+    if (frozen[..., 0, 0] != frozen[..., 1, 1]).any():
+        return mode.replace("scalar", "diagonal")
+    return mode
 
 
 def _span(band: Band) -> list[tuple[float, float]]:

@@ -16,6 +16,7 @@ from sagecal_cli.workflows.calibration.plan import Band
 # A station whose residual power is this many times the median station's is named as noisy.
 _NOISY_STATION_RATIO = 9.0
 #: A station whose gains are less than this share of the median station's records no signal.
+#: Healthy LOFAR stations of different sizes differ by a factor of up to about 4.
 SILENT_GAIN_RATIO = 0.15
 _HISTORY_POINTS = 40
 

@@ -12,14 +12,13 @@ from pathlib import Path
 
 import numpy as np
 
+from sagecal_cli.core.heap import reusable_bytes
 from sagecal_cli.io.solutions.files import load_writer
 from sagecal_cli.kernels import runtime
 from sagecal_cli.workflows.calibration.plan import Memory
 
 # A smaller job would lose more by loading kernels that it does not call.
 _LEAST_BYTES = 8_000_000
-# No more can be touched in the time, and `cli.process` has malloc keep this much once it is freed.
-_MOST_BYTES = 400_000_000
 _PAGES_AT_ONCE = 1024
 
 
@@ -32,7 +31,7 @@ def warming_up(memory: Memory, budget_bytes: int, solutions: Path) -> Iterator[N
     # The working memory is an upper bound, and what is touched in vain counts towards the peak.
     needed_bytes = memory.pieces_bytes(budget_bytes) + memory.working_bytes // 2
     is_over = threading.Event()
-    thread = threading.Thread(target=_touch, args=(min(needed_bytes, _MOST_BYTES), is_over))
+    thread = threading.Thread(target=_touch, args=(min(needed_bytes, reusable_bytes()), is_over))
     thread.start()
     try:
         runtime.load_kernels()

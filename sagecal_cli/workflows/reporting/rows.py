@@ -25,8 +25,6 @@ from sagecal_cli.workflows.reporting.files import Locator, first_line
 from sagecal_cli.workflows.sky_model import load_sky_model
 
 _MOST_SOURCES = 3000
-#: A station that records only noise fits gains near 0. Healthy LOFAR stations of different sizes
-#: differ by a factor of up to about 4.
 _GAIN_DIRECTIONS = 3
 
 
@@ -67,18 +65,19 @@ def direction_rows(run: Run) -> list[DirectionRow]:
 def station_rows(run: Run, directions: list[DirectionRow], cuts: list[GainCut]) -> list[StationRow]:
     names = run.station_names
     residual = np.full((len(run.bands), len(names)), np.nan)
-    dead, noisy = np.zeros((2, len(names)), int)
+    dead, silent, noisy = np.zeros((3, len(names)), int)
     usable = [band for band in run.bands if band["status_counts"]["empty"] < len(band["cells"])]
     for band, row in zip(usable, residual, strict=False):
         own = [station["name"] for station in band["stations"]]
         index = run.station_index(own)
         row[index] = np.array([station["residual_ratio"] for station in band["stations"]], float)
         dead[index] += np.isin(own, band["dead_stations"])
+        silent[index] += np.isin(own, band.get("silent_stations", ()))
         noisy[index] += np.isin(own, band["noisy_stations"])
     gain = _gain_ratio(directions, cuts, len(names))
     faults = {
         "no data": dead if usable else dead + len(run.bands),
-        "no signal": (gain < SILENT_GAIN_RATIO) * len(run.bands),
+        "no signal": np.where(silent, silent, (gain < SILENT_GAIN_RATIO) * len(run.bands)),
         "noisy": noisy,
     }
     typical, worst = _median(residual, 0), np.fmax.reduce(residual)

@@ -24,20 +24,25 @@ from sagecal_cli.report.contents import (
     Verdict,
     percent,
 )
-from sagecal_cli.workflows.calibration.diagnosis import MUCH_UNEXPLAINED
+from sagecal_cli.workflows.calibration.diagnosis import (
+    DOUBTFUL_SKY,
+    MUCH_UNEXPLAINED,
+    NOISE_RATIO,
+    WRONG_SKY,
+)
+from sagecal_cli.workflows.calibration.faint_sky import MANY_UNKNOWNS
 
-#: The share of the signal's power left in the residual that is worth a look.
-_SOME_UNEXPLAINED = 0.02
+#: The share of the signal's power left in the residual that is worth a look. The report
+#: measures the noise on more samples than the job does, and so can be stricter.
+_WORTH_A_LOOK = 0.02
 #: Free gains absorb nearly all of a misplaced bright source. So once the residual is this many
 #: times the noise, a much smaller share is worth a look.
-_FAR_ABOVE_NOISE, _LITTLE_UNEXPLAINED = 2.0, 0.002
+_CLEAR_OF_NOISE, _LITTLE_UNEXPLAINED = 2.0, 0.002
 #: With this much of the residual's power in outliers, they are no longer the tail of the noise.
 _MANY_OUTLIERS = 0.3
 _MOST_CLAUSES, _MOST_ADVICE = 2, 12
 #: How the job's warnings on a sky that does not match begin.
-_SKY_WARNINGS: dict[str, Level] = {"The sky does not": "bad", "The sky may not": "caution"}
-_RESIDUAL_WARNING = "times the noise, and holds"
-_FAINT_SKY_WARNING = "The unknowns are many"
+_SKY_WARNINGS: dict[str, Level] = {WRONG_SKY: "bad", DOUBTFUL_SKY: "caution"}
 #: An estimated loss of faint sky above this is more than advice.
 _MOST_FAINT_SKY_PERCENT = 60
 #: The shortest baselines stand out if their residual is this many times that of the longer half.
@@ -82,7 +87,7 @@ def judge(run: Run, stations: list[StationRow], survey: Survey | None) -> Verdic
     if powers and not findings:
         findings += _unexplained(run, powers)
         if findings:  # The job has said the same, with figures from fewer samples.
-            of_bands = [item for item in of_bands if _RESIDUAL_WARNING not in item.advice]
+            of_bands = [item for item in of_bands if NOISE_RATIO not in item.advice]
     if powers and not any(row.fault == "noisy" for row in stations):
         findings += _outliers(powers)
     findings += _cells(run)
@@ -131,7 +136,7 @@ def _next_steps(run: Run, powers: Powers | None) -> Iterator[str]:
         yield "To go deeper, add fainter sources to the model, or shorten --interval."
     columns = [name for name in run.summary["columns"].values() if name]
     yield f"Image {' or '.join(columns)}." if columns else "Apply the gains to the data."
-    warned = any(text.startswith(_FAINT_SKY_WARNING) for text in run.summary["warnings"])
+    warned = any(text.startswith(MANY_UNKNOWNS) for text in run.summary["warnings"])
     if not run.suppression and not warned:
         yield "If faint sources matter to you, run with --measure-suppression."
 
@@ -140,7 +145,7 @@ def _unexplained(run: Run, powers: Powers) -> Iterator[_Finding]:
     # Nothing is subtracted in a cell that failed, which is no fault of the sky.
     failed_share = run.count("failed") / (len(run.cells) - run.count("empty"))
     share, ratio = powers.unexplained - failed_share, powers.residual_over_noise
-    least = _LITTLE_UNEXPLAINED if ratio >= _FAR_ABOVE_NOISE else _SOME_UNEXPLAINED
+    least = _LITTLE_UNEXPLAINED if ratio >= _CLEAR_OF_NOISE else _WORTH_A_LOOK
     if powers.is_noise_like or share < least:
         return
     much = share >= MUCH_UNEXPLAINED
@@ -238,7 +243,7 @@ def _job_warnings(run: Run) -> Iterator[_Finding]:
 
 
 def _job_warning(run: Run, text: str) -> _Finding:
-    if not text.startswith(_FAINT_SKY_WARNING):
+    if not text.startswith(MANY_UNKNOWNS):
         return _Finding("caution", "", text)
     if run.suppression:
         clause = f"the gains absorb {run.suppression_share:.0%} of the faint sky"

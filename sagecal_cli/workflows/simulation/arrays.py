@@ -4,10 +4,9 @@ import erfa
 import numpy as np
 
 from sagecal_cli.core.observation import Stations
-from sagecal_cli.sky.coordinates import horizon_axes
+from sagecal_cli.sky.coordinates import WGS84, horizon_axes
 
 _LONGITUDE_RAD = np.radians(6.87)
-_WGS84 = 1
 
 # East and north, in metres. CS1 had four fields a few hundred metres apart; these figures have
 # its size and are not a survey of it.
@@ -36,8 +35,8 @@ def random_array(
 
 def _on_the_ground(offset_m: np.ndarray, latitude_rad: float) -> np.ndarray:
     """Return the ITRF positions on the ellipsoid below offsets given as east + i·north."""
-    site_m = erfa.gd2gc(_WGS84, _LONGITUDE_RAD, latitude_rad, 0.0)
+    site_m = erfa.gd2gc(WGS84, _LONGITUDE_RAD, latitude_rad, 0.0)
     east, north, _ = horizon_axes(site_m)
     level_m = site_m + np.outer(offset_m.real, east) + np.outer(offset_m.imag, north)
-    longitude, latitude, _ = erfa.gc2gd(_WGS84, level_m)
-    return erfa.gd2gc(_WGS84, longitude, latitude, 0.0)
+    longitude, latitude, _ = erfa.gc2gd(WGS84, level_m)
+    return erfa.gd2gc(WGS84, longitude, latitude, 0.0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.errors import InputError, did_you_mean
-from sagecal_cli.core.observation import Feed, Observation, Stations
+from sagecal_cli.core.observation import EARTH_RADIUS_M, SIDEREAL_DAY_S, Feed, Observation, Stations
 from sagecal_cli.core.settings.data import DataSettings
 from sagecal_cli.core.settings.simulate import (
     MAX_SIMULATED_STATIONS,
@@ -16,18 +16,17 @@ from sagecal_cli.core.settings.simulate import (
     ScheduleSettings,
     SimulateSettings,
 )
+from sagecal_cli.core.text import UNIX_EPOCH_MJD_S
 from sagecal_cli.core.units import Extent
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.station_table import EARTH_RADIUS_M, read_station_table
+from sagecal_cli.io.station_table import read_station_table
 from sagecal_cli.sky.coordinates import celestial_to_itrf, station_uvw_m
 from sagecal_cli.sky.directions import centres_rad
 from sagecal_cli.sky.model import Sources
 from sagecal_cli.workflows.simulation.arrays import cs1_array, random_array
 from sagecal_cli.workflows.simulation.streams import Stream
 
-_UNIX_EPOCH_MJD_S = 40587 * 86400.0
 _DEFAULT_DAY_MJD_S = 60370 * 86400.0  # 1 March 2024
-_SIDEREAL_DAY_S = 86164.0905
 _DEFAULT_LATITUDE_RAD = np.radians(53)
 _MAX_SLOTS = 10**7
 
@@ -143,7 +142,7 @@ def _transit_s(stations: Stations, ra_rad: float) -> float:
     """Return the time on the default day at which a right ascension crosses the meridian."""
     x, y, _ = stations.position_m.mean(axis=0) @ celestial_to_itrf(_DEFAULT_DAY_MJD_S)[0]
     turns = (ra_rad - np.arctan2(y, x)) / (2 * np.pi) % 1
-    return _DEFAULT_DAY_MJD_S + round(turns * _SIDEREAL_DAY_S)
+    return _DEFAULT_DAY_MJD_S + round(turns * SIDEREAL_DAY_S)
 
 
 def _slots(
@@ -164,7 +163,7 @@ def _slots(
             f"Keep to at most {_MAX_SLOTS} slots, each from 1 ms to a day long."
         )
     if schedule.start:
-        start_s = _UNIX_EPOCH_MJD_S + schedule.start.timestamp()
+        start_s = UNIX_EPOCH_MJD_S + schedule.start.timestamp()
     elif template:
         start_s = template.slot_time_s[0] - template.slot_s / 2
     else:

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.io.solutions.files import read_solutions, write_solutions
-from sagecal_cli.predict.lookup import gains_at
+from sagecal_cli.predict.lookup import nearest
 from tests.io.solutions.examples import GOLDEN, START_S, observation_of, random_gains, sky_with
 
 
@@ -24,7 +24,9 @@ def sagecal_file(folder, third_line, tiles, columns=1):
 
 
 def by_slot(gains, observation, direction=0):
-    return [gains_at(gains, t, 0)[0, direction, 0, 0].real for t in observation.slot_time_s]
+    return gains.jones[
+        nearest(gains.time_s, observation.slot_time_s), 0, 0, direction, 0, 0
+    ].real.tolist()
 
 
 def test_hybrid_chunks_are_read_in_cluster_order():
@@ -83,7 +85,9 @@ def test_another_number_of_tiles_is_doubted_until_the_interval_is_given(tmp_path
 def test_mini_bands_hold_their_own_channels(tmp_path):
     path = sagecal_file(tmp_path, "152.5 5 5 2 1 2 1 1", tiles=1, columns=2)
     gains = read_solutions(path)
-    values = [gains_at(gains, 0, 150.5e6 + 1e6 * chan)[0, 0, 0, 0].real for chan in range(5)]
+    values = gains.jones[
+        0, nearest(gains.freq_hz, 150.5e6 + 1e6 * np.arange(5)), 0, 0, 0, 0
+    ].real.tolist()
     assert values == [0, 0, 0, 1, 1]
 
 

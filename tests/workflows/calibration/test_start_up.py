@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import sagecal_cli
+from sagecal_cli.core import heap
 from sagecal_cli.io.ms.index import RowIndex
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.workflows.calibration import warm_up
@@ -19,6 +20,7 @@ def touched(monkeypatch):
     """Let small jobs warm up too, and list the sizes that they ask to be touched."""
     sizes, touch = [], warm_up._touch
     monkeypatch.setattr(warm_up, "_LEAST_BYTES", 0)
+    monkeypatch.setattr(heap, "_is_kept", True)
     monkeypatch.setattr(warm_up, "_touch", lambda *given: (sizes.append(given[0]), touch(*given)))
     return sizes
 
@@ -31,6 +33,12 @@ def test_warming_up_takes_a_spare_thread_and_less_than_the_planned_memory(obs, t
     (size,) = touched
     assert 0 < size < summary["memory_bytes"] - 400e6
     np.testing.assert_array_equal(obs["RESIDUAL_DATA"], expected)
+
+
+def test_nothing_is_touched_where_malloc_would_give_it_back(obs, touched, monkeypatch):
+    monkeypatch.setattr(heap, "_is_kept", False)
+    obs.calibrate(threads=2)
+    assert not any(touched)
 
 
 def test_no_thread_outlives_a_job_that_is_stopped_as_it_warms_up(obs, monkeypatch):

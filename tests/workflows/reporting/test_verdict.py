@@ -61,6 +61,17 @@ def test_a_faulty_station_that_is_not_flagged_is_named(obs, signal, noise_factor
     assert contents.verdict.sentence.startswith(f"Station {contents.stations[4].name} ")
 
 
+def test_a_receiver_that_is_dead_in_one_sub_band_of_several_is_named(tmp_path):
+    bands = [observe(tmp_path / f"sb{n}", frequency=f"{150 + n}MHz") for n in range(3)]
+    data, rows = bands[0]["DATA"], bands[0].rows_of_station(4)
+    data[rows] = noise(data[rows].shape)
+    bands[0]["DATA"], path = data, tmp_path / "summary.json"
+    sagecal_cli.calibrate([band.ms for band in bands], sky=bands[0].sky, interval=10, summary=path)
+    contents = contents_of(path)
+    assert contents.verdict.level == "caution"
+    assert "records no signal in some observations" in contents.verdict.sentence
+
+
 @pytest.mark.parametrize("options", [{}, {"residual_column": "DATA"}, {"residual_column": "none"}])
 def test_a_wrong_sky_is_noticed_although_every_direction_is_detected(obs, options):
     obs.sky.write_text(HEADER + WRONG_SKY)

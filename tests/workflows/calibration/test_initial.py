@@ -1,0 +1,123 @@
+"""Jobs that start from a file of gains, hold some of them, or refine them in their own file."""
+
+import numpy as np
+import pytest
+
+import sagecal_cli
+from sagecal_cli.workflows.calibration import ms_run
+from tests.observations import CONVERGED, INTERVAL, observe
+
+NORTH = 1
+
+
+def is_warned(summary):
+    return any("change within a cell, and a frozen" in text for text in summary["warnings"])
+
+
+@pytest.fixture
+def first(obs):
+    """A file of full gains, for the intervals in which the true ones are constant."""
+    path = obs.folder / "first.h5"
+    obs.calibrate(solutions=path, residual_column="none", corrected_column="none")
+    return path
+
+
+def test_frozen_direction_keeps_the_gains_of_each_subinterval(obs, first):
+    thirds = [f"{name}=3" for name in ("Centre", "North", "West")]
+    summary = obs.calibrate(interval=30, subintervals=thirds, initial=first, freeze="North")
+    expected = sagecal_cli.read_solutions(first).jones[:, :, :, NORTH]
+    np.testing.assert_allclose(obs.gains().jones[:, :, :, NORTH], expected, atol=1e-12)
+    assert obs.error() < CONVERGED
+    assert not is_warned(summary)
+
+
+def test_station_without_data_in_one_frozen_subinterval_is_fitted_in_the_others(obs):
+    gap = obs.rows_of_station(4) & (obs.slots() < INTERVAL)
+    obs["FLAG"] = obs["FLAG"] | gap[:, None, None]
+    obs.calibrate(solutions=obs.folder / "first.h5")
+    thirds = [f"{name}=3" for name in ("Centre", "North", "West")]
+    obs.calibrate(interval=30, subintervals=thirds, initial=obs.folder / "first.h5", freeze="North")
+    assert np.isfinite(obs.gains().jones[1:, :, 4]).all()
+    assert obs.error(~gap) < CONVERGED
+
+
+@pytest.mark.parametrize(
+    ("solved", "frozen", "expected"),
+    [
+        ({}, {}, False),
+        ({}, {"interval": 5, "channels": 2}, False),
+        ({}, {"interval": 30}, True),
+        ({}, {"interval": 15, "subintervals": "North=3"}, False),
+        ({"channels": 2}, {}, True),
+        ({"subintervals": "West=2"}, {}, False),
+    ],
+    ids=str,
+)
+def test_frozen_gains_that_are_finer_than_the_cells_are_a_warning(obs, solved, frozen, expected):
+    path = obs.folder / "first.h5"
+    obs.calibrate(solutions=path, **solved)
+    assert is_warned(obs.calibrate(initial=path, freeze="North", **frozen)) == expected
+
+
+@pytest.mark.parametrize(
+    ("before", "mode"),
+    [("full", "diagonal"), ("full", "scalar-phase"), ("diagonal", "scalar"), ("scalar", "scalar")],
+)
+def test_saved_gains_are_those_subtracted_whatever_the_form_of_the_frozen_ones(obs, before, mode):
+    path = obs.folder / "first.h5"
+    obs.calibrate(solutions=path, mode=before)
+    (band,) = obs.calibrate(initial=path, freeze="West", mode=mode)["observations"]
+    sagecal_cli.predict(
+        obs.ms,
+        sky=obs.sky,
+        solutions=band["solutions"],
+        operation="subtract",
+        output_column="AGAIN",
+    )
+    # Float32 rounding of some 20 Jy.
+    np.testing.assert_allclose(obs["AGAIN"], obs["RESIDUAL_DATA"], atol=1e-4)
+    assert obs.gains().mode == before
+
+
+def refine(obs, path, **options):
+    return obs.calibrate(initial=path, solutions=path, residual_column="DATA", **options)
+
+
+def test_job_in_place_that_refines_its_own_file_declines_to_subtract_twice(obs, first):
+    refine(obs, first, freeze="West")
+    expected = obs["DATA"]
+    with pytest.raises(sagecal_cli.InputError, match="--redo"):
+        refine(obs, first, freeze="West")
+    np.testing.assert_array_equal(obs["DATA"], expected)
+
+
+def stop_at(is_there):
+    def listener(event):
+        if is_there(event):
+            raise KeyboardInterrupt
+
+    return listener
+
+
+def test_such_a_job_stopped_between_two_sets_leaves_the_first_as_it_is(obs, tmp_path):
+    other = obs.ms.with_name("other.ms")
+    observe(tmp_path / "second", seed=5).ms.rename(other)
+    options = {"sky": obs.sky, "interval": INTERVAL, "solutions": obs.folder / "{ms}.h5"}
+    sagecal_cli.calibrate([obs.ms, other], **options)
+    options |= {"initial": options["solutions"], "residual_column": "DATA"}
+    stop = stop_at(lambda event: getattr(event, "text", "") == f"Calibrating {other}")
+    with pytest.raises(KeyboardInterrupt):
+        sagecal_cli.calibrate([obs.ms, other], listener=stop, **options)
+    expected = obs["DATA"]
+    sagecal_cli.calibrate([obs.ms, other], **options)
+    np.testing.assert_array_equal(obs["DATA"], expected)
+
+
+def test_such_a_job_resumes_from_a_release_that_knew_it_by_its_initial_gains(obs, first, tmp_path):
+    unbroken = obs.copy(tmp_path / "unbroken")
+    refine(unbroken, unbroken.folder / first.name)
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(ms_run, "_replaces_its_inputs", lambda job, bands: False)
+        refine(obs, first, listener=stop_at(lambda event: getattr(event, "done", 0) == 2))
+    assert refine(obs, first)["observations"][0]["resumed"]
+    np.testing.assert_array_equal(obs["DATA"], unbroken["DATA"])
