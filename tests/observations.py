@@ -77,12 +77,45 @@ class Observed:
     def rows_of_station(self, station):
         return (self["ANTENNA1"] == station) | (self["ANTENNA2"] == station)
 
+    def split_into_fields(self, in_second):
+        """Give some rows to a second field, with the same centre."""
+        with tables.table(str(self.ms / "FIELD"), readonly=False, ack=False) as table:
+            table.copyrows(table, nrow=1)
+        self["FIELD_ID"] = in_second.astype(np.int32)
+
+    def add_window(self, shift_hz):
+        """Repeat all the rows in a second spectral window."""
+        with tables.table(str(self.ms / "SPECTRAL_WINDOW"), readonly=False, ack=False) as table:
+            table.copyrows(table, nrow=1)
+            table.putcell("CHAN_FREQ", 1, table.getcell("CHAN_FREQ", 0) + shift_hz)
+        with tables.table(str(self.ms / "DATA_DESCRIPTION"), readonly=False, ack=False) as table:
+            table.copyrows(table, nrow=1)
+            table.putcell("SPECTRAL_WINDOW_ID", 1, 1)
+        with tables.table(str(self.ms), readonly=False, ack=False) as table:
+            count = table.nrows()
+            table.copyrows(table, nrow=count)
+            table.putcol("DATA_DESC_ID", np.ones(count, np.int32), count, count)
+
     def slots(self):
         return np.unique(self["TIME"], return_inverse=True)[1]
 
 
 #: With 144 unknowns for 10560 samples, the error is sqrt(144 / 10560) = 0.117 of the noise.
 CONVERGED = 0.15
+
+
+def warned(summary, text):
+    return any(text in warning for warning in summary["warnings"])
+
+
+def stop_after(cell_count):
+    """Return a listener that interrupts a job."""
+
+    def listener(event):
+        if isinstance(event, sagecal_cli.Progress) and event.done == cell_count:
+            raise KeyboardInterrupt
+
+    return listener
 
 
 def get_column(ms, column):

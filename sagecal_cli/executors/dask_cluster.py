@@ -43,10 +43,12 @@ def local_cluster(worker_count: int) -> Iterator[Any]:
             n_workers=worker_count,
             threads_per_worker=1,
             memory_limit=None,
-            silence_logs=logging.CRITICAL,
+            # Even progress that arrives after the client has closed is logged as critical.
+            silence_logs=logging.CRITICAL + 1,
         ) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
+        client.run(dask_worker.ignore_interrupts)
         yield client
 
 

@@ -1,6 +1,7 @@
 """What runs on a Dask worker: one piece of work at a time, with all the worker's threads."""
 
 import contextlib
+import signal
 import threading
 import weakref
 from collections.abc import Callable, Iterator
@@ -62,6 +63,11 @@ class Lease:
 
 _ONE_AT_A_TIME = threading.RLock()
 _presences: dict[str, _Presence] = {}
+
+
+def ignore_interrupts() -> None:
+    """Ctrl-C reaches the whole process group, and it is for the job to stop its own workers."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def lease(terms: Terms) -> Lease:

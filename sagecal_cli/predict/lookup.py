@@ -16,12 +16,16 @@ from sagecal_cli.core.errors import InputError, did_you_mean
 from sagecal_cli.core.gains import ChunkGains, Gains
 from sagecal_cli.core.observation import Observation, Stations
 from sagecal_cli.core.text import listing, utc
+from sagecal_cli.sky.coordinates import separation_rad
+from sagecal_cli.sky.model import Direction
 
 #: The name that DP3 gives to direction-independent gains. Alone in a file, it fits any direction.
 EVERY_DIRECTION = "POINTING"
 
 #: How far a lone solution of unknown length may be from the data and still be of the same night.
 _SAME_NIGHT_S = 12 * 3600.0
+# Programs place a patch in different ways, which may differ by this much.
+_SAME_PLACE_RAD = np.radians(0.05)
 
 
 def match_gains(
@@ -62,6 +66,23 @@ def direction_index(gains: Gains, name: str, source: str) -> int:
     )
 
 
+def misplaced(gains: Gains, directions: Sequence[Direction], source: str) -> list[str]:
+    """Return a warning if some directions lie nearer to other solutions than to their namesakes."""
+    (ra_rad, dec_rad), moved = gains.direction_rad.T, []
+    for direction in directions:
+        own = direction_index(gains, direction.name, source)
+        distance_rad = separation_rad(ra_rad, dec_rad, direction.ra_rad, direction.dec_rad)
+        # Positions that a file does not give are NaN or zero.
+        is_placed = gains.direction_rad[own].any()
+        if is_placed and (distance_rad + _SAME_PLACE_RAD < distance_rad[own]).any():
+            moved.append(direction.name)
+    text = (
+        f"{source} seems to be for other directions: in the sky given, {listing(moved)} would be "
+        "nearer to another of its solutions. Use the sky and the directions it was solved with."
+    )
+    return [text] if moved else []
+
+
 def _station_indices(have: Stations, want: Stations, source: str) -> np.ndarray:
     """Return each wanted station's place in ``have``, or −1."""
     if have.names == want.names:
@@ -97,6 +118,13 @@ def gains_for(gains: Gains, sampling: Sampling) -> ChunkGains:
     return ChunkGains(jones, row_set.astype(np.int32), chan_set.astype(np.int32))
 
 
+def without_gain(gains: ChunkGains, sampling: Sampling) -> np.ndarray:
+    """Return bool (row, chan): whether either station has an invalid gain in any direction."""
+    bad = np.asarray(~np.isfinite(gains.jones).all(axis=(3, 4, 5)))
+    by_set = bad[gains.row_set, :, sampling.ant1] | bad[gains.row_set, :, sampling.ant2]
+    return np.asarray(by_set[:, gains.chan_set])
+
+
 def uncovered(
     gains: Gains, observation: Observation, interval_s: float | None, bandwidth_hz: float | None
 ) -> list[str]:
@@ -110,8 +138,12 @@ def uncovered(
     time_s, freq_hz, width_hz = observation.slot_time_s, observation.freq_hz, observation.width_hz
     length_s = _cell_sizes(gains.time_s, interval_s or _SAME_NIGHT_S)
     late = _beyond(gains.time_s, np.maximum(length_s, interval_s or 0), time_s, observation.slot_s)
-    wide = _beyond(gains.freq_hz, _cell_sizes(gains.freq_hz, bandwidth_hz or 0), freq_hz, width_hz)
-    inside = freq_hz[0] - width_hz[0] / 2 <= gains.freq_hz[0] <= freq_hz[-1] + width_hz[-1] / 2
+    low_hz, high_hz = freq_hz[0] - width_hz[0] / 2, freq_hz[-1] + width_hz[-1] / 2
+    inside = ((low_hz <= gains.freq_hz) & (gains.freq_hz <= high_hz)).any()
+    cell_hz = _cell_sizes(gains.freq_hz, bandwidth_hz or 0)
+    if not inside:  # The spacing may be that of windows with a gap between them.
+        cell_hz = np.minimum(cell_hz, bandwidth_hz or np.inf)
+    wide = _beyond(gains.freq_hz, cell_hz, freq_hz, width_hz)
     if len(gains.freq_hz) == 1 and inside and width_hz.sum() <= 1.01 * (bandwidth_hz or np.inf):
         # The channels may be far apart, so that their band is wider than their widths add up to.
         wide[:] = False

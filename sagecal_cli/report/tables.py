@@ -67,7 +67,7 @@ def direction_table(contents: Contents) -> Table:
             sources = [str(catalogue.source_count[index]), number(catalogue.total_flux_jy[index])]
         outcome = [number(row.significance), str(row.dropped_cells), row.remarks]
         rows.append([row.name, *_sexagesimal(*row.position_rad), *sources, *outcome])
-    flux = f"Jy at {catalogue.freq_hz / 1e6:.4g} MHz" if catalogue else "Jy"
+    flux = f"Jy at {catalogue.freq_hz / 1e6:.6g} MHz" if catalogue else "Jy"
     heads = ["Direction", "RA", "Dec", "Sources", flux, "Significance", "Cells dropped", "Remarks"]
     return Table(heads, rows, {k for k, d in enumerate(contents.directions) if d.detected is False})
 

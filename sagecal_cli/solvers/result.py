@@ -50,6 +50,9 @@ def finish(cell: Cell, fit: Fit, start: Start, restarted: bool = False) -> Solve
         status = "worse"
     used = problem.free | problem.frozen
     rise = np.bincount(direction, problem.removal_costs(fit.gains) * used)
+    # Directions that cancel each other each seem needed. Together they explain only the fall.
+    if not problem.frozen.any() and rise.sum() > problem.cost_before - cost > 0:
+        rise *= (problem.cost_before - cost) / rise.sum()
     noise = np.bincount(direction, problem.unknowns * used) * problem.noise_variance(cost)
     result = SolveResult(
         jones=_jones(cell, fit, start),

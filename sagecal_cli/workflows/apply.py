@@ -25,6 +25,7 @@ from sagecal_cli.workflows.streaming import (
     BandWork,
     Stream,
     absent_stations,
+    output_column,
     read_gains,
     run_stream,
 )
@@ -41,9 +42,9 @@ def apply(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> di
     """
     settings = build(ApplySettings, options)
     plan = functools.partial(_plan, settings, optional_sky(settings.sky, listener))
-    column = settings.output_column or "CORRECTED_DATA"
+    column = output_column(settings.output_column, "CORRECTED_DATA", [settings.data.data_column])
     stream = Stream("apply", settings, settings.data.data_column, (), column, None, plan)
-    return run_stream(stream, ms, settings.output_column is not None, listener)
+    return run_stream(stream, ms, listener)
 
 
 def _plan(

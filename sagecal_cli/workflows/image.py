@@ -20,6 +20,7 @@ from sagecal_cli.imaging.dirty import DirtyImager, Grid, Image, finest_fringe_ra
 from sagecal_cli.imaging.fits import write_fits
 from sagecal_cli.imaging.picture import write_png
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.io.ms.recovery import marks_of
 from sagecal_cli.sky.directions import find_direction
 from sagecal_cli.sky.model import Sky
 from sagecal_cli.workflows import resources
@@ -42,7 +43,7 @@ def image(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> Im
     settings, paths = build(ImageSettings, options), distinct_paths(ms)
     _check(settings)
     sky = load_sky_model(settings.sky, ModelSettings(), listener).sky if settings.sky.sky else None
-    observations = [item for path in paths for item in _observations(path, settings)]
+    observations = [item for path in paths for item in _observations(path, settings, listener)]
     centre_rad = _centre(settings, sky) or observations[0].phase_centre_rad
     grid = Grid(centre_rad, settings.size, _pixel_rad(paths, settings, listener))
 
@@ -80,9 +81,13 @@ def _check(settings: ImageSettings) -> None:
         )
 
 
-def _observations(path: Path, settings: ImageSettings) -> list[Observation]:
+def _observations(path: Path, settings: ImageSettings, listener: Listener) -> list[Observation]:
     with MeasurementSet(path) as ms:
-        ms.require_columns([settings.data.data_column])
+        column = settings.data.data_column
+        ms.require_columns([column])
+        if (mark := marks_of(ms).get(column)) and not mark.complete:
+            text = f"{path}: column {column} is half written by an unfinished job, so the image is"
+            listener(Notice("warning", f"{text} wrong. Run that job's command again to finish it."))
         return ms.observations(settings.data)
 
 

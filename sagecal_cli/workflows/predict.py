@@ -17,9 +17,9 @@ from sagecal_cli.core.options import build
 from sagecal_cli.core.settings.solutions import PredictSettings
 from sagecal_cli.core.text import listing
 from sagecal_cli.io.ms.lofar import open_beam
-from sagecal_cli.io.solutions.stored import StoredGains, is_valid
+from sagecal_cli.io.solutions.stored import StoredGains
 from sagecal_cli.predict.corrupt import add_model
-from sagecal_cli.predict.lookup import gains_for, match_gains
+from sagecal_cli.predict.lookup import gains_for, match_gains, misplaced, without_gain
 from sagecal_cli.predict.predictor import Predictor
 from sagecal_cli.sky.directions import find_direction
 from sagecal_cli.sky.model import Sky
@@ -30,6 +30,7 @@ from sagecal_cli.workflows.streaming import (
     BandWork,
     Stream,
     absent_stations,
+    output_column,
     read_gains,
     run_stream,
 )
@@ -48,16 +49,18 @@ def predict(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> 
     whole = load_sky_model(settings.sky, settings.model, listener)
     chosen = _choose(whole, settings)
     subtracting = settings.operation == "subtract"
+    data_column = None if settings.operation == "replace" else settings.data.data_column
+    default = "RESIDUAL_DATA" if subtracting else "MODEL_DATA"
     stream = Stream(
         command="predict",
         settings=settings,
-        data_column=None if settings.operation == "replace" else settings.data.data_column,
+        data_column=data_column,
         model_columns=chosen.columns,
-        output_column=settings.output_column or ("RESIDUAL_DATA" if subtracting else "MODEL_DATA"),
+        output_column=output_column(settings.output_column, default, [data_column, *whole.columns]),
         sky=chosen.sky,
         plan=_Job(settings, whole, chosen).plan,
     )
-    return run_stream(stream, ms, settings.output_column is not None, listener)
+    return run_stream(stream, ms, listener)
 
 
 def _choose(model: SkyModel, settings: PredictSettings) -> SkyModel:
@@ -99,6 +102,8 @@ class _Job:
                 needed = [*names, settings.correct] if settings.correct else list(names)
                 gains = match_gains(stored[index], observation.stations, needed, source)
                 absent = absent_stations(stored[index], observation)
+                for text in self._doubts(stored[index], source):
+                    listener(Notice("warning", text))
             beam = open_beam(ms_path, observation, model.beam, settings.data.data_column)
             predictor = Predictor(self.chosen.sky, observation, model, beam=beam, listener=listener)
             facts = {
@@ -110,6 +115,17 @@ class _Job:
             bands.append(BandWork(observation, compute, gains, predictor, facts))
         return bands
 
+    def _doubts(self, gains: StoredGains, source: str) -> list[str]:
+        """Directions match by name, and `--directions` gives the same names to any clusters."""
+        count, sky = len(gains.direction_names), self.settings.sky
+        clustered = sky.directions and not sky.clusters and count > len(self.whole.names)
+        if clustered and f"D{len(self.whole.sky.directions) + 1}" in gains.direction_names:
+            return [
+                f"{source} has {count} directions, and --directions {sky.directions} gives their "
+                "names to other clusters. Give the number that it was solved with."
+            ]
+        return misplaced(gains, self.chosen.sky.directions, source)
+
     def _compute(
         self, predictor: Predictor, gains: Gains | None, chunk: Chunk
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -119,7 +135,7 @@ class _Job:
         factor = np.full(count, -1.0 if settings.operation == "subtract" else 1.0)
         # To replace, no column is read, and the chunk's visibilities are zero.
         vis = add_model(chunk.vis, sampling, coherency, predictor.terms, found, factor, chunk.vis)
-        invalid = _without_gain(found, sampling)
+        invalid = without_gain(found, sampling)
         if settings.correct:
             correct(vis, sampling, found, count, settings.correction, vis)
             invalid |= np.isnan(vis).all(axis=2)
@@ -130,10 +146,3 @@ def _unit_gains(sampling: Sampling, direction_count: int) -> ChunkGains:
     shape = (1, 1, sampling.ant2.max() + 1, direction_count, 2, 2)
     row_set, chan_set = (np.zeros(length, np.int32) for length in sampling.shape)
     return ChunkGains(np.broadcast_to(np.eye(2, dtype=complex), shape), row_set, chan_set)
-
-
-def _without_gain(gains: ChunkGains, sampling: Sampling) -> np.ndarray:
-    """Return bool (row, chan): whether either station has an invalid gain in any direction."""
-    bad = np.asarray(~is_valid(gains.jones).all(axis=3))
-    by_set = bad[gains.row_set, :, sampling.ant1] | bad[gains.row_set, :, sampling.ant2]
-    return np.asarray(by_set[:, gains.chan_set])

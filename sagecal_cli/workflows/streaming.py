@@ -84,16 +84,21 @@ class Stream:
         return [*filter(None, [self.data_column]), *self.model_columns]
 
 
-def run_stream(stream: Stream, ms: PathOrPaths, named: bool, listener: Listener) -> dict[str, Any]:
-    """Check every Measurement Set, and then write each. ``named``: the user chose the column."""
-    paths, column = distinct_paths(ms), stream.output_column
-    if column == "FLAG":
+def output_column(named: str | None, default: str, inputs: Sequence[str | None]) -> str:
+    """Return the column to write. Only one that the user has named may be among the inputs."""
+    if named == "FLAG":
         raise InputError("FLAG does not hold visibilities.\nGive --output-column another name.")
-    if column in stream.inputs and not named:
+    if not named and default in inputs:
         raise InputError(
-            f"{column} is an input, and by default it is also the output.\nGive --output-column "
-            f"another name. To overwrite the input, give --output-column {column}."
+            f"{default} is an input, and by default it is also the output.\nGive --output-column "
+            f"another name. To overwrite the input, give --output-column {default}."
         )
+    return named or default
+
+
+def run_stream(stream: Stream, ms: PathOrPaths, listener: Listener) -> dict[str, Any]:
+    """Check every Measurement Set, and then write each."""
+    paths, column = distinct_paths(ms), stream.output_column
     told: dict[Notice, None] = {}
 
     def tell(event: Notice | Progress) -> None:

@@ -144,3 +144,20 @@ def test_absent_scheduler_is_refused_before_anything_is_written(obs, monkeypatch
         with pytest.raises(sagecal_cli.InputError, match="no Dask scheduler"):
             obs.calibrate(scheduler=f"tcp://127.0.0.1:{reserved.getsockname()[1]}")
     assert not obs.has("RESIDUAL_DATA")
+
+
+def test_ctrl_c_in_a_terminal_stops_the_workers_without_a_traceback(obs):
+    words = obs.arguments("--interval", 1, "--channels", 1, "--sweeps", 40, "--workers", 2)
+    process = subprocess.Popen(
+        [sys.executable, "-m", "sagecal_cli", *words],
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    next(line for line in process.stderr if line.startswith("Cells:"))
+    os.killpg(process.pid, signal.SIGINT)
+    rest = process.communicate()[1]
+    assert process.returncode == 1
+    assert "again to carry on" in rest
+    assert "Traceback" not in rest

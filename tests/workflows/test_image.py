@@ -9,6 +9,7 @@ from sagecal_cli.core.events import Notice
 from sagecal_cli.imaging import dirty
 from sagecal_cli.workflows.image import image
 from sagecal_cli.workflows.simulate import simulate
+from tests.observations import stop_after
 from tests.workflows.simulation.skies import FIELD, PERFECT, SMALL, column, fringes, write_sky
 
 pytest.importorskip("ducc0")
@@ -119,3 +120,12 @@ def test_bad_options_are_refused(tmp_path, options, message):
     with pytest.raises(InputError, match=message):
         image(result.ms, sky=sky, fits=tmp_path / "x.fits", **options)
     assert not (tmp_path / "x.fits").exists()
+
+
+def test_a_half_written_column_is_a_warning(obs):
+    with pytest.raises(KeyboardInterrupt):
+        obs.calibrate(listener=stop_after(1))
+    for name, expected in (("DATA", False), ("CORRECTED_DATA", True)):
+        events = []
+        image(obs.ms, data_column=name, size=32, listener=events.append)
+        assert any("half written" in getattr(event, "text", "") for event in events) == expected

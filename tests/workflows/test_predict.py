@@ -120,3 +120,9 @@ def test_sagecal_solutions_of_real_data_give_sagecal_residual(shared, real_ms):
     words = [sys.executable, shared / "yardstick" / "score_station.py", path, "--uvmin", "4"]
     score = json.loads(subprocess.run(words, capture_output=True, check=True).stdout)
     assert score["rms_percent"] == 50.66
+
+
+def test_a_model_column_that_is_left_out_is_not_the_default_output(obs):
+    predict(obs.ms, sky=obs.sky)
+    with pytest.raises(InputError, match="MODEL_DATA is an input"):
+        predict(obs.ms, sky=obs.sky, model_column="MODEL_DATA", only="North")

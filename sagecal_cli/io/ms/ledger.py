@@ -223,6 +223,14 @@ class Ledger:
         """Whether the job carries on from an earlier run."""
         return self._standing.resumed
 
+    @property
+    def earlier_job(self) -> str | None:
+        """The last job to change in place a column that this one overwrites in place too."""
+        job, marks = self._job, self._standing.marks
+        changed = [marks[name] for name in job.in_place if name in marks and name != "FLAG"]
+        applied = [other for mark in changed for other in mark.applied]
+        return next((a for a in reversed(applied) if a != job.id or not self.resumed), None)
+
     def recall(self, key: str) -> dict[str, Any] | None:
         """Return what `remember` was given for a tile, in this run or an earlier one."""
         if key not in self._standing.records:

@@ -8,6 +8,7 @@ from sagecal_cli.core.cell import part_of
 from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.gains import ChunkGains
 from sagecal_cli.predict.corrupt import add_model
+from sagecal_cli.predict.lookup import without_gain
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.pieces import Predicted
 from sagecal_cli.workflows.calibration.plan import Band
@@ -30,6 +31,10 @@ def output_columns(
     residual = add_model(chunk.vis, *model, factor)
     columns = {output.residual: residual} if output.residual else {}
     note: dict[str, Any] = {"uncorrected": 0}
+    if any(job.frozen):
+        note["unsubtracted"] = int(
+            np.count_nonzero(chunk.weight[without_gain(gains, chunk.sampling)])
+        )
     # Intervals 0, 1, 2, 4, 8 and so on stand for the rest, so that small cells do not pay for it.
     interval = int(band.grid.interval_of(chunk.sampling.time_s[:1])[0])
     if all(job.subtracted) and interval.bit_count() <= 1:

@@ -50,14 +50,16 @@ def planning_warnings(job: Job, band: Band) -> Iterator[str]:
         )
 
 
-def outcome_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[str]:
+def outcome_warnings(
+    job: Job, band: Band, summary: dict[str, Any], unsubtracted: int
+) -> Iterator[str]:
     """Yield what the finished band's summary shows."""
     yield from _cell_warnings(summary)
     if summary["status_counts"]["empty"] == len(summary["cells"]):
         yield "No sample is usable: all are flagged, have no weight or are outside the uv range."
         return
     yield from _sky_warnings(job, band, summary)
-    yield from _frozen_warnings(job, band)
+    yield from _frozen_warnings(job, band, unsubtracted)
     if dead := summary["dead_stations"]:
         yield f"No usable data, and so invalid gains, for {listing(dead)}."
     if silent := summary["silent_stations"]:
@@ -101,9 +103,15 @@ def _cell_warnings(summary: dict[str, Any]) -> Iterator[str]:
         )
 
 
-def _frozen_warnings(job: Job, band: Band) -> Iterator[str]:
+def _frozen_warnings(job: Job, band: Band, unsubtracted: int) -> Iterator[str]:
     if not isinstance(band.initial, Gains):
         return
+    if unsubtracted:
+        yield (
+            f"Nothing is subtracted from {unsubtracted} unflagged samples, whose stations have no "
+            "gains. A station stays out of the fit where a frozen direction has no initial gain "
+            "for it: flag those samples, or do not --freeze."
+        )
     if coarse := [
         job.model.names[k]
         for k in np.flatnonzero(job.frozen).tolist()

@@ -1,5 +1,6 @@
 """The gains of ``--initial``: read for an observation, and laid on its cells."""
 
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import Grid
 from sagecal_cli.io.solutions.files import path_to_read, read_solutions
-from sagecal_cli.predict.lookup import match_gains, nearest, uncovered
+from sagecal_cli.predict.lookup import match_gains, misplaced, nearest, uncovered
 from sagecal_cli.workflows.calibration.job import Job
 
 # Gains that differ by less than this share are the same but for rounding.
@@ -32,6 +33,9 @@ def read_initial(
     if far and any(job.frozen):  # For the other directions they are only a start.
         text = f"{path} does not cover {ms_path}, and frozen directions take its nearest gains."
         listener(Notice("warning", " ".join([text, *far])))
+    directions = job.model.sky.directions
+    for text in misplaced(gains, list(itertools.compress(directions, job.frozen)), str(path)):
+        listener(Notice("warning", text))
     return match_gains(gains, observation.stations, job.model.names, str(path))
 
 

@@ -17,13 +17,18 @@ from sagecal_cli.executors.base import Site
 from sagecal_cli.io.ms.index import Scan
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.solutions.files import path_to_read
 from sagecal_cli.workflows.calibration.band_run import BandRun, FinishedTile
 from sagecal_cli.workflows.calibration.diagnosis import outcome_warnings, planning_warnings
 from sagecal_cli.workflows.calibration.faint_sky import expected_loss
+from sagecal_cli.workflows.calibration.identity import check_start, ledger_arguments
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.plan import Band, check_memory, plan_bands
-from sagecal_cli.workflows.calibration.saving import save_gains, solution_paths
+from sagecal_cli.workflows.calibration.saving import (
+    hiding_file,
+    keep_earlier_gains,
+    save_gains,
+    solution_paths,
+)
 from sagecal_cli.workflows.calibration.tally import Tally
 from sagecal_cli.workflows.calibration.warm_up import warming_up
 from sagecal_cli.workflows.stopwatch import Stopwatch
@@ -60,12 +65,14 @@ def outline_ms(
         bands = _plan(site, job, ms, ensemble)
         weights = job.settings.output.weight_columns
         ms.check_outputs(columns, weights)
-        Ledger.check(ms, **_ledger_arguments(job, bands, ensemble))
+        Ledger.check(ms, **ledger_arguments(job, bands, ensemble))
         outlines = []
         for band, solutions in zip(bands, solution_paths(job, bands), strict=True):
             for text in planning_warnings(job, band):
                 listener(Notice("warning", text))
             outlines.append(_outline_band(job, band, solutions, budget_bytes))
+        for text in hiding_file(job, bands):
+            listener(Notice("warning", text))
         gain_bytes = sum(band.gain_count for band in bands) * _FILE_BYTES_PER_GAIN
         return Outline(
             path,
@@ -153,9 +160,10 @@ class MsRun:
         resumed = {"resumed": self.ledger.resumed}
         summaries = [tally.summary(self.ms) | _cells_of(tally.band) | resumed for tally in tallies]
         losses = []
-        for band, summary in zip(bands, summaries, strict=True):
+        for band, tally, summary in zip(bands, tallies, summaries, strict=True):
             losses.append(expected_loss(job, band, summary))
-            summary["warnings"] = warnings = list(outcome_warnings(job, band, summary))
+            warnings = list(outcome_warnings(job, band, summary, tally.unsubtracted))
+            summary["warnings"] = warnings
             for text in warnings:
                 place = band.label if len(bands) > 1 else self.ms.path
                 self.listener(Notice("warning", f"{place}: {text}"))
@@ -174,8 +182,11 @@ def open_ms(
             bands = _plan(site, job, ms, ensemble, final=True)
             protections = [_protection(job, band, ensemble) for band in bands]
         with warming_up(bands[0].memory, site.memory_bytes, job.solutions_path(path)):
-            arguments = _ledger_arguments(job, bands, ensemble)
+            arguments = ledger_arguments(job, bands, ensemble)
             ledger = stack.enter_context(Ledger(ms, listener=site.listener, **arguments))
+        check_start(job, bands, ledger)
+        if ledger.earlier_job:
+            keep_earlier_gains(solution_paths(job, bands), ledger.earlier_job, site.listener)
         runs = [
             BandRun(job, band, ms, ledger, site.memory_bytes, stopwatch, protection)
             for band, protection in zip(bands, protections, strict=True)
@@ -206,33 +217,6 @@ def _tell(finished: FinishedTile, listener: Listener) -> None:
             f"sweeps, cost {result.cost_before:.6g} to {result.cost_after:.6g}"
         )
         listener(Notice("detail", text))
-
-
-def _ledger_arguments(job: Job, bands: list[Band], ensemble: "Ensemble | None") -> dict[str, Any]:
-    others: dict[str, Any] = {"sub_bands": ensemble.digest} if ensemble else {}
-    if job.settings.cells.is_auto:
-        others["chosen"] = [bands[0].grid.slots_per_interval, *bands[0].subintervals]
-    fingerprint, former = job.fingerprint(bands[0].initial) | others, None
-    if _replaces_its_inputs(job, bands):
-        # It must still be known when it has changed the file, or a rerun would subtract twice.
-        fingerprint, former = fingerprint | {"initial": "its own solutions"}, fingerprint
-    return {
-        "fingerprint": fingerprint,
-        "former_fingerprint": former,
-        "input_columns": job.input_columns,
-        "output_columns": job.settings.output.columns,
-        "weight_columns": job.settings.output.weight_columns,
-        "redo": job.settings.output.redo,
-    }
-
-
-def _replaces_its_inputs(job: Job, bands: list[Band]) -> bool:
-    """Say whether a job works in place, and also saves its gains over its initial ones."""
-    initial = job.initial_path(bands[0].ms_path)
-    if initial is None or set(job.input_columns).isdisjoint(job.settings.output.columns):
-        return False
-    read = path_to_read(initial, bands[0].observation)
-    return read.resolve() == solution_paths(job, bands)[0].resolve()
 
 
 def _outline_band(job: Job, band: Band, solutions: Path, budget_bytes: int) -> dict[str, Any]:

@@ -136,6 +136,9 @@ def check_memory(job: Job, band: Band, budget_bytes: int) -> None:
         remedy = "Give it more with --memory, or use fewer directions or subintervals"
         if job.settings.solver.algorithm == "joint":
             remedy += ", or --algorithm sage"
+        if workers := job.settings.cluster.workers:
+            total = format_enough_bytes(BASE_MEMORY_BYTES + workers * band.memory.least_bytes)
+            remedy += f". That is for each of the {workers} workers, which take {total} in all"
         raise InputError(
             f"{band.label}: {len(job.model.names)} directions and "
             f"{len(band.observation.stations)} stations need at least "

@@ -5,14 +5,18 @@ then hand a sample another cell's gains, as between windows of different widths,
 one entry for each time slot or channel instead.
 """
 
-from collections.abc import Sequence
+import itertools
+import shutil
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from sagecal_cli.core.cell import part_of
+from sagecal_cli.core.events import Listener, Notice
 from sagecal_cli.core.gains import Gains
+from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.io.solutions.files import H5PARM_SUFFIXES, band_path, write_solutions
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.plan import Band
@@ -42,6 +46,27 @@ def solution_paths(job: Job, bands: Sequence[Band]) -> list[Path]:
         if np.isin(bands[i].observation.slot_time_s, bands[j].observation.slot_time_s).any():
             return [band_path(path, band.observation) for band in bands]
     return [path] * len(bands)
+
+
+def hiding_file(job: Job, bands: Sequence[Band]) -> Iterator[str]:
+    """Yield a warning if readers would take an older file instead of the bands' own."""
+    named = job.solutions_path(bands[0].ms_path)
+    if named.exists() and (first := solution_paths(job, bands)[0]) != named:
+        yield (
+            f"{named} is from an earlier run. This one saves a file for each field and window, "
+            f"such as {first.name}, which are not read under that name until you remove it."
+        )
+
+
+def keep_earlier_gains(paths: Sequence[Path], earlier_job: str, listener: Listener) -> None:
+    """Copy the files that are to be replaced: nothing else can undo a job that was in place."""
+    for path in dict.fromkeys(paths):
+        copy = path.with_stem(f"{path.stem}.{earlier_job[:12]}")
+        if path.exists() and not copy.exists():
+            with atomic_path(copy) as temporary:
+                shutil.copyfile(path, temporary)
+            text = f"{path} may hold the gains of the earlier job in place, so it is kept as {copy}"
+            listener(Notice("info", text))
 
 
 def save_gains(
@@ -85,7 +110,8 @@ def _span(band: Band) -> list[tuple[float, float]]:
 def _merge(
     job: Job, bands: Sequence[Band], cells: Sequence[dict[tuple[int, int], np.ndarray]]
 ) -> Gains:
-    time_s, time_entries = _shared_axis([_time_axis(job, band) for band in bands])
+    time_axes = [_time_axis(job, band) for band in bands]
+    time_s, time_entries = _shared_axis(time_axes, _share_a_cell(bands, time_axes))
     freq_hz, freq_entries = _shared_axis([_freq_axis(band) for band in bands])
     observation, names = bands[0].observation, job.model.names
     shape = (len(time_s), len(freq_hz), len(observation.stations), len(names), 2, 2)
@@ -97,6 +123,17 @@ def _merge(
                 jones[np.ix_(rows, freqs.get(block, []))] = part_jones
     position_rad = job.model.positions_rad(observation)
     return Gains(jones, time_s, freq_hz, observation.stations, names, position_rad)
+
+
+def _share_a_cell(bands: Sequence[Band], time_axes: Sequence[_Axis]) -> bool:
+    """Say whether fields that take turns have intervals with one centre, at like frequencies."""
+    used = [
+        (_span(b)[1], axis.centres[axis.owner]) for b, axis in zip(bands, time_axes, strict=True)
+    ]
+    return any(
+        one[0] <= other[1] and other[0] <= one[1] and np.isin(times, other_times).any()
+        for (one, times), (other, other_times) in itertools.combinations(used, 2)
+    )
 
 
 def _time_axis(job: Job, band: Band) -> _Axis:
@@ -128,10 +165,12 @@ def _freq_axis(band: Band) -> _Axis:
     return _Axis(centres, samples, owner, np.ones(len(centres), bool))
 
 
-def _shared_axis(axes: Sequence[_Axis]) -> tuple[np.ndarray, list[dict[int, list[int]]]]:
+def _shared_axis(
+    axes: Sequence[_Axis], by_sample: bool = False
+) -> tuple[np.ndarray, list[dict[int, list[int]]]]:
     """Return the file's axis, and for each band the entries that each of its centres fills."""
     values = np.unique(np.concatenate([axis.centres[axis.listed] for axis in axes]))
-    if all(_own_centre_is_nearest(axis, values) for axis in axes):
+    if not by_sample and all(_own_centre_is_nearest(axis, values) for axis in axes):
         pairs = [(np.flatnonzero(axis.listed), axis.centres[axis.listed]) for axis in axes]
     else:
         values = np.unique(np.concatenate([axis.samples for axis in axes]))

@@ -22,7 +22,10 @@ _HISTORY_POINTS = 40
 
 
 class Tally:
-    """``jones`` maps (interval, block) to the cell's gains, (part, ant, dir, 2, 2)."""
+    """``jones`` maps (interval, block) to the cell's gains, (part, ant, dir, 2, 2).
+
+    In a job with frozen directions, ``unsubtracted`` counts the usable values without a gain.
+    """
 
     def __init__(self, job: Job, band: Band) -> None:
         self.job, self.band = job, band
@@ -34,7 +37,7 @@ class Tally:
         self._station_samples = np.zeros_like(self._station_cost)
         self._station_cells = np.zeros(len(self._station_cost), int)
         self._station_gain = np.zeros((2, len(self._station_cost)))
-        self._non_finite = self._uncorrected = 0
+        self._non_finite = self._uncorrected = self.unsubtracted = 0
         self._powers_over_noise: list[float] = []
         self._absorbed = np.zeros((2, len(UV_EDGES) - 1))
 
@@ -42,6 +45,7 @@ class Tally:
         self._non_finite += finished.solved.non_finite
         for note in finished.notes:
             self._uncorrected += note["uncorrected"]
+            self.unsubtracted += note.get("unsubtracted", 0)
             if note.get("power_over_noise"):
                 self._powers_over_noise.append(note["power_over_noise"])
         for block, result in finished.solved.cells.items():

@@ -41,6 +41,7 @@ def survey_data(run: Run, locate: Locator, targets: Targets, notes: list[str]) -
     if gone:
         notes.append(f"Not found, and so left out of the images and the residual: {listing(gone)}.")
     present = [band for band in run.bands if band["ms"] not in gone]
+    present = [band for band in present if any(c["samples"] for c in band["cells"])] or present
     present.sort(key=lambda band: (band["cells"][0]["freq_hz"], band["cells"][0]["time_mjd_s"]))
     chosen = [present[index] for index in spread(len(present), MOST_OBSERVATIONS)]
     reader = _Reader(run, columns, len(chosen), notes)

@@ -1,17 +1,18 @@
 """Jobs that start from a file of gains, hold some of them, or refine them in their own file."""
 
+import h5py
 import numpy as np
 import pytest
 
 import sagecal_cli
-from sagecal_cli.workflows.calibration import ms_run
-from tests.observations import CONVERGED, INTERVAL, observe
+from sagecal_cli.workflows.calibration import identity
+from tests.observations import CONVERGED, INTERVAL, observe, stop_after, warned
 
 NORTH = 1
 
 
 def is_warned(summary):
-    return any("change within a cell, and a frozen" in text for text in summary["warnings"])
+    return warned(summary, "change within a cell, and a frozen")
 
 
 @pytest.fixture
@@ -91,23 +92,14 @@ def test_job_in_place_that_refines_its_own_file_declines_to_subtract_twice(obs, 
     np.testing.assert_array_equal(obs["DATA"], expected)
 
 
-def stop_at(is_there):
-    def listener(event):
-        if is_there(event):
-            raise KeyboardInterrupt
-
-    return listener
-
-
 def test_such_a_job_stopped_between_two_sets_leaves_the_first_as_it_is(obs, tmp_path):
     other = obs.ms.with_name("other.ms")
     observe(tmp_path / "second", seed=5).ms.rename(other)
     options = {"sky": obs.sky, "interval": INTERVAL, "solutions": obs.folder / "{ms}.h5"}
     sagecal_cli.calibrate([obs.ms, other], **options)
     options |= {"initial": options["solutions"], "residual_column": "DATA"}
-    stop = stop_at(lambda event: getattr(event, "text", "") == f"Calibrating {other}")
     with pytest.raises(KeyboardInterrupt):
-        sagecal_cli.calibrate([obs.ms, other], listener=stop, **options)
+        sagecal_cli.calibrate([obs.ms, other], listener=stop_after(4), **options)
     expected = obs["DATA"]
     sagecal_cli.calibrate([obs.ms, other], **options)
     np.testing.assert_array_equal(obs["DATA"], expected)
@@ -117,7 +109,41 @@ def test_such_a_job_resumes_from_a_release_that_knew_it_by_its_initial_gains(obs
     unbroken = obs.copy(tmp_path / "unbroken")
     refine(unbroken, unbroken.folder / first.name)
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(ms_run, "_replaces_its_inputs", lambda job, bands: False)
-        refine(obs, first, listener=stop_at(lambda event: getattr(event, "done", 0) == 2))
+        patch.setattr(identity, "_replaces_its_inputs", lambda job, bands: False)
+        refine(obs, first, listener=stop_after(2))
     assert refine(obs, first)["observations"][0]["resumed"]
     np.testing.assert_array_equal(obs["DATA"], unbroken["DATA"])
+
+
+def halve(path):
+    with h5py.File(path, "r+") as file:
+        file["sol000/amplitude000/val"][...] *= 0.5
+
+
+def test_such_a_job_does_not_go_on_from_other_gains_unless_asked(obs, first):
+    with pytest.raises(KeyboardInterrupt):
+        refine(obs, first, listener=stop_after(1))
+    halve(first)
+    with pytest.raises(sagecal_cli.InputError, match="has changed since an unfinished job"):
+        refine(obs, first)
+    assert refine(obs, first, redo=True)["observations"][0]["resumed"]
+
+
+def test_change_to_the_initial_gains_of_a_later_window_starts_afresh(obs):
+    obs.add_window(0)
+    obs.calibrate(solutions=obs.folder / "first.h5")
+    options = {"initial": obs.folder / "first.h5", "freeze": "North"}
+    with pytest.raises(KeyboardInterrupt):
+        obs.calibrate(listener=stop_after(5), **options)
+    halve(obs.folder / "first.field0.spw1.h5")
+    assert not obs.calibrate(**options)["observations"][0]["resumed"]
+
+
+def test_data_of_a_station_without_a_frozen_gain_are_not_left_in_silence(obs):
+    flags, gap = obs["FLAG"], obs.rows_of_station(4) & (obs.slots() < INTERVAL)
+    obs["FLAG"] = flags | gap[:, None, None]
+    obs.calibrate(solutions=obs.folder / "first.h5")
+    options = {"initial": obs.folder / "first.h5", "freeze": "North"}
+    assert not warned(obs.calibrate(**options), "Nothing is subtracted")
+    obs["FLAG"] = flags
+    assert warned(obs.calibrate(**options), f"Nothing is subtracted from {11 * 10 * 4 * 4} ")

@@ -10,7 +10,7 @@ from casacore import tables
 
 import sagecal_cli
 from sagecal_cli.workflows.calibration import band_run
-from tests.observations import CONVERGED, HEADER, observe
+from tests.observations import CONVERGED, HEADER, observe, warned
 
 
 def flag(obs, where):
@@ -18,10 +18,6 @@ def flag(obs, where):
     data, flags = obs["DATA"], obs["FLAG"]
     data[where], flags[where] = 1e30, True
     obs["DATA"], obs["FLAG"] = data, flags
-
-
-def warned(summary, text):
-    return any(text in warning for warning in summary["warnings"])
 
 
 def test_dead_station_is_named_and_spoils_nothing_else(obs):
@@ -196,3 +192,19 @@ def test_finished_job_in_place_declines_to_subtract_twice(obs):
     np.testing.assert_array_equal(obs["DATA"], expected)
     obs.calibrate(residual_column="DATA", redo=True, sweeps=None)
     assert not np.array_equal(obs["DATA"], expected)
+
+
+def test_directions_that_cancel_each_other_are_not_detected_in_what_is_left(obs):
+    obs.calibrate(corrected_column="none")
+    obs["DATA"] = obs["RESIDUAL_DATA"]
+    summary = obs.calibrate()
+    assert all(d["significance"] < 2.5 for d in summary["observations"][0]["directions"])
+    assert warned(summary, "no direction fits better than noise")
+
+
+def test_memory_that_a_refusal_asks_for_all_workers_is_enough(obs):
+    pytest.importorskip("distributed")
+    with pytest.raises(sagecal_cli.InputError, match="each of the 2 workers") as refusal:
+        obs.calibrate(workers=2, memory="900MB", dry_run=True)
+    (total,) = re.findall(r"take (.*) in all", str(refusal.value))
+    assert obs.calibrate(workers=2, memory=total, dry_run=True)["status"] == "planned"

@@ -57,7 +57,7 @@ def test_measurement_sets_may_not_share_a_solutions_file(obs, tmp_path):
     both = [obs.ms, obs.copy(tmp_path / "other").ms]
     with pytest.raises(InputError, match=r"\{ms\}"):
         sagecal_cli.calibrate(both, sky=obs.sky, solutions=tmp_path / "x.h5")
-    with pytest.raises(InputError, match="too"):
+    with pytest.raises(InputError, match="they have the same name"):
         sagecal_cli.calibrate(both, sky=obs.sky, solutions=tmp_path / "{ms}.h5")
     with pytest.raises(InputError, match="twice"):
         sagecal_cli.calibrate([obs.ms, obs.ms / ".." / "obs.ms"], sky=obs.sky)

@@ -114,3 +114,11 @@ def test_a_changed_catalogue_is_not_drawn(obs):
     contents = contents_of(path)
     assert contents.catalogue is None
     assert "has changed" in contents.notes[0]
+
+
+def test_images_are_of_a_field_that_has_data(obs):
+    obs.split_into_fields(obs.slots() >= 10)
+    obs["FLAG"] = obs["FLAG"] | (obs.slots() < 10)[:, None, None]
+    with tables.table(str(obs.ms / "FIELD"), readonly=False, ack=False) as table:
+        table.putcell("PHASE_DIR", 0, table.getcell("PHASE_DIR", 0) - 0.1)
+    assert np.degrees(contents_of(calibrated(obs)).survey.centre_rad) == pytest.approx((120, 50))
