@@ -156,19 +156,18 @@ def _check_files(job: Job, outlines: Sequence[Outline], config: str | Path | Non
             f"--solutions {named}: every Measurement Set would write this one file.\n"
             f"Put {{ms}} in its name, as in {named.with_name('{ms}' + named.suffix)}."
         )
-    first_to_write: dict[Path, Path] = {}
-    for path in (outline.path for outline in outlines):
-        other = first_to_write.setdefault(job.solutions_path(path).resolve(), path)
-        if other != path:
-            raise InputError(
-                f"{other} and {path} would both write {job.solutions_path(path)}, since they have "
-                "the same name.\nRename one, or leave out --solutions to save beside each."
-            )
     inputs = [settings.sky.sky, settings.sky.clusters, Path(config) if config else None]
     optional = {"--summary": settings.output.summary, "--report": settings.output.report}
     outputs = [(flag, path) for flag, path in optional.items() if path]
+    writers: dict[Path, Path] = {}
     for outline in outlines:
         saved = dict.fromkeys(Path(band["solutions"]) for band in outline.bands)
+        for path in saved:
+            if (other := writers.setdefault(path.resolve(), outline.path)) != outline.path:
+                raise InputError(
+                    f"{other} and {outline.path} would both write {path}, since they have the same "
+                    "name.\nRename one, or leave out --solutions to save beside each."
+                )
         outputs += [("--solutions", path) for path in saved]
         initial = job.initial_path(outline.path)
         # Refining solutions in their own file is allowed, when that file is named as the output.

@@ -76,3 +76,11 @@ def test_dry_run_writes_nothing(obs):
     assert snapshot(obs.folder) == before
     assert plan["observations"][0]["cell_count"] == 3
     assert plan["disk_bytes"] >= 2 * obs["DATA"].nbytes
+
+
+def test_sets_of_one_name_are_not_refused_if_their_files_differ(obs, tmp_path):
+    other = obs.copy(tmp_path / "other")
+    other.add_window(0)
+    options = {"sky": obs.sky, "solutions": tmp_path / "{ms}.h5", "dry_run": True}
+    summary = sagecal_cli.calibrate([obs.ms, other.ms], **options)
+    assert len({band["solutions"] for band in summary["observations"]}) == 3
