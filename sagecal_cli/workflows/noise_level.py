@@ -9,7 +9,7 @@ the lower of two is taken: from adjacent times, and from channels two apart. Adj
 much of their noise after Hanning smoothing; those two apart share a sixth, which is tolerable.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,8 @@ from sagecal_cli.core.chunk import Chunk
 LEAST_VALUES = 1000
 _GLANCE_SAMPLES = 4096
 _GLANCE_RUNS = 64
+_GLANCE_CHANNELS = 16
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 def weighted_power(weight: np.ndarray, vis: np.ndarray) -> np.ndarray:
@@ -28,32 +30,37 @@ def weighted_power(weight: np.ndarray, vis: np.ndarray) -> np.ndarray:
 
 
 def pair_terms(
-    ant1: np.ndarray, ant2: np.ndarray, vis: np.ndarray, weight: np.ndarray
+    series: Sequence[np.ndarray], vis: np.ndarray, weight: np.ndarray
 ) -> Iterator[tuple[tuple[Any, Any], np.ndarray, np.ndarray]]:
     """Yield, for time and then frequency, where the pairs lie, their h and their h·|V₁ − V₂|²/2.
 
-    Rows are in a chunk's order, and ``vis`` is 0 where it has no weight.
+    Rows are in a chunk's order, and two are neighbours in time if they agree in each label of
+    ``series``, such as their two antennas. ``vis`` is 0 where it has no weight.
     """
-    same_baseline = (np.diff(ant1) == 0) & (np.diff(ant2) == 0)
+    same_series = ~np.diff(series).any(axis=0)
     neighbours = [(np.s_[:-1, :], np.s_[1:, :]), (np.s_[:, :-2], np.s_[:, 2:])]
     for axis, (one, two) in enumerate(neighbours):
         joint = weight[one] * weight[two]
         joint /= np.maximum(weight[one] + weight[two], np.finfo(float).tiny)
         if axis == 0:
-            joint[~same_baseline] = 0
+            joint[~same_series] = 0
         yield (one, two), joint.sum(axis=2), weighted_power(joint, vis[one] - vis[two]) / 2
 
 
 def power_over_noise(chunk: Chunk, vis: np.ndarray) -> float | None:
-    """Return the power of ``vis`` over that of its noise, from rows spread over the chunk."""
+    """Return the power of ``vis`` over that of its noise, from patches spread over the chunk."""
     row_count, chan_count = chunk.sampling.shape
-    channels = np.s_[: _GLANCE_SAMPLES // (4 * _GLANCE_RUNS)]
-    run = np.arange(_GLANCE_SAMPLES // (_GLANCE_RUNS * min(chan_count, channels.stop)))
+    width = min(chan_count, _GLANCE_CHANNELS)
+    run = np.arange(_GLANCE_SAMPLES // (_GLANCE_RUNS * width))
     starts = np.linspace(0, row_count, _GLANCE_RUNS, endpoint=False).astype(int)
     rows = np.flatnonzero(np.bincount((starts[:, None] + run).ravel())[:row_count])
-    weight = chunk.weight[rows, channels].astype(float)
-    usable = np.where(weight > 0, vis[rows, channels], 0).astype(complex)
-    pairs = pair_terms(chunk.sampling.ant1[rows], chunk.sampling.ant2[rows], usable, weight)
+    # Each run has its own part of the band, whose edges are often flagged or unlike the rest.
+    first = (np.arange(len(rows)) // len(run) * _GOLDEN % 1 * (chan_count - width + 1)).astype(int)
+    patches = rows[:, None], first[:, None] + np.arange(width)
+    weight = chunk.weight[patches].astype(float)
+    usable = np.where(weight > 0, vis[patches], 0).astype(complex)
+    series = chunk.sampling.ant1[rows], chunk.sampling.ant2[rows], first
+    pairs = pair_terms(series, usable, weight)
     noises = [
         power.sum() / joint.sum()
         for _, joint, power in pairs

@@ -96,7 +96,7 @@ def _outlier_power(weight: np.ndarray, vis: np.ndarray) -> float:
 
 def _add_pairs(chunk: Chunk, vis: np.ndarray, weight: np.ndarray, sums: np.ndarray) -> None:
     """Book each pair's terms of the noise, half to each of its samples."""
-    pairs = pair_terms(chunk.sampling.ant1, chunk.sampling.ant2, vis, weight)
+    pairs = pair_terms((chunk.sampling.ant1, chunk.sampling.ant2), vis, weight)
     for axis, (sides, pair_weight, power) in enumerate(pairs):
         for side in sides:
             sums[_PAIR_WEIGHT[axis]][side] += pair_weight

@@ -136,6 +136,16 @@ def test_wrong_sky_near_the_field_shows_in_the_residual(obs):
     assert warned(obs.calibrate(), "times the noise")
 
 
+def test_wrong_sky_shows_although_the_edge_of_the_band_is_flagged(tmp_path):
+    obs = observe(tmp_path / "obs", channel_count=64, gain_channels=64, duration=10)
+    flags = obs["FLAG"]
+    flags[:, :20] = True
+    obs["FLAG"] = flags
+    assert obs.calibrate()["observations"][0]["residual_over_noise"] == pytest.approx(1, abs=0.1)
+    obs.sky.write_text(HEADER + "x, POINT, X, 08:06:00, +49.00.00, 10, 0, 0, 0\n")
+    assert warned(obs.calibrate(), "times the noise")
+
+
 def test_small_share_of_the_signal_far_above_the_noise_is_a_warning(obs):
     true = obs["TRUE"]
     obs["DATA"] = obs["DATA"] + 0.2 * true * np.sin(obs.slots() * np.pi / 5)[:, None, None]
