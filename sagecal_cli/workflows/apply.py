@@ -54,7 +54,7 @@ def _plan(
     observations: list[Observation],
     listener: Listener,
 ) -> list[BandWork]:
-    found, source = read_gains(settings.gains, ms_path, observations, sky)
+    found, source = read_gains(settings.gains, ms_path, observations, sky, listener)
     bands = []
     for observation, stored in zip(observations, found, strict=True):
         if "directions" in stored.nominal and len(stored.direction_names) > 1:

@@ -169,9 +169,8 @@ def _check_files(job: Job, outlines: Sequence[Outline], config: str | Path | Non
                     "name.\nRename one, or leave out --solutions to save beside each."
                 )
         outputs += [("--solutions", path) for path in saved]
-        initial = job.initial_path(outline.path)
         # Refining solutions in their own file is allowed, when that file is named as the output.
-        inputs += [outline.path, None if named and initial in saved else initial]
+        inputs += [outline.path, *(p for p in outline.initial_paths if not (named and p in saved))]
     check_output_files(outputs, inputs)
     for flag, path in outputs:
         if flag == "--solutions":

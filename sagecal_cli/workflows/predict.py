@@ -93,7 +93,8 @@ class _Job:
         stored: list[StoredGains] = []
         source = ""
         if settings.gains.solutions:
-            stored, source = read_gains(settings.gains, ms_path, observations, self.whole.sky)
+            sky = self.whole.sky
+            stored, source = read_gains(settings.gains, ms_path, observations, sky, listener)
         model = dataclasses.replace(settings.model, model_column=self.chosen.columns)
         bands = []
         for index, observation in enumerate(observations):

@@ -22,7 +22,12 @@ from sagecal_cli.core.units import format_bytes, format_enough_bytes
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.solutions.files import describes_itself, path_to_read, read_solutions
+from sagecal_cli.io.solutions.files import (
+    describes_itself,
+    hidden_files,
+    path_to_read,
+    read_solutions,
+)
 from sagecal_cli.io.solutions.stored import StoredGains
 from sagecal_cli.predict.lookup import uncovered
 from sagecal_cli.predict.predictor import Predictor
@@ -121,12 +126,18 @@ def run_stream(stream: Stream, ms: PathOrPaths, listener: Listener) -> dict[str,
 
 
 def read_gains(
-    settings: GainSettings, ms_path: Path, observations: Sequence[Observation], sky: Sky | None
+    settings: GainSettings,
+    ms_path: Path,
+    observations: Sequence[Observation],
+    sky: Sky | None,
+    listener: Listener,
 ) -> tuple[list[StoredGains], str]:
     """Return each observation's solutions, once they are known to cover it, and the file's name."""
     assert settings.solutions is not None
     named, reading = for_ms(settings.solutions, ms_path), settings.reading
     found: list[StoredGains] = []
+    for text in hidden_files(named, observations):
+        listener(Notice("warning", text))
     for observation in observations:
         path = path_to_read(named, observation)
         if found and path == named and describes_itself(path):

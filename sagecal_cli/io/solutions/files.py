@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
+from sagecal_cli.core.text import listing
 from sagecal_cli.core.units import Extent
 from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.io.solutions.stored import StoredGains, is_valid
@@ -50,6 +51,16 @@ def path_to_read(path: Path, observation: Observation) -> Path:
     """Return ``path``, or the observation's own file if that was written in its stead."""
     own = band_path(path, observation) if path.name else path
     return own if not os.path.lexists(path) and os.path.lexists(own) else path
+
+
+def hidden_files(path: Path, observations: Sequence[Observation]) -> Iterator[str]:
+    """Yield a warning if ``path`` is read although an observation has a newer file of its own."""
+    own = [band_path(path, observation) for observation in observations] if path.is_file() else []
+    if newer := [p.name for p in own if p.exists() and p.stat().st_mtime > path.stat().st_mtime]:
+        yield (
+            f"{path} is used, but is older than {listing(newer)} beside it. "
+            "If those are the gains that you mean, remove or rename it."
+        )
 
 
 def write_solutions(

@@ -24,7 +24,7 @@ def ledger_arguments(job: Job, bands: list[Band], ensemble: "Ensemble | None") -
     if _replaces_its_inputs(job, bands):
         # It must still be known when it has changed the file, or a rerun would subtract twice.
         fingerprint = former | {"initial": "its own solutions"}
-    elif len(_initial_paths(job, bands)) > 1:
+    elif len(initial_paths(job, bands)) > 1:
         fingerprint = former | {"initial": _initial_digest(job, bands)}
     return {
         "fingerprint": fingerprint,
@@ -47,13 +47,13 @@ def check_start(job: Job, bands: list[Band], ledger: Ledger) -> None:
     is_solved = all(ledger.recall(tile.key) for band in bands for tile in band.tiles)
     if earlier != start and not is_solved and not job.settings.output.redo:
         raise InputError(
-            f"{_initial_paths(job, bands)[0]} has changed since an unfinished job began with it on "
+            f"{initial_paths(job, bands)[0]} has changed since an unfinished job began with it on "
             f"{bands[0].ms_path}, in place.\nPut the file back as it was, or give --redo to solve "
             "the rest from the new gains."
         )
 
 
-def _initial_paths(job: Job, bands: list[Band]) -> list[Path]:
+def initial_paths(job: Job, bands: list[Band]) -> list[Path]:
     named = job.initial_path(bands[0].ms_path)
     return list(dict.fromkeys(path_to_read(named, band.observation) for band in bands if named))
 
@@ -64,6 +64,6 @@ def _initial_digest(job: Job, bands: list[Band]) -> str:
 
 def _replaces_its_inputs(job: Job, bands: list[Band]) -> bool:
     """Say whether a job works in place, and also saves its gains over its initial ones."""
-    read = _initial_paths(job, bands)
+    read = initial_paths(job, bands)
     in_place = not set(job.input_columns).isdisjoint(job.settings.output.columns)
     return bool(read) and in_place and read[0].resolve() == solution_paths(job, bands)[0].resolve()

@@ -20,7 +20,7 @@ from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.workflows.calibration.band_run import BandRun, FinishedTile
 from sagecal_cli.workflows.calibration.diagnosis import outcome_warnings, planning_warnings
 from sagecal_cli.workflows.calibration.faint_sky import expected_loss
-from sagecal_cli.workflows.calibration.identity import check_start, ledger_arguments
+from sagecal_cli.workflows.calibration.identity import check_start, initial_paths, ledger_arguments
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.plan import Band, check_memory, plan_bands
 from sagecal_cli.workflows.calibration.saving import (
@@ -51,6 +51,7 @@ class Outline:
 
     path: Path
     bands: list[dict[str, Any]]
+    initial_paths: list[Path]
     disk_bytes: int
     has_data: bool
     scan: Scan | None
@@ -77,6 +78,7 @@ def outline_ms(
         return Outline(
             path,
             outlines,
+            initial_paths(job, bands),
             ms.output_bytes(columns, weights) + gain_bytes,
             _has_data(job, ms, bands),
             ms.index.scan if runs_next else None,

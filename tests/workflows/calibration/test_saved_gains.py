@@ -29,6 +29,25 @@ def test_older_file_that_would_be_read_instead_of_each_windows_own_is_a_warning(
     assert warned(obs.calibrate(dry_run=True), "from an earlier run")
 
 
+def test_reading_a_file_that_is_older_than_each_windows_own_is_a_warning(obs):
+    obs.add_window(0)
+    obs.calibrate()
+    assert not warned(subtract(obs), "is older than")
+    obs.calibrate(spw=0)
+    assert not warned(subtract(obs), "is older than")
+    obs.calibrate()
+    assert warned(subtract(obs), "is older than obs.ms.solutions.field0.spw0.h5")
+
+
+def test_initial_files_of_each_window_are_replaced_only_if_named_as_the_output(obs):
+    obs.add_window(0)
+    obs.calibrate()
+    name = obs.folder / "obs.ms.solutions.h5"
+    with pytest.raises(sagecal_cli.InputError, match=r"overwrite the input .*field0\.spw0"):
+        obs.calibrate(initial=name)
+    assert obs.calibrate(initial=name, solutions=name)["status"] == "ok"
+
+
 def test_second_job_in_place_keeps_a_copy_of_the_gains_of_the_first(obs):
     obs.calibrate(residual_column="DATA")
     assert not list(obs.folder.glob("*.job-*"))
