@@ -7,15 +7,18 @@ import re
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from sagecal_cli.core.config import read_config
 from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.options import build
+from sagecal_cli.core.settings.calibrate import CalibrateSettings
 from sagecal_cli.io.catalogues.clusters import read_ignore_list, read_rho
 from sagecal_cli.io.catalogues.describe import describe_sky
 from sagecal_cli.io.catalogues.shapelets import read_shapelet
 from sagecal_cli.io.station_table import read_station_table
+from tests.fuzzing import fuzzed
 from tests.io.catalogues import samples
 from tests.io.catalogues.samples import GOLDEN, read, saved
 
@@ -25,6 +28,15 @@ PIECES = [
     *["format = ", "Name", "Ra", "RefType", "sun", "shapelet", "IShapelet", "S", "point", "box"],
 ]
 STATIONS = "Our array\nA,3826896.5,460979.25,5064657\nB,3826979,-460897.5,5064602.75\n"
+CONFIG = """\
+format-version = 1
+sky = "a.skymodel"
+interval = "5min"  # or a count
+subintervals = ["A=2", "B=4"]
+uv-min = 30.5
+memory = "1GB"
+correct-residual = true
+"""
 EDITS = st.lists(
     st.tuples(st.integers(0, 400), st.integers(0, 3), st.sampled_from(PIECES)), max_size=4
 )
@@ -57,12 +69,17 @@ def check_grouping(folder, text):
     check_catalogue(folder, samples.SAGECAL, text)
 
 
+def check_config(folder, text):
+    build(CalibrateSettings, {"config": saved(folder, text)})
+
+
 PARSERS = {name: (text, check_catalogue) for name, text in samples.CATALOGUES.items()} | {
     "rotation": ((GOLDEN / "spectrum_rm.skymodel").read_text(), check_catalogue),
     "clusters": (samples.CLUSTERS, check_grouping),
     "ds9": (samples.REGIONS, check_grouping),
     "modes": ((GOLDEN / "S1.fits.modes").read_text(), lambda f, t: read_shapelet(saved(f, t))),
     "stations": (STATIONS, lambda folder, text: read_station_table(saved(folder, text))),
+    "config": (CONFIG, check_config),
     "ignore": ("1\n-2\n", lambda folder, text: read_ignore_list(saved(folder, text))),
     "rho": ("1 1 5.0\n-2 2 3 0.1\n", lambda folder, text: read_rho(saved(folder, text))),
 }
@@ -70,12 +87,19 @@ PARSERS = {name: (text, check_catalogue) for name, text in samples.CATALOGUES.it
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("parser", PARSERS)
-@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@fuzzed(60)
 @given(edits=EDITS)
 def test_damage_never_crashes_a_parser(tmp_path_factory, parser, edits):
     text, check = PARSERS[parser]
     with contextlib.suppress(InputError):
         check(tmp_path_factory.getbasetemp(), damaged(text, edits))
+
+
+@pytest.mark.parametrize("parser", PARSERS)
+def test_samples_are_sound_before_the_damage(tmp_path, parser):
+    text, check = PARSERS[parser]
+    assert damaged(text, []) == text
+    check(tmp_path, text)
 
 
 def test_configuration_with_an_endless_integer_is_refused(tmp_path):

@@ -2,12 +2,13 @@ import contextlib
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.io.solutions.files import read_solutions, write_solutions
 from sagecal_cli.predict.lookup import nearest
+from tests.fuzzing import fuzzed
 from tests.io.solutions.examples import GOLDEN, START_S, observation_of, random_gains, sky_with
 
 
@@ -127,7 +128,7 @@ def test_sagecal_sees_three_lines_and_then_finite_rows_of_the_central_block(tmp_
     np.testing.assert_allclose(second_chunk, np.nan_to_num(gains.jones[1::2, 1, :, 1]), atol=2e-9)
 
 
-@settings(derandomize=True, deadline=None, max_examples=150)
+@fuzzed(150)
 @given(
     own=st.booleans(), place=st.integers(0, 700), junk=st.text('0123456789-e. \n#,[]"', max_size=4)
 )
