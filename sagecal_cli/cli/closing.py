@@ -83,7 +83,8 @@ def _columns(summary: dict[str, Any]) -> str:
         targets = dict.fromkeys(band["corrected_direction"] for band in summary["observations"])
         corrected += f" (corrected for {listing(list(targets))})"
     settings = summary["settings"]
-    names = residual, corrected, settings["weight_column"], settings["flag_outliers"] and "FLAG"
+    flags = settings["flag_outliers"] or settings["flag_invalid"]
+    names = residual, corrected, settings["weight_column"], flags and "FLAG"
     return ", ".join(name for name in names if name)
 
 
@@ -172,6 +173,7 @@ def _facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
         ("No signal", stations("silent_stations")),
         ("Noisy stations", stations("noisy_stations")),
         ("Skipped samples", samples("non_finite_samples", "not finite")),
+        ("Not subtracted", samples("unsubtracted_samples", "unflagged samples")),
         ("Not corrected", samples("uncorrected_samples", "samples, which are NaN")),
         ("Bad cells", listing(bad, 3)),
         ("Time", f"{duration(summary['wall_s'])} ({busiest})"),

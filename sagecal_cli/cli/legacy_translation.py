@@ -96,6 +96,13 @@ def _one_for_each(name: str) -> Path:
     return path.parent / f"{path.stem}.{{ms}}{path.suffix}"
 
 
+def _to_read(name: str, paths: list[str]) -> str:
+    """Return the name of solutions, or that of each Measurement Set's own if they were so saved."""
+    each = _one_for_each(name)
+    saved = len(paths) > 1 and any(for_ms(each, Path(path)).exists() for path in paths)
+    return str(each) if saved else name
+
+
 def _simulation(given: Given, paths: list[str], listener: Listener) -> dict[str, Any]:
     from sagecal_cli.io.catalogues.clusters import read_ignore_list
 
@@ -108,11 +115,7 @@ def _simulation(given: Given, paths: list[str], listener: Listener) -> dict[str,
         if given.changed("k"):
             raise InputError("-k corrects with solutions.\nGive them with -p, or leave out -k.")
         return options
-    options |= {"solutions": given["p"], "interval": given.get("t")}
-    each = _one_for_each(given["p"])
-    if len(paths) > 1 and any(for_ms(each, Path(path)).exists() for path in paths):
-        options["solutions"] = str(each)
-    return options
+    return options | {"solutions": _to_read(given["p"], paths), "interval": given.get("t")}
 
 
 def _solve(given: Given, paths: list[str], listener: Listener) -> dict[str, Any]:
@@ -130,7 +133,7 @@ def _solve(given: Given, paths: list[str], listener: Listener) -> dict[str, Any]
         "channels": channels,
         "uv_min": f"{given['x']:.15g}" if given.changed("x") else None,
         "uv_max": f"{given['y']:.15g}" if given.changed("y") else None,
-        "initial": given["q"] and _as_file(given["q"]),
+        "initial": given["q"] and _as_file(_to_read(given["q"], paths)),
     }
 
 

@@ -94,6 +94,8 @@ class SolveResult:
         without each set of baselines. The costs are then those of these gains on their sets.
     absorbed : (2, bin of `UV_EDGES`); the numerator and denominator of the measured suppression.
     consensus_iterations, consensus_misfit : 0 and None, unless the cell took part in a consensus.
+    heavy_tails : whether the residual has outliers, which a fixed number of sweeps left unweighted.
+    mode : the form of the gains, which is simpler than was asked for if correlations are missing.
     """
 
     jones: np.ndarray
@@ -116,6 +118,8 @@ class SolveResult:
     absorbed: np.ndarray | None = None
     consensus_iterations: int = 0
     consensus_misfit: float | None = None
+    heavy_tails: bool = False
+    mode: str | None = None
 
     @property
     def is_good(self) -> bool:

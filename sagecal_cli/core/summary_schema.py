@@ -56,6 +56,8 @@ _CELL = _record(
         ),
     },
     {
+        "mode": _value("string?", "The form of its gains; missing correlations simplify it."),
+        "heavy_tails": _value("boolean", "Whether fixed sweeps left outliers at full weight."),
         "degrees_of_freedom": _value("number", "Of Student's t, if the samples were reweighted."),
         "outliers": _value("integer", "Rows times channels that a reweighted fit found."),
         "consensus": _record(
@@ -143,6 +145,10 @@ _OBSERVATION = _record(
         "uncorrected_samples": _value(
             "integer", "Samples, flagged or not, that are NaN for want of gains."
         ),
+        "unsubtracted_samples": _value(
+            "integer", "Unflagged samples that lack a gain, and so still hold their sources."
+        ),
+        "unsubtracted_stations": _list("string", "The stations whose gains those samples lack."),
         "dead_stations": _list("string", "Stations that have rows, but no usable data."),
         "absent_stations": _list("string", "Stations that have no cross-correlation rows."),
         "residual_over_noise": _value(

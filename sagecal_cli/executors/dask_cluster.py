@@ -10,6 +10,7 @@ import contextlib
 import functools
 import logging
 import math
+import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
@@ -30,6 +31,8 @@ _POLL_S = 0.25
 _CONNECT_S = 20
 #: Work that has taken this many workers down with it is not tried again.
 _MOST_LOSSES = 3
+#: A worker that is found paused and idle twice, this long apart, will not free its memory.
+_PAUSE_S = 30.0
 
 
 @contextlib.contextmanager
@@ -78,6 +81,8 @@ class DaskExecutor:
         topic = f"sagecal-cli-{uuid.uuid4().hex}"
         self.terms = Terms(topic, VERSION, Path.cwd(), allowance, using_threads)
         self._events: SimpleQueue[Event | None] = SimpleQueue()
+        self._paused: set[str] = set()
+        self._checked_s = time.monotonic()
         client.subscribe_topic(topic, self._receive)
 
     def map(self, function: Callable[..., Any], arguments: Arguments) -> list[Any]:
@@ -136,6 +141,7 @@ class DaskExecutor:
                     index = waiting.popleft()
                     running[index] = chosen[0], start(index, chosen[0])
                 if waiting or running:
+                    self._check_pauses({worker for worker, _ in running.values()})
                     self._pass_on_events(_POLL_S)
         self._pass_on_events()
         return [values[index] for index in range(count)]
@@ -155,6 +161,25 @@ class DaskExecutor:
             self._listener(warning)
         values[index] = reply.value
         return True
+
+    def _check_pauses(self, workers: set[str]) -> None:
+        """Near its limit on memory a worker starts no task, and ours are pinned to it."""
+        if time.monotonic() - self._checked_s < _PAUSE_S:
+            return
+        self._checked_s = time.monotonic()
+        paused = {
+            worker
+            for worker, facts in self._client.scheduler_info(n_workers=-1)["workers"].items()
+            if worker in workers
+            and facts["status"] == "paused"
+            and not facts["metrics"].get("task_counts", {}).get("executing")
+        }
+        if stuck := sorted(paused & self._paused):
+            raise SagecalError(
+                f"Dask has paused worker {stuck[0]}, which is near its limit on memory.\nStart the "
+                "workers with a higher --memory-limit, or lower --memory, and run the command again."
+            )
+        self._paused = paused
 
     def _tell_of_loss(self, worker: str, losses: int) -> None:
         if losses >= _MOST_LOSSES:

@@ -120,9 +120,13 @@ def gains_for(gains: Gains, sampling: Sampling) -> ChunkGains:
 
 def without_gain(gains: ChunkGains, sampling: Sampling) -> np.ndarray:
     """Return bool (row, chan): whether either station has an invalid gain in any direction."""
+    return station_without_gain(gains, sampling.ant1) | station_without_gain(gains, sampling.ant2)
+
+
+def station_without_gain(gains: ChunkGains, ant: np.ndarray) -> np.ndarray:
+    """As `without_gain`, for the one station of each row that ``ant`` gives."""
     bad = np.asarray(~np.isfinite(gains.jones).all(axis=(3, 4, 5)))
-    by_set = bad[gains.row_set, :, sampling.ant1] | bad[gains.row_set, :, sampling.ant2]
-    return np.asarray(by_set[:, gains.chan_set])
+    return np.asarray(bad[gains.row_set, :, ant][:, gains.chan_set])
 
 
 def uncovered(

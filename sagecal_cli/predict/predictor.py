@@ -16,6 +16,7 @@ from sagecal_cli.predict.horizon import find_horizon
 from sagecal_cli.predict.layout import BYTES_PER_ROW, Layout
 from sagecal_cli.predict.shapes import ENVELOPES
 from sagecal_cli.predict.source_sum import SourceSum
+from sagecal_cli.sky.coordinates import unit_vectors
 from sagecal_cli.sky.model import Sky
 
 _ALL_PAULI = np.arange(4)
@@ -40,6 +41,7 @@ class Predictor:
     ) -> None:
         self._sky, self._observation, self._settings, self._beam = sky, observation, settings, beam
         horizon = find_horizon(observation, listener) if sky.directions else None
+        self._horizon = horizon
         array_beam = beam if beam is not None and beam.has_array_factor else None
 
         def summed(groups: Sequence[np.ndarray]) -> SourceSum:
@@ -61,6 +63,15 @@ class Predictor:
             np.repeat(np.arange(len(pauli), dtype=np.int32), [len(some) for some in pauli]),
             np.array([index for some in pauli for index in some], np.int32),
         )
+
+    def is_all_below_horizon(self) -> bool:
+        """Return whether the sky has sources, of which none ever rises."""
+        if self._horizon is None:
+            return False
+        sources, directions = self._sky.sources, self._sky.directions
+        used = np.concatenate([np.asarray(direction.sources, int) for direction in directions])
+        vectors = unit_vectors(sources.ra_rad[used], sources.dec_rad[used])
+        return bool(self._horizon.survey(vectors, self._observation.slot_time_s)[1].all())
 
     def predict(
         self, sampling: Sampling, models: Sequence[np.ndarray] = (), out: np.ndarray | None = None

@@ -39,7 +39,7 @@ class Schedule:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Gains, their cost, and the cost after each sweep that led to them."""
+    """Gains, their cost, and the cost after each sweep that led to them; see `SolveResult`."""
 
     problem: Problem
     gains: np.ndarray
@@ -47,6 +47,7 @@ class Fit:
     history: tuple[float, ...]
     converged: bool
     restarted: bool = False
+    heavy_tails: bool = False
 
 
 def iterate(

@@ -1,5 +1,6 @@
 """The forms that a Jones matrix can be restricted to. Gains are (component, 2, 2, ant) here."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +23,11 @@ class Mode:
         """Complex parameters in one matrix. A phase counts as half."""
         return _ELEMENTS[self.form] / (2 if self.phase_only else 1)
 
-    def limited_to(self, correlations: np.ndarray) -> "Mode":
+    @property
+    def name(self) -> str:
+        return next(name for name, mode in MODES.items() if mode == self)
+
+    def limited_to(self, correlations: Iterable[bool]) -> "Mode":
         """Return the most general form, up to this one, that some correlations determine."""
         xx, xy, yx, yy = correlations
         form = SCALAR if not (xx and yy) else FULL if xy or yx else DIAGONAL

@@ -55,6 +55,10 @@ class Noise:
         limits = self.scale, self.most_baseline_scale * self.scale
         return power.mean / power.baseline_medians().clip(*limits)
 
+    def outliers(self, power: Power) -> np.ndarray:
+        """Return bool (row, chan). A baseline that is merely noisier than the others has none."""
+        return dataclasses.replace(self, lenient=True).sizes(power) > OUTLIER
+
     def factors(self, power: Power, sizes: np.ndarray) -> np.ndarray:
         """Return u, float32 (row, chan, 1)."""
         nu, reals = self.degrees_of_freedom, 2 * power.count
@@ -147,5 +151,5 @@ def plain_costs(
         key = after.sampling.ant1.astype(np.int64) * len(wanted) + after.sampling.ant2
         for total, power in zip(costs, (before, after), strict=True):
             total += np.bincount(key, (power.mean * power.count).sum(axis=1), wanted.size)
-        outliers += int((reweighting.noise.sizes(after) > OUTLIER).sum())
+        outliers += int(reweighting.noise.outliers(after).sum())
     return costs[0].reshape(wanted.shape), costs[1].reshape(wanted.shape), outliers

@@ -123,13 +123,15 @@ def pose(sums: Sums, cell: Cell, mode: Mode) -> Problem:
 
 
 def without_sparse_stations(problem: Problem, cell: Cell, usable: np.ndarray) -> Problem | None:
-    """Leave out stations that are not ``usable``, hold only zeros, or have too few samples.
+    """Leave out stations that are not ``usable``, or have only zeros for their data or their model.
 
-    Too few is fewer than the station's unknowns. Return None if nothing would remain.
+    So are those with fewer samples than unknowns. Return None if nothing would remain.
     """
     baselines, counts = problem.sums.baselines, problem.sums.counts.sum(axis=1)
     needed = problem.mode.unknowns * problem.valid[problem.free].sum(axis=0)
     usable = usable & (baselines.per_station(problem.data_energy) != 0)
+    if problem.power.any():
+        usable &= problem.power.any(axis=0)
     while True:
         wanted = baselines.between(usable)
         enough = usable & (baselines.per_station(counts * wanted) >= needed)

@@ -68,6 +68,8 @@ def finish(cell: Cell, fit: Fit, start: Start, restarted: bool = False) -> Solve
         significance=rise.clip(0) / np.where(noise > 0, _NOISE_GAIN * noise, np.inf),
         station_cost=sums.baselines.per_station(costs).clip(0) * sums.cost_unit,
         station_samples=_station_samples(problem),
+        heavy_tails=fit.heavy_tails,
+        mode=problem.mode.name,
     )
     return _with_own_weights(cell, sums, result)
 

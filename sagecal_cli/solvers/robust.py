@@ -76,7 +76,8 @@ class CellFitter:
         fit = self._first_fit(self._posed(sums))
         del sums
         if lenient and (self._schedule.exact or self._schedule.sweeps):
-            return fit
+            is_plain = fit.problem.sums.reweighting is None
+            return dataclasses.replace(fit, heavy_tails=is_plain and tails.are_heavy_after(fit))
         # Data can look heavy for their bright sky alone. They then go back to their own weights.
         proven, settled = not lenient, False
         for _ in range(_MOST_ROUNDS):

@@ -21,16 +21,21 @@ from sagecal_cli.solvers.problem import Problem
 PENALTIES: dict[str, Callable[[int], float]] = {"aic": lambda _: 2.0, "mdl": math.log}
 
 
-def select(fit: Fit, rule: str, solve: Callable[[Problem, np.ndarray], Fit]) -> Fit:
-    """Drop free directions for as long as that lowers the criterion. ``solve`` refits the rest."""
+def select(
+    fit: Fit, rule: str, solve: Callable[[Problem, np.ndarray], Fit], required: int | None = None
+) -> Fit:
+    """Drop free directions, other than ``required``, for as long as that lowers the criterion.
+
+    ``solve`` refits the rest.
+    """
     real_samples = 2 * fit.problem.sums.sample_count
     # The criterion falls if log(cost) rises by less than this for each complex unknown removed.
     allowance = 2 * PENALTIES[rule](real_samples) / real_samples
     direction = fit.problem.sums.components.direction
-    while fit.problem.free.any():
+    while (optional := fit.problem.free & (direction != required)).any():
         problem = fit.problem
         cost = max(fit.cost, problem.tolerance(0))
-        unknowns = np.bincount(direction, problem.unknowns * problem.free)
+        unknowns = np.bincount(direction, problem.unknowns * optional)
         rise = np.bincount(direction, problem.removal_costs(fit.gains) * problem.free)
         merit = np.where(unknowns > 0, np.log1p(rise.clip(0) / cost) / unknowns, np.inf)
         weakest, doubtful = np.arange(len(merit)) == merit.argmin(), merit < allowance

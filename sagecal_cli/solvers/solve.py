@@ -36,12 +36,19 @@ _PIECE_ROWS = 1_000_000
 
 
 class Solver:
-    """Solves cells that share their settings and directions. It keeps no state between cells."""
+    """Solves cells that share their settings and directions. It keeps no state between cells.
+
+    Selection never drops the direction whose index is ``required``.
+    """
 
     def __init__(
-        self, settings: SolverSettings, terms: Terms, direction_names: Sequence[str]
+        self,
+        settings: SolverSettings,
+        terms: Terms,
+        direction_names: Sequence[str],
+        required: int | None = None,
     ) -> None:
-        self._settings, self._terms = settings, terms
+        self._settings, self._terms, self._required = settings, terms, required
         self._schedule = _schedule(settings, _betas(settings, direction_names))
 
     def solve(self, cell: Cell, start: Start) -> SolveResult:
@@ -63,12 +70,13 @@ class Solver:
                 fit = fitter.gaussian() if plain else fitter.robust(settings.noise == "auto")
             except Unsolvable as outcome:
                 return outcome.result
-            restarted = fit.restarted
+            restarted, heavy_tails = fit.restarted, fit.heavy_tails
             if settings.select != "none":
-                fit = select(fit, settings.select, functools.partial(run, cell, schedule))
+                refit = functools.partial(run, cell, schedule)
+                fit = select(fit, settings.select, refit, self._required)
             if settings.stop == "held-out":
                 fit = stopped_early(fit, first_gains(fit.problem, start, schedule), schedule)
-            return dataclasses.replace(fit, restarted=restarted)
+            return dataclasses.replace(fit, restarted=restarted, heavy_tails=heavy_tails)
 
     def memory_bytes(
         self,

@@ -37,6 +37,7 @@ def apply(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> di
     ``options`` are the flags of ``sagecal-cli apply``, with underscores for dashes. Returns the
     "column" written, the "warnings", and under "observations" each field and band, with its
     "corrected_direction", its unflagged "samples" and the "invalid_samples" among them.
+    "mixed_samples" are those in which the correction mixed a flagged correlation into the others.
 
     Raises `InputError` before anything is written, and `SagecalError` if the job cannot finish.
     """

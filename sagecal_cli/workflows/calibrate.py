@@ -25,6 +25,7 @@ from sagecal_cli.workflows.outputs import (
     PathOrPaths,
     check_output_files,
     distinct_paths,
+    unfinished_once_begun,
     unless_done,
 )
 from sagecal_cli.workflows.placement import open_executor, share_of_process
@@ -193,8 +194,17 @@ def _run(
                 totals[event.task] = event.total
             listener(Progress("Cells", sum(done.values()), sum(totals.values())))
 
+    def begun() -> list[str]:
+        """Workers may have begun on any set but have finished no cell."""
+        cluster = job.settings.cluster
+        together = len(done) > 1 and (cluster.workers or cluster.scheduler or ensemble)
+        return [name for name, count in done.items() if count or together]
+
     listener(Progress("Cells", 0, sum(totals.values())))
-    with open_executor(job.settings.resources, job.settings.cluster, combined) as executor:
+    with (
+        open_executor(job.settings.resources, job.settings.cluster, combined) as executor,
+        unfinished_once_begun(begun),
+    ):
         if ensemble is None:
             outcomes = executor.map(calibrate_ms, [(job, o.path, o.scan) for o in outlines])
         else:

@@ -34,7 +34,8 @@ def fingerprint(
 def _feed(digest: Any, value: Any) -> None:
     if dataclasses.is_dataclass(value):
         for field in dataclasses.fields(value):
-            _feed(digest, getattr(value, field.name))
+            if field.compare:  # Otherwise a field that is added would disown older jobs.
+                _feed(digest, getattr(value, field.name))
     elif isinstance(value, np.ndarray) and value.dtype != object:
         digest.update(value.tobytes())
     elif isinstance(value, np.ndarray | tuple | list):

@@ -1,12 +1,14 @@
 """Checks, before any work, that the files a job will write can be written and harm nothing."""
 
+import contextlib
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from sagecal_cli.core.errors import AlreadyDoneError, InputError
+from sagecal_cli.core.errors import AlreadyDoneError, InputError, SagecalError
 from sagecal_cli.core.events import Listener, Notice
+from sagecal_cli.core.text import listing
 
 T = TypeVar("T")
 PathOrPaths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
@@ -41,6 +43,23 @@ def unless_done(paths: Sequence[Path], check: Callable[[Path], T], listener: Lis
     for path, _ in done:
         listener(Notice("warning", f"{path} is left out: this job has finished it, in place."))
     return checked
+
+
+@contextlib.contextmanager
+def unfinished_once_begun(begun: Callable[[], Sequence[str]]) -> Iterator[None]:
+    """An InputError promises that nothing was written, so after that it becomes a SagecalError.
+
+    ``begun`` returns the Measurement Sets that may have been written to.
+    """
+    try:
+        yield
+    except InputError as error:
+        if not (paths := begun()):
+            raise
+        raise SagecalError(
+            f"{error}\nThe job may already have written to {listing(paths, 3)}. Once this "
+            "is mended, the same command carries on."
+        ) from error
 
 
 def for_ms(template: Path, ms_path: Path) -> Path:

@@ -42,6 +42,7 @@ def predict(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> 
     ``options`` are the flags of ``sagecal-cli predict``, with underscores for dashes. Returns the
     "column" written, the "warnings", and under "observations" each field and band, with its
     "directions", its unflagged "samples" and the "invalid_samples" among them, which lack a gain.
+    "mixed_samples" are those in which a correction mixed a flagged correlation into the others.
 
     Raises `InputError` before anything is written, and `SagecalError` if the job cannot finish.
     """
@@ -105,8 +106,14 @@ class _Job:
                 absent = absent_stations(stored[index], observation)
                 for text in self._doubts(stored[index], source):
                     listener(Notice("warning", text))
-            beam = open_beam(ms_path, observation, model.beam, settings.data.data_column)
+            beam = open_beam(ms_path, observation, model.beam, settings.data.data_column, listener)
             predictor = Predictor(self.chosen.sky, observation, model, beam=beam, listener=listener)
+            if predictor.is_all_below_horizon():
+                text = (
+                    f"{ms_path}, field {observation.field_id}: every source is below the horizon "
+                    "throughout, and adds nothing. Check the catalogue's positions."
+                )
+                listener(Notice("warning", text))
             facts = {
                 "directions": list(names),
                 "corrected_direction": settings.correct,
@@ -125,7 +132,9 @@ class _Job:
                 f"{source} has {count} directions, and --directions {sky.directions} gives their "
                 "names to other clusters. Give the number that it was solved with."
             ]
-        return misplaced(gains, self.chosen.sky.directions, source)
+        directions = self.chosen.sky.directions
+        other_model = gains.other_model(self.settings.model, source) if directions else ()
+        return [*misplaced(gains, directions, source), *other_model]
 
     def _compute(
         self, predictor: Predictor, gains: Gains | None, chunk: Chunk

@@ -85,6 +85,7 @@ def convert_solutions(
         target,
         gains,
         mode=stored.mode,
+        model=stored.model,
         bandwidth_hz=stored.bandwidth_hz,
         interval_s=stored.interval_s,
         subintervals=[stored.subintervals[direction_index(stored, n, str(source))] for n in names],

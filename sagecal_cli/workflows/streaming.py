@@ -2,7 +2,7 @@
 
 import math
 import shlex
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ from sagecal_cli.core.text import listing
 from sagecal_cli.core.units import format_bytes, format_enough_bytes
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.io.ms.ledger import Ledger
+from sagecal_cli.io.ms.loading import Loaded
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.solutions.files import (
     describes_itself,
@@ -29,11 +30,18 @@ from sagecal_cli.io.solutions.files import (
     read_solutions,
 )
 from sagecal_cli.io.solutions.stored import StoredGains
-from sagecal_cli.predict.lookup import uncovered
+from sagecal_cli.predict.lookup import gains_for, uncovered
 from sagecal_cli.predict.predictor import Predictor
 from sagecal_cli.sky.model import Sky
+from sagecal_cli.workflows.correction import invalid_flags, mixes_correlations
 from sagecal_cli.workflows.fingerprint import fingerprint
-from sagecal_cli.workflows.outputs import PathOrPaths, distinct_paths, for_ms, unless_done
+from sagecal_cli.workflows.outputs import (
+    PathOrPaths,
+    distinct_paths,
+    for_ms,
+    unfinished_once_begun,
+    unless_done,
+)
 from sagecal_cli.workflows.resources import (
     BASE_MEMORY_BYTES,
     allowed_memory_bytes,
@@ -48,6 +56,7 @@ _COLUMN_BYTES = 32
 _TERM_BYTES = 8
 # Gains are held as read, as matched, and twice for the piece at hand.
 _GAIN_COPIES = 4
+_COUNTS = ("samples", "invalid_samples", "mixed_samples")
 
 # Options that leave the column as it is, or whose effect shows in the sky and the gains. If they
 # counted, the same work under another spelling would not be recognised as done.
@@ -62,7 +71,7 @@ class BandWork:
     """What to do to one observation.
 
     ``compute`` returns a chunk's output, and bool (row, chan): where a gain was missing for it.
-    ``facts`` go into the summary.
+    ``facts`` go into the summary. If it corrects, that is for the last direction of ``gains``.
     """
 
     observation: Observation
@@ -105,6 +114,7 @@ def run_stream(stream: Stream, ms: PathOrPaths, listener: Listener) -> dict[str,
     """Check every Measurement Set, and then write each."""
     paths, column = distinct_paths(ms), stream.output_column
     told: dict[Notice, None] = {}
+    begun: list[str] = []
 
     def tell(event: Notice | Progress) -> None:
         if event not in told:
@@ -120,7 +130,8 @@ def run_stream(stream: Stream, ms: PathOrPaths, listener: Listener) -> dict[str,
     with using_threads(allowed_threads(stream.settings.resources), tell):
         if len(paths) > 1:  # A lone one is checked as it is opened for writing.
             paths = unless_done(paths, check, tell)
-        bands = [band for path in paths for band in _write_ms(stream, path, tell)]
+        with unfinished_once_begun(begun.copy):
+            bands = [band for path in paths for band in _write_ms(stream, path, tell, begun)]
     warnings = [notice.text for notice in told if notice.level == "warning"]
     return {"column": column, "warnings": warnings, "observations": bands}
 
@@ -201,17 +212,21 @@ def _ledger_arguments(stream: Stream, planned: Planned) -> dict[str, Any]:
         ),
         "input_columns": stream.inputs,
         "output_columns": [stream.output_column] + ["FLAG"] * settings.gains.flag_invalid,
+        "data_column": settings.data.data_column,
         "redo": settings.redo,
     }
 
 
-def _write_ms(stream: Stream, path: Path, listener: Listener) -> list[dict[str, Any]]:
+def _write_ms(
+    stream: Stream, path: Path, listener: Listener, begun: list[str]
+) -> list[dict[str, Any]]:
     summaries = []
     with MeasurementSet(path, writable=True) as ms:
         planned = _plan(stream, ms, listener)
         task = f"Writing {stream.output_column} of {path}"
         done, total = 0, sum(len(pieces) for _, pieces in planned)
         with Ledger(ms, listener=listener, **_ledger_arguments(stream, planned)) as ledger:
+            begun.append(str(path))
             listener(Progress(task, done, total))
             for band, pieces in planned:
                 notes = []
@@ -226,8 +241,8 @@ def _write_ms(stream: Stream, path: Path, listener: Listener) -> list[dict[str, 
             ms.add_history(shlex.join(command), f"sagecal-cli {VERSION}")
             ledger.finish()
     for summary in summaries:
-        if summary["invalid_samples"]:
-            listener(Notice("warning", _invalid_warning(stream, summary)))
+        for text in _warnings(stream, summary):
+            listener(Notice("warning", text))
     return summaries
 
 
@@ -237,27 +252,46 @@ def _write_piece(
     loaded = ms.read(piece, stream.data_column, stream.model_columns)
     usable = loaded.chunk.weight.any(axis=2)
     vis, invalid = band.compute(loaded.chunk)
-    flag = None
-    if stream.settings.gains.flag_invalid:
-        flag = invalid[..., None] | ~np.isfinite(vis)
-    note = {"samples": int(usable.sum()), "invalid_samples": int((invalid & usable).sum())}
+    mixed = _mixed_with_flagged(stream, band, loaded)
+    flag = invalid_flags(invalid | mixed, [vis]) if stream.settings.gains.flag_invalid else None
+    places = zip(_COUNTS, (usable, invalid & usable, mixed & usable), strict=True)
+    note = {key: int(where.sum()) for key, where in places}
     ledger.write(loaded, {stream.output_column: vis}, note, flag)
+
+
+def _mixed_with_flagged(stream: Stream, band: BandWork, loaded: Loaded) -> np.ndarray:
+    """Return bool (row, chan): where correcting brings flagged values into unflagged ones."""
+    sampling, gains = loaded.chunk.sampling, band.gains
+    corrects_data = stream.data_column and band.facts["corrected_direction"]
+    if not (gains and corrects_data) or (flagged := loaded.partial_flags()) is None:
+        return np.zeros(sampling.shape, bool)
+    found = gains_for(gains, sampling)
+    return flagged.any(axis=2) & mixes_correlations(sampling, found, -1, stream.settings.correction)
 
 
 def _summary(path: Path, band: BandWork, notes: Sequence[dict[str, Any]]) -> dict[str, Any]:
     place = {"field": int(band.observation.field_id), "spw": int(band.observation.spw_id)}
-    counts = {key: sum(note[key] for note in notes) for key in ("samples", "invalid_samples")}
+    counts = {key: sum(note.get(key, 0) for note in notes) for key in _COUNTS}
     return {"ms": str(path)} | place | band.facts | counts
 
 
-def _invalid_warning(stream: Stream, summary: dict[str, Any]) -> str:
-    effect = "are NaN" if summary["corrected_direction"] else "lack those directions"
-    flagged = stream.settings.gains.flag_invalid
-    absent = summary["absent_stations"]
-    return (
-        f"{summary['ms']}, field {summary['field']}, window {summary['spw']}: "
-        f"{summary['invalid_samples']} of {summary['samples']} unflagged samples have no valid "
-        f"gain, and {effect} in {stream.output_column}. "
-        + (f"The solutions do not list {listing(absent)}. " if absent else "")
-        + ("They are flagged." if flagged else "--flag-invalid flags them.")
-    )
+def _warnings(stream: Stream, summary: dict[str, Any]) -> Iterator[str]:
+    def text(key: str, problem: str) -> str:
+        flagged = stream.settings.gains.flag_invalid
+        return (
+            f"{summary['ms']}, field {summary['field']}, window {summary['spw']}: "
+            f"{summary[key]} of {summary['samples']} unflagged samples {problem} "
+            + ("They are flagged." if flagged else "--flag-invalid flags them.")
+        )
+
+    if summary["invalid_samples"]:
+        effect = "are NaN" if summary["corrected_direction"] else "lack those directions"
+        absent = summary["absent_stations"]
+        yield text(
+            "invalid_samples",
+            f"have no valid gain, and {effect} in {stream.output_column}."
+            + (f" The solutions do not list {listing(absent)}." if absent else ""),
+        )
+    if summary["mixed_samples"]:
+        problem = "have a flagged correlation, which the correction mixes into the others."
+        yield text("mixed_samples", problem)

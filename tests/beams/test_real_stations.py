@@ -121,3 +121,14 @@ def test_another_telescope_is_refused_by_the_name_of_the_missing_table(tmp_path)
     assert open_beam(path, observation, "none", "DATA") is None
     with pytest.raises(InputError, match=r"dishes\.ms has no table LOFAR_ANTENNA_FIELD"):
         open_beam(path, observation, "array", "DATA")
+
+
+def test_a_station_whose_elements_are_all_flagged_is_named(lofar):
+    path, observation, _ = lofar
+    notices = []
+    open_beam(path, observation, "array", "DATA", notices.append)
+    assert not notices
+    with tables.table(f"{path}/LOFAR_ANTENNA_FIELD", readonly=False, ack=False) as table:
+        table.putcell("ELEMENT_FLAG", 3, np.ones_like(table.getcell("ELEMENT_FLAG", 3)))
+    open_beam(path, observation, "array", "DATA", notices.append)
+    assert "every element of ST3" in notices[0].text

@@ -99,6 +99,13 @@ def test_a_list_and_a_pattern_give_each_measurement_set_its_solutions(tmp_path):
     assert run(f"{BASE} -f 'three/*.ms'").exit_code == 2
 
 
+def test_initial_gains_are_found_under_the_names_that_a_list_saved_them_by(tmp_path):
+    (tmp_path / "list").write_text("a.ms\nb.ms\n")
+    assert "--initial g.txt" in run(f"{BASE} -f list -q g.txt --dry-run").stdout
+    (tmp_path / "g.a.ms.txt").touch()
+    assert "--initial 'g.{ms}.txt'" in run(f"{BASE} -f list -q g.txt --dry-run").stdout
+
+
 def test_under_mpirun_only_the_first_rank_works(monkeypatch):
     monkeypatch.setenv("OMPI_COMM_WORLD_RANK", "3")
     result = run(f"{BASE} -f '*.ms'")

@@ -18,7 +18,7 @@ class Cluster:
 
 
 @contextlib.contextmanager
-def running_cluster(folder, worker_count=2):
+def running_cluster(folder, worker_count=2, memory="4GB"):
     distributed = pytest.importorskip("distributed")
     scheduler_file = folder / "scheduler.json"
     common = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -33,7 +33,7 @@ def running_cluster(folder, worker_count=2):
     try:
         start("scheduler", "--port", "0")
         for _ in range(worker_count):
-            start("worker", "--no-nanny", "--nthreads", "1", "--memory-limit", "4GB")
+            start("worker", "--no-nanny", "--nthreads", "1", "--memory-limit", memory)
         while not scheduler_file.exists() and processes[0].poll() is None:
             time.sleep(0.05)
         with distributed.Client(scheduler_file=scheduler_file, set_as_default=False) as client:

@@ -161,3 +161,23 @@ def test_ctrl_c_in_a_terminal_stops_the_workers_without_a_traceback(obs):
     assert process.returncode == 1
     assert "again to carry on" in rest
     assert "Traceback" not in rest
+
+
+def hoard(site, byte_count):
+    """Keep memory for good, and run on while the worker notices."""
+    sys.hoarded = b"x" * byte_count
+    time.sleep(5)
+    return byte_count
+
+
+def test_worker_that_dask_has_paused_ends_the_job_unless_it_is_still_working(tmp_path, monkeypatch):
+    monkeypatch.setattr("sagecal_cli.executors.dask_cluster._PAUSE_S", 1.5)
+    with (
+        running_cluster(tmp_path, 1, "1GB") as cluster,
+        open_executor(
+            ResourceSettings(), ClusterSettings(scheduler=str(cluster.scheduler_file)), ignore
+        ) as executor,
+    ):
+        assert executor.map(hoard, [(850_000_000,)]) == [850_000_000]
+        with pytest.raises(sagecal_cli.SagecalError, match="--memory-limit"):
+            executor.map(hoard, [(0,)])

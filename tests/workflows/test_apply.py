@@ -10,7 +10,7 @@ from sagecal_cli import InputError, Progress, apply
 from sagecal_cli.io.solutions.files import write_solutions
 from tests.io.solutions.examples import stations_named
 from tests.ms_builder import START_S, Storage, make_rows, read_back, write_ms
-from tests.observations import INTERVAL, snapshot
+from tests.observations import INTERVAL, snapshot, warned
 from tests.workflows.gain_jobs import FLOAT32, column, corrupted, fitting_gains, save
 
 
@@ -186,3 +186,15 @@ def test_dp3_applycal_gives_the_same(obs, mode, monkeypatch):
     np.testing.assert_array_equal(np.isnan(obs["OURS"]), flag)
     # Both work in float32, on visibilities of about 20 Jy.
     np.testing.assert_allclose(obs["OURS"][~flag], theirs[~flag], atol=1e-4)
+
+
+@pytest.mark.parametrize("phases", [False, True])
+def test_flagged_correlations_that_are_mixed_into_others_are_counted(tmp_path, solutions, phases):
+    rows = make_rows()
+    path, _ = observed(tmp_path, rows, Storage("random", "descending", swap=True))
+    flag = rows.cubes["FLAG"]
+    mixed = flag.any(axis=2) & ~flag.all(axis=2) & (not phases)
+    summary = apply(path, solutions=solutions, correct_phases=phases, flag_invalid=True)
+    assert summary["observations"][0]["mixed_samples"] == mixed.sum()
+    assert warned(summary, "mixes into the others") != phases
+    np.testing.assert_array_equal(column(path, "FLAG", rows), flag | mixed[..., None])

@@ -9,6 +9,7 @@ from casacore import tables
 from sagecal_cli import InputError, predict
 from tests.io.solutions.examples import GOLDEN
 from tests.ms_builder import make_rows, write_ms
+from tests.observations import warned
 from tests.workflows.gain_jobs import (
     FLOAT32,
     column,
@@ -126,3 +127,10 @@ def test_a_model_column_that_is_left_out_is_not_the_default_output(obs):
     predict(obs.ms, sky=obs.sky)
     with pytest.raises(InputError, match="MODEL_DATA is an input"):
         predict(obs.ms, sky=obs.sky, model_column="MODEL_DATA", only="North")
+
+
+def test_sky_that_never_rises_is_warned_of(obs):
+    obs.sky.write_text(obs.sky.read_text() + "s, POINT, South, 08:00:00, -80.00.00, 9, 0, 0, 0\n")
+    assert not warned(predict(obs.ms, sky=obs.sky), "below the horizon")
+    assert warned(predict(obs.ms, sky=obs.sky, only="South"), "below the horizon")
+    assert not obs["MODEL_DATA"].any()

@@ -20,7 +20,7 @@ from sagecal_cli.core.options import (
     option,
     section,
 )
-from sagecal_cli.core.settings.correction import CorrectionSettings
+from sagecal_cli.core.settings.correction import FLAG_INVALID_HELP, CorrectionSettings
 from sagecal_cli.core.settings.data import DataSettings
 from sagecal_cli.core.settings.model import ModelSettings
 from sagecal_cli.core.settings.protection import ProtectionSettings
@@ -145,6 +145,7 @@ class OutputSettings:
     flag_outliers: bool = option(
         SWITCH, False, "Add the outliers that --noise finds to the FLAG column."
     )
+    flag_invalid: bool = option(SWITCH, False, FLAG_INVALID_HELP)
     weight_column: str | None = option(
         COLUMN, None, "Write the weights, as --noise has changed them, to this new column."
     )
@@ -183,7 +184,8 @@ class OutputSettings:
     def columns(self) -> list[str]:
         """Every column that is written."""
         names = self.residual, self.corrected, self.weight_column
-        return [name for name in names if name] + ["FLAG"] * self.flag_outliers
+        flags = self.flag_outliers or self.flag_invalid
+        return [name for name in names if name] + ["FLAG"] * flags
 
     def __post_init__(self) -> None:
         if self.residual and self.residual == self.corrected:

@@ -5,6 +5,8 @@ from typing import ClassVar
 
 from sagecal_cli.core.options import SWITCH, number, option
 
+FLAG_INVALID_HELP = "Flag the samples that lack a valid gain, or that could not be corrected."
+
 
 @dataclass(frozen=True)
 class CorrectionSettings:

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.options import COLUMN, FILE, NAME, SWITCH, choice, option, section
-from sagecal_cli.core.settings.correction import CorrectionSettings
+from sagecal_cli.core.settings.correction import FLAG_INVALID_HELP, CorrectionSettings
 from sagecal_cli.core.settings.data import DataSettings
 from sagecal_cli.core.settings.model import ModelSettings
 from sagecal_cli.core.settings.resources import ResourceSettings
@@ -47,9 +47,7 @@ class GainSettings:
     extrapolate: bool = option(
         SWITCH, False, "Use the nearest solution, however far it is in time or frequency."
     )
-    flag_invalid: bool = option(
-        SWITCH, False, "Flag the samples that lack a valid gain, or that could not be corrected."
-    )
+    flag_invalid: bool = option(SWITCH, False, FLAG_INVALID_HELP)
     reading: ReadingSettings = section(ReadingSettings)
 
 

@@ -6,6 +6,8 @@ from typing import ClassVar
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.options import SWITCH, Named, choice, integer, named, number, option
 
+MODE_NAMES = ("full", "diagonal", "scalar", "diagonal-phase", "scalar-phase")
+
 
 @dataclass(frozen=True)
 class SolverSettings:
@@ -39,7 +41,7 @@ class SolverSettings:
         "--algorithm joint.",
     )
     mode: str = option(
-        choice("full", "diagonal", "scalar", "diagonal-phase", "scalar-phase"),
+        choice(*MODE_NAMES),
         "full",
         "The form of the Jones matrices.",
     )

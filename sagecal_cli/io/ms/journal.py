@@ -96,6 +96,10 @@ class Journal:
         self._length = 0
         self.append(entry)
 
+    def clear(self) -> None:
+        os.ftruncate(self._descriptor, 0)
+        self._length = 0
+
     def sync(self) -> None:
         os.fdatasync(self._descriptor)
 

@@ -26,7 +26,7 @@ from sagecal_cli.io.ms.access import ROW_COLUMNS, Region, writing
 from sagecal_cli.io.ms.backing import Writer
 from sagecal_cli.io.ms.journal import Journal, read_entries
 from sagecal_cli.io.ms.loading import Loaded, digest
-from sagecal_cli.io.ms.marks import Mark, put_mark, read_marks
+from sagecal_cli.io.ms.marks import Mark, applied_beam, put_applied_beam, put_mark, read_marks
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.shadow import Shadow
 
@@ -45,6 +45,7 @@ class Ledger:
     output_columns : columns of visibilities, and FLAG if the job adds flags.
     redo : go ahead even where work that was done in place will be done a second time.
     weight_columns : further outputs, which hold weights.
+    data_column : the column whose record of an applied beam holds for the outputs too.
     former_fingerprint : what release 0.1.0 knew the job by, if that differs.
     """
 
@@ -58,8 +59,10 @@ class Ledger:
         listener: Listener = ignore,
         *,
         weight_columns: Iterable[str] = (),
+        data_column: str | None = None,
         former_fingerprint: Mapping[str, Any] | None = None,
     ) -> None:
+        self._data_column = data_column
         self._ms, self._redo, self._listener = ms, redo, listener
         self._weight_columns = list(weight_columns)
         kinds = columns.output_kinds(output_columns, self._weight_columns)
@@ -96,8 +99,8 @@ class Ledger:
             if free < needed[device]:
                 raise SagecalError(
                     f"{ms.path}: writing {', '.join(outputs)} needs {format_bytes(needed[device])} "
-                    f"of disk space, and {format_bytes(free)} is free. Nothing was changed.\n"
-                    "Free some space, or write fewer columns."
+                    f"of disk space, and {format_bytes(free)} is free. Nothing was changed in it."
+                    "\nFree some space, or write fewer columns."
                 )
 
     def _state_bytes(self) -> int:
@@ -147,6 +150,7 @@ class Ledger:
         self._writer.lock()
         self._assess()
         self._tell()
+        self._beam = applied_beam(ms.table, self._data_column)
         ms.close()
         self._roll_back()
         self._open_log()
@@ -187,6 +191,8 @@ class Ledger:
             if message := columns.prepare(shadow, name, kind):
                 self._listener(Notice("info", f"{self._ms.path}: {message}"))
                 replaced = True
+            if kind == "complex":
+                put_applied_beam(shadow.table, name, self._beam)
             put_mark(shadow.table, name, self._mark(name, complete=False))
         return replaced
 
@@ -231,9 +237,21 @@ class Ledger:
         applied = [other for mark in changed for other in mark.applied]
         return next((a for a in reversed(applied) if a != job.id or not self.resumed), None)
 
+    def start_afresh(self) -> None:
+        """Forget what earlier runs did, unless they have overwritten an input with it."""
+        if not self._open or (self._job.in_place and self._standing.written):
+            return
+        with writing(self._ms.path):
+            self._log.clear()
+            self._log.append({"kind": "start"})
+        self._standing = recovery.Standing(self._standing.marks)
+
+    def holds(self, key: str) -> bool:
+        return key in self._standing.records
+
     def recall(self, key: str) -> dict[str, Any] | None:
         """Return what `remember` was given for a tile, in this run or an earlier one."""
-        if key not in self._standing.records:
+        if not self.holds(key):
             return None
         _, entry = next(read_entries(self._log.path, self._standing.records[key]))
         return {name[1:]: value for name, value in entry.items() if name.startswith(".")}

@@ -92,6 +92,7 @@ class Loaded:
     non_finite : values left out of the fit only because they, their weight, their UVW or a
         model column is not finite.
     usable : values with a weight above 0.
+    flag, row_flag : FLAG and FLAG_ROW, as they are stored.
     """
 
     piece: Piece
@@ -99,6 +100,37 @@ class Loaded:
     non_finite: int
     usable: int
     arrangement: Arrangement
+    flag: np.ndarray
+    row_flag: np.ndarray
+
+    def unflagged(self) -> np.ndarray:
+        """Return bool (row, chan): the cross-correlations that an imager would use, in any part."""
+        sampling, order = self.chunk.sampling, self.arrangement.order
+        words, all_set = self._flag_words()
+        some = (words != all_set)[order][:, self.arrangement.chan_index]
+        return np.asarray(
+            some & ((sampling.ant1 != sampling.ant2) & ~self.row_flag[order])[:, None]
+        )
+
+    def partial_flags(self) -> np.ndarray | None:
+        """Return bool (row, chan, 4): the flagged values of samples that are not wholly flagged.
+
+        None stands for none, which is usual.
+        """
+        words, all_set = self._flag_words()
+        partly = (words != 0) & (words != all_set)
+        if not partly.any():
+            return None
+        arranged = self.arrangement
+        stored = (self.flag & partly[..., None])[arranged.order][:, arranged.chan_index]
+        index = arranged.corr_index[arranged.swapped.astype(int)][:, None]
+        return np.asarray(np.take_along_axis(stored, index, axis=2) & (index >= 0))
+
+    def _flag_words(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each sample's flags as one number, which is quick to compare, and that of all."""
+        flag = self.flag.take([0, 1, 2, 2], axis=2) if self.flag.shape[2] == 3 else self.flag
+        word = f"u{flag.shape[2]}"
+        return flag.view(word)[..., 0], np.ones(flag.shape[2], bool).view(word)
 
 
 @dataclass(frozen=True)
@@ -117,8 +149,9 @@ def load(piece: Piece, description: Description, request: Request, fetch: Fetch)
     lost = np.unique(np.flatnonzero(~np.isfinite(sampling.uvw_m)) // 3)
     sampling.uvw_m[lost] = 0
     fitted = _fitted_channels(sampling, request.uv_range)
-    fitted[fetch("FLAG_ROW")[arrangement.order] | (sampling.ant1 == sampling.ant2)] = 0
-    flag = fetch("FLAG")
+    row_flag = fetch("FLAG_ROW").copy()
+    fitted[row_flag[arrangement.order] | (sampling.ant1 == sampling.ant2)] = 0
+    flag = fetch("FLAG").copy()
     stored_weight = fetch(request.weight_column).astype(np.float32, copy=False)
     stored_weight = stored_weight.reshape(len(flag), -1, flag.shape[2])
 
@@ -142,7 +175,8 @@ def load(piece: Piece, description: Description, request: Request, fetch: Fetch)
             # The gains mix the four correlations, so one unknown value spoils them all.
             left_out += leave_out(bad.any(axis=2))
     chunk = Chunk(sampling, vis, weight, models)
-    return Loaded(piece, chunk, non_finite + left_out, usable - left_out, arrangement)
+    counts = non_finite + left_out, usable - left_out
+    return Loaded(piece, chunk, *counts, arrangement, flag, row_flag)
 
 
 def _sampling(piece: Piece, description: Description, fetch: Fetch) -> tuple[Sampling, Arrangement]:

@@ -121,6 +121,6 @@ def _busy(folder: Path, descriptor: int) -> InputError | None:
 
 def _in_use(folder: Path, user: str) -> InputError:
     return InputError(
-        f"{folder} is in use by {user}. Nothing was changed.\n"
+        f"{folder} is in use by {user}. Nothing was changed in it.\n"
         "Wait until that has ended, and run the command again."
     )

@@ -9,11 +9,13 @@ from sagecal_cli.beams.beam import Beam
 from sagecal_cli.beams.fields import AntennaField
 from sagecal_cli.beams.lofar import LofarBeam, Pointing
 from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import Listener, Notice, ignore
 from sagecal_cli.core.observation import FIXED_FRAMES, Observation
+from sagecal_cli.core.text import listing
 from sagecal_cli.io.ms.access import Table, open_table, reading
+from sagecal_cli.io.ms.marks import BEAM_DIRECTION, BEAM_MODE, applied_beam
 
 _FIELDS = "LOFAR_ANTENNA_FIELD"
-_MODE_KEYWORD, _DIRECTION_KEYWORD = "LOFAR_APPLIED_BEAM_MODE", "LOFAR_APPLIED_BEAM_DIR"
 _APPLIED_MODES = {
     "none": "none",
     "arrayfactor": "array",
@@ -27,7 +29,11 @@ _REMEDY = "Use a Measurement Set with LOFAR's beam tables, or --beam none."
 
 
 def open_beam(
-    ms_path: Path | str, observation: Observation, mode: str, data_column: str | None
+    ms_path: Path | str,
+    observation: Observation,
+    mode: str,
+    data_column: str | None,
+    listener: Listener = ignore,
 ) -> Beam | None:
     """Return the beam that ``mode`` names, as the data in ``data_column`` have seen the sky.
 
@@ -39,7 +45,7 @@ def open_beam(
     with reading(path, "the main table's keywords"), open_table(path) as main:
         subtables = main.getkeywords()
         is_present = data_column in main.colnames()
-        keywords = main.getcolkeywords(data_column) if is_present else {}
+        keywords = applied_beam(main, data_column)
     if not is_present and data_column not in (None, "DATA"):
         raise InputError(
             f"{path} has no column {data_column}, whose keywords would tell which beam has been "
@@ -59,6 +65,14 @@ def open_beam(
         reference_m = table.getcol("LOFAR_PHASE_REFERENCE" if has_reference else "POSITION")
     with reading(path, f"table {_FIELDS}"), subtable(_FIELDS) as table:
         stations = _stations(table, reference_m, f"{path}, table {_FIELDS}", observation)
+    pairs = zip(observation.stations.names, stations, strict=True)
+    blind = [name for name, fields in pairs if not any(len(f.element_m) for f in fields)]
+    if blind and mode != "element":
+        text = (
+            f"{path}, table {_FIELDS}: ELEMENT_FLAG is set for every element of {listing(blind)}, "
+            "so the model is zero on those baselines. Flag their data, or mend the table."
+        )
+        listener(Notice("warning", text))
     with reading(path, "table FIELD"), subtable("FIELD") as table:
         tile = "LOFAR_TILE_BEAM_DIR" if "LOFAR_TILE_BEAM_DIR" in table.colnames() else "DELAY_DIR"
         station_rad, tile_rad = (
@@ -117,23 +131,22 @@ def _direction(table: Table, column: str, row: int, path: Path) -> tuple[float, 
 
 def _applied(keywords: dict[str, Any], place: str) -> tuple[str, tuple[float, float]]:
     """Return which beam DP3 has taken out of a column, and towards where."""
-    written = keywords.get(_MODE_KEYWORD, "none")
+    written = keywords.get(BEAM_MODE, "none")
     mode = _APPLIED_MODES.get(str(written).lower())
     if mode is None:
         raise InputError(
-            f'{place}: {_MODE_KEYWORD} is "{written}".\n'
-            "Set it to None, ArrayFactor, Element or Full."
+            f'{place}: {BEAM_MODE} is "{written}".\nSet it to None, ArrayFactor, Element or Full.'
         )
     if mode == "none":
         return mode, (0.0, 0.0)
     try:
-        measure = keywords[_DIRECTION_KEYWORD]
+        measure = keywords[BEAM_DIRECTION]
         ra, dec = (measure[key]["value"] * _RADIANS[measure[key]["unit"]] for key in ("m0", "m1"))
         if measure["refer"] in FIXED_FRAMES and np.isfinite(ra + dec):
             return mode, (float(ra), float(dec))
     except (KeyError, TypeError):
         pass
     raise InputError(
-        f"{place}: the beam has been applied, but {_DIRECTION_KEYWORD} does not give a J2000 "
+        f"{place}: the beam has been applied, but {BEAM_DIRECTION} does not give a J2000 "
         "direction.\nSet that keyword to where DP3's applybeam corrected the data."
     )

@@ -1,12 +1,15 @@
-"""The column keyword that says whether a job has finished writing the column."""
+"""Column keywords: whether a job has finished writing the column, and which beam it is free of."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.io.ms.access import Table
 
 KEYWORD = "SAGECAL_CLI"
 _VERSION = 1
+#: DP3 records in these which beam it has taken out of a column, and towards where.
+BEAM_MODE, BEAM_DIRECTION = "LOFAR_APPLIED_BEAM_MODE", "LOFAR_APPLIED_BEAM_DIR"
 
 
 @dataclass(frozen=True)
@@ -51,3 +54,18 @@ def put_mark(table: Table, name: str, mark: Mark) -> None:
         "applied": " ".join(mark.applied),
     }
     table.putcolkeyword(name, KEYWORD, record)
+
+
+def applied_beam(table: Table, name: str | None) -> dict[str, Any]:
+    """Return the keywords on an applied beam that a column has, if it exists."""
+    present = table.colkeywordnames(name) if name in table.colnames() else ()
+    return {
+        key: table.getcolkeyword(name, key) for key in (BEAM_MODE, BEAM_DIRECTION) if key in present
+    }
+
+
+def put_applied_beam(table: Table, name: str, keywords: dict[str, Any]) -> None:
+    for key in applied_beam(table, name):
+        table.removecolkeyword(name, key)
+    for key, value in keywords.items():
+        table.putcolkeyword(name, key, value)

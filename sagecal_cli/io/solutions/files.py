@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -71,6 +71,7 @@ def write_solutions(
     bandwidth_hz: float | None,
     interval_s: float | None,
     subintervals: Sequence[int] | None = None,
+    model: Mapping[str, str] | None = None,
 ) -> None:
     """Write gains whole or not at all: as H5parm if the name ends in .h5, else as SAGECal's text.
 
@@ -81,6 +82,7 @@ def write_solutions(
     stored = StoredGains(
         **{field.name: getattr(gains, field.name) for field in dataclasses.fields(Gains)},
         mode=mode,
+        model=model or {},
         interval_s=None if interval_s is None else float(interval_s),
         bandwidth_hz=None if bandwidth_hz is None else float(bandwidth_hz),
         subintervals=tuple(

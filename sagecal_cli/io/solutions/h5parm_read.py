@@ -16,7 +16,7 @@ import numpy as np
 from sagecal_cli.core.errors import InputError, did_you_mean
 from sagecal_cli.core.observation import Stations
 from sagecal_cli.io.solutions.h5parm_write import PREFIX
-from sagecal_cli.io.solutions.stored import StoredGains, check_version, is_valid
+from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, StoredGains, check_version, is_valid
 from sagecal_cli.predict.lookup import EVERY_DIRECTION, nearest
 
 _AXES = ("time", "freq", "ant", "dir", "pol")
@@ -235,8 +235,10 @@ def _combine(tables: dict[str, _Table], solset: h5py.Group) -> StoredGains:
         return float(solset.attrs[PREFIX + key]) if PREFIX + key in solset.attrs else None
 
     subintervals = tuple(int(count) for count in solset.attrs.get(PREFIX + "subintervals", ()))
+    recorded = [name for name in MODEL_OPTIONS if PREFIX + name in solset.attrs]
     return StoredGains(
         jones=_matrices(tables, axes),
+        model={name: _text(solset.attrs[PREFIX + name]) for name in recorded},
         time_s=axes.get("time", np.zeros(1)),
         freq_hz=axes.get("freq", np.zeros(1)),
         stations=Stations(axes["ant"], _listed(solset, "antenna", axes["ant"], 3)),

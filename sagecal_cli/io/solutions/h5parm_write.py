@@ -55,7 +55,7 @@ def _describe(solset: h5py.Group, gains: StoredGains) -> None:
         "version": np.bytes_(VERSION),
         "interval_s": gains.interval_s,
         "bandwidth_hz": gains.bandwidth_hz,
-    }
+    } | {name: np.bytes_(value) for name, value in gains.model.items()}
     for key, value in ours.items():
         if value is not None:
             solset.attrs[PREFIX + key] = value

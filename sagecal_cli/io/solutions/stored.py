@@ -1,15 +1,18 @@
 """Gains together with what a file says about them."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.gains import Gains
+from sagecal_cli.core.settings.model import ModelSettings
 
 #: The version of what this package adds to H5parm and to SAGECal's text.
 FORMAT_VERSION = 1
+MODEL_OPTIONS = ("beam", "smearing")
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +28,7 @@ class StoredGains(Gains):
     nominal : which of "times", "stations" and "directions" are made up, because the file has
         none and nothing was given to take them from.
     doubts : sentences on how the file disagrees with the observation that it was read for.
+    model : those of `MODEL_OPTIONS` that the file records, as the gains were solved with.
     """
 
     mode: str
@@ -33,6 +37,16 @@ class StoredGains(Gains):
     subintervals: tuple[int, ...]
     nominal: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+    model: Mapping[str, str] = field(default_factory=dict, compare=False)
+
+    def other_model(self, settings: ModelSettings, source: str) -> Iterator[str]:
+        """Yield a warning for each option that predicts another sky than these gains fit."""
+        for name, solved in self.model.items():
+            if (given := getattr(settings, name)) != solved:
+                yield (
+                    f"{source} was solved with --{name} {solved}, and is used with {given}, so its "
+                    f"gains may not fit the model. Give --{name} {solved}."
+                )
 
 
 def is_valid(jones: np.ndarray) -> np.ndarray:

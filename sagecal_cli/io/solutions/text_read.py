@@ -16,8 +16,9 @@ import numpy as np
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.observation import Observation, Stations
+from sagecal_cli.core.settings.solver import MODE_NAMES
 from sagecal_cli.core.units import Extent
-from sagecal_cli.io.solutions.stored import StoredGains, check_version, is_valid
+from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, StoredGains, check_version, is_valid
 from sagecal_cli.io.solutions.text_write import SIGNATURE, columns_of
 from sagecal_cli.sky.coordinates import separation_rad
 from sagecal_cli.sky.model import Sky
@@ -51,6 +52,8 @@ def read_text(
             try:
                 record = json.loads(first.removeprefix(SIGNATURE))
                 check_version(path, record["format"])
+                if not _is_sound(record):
+                    raise ValueError
                 header = _header(path, third)
                 gains = _described(record, _tiles(path, file, header, commented=True))
                 return _named_by(sky, gains) if sky else gains
@@ -127,12 +130,25 @@ def _spread(by_column: np.ndarray, tile: np.ndarray, column: np.ndarray) -> np.n
     return np.ascontiguousarray(jones.transpose(0, 2, 3, 1, 4, 5))
 
 
+def _is_sound(record: dict) -> bool:
+    """Return whether the first line could be ours. Faults of type and shape raise, here or later."""
+    axes = record["time_s"], record["freq_hz"], [0, *record["time_part"]]
+    return (
+        record["mode"] in MODE_NAMES
+        and all((np.diff(axis) >= 0).all() for axis in axes)
+        and all((record[key] or 0) >= 0 for key in ("interval_s", "bandwidth_hz"))
+        and len(record["directions"]) == len(record["chunks"])
+        and min(record["chunks"]) > 0
+    )
+
+
 def _described(record: dict, values: np.ndarray) -> StoredGains:
     values[((values == 0) & np.signbit(values)).all(axis=-1)] = np.nan
     chunks, names = tuple(record["chunks"]), tuple(map(str, record["directions"]))
     stations = tuple(map(str, record["stations"]))
     time_s, freq_hz = (np.array(record[key], np.float64) for key in ("time_s", "freq_hz"))
-    tile, part = np.divmod(np.array(record["time_part"]).reshape(len(time_s)), math.lcm(*chunks))
+    place = np.array(record["time_part"]).reshape(len(time_s))
+    tile, part = np.divmod(place, math.lcm(*chunks))
     shape = (len(freq_hz), tile[-1] + 1, len(stations), sum(chunks), 2, 2)
     stored = list(range(1, len(freq_hz)))
     stored.insert(record["first_block"], 0)
@@ -148,6 +164,7 @@ def _described(record: dict, values: np.ndarray) -> StoredGains:
         interval_s=record["interval_s"],
         bandwidth_hz=record["bandwidth_hz"],
         subintervals=chunks,
+        model={name: str(record[name]) for name in MODEL_OPTIONS if name in record},
     )
 
 

@@ -71,6 +71,7 @@ def _header(gains: StoredGains, place: np.ndarray, chunks: tuple[int, ...], firs
         "format": FORMAT_VERSION,
         "version": VERSION,
         "mode": gains.mode,
+        **gains.model,
         "interval_s": interval_s,
         "bandwidth_hz": gains.bandwidth_hz,
         "directions": gains.direction_names,

@@ -134,6 +134,9 @@ class BandRun:
         folds = self.protection.folds if self.protection else None
         with self.stopwatch.stage("subtract"):
             columns, note = output_columns(self.job, self.band, predicted, solved, folds)
-            columns |= outlier_columns(self.job, pieces, predicted, solved.cells)
+            marks = outlier_columns(self.job, pieces, predicted, solved.cells)
+            if "FLAG" in columns and "FLAG" in marks:
+                marks["FLAG"] |= columns["FLAG"]
+            columns |= marks
         with TABLE_LOCK, self.stopwatch.stage("write"):
             self.ledger.write(predicted.loaded, columns, note=note)

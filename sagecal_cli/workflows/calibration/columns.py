@@ -7,13 +7,14 @@ import numpy as np
 from sagecal_cli.core.cell import part_of
 from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.gains import ChunkGains
+from sagecal_cli.io.ms.loading import Loaded
 from sagecal_cli.predict.corrupt import add_model
-from sagecal_cli.predict.lookup import without_gain
+from sagecal_cli.predict.lookup import station_without_gain, without_gain
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.pieces import Predicted
 from sagecal_cli.workflows.calibration.plan import Band
 from sagecal_cli.workflows.calibration.records import SolvedTile
-from sagecal_cli.workflows.correction import correct
+from sagecal_cli.workflows.correction import correct, invalid_flags
 from sagecal_cli.workflows.noise_level import power_over_noise
 
 
@@ -27,28 +28,55 @@ def output_columns(
     output, chunk = job.settings.output, piece.loaded.chunk
     gains = _chunk_gains(band, chunk.sampling, solved, folds)
     model = (chunk.sampling, piece.coherency, band.predictor.terms, gains)
-    factor = -np.array(job.subtracted, float)
-    residual = add_model(chunk.vis, *model, factor)
+    residual = add_model(chunk.vis, *model, -np.array(job.subtracted, float))
     columns = {output.residual: residual} if output.residual else {}
-    note: dict[str, Any] = {"uncorrected": 0}
-    if any(job.frozen):
-        note["unsubtracted"] = int(
-            np.count_nonzero(chunk.weight[without_gain(gains, chunk.sampling)])
-        )
+    note = {"uncorrected": 0} | _unsubtracted(piece.loaded, gains)
     # Intervals 0, 1, 2, 4, 8 and so on stand for the rest, so that small cells do not pay for it.
     interval = int(band.grid.interval_of(chunk.sampling.time_s[:1])[0])
     if all(job.subtracted) and interval.bit_count() <= 1:
         note["power_over_noise"] = power_over_noise(chunk, residual)
-    if not output.corrected:
-        return columns, note
-    direction = job.corrected_direction(band.observation)
-    undone = (chunk.sampling, gains, direction, job.settings.correction)
-    if output.correct_residual or not job.subtracted[direction]:
-        corrected, uncorrected = correct(residual, *undone)
-    else:
-        corrected = add_model(residual, *model, np.eye(1, len(factor), direction)[0])
-        corrected, uncorrected = correct(corrected, *undone, corrected)
-    return columns | {output.corrected: corrected}, note | {"uncorrected": uncorrected}
+    if output.corrected:
+        columns[output.corrected], note["uncorrected"] = _corrected(
+            job, band, piece, gains, residual
+        )
+    if output.flag_invalid:
+        columns["FLAG"] = invalid_flags(without_gain(gains, chunk.sampling), columns.values())
+    return columns, note
+
+
+def _corrected(
+    job: Job, band: Band, piece: Predicted, gains: ChunkGains, residual: np.ndarray
+) -> tuple[np.ndarray, int]:
+    """Return the corrected column, and how many of its samples are NaN for want of a gain."""
+    sampling, direction = piece.loaded.chunk.sampling, job.corrected_direction(band.observation)
+    model = (sampling, piece.coherency, band.predictor.terms, gains)
+    undone = (sampling, gains, direction, job.settings.correction)
+
+    def corrected_from(vis: np.ndarray) -> tuple[np.ndarray, int]:
+        if job.settings.output.correct_residual or not job.subtracted[direction]:
+            return correct(vis, *undone)
+        restored = add_model(vis, *model, np.eye(1, len(job.subtracted), direction)[0])
+        return correct(restored, *undone, restored)
+
+    corrected, uncorrected = corrected_from(residual)
+    if (flagged := piece.loaded.partial_flags()) is not None:
+        # Gains mix the correlations, so for the sake of the others the model stands in for these.
+        mended = add_model(None, *model, 1 - np.array(job.subtracted, float))
+        np.copyto(mended, residual, where=~flagged)
+        np.copyto(corrected, corrected_from(mended)[0], where=~flagged)
+    return corrected, uncorrected
+
+
+def _unsubtracted(loaded: Loaded, gains: ChunkGains) -> dict[str, Any]:
+    """Count the unflagged samples that lack a gain, and list the stations whose gain it is."""
+    if np.isfinite(gains.jones).all():
+        return {}
+    sampling, unflagged = loaded.chunk.sampling, loaded.unflagged()
+    ends = sampling.ant1, sampling.ant2
+    lacking = [station_without_gain(gains, ant) & unflagged for ant in ends]
+    stations = {p for ant, at in zip(ends, lacking, strict=True) for p in ant[at.any(1)].tolist()}
+    count = int(np.count_nonzero(lacking[0] | lacking[1]))
+    return {"unsubtracted": count, "without_gains": sorted(stations)}
 
 
 def _chunk_gains(

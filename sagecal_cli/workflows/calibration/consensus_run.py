@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.core.events import Listener, Notice, Progress
+from sagecal_cli.core.text import listing
 from sagecal_cli.executors.base import Executor, Residents
 from sagecal_cli.solvers.consensus import Agreement, Consensus, Pull, Reply
 from sagecal_cli.workflows.calibration.ensemble import Ensemble
@@ -55,7 +56,9 @@ class _Conductor:
         self._done = [0] * len(paths)
 
     def run(self) -> list[Outcome]:
-        for interval in sorted(set().union(*self._call("intervals"))):
+        intervals = self._call("intervals")
+        self._drop_stale_results(intervals)
+        for interval in sorted(set().union(*intervals)):
             results = self._call("recall", interval)
             if None in results:
                 results = self._call("remember", interval, self._agree(interval))
@@ -64,6 +67,19 @@ class _Conductor:
             for member, own in enumerate(results):
                 self._note(member, own)
         return self._call("finish", each=self._unlogged)
+
+    def _drop_stale_results(self, intervals: Sequence[list[Interval]]) -> None:
+        """A member that starts afresh may have other data than the rest were tied to."""
+        remembered = self._call("remembered")
+        known = set().union(*remembered)
+        members = zip(self._paths, intervals, remembered, strict=True)
+        if fresh := [str(path) for path, own, kept in members if not kept and known & set(own)]:
+            text = (
+                f"There are no earlier results for {listing(fresh, 3)}, so the other sub-bands "
+                "start afresh too, unless they are partly written in place."
+            )
+            self._listener(Notice("info", text))
+            self._call("start_afresh")
 
     def _call(self, method: str, *shared: Any, each: Sequence[Any] | None = None) -> list[Any]:
         own = [()] * len(self._paths) if each is None else [(item,) for item in each]

@@ -9,6 +9,7 @@ from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.noise import NOISE_LIKE, unexplained_share
 from sagecal_cli.core.text import listing
 from sagecal_cli.sky.coordinates import separation_rad
+from sagecal_cli.solvers.modes import MODES
 from sagecal_cli.workflows.calibration.initial import varies_within_cells
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.plan import Band
@@ -36,6 +37,13 @@ NOISE_RATIO = "times the noise, and holds"
 
 def planning_warnings(job: Job, band: Band) -> Iterator[str]:
     """Yield what can be said before any visibility is read."""
+    name = job.model.names[job.corrected_direction(band.observation)]
+    is_guessed = job.settings.output.corrected and job.correct is None and len(job.model.names) > 1
+    if is_guessed and name in job.model.columns:
+        yield (
+            f"{job.settings.output.corrected} is corrected for {name}, since a model column counts "
+            "as lying at the phase centre. Name the direction that you mean with --correct."
+        )
     sources, freq_hz = job.model.sky.sources, float(np.median(band.observation.freq_hz))
     sloped = (sources.spectral_terms != 0).any(axis=1) & (sources.ref_freq_hz > 0)
     ratio = sources.ref_freq_hz[sloped] / freq_hz
@@ -50,16 +58,16 @@ def planning_warnings(job: Job, band: Band) -> Iterator[str]:
         )
 
 
-def outcome_warnings(
-    job: Job, band: Band, summary: dict[str, Any], unsubtracted: int
-) -> Iterator[str]:
+def outcome_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[str]:
     """Yield what the finished band's summary shows."""
     yield from _cell_warnings(summary)
     if summary["status_counts"]["empty"] == len(summary["cells"]):
         yield "No sample is usable: all are flagged, have no weight or are outside the uv range."
         return
     yield from _sky_warnings(job, band, summary)
-    yield from _frozen_warnings(job, band, unsubtracted)
+    yield from _solver_warnings(job, band, summary["cells"])
+    yield from _column_warnings(job, band, summary)
+    yield from _frozen_warnings(job, band)
     if dead := summary["dead_stations"]:
         yield f"No usable data, and so invalid gains, for {listing(dead)}."
     if silent := summary["silent_stations"]:
@@ -103,15 +111,52 @@ def _cell_warnings(summary: dict[str, Any]) -> Iterator[str]:
         )
 
 
-def _frozen_warnings(job: Job, band: Band, unsubtracted: int) -> Iterator[str]:
+def _solver_warnings(job: Job, band: Band, cells: Sequence[dict[str, Any]]) -> Iterator[str]:
+    if heavy := [cell for cell in cells if cell["heavy_tails"]]:
+        yield (
+            f"{len(heavy)} of {len(cells)} cells have outliers in their residual, which are "
+            f"neither reweighted nor flagged with a fixed number of sweeps: {cell_names(heavy)}. "
+            "Leave out --sweeps and --iterations, or give --noise student."
+        )
+    possible = MODES[job.settings.solver.mode].limited_to(band.observation.correlations).name
+    if simpler := [cell for cell in cells if cell["mode"] not in (None, possible)]:
+        mode = simpler[0]["mode"]
+        advice = f"Check the flags, or give --mode {mode}."
+        if job.settings.protection.consensus:
+            advice = f"They bias the consensus: flag them wholly, or give --mode {mode}."
+        yield (
+            f"{len(simpler)} of {len(cells)} cells have some correlations wholly flagged, and so "
+            f"only {mode} gains: {cell_names(simpler)}. {advice}"
+        )
+
+
+def _column_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[str]:
+    """Yield where the columns hold unflagged samples that would spoil an image."""
+    corrected, flagged = job.settings.output.corrected, job.settings.output.flag_invalid
+    remedy = "Those samples are flagged" if flagged else "--flag-invalid flags those samples"
+    if count := summary["unsubtracted_samples"]:
+        causes = ["too few samples in a cell"]
+        causes += ["too few in the uv range"] * job.settings.cells.has_uv_cut
+        causes += ["no initial gain for a frozen direction"] * any(job.frozen)
+        yield (
+            f"Nothing is subtracted from {count} unflagged samples"
+            f"{f', and {corrected} is NaN there' if corrected else ''}, for want of gains of "
+            f"{listing(summary['unsubtracted_stations'])}. A station has none if it has "
+            f"{', or '.join(causes)}. {remedy}."
+        )
+    direction = summary["directions"][job.corrected_direction(band.observation)]
+    if corrected and direction["dropped_cells"]:
+        yield (
+            f"{corrected} is NaN in {direction['dropped_cells']} of {len(summary['cells'])} cells, "
+            f"where the direction that it is corrected for, {direction['name']}, was dropped or is "
+            f"below the horizon. {remedy}. Give --correct another direction, or "
+            "--corrected-column none."
+        )
+
+
+def _frozen_warnings(job: Job, band: Band) -> Iterator[str]:
     if not isinstance(band.initial, Gains):
         return
-    if unsubtracted:
-        yield (
-            f"Nothing is subtracted from {unsubtracted} unflagged samples, whose stations have no "
-            "gains. A station stays out of the fit where a frozen direction has no initial gain "
-            "for it: flag those samples, or do not --freeze."
-        )
     if coarse := [
         job.model.names[k]
         for k in np.flatnonzero(job.frozen).tolist()

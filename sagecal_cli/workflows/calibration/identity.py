@@ -32,6 +32,7 @@ def ledger_arguments(job: Job, bands: list[Band], ensemble: "Ensemble | None") -
         "input_columns": job.input_columns,
         "output_columns": job.settings.output.columns,
         "weight_columns": job.settings.output.weight_columns,
+        "data_column": job.settings.data.data_column,
         "redo": job.settings.output.redo,
     }
 

@@ -33,8 +33,9 @@ def read_initial(
     if far and any(job.frozen):  # For the other directions they are only a start.
         text = f"{path} does not cover {ms_path}, and frozen directions take its nearest gains."
         listener(Notice("warning", " ".join([text, *far])))
-    directions = job.model.sky.directions
-    for text in misplaced(gains, list(itertools.compress(directions, job.frozen)), str(path)):
+    frozen = list(itertools.compress(job.model.sky.directions, job.frozen))
+    other_model = gains.other_model(job.settings.model, str(path)) if frozen else ()
+    for text in [*misplaced(gains, frozen, str(path)), *other_model]:
         listener(Notice("warning", text))
     return match_gains(gains, observation.stations, job.model.names, str(path))
 

@@ -59,6 +59,14 @@ class Member:
     def intervals(self) -> list[Interval]:
         return list(self._tiles)
 
+    def remembered(self) -> list[Interval]:
+        """Return the intervals of which an earlier run left some result."""
+        tiles = self._tiles.items()
+        return [at for at, own in tiles if any(self._ledger.holds(tile.key) for _, tile in own)]
+
+    def start_afresh(self) -> None:
+        self._ledger.start_afresh()
+
     def recall(self, interval: Interval) -> Results | None:
         """Return the interval's results, if an earlier run remembered all of them."""
         tiles = self._tiles.get(interval, [])

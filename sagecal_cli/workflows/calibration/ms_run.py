@@ -162,9 +162,9 @@ class MsRun:
         resumed = {"resumed": self.ledger.resumed}
         summaries = [tally.summary(self.ms) | _cells_of(tally.band) | resumed for tally in tallies]
         losses = []
-        for band, tally, summary in zip(bands, tallies, summaries, strict=True):
+        for band, summary in zip(bands, summaries, strict=True):
             losses.append(expected_loss(job, band, summary))
-            warnings = list(outcome_warnings(job, band, summary, tally.unsubtracted))
+            warnings = list(outcome_warnings(job, band, summary))
             summary["warnings"] = warnings
             for text in warnings:
                 place = band.label if len(bands) > 1 else self.ms.path

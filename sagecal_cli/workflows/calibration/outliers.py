@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from sagecal_cli.core.cell import SolveResult
-from sagecal_cli.solvers.noise import OUTLIER, Noise
+from sagecal_cli.solvers.noise import Noise
 from sagecal_cli.solvers.residuals import Power, row_batches, take
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.pieces import Predicted, TilePieces
@@ -51,6 +51,6 @@ def outlier_columns(
                     power = Power.of(batch, cell, result.jones)
                     sizes = np.where(judged, noise.sizes(power), 1)
                     weight[rows, samples.channels] *= noise.factors(power, sizes)
-                flag[rows, samples.channels] = (sizes > OUTLIER)[..., None]
+                    flag[rows, samples.channels] = (judged & noise.outliers(power))[..., None]
     columns = {output.weight_column: weight} if output.weight_column else {}
     return columns | ({"FLAG": flag} if output.flag_outliers else {})

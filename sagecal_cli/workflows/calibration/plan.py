@@ -23,10 +23,11 @@ from sagecal_cli.workflows.calibration.initial import cell_gains, read_initial
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.resources import BASE_MEMORY_BYTES
 
-# Bytes per row and channel. A piece in memory holds its data, weights and model columns, and
-# its coherencies. One that is being read or written also has copies in the file's order.
+# Bytes per row and channel. A piece in memory holds its data, weights, flags, model columns and
+# coherencies. One that is being read or written also has copies in the file's order.
 _VIS_BYTES = 32
 _WEIGHT_BYTES = 16
+_FLAG_BYTES = 4
 _TERM_BYTES = 8
 _TRANSIT_BYTES = 4 * _VIS_BYTES + 20
 _ROW_BYTES = 120
@@ -136,6 +137,8 @@ def check_memory(job: Job, band: Band, budget_bytes: int) -> None:
         remedy = "Give it more with --memory, or use fewer directions or subintervals"
         if job.settings.solver.algorithm == "joint":
             remedy += ", or --algorithm sage"
+        if job.settings.cluster.scheduler:
+            remedy += ". The workers' own --memory-limit must be a quarter above it"
         if workers := job.settings.cluster.workers:
             total = format_enough_bytes(BASE_MEMORY_BYTES + workers * band.memory.least_bytes)
             remedy += f". That is for each of the {workers} workers, which take {total} in all"
@@ -151,9 +154,12 @@ def plan_band(job: Job, ms: MeasurementSet, observation: Observation, listener: 
     """With ``--interval auto`` the plan is provisional, and has a single interval."""
     settings, cells = job.settings, job.settings.cells
     grid = make_grid(observation, cells.fixed_interval, cells.channels)
-    beam = open_beam(ms.path, observation, settings.model.beam, settings.data.data_column)
+    beam = open_beam(ms.path, observation, settings.model.beam, settings.data.data_column, listener)
     predictor = Predictor(job.model.sky, observation, settings.model, beam=beam, listener=listener)
-    solver = Solver(settings.solver, predictor.terms, job.model.names)
+    # Without the gains that they are corrected with, data that are overwritten would be lost.
+    in_place = settings.output.corrected in job.input_columns
+    required = job.corrected_direction(observation) if in_place else None
+    solver = Solver(settings.solver, predictor.terms, job.model.names, required)
     initial = read_initial(job, ms.path, observation, listener)
     blank = Band(ms.path, observation, grid, [], predictor, solver, (), initial, Memory())
     if not cells.is_auto:
@@ -221,7 +227,7 @@ def _memory(job: Job, band: Band, plan_bytes: int) -> Memory:
         subintervals=band.subintervals,
     )
     shapes = {(piece.row_count, piece.chan_count) for tile in band.tiles for piece in tile.pieces}
-    held_bytes = _held_bytes(job, predictor.terms)
+    held_bytes = _held_bytes(job, predictor.terms) + _FLAG_BYTES
     transit_bytes = _TRANSIT_BYTES + 3 * _WEIGHT_BYTES * job.settings.output.marks_outliers
     working_bytes = solver_bytes + max(
         predictor.memory_bytes(*shape) + transit_bytes * math.prod(shape) for shape in shapes

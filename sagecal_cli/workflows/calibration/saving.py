@@ -18,6 +18,7 @@ from sagecal_cli.core.events import Listener, Notice
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.io.solutions.files import H5PARM_SUFFIXES, band_path, write_solutions
+from sagecal_cli.io.solutions.stored import MODEL_OPTIONS
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.plan import Band
 
@@ -74,6 +75,7 @@ def save_gains(
 ) -> None:
     """Write the gains of each band, given by (interval, block), to its file."""
     paths = solution_paths(job, bands)
+    model_options = MODEL_OPTIONS if job.model.sky.directions else ()  # A column gets neither.
     for path in dict.fromkeys(paths):
         members = [index for index, other in enumerate(paths) if other == path]
         first = bands[members[0]]
@@ -86,6 +88,7 @@ def save_gains(
             path,
             gains,
             mode=_mode_to_store(job, gains),
+            model={name: getattr(job.settings.model, name) for name in model_options},
             bandwidth_hz=float(sum(window.width_hz.sum() for window in windows.values())),
             interval_s=interval_s if regular else interval_s / first.part_count,
             subintervals=first.subintervals if regular else None,

@@ -22,10 +22,7 @@ _HISTORY_POINTS = 40
 
 
 class Tally:
-    """``jones`` maps (interval, block) to the cell's gains, (part, ant, dir, 2, 2).
-
-    In a job with frozen directions, ``unsubtracted`` counts the usable values without a gain.
-    """
+    """``jones`` maps (interval, block) to the cell's gains, (part, ant, dir, 2, 2)."""
 
     def __init__(self, job: Job, band: Band) -> None:
         self.job, self.band = job, band
@@ -37,7 +34,8 @@ class Tally:
         self._station_samples = np.zeros_like(self._station_cost)
         self._station_cells = np.zeros(len(self._station_cost), int)
         self._station_gain = np.zeros((2, len(self._station_cost)))
-        self._non_finite = self._uncorrected = self.unsubtracted = 0
+        self._non_finite = self._uncorrected = self._unsubtracted = 0
+        self._without_gains = np.zeros(len(self._station_cost), bool)
         self._powers_over_noise: list[float] = []
         self._absorbed = np.zeros((2, len(UV_EDGES) - 1))
 
@@ -45,7 +43,8 @@ class Tally:
         self._non_finite += finished.solved.non_finite
         for note in finished.notes:
             self._uncorrected += note["uncorrected"]
-            self.unsubtracted += note.get("unsubtracted", 0)
+            self._unsubtracted += note.get("unsubtracted", 0)
+            self._without_gains[note.get("without_gains", [])] = True
             if note.get("power_over_noise"):
                 self._powers_over_noise.append(note["power_over_noise"])
         for block, result in finished.solved.cells.items():
@@ -85,6 +84,7 @@ class Tally:
             "cost_after": json_number(sum(cell["cost_after"] or 0 for cell in cells)),
             "non_finite_samples": int(self._non_finite),
             "uncorrected_samples": int(self._uncorrected),
+            "unsubtracted_samples": int(self._unsubtracted),
             "residual_over_noise": float(np.median(powers)) ** 0.5 if powers else None,
             **self._stations(ms),
             "directions": self._directions(),
@@ -110,6 +110,8 @@ class Tally:
             "samples": int(result.sample_count),
             "unknowns": int(result.unknown_count),
             "restarted": bool(result.restarted),
+            "mode": result.mode,
+            "heavy_tails": bool(result.heavy_tails),
             "dropped": [self.job.model.names[k] for k in np.flatnonzero(result.dropped)],
             "convergence": [[int(n), json_number(history[n - 1])] for n in points],
             **_consensus(result),
@@ -148,6 +150,7 @@ class Tally:
         return {
             "dead_stations": named(unsolved & ~absent),
             "absent_stations": named(absent),
+            "unsubtracted_stations": named(self._without_gains),
             "silent_stations": named(gain < SILENT_GAIN_RATIO**2 * weight),
             "noisy_stations": named(ratio > _NOISY_STATION_RATIO),
             "stations": [

@@ -1,4 +1,5 @@
 import contextlib
+import json
 
 import numpy as np
 import pytest
@@ -142,3 +143,25 @@ def test_damage_never_gives_a_traceback(tmp_path_factory, own, place, junk):
     path.write_text(text[:place] + junk + text[place + 1 :])
     with contextlib.suppress(InputError):
         assert read_solutions(path, observation=observation_of([0])).jones.ndim == 6
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"chunks": [0]},
+        {"mode": "ful"},
+        {"time_s": [60.0, 0.0]},
+        {"time_part": [-1, 1]},
+        {"interval_s": -60},
+        {"directions": ["A", "B"]},
+    ],
+    ids=str,
+)
+def test_a_first_line_that_makes_no_sense_is_refused(tmp_path, change):
+    path = tmp_path / "gains.txt"
+    write_solutions(path, random_gains(2, 1, ["S0"], ["A"]), bandwidth_hz=1e6, interval_s=60.0)
+    start, rest = path.read_text().split("{", 1)
+    record, rest = rest.split("\n", 1)
+    path.write_text(f"{start}{json.dumps(json.loads('{' + record) | change)}\n{rest}")
+    with pytest.raises(InputError, match="line 1"):
+        read_solutions(path)

@@ -9,7 +9,7 @@ from casacore import tables
 
 import sagecal_cli
 from sagecal_cli.core.summary_schema import SUMMARY_SCHEMA
-from tests.observations import CONVERGED, HEADER, NOISE_JY, ROWS, get_column, observe, rms
+from tests.observations import CONVERGED, HEADER, NOISE_JY, ROWS, get_column, observe, rms, warned
 
 IDENTITY = {"gain_scatter": 0, "phase_scatter": 0, "noise_rms": 0}
 POLARISED_CENTRE = "c1, POINT, Centre, 08:00:00, +50.00.00, 6, 2, -1, 0.5\n" + (
@@ -199,3 +199,25 @@ def test_several_measurement_sets_each_get_their_own_gains(obs, tmp_path):
     ]
     for ms in (obs.ms, other):
         assert rms(get_column(ms, "RESIDUAL_DATA")) == pytest.approx(NOISE_JY * 2**0.5, rel=0.03)
+
+
+def test_default_correction_for_a_model_column_is_warned_of(obs):
+    sagecal_cli.predict(obs.ms, sky=obs.sky, only="Centre", output_column="MODEL")
+    obs.sky.write_text(HEADER + ROWS["North"] + ROWS["West"])
+    assert warned(obs.calibrate(model_column="MODEL"), "is corrected for MODEL, since")
+    assert not warned(obs.calibrate(model_column="MODEL", correct="MODEL"), "is corrected for")
+
+
+def test_outputs_keep_the_record_of_an_applied_beam(obs):
+    key = "LOFAR_APPLIED_BEAM_MODE"
+
+    def recorded():
+        with tables.table(str(obs.ms), ack=False) as table:
+            return [table.getcolkeywords(name).get(key) for name in ("RESIDUAL_DATA", "APPLIED")]
+
+    with tables.table(str(obs.ms), readonly=False, ack=False) as table:
+        table.putcolkeyword("DATA", key, "Full")
+    for column, expected in (("DATA", "Full"), ("TRUE", None)):
+        obs.calibrate(data_column=column, solutions=(path := obs.folder / "gains.h5"))
+        sagecal_cli.apply(obs.ms, solutions=path, data_column=column, output_column="APPLIED")
+        assert recorded() == [expected] * 2

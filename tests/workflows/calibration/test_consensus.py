@@ -6,8 +6,8 @@ from casacore import tables
 
 import sagecal_cli
 from sagecal_cli.workflows.calibration.member import Member
-from tests.observations import CONVERGED, ROWS, observe, snapshot
-from tests.sub_bands import observe_sub_bands
+from tests.observations import CONVERGED, ROWS, observe, snapshot, stop_after, warned
+from tests.sub_bands import COUNT, observe_sub_bands
 
 #: Two terms for six sub-bands leave sqrt(2 / 6) = 0.58 of the error of separate solves, 0.117.
 TIED = 0.08
@@ -21,10 +21,6 @@ def pristine(tmp_path_factory):
 @pytest.fixture
 def bands(pristine, tmp_path):
     return pristine.copy(tmp_path / "bands")
-
-
-def warned(summary, words):
-    return any(words in text for text in summary["warnings"])
 
 
 def keep_rows(member, rows):
@@ -208,3 +204,14 @@ def test_interrupted_job_resumes_in_place(bands, in_place, monkeypatch, method, 
 def test_job_without_columns_saves_the_same_gains(bands, in_place):
     bands.calibrate(consensus=2, residual_column="none", corrected_column="none")
     assert [gains for _, gains in bands.written("DATA")] == [gains for _, gains in in_place]
+
+
+def test_results_tied_to_a_sub_band_that_was_replaced_are_not_kept(bands, pristine, tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        bands.calibrate(consensus=2, listener=stop_after(COUNT + 1))
+    whole = pristine.copy(tmp_path / "whole")
+    for member in (bands.members[0], whole.members[0]):
+        member["DATA"] = 1.2 * member["DATA"]
+    bands.calibrate(consensus=2)
+    whole.calibrate(consensus=2)
+    assert bands.written() == whole.written()

@@ -7,7 +7,7 @@ import pytest
 import sagecal_cli
 from sagecal_cli.core.events import Progress
 from sagecal_cli.core.summary_schema import SUMMARY_SCHEMA
-from tests.observations import CONVERGED, NOISE_JY, snapshot
+from tests.observations import CONVERGED, NOISE_JY, snapshot, warned
 
 
 @pytest.fixture
@@ -89,3 +89,22 @@ def test_interrupted_job_ends_with_the_same_flags_and_weights(obs, hit, tmp_path
     assert obs.calibrate(**options)["observations"][0]["resumed"]
     for column in ("FLAG", "ROBUST", "RESIDUAL_DATA"):
         np.testing.assert_array_equal(obs[column], whole[column])
+
+
+def test_baseline_that_is_merely_noisier_is_not_flagged(obs):
+    data, rng = obs["DATA"], np.random.default_rng(0)
+    rows = obs.rows_of_station(1) & obs.rows_of_station(2)
+    data[rows] += 5 * NOISE_JY * rng.normal(size=(*data[rows].shape, 2)) @ np.array([1, 1j])
+    obs["DATA"] = data
+    obs.calibrate(noise="student", flag_outliers=True)
+    assert obs["FLAG"][rows].mean() < 0.02
+
+
+def test_outliers_that_fixed_sweeps_leave_are_reported(obs):
+    assert not warned(obs.calibrate(sweeps=10), "have outliers")
+    data, rng = obs["DATA"], np.random.default_rng(0)
+    # Fainter than the sky, so that they show only after a fit.
+    data[(rng.random(data.shape[:2]) < 0.05) & (obs.slots() < 20)[:, None]] += 50 * NOISE_JY
+    obs["DATA"] = data
+    assert warned(obs.calibrate(sweeps=10), "2 of 3 cells have outliers")
+    assert not warned(obs.calibrate(), "have outliers")
