@@ -21,6 +21,7 @@ from sagecal_cli.core.errors import InputError, did_you_mean
 Settings = TypeVar("Settings")
 Role = Literal["text", "integer", "number", "switch", "input", "output", "number or input"]
 REQUIRED: Any = dataclasses.MISSING
+_COMMAND_LINE_ONLY = ("ms", "config", "quiet", "verbose", "log_file")
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,8 @@ def _read_config(path: Path, known: Mapping[str, Option]) -> dict[str, Any]:
     parsed = {}
     for key, (value, place) in read_config(path).items():
         name = key.replace("-", "_")
+        if name in _COMMAND_LINE_ONLY and name not in known:
+            raise InputError(f"{place}: {key} cannot be set here.\nGive it on the command line.")
         if name not in known:
             suggestion = did_you_mean(key, (item.flag[2:] for item in known.values()))
             raise InputError(

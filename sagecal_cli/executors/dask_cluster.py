@@ -177,7 +177,7 @@ class DaskExecutor:
         if stuck := sorted(paused & self._paused):
             raise SagecalError(
                 f"Dask has paused worker {stuck[0]}, which is near its limit on memory.\nStart the "
-                "workers with a higher --memory-limit, or lower --memory, and run the command again."
+                "workers with a higher --memory-limit, or lower --memory, and run the job again."
             )
         self._paused = paused
 

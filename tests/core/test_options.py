@@ -38,6 +38,7 @@ def test_flags_win_over_the_configuration(configured, encoding):
         ("threads = true", "whole number"),
         ("sky = ['a', 'b']", "give a name"),
         ("format-version = 2", "Upgrade"),
+        ("quiet = true", "on the command line"),
     ],
 )
 def test_fault_in_the_configuration_is_placed(configured, line, message):

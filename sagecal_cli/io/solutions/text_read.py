@@ -131,7 +131,7 @@ def _spread(by_column: np.ndarray, tile: np.ndarray, column: np.ndarray) -> np.n
 
 
 def _is_sound(record: dict) -> bool:
-    """Return whether the first line could be ours. Faults of type and shape raise, here or later."""
+    """Return whether the first line could be ours. A wrong type or shape raises, here or later."""
     axes = record["time_s"], record["freq_hz"], [0, *record["time_part"]]
     return (
         record["mode"] in MODE_NAMES

@@ -93,7 +93,10 @@ def test_cells_that_lack_correlations_have_simpler_gains_and_say_so(obs):
 
 def test_station_whose_model_is_zero_has_invalid_gains(tmp_path):
     obs = observe(tmp_path / "seen", ROWS["Centre"])
-    model, rows = observe(tmp_path / "plain", ROWS["Centre"], **PLAIN)["DATA"], obs.rows_of_station(4)
+    model, rows = (
+        observe(tmp_path / "plain", ROWS["Centre"], **PLAIN)["DATA"],
+        obs.rows_of_station(4),
+    )
     model[rows] = 0
     truth, obs["TRUE"] = obs["TRUE"], model
     obs.calibrate(sky=None, model_column="TRUE")
