@@ -101,9 +101,9 @@ def test_a_list_and_a_pattern_give_each_measurement_set_its_solutions(tmp_path):
 
 def test_initial_gains_are_found_under_the_names_that_a_list_saved_them_by(tmp_path):
     (tmp_path / "list").write_text("a.ms\nb.ms\n")
-    assert "--initial g.txt" in run(f"{BASE} -f list -q g.txt --dry-run").stdout
+    assert "--initial ./g.txt" in run(f"{BASE} -f list -q g.txt --dry-run").stdout
     (tmp_path / "g.a.ms.txt").touch()
-    assert "--initial 'g.{ms}.txt'" in run(f"{BASE} -f list -q g.txt --dry-run").stdout
+    assert "--initial './g.{ms}.txt'" in run(f"{BASE} -f list -q g.txt --dry-run").stdout
 
 
 def test_under_mpirun_only_the_first_rank_works(monkeypatch):

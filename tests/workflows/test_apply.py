@@ -67,7 +67,8 @@ def test_another_night_or_band_is_refused_unless_asked_for(tmp_path, shift):
     with pytest.raises(InputError, match="--extrapolate"):
         apply(path, solutions=solutions)
     assert snapshot(tmp_path) == before
-    assert not apply(path, solutions=solutions, extrapolate=True)["warnings"]
+    (band,) = apply(path, solutions=solutions, extrapolate=True)["observations"]
+    assert band["invalid_samples"] == 0
 
 
 def test_no_measurement_set_is_written_if_a_later_one_is_refused(tmp_path, solutions):
@@ -83,6 +84,7 @@ def test_no_measurement_set_is_written_if_a_later_one_is_refused(tmp_path, solut
 @pytest.mark.parametrize("flag_invalid", [False, True])
 def test_what_cannot_be_corrected_is_nan_and_flagged_on_request(tmp_path, flag_invalid):
     rows, gains = make_rows(), fitting_gains()
+    rows.cubes["FLAG"][:] = rows.cubes["FLAG"][..., :1]
     path, _ = observed(tmp_path, rows, Storage(swap=True))
     gains.jones[0, :, 1] = np.nan
     gains = dataclasses.replace(gains, stations=stations_named("S0", "S1", "S2", "other"))
@@ -94,7 +96,7 @@ def test_what_cannot_be_corrected_is_nan_and_flagged_on_request(tmp_path, flag_i
     np.testing.assert_array_equal(
         column(path, "FLAG", rows), rows.cubes["FLAG"] | (lost & flag_invalid)
     )
-    assert summary["observations"][0]["invalid_samples"] == lost[..., 0].sum()
+    assert summary["observations"][0]["invalid_samples"] == (lost & ~rows.cubes["FLAG"]).sum() / 4
     assert "do not list S3" in summary["warnings"][0]
 
 

@@ -6,6 +6,7 @@ import pytest
 
 import sagecal_cli
 from sagecal_cli.workflows.calibration import identity
+from sagecal_cli.workflows.solutions import convert_solutions
 from tests.observations import CONVERGED, INTERVAL, observe, stop_after, warned
 
 NORTH = 1
@@ -146,14 +147,14 @@ def test_data_of_a_station_without_a_frozen_gain_are_not_left_in_silence(obs):
     options = {"initial": obs.folder / "first.h5", "freeze": "North"}
     assert not warned(obs.calibrate(**options), "Nothing is subtracted")
     obs["FLAG"] = flags
-    assert warned(obs.calibrate(**options), f"Nothing is subtracted from {11 * 10 * 4 * 4} ")
+    assert warned(obs.calibrate(**options), f"Nothing is subtracted from {11 * 10 * 4} ")
 
 
 @pytest.mark.parametrize("name", ["gains.h5", "gains.txt"])
 def test_gains_of_another_smearing_are_warned_of_where_they_are_held(obs, name):
     solved, path = obs.folder / "solved.h5", obs.folder / name
     obs.calibrate(smearing="none", solutions=solved)
-    sagecal_cli.convert_solutions(solved, path)
+    convert_solutions(solved, path)
     text, options = "was solved with --smearing none", {"sky": obs.sky, "solutions": path}
     assert warned(sagecal_cli.predict(obs.ms, **options), text)
     assert not warned(sagecal_cli.predict(obs.ms, smearing="none", **options), text)
