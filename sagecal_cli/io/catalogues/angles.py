@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 
+from sagecal_cli.io.catalogues.catalogue import Collector
 from sagecal_cli.io.catalogues.table import Rows
 
 HOUR_RAD = math.pi / 12
@@ -123,12 +124,14 @@ def _parse_uniform(cells: list[str], colon_rad: float) -> tuple[np.ndarray, bool
     return None
 
 
-def from_parts(rows: Rows, whole: str, minutes: str, seconds: str) -> np.ndarray:
+def from_parts(
+    collector: Collector, rows: Rows, whole: str, minutes: str, seconds: str
+) -> np.ndarray:
     """Return whole + minutes/60 + seconds/3600 from three fields, with -0 negative.
 
     The sign may also stand on the first part that is not zero.
     """
-    size = np.zeros(len(rows))
+    size, previous = np.zeros((2, len(rows)))
     negative = np.zeros(len(rows), bool)
     for field, divisor in ((whole, 1), (minutes, 60), (seconds, 3600)):
         part = rows.floats(field, None if field == whole else 0.0)
@@ -138,6 +141,12 @@ def from_parts(rows: Rows, whole: str, minutes: str, seconds: str) -> np.ndarray
             "is negative.",
             f"Put the sign on {whole} only, as -0 if need be.",
         )
+        if field != whole:
+            remedy = "Check the order of the cells."
+            collector.note(rows, np.abs(part) > 60, f"has {field} above 60", remedy)
+            fractional = (part != 0) & (previous % 1 > 0)
+            collector.note(rows, fractional, f"has {field} added to a fraction", remedy)
+        previous = part
         negative |= np.signbit(part) & (size == 0) & ((part != 0) | (field == whole))
         size += np.abs(part) / divisor
     return np.where(negative, -size, size)

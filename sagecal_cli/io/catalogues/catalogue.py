@@ -18,6 +18,12 @@ from sagecal_cli.sky.model import Sources
 
 #: The most that a right ascension and a declination can be, with room for rounding.
 _REACH_RAD = np.array([2 * math.pi, math.pi / 2]) + 1e-4
+#: No interferometer observes below this in Hz, or above it in MHz.
+_LOWEST_FREQ_HZ = 1e6
+#: Room for the rounding of a source that is wholly polarised.
+_MOST_POLARISED = 1.01
+#: Positions that fit radians lie, as degrees, well within this of RA 0, Dec 0.
+_NEAR_ORIGIN_DEG = 15
 
 
 class MovingSource(NamedTuple):
@@ -62,16 +68,16 @@ class Collector:
         self._patches: dict[str, int] = {"": -1}
         self._columns: dict[str, list[np.ndarray]] = {}
         self._skipped: set[str] = set()
-        self._notes: dict[str, tuple[int, str, int]] = {}
+        self._notes: dict[tuple[str, str], tuple[int, str, int]] = {}
 
-    def note(self, rows: Rows, mask: np.ndarray, text: str) -> None:
+    def note(self, rows: Rows, mask: np.ndarray, text: str, remedy: str = "") -> None:
         """Warn once, at the end, about all the rows that this text applies to."""
         if mask.any():
-            row = int(mask.argmax())
-            if text not in self._notes:
-                self._notes[text] = (rows.numbers[row], rows.text("name")[row], 0)
-            number, name, count = self._notes[text]
-            self._notes[text] = (number, name, count + int(mask.sum()))
+            row, key = int(mask.argmax()), (text, remedy)
+            if key not in self._notes:
+                self._notes[key] = (rows.numbers[row], rows.text("name")[row], 0)
+            number, name, count = self._notes[key]
+            self._notes[key] = (number, name, count + int(mask.sum()))
 
     def patch_indices(self, names: Sequence[str]) -> np.ndarray:
         """Number patches in the order in which they are first named."""
@@ -95,19 +101,45 @@ class Collector:
                 usable &= np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
         self.note(rows, ~usable, "has a value that is NaN or infinite, and is left out")
         self._skipped.update(sources.name[~usable])
-        _check(rows.take(usable), sources.take(usable))
+        self._check(rows.take(usable), sources.take(usable))
         columns["line"] = np.array(rows.numbers, np.int32)
         columns["patch"] = np.full(len(rows), -1, np.int32) if patch is None else patch
         columns["bare"] = np.zeros((len(rows), 2), bool) if bare is None else bare
         for key, values in columns.items():
             self._columns.setdefault(key, []).append(values[usable])
 
+    def _check(self, rows: Rows, sources: Sources) -> None:
+        rows.refuse(
+            sources.spectral_terms.any(axis=1) & (sources.ref_freq_hz <= 0),
+            "name",
+            "has a spectral index but no reference frequency.",
+            "Give the frequency, in Hz, at which its flux holds.",
+        )
+        rows.refuse(
+            sources.ref_freq_hz < 0, "name", "has a negative reference frequency.", "Give it in Hz."
+        )
+        depends = sources.spectral_terms.any(axis=1) | (sources.rotation_measure_rad_m2 != 0)
+        self.note(
+            rows,
+            depends & (sources.ref_freq_hz > 0) & (sources.ref_freq_hz < _LOWEST_FREQ_HZ),
+            "has a reference frequency below 1 MHz, from which its spectrum is extrapolated",
+            "Give the frequency in Hz, not in MHz or GHz.",
+        )
+        # A component with no I, or a negative one, only corrects others and has no such bound.
+        flux_jy = sources.stokes_jy[:, 0]
+        polarised_jy = np.linalg.norm(sources.stokes_jy[:, 1:], axis=1)
+        self.note(
+            rows,
+            (flux_jy > 0) & (polarised_jy > _MOST_POLARISED * flux_jy),
+            "is more than 100% polarised",
+            "Unless it is a clean component, check the order and the units of its cells.",
+        )
+
     def finish(self, format: str) -> Catalogue:
-        for text, (number, name, count) in self._notes.items():
+        for (text, remedy), (number, name, count) in self._notes.items():
             others = f" The same holds for {count - 1:,} more." if count > 1 else ""
-            self.file.warn(
-                f"{f'source {quoted(name)}' if name else 'the row'} {text}.{others}", number
-            )
+            subject = f"source {quoted(name)}" if name else "the row"
+            self.file.warn(f"{subject} {text}.{others} {remedy}".rstrip(), number)
         if not sum(map(len, self._columns.get("name", ()))):
             raise InputError(
                 f"{self.file.path}: the catalogue has no usable source.\n"
@@ -169,26 +201,30 @@ class Collector:
                 "for radians and LSMTool for degrees, and all those in this file fit both.",
                 "Give --angle-unit rad or --angle-unit deg.",
             )
-        # A few large values among many small ones may be slips in a file of radians.
-        clear = 2 * too_large.sum() >= bare.any(axis=1).sum()
-        place = self.file.at(int(line[too_large.argmax()]))
-        text = (
-            f"{place}: too large for radians, so all positions without a unit are read as degrees."
-        )
-        self.file.listener(Notice("info" if clear else "warning", text))
+        text = "too large for radians, so all positions without a unit are read as degrees."
+        text = f"{self.file.at(int(line[too_large.argmax()]))}: {text}"
+        doubt = _doubt_about_degrees(positions, bare, too_large, line)
+        if doubt:
+            text += (
+                f" But {doubt}. Write each unit, as in 2.1rad, or confirm with --angle-unit deg."
+            )
+        self.file.listener(Notice("warning" if doubt else "info", text))
         return "deg"
 
 
-def _check(rows: Rows, sources: Sources) -> None:
-    rows.refuse(
-        sources.spectral_terms.any(axis=1) & (sources.ref_freq_hz <= 0),
-        "name",
-        "has a spectral index but no reference frequency.",
-        "Give the frequency, in Hz, at which its flux holds.",
-    )
-    rows.refuse(
-        sources.ref_freq_hz < 0, "name", "has a negative reference frequency.", "Give it in Hz."
-    )
+def _doubt_about_degrees(
+    positions: np.ndarray, bare: np.ndarray, too_large: np.ndarray, line: np.ndarray
+) -> str:
+    """Say what suggests that not all bare numbers are degrees, if anything does."""
+    small = bare.any(axis=1) & ~too_large
+    near_origin = (np.abs((positions[too_large] + 180) % 360 - 180) < _NEAR_ORIGIN_DEG).all(axis=1)
+    # Small numbers are to be expected of a field that covers the origin, unless they are most.
+    if small.any() and (small.sum() > too_large.sum() or not near_origin.any()):
+        return f"line {line[small.argmax()]} may be in radians"
+    spelled = (~bare & (positions != 0)).any(axis=1)
+    if spelled.any():
+        return f"line {line[spelled.argmax()]} spells an angle with its unit, so units may be mixed"
+    return ""
 
 
 def _joined(parts: list[np.ndarray]) -> np.ndarray:

@@ -1,5 +1,7 @@
 """makesourcedb catalogues, as DP3 and LSMTool read them, and WSClean's source lists."""
 
+import re
+
 import numpy as np
 
 from sagecal_cli.io.catalogues import angles
@@ -29,6 +31,7 @@ _KNOWN = frozenset(
     )
 )
 _SHAPES = {"point": Shape.POINT, "gaussian": Shape.GAUSSIAN, "shapelet": Shape.SHAPELET}
+_NOT_ZERO = re.compile("[1-9]")
 _BODIES = ("sun", "moon", "mercury", "venus", "mars", "jupiter", "saturn", "uranus", "neptune")
 _MOVES = {"j2000": 0, "icrs": 0} | dict.fromkeys(_BODIES, 1)
 
@@ -80,8 +83,8 @@ def _add(collector: Collector, rows: Rows) -> None:
         fluxes_jy = np.nan_to_num(bodies.floats("i", 1.0), posinf=0, neginf=0).tolist()
         collector.moving += map(MovingSource, places, bodies.text("name"), fluxes_jy)
         rows, patch = rows.take(~moving), patch[~moving]
-    ra, ra_is_bare = _position(rows, "ra", HOUR_RAD)
-    dec, dec_is_bare = _position(rows, "dec", DEGREE_RAD)
+    ra, ra_is_bare = _position(collector, rows, "ra", HOUR_RAD)
+    dec, dec_is_bare = _position(collector, rows, "dec", DEGREE_RAD)
     sources = Sources.of(
         rows.text("name"),
         ra,
@@ -120,11 +123,13 @@ def _declare_patches(collector: Collector, rows: Rows) -> None:
         collector.note(rows, rows.given("type") & rows.given("i"), text)
 
 
-def _position(rows: Rows, axis: str, colon_rad: float) -> tuple[np.ndarray, np.ndarray]:
+def _position(
+    collector: Collector, rows: Rows, axis: str, colon_rad: float
+) -> tuple[np.ndarray, np.ndarray]:
     if axis in rows:
         return angles.angle_column(rows, axis, colon_rad)
     whole, unit_rad = (f"{axis}h", HOUR_RAD) if f"{axis}h" in rows else (f"{axis}d", DEGREE_RAD)
-    size = angles.from_parts(rows, whole, f"{axis}m", f"{axis}s")
+    size = angles.from_parts(collector, rows, whole, f"{axis}m", f"{axis}s")
     return size * unit_rad, np.zeros(len(rows), bool)
 
 
@@ -144,6 +149,15 @@ def _shapes(collector: Collector, rows: Rows) -> dict[str, np.ndarray]:
         result[key][gaussian] = extended.floats(field, 1.0) * unit_rad
     sized = extended.given("majoraxis") & extended.given("minoraxis")
     collector.note(extended, ~sized, "is a Gaussian with a blank axis, taken for 1 arcsecond")
+    untyped = rows.take(~rows.given("type"))
+    # The axes of a point need not be numbers, so they are not parsed.
+    axes = map(str.__add__, untyped.text("majoraxis"), untyped.text("minoraxis"))
+    collector.note(
+        untyped,
+        np.array([bool(_NOT_ZERO.search(text)) for text in axes], bool),
+        "has axes but no Type, and so is a point, as in DP3",
+        "Give it the Type GAUSSIAN or POINT.",
+    )
     if shapelet.any():
         # The modes have SAGECal's layout, and get its meaning with no stretch or turn.
         result["shapelet"] = _shapelets(rows, shapelet)

@@ -13,6 +13,13 @@ FIELDS = tuple(words("name ra_h ra_m ra_s dec_d dec_m dec_s I Q U V s0 s1 s2 RM 
 _ONE_TERM_FIELDS = tuple(field for field in FIELDS if field not in ("s1", "s2"))
 #: A name's first letter sets the shape. Any other makes a point.
 SHAPE_OF_LETTER = {"G": Shape.GAUSSIAN, "D": Shape.DISK, "R": Shape.RING, "S": Shape.SHAPELET}
+#: A size, and a turn, beyond which the unit is unlikely to be the radian.
+_LARGEST_SIZE_RAD, _LARGEST_TURN_RAD = 1.0, 3 * np.pi
+#: Tigger's default columns are those of ``-F 0``, but for the units and the first letter.
+_IF_TIGGER = (
+    "If the file is Tigger's, start it with: "
+    "#format: name ra_h ra_m ra_s dec_d dec_m dec_s i q u v spi rm emaj_s emin_s pa_d freq0"
+)
 
 
 def recognises(file: TextFile) -> bool:
@@ -51,14 +58,14 @@ def _sources(collector: Collector, rows: Rows) -> Sources:
     collector.note(rows, ignored, "has a rotation measure, which is ignored, as in SAGECal")
     return Sources.of(
         names,
-        from_parts(rows, "ra_h", "ra_m", "ra_s") * HOUR_RAD,
-        from_parts(rows, "dec_d", "dec_m", "dec_s") * DEGREE_RAD,
+        from_parts(collector, rows, "ra_h", "ra_m", "ra_s") * HOUR_RAD,
+        from_parts(collector, rows, "dec_d", "dec_m", "dec_s") * DEGREE_RAD,
         stokes_jy=stokes_jy,
         ref_freq_hz=rows.floats("freq0"),
         spectrum=Spectrum.LOGARITHMIC_ALL,
         spectral_terms=_spectral_terms(collector, rows),
         frame=Frame.SAGECAL,
-        **_shapes(rows, names),
+        **_shapes(collector, rows, names),
     )
 
 
@@ -75,18 +82,37 @@ def _spectral_terms(collector: Collector, rows: Rows) -> np.ndarray:
     return terms * natural_to_decimal(terms.shape[1])
 
 
-def _shapes(rows: Rows, names: list[str]) -> dict[str, np.ndarray]:
+def _shapes(collector: Collector, rows: Rows, names: list[str]) -> dict[str, np.ndarray]:
     shape = np.array([SHAPE_OF_LETTER.get(name[0].upper(), 0) for name in names], np.int8)
     extended, shapelet = shape != Shape.POINT, shape == Shape.SHAPELET
-    result = {
-        "shape": shape,
-        "orientation_rad": np.where(extended, rows.floats("eP") + np.pi / 2, 0.0),
-    }
-    for key, field in (("major_rad", "eX"), ("minor_rad", "eY")):
-        size = np.where(extended, rows.floats(field), 0.0)
+    sizes, turn_rad = np.stack([rows.floats("eX"), rows.floats("eY")]), rows.floats("eP")
+    _check_sizes(collector, rows, shape, np.abs(sizes).max(axis=0), np.abs(turn_rad))
+    result = {"shape": shape, "orientation_rad": np.where(extended, turn_rad + np.pi / 2, 0.0)}
+    for key, size in zip(("major_rad", "minor_rad"), np.where(extended, sizes, 0.0), strict=True):
         result[key] = np.where(shapelet & (size == 0), 1.0, size)
     if shapelet.any():
         remedy = "Put the file there. If the source is a point, start its name with P, not S."
         files = [name + MODES_SUFFIX for name in names]
         result["shapelet"] = load_shapelets(rows, shapelet, files, remedy)
     return result
+
+
+def _check_sizes(
+    collector: Collector, rows: Rows, shape: np.ndarray, size_rad: np.ndarray, turn_rad: np.ndarray
+) -> None:
+    hint = "" if "s1" in rows else _IF_TIGGER
+    point = shape == Shape.POINT
+    collector.note(
+        rows,
+        point & (size_rad > 0),
+        "has a size, but its name makes it a point, as in SAGECal",
+        f"Start the name with G for a Gaussian, or set eX and eY to 0. {hint}",
+    )
+    # A shapelet's eX and eY are factors, not angles.
+    wide = (size_rad >= _LARGEST_SIZE_RAD) & (shape != Shape.SHAPELET)
+    collector.note(
+        rows,
+        ~point & (wide | (turn_rad > _LARGEST_TURN_RAD)),
+        "has an eX, eY or eP that is very large for radians",
+        f"Give all three in radians, not in arcseconds or degrees. {hint}",
+    )

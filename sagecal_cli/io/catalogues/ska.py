@@ -29,14 +29,20 @@ def read(file: TextFile, angle_unit: str | None) -> Catalogue:
     collector = Collector(file)
     for _, rows in rows_under(file, header, _KNOWN):
         rows = dataclasses.replace(rows, cells={**rows.cells, "name": rows.text("component_id")})
-        collector.add(rows, _sources(rows), collector.patch_indices(rows.text("source_id")))
+        collector.add(
+            rows, _sources(collector, rows), collector.patch_indices(rows.text("source_id"))
+        )
     return collector.finish("ska-csv")
 
 
-def _sources(rows: Rows) -> Sources:
+def _sources(collector: Collector, rows: Rows) -> Sources:
     rows.refuse(~rows.given("name"), "component_id", "is blank.", "Give the component a name.")
     besselian = np.array([epoch[:1] in ("B", "b") for epoch in rows.text("epoch")])
     rows.refuse(besselian, "epoch", "is not J2000.", "Convert the positions to J2000.")
+    # Any other year may be that of the measurement, and says nothing of the equinox.
+    old = np.array([epoch.lstrip("Jj").startswith("1950") for epoch in rows.text("epoch")])
+    collector.note(rows, old, "has the epoch 1950, but is read as J2000", "Convert it to J2000.")
+    # Read as full widths, as LSMTool does, although SKA's specification calls them semi-axes.
     major, minor = rows.floats("a_arcsec"), rows.floats("b_arcsec")
     gaussian = (major != 0) | (minor != 0)
     return Sources.of(

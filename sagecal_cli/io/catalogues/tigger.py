@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -18,10 +18,11 @@ from sagecal_cli.sky.model import Shape, Sources, Spectrum
 _HEADER = re.compile(r'[\s"#]*format\s*:(.*)', re.I)
 _UNITS_RAD = {"rad": 1.0, "h": HOUR_RAD, "d": DEGREE_RAD, "m": 60 * ARCSEC_RAD, "s": ARCSEC_RAD}
 _TERMS = ("spi", *(f"spi{order}" for order in range(2, 10)))
+_ANGLES = ("ra", "dec", "emaj", "emin", "pa", "pol_pa")
 _KNOWN = {
     *words("name i q u v rm freq0 pol_frac dec_sign"),
     *_TERMS,
-    *(f"{angle}_{unit}" for angle in words("ra dec emaj emin pa pol_pa") for unit in _UNITS_RAD),
+    *(f"{angle}_{unit}" for angle in _ANGLES for unit in _UNITS_RAD),
 }
 #: Columns that Tigger defines, and that have no bearing on visibilities.
 _UNUSED = re.compile(r"dummy|-+$|tags|:|.*_err")
@@ -54,7 +55,7 @@ def read(file: TextFile, angle_unit: str | None) -> Catalogue:
         numbered = {"name": [str(count + row + 1) for row in range(len(rows))]}
         layout = dataclasses.replace(rows.layout, defaults={"freq0": first_freq})
         rows = Rows(rows.path, rows.numbers, numbered | dict(rows.cells), layout)
-        collector.add(rows, _sources(rows))
+        collector.add(rows, _sources(collector, rows))
         count += len(rows)
     return collector.finish("tigger-ascii")
 
@@ -92,17 +93,38 @@ def _fields(file: TextFile, header: Line) -> tuple[str, ...]:
     for field in fields:
         if field not in _KNOWN and not _UNUSED.match(field):
             file.warn(f"the column {quoted(field)} is ignored.{suggest(field, _KNOWN)}", header[0])
+    for angle in _ANGLES:
+        used = [f"{angle}_{unit}" for unit in _units(fields, angle)]
+        for field in fields:
+            if field.rpartition("_")[0] == angle and field in _KNOWN - {*used, "dec_sign"}:
+                text = f"the column {quoted(field)} is ignored, since {used[0]} gives the angle."
+                file.warn(f"{text} Name it dummy, or remove the other.", header[0])
     return fields
 
 
+def _units(fields: Sequence[str], angle: str) -> list[str]:
+    """Return the unit of the column that gives an angle, then those of the parts added to it."""
+    given = [unit for unit in _UNITS_RAD if f"{angle}_{unit}" in fields]
+    if angle not in ("ra", "dec") or "rad" in given:
+        return given[:1] or ["rad"]
+    parts = [unit for unit in given if unit in "ms"]
+    # Where both hours and degrees are given, minutes and seconds belong to those they follow.
+    before = fields[: fields.index(f"{angle}_{parts[0]}")] if parts else ()
+    wholes = [field[-1] for field in before if field in ("ra_h", "ra_d") and angle == "ra"]
+    return [wholes[-1] if wholes else "d" if "d" in given else "h", *parts]
+
+
 def _angle_rad(rows: Rows, name: str) -> np.ndarray:
-    unit = next((unit for unit in _UNITS_RAD if f"{name}_{unit}" in rows), "rad")
+    unit = _units(rows.layout.fields, name)[0]
     return rows.floats(f"{name}_{unit}") * _UNITS_RAD[unit]
 
 
-def _position_rad(rows: Rows, axis: str) -> np.ndarray:
-    unit = next(unit for unit in ("rad", "d", "h") if f"{axis}_{unit}" in rows)
-    return from_parts(rows, f"{axis}_{unit}", f"{axis}_m", f"{axis}_s") * _UNITS_RAD[unit]
+def _position_rad(collector: Collector, rows: Rows, axis: str) -> np.ndarray:
+    unit = _units(rows.layout.fields, axis)[0]
+    if unit == "rad":
+        return rows.floats(f"{axis}_rad", None)
+    size = from_parts(collector, rows, f"{axis}_{unit}", f"{axis}_m", f"{axis}_s")
+    return size * _UNITS_RAD[unit]
 
 
 def _stokes_jy(rows: Rows) -> np.ndarray:
@@ -115,9 +137,9 @@ def _stokes_jy(rows: Rows) -> np.ndarray:
     return stokes_jy
 
 
-def _sources(rows: Rows) -> Sources:
+def _sources(collector: Collector, rows: Rows) -> Sources:
     rows.refuse(~rows.given("name"), "name", "is blank.", "Give the source a name.")
-    dec_rad = _position_rad(rows, "dec")
+    dec_rad = _position_rad(collector, rows, "dec")
     if "dec_sign" in rows:
         dec_rad = np.abs(dec_rad) * rows.choose("dec_sign", {"+": 1, "-": -1}, 1)
     term_count = max((k + 1 for k, field in enumerate(_TERMS) if field in rows), default=1)
@@ -126,7 +148,7 @@ def _sources(rows: Rows) -> Sources:
     gaussian = (major_rad != 0) | (minor_rad != 0)
     sources = Sources.of(
         rows.text("name"),
-        _position_rad(rows, "ra"),
+        _position_rad(collector, rows, "ra"),
         dec_rad,
         stokes_jy=_stokes_jy(rows),
         ref_freq_hz=rows.floats("freq0"),
