@@ -45,7 +45,7 @@ def read(file: TextFile, angle_unit: str | None) -> Catalogue:
     fields = _ONE_TERM_FIELDS if one_term else FIELDS
     layout = Layout(fields, separator=find_separator(sample), strict=True)
     collector = Collector(file)
-    for rows in batches(file.path, file.data(first[0]), layout):
+    for rows in batches(file, file.data(first[0]), layout):
         collector.add(rows, _sources(collector, rows))
     return collector.finish("sagecal-F0" if one_term else "sagecal-F1")
 

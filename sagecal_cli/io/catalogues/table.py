@@ -11,7 +11,7 @@ import numpy as np
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.limits import MAX_COLUMNS, MAX_SPECTRAL_TERMS
-from sagecal_cli.io.catalogues.text import Line, Place, quoted, suggest
+from sagecal_cli.io.catalogues.text import Line, Place, TextFile, quoted, suggest
 
 BATCH_ROWS = 2000
 #: Beyond this a value is a mistake, and its square would overflow single precision anyway.
@@ -26,6 +26,9 @@ _HIDE = ", \t;#", "\x01\x02\x02\x03\x04"
 _REVEAL = "\x01\x02\x03\x04", ", ;#"
 #: A spreadsheet's #N/A or #DIV/0! is a bad cell, and must not hide the rest of its row.
 _COMMENT = re.compile(r"#(?<=[\s,;]#)(?!N/A|[A-Z/0]{3,5}[!?]).*")
+#: A name such as "Field #2", and a cell that is a number or a list.
+_NUMBERED = re.compile(r"[^\W\d] #\d")
+_VALUE = re.compile(r"[+-]?\.?\d[\d.:eE+-]*|\[.*\]")
 _BLANKS_BETWEEN_TERMS = re.compile(r" (?<=[\d.] ) *(?=[\d.+-])")
 _DECIMAL_COMMA = re.compile(r"\d,\d")
 TRUTH = dict.fromkeys(("true", "t", "yes", "y", "1"), 1) | dict.fromkeys(
@@ -206,7 +209,7 @@ def check_width(place: Place, fields: Sequence[str]) -> None:
 
 def find_separator(lines: Iterable[Line]) -> str | None:
     """Return the comma or semicolon that separates the cells of these rows, if one does."""
-    rows = [_hide_groups([line]).rstrip(" \t,;") for _, line in lines]
+    rows = [_COMMENT.sub("", _hide_groups([line])).rstrip(" \t,;") for _, line in lines]
     for separator in ";,":
         for row in rows:
             # After many words, commas are inside a cell, such as Tigger's tags.
@@ -215,11 +218,15 @@ def find_separator(lines: Iterable[Line]) -> str | None:
     return None
 
 
-def batches(path: Path, lines: Iterator[Line], layout: Layout) -> Iterator[Rows]:
+def batches(file: TextFile, lines: Iterator[Line], layout: Layout) -> Iterator[Rows]:
     """Split lines of data into cells."""
+    path, warned = file.path, False
     while batch := list(itertools.islice(lines, BATCH_ROWS)):
         numbers, texts = zip(*batch, strict=True)
         text = _hide_groups(texts)
+        if "#" in text:
+            warned = warned or _warn_of_cut_row(file, numbers, text, layout)
+            text = _COMMENT.sub("", text)
         columns = _full_columns(text, len(batch), layout)
         if columns is None:
             rows = _split(text.split("\n"), layout)
@@ -256,7 +263,29 @@ def _hide_groups(lines: Sequence[str]) -> str:
             groups = [group if group[0] == "[" else group[1:-1] or " " for group in parts[1::2]]
             parts[1::2] = _swapped("\n".join(groups), *_HIDE).split("\n")
             text = "".join(parts)
-    return _COMMENT.sub("", text) if "#" in text else text
+    return text
+
+
+def _warn_of_cut_row(file: TextFile, numbers: Sequence[int], text: str, layout: Layout) -> bool:
+    """Warn of the first comment that looks like the rest of its row, and say if there is one."""
+    for number, line in zip(numbers, text.split("\n"), strict=True):
+        if (comment := _COMMENT.search(line)) and _cuts_row(line, comment.start(), layout):
+            file.warn(
+                f"{quoted(_swapped(comment[0], *_REVEAL))} is taken for a comment, here and in any "
+                "row like it. If it is part of the row, put the cell that has the # in quotes.",
+                number,
+            )
+            return True
+    return False
+
+
+def _cuts_row(line: str, start: int, layout: Layout) -> bool:
+    if layout.separator and _NUMBERED.match(line, max(start - 2, 0)):
+        return True
+    if len(line[:start].split(layout.separator)) >= len(layout.fields):
+        return False
+    lost = list(filter(None, map(str.strip, line[start:].split(layout.separator)[1:])))
+    return 2 * sum(bool(_VALUE.fullmatch(cell)) for cell in lost) > len(lost)
 
 
 def _split(lines: list[str], layout: Layout) -> list[list[str]]:

@@ -81,8 +81,7 @@ class TextFile:
         """Say that the text before line ``first`` is skipped, unless it looks like data."""
         for number, line in self.head_data:
             if number < first:
-                count = count_numbers(line)
-                if count > 2 and 2 * count >= len(words(line[:2000])):
+                if looks_like_data(line):
                     raise self.at(number).error(
                         f"{quoted(line)} looks like data, but the table starts at line {first}.",
                         "Correct it, move it below any format line, or start it with #.",
@@ -104,6 +103,11 @@ def words(line: str) -> list[str]:
 def count_numbers(line: str) -> int:
     """Return how many of the first words of a line are numbers or angles."""
     return sum(bool(_NUMERIC.match(word)) for word in words(line[:2000]))
+
+
+def looks_like_data(line: str) -> bool:
+    count = count_numbers(line)
+    return count > 2 and 2 * count >= len(words(line[:2000]))
 
 
 def quoted(text: str) -> str:

@@ -77,7 +77,7 @@ def _rows(file: TextFile, header: Line) -> Iterator[Rows]:
         sample = list(itertools.islice(data, 40))
         open_ended = fields[-1].endswith("...")
         layout = Layout(fields, separator=find_separator(sample), open_ended=open_ended)
-        yield from batches(file.path, itertools.chain(sample, data), layout)
+        yield from batches(file, itertools.chain(sample, data), layout)
 
 
 def _fields(file: TextFile, header: Line) -> tuple[str, ...]:

@@ -1,5 +1,7 @@
 """Catalogues that can be read, but perhaps not as their author meant."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -136,3 +138,59 @@ def test_q_and_u_of_a_polynomial_spectrum_hold_at_the_reference_wavelength(tmp_p
     row = "a, 0, 0, 4, 0.6, -0.3, 100e6, [-2], false, 1.5, 2"
     sky, _ = read(tmp_path, f"{SHORT}, {fields}, ReferenceWavelength\n{row}")
     assert stokes_at(sky.sources, 299792458 / 2)[0, 0, 1:3] == pytest.approx([0.6, -0.3])
+
+
+FIRST = "a, POINT, 1:0:0, 2.0.0, 3, 0\n"
+FIELDS, SWAPPED = "Name, Type, Ra, Dec, I, Q", "Name, Type, Ra, Dec, Q, I"
+SECOND = "b, POINT, 1:0:0, 2.0.0, 0, 7\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"# format = {FIELDS}\n{FIRST}# format = {SWAPPED}\n{SECOND}",
+        f"# format = {FIELDS}\n{FIRST}format = {SWAPPED}\n{SECOND}",
+        f"# format = {FIELDS}\n{FIRST}# format = {FIELDS}\nformat = {SWAPPED}\n{SECOND}",
+        f"format = {FIELDS}\n{FIRST}# format = {FIELDS}\nformat = {SWAPPED}\n{SECOND}",
+        f"format = {FIELDS}\n# format = {SWAPPED}\n{FIRST}# {FIELDS}\n{FIRST.replace('3', '7')}",
+        f"# Ra and Dec are J2000, and I is in Jy\n{FIRST}{FIRST.replace('3', '7')}",
+        f"# Format: {SWAPPED}\n{SECOND.replace('7', '3')}{SECOND}",
+        f",{FIELDS}\n0,{FIRST}1,{FIRST.replace('3', '7')}",
+    ],
+)
+def test_the_right_line_names_the_fields(tmp_path, text):
+    sources, warnings = warned(tmp_path, text)
+    assert (sources.stokes_jy[:, 0].tolist(), warnings) == ([3, 7], "")
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        (f"format = {FIELDS}\n{FIRST}# format = {SWAPPED}\n{SECOND}", 3),
+        (f"format = {FIELDS}\n{FIRST}# {SWAPPED}\n{SECOND}", 3),
+        (f"# format = {FIELDS}\n# format = {SWAPPED}\n{SECOND}", 2),
+        (f"format = {FIELDS}\nformat = {SWAPPED}\n{SECOND}", 2),
+        (f"# ({SWAPPED})\n{SECOND}", 1),
+        (f"# Name, Type, Ra, Dec, Flux, SpectralIndex\n{SECOND}", 1),
+    ],
+)
+def test_an_unused_line_that_names_other_fields_gets_a_warning(tmp_path, text, line):
+    sources, warnings = warned(tmp_path, text)
+    assert sources.stokes_jy[-1, :2].tolist() == [0, 7]
+    assert re.match(rf".*line {line}: .* is ignored, and the rows", warnings)
+
+
+@pytest.mark.parametrize(
+    ("text", "cut"),
+    [
+        (f"{SHORT}, Patch, Q\na, 0, 0, 1, Field # A, 0.5", True),
+        (f"{SHORT}, Patch, Q\na, 0, 0, 1, #A, 0.5", True),
+        (f"{SHORT}, Patch\na, 0, 0, 1, Field #2", True),
+        ("#format: ra_d dec_d i dummy q\n0 0 1 #2 0.5", True),
+        (f"{SHORT}, Patch, Q\na, 0, 0, 1, 'Field #2', 0.5", False),
+        (f"{SHORT}, Q\na, 0, 0, 1 # from Smith, Jones, 2019", False),
+        (f"{SHORT}\na, 0, 0, 1 # was 2, 3", False),
+    ],
+)
+def test_a_comment_that_looks_like_cells_gets_a_warning(tmp_path, text, cut):
+    assert bool(re.search("line 2: .* is taken for a comment", warned(tmp_path, text)[1])) == cut

@@ -8,8 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from sagecal_cli.core.events import Listener, Notice
+from sagecal_cli.io.catalogues.angles import ARCSEC_RAD
 from sagecal_cli.io.catalogues.text import quoted
-from sagecal_cli.sky.directions import unique_names
+from sagecal_cli.sky.coordinates import unit_vectors
+from sagecal_cli.sky.directions import centres_rad, unique_names
 from sagecal_cli.sky.model import Shapelet, Sky
 
 _UNSAFE = re.compile(r"""[\s,;#=\[\]{}'"/]""")
@@ -36,6 +38,23 @@ class Request:
         changed = names != old
         self.warn(old, changed, f"renamed, as to {quoted(names[changed.argmax()])}, {reason}", noun)
         return names
+
+    def warn_of_lost_points(self) -> None:
+        """For a format whose directions lie at the centres of their sources."""
+        directions = self.sky.directions
+        if not self.grouped:
+            return
+        members = np.concatenate([each.sources for each in directions])
+        sizes = np.array([len(each.sources) for each in directions])
+        centres = unit_vectors(*centres_rad(self.sky.sources, members, sizes))
+        points = unit_vectors(*np.array([(each.ra_rad, each.dec_rad) for each in directions]).T)
+        self.warn(
+            np.array([each.name for each in directions], object),
+            np.linalg.norm(points - centres, axis=1) > ARCSEC_RAD,
+            "read from this file, the direction lies at the centre of its sources and not at its "
+            "region's point; to keep that, give the region file with --clusters",
+            "direction",
+        )
 
     def direction_names(self) -> np.ndarray:
         """Return the directions' names, for a format that holds nothing else about them."""

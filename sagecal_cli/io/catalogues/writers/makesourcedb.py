@@ -29,6 +29,7 @@ _WIDTH_PER_RADIUS = {
 
 
 def outputs(request: Request) -> list[Output]:
+    request.warn_of_lost_points()
     directions = request.sky.directions
     sources = request.sky.sources.take(np.concatenate([each.sources for each in directions]))
     names = request.renamed(sources.name, plain(sources.name), "to suit the format", "source")

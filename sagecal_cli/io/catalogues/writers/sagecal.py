@@ -21,7 +21,7 @@ from sagecal_cli.io.catalogues.writers.common import (
     sexagesimal,
 )
 from sagecal_cli.sky.directions import unique_names
-from sagecal_cli.sky.model import Frame, Rotation, Shape, Sources, Spectrum
+from sagecal_cli.sky.model import Frame, Rotation, Shape, Sky, Sources, Spectrum
 from sagecal_cli.sky.spectra import stokes_at
 
 #: SAGECal needs a reference frequency even where the spectrum is flat.
@@ -34,6 +34,8 @@ _LETTERS = {shape: letter for letter, shape in SHAPE_OF_LETTER.items()} | {Shape
 
 def outputs(request: Request) -> list[Output]:
     """Return the sky file, its cluster file beside it, and the shapelets' modes."""
+    request.warn_of_lost_points()
+    request = dataclasses.replace(request, sky=_without_ungrouped(request.sky))
     sources = request.sky.sources
     names = _names(request)
     request.warn(
@@ -70,6 +72,7 @@ def outputs(request: Request) -> list[Output]:
 
 def cluster_outputs(request: Request) -> list[Output]:
     """Return a cluster file alone, for use with the catalogue as it is."""
+    request.warn_of_lost_points()
     names = request.sky.sources.name
     seen: set[str] = set()
     for name in names:
@@ -81,6 +84,16 @@ def cluster_outputs(request: Request) -> list[Output]:
             )
         seen.add(name)
     return [Output(request.path, _cluster_lines(request, names))]
+
+
+def _without_ungrouped(sky: Sky) -> Sky:
+    kept = np.zeros(len(sky.sources), bool)
+    kept[np.concatenate([each.sources for each in sky.directions])] = True
+    if kept.all():
+        return sky
+    index = np.cumsum(kept) - 1
+    directions = (dataclasses.replace(each, sources=index[each.sources]) for each in sky.directions)
+    return Sky(sky.sources.take(kept), tuple(directions))
 
 
 def _names(request: Request) -> np.ndarray:
