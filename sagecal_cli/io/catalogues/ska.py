@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from sagecal_cli.core.events import Notice
 from sagecal_cli.io.catalogues.angles import ARCSEC_RAD, DEGREE_RAD
 from sagecal_cli.io.catalogues.catalogue import Catalogue, Collector
 from sagecal_cli.io.catalogues.header import find_header, rows_under
@@ -32,7 +33,14 @@ def read(file: TextFile, angle_unit: str | None) -> Catalogue:
         collector.add(
             rows, _sources(collector, rows), collector.patch_indices(rows.text("source_id"))
         )
-    return collector.finish("ska-csv")
+    catalogue = collector.finish("ska-csv")
+    if catalogue.sources.major_rad.any():
+        text = (
+            f"{file.path}: a_arcsec and b_arcsec are read as full widths, as LSMTool writes them. "
+            "If they are semi-axes, as in SKA's specification, double both columns."
+        )
+        file.listener(Notice("info", text))
+    return catalogue
 
 
 def _sources(collector: Collector, rows: Rows) -> Sources:
@@ -42,7 +50,6 @@ def _sources(collector: Collector, rows: Rows) -> Sources:
     # Any other year may be that of the measurement, and says nothing of the equinox.
     old = np.array([epoch.lstrip("Jj").startswith("1950") for epoch in rows.text("epoch")])
     collector.note(rows, old, "has the epoch 1950, but is read as J2000", "Convert it to J2000.")
-    # Read as full widths, as LSMTool does, although SKA's specification calls them semi-axes.
     major, minor = rows.floats("a_arcsec"), rows.floats("b_arcsec")
     gaussian = (major != 0) | (minor != 0)
     return Sources.of(

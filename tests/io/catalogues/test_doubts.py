@@ -133,6 +133,13 @@ def test_the_epoch_1950_gets_a_warning(tmp_path, epoch, old):
     assert ("epoch 1950" in warned(tmp_path, SKA.replace("J2000", epoch))[1]) == old
 
 
+@pytest.mark.parametrize("size", [0, 30])
+def test_the_meaning_of_ska_sizes_is_told_if_there_are_any(tmp_path, size):
+    notices, names = [], "component_id,ra_deg,dec_deg,i_pol_jy,a_arcsec,b_arcsec"
+    read_sky(saved(tmp_path, f"{names}\na,1,2,3,{size},{size}\n"), listener=notices.append)
+    assert ["semi-axes" in notice.text for notice in notices] == [True] * bool(size)
+
+
 def test_q_and_u_of_a_polynomial_spectrum_hold_at_the_reference_wavelength(tmp_path):
     fields = "Q, U, ReferenceFrequency, SpectralIndex, LogarithmicSI, RotationMeasure"
     row = "a, 0, 0, 4, 0.6, -0.3, 100e6, [-2], false, 1.5, 2"
