@@ -149,6 +149,9 @@ _OBSERVATION = _record(
             "integer", "Unflagged samples that lack a gain, and so still hold their sources."
         ),
         "unsubtracted_stations": _list("string", "The stations whose gains those samples lack."),
+        "one_feed_stations": _list(
+            "string", "Stations with one of their two feeds flagged for a whole interval."
+        ),
         "dead_stations": _list("string", "Stations that have rows, but no usable data."),
         "absent_stations": _list("string", "Stations that have no cross-correlation rows."),
         "residual_over_noise": _value(

@@ -17,7 +17,7 @@ from sagecal_cli.predict.layout import BYTES_PER_ROW, Layout
 from sagecal_cli.predict.shapes import ENVELOPES
 from sagecal_cli.predict.source_sum import SourceSum
 from sagecal_cli.sky.coordinates import unit_vectors
-from sagecal_cli.sky.model import Sky
+from sagecal_cli.sky.model import Direction, Sky
 
 _ALL_PAULI = np.arange(4)
 
@@ -64,14 +64,14 @@ class Predictor:
             np.array([index for some in pauli for index in some], np.int32),
         )
 
-    def is_all_below_horizon(self) -> bool:
-        """Return whether the sky has sources, of which none ever rises."""
-        if self._horizon is None:
+    def is_below_horizon(self, directions: Sequence[Direction], time_s: np.ndarray) -> bool:
+        """Return whether there are directions, and all their sources are down at all the times."""
+        if self._horizon is None or not directions:
             return False
-        sources, directions = self._sky.sources, self._sky.directions
+        sources = self._sky.sources
         used = np.concatenate([np.asarray(direction.sources, int) for direction in directions])
         vectors = unit_vectors(sources.ra_rad[used], sources.dec_rad[used])
-        return bool(self._horizon.survey(vectors, self._observation.slot_time_s)[1].all())
+        return bool(self._horizon.survey(vectors, time_s)[1].all())
 
     def predict(
         self, sampling: Sampling, models: Sequence[np.ndarray] = (), out: np.ndarray | None = None

@@ -108,7 +108,7 @@ class _Job:
                     listener(Notice("warning", text))
             beam = open_beam(ms_path, observation, model.beam, settings.data.data_column, listener)
             predictor = Predictor(self.chosen.sky, observation, model, beam=beam, listener=listener)
-            if predictor.is_all_below_horizon():
+            if predictor.is_below_horizon(self.chosen.sky.directions, observation.slot_time_s):
                 text = (
                     f"{ms_path}, field {observation.field_id}: every source is below the horizon "
                     "throughout, and adds nothing. Check the catalogue's positions."

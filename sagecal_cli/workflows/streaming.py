@@ -30,10 +30,16 @@ from sagecal_cli.io.solutions.files import (
     read_solutions,
 )
 from sagecal_cli.io.solutions.stored import StoredGains
-from sagecal_cli.predict.lookup import gains_for, uncovered
+from sagecal_cli.predict.lookup import gains_for, nearest, uncovered
 from sagecal_cli.predict.predictor import Predictor
 from sagecal_cli.sky.model import Sky
-from sagecal_cli.workflows.correction import invalid_flags, mixes_correlations
+from sagecal_cli.workflows.correction import (
+    flag_advice,
+    has_leakage,
+    invalid_flags,
+    mixes_correlations,
+    refuse_loss,
+)
 from sagecal_cli.workflows.fingerprint import fingerprint
 from sagecal_cli.workflows.outputs import (
     PathOrPaths,
@@ -96,6 +102,10 @@ class Stream:
     @property
     def inputs(self) -> list[str]:
         return [*filter(None, [self.data_column]), *self.model_columns]
+
+    @property
+    def is_in_place(self) -> bool:
+        return self.output_column in self.inputs
 
 
 def output_column(named: str | None, default: str, inputs: Sequence[str | None]) -> str:
@@ -183,6 +193,7 @@ def _plan(stream: Stream, ms: MeasurementSet, listener: Listener) -> Planned:
     allowed_bytes = allowed_memory_bytes(stream.settings.resources)
     planned = []
     for band in bands:
+        _check_correction(stream, ms.path, band, listener)
         predictor = band.predictor
         sample_bytes = _SAMPLE_BYTES + _COLUMN_BYTES * len(stream.model_columns)
         sample_bytes += _TERM_BYTES * len(predictor.terms) if predictor else 0
@@ -201,6 +212,33 @@ def _plan(stream: Stream, ms: MeasurementSet, listener: Listener) -> Planned:
             )
         planned.append((band, pieces))
     return planned
+
+
+def _check_correction(stream: Stream, path: Path, band: BandWork, listener: Listener) -> None:
+    """Refuse to lose data for want of gains, and warn of gains that the data cannot undo."""
+    name, observation, gains = band.facts["corrected_direction"], band.observation, band.gains
+    if not (gains and name):
+        return
+    settings, place = stream.settings, f"{path}, field {observation.field_id}"
+    times = np.unique(nearest(gains.time_s, observation.slot_time_s))
+    freqs = np.unique(nearest(gains.freq_hz, observation.freq_hz))
+    jones = gains.jones[times[:, None], freqs, :, -1]
+    if not settings.correction.correct_ridge:
+        size = np.abs(jones).sum(axis=(3, 4))
+        useless = ~(size > 0).any(axis=2)
+        dropped = useless & (size == 0).any(axis=2)
+        problem = f"{place}: {name} was dropped from {dropped.sum()} of {dropped.size} cells"
+        if dropped.any() and stream.is_in_place:
+            refuse_loss(problem, stream.output_column)
+        if dropped.any() and useless.all() and settings.gains.flag_invalid:
+            refuse_loss(problem, "FLAG")
+    lacks_some = stream.data_column and not all(observation.correlations)
+    if lacks_some and has_leakage(jones, settings.correction).any():
+        text = (
+            f"{place}: the gains of {name} mix the four correlations, and the data lack some. "
+            "Those count as zero, which biases the others. Use gains of --mode diagonal."
+        )
+        listener(Notice("warning", text))
 
 
 def _ledger_arguments(stream: Stream, planned: Planned) -> dict[str, Any]:
@@ -251,8 +289,11 @@ def _write_piece(
 ) -> None:
     loaded = ms.read(piece, stream.data_column, stream.model_columns)
     usable = loaded.chunk.weight.any(axis=2)
-    vis, invalid = band.compute(loaded.chunk)
     mixed = _mixed_with_flagged(stream, band, loaded)
+    # A flagged NaN spreads to the whole sample, although its gains are valid.
+    spoilt = mixed & ~np.isfinite(loaded.chunk.vis).all(axis=2) if mixed.any() else mixed
+    vis, invalid = band.compute(loaded.chunk)
+    invalid &= ~spoilt
     flag = invalid_flags(invalid | mixed, [vis]) if stream.settings.gains.flag_invalid else None
     places = zip(_COUNTS, (usable, invalid & usable, mixed & usable), strict=True)
     note = {key: int(where.sum()) for key, where in places}
@@ -277,11 +318,10 @@ def _summary(path: Path, band: BandWork, notes: Sequence[dict[str, Any]]) -> dic
 
 def _warnings(stream: Stream, summary: dict[str, Any]) -> Iterator[str]:
     def text(key: str, problem: str) -> str:
-        flagged = stream.settings.gains.flag_invalid
         return (
             f"{summary['ms']}, field {summary['field']}, window {summary['spw']}: "
             f"{summary[key]} of {summary['samples']} unflagged samples {problem} "
-            + ("They are flagged." if flagged else "--flag-invalid flags them.")
+            + flag_advice(stream.settings.gains.flag_invalid, stream.is_in_place)
         )
 
     if summary["invalid_samples"]:

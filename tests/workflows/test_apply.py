@@ -200,3 +200,10 @@ def test_flagged_correlations_that_are_mixed_into_others_are_counted(tmp_path, s
     assert summary["observations"][0]["mixed_samples"] == mixed.sum()
     assert warned(summary, "mixes into the others") != phases
     np.testing.assert_array_equal(column(path, "FLAG", rows), flag | mixed[..., None])
+
+
+@pytest.mark.parametrize("phases", [False, True])
+def test_full_gains_on_data_without_cross_hands_are_warned_of(tmp_path, solutions, phases):
+    path, _ = observed(tmp_path, make_rows(), Storage(correlations=("XX", "YY")))
+    summary = apply(path, solutions=solutions, correct_phases=phases)
+    assert warned(summary, "the data lack some") != phases

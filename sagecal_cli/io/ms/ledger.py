@@ -67,6 +67,8 @@ class Ledger:
         self._weight_columns = list(weight_columns)
         kinds = columns.output_kinds(output_columns, self._weight_columns)
         self._job = recovery.identify(ms, fingerprint, input_columns, kinds)
+        if set(self._job.in_place) - {"FLAG"}:
+            self._job = recovery.with_twins(ms, self._job, fingerprint)
         if former_fingerprint:
             former = recovery.identify(ms, former_fingerprint, self._job.inputs, kinds)
             if any(mark.job == former.id for mark in recovery.marks_of(ms).values()):

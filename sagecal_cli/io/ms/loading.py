@@ -92,7 +92,8 @@ class Loaded:
     non_finite : values left out of the fit only because they, their weight, their UVW or a
         model column is not finite.
     usable : values with a weight above 0.
-    flag, row_flag : FLAG and FLAG_ROW, as they are stored.
+    flag, row_flag : FLAG and FLAG_ROW, in the stored order. A value without weight counts as
+        flagged.
     """
 
     piece: Piece
@@ -154,6 +155,7 @@ def load(piece: Piece, description: Description, request: Request, fetch: Fetch)
     flag = fetch("FLAG").copy()
     stored_weight = fetch(request.weight_column).astype(np.float32, copy=False)
     stored_weight = stored_weight.reshape(len(flag), -1, flag.shape[2])
+    excluded = flag if stored_weight.min() > 0 else flag | ~(stored_weight > 0)
 
     def canonical(column: str | None) -> tuple[np.ndarray, np.ndarray, list[int]]:
         stored = fetch(column) if column else np.zeros(flag.shape, np.complex64)
@@ -176,7 +178,7 @@ def load(piece: Piece, description: Description, request: Request, fetch: Fetch)
             left_out += leave_out(bad.any(axis=2))
     chunk = Chunk(sampling, vis, weight, models)
     counts = non_finite + left_out, usable - left_out
-    return Loaded(piece, chunk, *counts, arrangement, flag, row_flag)
+    return Loaded(piece, chunk, *counts, arrangement, excluded, row_flag)
 
 
 def _sampling(piece: Piece, description: Description, fetch: Fetch) -> tuple[Sampling, Arrangement]:

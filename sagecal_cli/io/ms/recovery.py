@@ -5,7 +5,9 @@ They are compared with the Measurement Set as it is, so the log need not be trus
 date, and a change by any other program is noticed.
 """
 
+import dataclasses
 import hashlib
+import itertools
 import json
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -25,15 +27,21 @@ from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.shadow import STATE_FOLDER
 
 LOG, UNDO = "log", "undo"
+#: The options that do nothing but add flags.
+_FLAG_SWITCHES = ("flag_invalid", "flag_outliers")
 
 
 @dataclass(frozen=True)
 class Job:
-    """``outputs`` gives casacore's type for each column. ``inputs`` include FLAG."""
+    """``outputs`` gives casacore's type for each column. ``inputs`` include FLAG.
+
+    ``twins`` are the ids of the jobs that write the same visibilities, and add other flags.
+    """
 
     id: str
     inputs: tuple[str, ...]
     outputs: Mapping[str, str]
+    twins: tuple[str, ...] = ()
 
     @property
     def in_place(self) -> list[str]:
@@ -83,6 +91,17 @@ def identify(
     for array in arrays:
         hashed.update(array.tobytes())
     return Job(f"job-{hashed.hexdigest()[:20]}", inputs, outputs)
+
+
+def with_twins(ms: MeasurementSet, job: Job, fingerprint: Mapping[str, Any]) -> Job:
+    settings = {key: value for key, value in fingerprint.items() if key not in _FLAG_SWITCHES}
+    outputs = {name: kind for name, kind in job.outputs.items() if name != "FLAG"}
+    twins = [identify(ms, settings, job.inputs, outputs)] + [
+        identify(ms, settings | dict.fromkeys(on, True), job.inputs, outputs | {"FLAG": "boolean"})
+        for count in range(len(_FLAG_SWITCHES))
+        for on in itertools.combinations(_FLAG_SWITCHES, count + 1)
+    ]
+    return dataclasses.replace(job, twins=tuple(twin.id for twin in twins))
 
 
 def state_folder(ms: MeasurementSet, job_id: str) -> Path:
@@ -160,8 +179,9 @@ def _check_finished(ms: MeasurementSet, job: Job, standing: Standing, redo: bool
         applied = standing.marks[name].applied if name in standing.marks else ()
         if name == "FLAG":  # Adding the same flags again changes nothing.
             continue
-        if job.id in applied:
+        if {job.id, *job.twins} & set(applied):
             problem = f"{ms.path}: this job has already run to its end on column {name}, in place"
+            problem += "" if job.id in applied else ", with other options for flags"
             _object(standing, problem, "Use the result as it is", redo, AlreadyDoneError)
             return
         if applied:

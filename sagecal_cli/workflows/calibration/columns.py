@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.core.cell import part_of
-from sagecal_cli.core.chunk import Sampling
+from sagecal_cli.core.chunk import Chunk, Sampling
 from sagecal_cli.core.gains import ChunkGains
 from sagecal_cli.io.ms.loading import Loaded
 from sagecal_cli.predict.corrupt import add_model
@@ -35,9 +35,11 @@ def output_columns(
     interval = int(band.grid.interval_of(chunk.sampling.time_s[:1])[0])
     if all(job.subtracted) and interval.bit_count() <= 1:
         note["power_over_noise"] = power_over_noise(chunk, residual)
+    if (flagged := piece.loaded.partial_flags()) is not None:
+        note["feeds"] = _feeds_in_use(chunk, len(band.observation.stations))
     if output.corrected:
         columns[output.corrected], note["uncorrected"] = _corrected(
-            job, band, piece, gains, residual
+            job, band, piece, gains, residual, flagged
         )
     if output.flag_invalid:
         columns["FLAG"] = invalid_flags(without_gain(gains, chunk.sampling), columns.values())
@@ -45,7 +47,12 @@ def output_columns(
 
 
 def _corrected(
-    job: Job, band: Band, piece: Predicted, gains: ChunkGains, residual: np.ndarray
+    job: Job,
+    band: Band,
+    piece: Predicted,
+    gains: ChunkGains,
+    residual: np.ndarray,
+    flagged: np.ndarray | None,
 ) -> tuple[np.ndarray, int]:
     """Return the corrected column, and how many of its samples are NaN for want of a gain."""
     sampling, direction = piece.loaded.chunk.sampling, job.corrected_direction(band.observation)
@@ -59,12 +66,21 @@ def _corrected(
         return correct(restored, *undone, restored)
 
     corrected, uncorrected = corrected_from(residual)
-    if (flagged := piece.loaded.partial_flags()) is not None:
+    if flagged is not None:
         # Gains mix the correlations, so for the sake of the others the model stands in for these.
         mended = add_model(None, *model, 1 - np.array(job.subtracted, float))
         np.copyto(mended, residual, where=~flagged)
         np.copyto(corrected, corrected_from(mended)[0], where=~flagged)
     return corrected, uncorrected
+
+
+def _feeds_in_use(chunk: Chunk, station_count: int) -> list[int]:
+    """Return a bit for each of a station's two feeds that has some weight in the fit."""
+    used = chunk.weight.any(axis=1).reshape(-1, 2, 2)
+    feeds = np.zeros(station_count, int)
+    np.bitwise_or.at(feeds, chunk.sampling.ant1, np.dot(used.any(axis=2), [1, 2]))
+    np.bitwise_or.at(feeds, chunk.sampling.ant2, np.dot(used.any(axis=1), [1, 2]))
+    return list(map(int, feeds))
 
 
 def _unsubtracted(loaded: Loaded, gains: ChunkGains) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from sagecal_cli.solvers.modes import MODES
 from sagecal_cli.workflows.calibration.initial import varies_within_cells
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.plan import Band
+from sagecal_cli.workflows.correction import flag_advice
 
 # A spectrum extrapolated over more than this factor in frequency is suspect.
 _FREQUENCY_FACTOR = 5.0
@@ -69,7 +70,14 @@ def outcome_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[
     yield from _column_warnings(job, band, summary)
     yield from _frozen_warnings(job, band)
     if dead := summary["dead_stations"]:
-        yield f"No usable data, and so invalid gains, for {listing(dead)}."
+        where = " in the uv range" * job.settings.cells.has_uv_cut
+        yield f"No usable data{where}, and so invalid gains, for {listing(dead)}."
+    if (halves := summary["one_feed_stations"]) and "scalar" not in job.settings.solver.mode:
+        yield (
+            f"One feed is flagged for a whole interval on {listing(halves)}, so that half of the "
+            "gains is not measured there. The columns are sound, but do not apply these gains to "
+            "data in which the feed is not flagged."
+        )
     if silent := summary["silent_stations"]:
         yield (
             "The gains are near zero, as for a dead receiver, so correcting blows up the noise. "
@@ -132,24 +140,25 @@ def _solver_warnings(job: Job, band: Band, cells: Sequence[dict[str, Any]]) -> I
 
 def _column_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[str]:
     """Yield where the columns hold unflagged samples that would spoil an image."""
-    corrected, flagged = job.settings.output.corrected, job.settings.output.flag_invalid
-    remedy = "Those samples are flagged" if flagged else "--flag-invalid flags those samples"
+    output, corrected = job.settings.output, job.settings.output.corrected
+    remedy = flag_advice(output.flag_invalid, bool(set(job.input_columns) & set(output.columns)))
     if count := summary["unsubtracted_samples"]:
         causes = ["too few samples in a cell"]
         causes += ["too few in the uv range"] * job.settings.cells.has_uv_cut
         causes += ["no initial gain for a frozen direction"] * any(job.frozen)
+        causes += ["only zeros for its data or its model"]
         yield (
             f"Nothing is subtracted from {count} unflagged samples"
-            f"{f', and {corrected} is NaN there' if corrected else ''}, for want of gains of "
-            f"{listing(summary['unsubtracted_stations'])}. A station has none if it has "
-            f"{', or '.join(causes)}. {remedy}."
+            f"{f', and {corrected} is NaN there' if corrected else ''}. {remedy} They lack "
+            f"gains of {listing(summary['unsubtracted_stations'])}: a station has none if it has "
+            f"{', or '.join(causes)}."
         )
     direction = summary["directions"][job.corrected_direction(band.observation)]
     if corrected and direction["dropped_cells"]:
         yield (
-            f"{corrected} is NaN in {direction['dropped_cells']} of {len(summary['cells'])} cells, "
-            f"where the direction that it is corrected for, {direction['name']}, was dropped or is "
-            f"below the horizon. {remedy}. Give --correct another direction, or "
+            f"{corrected} is corrected for {direction['name']}, which was dropped or is below the "
+            f"horizon in {direction['dropped_cells']} of {len(summary['cells'])} cells. Their "
+            f"samples are NaN. {remedy} Give --correct another direction, or "
             "--corrected-column none."
         )
 
@@ -213,7 +222,15 @@ def _sky_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[str
             f"it, or the gains may change within a cell. {advice}"
         )
     elif faint:
+        selects = job.settings.solver.select == "mdl"
         yield (
-            f"Not detected above the noise: {listing(faint)}. Solving for such a direction "
-            "only adds error: use --select mdl, or merge it with another."
+            f"Not detected above the noise: {listing(faint)}. Solving for such a direction only "
+            f"adds error: {'leave it out' if selects else 'use --select mdl'}, or merge it with "
+            "another."
         )
+        name = job.model.names[job.corrected_direction(band.observation)]
+        if job.settings.output.corrected and name in faint:
+            yield (
+                f"{job.settings.output.corrected} is corrected for {name}, whose gains are mostly "
+                "noise, and so is unfit for imaging. Give --correct a brighter direction."
+            )

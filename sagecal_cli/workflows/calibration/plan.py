@@ -21,6 +21,7 @@ from sagecal_cli.predict.predictor import Predictor
 from sagecal_cli.solvers.solve import Solver, Start
 from sagecal_cli.workflows.calibration.initial import cell_gains, read_initial
 from sagecal_cli.workflows.calibration.job import Job
+from sagecal_cli.workflows.correction import refuse_loss
 from sagecal_cli.workflows.resources import BASE_MEMORY_BYTES
 
 # Bytes per row and channel. A piece in memory holds its data, weights, flags, model columns and
@@ -31,6 +32,7 @@ _FLAG_BYTES = 4
 _TERM_BYTES = 8
 _TRANSIT_BYTES = 4 * _VIS_BYTES + 20
 _ROW_BYTES = 120
+_HORIZON_CHECKS = 50
 # The gains of a whole observation are held once, and copied as they are merged and saved.
 _GAIN_BYTES = 4 * 64
 _CELL_RECORD_BYTES = 2000
@@ -162,6 +164,7 @@ def plan_band(job: Job, ms: MeasurementSet, observation: Observation, listener: 
     solver = Solver(settings.solver, predictor.terms, job.model.names, required)
     initial = read_initial(job, ms.path, observation, listener)
     blank = Band(ms.path, observation, grid, [], predictor, solver, (), initial, Memory())
+    _check_horizon(job, blank, in_place)
     if not cells.is_auto:
         return _on_grid(job, ms, blank, grid, job.subintervals)
     # Imported here and below, since most jobs have no use for it and start-up time counts.
@@ -175,6 +178,21 @@ def plan_band(job: Job, ms: MeasurementSet, observation: Observation, listener: 
     band = _on_grid(job, ms, blank, grid, (1,) * len(job.subintervals))
     gain_bytes = band.gain_count * grid.slots_per_interval * _GAIN_BYTES
     return _with_search(band, min(gain_bytes, _MOST_UNKNOWN_GAIN_BYTES))
+
+
+def _check_horizon(job: Job, band: Band, in_place: bool) -> None:
+    """Refuse to lose data by correcting them for a direction that has set."""
+    output, time_s = job.settings.output, band.observation.slot_time_s
+    index = job.corrected_direction(band.observation)
+    if not output.corrected or not (in_place or output.flag_invalid):
+        return
+    corrected = job.model.sky.directions[index : index + 1]  # A model column has no horizon.
+    problem = f"{band.label}: {job.model.names[index]} is below the horizon"
+    if band.predictor.is_below_horizon(corrected, time_s):
+        refuse_loss(problem, output.corrected if in_place else "FLAG")
+    moments_s = np.linspace(time_s.min(), time_s.max(), _HORIZON_CHECKS)[:, None]
+    if in_place and any(band.predictor.is_below_horizon(corrected, at) for at in moments_s):
+        refuse_loss(f"{problem} for part of the time", output.corrected)
 
 
 def with_intervals(

@@ -36,6 +36,7 @@ class Tally:
         self._station_gain = np.zeros((2, len(self._station_cost)))
         self._non_finite = self._uncorrected = self._unsubtracted = 0
         self._without_gains = np.zeros(len(self._station_cost), bool)
+        self._one_feed = np.zeros(len(self._station_cost), bool)
         self._powers_over_noise: list[float] = []
         self._absorbed = np.zeros((2, len(UV_EDGES) - 1))
 
@@ -47,6 +48,10 @@ class Tally:
             self._without_gains[note.get("without_gains", [])] = True
             if note.get("power_over_noise"):
                 self._powers_over_noise.append(note["power_over_noise"])
+        if finished.notes and all("feeds" in note for note in finished.notes):
+            feeds = np.bitwise_or.reduce([note["feeds"] for note in finished.notes])
+            # If no station has both feeds, the cell's gains are scalar, and fully measured.
+            self._one_feed |= np.isin(feeds, (1, 2)) & (feeds == 3).any()
         for block, result in finished.solved.cells.items():
             self.jones[finished.tile.interval, block] = result.jones
             self._cells.append(self._cell(finished.tile.interval, block, result))
@@ -151,6 +156,7 @@ class Tally:
             "dead_stations": named(unsolved & ~absent),
             "absent_stations": named(absent),
             "unsubtracted_stations": named(self._without_gains),
+            "one_feed_stations": named(self._one_feed),
             "silent_stations": named(gain < SILENT_GAIN_RATIO**2 * weight),
             "noisy_stations": named(ratio > _NOISY_STATION_RATIO),
             "stations": [

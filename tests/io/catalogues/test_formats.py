@@ -17,7 +17,7 @@ from tests.io.catalogues.samples import CATALOGUES, CLUSTERS, GOLDEN, SAGECAL, m
 def test_every_format_describes_the_same_sky(tmp_path, format):
     sky, notices = read(tmp_path, CATALOGUES[format])
     sources = sky.sources
-    assert notices == ""
+    assert len(notices.splitlines()) == (format == "ska")  # It says how its sizes are read.
     assert np.degrees(sources.ra_rad) == pytest.approx([120, 121.5, 345])
     assert np.degrees(sources.dec_rad) == pytest.approx([45.5, 45, -0.5])
     assert stokes_at(sources, 300e6)[:, 0, 0] == pytest.approx([10 * 2**-0.7, 4 * 2**-0.8, 2.5])
