@@ -15,7 +15,7 @@ from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.text import listing
 from sagecal_cli.core.units import Extent
 from sagecal_cli.io.atomic import atomic_path
-from sagecal_cli.io.solutions.stored import StoredGains, is_valid
+from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, StoredGains, is_valid
 from sagecal_cli.io.solutions.text_read import read_text
 from sagecal_cli.io.solutions.text_write import SIGNATURE, write_text
 from sagecal_cli.sky.model import Sky
@@ -163,6 +163,7 @@ def describe_solutions(path: Path) -> dict[str, Any]:
     return {
         "format": "h5parm" if _start(path).startswith(_HDF5_SIGNATURE) else "sagecal",
         "mode": gains.mode,
+        **{name: gains.model.get(name) for name in MODEL_OPTIONS},
         "times": len(gains.time_s),
         "first_time_mjd_s": float(gains.time_s[0]) if dated else None,
         "last_time_mjd_s": float(gains.time_s[-1]) if dated else None,

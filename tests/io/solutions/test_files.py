@@ -128,4 +128,5 @@ def test_a_description_is_strict_json(tmp_path):
     assert facts["invalid_fraction"] == pytest.approx(1 / 3)
     foreign = describe_solutions(GOLDEN / "solutions.txt")
     assert (foreign["times"], foreign["stations"], foreign["first_time_mjd_s"]) == (2, 7, None)
+    assert (foreign["beam"], foreign["smearing"]) == (None, None)
     json.dumps([facts, foreign], allow_nan=False)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import sagecal_cli
+from sagecal_cli.io.solutions.files import describe_solutions
 from sagecal_cli.workflows.calibration import identity
 from sagecal_cli.workflows.solutions import convert_solutions
 from tests.observations import CONVERGED, INTERVAL, observe, stop_after, warned
@@ -155,6 +156,7 @@ def test_gains_of_another_smearing_are_warned_of_where_they_are_held(obs, name):
     solved, path = obs.folder / "solved.h5", obs.folder / name
     obs.calibrate(smearing="none", solutions=solved)
     convert_solutions(solved, path)
+    assert describe_solutions(path)["smearing"] == "none"
     text, options = "was solved with --smearing none", {"sky": obs.sky, "solutions": path}
     assert warned(sagecal_cli.predict(obs.ms, **options), text)
     assert not warned(sagecal_cli.predict(obs.ms, smearing="none", **options), text)
