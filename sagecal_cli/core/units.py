@@ -1,5 +1,6 @@
 """Values that users write with a unit: cell sizes and amounts of memory."""
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -34,9 +35,12 @@ class Extent:
 
 def _split(value: Any, units: Mapping[str, float], advice: str) -> tuple[float, str]:
     match = _QUANTITY.fullmatch(str(value).lower())
-    if not match or (match[2] and match[2] not in units) or float(match[1]) <= 0:
+    if not match or (match[2] and match[2] not in units):
         raise ValueError(advice)
-    return float(match[1]) * units.get(match[2], 1.0), match[2]
+    size = float(match[1]) * units.get(match[2], 1.0)
+    if not 0 < size < math.inf:
+        raise ValueError(advice)
+    return size, match[2]
 
 
 def _extent(units: Mapping[str, float], base_unit: str, advice: str) -> Kind:
@@ -50,7 +54,8 @@ def _extent(units: Mapping[str, float], base_unit: str, advice: str) -> Kind:
 
 
 def _bytes(value: Any) -> int:
-    return int(_split(value, _BYTES, "give an amount of memory, such as 4GB or 500MiB.")[0])
+    size, _ = _split(value, _BYTES, "give an amount of memory, such as 4GB or 500MiB.")
+    return max(int(size), 1)  # Zero would pass for no limit.
 
 
 def format_bytes(count: float) -> str:

@@ -51,6 +51,19 @@ def test_memory_has_decimal_and_binary_units(text, size):
     assert build(CalibrateSettings, {"memory": text}).resources.memory == size
 
 
+def test_memory_below_a_byte_is_still_a_limit():
+    assert build(CalibrateSettings, {"memory": "0.5"}).resources.memory == 1
+
+
+@pytest.mark.parametrize("digits", [305, 400])
+@pytest.mark.parametrize(
+    ("name", "unit"), [("memory", "GB"), ("interval", "h"), ("channels", "MHz")]
+)
+def test_quantity_that_overflows_is_refused(configured, name, unit, digits):
+    with pytest.raises(InputError, match=rf"job\.toml.*--{name} 9+{unit}: give "):
+        configured(f'{name} = "{"9" * digits}{unit}"')
+
+
 @settings(derandomize=True, deadline=None, max_examples=400)
 @given(
     st.sampled_from([item.name for item in options_of(CalibrateSettings)]),
