@@ -8,6 +8,7 @@ task goes to another.
 import collections
 import contextlib
 import functools
+import json
 import logging
 import math
 import time
@@ -21,7 +22,7 @@ from typing import Any
 import distributed
 
 from sagecal_cli.core.errors import InputError, SagecalError
-from sagecal_cli.core.events import Event, Listener, Notice, Progress
+from sagecal_cli.core.events import Event, Listener, Notice, Progress, info
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.executors import dask_worker
 from sagecal_cli.executors.base import Arguments
@@ -125,7 +126,7 @@ class DaskExecutor:
             while waiting or running:
                 workers = sorted(self._client.nthreads())
                 if not workers:
-                    self._listener(Notice("info", "Waiting for a Dask worker."))
+                    self._listener(info("waiting-for-worker", "Waiting for a Dask worker."))
                 for index, (worker, future) in list(running.items()):
                     if future.done() and self._collect(index, future, values):
                         del running[index]
@@ -187,11 +188,12 @@ class DaskExecutor:
                 f"{losses} workers were lost while doing the same work, the last at {worker}.\n"
                 "See their logs, lower --memory if they ran out, and run the command again."
             )
-        self._listener(Notice("info", f"Worker {worker} was lost. Its share is being redone."))
+        text = f"Worker {worker} was lost. Its share is being redone."
+        self._listener(info("worker-lost", text, worker=worker))
 
     def _receive(self, stamped: tuple[float, Any]) -> None:
-        message = stamped[1]
-        self._events.put(Progress(*message) if len(message) == 3 else Notice(*message))
+        fields = json.loads(stamped[1])
+        self._events.put(Progress(**fields) if "task" in fields else Notice(**fields))
 
     def _pass_on_events(self, wait_s: float = 0) -> None:
         """Wait a while for an event or for a task to end, then pass on all that have come."""

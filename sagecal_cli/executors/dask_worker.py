@@ -1,12 +1,13 @@
 """What runs on a Dask worker: one piece of work at a time, with all the worker's threads."""
 
 import contextlib
+import json
 import signal
 import threading
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -126,11 +127,10 @@ def _working(terms: Terms, warnings: list[Notice]) -> Iterator[tuple[Listener, i
     def listener(event: Event) -> None:
         if isinstance(event, Progress):
             _stop_if_unwanted(worker)
-            worker.log_event(terms.topic, [event.task, event.done, event.total])
-        elif event.level == "warning":
+        if isinstance(event, Notice) and event.level == "warning":
             warnings.append(event)
-        else:
-            worker.log_event(terms.topic, [event.level, event.text])
+        else:  # As JSON, since Dask's own packing turns lists into tuples.
+            worker.log_event(terms.topic, json.dumps(asdict(event)))
 
     with _ONE_AT_A_TIME, contextlib.chdir(terms.folder), terms.using_threads(threads, listener):
         yield listener, memory_bytes
