@@ -6,6 +6,9 @@
 - Numba keeps a kernel's source for LLVM too, to inline it into others. No kernel of ours calls
   another, and parsing that is half of the time of a load.
 - A cache that is damaged, or on a full disk, costs a compilation and is no error.
+
+These need parts of Numba that are not public. Under a release that has not been tested, or one
+that lacks them, importing this module raises ImportError, and `runtime.kernel` does without it.
 """
 
 import contextlib
@@ -21,9 +24,23 @@ from typing import Any
 import numba
 from llvmlite import binding as llvm
 from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataCacheFile, NullCache
+from numba.core.codegen import JITCodeLibrary
 from numba.core.runtime._nrt_python import c_helpers
 
-_SIBLING_IMPORT = re.compile(rb"^from sagecal_cli\.kernels(?:\.| import )(\w+)", re.MULTILINE)
+#: The last release of Numba that has passed the tests. pyproject.toml has the same bound.
+NEWEST_NUMBA = (0, 68)
+_PRIVATE_PARTS = [
+    (FunctionCache, "_impl_class"),
+    (FunctionCache, "_index_key"),
+    (FunctionCache, "_load_overload"),
+    (IndexDataCacheFile, "_load_index"),
+    (JITCodeLibrary, "_optimize_final_module"),
+]
+_RELEASE = tuple(map(int, re.findall(r"\d+", numba.__version__)[:2]))
+if _RELEASE > NEWEST_NUMBA or not all(hasattr(*part) for part in _PRIVATE_PARTS):
+    raise ImportError(f"the private parts of Numba {numba.__version__} are not known")
+
+_SIBLING_IMPORT = re.compile(rb"^ *from sagecal_cli\.kernels(?:\.| import )(\w+)", re.MULTILINE)
 
 
 class _MachineCodeOnly(CompileResultCacheImpl):
@@ -71,7 +88,15 @@ def load_all(dispatcher: Any) -> None:
             dispatcher.compile(signature)
 
 
-def cache_for(function: Callable[..., Any]) -> Any:
+def cached(dispatcher: Any) -> Any:
+    """Give a kernel this cache, and return it."""
+    dispatcher._cache = _cache_for(dispatcher.py_func)
+    # Numba would search every installed package for extensions, and we use none.
+    dispatcher._compilation_chain_init_hook = lambda: None
+    return dispatcher
+
+
+def _cache_for(function: Callable[..., Any]) -> Any:
     """Return the cache of one kernel.
 
     Numba tries NUMBA_CACHE_DIR, the package's folder and the user's cache folder. On a node

@@ -18,8 +18,13 @@ import numpy as np
 from numba.core import event
 from numba.extending import intrinsic
 
-from sagecal_cli.kernels.cache import cache_for, load_all
-from sagecal_cli.kernels.linking import SelfContained
+try:
+    from sagecal_cli.kernels.cache import cached, load_all
+    from sagecal_cli.kernels.linking import SelfContained
+except ImportError:  # The parts of Numba that are not public are not as we know them.
+    USES_PUBLIC_CACHE = True
+else:
+    USES_PUBLIC_CACHE = False
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
@@ -42,10 +47,12 @@ _this_thread = threading.local()
 
 def kernel(function: Function) -> Function:
     """Compile ``function`` on first use, and keep the machine code on disk."""
-    dispatcher = numba.njit(pipeline_class=SelfContained, **_OPTIONS)(function)
-    dispatcher._cache = cache_for(function)
-    # Numba would search every installed package for extensions, and we use none.
-    dispatcher._compilation_chain_init_hook = lambda: None
+    if USES_PUBLIC_CACHE:
+        try:
+            return numba.njit(cache=True, **_OPTIONS)(function)
+        except RuntimeError:  # No folder is writable.
+            return numba.njit(**_OPTIONS)(function)
+    dispatcher = cached(numba.njit(pipeline_class=SelfContained, **_OPTIONS)(function))
     _unloaded.append(dispatcher)
     return dispatcher
 
@@ -53,7 +60,7 @@ def kernel(function: Function) -> Function:
 def load_kernels() -> None:
     """Load the cached kernels that have been imported, so that no thread has to wait for one."""
     with contextlib.suppress(IndexError):
-        while True:
+        while not USES_PUBLIC_CACHE:
             load_all(_unloaded.popleft())
 
 

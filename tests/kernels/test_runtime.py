@@ -4,10 +4,12 @@ import subprocess
 import sys
 import threading
 import time
+import tomllib
+from pathlib import Path
 
 import pytest
 
-from sagecal_cli.kernels import runtime
+from sagecal_cli.kernels import cache, runtime
 
 
 @pytest.fixture(autouse=True)
@@ -105,3 +107,32 @@ print(out[1])
     for expected in (["0", "compiled", "3.0"], ["1", "3.0"]):
         output = subprocess.check_output(command, env=os.environ | variables, text=True)
         assert output.split() == expected
+
+
+@pytest.mark.parametrize(
+    "change",
+    ["numba.__version__ = '0.99.0rc1'", "del numba.core.caching.CompileResultCacheImpl"],
+)
+def test_a_numba_that_is_not_as_we_know_it_gets_its_public_cache(tmp_path, change):
+    script = f"""
+import numba, numpy as np
+{change}
+from sagecal_cli.kernels import runtime, vectors
+runtime.load_kernels()
+out = np.empty(2)
+with runtime.on_first_compile(lambda: print("compiled")):
+    vectors.inner_products(np.ones((2, 3), np.float32), 0, out)
+print(runtime.USES_PUBLIC_CACHE, out[1])
+"""
+    command, variables = [sys.executable, "-c", script], {"NUMBA_CACHE_DIR": str(tmp_path)}
+    for expected in (["compiled", "True", "3.0"], ["True", "3.0"]):
+        output = subprocess.check_output(command, env=os.environ | variables, text=True)
+        assert output.split() == expected
+
+
+def test_no_numba_can_be_installed_that_would_get_the_slower_cache():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    (requirement,) = [text for text in project["dependencies"] if text.startswith("numba")]
+    major, minor = cache.NEWEST_NUMBA
+    assert requirement.endswith(f",<{major}.{minor + 1}")
+    assert not runtime.USES_PUBLIC_CACHE
