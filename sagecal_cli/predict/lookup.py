@@ -13,6 +13,7 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.errors import InputError, did_you_mean
+from sagecal_cli.core.events import Notice, warning
 from sagecal_cli.core.gains import ChunkGains, Gains
 from sagecal_cli.core.observation import Observation, Stations
 from sagecal_cli.core.text import listing, utc
@@ -66,7 +67,23 @@ def direction_index(gains: Gains, name: str, source: str) -> int:
     )
 
 
-def misplaced(gains: Gains, directions: Sequence[Direction], source: str) -> list[str]:
+def central_direction(gains: Gains, observation: Observation, source: str) -> str:
+    """Return the name of the direction that is nearest to the phase centre."""
+    names = gains.direction_names
+    if len(names) == 1:
+        return names[0]
+    ra_rad, dec_rad = gains.direction_rad.T
+    distance_rad = separation_rad(ra_rad, dec_rad, *observation.phase_centre_rad)
+    # Some programs fill the source table with zeros.
+    if not np.isfinite(distance_rad).all() or not gains.direction_rad.any():
+        raise InputError(
+            f"{source}: it does not say where its directions are.\n"
+            f"Give --correct one of: {listing(names)}."
+        )
+    return names[np.argmin(distance_rad)]
+
+
+def misplaced(gains: Gains, directions: Sequence[Direction], source: str) -> list[Notice]:
     """Return a warning if some directions lie nearer to other solutions than to their namesakes."""
     (ra_rad, dec_rad), moved = gains.direction_rad.T, []
     for direction in directions:
@@ -80,7 +97,7 @@ def misplaced(gains: Gains, directions: Sequence[Direction], source: str) -> lis
         f"{source} seems to be for other directions: in the sky given, {listing(moved)} would be "
         "nearer to another of its solutions. Use the sky and the directions it was solved with."
     )
-    return [text] if moved else []
+    return [warning("other-directions", text, file=source, directions=moved)] if moved else []
 
 
 def _station_indices(have: Stations, want: Stations, source: str) -> np.ndarray:

@@ -17,21 +17,19 @@ from sagecal_cli.core.options import build
 from sagecal_cli.core.settings.solutions import PredictSettings
 from sagecal_cli.core.text import listing
 from sagecal_cli.io.ms.lofar import open_beam
-from sagecal_cli.io.solutions.stored import StoredGains
 from sagecal_cli.predict.corrupt import add_model
-from sagecal_cli.predict.lookup import gains_for, match_gains, misplaced, without_gain
+from sagecal_cli.predict.lookup import gains_for, without_gain
 from sagecal_cli.predict.predictor import Predictor
 from sagecal_cli.sky.directions import find_direction
 from sagecal_cli.sky.model import Sky
 from sagecal_cli.workflows.correction import correct
 from sagecal_cli.workflows.outputs import PathOrPaths
 from sagecal_cli.workflows.sky_model import SkyModel, load_sky_model
+from sagecal_cli.workflows.solutions import read_gains
 from sagecal_cli.workflows.streaming import (
     BandWork,
     Stream,
-    absent_stations,
     output_column,
-    read_gains,
     run_stream,
 )
 
@@ -91,21 +89,16 @@ class _Job:
         if kept and settings.operation == "subtract" and not settings.only:
             text = f"Clusters with negative ids are subtracted too: {listing(kept)}."
             listener(Notice("warning", f"{text} --exclude leaves one in the data."))
-        stored: list[StoredGains] = []
-        source = ""
-        if settings.gains.solutions:
-            sky = self.whole.sky
-            stored, source = read_gains(settings.gains, ms_path, observations, sky, listener)
+        solutions = read_gains(settings.gains, ms_path, observations, self.whole.sky, listener)
         model = dataclasses.replace(settings.model, model_column=self.chosen.columns)
         bands = []
         for index, observation in enumerate(observations):
             gains, absent = None, []
-            if stored:
-                needed = [*names, settings.correct] if settings.correct else list(names)
-                gains = match_gains(stored[index], observation.stations, needed, source)
-                absent = absent_stations(stored[index], observation)
-                for text in self._doubts(stored[index], source):
-                    listener(Notice("warning", text))
+            if solutions:
+                needed = [*names, settings.correct] if settings.correct else names
+                gains = solutions[index].matched(needed, listener)
+                absent = solutions[index].absent_stations
+                solutions[index].check_model(settings, self.whole, self.chosen.sky, listener)
             beam = open_beam(ms_path, observation, model.beam, settings.data.data_column, listener)
             predictor = Predictor(self.chosen.sky, observation, model, beam=beam, listener=listener)
             if predictor.is_below_horizon(self.chosen.sky.directions, observation.slot_time_s):
@@ -122,19 +115,6 @@ class _Job:
             compute = functools.partial(self._compute, predictor, gains)
             bands.append(BandWork(observation, compute, gains, predictor, facts))
         return bands
-
-    def _doubts(self, gains: StoredGains, source: str) -> list[str]:
-        """Directions match by name, and `--directions` gives the same names to any clusters."""
-        count, sky = len(gains.direction_names), self.settings.sky
-        clustered = sky.directions and not sky.clusters and count > len(self.whole.names)
-        if clustered and f"D{len(self.whole.sky.directions) + 1}" in gains.direction_names:
-            return [
-                f"{source} has {count} directions, and --directions {sky.directions} gives their "
-                "names to other clusters. Give the number that it was solved with."
-            ]
-        directions = self.chosen.sky.directions
-        other_model = gains.other_model(self.settings.model, source) if directions else ()
-        return [*misplaced(gains, directions, source), *other_model]
 
     def _compute(
         self, predictor: Predictor, gains: Gains | None, chunk: Chunk

@@ -16,21 +16,14 @@ from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.options import flags_of
 from sagecal_cli.core.plan import Piece, make_grid
-from sagecal_cli.core.settings.solutions import GainJobSettings, GainSettings
+from sagecal_cli.core.settings.solutions import GainJobSettings
 from sagecal_cli.core.text import listing
 from sagecal_cli.core.units import format_bytes, format_enough_bytes
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.loading import Loaded
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.solutions.files import (
-    describes_itself,
-    hidden_files,
-    path_to_read,
-    read_solutions,
-)
-from sagecal_cli.io.solutions.stored import StoredGains
-from sagecal_cli.predict.lookup import gains_for, nearest, uncovered
+from sagecal_cli.predict.lookup import gains_for, nearest
 from sagecal_cli.predict.predictor import Predictor
 from sagecal_cli.sky.model import Sky
 from sagecal_cli.workflows.correction import (
@@ -44,7 +37,6 @@ from sagecal_cli.workflows.fingerprint import fingerprint
 from sagecal_cli.workflows.outputs import (
     PathOrPaths,
     distinct_paths,
-    for_ms,
     unfinished_once_begun,
     unless_done,
 )
@@ -144,43 +136,6 @@ def run_stream(stream: Stream, ms: PathOrPaths, listener: Listener) -> dict[str,
             bands = [band for path in paths for band in _write_ms(stream, path, tell, begun)]
     warnings = [notice.text for notice in told if notice.level == "warning"]
     return {"column": column, "warnings": warnings, "observations": bands}
-
-
-def read_gains(
-    settings: GainSettings,
-    ms_path: Path,
-    observations: Sequence[Observation],
-    sky: Sky | None,
-    listener: Listener,
-) -> tuple[list[StoredGains], str]:
-    """Return each observation's solutions, once they are known to cover it, and the file's name."""
-    assert settings.solutions is not None
-    named, reading = for_ms(settings.solutions, ms_path), settings.reading
-    found: list[StoredGains] = []
-    for text in hidden_files(named, observations):
-        listener(Notice("warning", text))
-    for observation in observations:
-        path = path_to_read(named, observation)
-        if found and path == named and describes_itself(path):
-            gains = found[0]
-        else:
-            chosen: dict[str, Any] = {"interval": reading.interval, "tables": reading.soltab}
-            gains = read_solutions(path, observation=observation, sky=sky, **chosen)
-        far = uncovered(gains, observation, gains.interval_s, gains.bandwidth_hz)
-        if (gains.doubts or far) and not settings.extrapolate:
-            raise InputError(
-                f"{path} does not cover {ms_path}, field {observation.field_id}, window "
-                f"{observation.spw_id}. {' '.join([*gains.doubts, *far])}\nGive the solutions of "
-                "these data, or choose data with --field and --spw. To use the nearest solutions "
-                "however far they are, give --extrapolate."
-            )
-        found.append(gains)
-    return found, str(named)
-
-
-def absent_stations(gains: Gains, observation: Observation) -> list[str]:
-    """Return the observation's stations that the solutions, as read, do not list."""
-    return [name for name in observation.stations.names if name not in gains.stations.names]
 
 
 Planned = list[tuple[BandWork, list[Piece]]]

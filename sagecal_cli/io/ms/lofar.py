@@ -9,7 +9,7 @@ from sagecal_cli.beams.beam import Beam
 from sagecal_cli.beams.fields import AntennaField
 from sagecal_cli.beams.lofar import LofarBeam, Pointing
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, Notice, ignore
+from sagecal_cli.core.events import Listener, ignore, warning
 from sagecal_cli.core.observation import FIXED_FRAMES, Observation
 from sagecal_cli.core.text import listing
 from sagecal_cli.io.ms.access import Table, open_table, reading
@@ -72,7 +72,7 @@ def open_beam(
             f"{path}, table {_FIELDS}: ELEMENT_FLAG is set for every element of {listing(blind)}, "
             "so the model is zero on those baselines. Flag their data, or mend the table."
         )
-        listener(Notice("warning", text))
+        listener(warning("all-elements-flagged", text, ms=str(path), stations=blind))
     with reading(path, "table FIELD"), subtable("FIELD") as table:
         tile = "LOFAR_TILE_BEAM_DIR" if "LOFAR_TILE_BEAM_DIR" in table.colnames() else "DELAY_DIR"
         station_rad, tile_rad = (

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import Notice, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.text import listing
@@ -53,14 +54,15 @@ def path_to_read(path: Path, observation: Observation) -> Path:
     return own if not os.path.lexists(path) and os.path.lexists(own) else path
 
 
-def hidden_files(path: Path, observations: Sequence[Observation]) -> Iterator[str]:
+def hidden_files(path: Path, observations: Sequence[Observation]) -> Iterator[Notice]:
     """Yield a warning if ``path`` is read although an observation has a newer file of its own."""
     own = [band_path(path, observation) for observation in observations] if path.is_file() else []
     if newer := [p.name for p in own if p.exists() and p.stat().st_mtime > path.stat().st_mtime]:
-        yield (
+        text = (
             f"{path} is used, but is older than {listing(newer)} beside it. "
             "If those are the gains that you mean, remove or rename it."
         )
+        yield warning("newer-solutions-hidden", text, file=str(path), newer=newer)
 
 
 def write_solutions(

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import Notice, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.settings.model import ModelSettings
 
@@ -39,13 +40,16 @@ class StoredGains(Gains):
     doubts: tuple[str, ...] = ()
     model: Mapping[str, str] = field(default_factory=dict, compare=False)
 
-    def other_model(self, settings: ModelSettings, source: str) -> Iterator[str]:
+    def other_model(self, settings: ModelSettings, source: str) -> Iterator[Notice]:
         """Yield a warning for each option that predicts another sky than these gains fit."""
         for name, solved in self.model.items():
             if (given := getattr(settings, name)) != solved:
-                yield (
+                text = (
                     f"{source} was solved with --{name} {solved}, and is used with {given}, so its "
                     f"gains may not fit the model. Give --{name} {solved}."
+                )
+                yield warning(
+                    "other-model", text, file=source, option=name, solved=solved, given=given
                 )
 
 

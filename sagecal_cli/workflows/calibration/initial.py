@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from sagecal_cli.core.cell import part_of
-from sagecal_cli.core.events import Listener, Notice
+from sagecal_cli.core.events import Listener, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import Grid
@@ -32,11 +32,12 @@ def read_initial(
     far = [*gains.doubts, *uncovered(gains, observation, gains.interval_s, gains.bandwidth_hz)]
     if far and any(job.frozen):  # For the other directions they are only a start.
         text = f"{path} does not cover {ms_path}, and frozen directions take its nearest gains."
-        listener(Notice("warning", " ".join([text, *far])))
+        place = {"file": str(path), "ms": str(ms_path)}
+        listener(warning("solutions-do-not-cover", " ".join([text, *far]), **place))
     frozen = list(itertools.compress(job.model.sky.directions, job.frozen))
     other_model = gains.other_model(job.settings.model, str(path)) if frozen else ()
-    for text in [*misplaced(gains, frozen, str(path)), *other_model]:
-        listener(Notice("warning", text))
+    for notice in [*misplaced(gains, frozen, str(path)), *other_model]:
+        listener(notice)
     return match_gains(gains, observation.stations, job.model.names, str(path))
 
 
