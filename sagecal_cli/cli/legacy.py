@@ -8,7 +8,7 @@ import click
 from sagecal_cli.cli.command import reporting_errors
 from sagecal_cli.cli.console import Console
 from sagecal_cli.cli.legacy_flags import FLAGS, parse_flags
-from sagecal_cli.core.events import Notice
+from sagecal_cli.core.events import warning
 
 if TYPE_CHECKING:
     from sagecal_cli.cli.legacy_translation import Native
@@ -58,7 +58,7 @@ def legacy(flags: tuple[str, ...], dry_run: bool, redo: bool) -> None:
     with reporting_errors(console):
         given = parse_flags(flags)
         if is_mpi(given) and any(os.environ.get(name, "0") != "0" for name in _RANK_VARIABLES):
-            console(Notice("warning", "MPI is not used: rank 0 does the whole job."))
+            console(warning("mpi-not-used", "MPI is not used: rank 0 does the whole job."))
             return
         for native in translate(given, console):
             if redo:

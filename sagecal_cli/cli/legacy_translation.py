@@ -9,7 +9,7 @@ from typing import Any
 
 from sagecal_cli.cli.legacy_flags import FLAGS, Given
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, Notice
+from sagecal_cli.core.events import Listener, info, warning
 from sagecal_cli.core.settings.data import DataSettings
 from sagecal_cli.workflows.outputs import for_ms
 
@@ -87,7 +87,7 @@ def _measurement_sets(given: Given) -> list[str]:
 
 def _unused(flags: list[str], reason: str, listener: Listener) -> None:
     if flags:
-        listener(Notice("info", f"Not used: {' '.join(flags)}. {reason}"))
+        listener(info("legacy-flags-unused", f"Not used: {' '.join(flags)}. {reason}", flags=flags))
 
 
 def _one_for_each(name: str) -> Path:
@@ -188,7 +188,7 @@ def _consensus(given: Given, listener: Listener) -> dict[str, Any]:
     text = "ADMM runs here until it has converged, whatever -A is."
     if not given["U"]:
         text += " The polynomial's gains are then subtracted, as with -U 1."
-    listener(Notice("info", text))
+    listener(info("legacy-admm-converges", text))
     return {"consensus": given["P"], "penalty": _penalties(given)}
 
 
@@ -222,17 +222,19 @@ def _saved_solutions(
     if is_mpi(given):
         if "p" in given:
             text = f"The global solution {given['p']} is not written."
-            listener(Notice("warning", f"{text} Each Measurement Set gets NAME.solutions."))
+            text += " Each Measurement Set gets NAME.solutions."
+            listener(warning("legacy-no-global-solution", text, file=given["p"]))
         by_folder: dict[str | None, list[str]] = {}
         for path in paths:
             by_folder.setdefault(str(Path(path).parent / "{ms}.solutions"), []).append(path)
         if len(by_folder) == 1 or given["A"] <= 1:
             return by_folder
         text = "A consensus is one job, and its Measurement Sets lie in several folders."
-        listener(Notice("warning", f"{text} Each gets NAME.solutions.h5, which is H5parm."))
+        text += " Each gets NAME.solutions.h5, which is H5parm."
+        listener(warning("legacy-solutions-as-h5parm", text))
         return {None: paths}
     if len(paths) == 1:
         return {given["p"]: paths}
     text = "Each Measurement Set gets gains of its own, where SAGECal fits one set to them all."
-    listener(Notice("warning", text))
+    listener(warning("legacy-separate-gains", text))
     return {given["p"] and str(_one_for_each(given["p"])): paths}

@@ -1,6 +1,6 @@
 """What a running job tells its caller. Nothing below the command line prints."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -17,6 +17,10 @@ class Notice:
     text: str
     code: str = ""
     values: Mapping[str, Any] = field(default_factory=dict, compare=False)
+
+    def at(self, place: object, /, **values: Any) -> "Notice":
+        """Return the same notice with a place before its text, and with more values."""
+        return Notice(self.level, f"{place}: {self.text}", self.code, {**self.values, **values})
 
 
 def warning(code: str, text: str, /, **values: Any) -> Notice:
@@ -49,3 +53,30 @@ Listener = Callable[[Event], None]
 
 def ignore(event: Event) -> None:
     """The listener of a caller that does not listen."""
+
+
+def recorded(notices: Iterable[Notice]) -> dict[str, Any]:
+    """Return the keys "warnings" and "notices" of a job's result."""
+    kept = [notice for notice in notices if notice.level != "detail"]
+    return {
+        "warnings": [notice.text for notice in kept if notice.level == "warning"],
+        "notices": [
+            {"level": n.level, "code": n.code, "text": n.text, "values": dict(n.values)}
+            for n in kept
+        ],
+    }
+
+
+class NoticeLog:
+    """A listener that passes events on, each notice only once, and keeps the notices."""
+
+    def __init__(self, listener: Listener) -> None:
+        self._listener = listener
+        self.notices: dict[Notice, None] = {}
+
+    def __call__(self, event: Event) -> None:
+        if isinstance(event, Notice) and event.level != "detail":
+            if event in self.notices:
+                return
+            self.notices[event] = None
+        self._listener(event)

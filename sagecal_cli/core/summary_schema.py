@@ -116,6 +116,15 @@ _SUPPRESSION = _record(
     description="With --measure-suppression, if some cell was solved.",
 )
 
+_NOTICE = _record(
+    {
+        "level": {"enum": ["warning", "info"], "description": "warning or info."},
+        "code": _value("string", "The kind of notice. It stays the same in later releases."),
+        "text": _value("string", "As it was printed. The wording may change in any release."),
+        "values": _value("object", "The names and numbers in the text."),
+    }
+)
+
 _OBSERVATION = _record(
     {
         "ms": _value("string", "The Measurement Set, as it was named."),
@@ -138,6 +147,7 @@ _OBSERVATION = _record(
     {
         "resumed": _value("boolean", "Whether it carried on from an interrupted run."),
         "warnings": _list("string", "Those of the warnings that concern its outcome."),
+        "notices": _list(_NOTICE, "The same, with their codes and values."),
         "status_counts": _value("object", "The number of cells with each status."),
         "cost_before": _value("number?", "Sum over the cells."),
         "cost_after": _value("number?", "Sum over the cells."),
@@ -194,6 +204,7 @@ SUMMARY_SCHEMA: Schema = {
                 _OBSERVATION,
                 "Each field and window of each Measurement Set. A dry run has no outcome.",
             ),
-        }
+        },
+        {"notices": _list(_NOTICE, "Every warning and remark. Version 0.1.0 did not save them.")},
     ),
 }

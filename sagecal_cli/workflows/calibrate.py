@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Event, Listener, Notice, Progress, ignore
+from sagecal_cli.core.events import Event, Listener, Notice, NoticeLog, Progress, ignore, recorded
 from sagecal_cli.core.options import build, values_of
 from sagecal_cli.core.settings.calibrate import CalibrateSettings
 from sagecal_cli.core.summary_schema import SUMMARY_FORMAT_VERSION
@@ -58,7 +58,7 @@ def calibrate(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -
         require_plots("--report")
     paths = distinct_paths(ms)
     threads, budget_bytes = share_of_process(settings.resources, settings.cluster)
-    notices = _Notices(listener)
+    notices = NoticeLog(listener)
     stopwatch = Stopwatch()
     with using_threads(threads, notices):
         with stopwatch.stage("plan"):
@@ -81,13 +81,13 @@ def calibrate(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -
     bands = [band for outline in outlines for band in outline.bands]
     if outcomes:
         losses = [loss for outcome in outcomes for loss in outcome.losses]
-        for text in faint_sky_warnings(job, bands, losses):
-            notices(Notice("warning", text))
+        for notice in faint_sky_warnings(job, bands, losses):
+            notices(notice)
     summary = {
         "format_version": SUMMARY_FORMAT_VERSION,
         "version": VERSION,
         **_verdict(bands, settings.output.dry_run),
-        "warnings": notices.warnings,
+        **recorded(notices.notices),
         "columns": {"residual": settings.output.residual, "corrected": settings.output.corrected},
         "threads": threads,
         "memory_allowed_bytes": budget_bytes,
@@ -107,25 +107,6 @@ def calibrate(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -
     for outcome in outcomes:
         forget_log(outcome.log_folder)
     return summary
-
-
-class _Notices:
-    """Passes events on, each notice only once, and keeps the warnings for the summary."""
-
-    def __init__(self, listener: Listener) -> None:
-        self._listener = listener
-        self._seen: dict[Notice, None] = {}
-
-    def __call__(self, event: Event) -> None:
-        if isinstance(event, Notice) and event.level != "detail":
-            if event in self._seen:
-                return
-            self._seen[event] = None
-        self._listener(event)
-
-    @property
-    def warnings(self) -> list[str]:
-        return [notice.text for notice in self._seen if notice.level == "warning"]
 
 
 def _ensemble(job: Job, paths: Sequence[Path]) -> "Ensemble | None":

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Event, Listener, Notice, ignore
+from sagecal_cli.core.events import Event, Listener, Notice, ignore, info
 from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.workflows.calibrate import calibrate
 from sagecal_cli.workflows.report import REPORT_MODULES
@@ -67,21 +67,22 @@ def demo(folder: Path, listener: Listener = ignore) -> Demo:
             listener(event)
 
     if not ms.exists():
-        listener(Notice("info", f"Simulating {ms}: five directions, each with its own gains"))
+        text = f"Simulating {ms}: five directions, each with its own gains"
+        listener(info("demo-step", text, step=1))
         simulate(ms, sky=sky, listener=tell, **OBSERVATION)
 
     def only_news(event: Event) -> None:
         if isinstance(event, Notice) and event.level == "info":
             tell(event)
 
-    listener(Notice("info", "For comparison, solving first for one gain per station"))
+    listener(info("demo-step", "For comparison, solving first for one gain per station", step=2))
     common: dict[str, Any] = {"sky": sky, "interval": _INTERVAL_SLOTS}
     unwritten: dict[str, Any] = {"residual_column": "none", "corrected_column": "none"}
     solutions = folder / "one-direction.h5"
     single = calibrate(
         ms, directions=1, solutions=solutions, listener=only_news, **common, **unwritten
     )
-    listener(Notice("info", "Solving for one gain per station and direction"))
+    listener(info("demo-step", "Solving for one gain per station and direction", step=3))
     can_plot = all(map(importlib.util.find_spec, REPORT_MODULES))
     report = folder / "report.html" if can_plot else None
     summary = calibrate(ms, summary=folder / "summary.json", report=report, listener=tell, **common)

@@ -9,7 +9,7 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Chunk
 from sagecal_cli.core.errors import InputError, import_extra
-from sagecal_cli.core.events import Listener, Notice, Progress, ignore
+from sagecal_cli.core.events import Listener, Progress, ignore, warning
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.options import build
 from sagecal_cli.core.plan import make_grid
@@ -87,7 +87,8 @@ def _observations(path: Path, settings: ImageSettings, listener: Listener) -> li
         ms.require_columns([column])
         if (mark := marks_of(ms).get(column)) and not mark.complete:
             text = f"{path}: column {column} is half written by an unfinished job, so the image is"
-            listener(Notice("warning", f"{text} wrong. Run that job's command again to finish it."))
+            text += " wrong. Run that job's command again to finish it."
+            listener(warning("image-of-half-written", text, ms=str(path), column=column))
         return ms.observations(settings.data)
 
 
@@ -144,7 +145,8 @@ def _check_coverage(
         text = f"{share:.1%} of the samples have fringes finer than two pixels"
         if not result.sample_count:
             raise InputError(f"{text}.\n{remedy}.")
-        listener(Notice("warning", f"{text}, and are left out. {remedy} to use them."))
+        text += f", and are left out. {remedy} to use them."
+        listener(warning("fringes-too-fine", text, share=float(share)))
     if not result.sample_count:
         raise InputError(
             f'{paths[0]}, column "{settings.data.data_column}": there is nothing to image. Every '

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from sagecal_cli.core.errors import AlreadyDoneError, InputError, SagecalError
-from sagecal_cli.core.events import Listener, Notice
+from sagecal_cli.core.events import Listener, warning
 from sagecal_cli.core.text import listing
 
 T = TypeVar("T")
@@ -41,7 +41,8 @@ def unless_done(paths: Sequence[Path], check: Callable[[Path], T], listener: Lis
     if not checked:
         raise done[0][1]
     for path, _ in done:
-        listener(Notice("warning", f"{path} is left out: this job has finished it, in place."))
+        text = f"{path} is left out: this job has finished it, in place."
+        listener(warning("already-done", text, ms=str(path)))
     return checked
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.core.errors import InputError, SagecalError, import_extra
-from sagecal_cli.core.events import Listener, Notice, ignore
+from sagecal_cli.core.events import Listener, ignore, info, warning
 from sagecal_cli.core.options import build
 from sagecal_cli.core.settings.report import ReportSettings
 from sagecal_cli.core.settings.resources import ResourceSettings
@@ -57,7 +57,7 @@ def report(
     with using_threads(allowed_threads(ResourceSettings()), listener):
         contents = gather(locate, None)
     for note in contents.notes:
-        listener(Notice("warning", note))
+        listener(warning("report-incomplete", note))
     _write(contents, output, settings.plots, listener)
     return contents.verdict
 
@@ -79,10 +79,10 @@ def report_finished_job(summary: Json, sky: Sky, output: Path, listener: Listene
         saved = summary["settings"]["summary"]
         remedy = f"\nTo try again: sagecal-cli report {saved}" if saved else ""
         text = f"The calibration is complete, but its report was not written. {reason}{remedy}"
-        listener(Notice("warning", text))
+        listener(warning("report-failed", text, file=str(output)))
     else:
-        level = contents.verdict.level
-        listener(Notice("info" if level == "good" else "warning", contents.verdict.sentence))
+        level, text = contents.verdict.level, contents.verdict.sentence
+        listener((info if level == "good" else warning)("verdict", text, verdict=level))
 
 
 def gather(locate: Locator, sky: Sky | None) -> Contents:
@@ -128,9 +128,9 @@ def _write(contents: Contents, output: Path, folder: Path | None, listener: List
     with atomic_path(output) as temporary:
         # A file's name may hold bytes that are not text.
         temporary.write_text(page.render_page(contents, plots), "utf-8", "replace")
-    listener(Notice("info", f"Wrote the report {output}"))
+    listener(info("report-written", f"Wrote the report {output}", file=str(output)))
     if folder:
         for name, png in itertools.chain(plots.items(), page.draw_gain_plots(contents)):
             with atomic_path(folder / f"{name}.png") as temporary:
                 temporary.write_bytes(png)
-        listener(Notice("info", f"Saved the plots in {folder}"))
+        listener(info("plots-written", f"Saved the plots in {folder}", folder=str(folder)))

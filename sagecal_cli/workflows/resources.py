@@ -8,7 +8,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from sagecal_cli.core.events import Listener, Notice
+from sagecal_cli.core.events import Listener, info
 from sagecal_cli.core.settings.resources import ResourceSettings
 from sagecal_cli.kernels import runtime
 
@@ -57,7 +57,7 @@ def using_threads(count: int, listener: Listener) -> Iterator[None]:
 
     def announce() -> None:
         text = "Compiling kernels for this machine. This takes up to a minute, the first time only."
-        listener(Notice("info", text))
+        listener(info("compiling", text))
 
     before = runtime.thread_count()
     runtime.set_threads(count)

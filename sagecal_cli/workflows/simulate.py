@@ -11,7 +11,7 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, Notice, Progress, ignore
+from sagecal_cli.core.events import Listener, Progress, ignore, info, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.options import build, values_of
@@ -124,8 +124,9 @@ class _Scene:
 
         self.grid = GainGrid.choose(observation, len(sky.directions), settings.gains, memory_bytes)
         if self.grid.slots * self.grid.channels > 1:
-            cell = f"{self.grid.slots} slots by {self.grid.channels} channels"
-            listener(Notice("info", f"The gains are constant over {cell}."))
+            slots, channels = int(self.grid.slots), int(self.grid.channels)
+            text = f"The gains are constant over {slots} slots by {channels} channels."
+            listener(info("true-gains-constant", text, slots=slots, channels=channels))
         self._jones = drifting_jones(self.grid, len(sky.directions), settings.gains, seed)
         self.gains = true_gains(self._jones, self.grid, sky, dipole)
 
@@ -180,4 +181,4 @@ def _warn_if_never_up(
             f"{len(down)} of {len(names)} directions ({', '.join(down[:5])}) stay below the "
             "horizon. To see them, change --start, --duration or --latitude."
         )
-        listener(Notice("warning", text))
+        listener(warning("never-above-horizon", text, directions=down))

@@ -11,7 +11,7 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Chunk
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, Notice, Progress
+from sagecal_cli.core.events import Listener, Notice, Progress, recorded
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.options import flags_of
@@ -134,8 +134,7 @@ def run_stream(stream: Stream, ms: PathOrPaths, listener: Listener) -> dict[str,
             paths = unless_done(paths, check, tell)
         with unfinished_once_begun(begun.copy):
             bands = [band for path in paths for band in _write_ms(stream, path, tell, begun)]
-    warnings = [notice.text for notice in told if notice.level == "warning"]
-    return {"column": column, "warnings": warnings, "observations": bands}
+    return {"column": column, **recorded(told), "observations": bands}
 
 
 Planned = list[tuple[BandWork, list[Piece]]]

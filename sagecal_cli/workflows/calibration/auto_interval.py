@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sagecal_cli.core.cell import Cell, SolveResult
-from sagecal_cli.core.events import Listener, Notice
+from sagecal_cli.core.events import Listener, detail, info
 from sagecal_cli.core.plan import Tile
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.solvers.intervals import (
@@ -50,14 +50,16 @@ def with_chosen_intervals(
     """Return the provisional bands of a Measurement Set, planned with one choice for them all."""
     for band in bands:
         check_memory(job, band, budget_bytes)
-    listener(Notice("info", f"{ms.path}: choosing the intervals"))
+    listener(info("choosing-intervals", f"{ms.path}: choosing the intervals", ms=str(ms.path)))
     with np.errstate(all="ignore"):
         choice = _Search(job, ms, bands, budget_bytes).choose()
     lengths = [choice.interval // count for count in choice.subintervals]
     named = ", ".join(f"{name} {n}" for name, n in zip(job.model.names, lengths, strict=True))
     span = "-".join(map(str, sorted({min(lengths), max(lengths)})))
-    listener(Notice("info", f"{ms.path}: chose intervals of {span} slots"))
-    listener(Notice("detail", f"Slots per solution: {named}"))
+    slots = dict(zip(job.model.names, map(int, lengths), strict=True))
+    text = f"{ms.path}: chose intervals of {span} slots"
+    listener(info("intervals-chosen", text, ms=str(ms.path), slots=slots))
+    listener(detail("slots-per-solution", f"Slots per solution: {named}", slots=slots))
     ms.planned.clear()
     return [with_intervals(job, ms, band, choice.interval, choice.subintervals) for band in bands]
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from sagecal_cli.core.events import Listener, Notice, Progress
+from sagecal_cli.core.events import Listener, Progress, detail, info, warning
 from sagecal_cli.core.text import listing
 from sagecal_cli.executors.base import Executor, Residents
 from sagecal_cli.solvers.consensus import Agreement, Consensus, Pull, Reply
@@ -35,7 +35,8 @@ def calibrate_together(
     executor: Executor, job: Job, paths: Sequence[Path], ensemble: Ensemble, listener: Listener
 ) -> list[Outcome]:
     """Calibrate the Measurement Sets. Progress is in cells, under each path's name."""
-    listener(Notice("info", f"Calibrating {len(paths)} Measurement Set(s) in consensus"))
+    text = f"Calibrating {len(paths)} Measurement Set(s) in consensus"
+    listener(info("calibrating-in-consensus", text, count=len(paths)))
     with executor.host(open_member, [(job, path, ensemble) for path in paths]) as residents:
         return _Conductor(residents, job, paths, ensemble, listener).run()
 
@@ -78,7 +79,7 @@ class _Conductor:
                 f"There are no earlier results for {listing(fresh, 3)}, so the other sub-bands "
                 "start afresh too, unless they are partly written in place."
             )
-            self._listener(Notice("info", text))
+            self._listener(info("consensus-starts-afresh", text, without_results=fresh))
             self._call("start_afresh")
 
     def _call(self, method: str, *shared: Any, each: Sequence[Any] | None = None) -> list[Any]:
@@ -111,15 +112,17 @@ class _Conductor:
         self._tell_penalty(interval, consensus)
         for (member, _), trust in zip(places, consensus.trust, strict=True):
             if trust < _LITTLE_TRUST:
-                self._listener(Notice("warning", f"{self._paths[member]}: {_NOISY}"))
+                path = str(self._paths[member])
+                self._listener(warning("noisy-sub-band", f"{path}: {_NOISY}", ms=path))
         return consensus.agree(min(settings.cross_fit or 0, len(self._ensemble.stations) | 1))
 
     def _tell_penalty(self, interval: Interval, consensus: Consensus) -> None:
         if consensus.penalty_was_limited:
-            self._listener(Notice("info", _PENALTY_LIMITED))
-        pairs = zip(self._job.model.names, consensus.penalty, strict=True)
-        listed = " ".join(f"{name}={penalty:.3g}" for name, penalty in pairs)
-        self._listener(Notice("detail", f"interval {interval[1]}: penalty {listed}"))
+            self._listener(info("penalty-limited", _PENALTY_LIMITED))
+        penalties = dict(zip(self._job.model.names, map(float, consensus.penalty), strict=True))
+        listed = " ".join(f"{name}={penalty:.3g}" for name, penalty in penalties.items())
+        text = f"interval {interval[1]}: penalty {listed}"
+        self._listener(detail("penalties", text, interval=interval[1], penalties=penalties))
 
     def _note(self, member: int, results: Results) -> None:
         if not self._job.settings.output.columns:

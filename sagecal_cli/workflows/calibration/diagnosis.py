@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sagecal_cli.core.events import Notice, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.noise import NOISE_LIKE, unexplained_share
 from sagecal_cli.core.text import listing
@@ -31,19 +32,19 @@ MUCH_UNEXPLAINED = 0.1
 # A few compact directions that are degrees off leave less than that, but far more than noise.
 _SOME_UNEXPLAINED = 0.01
 _FAR_ABOVE_NOISE = 3.0
-#: The report knows warnings by these words, since a summary holds only the text.
-WRONG_SKY, DOUBTFUL_SKY = "The sky does not match the data", "The sky may not match the data"
-NOISE_RATIO = "times the noise, and holds"
 
 
-def planning_warnings(job: Job, band: Band) -> Iterator[str]:
+def planning_warnings(job: Job, band: Band) -> Iterator[Notice]:
     """Yield what can be said before any visibility is read."""
     name = job.model.names[job.corrected_direction(band.observation)]
     is_guessed = job.settings.output.corrected and job.correct is None and len(job.model.names) > 1
     if is_guessed and name in job.model.columns:
-        yield (
+        yield warning(
+            "corrected-direction-guessed",
             f"{job.settings.output.corrected} is corrected for {name}, since a model column counts "
-            "as lying at the phase centre. Name the direction that you mean with --correct."
+            "as lying at the phase centre. Name the direction that you mean with --correct.",
+            column=job.settings.output.corrected,
+            direction=name,
         )
     sources, freq_hz = job.model.sky.sources, float(np.median(band.observation.freq_hz))
     sloped = (sources.spectral_terms != 0).any(axis=1) & (sources.ref_freq_hz > 0)
@@ -51,19 +52,26 @@ def planning_warnings(job: Job, band: Band) -> Iterator[str]:
     distant = (ratio > _FREQUENCY_FACTOR) | (ratio < 1 / _FREQUENCY_FACTOR)
     if distant.any():
         first = np.flatnonzero(sloped)[np.argmax(distant)]
-        yield (
+        yield warning(
+            "sky-frequency-far",
             f"{job.settings.sky.sky} may be for another frequency: {distant.sum()} sources, such "
             f'as "{sources.name[first]}" at {sources.ref_freq_hz[first] / 1e6:.4g} MHz, have '
             f"spectra that must be extrapolated to the data's {freq_hz / 1e6:.4g} MHz. "
-            "Check the catalogue and the unit of its reference frequencies, which is Hz."
+            "Check the catalogue and the unit of its reference frequencies, which is Hz.",
+            file=str(job.settings.sky.sky),
+            count=int(distant.sum()),
+            source=str(sources.name[first]),
+            ref_freq_hz=float(sources.ref_freq_hz[first]),
+            freq_hz=freq_hz,
         )
 
 
-def outcome_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[str]:
+def outcome_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[Notice]:
     """Yield what the finished band's summary shows."""
     yield from _cell_warnings(summary)
     if summary["status_counts"]["empty"] == len(summary["cells"]):
-        yield "No sample is usable: all are flagged, have no weight or are outside the uv range."
+        text = "No sample is usable: all are flagged, have no weight or are outside the uv range."
+        yield warning("no-usable-samples", text)
         return
     yield from _sky_warnings(job, band, summary)
     yield from _solver_warnings(job, band, summary["cells"])
@@ -71,31 +79,44 @@ def outcome_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[
     yield from _frozen_warnings(job, band)
     if dead := summary["dead_stations"]:
         where = " in the uv range" * job.settings.cells.has_uv_cut
-        yield f"No usable data{where}, and so invalid gains, for {listing(dead)}."
+        text = f"No usable data{where}, and so invalid gains, for {listing(dead)}."
+        yield warning("dead-stations", text, stations=dead)
     if (halves := summary["one_feed_stations"]) and "scalar" not in job.settings.solver.mode:
-        yield (
+        yield warning(
+            "one-feed-stations",
             f"One feed is flagged for a whole interval on {listing(halves)}, so that half of the "
             "gains is not measured there. The columns are sound, but do not apply these gains to "
-            "data in which the feed is not flagged."
+            "data in which the feed is not flagged.",
+            stations=halves,
         )
     if silent := summary["silent_stations"]:
-        yield (
+        yield warning(
+            "silent-stations",
             "The gains are near zero, as for a dead receiver, so correcting blows up the noise. "
-            f"Unless the model is too compact for them, flag {listing(silent)}."
+            f"Unless the model is too compact for them, flag {listing(silent)}.",
+            stations=silent,
         )
     if noisy := summary["noisy_stations"]:
-        yield f"The residual is over three times the typical station's on {listing(noisy)}."
+        text = f"The residual is over three times the typical station's on {listing(noisy)}."
+        yield warning("noisy-stations", text, stations=noisy)
     if count := summary["non_finite_samples"]:
-        yield f"Skipped {count} unflagged samples whose value or weight is NaN or infinite."
+        text = f"Skipped {count} unflagged samples whose value or weight is NaN or infinite."
+        yield warning("non-finite-samples", text, count=count)
 
 
 def cell_names(cells: Sequence[dict[str, Any]]) -> str:
     return listing([f"interval {cell['interval']} block {cell['block']}" for cell in cells], 3)
 
 
-def _cell_warnings(summary: dict[str, Any]) -> Iterator[str]:
+def cell_values(chosen: Sequence[dict[str, Any]], total: int) -> dict[str, Any]:
+    """Return the values of a notice about some cells, of which the first is an example."""
+    first = chosen[0]
+    return {"count": len(chosen), "total": total} | {k: first[k] for k in ("interval", "block")}
+
+
+def _cell_warnings(summary: dict[str, Any]) -> Iterator[Notice]:
     cells = summary["cells"]
-    for status, text in (
+    for status, fault in (
         ("failed", "could not be solved, and nothing is subtracted there"),
         ("worse", "came out worse than they went in"),
         ("unconverged", "had not converged at the limit on sweeps"),
@@ -104,27 +125,34 @@ def _cell_warnings(summary: dict[str, Any]) -> Iterator[str]:
             advice = "Try a longer --interval, more --channels or fewer directions."
             if all(cell["cost_before"] == 0 for cell in bad):
                 advice = "Their data are all zero: flag them, or check --data-column."
-            yield f"{len(bad)} of {len(cells)} cells {text}: {cell_names(bad)}. {advice}"
+            text = f"{len(bad)} of {len(cells)} cells {fault}: {cell_names(bad)}. {advice}"
+            yield warning("bad-cells", text, status=status, **cell_values(bad, len(cells)))
     thin = [
         cell
         for cell in cells
         if 0 < cell["samples"] < _LEAST_SAMPLES_PER_UNKNOWN * cell["unknowns"]
     ]
     if thin:
-        yield (
+        yield warning(
+            "too-few-samples",
             f"{len(thin)} of {len(cells)} cells have too few samples for their unknowns "
             f"({thin[0]['samples']} for {thin[0]['unknowns']} in {cell_names(thin[:1])}), so noise "
             "and sky are fitted away. Use a longer --interval, more --channels, fewer directions "
-            "or a simpler --mode."
+            "or a simpler --mode.",
+            samples=thin[0]["samples"],
+            unknowns=thin[0]["unknowns"],
+            **cell_values(thin, len(cells)),
         )
 
 
-def _solver_warnings(job: Job, band: Band, cells: Sequence[dict[str, Any]]) -> Iterator[str]:
+def _solver_warnings(job: Job, band: Band, cells: Sequence[dict[str, Any]]) -> Iterator[Notice]:
     if heavy := [cell for cell in cells if cell["heavy_tails"]]:
-        yield (
+        yield warning(
+            "outliers-not-reweighted",
             f"{len(heavy)} of {len(cells)} cells have outliers in their residual, which are "
             f"neither reweighted nor flagged with a fixed number of sweeps: {cell_names(heavy)}. "
-            "Leave out --sweeps and --iterations, or give --noise student."
+            "Leave out --sweeps and --iterations, or give --noise student.",
+            **cell_values(heavy, len(cells)),
         )
     possible = MODES[job.settings.solver.mode].limited_to(band.observation.correlations).name
     if simpler := [cell for cell in cells if cell["mode"] not in (None, possible)]:
@@ -132,13 +160,16 @@ def _solver_warnings(job: Job, band: Band, cells: Sequence[dict[str, Any]]) -> I
         advice = f"Check the flags, or give --mode {mode}."
         if job.settings.protection.consensus:
             advice = f"They bias the consensus: flag them wholly, or give --mode {mode}."
-        yield (
+        yield warning(
+            "mode-simplified",
             f"{len(simpler)} of {len(cells)} cells have some correlations wholly flagged, and so "
-            f"only {mode} gains: {cell_names(simpler)}. {advice}"
+            f"only {mode} gains: {cell_names(simpler)}. {advice}",
+            mode=mode,
+            **cell_values(simpler, len(cells)),
         )
 
 
-def _column_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[str]:
+def _column_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[Notice]:
     """Yield where the columns hold unflagged samples that would spoil an image."""
     output, corrected = job.settings.output, job.settings.output.corrected
     remedy = flag_advice(output.flag_invalid, bool(set(job.input_columns) & set(output.columns)))
@@ -147,23 +178,31 @@ def _column_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[
         causes += ["too few in the uv range"] * job.settings.cells.has_uv_cut
         causes += ["no initial gain for a frozen direction"] * any(job.frozen)
         causes += ["only zeros for its data or its model"]
-        yield (
+        yield warning(
+            "unsubtracted-samples",
             f"Nothing is subtracted from {count} unflagged samples"
             f"{f', and {corrected} is NaN there' if corrected else ''}. {remedy} They lack "
             f"gains of {listing(summary['unsubtracted_stations'])}: a station has none if it has "
-            f"{', or '.join(causes)}."
+            f"{', or '.join(causes)}.",
+            count=count,
+            stations=summary["unsubtracted_stations"],
         )
     direction = summary["directions"][job.corrected_direction(band.observation)]
     if corrected and direction["dropped_cells"]:
-        yield (
+        yield warning(
+            "corrected-direction-dropped",
             f"{corrected} is corrected for {direction['name']}, which was dropped or is below the "
             f"horizon in {direction['dropped_cells']} of {len(summary['cells'])} cells. Their "
             f"samples are NaN. {remedy} Give --correct another direction, or "
-            "--corrected-column none."
+            "--corrected-column none.",
+            column=corrected,
+            direction=direction["name"],
+            count=direction["dropped_cells"],
+            total=len(summary["cells"]),
         )
 
 
-def _frozen_warnings(job: Job, band: Band) -> Iterator[str]:
+def _frozen_warnings(job: Job, band: Band) -> Iterator[Notice]:
     if not isinstance(band.initial, Gains):
         return
     if coarse := [
@@ -171,10 +210,12 @@ def _frozen_warnings(job: Job, band: Band) -> Iterator[str]:
         for k in np.flatnonzero(job.frozen).tolist()
         if varies_within_cells(band.initial, k, band.subintervals[k], band.grid, band.observation)
     ]:
-        yield (
+        yield warning(
+            "frozen-gains-vary",
             f"The initial gains of {listing(coarse)} change within a cell, and a frozen direction "
             "is subtracted with those at its centre. Give the --interval, --subintervals and "
-            "--channels that they were solved with."
+            "--channels that they were solved with.",
+            directions=coarse,
         )
 
 
@@ -195,7 +236,7 @@ def _unexplained(summary: dict[str, Any]) -> float:
     return share if share >= least else 0.0
 
 
-def _sky_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[str]:
+def _sky_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[Notice]:
     directions = summary["directions"]
     measured = [d for d in directions if d["significance"] is not None and not d["frozen"]]
     faint = [d["name"] for d in measured if d["significance"] < LEAST_SIGNIFICANCE]
@@ -206,31 +247,45 @@ def _sky_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[str
     share = 1 - summary["cost_after"] / summary["cost_before"] if summary["cost_before"] else 0.0
     solved_count = len(summary["cells"]) - summary["status_counts"]["empty"]
     advice = "Check that the catalogue is for this field and frequency."
+    wrong = "The sky does not match the data"
     if all(d["dropped_cells"] == solved_count for d in directions):
-        yield f"{WRONG_SKY}: every direction is below the horizon or was dropped. {advice}"
+        text = f"{wrong}: every direction is below the horizon or was dropped. {advice}"
+        yield warning("all-directions-dropped", text)
     elif faint and len(faint) == len(measured):
-        yield f"{WRONG_SKY}: no direction fits better than noise would. {advice}"
+        text = f"{wrong}: no direction fits better than noise would. {advice}"
+        yield warning("no-direction-detected", text)
     elif nearest_deg > _FAR_DEG and share < _LEAST_SHARE_IF_FAR and not _is_snapshot(band):
-        yield (
-            f"{DOUBTFUL_SKY}: its nearest direction is {nearest_deg:.0f}° from the "
-            f"phase centre, and it accounts for {share:.0%} of the power. {advice}"
+        yield warning(
+            "sky-far-from-centre",
+            f"The sky may not match the data: its nearest direction is {nearest_deg:.0f}° from the "
+            f"phase centre, and it accounts for {share:.0%} of the power. {advice}",
+            nearest_deg=float(nearest_deg),
+            share=share,
         )
     elif left := _unexplained(summary):
-        yield (
-            f"The residual is {summary['residual_over_noise']:.1f} {NOISE_RATIO} "
+        yield warning(
+            "residual-above-noise",
+            f"The residual is {summary['residual_over_noise']:.1f} times the noise, and holds "
             f"{left:.0%} of the signal's power: the sky may not match the data, or be only part of "
-            f"it, or the gains may change within a cell. {advice}"
+            f"it, or the gains may change within a cell. {advice}",
+            residual_over_noise=summary["residual_over_noise"],
+            share=float(left),
         )
     elif faint:
         selects = job.settings.solver.select == "mdl"
-        yield (
+        yield warning(
+            "directions-not-detected",
             f"Not detected above the noise: {listing(faint)}. Solving for such a direction only "
             f"adds error: {'leave it out' if selects else 'use --select mdl'}, or merge it with "
-            "another."
+            "another.",
+            directions=faint,
         )
         name = job.model.names[job.corrected_direction(band.observation)]
         if job.settings.output.corrected and name in faint:
-            yield (
+            yield warning(
+                "corrected-direction-not-detected",
                 f"{job.settings.output.corrected} is corrected for {name}, whose gains are mostly "
-                "noise, and so is unfit for imaging. Give --correct a brighter direction."
+                "noise, and so is unfit for imaging. Give --correct a brighter direction.",
+                column=job.settings.output.corrected,
+                direction=name,
             )

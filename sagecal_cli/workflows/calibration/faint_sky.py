@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from sagecal_cli.core.events import Notice, warning
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S, Observation
 from sagecal_cli.sky.coordinates import separation_rad, station_uvw_m
 from sagecal_cli.sky.model import Sky
 from sagecal_cli.solvers.modes import MODES, Mode
-from sagecal_cli.workflows.calibration.diagnosis import cell_names
+from sagecal_cli.workflows.calibration.diagnosis import cell_names, cell_values
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.plan import Band
 
@@ -24,8 +25,6 @@ _NOTABLE_LOSS = 0.1
 _STIFF = 2.0
 
 Json = dict[str, Any]
-#: The report knows the warning by these words, and takes the first percentage in it.
-MANY_UNKNOWNS = "The unknowns are many"
 
 
 def field_radius_rad(sky: Sky, observation: Observation) -> float:
@@ -82,7 +81,9 @@ def _sweeps(job: Job, band: Band, live: np.ndarray) -> np.ndarray:
     return np.abs([last - first, first * share_of_band])[:, fitted]
 
 
-def faint_sky_warnings(job: Job, bands: Sequence[Json], losses: Sequence[float]) -> Iterator[str]:
+def faint_sky_warnings(
+    job: Job, bands: Sequence[Json], losses: Sequence[float]
+) -> Iterator[Notice]:
     """Yield what holds for the whole job. ``losses`` has each band's `expected_loss`."""
     if job.settings.protection.consensus:
         yield from _consensus_warnings(job, bands)
@@ -90,7 +91,7 @@ def faint_sky_warnings(job: Job, bands: Sequence[Json], losses: Sequence[float])
         yield from _loss_warning(job, bands, losses)
 
 
-def _loss_warning(job: Job, bands: Sequence[Json], losses: Sequence[float]) -> Iterator[str]:
+def _loss_warning(job: Job, bands: Sequence[Json], losses: Sequence[float]) -> Iterator[Notice]:
     protection, used = job.settings.protection, [loss for loss in losses if loss]
     sub_bands = sum(band["block_count"] for band, loss in zip(bands, losses, strict=True) if loss)
     measured = [band["suppression"]["share"] for band in bands if "suppression" in band]
@@ -103,26 +104,37 @@ def _loss_warning(job: Job, bands: Sequence[Json], losses: Sequence[float]) -> I
         amount = f"{loss:.0%}" if measured else f"roughly {loss:.0%}"
         check = "" if measured else " Measure the loss with --measure-suppression."
         tie = "--consensus over more sub-bands" if protection.consensus else "--consensus"
-        yield (
-            f"{MANY_UNKNOWNS} beside the number of baselines, so the fit absorbs {amount} of "
-            "the flux of sources that are not in the catalogue. To keep them, use --cross-fit 10, "
-            f"{tie}, a longer --interval or fewer directions.{check}"
+        yield warning(
+            "faint-sky-absorbed",
+            "The unknowns are many beside the number of baselines, so the fit absorbs "
+            f"{amount} of the flux of sources that are not in the catalogue. To keep them, use "
+            f"--cross-fit 10, {tie}, a longer --interval or fewer directions.{check}",
+            share=float(loss),
+            measured=bool(measured),
         )
 
 
-def _consensus_warnings(job: Job, bands: Sequence[Json]) -> Iterator[str]:
+def _consensus_warnings(job: Job, bands: Sequence[Json]) -> Iterator[Notice]:
     term_count = job.settings.protection.consensus
     cells = [cell for band in bands for cell in band["cells"] if "consensus" in cell]
     misfits = [cell["consensus"]["misfit"] for cell in cells]
     if loose := [cell for cell, misfit in zip(cells, misfits, strict=True) if misfit is None]:
-        yield (
+        yield warning(
+            "consensus-ties-nothing",
             f"--consensus {term_count} ties nothing in {len(loose)} of {len(cells)} cells, such as "
-            f"{cell_names(loose[:1])}: no more sub-bands have data there than there are terms."
+            f"{cell_names(loose[:1])}: no more sub-bands have data there than there are terms.",
+            terms=term_count,
+            **cell_values(loose, len(cells)),
         )
     if stiff := [misfit for misfit in misfits if misfit is not None and misfit > _STIFF]:
-        yield (
+        yield warning(
+            "consensus-too-stiff",
             f"The polynomial of --consensus {term_count} is too stiff for the data in {len(stiff)} "
             f"of {len(cells)} cells: it raises the cost by up to {max(stiff):.3g} times what it "
             "would for smooth gains, and so leaves more of the bright sources than separate "
-            "solves. Give more terms, tie a narrower band, or first remove delays and bandpass."
+            "solves. Give more terms, tie a narrower band, or first remove delays and bandpass.",
+            terms=term_count,
+            count=len(stiff),
+            total=len(cells),
+            misfit=float(max(stiff)),
         )

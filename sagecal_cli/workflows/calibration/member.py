@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from sagecal_cli.core.cell import Cell, SolveResult
-from sagecal_cli.core.events import Notice
+from sagecal_cli.core.events import warning
 from sagecal_cli.core.plan import Tile
 from sagecal_cli.executors.base import Site
 from sagecal_cli.solvers.consensus import Agreement, Offer, Pull, Reply
@@ -143,7 +143,7 @@ class Member:
             f"{self._opened.ms.path}: an interval that is already written in place is being solved "
             "again for other sub-bands, and takes no part in their consensus."
         )
-        self._opened.listener(Notice("warning", text))
+        self._opened.listener(warning("left-out-of-consensus", text, ms=str(self._opened.ms.path)))
         return True
 
     def _load_tile(self, index: int, tile: Tile) -> None:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sagecal_cli.core.events import Listener, Notice, Progress
+from sagecal_cli.core.events import Listener, Notice, Progress, recorded
 from sagecal_cli.core.options import flags_of
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.executors.base import Site
@@ -69,8 +69,8 @@ def outline_ms(
         Ledger.check(ms, **ledger_arguments(job, bands, ensemble))
         outlines = []
         for band, solutions in zip(bands, solution_paths(job, bands), strict=True):
-            for text in planning_warnings(job, band):
-                listener(Notice("warning", text))
+            for notice in planning_warnings(job, band):
+                listener(notice)
             outlines.append(_outline_band(job, band, solutions, budget_bytes))
         for text in hiding_file(job, bands):
             listener(Notice("warning", text))
@@ -165,10 +165,11 @@ class MsRun:
         for band, summary in zip(bands, summaries, strict=True):
             losses.append(expected_loss(job, band, summary))
             warnings = list(outcome_warnings(job, band, summary))
-            summary["warnings"] = warnings
-            for text in warnings:
-                place = band.label if len(bands) > 1 else self.ms.path
-                self.listener(Notice("warning", f"{place}: {text}"))
+            summary |= recorded(warnings)
+            place, own = band.label if len(bands) > 1 else self.ms.path, band.observation
+            where = {"ms": str(self.ms.path), "field": int(own.field_id), "spw": int(own.spw_id)}
+            for notice in warnings:
+                self.listener(notice.at(place, **where))
         return Outcome(summaries, losses, self.stopwatch.seconds, self.ledger.log_folder)
 
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,6 +26,19 @@ _PYTHON_TYPES: dict[str, Any] = {
     "number": int | float,
     "null": type(None),
 }
+#: Version 0.1.0 saved only the texts of its warnings. These are its words for those that a verdict
+#: rests on. They are part of that stored format, and do not follow today's wording.
+_CODES_OF_0_1_0 = {
+    "The sky does not match the data: every": "all-directions-dropped",
+    "The sky does not match the data: no": "no-direction-detected",
+    "The sky may not match the data": "sky-far-from-centre",
+    "The residual is over three times": "noisy-stations",
+    "The residual is ": "residual-above-noise",
+    "No usable data": "dead-stations",
+    "The gains are near zero": "silent-stations",
+    "The unknowns are many": "faint-sky-absorbed",
+}
+UNKNOWN_CODE = "unknown"
 
 
 def read_summary(path: Path) -> Json:
@@ -48,7 +62,29 @@ def read_summary(path: Path) -> Json:
         )
     if problem := _mismatch(summary, SUMMARY_SCHEMA, "summary") or _missing_outcome(summary):
         raise InputError(f"{path}: {problem}.\n{_ADVICE}")
+    _add_notices(summary)
     return summary
+
+
+def _add_notices(summary: Json) -> None:
+    """Migrate a summary of version 0.1.0, which has warnings but no notices."""
+
+    def notice(text: str) -> Json:
+        codes = (code for words, code in _CODES_OF_0_1_0.items() if text.startswith(words))
+        percent = re.search(r"absorbs (?:roughly )?(\d+)%", text)
+        values = {"share": int(percent[1]) / 100} if percent else {}
+        return {
+            "level": "warning",
+            "code": next(codes, UNKNOWN_CODE),
+            "text": text,
+            "values": values,
+        }
+
+    for band in summary["observations"]:
+        band.setdefault("notices", [notice(text) for text in band["warnings"]])
+    of_bands = tuple(text for band in summary["observations"] for text in band["warnings"])
+    own = [text for text in summary["warnings"] if not text.endswith(of_bands)]
+    summary.setdefault("notices", [notice(text) for text in own])
 
 
 def _mismatch(value: Any, schema: Json, place: str) -> str:

@@ -5,7 +5,6 @@ sky, whose free gains still fit much of the real one, shows in a residual well a
 and a station that records only noise shows in gains near 0.
 """
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import get_args
@@ -15,6 +14,7 @@ import numpy as np
 from sagecal_cli.core.text import listing
 from sagecal_cli.report.contents import (
     ROUNDING_SHARE,
+    Json,
     Level,
     Powers,
     Profile,
@@ -24,13 +24,8 @@ from sagecal_cli.report.contents import (
     Verdict,
     percent,
 )
-from sagecal_cli.workflows.calibration.diagnosis import (
-    DOUBTFUL_SKY,
-    MUCH_UNEXPLAINED,
-    NOISE_RATIO,
-    WRONG_SKY,
-)
-from sagecal_cli.workflows.calibration.faint_sky import MANY_UNKNOWNS
+from sagecal_cli.workflows.calibration.diagnosis import MUCH_UNEXPLAINED
+from sagecal_cli.workflows.reporting.files import UNKNOWN_CODE
 
 #: The share of the signal's power left in the residual that is worth a look. The report
 #: measures the noise on more samples than the job does, and so can be stricter.
@@ -41,14 +36,30 @@ _CLEAR_OF_NOISE, _LITTLE_UNEXPLAINED = 2.0, 0.002
 #: With this much of the residual's power in outliers, they are no longer the tail of the noise.
 _MANY_OUTLIERS = 0.3
 _MOST_CLAUSES, _MOST_ADVICE = 2, 12
-#: How the job's warnings on a sky that does not match begin.
-_SKY_WARNINGS: dict[str, Level] = {WRONG_SKY: "bad", DOUBTFUL_SKY: "caution"}
+#: The verdict's level and clause for the job's warnings on a sky that does not match.
+_SKY_FAULTS: dict[str, tuple[Level, str]] = {
+    "all-directions-dropped": (
+        "bad",
+        "the sky does not match the data: every direction is below the horizon or was dropped",
+    ),
+    "no-direction-detected": (
+        "bad",
+        "the sky does not match the data: no direction fits better than noise would",
+    ),
+    "sky-far-from-centre": (
+        "caution",
+        "the sky may not match the data: it lies far from the phase centre, and accounts for "
+        "little of the power",
+    ),
+}
+#: Warnings that say nothing of the result's quality.
+_HARMLESS = ("option-repeated", "option-unused")
 #: An estimated loss of faint sky above this is more than advice.
-_MOST_FAINT_SKY_PERCENT = 60
+_MOST_FAINT_SKY_SHARE = 0.6
 #: The shortest baselines stand out if their residual is this many times that of the longer half.
 _SHORT_EXCESS = 2.0
 _LEAST_LENGTH_BINS = 6
-_STATION_LISTS = ("dead_stations", "silent_stations", "noisy_stations")
+_STATION_CODES = ("dead-stations", "silent-stations", "noisy-stations")
 _STATION_FAULTS = {
     "no data": (
         ("has no usable data", "have no usable data"),
@@ -74,6 +85,7 @@ class _Finding:
     level: Level
     clause: str
     advice: str = ""
+    code: str = ""
 
 
 def judge(run: Run, stations: list[StationRow], survey: Survey | None) -> Verdict:
@@ -87,7 +99,7 @@ def judge(run: Run, stations: list[StationRow], survey: Survey | None) -> Verdic
     if powers and not findings:
         findings += _unexplained(run, powers)
         if findings:  # The job has said the same, with figures from fewer samples.
-            of_bands = [item for item in of_bands if NOISE_RATIO not in item.advice]
+            of_bands = [item for item in of_bands if item.code != "residual-above-noise"]
     if powers and not any(row.fault == "noisy" for row in stations):
         findings += _outliers(powers)
     findings += _cells(run)
@@ -136,7 +148,7 @@ def _next_steps(run: Run, powers: Powers | None) -> Iterator[str]:
         yield "To go deeper, add fainter sources to the model, or shorten --interval."
     columns = [name for name in run.summary["columns"].values() if name]
     yield f"Image {' or '.join(columns)}." if columns else "Apply the gains to the data."
-    warned = any(text.startswith(MANY_UNKNOWNS) for text in run.summary["warnings"])
+    warned = any(notice["code"] == "faint-sky-absorbed" for notice in run.summary["notices"])
     if not run.suppression and not warned:
         yield "If faint sources matter to you, run with --measure-suppression."
 
@@ -216,39 +228,38 @@ def _stations(run: Run, stations: list[StationRow]) -> Iterator[_Finding]:
 
 def _band_warnings(run: Run) -> Iterator[_Finding]:
     """Yield the observations' warnings, each kind once, except those that `_stations` covers."""
-    alike: dict[str, list[tuple[str, str]]] = {}
+    alike: dict[tuple[str, str | None], list[tuple[str, str]]] = {}
     for band in run.bands:
-        lists = [band[key] for key in _STATION_LISTS if band.get(key)]
-        for text in band["warnings"]:
-            if not text.endswith(tuple(f" {listing(names)}." for names in lists)):
-                kind = re.sub(r"\d+", "", text.partition(":")[0])
+        for notice in band["notices"]:
+            code, text = notice["code"], notice["text"]
+            if code not in _STATION_CODES:
+                kind = code, text if code == UNKNOWN_CODE else notice["values"].get("status")
                 alike.setdefault(kind, []).append((run.label(band), text))
-    for (place, text), *others in alike.values():
-        level = next((v for start, v in _SKY_WARNINGS.items() if text.startswith(start)), None)
-        clause = text[0].lower() + text[1:].rpartition(". ")[0] if level else ""
+    for (code, _), ((place, text), *others) in alike.items():
+        level, clause = _SKY_FAULTS.get(code, ("caution", ""))
         if len(run.bands) > 1:
             place += f" and {len(others)} more" if others else ""
             clause = clause and f"in {place}, {clause}"
             text = f"{place}: {text}"
-        elif level:
-            text = text.rpartition(". ")[2]
-        yield _Finding(level or "caution", clause, text)
+        yield _Finding(level, clause, text, code)
 
 
 def _job_warnings(run: Run) -> Iterator[_Finding]:
-    of_bands = tuple({text for band in run.bands for text in band["warnings"]})
-    for text in run.summary["warnings"]:
-        if not text.endswith(of_bands):
-            yield _job_warning(run, text)
+    """Yield the warnings on the whole job. The summary's list repeats the observations' own."""
+    of_bands = {notice["code"] for band in run.bands for notice in band["notices"]} - {UNKNOWN_CODE}
+    for notice in run.summary["notices"]:
+        if notice["level"] == "warning" and notice["code"] not in of_bands:
+            yield _job_warning(run, notice)
 
 
-def _job_warning(run: Run, text: str) -> _Finding:
-    if not text.startswith(MANY_UNKNOWNS):
-        return _Finding("caution", "", text)
+def _job_warning(run: Run, notice: Json) -> _Finding:
+    text = notice["text"]
+    if notice["code"] != "faint-sky-absorbed":
+        return _Finding("good" if notice["code"] in _HARMLESS else "caution", "", text)
     if run.suppression:
         clause = f"the gains absorb {run.suppression_share:.0%} of the faint sky"
         return _Finding("caution", clause, text)
-    if int(re.findall(r"(\d+)%", text)[0]) > _MOST_FAINT_SKY_PERCENT:
+    if notice["values"].get("share", 0) > _MOST_FAINT_SKY_SHARE:
         return _Finding("caution", "the gains may absorb most of the faint sky", text)
     # Unmeasured, a smaller loss is a property of the set-up, which many a good run shares.
     return _Finding("good", "", text)

@@ -162,6 +162,40 @@ def test_diffuse_emission_on_short_baselines_gets_a_cut_that_removes_it(real_ms)
     assert cuts(uv_min=cut) == []
 
 
+def _without_notices(summary):
+    for part in (summary, *summary["observations"]):
+        del part["notices"]
+
+
+def _reworded(summary):
+    for part in (summary, *summary["observations"]):
+        part["warnings"] = ["Andere Worte."] * len(part["warnings"])
+        for notice in part["notices"]:
+            notice["text"] = "Andere Worte."
+
+
+@pytest.mark.parametrize("fault", ["dead station", "no signal", "part of the sky", "many unknowns"])
+def test_the_verdict_needs_either_the_codes_or_the_words_of_the_first_release(obs, fault):
+    options = {}
+    if fault == "dead station":
+        flag_station(obs, 4)
+    elif fault == "no signal":
+        obs["DATA"] = noise(obs["DATA"].shape)
+    elif fault == "part of the sky":
+        obs.sky.write_text(HEADER + ROWS["Centre"] + ROWS["West"])
+    else:
+        options = {"interval": 1, "channels": 1}
+    path = calibrated(obs, **options)
+    saved, expected = path.read_text(), contents_of(path).verdict
+    assert expected.level != "good"
+    edit_summary(path, _without_notices)
+    assert contents_of(path).verdict == expected
+    path.write_text(saved)
+    edit_summary(path, _reworded)
+    verdict = contents_of(path).verdict
+    assert (verdict.level, verdict.sentence) == (expected.level, expected.sentence)
+
+
 def test_other_warnings_are_passed_on(obs):
     data = obs["DATA"]
     data[np.flatnonzero(obs["ANTENNA1"] != obs["ANTENNA2"])[0]] = np.nan
