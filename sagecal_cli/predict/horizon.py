@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sagecal_cli.core.events import Listener, Notice
+from sagecal_cli.core.events import Listener, warning
 from sagecal_cli.core.observation import EARTH_RADIUS_M, SIDEREAL_DAY_S, Observation
 from sagecal_cli.sky.coordinates import celestial_to_itrf, horizon_axes, unit_vectors
 
@@ -43,18 +43,15 @@ class Horizon:
 
 def find_horizon(observation: Observation, listener: Listener) -> Horizon | None:
     """Return the horizon, or warn and return None if the positions or times cannot be right."""
-
-    def warn(text: str) -> None:
-        listener(Notice("warning", text))
-
     position_m = observation.stations.position_m
     radius_m = np.linalg.norm(position_m, axis=1)
     on_earth = (radius_m > EARTH_RADIUS_M[0]) & (radius_m < EARTH_RADIUS_M[1])
     if not on_earth.any():
-        warn(
+        text = (
             "POSITION in the ANTENNA table is not on the Earth's surface, so no source is cut at "
             "the horizon."
         )
+        listener(warning("stations-off-earth", text))
         return None
     # Stations that took no part are often given no position.
     position_m = np.where(on_earth[:, None], position_m, position_m[on_earth].mean(axis=0))
@@ -63,16 +60,15 @@ def find_horizon(observation: Observation, listener: Listener) -> Horizon | None
     time_s = observation.slot_time_s[:: len(observation.slot_time_s) // 256 + 1]
     centre_itrf = celestial_to_itrf(time_s) @ unit_vectors(*observation.phase_centre_rad)
     is_down = centre_itrf @ up_itrf.mean(axis=0) <= 0
-    if is_down.all():
-        warn(
+    if is_down.any():
+        share = float(is_down.mean())
+        text = (
             "The phase centre is below the horizon throughout, so TIME, PHASE_DIR or the "
             "stations' POSITION is wrong. No source is cut at the horizon."
-        )
-        return None
-    if is_down.any():
-        warn(
-            f"The phase centre is below the horizon for {max(is_down.mean(), 0.01):.0%} of the "
+            if is_down.all()
+            else f"The phase centre is below the horizon for {max(share, 0.01):.0%} of the "
             "time, and sources count only while they are up. If that is unexpected, check TIME, "
             "PHASE_DIR and the stations' POSITION."
         )
-    return Horizon(up_itrf)
+        listener(warning("centre-below-horizon", text, field=observation.field_id, share=share))
+    return None if is_down.all() else Horizon(up_itrf)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, Notice, ignore
+from sagecal_cli.core.events import Listener, ignore, info
 from sagecal_cli.core.options import build
 from sagecal_cli.core.settings.sky import ConvertSettings
 from sagecal_cli.core.text import listing
@@ -52,8 +52,9 @@ def convert_sky(
     pending = [each for each in outputs if not _already_there(each)]
     check_output_files([("OUTPUT", each.path) for each in pending], inputs)
     _write(pending)
-    written = listing([str(each.path) for each in pending], 3)
-    listener(Notice("info", f"Wrote {len(sky.directions):,} direction(s) to {written}"))
+    files, count = [str(each.path) for each in pending], len(sky.directions)
+    text = f"Wrote {count:,} direction(s) to {listing(files, 3)}"
+    listener(info("sky-written", text, files=files, directions=count))
     return [each.path for each in outputs]
 
 

@@ -143,9 +143,13 @@ def from_parts(
         )
         if field != whole:
             remedy = "Check the order of the cells."
-            collector.note(rows, np.abs(part) > 60, f"has {field} above 60", remedy)
+            collector.note(
+                "doubtful-angle-parts", rows, np.abs(part) > 60, f"has {field} above 60", remedy
+            )
             fractional = (part != 0) & (previous % 1 > 0)
-            collector.note(rows, fractional, f"has {field} added to a fraction", remedy)
+            collector.note(
+                "doubtful-angle-parts", rows, fractional, f"has {field} added to a fraction", remedy
+            )
         previous = part
         negative |= np.signbit(part) & (size == 0) & ((part != 0) | (field == whole))
         size += np.abs(part) / divisor

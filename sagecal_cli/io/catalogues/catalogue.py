@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Notice
+from sagecal_cli.core.events import info, warning
 from sagecal_cli.io.catalogues.table import Rows
 from sagecal_cli.io.catalogues.text import Place, TextFile, quoted
 from sagecal_cli.sky.model import Sources
@@ -68,12 +68,12 @@ class Collector:
         self._patches: dict[str, int] = {"": -1}
         self._columns: dict[str, list[np.ndarray]] = {}
         self._skipped: set[str] = set()
-        self._notes: dict[tuple[str, str], tuple[int, str, int]] = {}
+        self._notes: dict[tuple[str, str, str], tuple[int, str, int]] = {}
 
-    def note(self, rows: Rows, mask: np.ndarray, text: str, remedy: str = "") -> None:
+    def note(self, code: str, rows: Rows, mask: np.ndarray, text: str, remedy: str = "") -> None:
         """Warn once, at the end, about all the rows that this text applies to."""
         if mask.any():
-            row, key = int(mask.argmax()), (text, remedy)
+            row, key = int(mask.argmax()), (code, text, remedy)
             if key not in self._notes:
                 self._notes[key] = (rows.numbers[row], rows.text("name")[row], 0)
             number, name, count = self._notes[key]
@@ -99,7 +99,12 @@ class Collector:
         for values in columns.values():
             if values.dtype == float:
                 usable &= np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
-        self.note(rows, ~usable, "has a value that is NaN or infinite, and is left out")
+        self.note(
+            "source-not-finite",
+            rows,
+            ~usable,
+            "has a value that is NaN or infinite, and is left out",
+        )
         self._skipped.update(sources.name[~usable])
         self._check(rows.take(usable), sources.take(usable))
         columns["line"] = np.array(rows.numbers, np.int32)
@@ -120,6 +125,7 @@ class Collector:
         )
         depends = sources.spectral_terms.any(axis=1) | (sources.rotation_measure_rad_m2 != 0)
         self.note(
+            "low-reference-frequency",
             rows,
             depends & (sources.ref_freq_hz > 0) & (sources.ref_freq_hz < _LOWEST_FREQ_HZ),
             "has a reference frequency below 1 MHz, from which its spectrum is extrapolated",
@@ -129,6 +135,7 @@ class Collector:
         flux_jy = sources.stokes_jy[:, 0]
         polarised_jy = np.linalg.norm(sources.stokes_jy[:, 1:], axis=1)
         self.note(
+            "over-polarised",
             rows,
             (flux_jy > 0) & (polarised_jy > _MOST_POLARISED * flux_jy),
             "is more than 100% polarised",
@@ -136,10 +143,11 @@ class Collector:
         )
 
     def finish(self, format: str) -> Catalogue:
-        for (text, remedy), (number, name, count) in self._notes.items():
+        for (code, text, remedy), (number, name, count) in self._notes.items():
             others = f" The same holds for {count - 1:,} more." if count > 1 else ""
             subject = f"source {quoted(name)}" if name else "the row"
-            self.file.warn(f"{subject} {text}.{others} {remedy}".rstrip(), number)
+            message = f"{subject} {text}.{others} {remedy}".rstrip()
+            self.file.warn(code, message, number, source=name, count=count)
         if not sum(map(len, self._columns.get("name", ()))):
             raise InputError(
                 f"{self.file.path}: the catalogue has no usable source.\n"
@@ -201,14 +209,17 @@ class Collector:
                 "for radians and LSMTool for degrees, and all those in this file fit both.",
                 "Give --angle-unit rad or --angle-unit deg.",
             )
-        text = "too large for radians, so all positions without a unit are read as degrees."
-        text = f"{self.file.at(int(line[too_large.argmax()]))}: {text}"
+        place = self.file.at(int(line[too_large.argmax()]))
+        text = (
+            f"{place}: too large for radians, so all positions without a unit are read as degrees."
+        )
         doubt = _doubt_about_degrees(positions, bare, too_large, line)
         if doubt:
             text += (
                 f" But {doubt}. Write each unit, as in 2.1rad, or confirm with --angle-unit deg."
             )
-        self.file.listener(Notice("warning" if doubt else "info", text))
+        notice = warning if doubt else info
+        self.file.listener(notice("degrees-assumed", text, file=str(place.path), line=place.number))
         return "deg"
 
 

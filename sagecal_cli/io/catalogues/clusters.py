@@ -52,7 +52,9 @@ def read_clusters(file: TextFile) -> list[Cluster]:
     for cluster, name in zip(clusters, names, strict=True):
         if name != cluster.name:
             text = f"id {cluster.name} is used again, so this direction is named {name}."
-            file.warn(text, cluster.place.number)
+            file.warn(
+                "cluster-id-repeated", text, cluster.place.number, id=cluster.name, direction=name
+            )
     return [cluster._replace(name=name) for cluster, name in zip(clusters, names, strict=True)]
 
 
@@ -76,7 +78,12 @@ def cluster_directions(file: TextFile, catalogue: Catalogue) -> tuple[Direction,
     shared = np.flatnonzero(np.bincount(members) > 1)
     if len(shared):
         name = quoted(catalogue.sources.name[shared[0]])
-        file.warn(f"{len(shared):,} source(s), such as {name}, count in more than one cluster.")
+        file.warn(
+            "clusters-overlap",
+            f"{len(shared):,} source(s), such as {name}, count in more than one cluster.",
+            count=len(shared),
+            source=catalogue.sources.name[shared[0]],
+        )
     centres = centres_rad(catalogue.sources, members, sizes).T.tolist()
     return tuple(
         Direction(cluster.name, ra_rad, dec_rad, group, cluster.subtract, cluster.chunks)
@@ -92,12 +99,16 @@ def _members(file: TextFile, clusters: list[Cluster], catalogue: Catalogue) -> I
             namesakes.setdefault(name, []).append(index)
     if namesakes:
         name = quoted(next(iter(namesakes)))
-        file.warn(f"a name that {catalogue.path} repeats, such as {name}, means all who bear it.")
+        file.warn(
+            "source-name-repeated",
+            f"a name that {catalogue.path} repeats, such as {name}, means all who bear it.",
+            source=next(iter(namesakes)),
+        )
     for cluster in clusters:
         names = dict.fromkeys(cluster.source_names)
         if len(names) < len(cluster.source_names):
             text = f"cluster {cluster.name} lists a source twice; it counts once."
-            file.warn(text, cluster.place.number)
+            file.warn("source-listed-twice", text, cluster.place.number, direction=cluster.name)
         for name in names:
             if name not in first and name not in catalogue.skipped:
                 raise _unknown_source(name, cluster, clusters, catalogue)

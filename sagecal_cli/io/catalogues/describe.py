@@ -44,7 +44,7 @@ def describe_sky(
     catalogue = read_catalogue(file, angle_unit)
     for source in catalogue.moving:
         text = f"source {quoted(source.name)} moves across the sky, which cannot be predicted."
-        file.warn(text, source.place.number)
+        file.warn("moving-source", text, source.place.number, source=source.name)
     if clusters is None and directions is None:
         check_patches(catalogue, listener)
         found = directions_from_labels(catalogue.sources, catalogue.patch, catalogue.patch_names)

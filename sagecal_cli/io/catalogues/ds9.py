@@ -76,12 +76,21 @@ def read_shapes(file: TextFile) -> list[Region]:
                     f"{quoted(command)} is not a shape that can be used.{suggest(word, _SHAPES)}",
                     f"Use one of: {', '.join(_SHAPES)}.",
                 )
-            file.warn(f"{quoted(command)} is taken for a title, and skipped.", number)
+            file.warn(
+                "skipped-title",
+                f"{quoted(command)} is taken for a title, and skipped.",
+                number,
+                text=command[:200],
+            )
         started = has_system or bool(shapes)
     if all(shape.excludes for shape in shapes):
         raise InputError(f"{file.path}: the file has no region.\nDraw a {' or '.join(_SHAPES)}.")
     if not has_system:
-        file.warn("no coordinate system is named, so fk5 is assumed.")
+        file.warn(
+            "coordinate-system-assumed",
+            "no coordinate system is named, so fk5 is assumed.",
+            system="fk5",
+        )
     return shapes
 
 
@@ -176,7 +185,7 @@ def _attach(file: TextFile, regions: list[Region], before: int, mark: Region) ->
     region = regions[index]
     if region.point is not None:
         text = f"this point replaces an earlier one of the area on line {region.number}."
-        file.warn(text, mark.number)
+        file.warn("region-point-replaced", text, mark.number, area_line=region.number)
     # An area's own label wins, but not one that it took from the point that is replaced.
     name = (mark.name or region.name) if region.point else (region.name or mark.name)
     regions[index] = dataclasses.replace(region, name=name, point=mark.point)
@@ -201,7 +210,10 @@ def region_directions(file: TextFile, sources: Sources) -> tuple[Direction, ...]
     for region in regions:
         if region.name not in by_name:
             file.warn(
-                f"region {quoted(region.name)} has no source, and is left out.", region.number
+                "empty-region",
+                f"region {quoted(region.name)} has no source, and is left out.",
+                region.number,
+                region=region.name,
             )
         elif region.point:
             ra_rad, dec_rad = region.point
@@ -222,5 +234,9 @@ def _labels(file: TextFile, regions: list[Region], vectors: np.ndarray) -> np.nd
         contested[inside[taken]] = True
         labels[inside[~taken]] = index
     if contested.any():
-        file.warn(f"{contested.sum():,} source(s) lie in several regions, and go to the first.")
+        file.warn(
+            "regions-overlap",
+            f"{contested.sum():,} source(s) lie in several regions, and go to the first.",
+            count=int(contested.sum()),
+        )
     return labels

@@ -93,7 +93,12 @@ def parse_header(file: TextFile, header: Line, known: Collection[str]) -> Layout
         position = match.end()
         seen.add(name)
         if name not in known and not name.startswith("dummy"):
-            file.warn(f"the field {quoted(match[1])} is ignored.{suggest(name, known)}", number)
+            file.warn(
+                "field-ignored",
+                f"the field {quoted(match[1])} is ignored.{suggest(name, known)}",
+                number,
+                field=match[1],
+            )
         if match[3] is not None:
             defaults[name] = match[3].strip("'\"").strip()
         if not match[2]:
@@ -184,6 +189,7 @@ def _names_other_fields(text: str, header: Line, known: Collection[str]) -> bool
 
 def _warn_of_unused(file: TextFile, line: Line, header: Line) -> None:
     file.warn(
+        "format-line-ignored",
         f"{quoted(line[1])} is ignored, and the rows below it are read as {quoted(header[1])}. "
         'If it names their fields, make it their only format line, starting "format =" with no #.',
         line[0],

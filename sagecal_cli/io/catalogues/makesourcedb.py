@@ -75,7 +75,7 @@ def _add(collector: Collector, rows: Rows) -> None:
     named = rows.given("name")
     _declare_patches(collector, rows.take(~named))
     rows, patch = rows.take(named), patch[named]
-    collector.note(rows, ~rows.given("i"), "has no I, and is given 1 Jy, as in DP3")
+    collector.note("blank-flux", rows, ~rows.given("i"), "has no I, and is given 1 Jy, as in DP3")
     moving = rows.choose("reftype", _MOVES, 0).astype(bool)
     if moving.any():
         bodies = rows.take(moving)
@@ -120,7 +120,7 @@ def _declare_patches(collector: Collector, rows: Rows) -> None:
     collector.declared_patches.update(rows.text("patch"))
     if "type" not in rows.defaults:
         text = "has a type and a flux but no name, so it declares a patch and is not a source"
-        collector.note(rows, rows.given("type") & rows.given("i"), text)
+        collector.note("nameless-source", rows, rows.given("type") & rows.given("i"), text)
 
 
 def _position(
@@ -148,11 +148,14 @@ def _shapes(collector: Collector, rows: Rows) -> dict[str, np.ndarray]:
         result[key] = np.zeros(len(rows))
         result[key][gaussian] = extended.floats(field, 1.0) * unit_rad
     sized = extended.given("majoraxis") & extended.given("minoraxis")
-    collector.note(extended, ~sized, "is a Gaussian with a blank axis, taken for 1 arcsecond")
+    collector.note(
+        "blank-axis", extended, ~sized, "is a Gaussian with a blank axis, taken for 1 arcsecond"
+    )
     untyped = rows.take(~rows.given("type"))
     # The axes of a point need not be numbers, so they are not parsed.
     axes = map(str.__add__, untyped.text("majoraxis"), untyped.text("minoraxis"))
     collector.note(
+        "axes-without-type",
         untyped,
         np.array([bool(_NOT_ZERO.search(text)) for text in axes], bool),
         "has axes but no Type, and so is a point, as in DP3",

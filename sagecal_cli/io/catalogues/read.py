@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, Notice, ignore
+from sagecal_cli.core.events import Listener, ignore, warning
 from sagecal_cli.core.text import listing
 from sagecal_cli.io.catalogues import clusters as cluster_files
 from sagecal_cli.io.catalogues import ds9, makesourcedb, sagecal, ska, tigger
@@ -111,7 +111,8 @@ def group(
     """Return a catalogue's directions, chosen as in `read_sky`."""
     if clusters is not None:
         if count is not None:
-            listener(Notice("warning", f"--directions is not used: {clusters} has the directions."))
+            text = f"--directions is not used: {clusters} has the directions."
+            listener(warning("option-unused", text, option="--directions"))
         return _from_file(TextFile(clusters, listener), catalogue)
     if count is not None:
         return cluster_sources(catalogue.sources, count)
@@ -137,16 +138,21 @@ def _from_file(file: TextFile, catalogue: Catalogue) -> tuple[Direction, ...]:
         sources = catalogue.sources.take(left_out)
         brightest = sources.name[np.abs(sources.stokes_jy[:, 0]).argmax()]
         file.warn(
+            "sources-left-out",
             f"{len(sources):,} of the {len(left_out):,} sources of {catalogue.path} "
             f"({sources.stokes_jy[:, 0].sum():.4g} Jy; the brightest is {quoted(brightest)}) "
-            "are in no direction, and are left out."
+            "are in no direction, and are left out.",
+            count=len(sources),
+            total=len(left_out),
+            flux_jy=float(sources.stokes_jy[:, 0].sum()),
+            brightest=brightest,
         )
     return directions
 
 
 def check_patches(catalogue: Catalogue, listener: Listener) -> None:
     """Warn of patches with no source, and of those with no row while others have one."""
-    declared = catalogue.declared_patches
+    declared, path = catalogue.declared_patches, str(catalogue.path)
     used, first = np.unique(catalogue.patch, return_index=True)
     lines = {
         catalogue.patch_names[index]: line
@@ -159,12 +165,12 @@ def check_patches(catalogue: Catalogue, listener: Listener) -> None:
             f"{Place(catalogue.path, lines[name])}: patch {quoted(name)} has no patch row, unlike "
             f"others, and becomes a direction of its own.{suggest(name, sorted(declared))}"
         )
-        listener(Notice("warning", text))
+        listener(warning("patch-undeclared", text, file=path, line=lines[name], patches=[name]))
     empty = [name for name in catalogue.patch_names if name not in lines]
-    for names, problem in (
-        (undeclared[_PATCHES_NAMED:], "more patch(es) have no patch row"),
-        (empty, "patch(es) have no source, and are left out"),
+    for code, names, problem in (
+        ("patch-undeclared", undeclared[_PATCHES_NAMED:], "more patch(es) have no patch row"),
+        ("empty-patch", empty, "patch(es) have no source, and are left out"),
     ):
         if names:
-            shown = listing(names, _PATCHES_NAMED)
-            listener(Notice("warning", f"{catalogue.path}: {len(names):,} {problem}: {shown}."))
+            text = f"{path}: {len(names):,} {problem}: {listing(names, _PATCHES_NAMED)}."
+            listener(warning(code, text, file=path, line=None, patches=names))

@@ -55,7 +55,12 @@ def _sources(collector: Collector, rows: Rows) -> Sources:
     rows.refuse(~rows.given("name"), "name", "is blank.", "Give the source a name.")
     stokes_jy = np.stack([rows.floats(field, None) for field in "IQUV"], axis=1)
     ignored = rows.floats("RM") != 0
-    collector.note(rows, ignored, "has a rotation measure, which is ignored, as in SAGECal")
+    collector.note(
+        "rotation-measure-ignored",
+        rows,
+        ignored,
+        "has a rotation measure, which is ignored, as in SAGECal",
+    )
     return Sources.of(
         names,
         from_parts(collector, rows, "ra_h", "ra_m", "ra_s") * HOUR_RAD,
@@ -77,7 +82,12 @@ def natural_to_decimal(term_count: int) -> np.ndarray:
 def _spectral_terms(collector: Collector, rows: Rows) -> np.ndarray:
     terms = np.stack([rows.floats(field) for field in ("s0", "s1", "s2") if field in rows], axis=1)
     ignored = (terms[:, 0] == 0) & terms.any(axis=1)
-    collector.note(rows, ignored, "has s0 = 0, so s1 and s2 are ignored, as in SAGECal")
+    collector.note(
+        "spectral-terms-ignored",
+        rows,
+        ignored,
+        "has s0 = 0, so s1 and s2 are ignored, as in SAGECal",
+    )
     terms[ignored] = 0
     return terms * natural_to_decimal(terms.shape[1])
 
@@ -103,6 +113,7 @@ def _check_sizes(
     hint = "" if "s1" in rows else _IF_TIGGER
     point = shape == Shape.POINT
     collector.note(
+        "size-ignored",
         rows,
         point & (size_rad > 0),
         "has a size, but its name makes it a point, as in SAGECal",
@@ -111,6 +122,7 @@ def _check_sizes(
     # A shapelet's eX and eY are factors, not angles.
     wide = (size_rad >= _LARGEST_SIZE_RAD) & (shape != Shape.SHAPELET)
     collector.note(
+        "size-not-radians",
         rows,
         ~point & (wide | (turn_rad > _LARGEST_TURN_RAD)),
         "has an eX, eY or eP that is very large for radians",

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from sagecal_cli.core.events import Notice
+from sagecal_cli.core.events import info
 from sagecal_cli.io.catalogues.angles import ARCSEC_RAD, DEGREE_RAD
 from sagecal_cli.io.catalogues.catalogue import Catalogue, Collector
 from sagecal_cli.io.catalogues.header import find_header, rows_under
@@ -39,7 +39,7 @@ def read(file: TextFile, angle_unit: str | None) -> Catalogue:
             f"{file.path}: a_arcsec and b_arcsec are read as full widths, as LSMTool writes them. "
             "If they are semi-axes, as in SKA's specification, double both columns."
         )
-        file.listener(Notice("info", text))
+        file.listener(info("full-widths-assumed", text, file=str(file.path)))
     return catalogue
 
 
@@ -49,7 +49,9 @@ def _sources(collector: Collector, rows: Rows) -> Sources:
     rows.refuse(besselian, "epoch", "is not J2000.", "Convert the positions to J2000.")
     # Any other year may be that of the measurement, and says nothing of the equinox.
     old = np.array([epoch.lstrip("Jj").startswith("1950") for epoch in rows.text("epoch")])
-    collector.note(rows, old, "has the epoch 1950, but is read as J2000", "Convert it to J2000.")
+    collector.note(
+        "epoch-1950", rows, old, "has the epoch 1950, but is read as J2000", "Convert it to J2000."
+    )
     major, minor = rows.floats("a_arcsec"), rows.floats("b_arcsec")
     gaussian = (major != 0) | (minor != 0)
     return Sources.of(

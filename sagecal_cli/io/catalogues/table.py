@@ -271,6 +271,7 @@ def _warn_of_cut_row(file: TextFile, numbers: Sequence[int], text: str, layout: 
     for number, line in zip(numbers, text.split("\n"), strict=True):
         if (comment := _COMMENT.search(line)) and _cuts_row(line, comment.start(), layout):
             file.warn(
+                "row-cut-by-comment",
                 f"{quoted(_swapped(comment[0], *_REVEAL))} is taken for a comment, here and in any "
                 "row like it. If it is part of the row, put the cell that has the # in quotes.",
                 number,

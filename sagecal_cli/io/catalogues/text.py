@@ -8,11 +8,11 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sagecal_cli.core import limits
 from sagecal_cli.core.errors import InputError, did_you_mean
-from sagecal_cli.core.events import Listener, Notice, ignore
+from sagecal_cli.core.events import Listener, ignore, warning
 from sagecal_cli.core.units import format_bytes
 
 _BLOCK = 1 << 20
@@ -74,8 +74,9 @@ class TextFile:
     def at(self, number: int) -> Place:
         return Place(self.path, number)
 
-    def warn(self, text: str, number: int | None = None) -> None:
-        self.listener(Notice("warning", f"{self.at(number) if number else self.path}: {text}"))
+    def warn(self, code: str, text: str, number: int | None = None, /, **values: Any) -> None:
+        text = f"{self.at(number) if number else self.path}: {text}"
+        self.listener(warning(code, text, file=str(self.path), line=number, **values))
 
     def skip_titles(self, first: int) -> None:
         """Say that the text before line ``first`` is skipped, unless it looks like data."""
@@ -86,7 +87,12 @@ class TextFile:
                         f"{quoted(line)} looks like data, but the table starts at line {first}.",
                         "Correct it, move it below any format line, or start it with #.",
                     )
-                self.warn(f"{quoted(line)} is taken for a title, and skipped.", number)
+                self.warn(
+                    "skipped-title",
+                    f"{quoted(line)} is taken for a title, and skipped.",
+                    number,
+                    text=line[:200],
+                )
 
 
 def is_comment(line: str) -> bool:

@@ -92,13 +92,23 @@ def _fields(file: TextFile, header: Line) -> tuple[str, ...]:
         raise place.error(f"the format line repeats {repeated[0]}.", "Name each column once.")
     for field in fields:
         if field not in _KNOWN and not _UNUSED.match(field):
-            file.warn(f"the column {quoted(field)} is ignored.{suggest(field, _KNOWN)}", header[0])
+            file.warn(
+                "field-ignored",
+                f"the column {quoted(field)} is ignored.{suggest(field, _KNOWN)}",
+                header[0],
+                field=field,
+            )
     for angle in _ANGLES:
         used = [f"{angle}_{unit}" for unit in _units(fields, angle)]
         for field in fields:
             if field.rpartition("_")[0] == angle and field in _KNOWN - {*used, "dec_sign"}:
                 text = f"the column {quoted(field)} is ignored, since {used[0]} gives the angle."
-                file.warn(f"{text} Name it dummy, or remove the other.", header[0])
+                file.warn(
+                    "field-ignored",
+                    f"{text} Name it dummy, or remove the other.",
+                    header[0],
+                    field=field,
+                )
     return fields
 
 

@@ -1,6 +1,7 @@
 """A small catalogue in every format, and ways to read and compare them."""
 
 import dataclasses
+import json
 from pathlib import Path
 
 import numpy as np
@@ -60,6 +61,7 @@ def read(folder, content, clusters=None, **options):
     notices = []
     grouping = None if clusters is None else saved(folder, clusters, "groups")
     sky = read_sky(saved(folder, content), grouping, listener=notices.append, **options)
+    assert all(notice.code and json.dumps(notice.values) for notice in notices)
     return sky, "\n".join(notice.text for notice in notices)
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sagecal_cli.core.events import Listener, Notice
+from sagecal_cli.core.events import Listener, warning
 from sagecal_cli.io.catalogues.angles import ARCSEC_RAD
 from sagecal_cli.io.catalogues.text import quoted
 from sagecal_cli.sky.coordinates import unit_vectors
@@ -27,16 +27,25 @@ class Request:
     grouped: bool
     listener: Listener
 
-    def warn(self, names: np.ndarray, mask: np.ndarray, text: str, noun: str = "source") -> None:
+    def warn(
+        self, code: str, names: np.ndarray, mask: np.ndarray, text: str, noun: str = "source"
+    ) -> None:
         """Say what the format cannot hold of the sources, or directions, under ``mask``."""
         if mask.any():
-            subject = f"{mask.sum():,} {noun}(s), such as {quoted(names[mask.argmax()])}"
-            self.listener(Notice("warning", f"{self.path}: {subject}: {text}."))
+            count, name = int(mask.sum()), names[mask.argmax()]
+            text = f"{self.path}: {count:,} {noun}(s), such as {quoted(name)}: {text}."
+            self.listener(warning(code, text, file=str(self.path), count=count, **{noun: name}))
 
     def renamed(self, old: np.ndarray, new: list[str], reason: str, noun: str) -> np.ndarray:
         names = np.array(new, object)
         changed = names != old
-        self.warn(old, changed, f"renamed, as to {quoted(names[changed.argmax()])}, {reason}", noun)
+        self.warn(
+            "renamed",
+            old,
+            changed,
+            f"renamed, as to {quoted(names[changed.argmax()])}, {reason}",
+            noun,
+        )
         return names
 
     def warn_of_lost_points(self) -> None:
@@ -49,6 +58,7 @@ class Request:
         centres = unit_vectors(*centres_rad(self.sky.sources, members, sizes))
         points = unit_vectors(*np.array([(each.ra_rad, each.dec_rad) for each in directions]).T)
         self.warn(
+            "lost-direction-point",
             np.array([each.name for each in directions], object),
             np.linalg.norm(points - centres, axis=1) > ARCSEC_RAD,
             "read from this file, the direction lies at the centre of its sources and not at its "
@@ -62,8 +72,20 @@ class Request:
         names = np.array([direction.name for direction in directions], object)
         kept = np.array([not direction.subtract for direction in directions])
         split = np.array([direction.subintervals > 1 for direction in directions])
-        self.warn(names, kept, "the format cannot say not to subtract; use --keep", "direction")
-        self.warn(names, split, "the format has no chunks; use --subintervals", "direction")
+        self.warn(
+            "lost-keep",
+            names,
+            kept,
+            "the format cannot say not to subtract; use --keep",
+            "direction",
+        )
+        self.warn(
+            "lost-subintervals",
+            names,
+            split,
+            "the format has no chunks; use --subintervals",
+            "direction",
+        )
         return self.renamed(names, unique_names(plain(names)), "to suit the format", "direction")
 
 

@@ -32,7 +32,12 @@ def outputs(request: Request) -> list[Output]:
     _check_distinct(request, centres)
     labels = np.repeat(np.arange(len(directions)), [len(each.sources) for each in directions])
     strays = nearest(vectors, centres) != labels
-    request.warn(sources.name[members], strays, "in the facet of another, nearer direction")
+    request.warn(
+        "source-in-other-facet",
+        sources.name[members],
+        strays,
+        "in the facet of another, nearer direction",
+    )
     cells = facets(centres, *_field(request, np.concatenate([vectors, centres])))
     lines = ["# Region file format: DS9 version 4.1", "fk5"]
     for name, centre, corners in zip(names, centres, cells, strict=True):

@@ -71,7 +71,12 @@ def _fluxes(request: Request, sources: Sources) -> Columns:
     linear = sources.stokes_jy[:, 1:3].any(axis=1)
     following = scales_all & linear & (i_jy != 0) & ~rotating
     lost = scales_all & ((v_jy != 0) | (linear & (i_jy == 0)))
-    request.warn(sources.name, lost, "V (or Q and U with no I) loses its spectrum, and is flat")
+    request.warn(
+        "lost-spectrum",
+        sources.name,
+        lost,
+        "V (or Q and U with no I) loses its spectrum, and is flat",
+    )
     measured = rotating | following
     v_jy = np.where(measured & (v_jy == 0), _TOKEN_V_JY, v_jy)
     by_fraction = rotating & ((sources.ref_freq_hz == 0) | (i_jy == 0))
@@ -98,6 +103,7 @@ def _truth(mask: np.ndarray) -> np.ndarray:
 def _sizes(request: Request, sources: Sources) -> Columns:
     gaussian = sources.shape == Shape.GAUSSIAN
     request.warn(
+        "lost-projection",
         sources.name,
         gaussian & (sources.frame == Frame.SAGECAL),
         "the format lacks SAGECal's projection of Gaussians, so those more than 3.62 degrees "
@@ -108,7 +114,7 @@ def _sizes(request: Request, sources: Sources) -> Columns:
         chosen = sources.shape == shape
         axes_rad[:, chosen] = factor * sources.major_rad[chosen]
         text = f"the format has no {shape.name.lower()}; a Gaussian of the same rms size stands in"
-        request.warn(sources.name, chosen, text)
+        request.warn("lost-shape", sources.name, chosen, text)
     columns: Columns = {
         "MajorAxis": numbers(axes_rad[0] / ARCSEC_RAD),
         "MinorAxis": numbers(axes_rad[1] / ARCSEC_RAD),
@@ -123,8 +129,13 @@ def _modes(request: Request, sources: Sources, names: np.ndarray) -> dict[int, O
     shapelet = sources.shape == Shape.SHAPELET
     plain_modes = (sources.major_rad == 1) & (sources.minor_rad == 1)
     plain_modes &= np.isclose(sources.orientation_rad, np.pi / 2)
-    request.warn(sources.name, shapelet, "DP3 does not predict shapelets")
-    request.warn(sources.name, shapelet & ~plain_modes, "the shapelet's stretch and turn are lost")
+    request.warn("shapelet-not-predicted", sources.name, shapelet, "DP3 does not predict shapelets")
+    request.warn(
+        "lost-shape",
+        sources.name,
+        shapelet & ~plain_modes,
+        "the shapelet's stretch and turn are lost",
+    )
     indices = np.flatnonzero(shapelet).tolist()
     return {
         k: modes_output(

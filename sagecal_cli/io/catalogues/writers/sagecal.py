@@ -39,6 +39,7 @@ def outputs(request: Request) -> list[Output]:
     sources = request.sky.sources
     names = _names(request)
     request.warn(
+        "lost-projection",
         sources.name,
         (sources.shape == Shape.GAUSSIAN) & (sources.frame != Frame.SAGECAL),
         "SAGECal projects Gaussians in its own way, so those more than 3.62 degrees from the "
@@ -150,7 +151,7 @@ def _spectral_terms(request: Request) -> np.ndarray:
             "SAGECal has no Faraday rotation; Q and U are those at the reference frequency",
         ),
     ):
-        request.warn(sources.name, mask, text)
+        request.warn("lost-spectrum", sources.name, mask, text)
     return terms
 
 
