@@ -1,4 +1,5 @@
 import os
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -38,3 +39,15 @@ def pristine_observation(tmp_path_factory):
 def obs(pristine_observation, tmp_path):
     """A fresh copy of a small simulated observation; see `tests.observations`."""
     return pristine_observation.copy(tmp_path / "observation")
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    """An empty file system of 16 MB."""
+    folder = tmp_path / "disk"
+    folder.mkdir()
+    command = ["mount", "-t", "tmpfs", "-o", "size=16m", "tmpfs", folder]
+    if subprocess.run(command, capture_output=True).returncode:
+        pytest.skip("mounting a file system is not allowed")
+    yield folder
+    subprocess.run(["umount", "--lazy", folder], check=True)

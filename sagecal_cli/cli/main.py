@@ -73,6 +73,8 @@ def program() -> None:
 
     Exit status: 0 done; 1 could not finish; 2 bad options or input, and nothing was written;
     3 written, but some cell that had data could not be solved or came out worse.
+
+    On Lustre or NFS, set SAGECAL_IO=casacore to read and write only through casacore.
     """
 
 

@@ -124,7 +124,7 @@ def _chunks(
     column = settings.data.data_column if with_data else None
     uv_range = (settings.uv_min or 0, settings.uv_max or math.inf)
     for number, path in enumerate(paths):
-        with MeasurementSet(path) as ms:
+        with MeasurementSet(path, listener=listener) as ms:
             pieces = [
                 (piece, observation)
                 for observation in ms.observations(settings.data)

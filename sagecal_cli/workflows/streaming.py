@@ -213,7 +213,7 @@ def _write_ms(
     stream: Stream, path: Path, listener: Listener, begun: list[str]
 ) -> list[dict[str, Any]]:
     summaries = []
-    with MeasurementSet(path, writable=True) as ms:
+    with MeasurementSet(path, writable=True, listener=listener) as ms:
         planned = _plan(stream, ms, listener)
         task = f"Writing {stream.output_column} of {path}"
         done, total = 0, sum(len(pieces) for _, pieces in planned)

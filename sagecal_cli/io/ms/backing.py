@@ -10,6 +10,7 @@ import numpy as np
 from casacore import tables
 
 from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import Listener
 from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.io.ms import locks, shadow
 from sagecal_cli.io.ms.access import (
@@ -103,17 +104,18 @@ def _look_up(runs: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray
 class Writer:
     """Holds the locks on the plain tables, and writes to them through their shadows."""
 
-    def __init__(self, backing: Backing) -> None:
-        self._backing = backing
+    def __init__(self, backing: Backing, listener: Listener) -> None:
+        self._backing, self._listener = backing, listener
         self._locks: list[locks.TableLock] = []
         self._shadows: list[Shadow] = []
         self._restructuring = False
 
-    def lock(self) -> None:
+    def lock(self, columns: Sequence[str]) -> None:
+        """Take the tables, to write to ``columns``."""
         for path in self._backing.paths:
-            locks.check_free(path)
+            locks.check_free(path, columns)
             locks.check_closed_here(path)
-            self._locks.append(locks.TableLock(path))
+            self._locks.append(locks.TableLock(path, columns))
 
     def renew_locks(self) -> None:
         for lock in self._locks:
@@ -124,7 +126,7 @@ class Writer:
         self._close_shadows()
         self.renew_locks()
         for path, lock in zip(self._backing.paths, self._locks, strict=True):
-            self._shadows.append(Shadow(path, lock))
+            self._shadows.append(Shadow(path, lock, self._listener))
             for name in columns:
                 limit_cache(self._shadows[-1].table, name)
 

@@ -11,6 +11,7 @@ from casacore import tables
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.io.ms.access import CELL_TYPES, Cells, Region, Table, open_table, reading, runs_of
 from sagecal_cli.io.ms.index import SLICE_ROWS
+from sagecal_cli.io.ms.scattered import is_direct
 from sagecal_cli.io.ms.shadow import FORWARDING, Shadow
 
 _VISIBILITIES = ("DATA", "MODEL_DATA", "CORRECTED_DATA")
@@ -184,7 +185,7 @@ def _create(shadow: Shadow, name: str, kind: str, source: str | None) -> None:
     }
     fixed = [chan_count, corr_count] if len(shapes) == 1 else []
     table.addcols(tables.makearrcoldesc(name, 0, ndim=2, shape=fixed, valuetype=kind), manager)
-    if source is None and fixed:
+    if source is None and fixed and is_direct():
         shadow.leave_blank(name)
         return
     for region in regions(table):

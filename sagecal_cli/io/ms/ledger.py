@@ -23,7 +23,6 @@ from sagecal_cli.core.units import format_bytes
 from sagecal_cli.io.atomic import sync
 from sagecal_cli.io.ms import columns, locks, recovery
 from sagecal_cli.io.ms.access import ROW_COLUMNS, Region, writing
-from sagecal_cli.io.ms.backing import Writer
 from sagecal_cli.io.ms.journal import Journal, read_entries
 from sagecal_cli.io.ms.loading import Loaded, digest
 from sagecal_cli.io.ms.marks import Mark, applied_beam, put_applied_beam, put_mark, read_marks
@@ -93,7 +92,7 @@ class Ledger:
         ms.check_outputs(outputs, self._weight_columns)
         needed: dict[int, int] = {}
         for path in ms.backing.paths:
-            locks.check_free(path)
+            locks.check_free(path, outputs)
             device = path.stat().st_dev
             needed[device] = needed.get(device, self._state_bytes())
             needed[device] += columns.new_bytes(path, outputs)
@@ -145,11 +144,10 @@ class Ledger:
 
     def _begin(self) -> None:
         ms, job = self._ms, self._job
-        self._writer = Writer(ms.backing)
+        self._writer = ms.writer()
         self._resources.callback(ms.close)  # It then sees what was written.
         self._resources.callback(self._writer.close)
-        ms.close()
-        self._writer.lock()
+        self._writer.lock(list(job.outputs))
         self._assess()
         self._tell()
         self._beam = applied_beam(ms.table, self._data_column)

@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 
 from sagecal_cli.core.errors import InputError, did_you_mean
+from sagecal_cli.core.events import Listener, ignore
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import (
     PIECE_BYTES,
@@ -22,7 +23,7 @@ from sagecal_cli.core.plan import (
     plan_tiles,
 )
 from sagecal_cli.core.settings.data import DataSettings
-from sagecal_cli.io.ms import columns, damage, history, selection
+from sagecal_cli.io.ms import columns, damage, history, locks, selection
 from sagecal_cli.io.ms.access import (
     CELL_TYPES,
     ROW_COLUMNS,
@@ -37,10 +38,11 @@ from sagecal_cli.io.ms.access import (
     reading,
     runs_of,
 )
-from sagecal_cli.io.ms.backing import Backing, complete_publication
+from sagecal_cli.io.ms.backing import Backing, Writer, complete_publication
 from sagecal_cli.io.ms.index import Group, RowIndex, Scan
 from sagecal_cli.io.ms.loading import Loaded, Request, digest, load
-from sagecal_cli.io.ms.scattered import TileFile, tile_file
+from sagecal_cli.io.ms.scattered import TileFile, is_direct, tile_file
+from sagecal_cli.io.ms.shadow import forwarded
 from sagecal_cli.io.ms.subtables import Subtables
 
 _NEEDED = (*ROW_COLUMNS, "FIELD_ID", "DATA_DESC_ID", "FLAG")
@@ -51,7 +53,8 @@ class MeasurementSet:
     """An open Measurement Set. Use it from one thread at a time.
 
     Opening takes no lock and writes nothing; ``writable`` allows a `Ledger` to do both. ``scan``
-    is that of its `index`, from an opening just before.
+    is that of its `index`, from an opening just before. Once a column has been required or read,
+    no other job can write to it or to the flags until the ``with`` block ends.
 
     Attributes
     ----------
@@ -59,12 +62,21 @@ class MeasurementSet:
     digests : while it is not None, `read` enters a checksum for each piece and column here.
     """
 
-    def __init__(self, path: Path | str, writable: bool = False, scan: Scan | None = None) -> None:
-        self.path, self.writable = Path(path), writable
+    def __init__(
+        self,
+        path: Path | str,
+        writable: bool = False,
+        scan: Scan | None = None,
+        listener: Listener = ignore,
+    ) -> None:
+        self.path, self.writable, self._listener = Path(path), writable, listener
+        self._read_locks, self._held = locks.ReadLocks(listener), set[str]()
+        self._has_writer = False
         self._folder = self.path.resolve()
         if not os.path.exists(self.path / "table.dat"):  # noqa: PTH110 (Path's raises if denied)
             problem = "is not a readable Measurement Set" if self._exists() else "does not exist"
             raise InputError(f"{path} {problem}.\nGive the folder that holds table.dat.")
+        is_direct()  # A bad setting is refused before anything is written.
         damage.check_whole(self.path)
         if writable:
             complete_publication(self._folder)
@@ -81,6 +93,7 @@ class MeasurementSet:
         self.digests: dict[str, dict[str, int]] | None = None
         self._storages: dict[str, tuple[type, bool]] = {}
         self._tile_files: dict[str, TileFile | None] = {}
+        self._compared: dict[str, bool] = {}
         self._buffers: dict[type, np.ndarray] = {}
         self._channel_runs: dict[tuple[int, range], np.ndarray] = {}
 
@@ -89,6 +102,31 @@ class MeasurementSet:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+        self._read_locks.release()
+
+    def _hold(self, names: Iterable[str]) -> None:
+        """Keep other jobs from changing these columns and the flags, wherever they are stored."""
+        new = sorted({*names, "FLAG"} - self._held)
+        if not new:
+            return
+        for part in [Path(name).resolve() for name in self.table.partnames(True)]:
+            for name in new:
+                # A job that will write keeps out all writers, until its own takes over.
+                if not self._has_writer:
+                    self._read_locks.share(part, None if self.writable else name)
+            for name, source in forwarded(part):
+                self.close()  # Opening the source has changed how casacore locks it.
+                if name in new:
+                    self._read_locks.share(source.resolve(), name)
+        self._held.update(new)
+
+    def writer(self) -> Writer:
+        """Close, and return the writer whose locks are to take the place of those for reading."""
+        backing = self.backing
+        self.close()
+        self._read_locks.release(backing.paths)
+        self._has_writer = True
+        return Writer(backing, self._listener)
 
     def _exists(self) -> bool:
         return os.path.lexists(self.path)
@@ -128,7 +166,8 @@ class MeasurementSet:
 
     def require_columns(self, names: Iterable[str]) -> None:
         """Raise InputError unless these are columns of visibilities."""
-        known = columns.visibility_columns(self.table)
+        known, names = columns.visibility_columns(self.table), list(names)
+        self._hold(names)
         for name in names:
             if name not in known:
                 exists = name in self.table.colnames()
@@ -241,6 +280,7 @@ class MeasurementSet:
         uv_range: tuple[float, float] = (0, math.inf),
     ) -> Loaded:
         """Read a piece. Without a ``column`` its visibilities are zero."""
+        self._hold(filter(None, [column, *model_columns]))
         region = self.region(piece)
         cells = Cells(self.table, region)
         digests = None if self.digests is None else self.digests.setdefault(piece.key, {})
@@ -325,7 +365,12 @@ class MeasurementSet:
         if column not in self._tile_files:
             self._tile_files[column] = tile_file(self.table, column)
         file = self._tile_files[column]
-        return file if file and file.is_quicker(region) else None
+        if not (file and file.is_quicker(region)):
+            return None
+        if column not in self._compared:
+            ends = int(region.rows[0, 0]), int(region.rows[-1].sum()) - 1
+            self._compared[column] = file.agrees(self.table, column, ends, self._listener)
+        return file if self._compared[column] else None
 
     def _storage(self, column: str) -> tuple[type, bool]:
         """Return a column's type and whether its cells can differ in shape."""

@@ -7,15 +7,20 @@ in a tile and for whole rows, and only for the simplest tiled storage, the file 
 
 That file is a sequence of tiles, in the order (row tile, channel tile). A tile is a C array
 (row, chan, corr), of full size at the edges too. Flags take a bit each, the lowest first.
+
+casacore does not promise that layout. So before a file is used, some of its cells are compared
+with what casacore gives. With SAGECAL_IO=casacore in the environment no file is used directly.
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import Listener, warning
 from sagecal_cli.io.ms.access import CELL_TYPES, Region, Table, numbers_of, runs_of
 
 # A system call takes about as long as moving this much.
@@ -52,6 +57,22 @@ class TileFile:
         whole = chan_count == region.cell_shape[0] and chan_count % self.tile_channels == 0
         is_long = row_count * self.strip_bytes > _CALL_BYTES * len(region.rows)
         return (whole and is_long) or self.is_worthwhile(region)
+
+    def agrees(self, table: Table, column: str, rows: Iterable[int], listener: Listener) -> bool:
+        """Whether some rows of the file are what casacore reads. If not, tell the listener."""
+        found = np.empty((1, *self.cell_shape), self.dtype)
+        channels = np.array([[0, self.cell_shape[0]]])
+        for row in rows:
+            self.get(Region(np.array([[row, 1]]), channels, self.cell_shape), found)
+            if found.tobytes() != table.getcell(column, row).tobytes():
+                ms = str(self.path.resolve().parent)
+                text = (
+                    f"{ms}: column {column} is not laid out in its file as expected, so it goes "
+                    "through casacore. That is slower, and gives the same result."
+                )
+                listener(warning("unknown-tile-layout", text, ms=ms, column=column))
+                return False
+        return True
 
     def get(self, region: Region, values: np.ndarray) -> None:
         with self.path.open("rb", buffering=0) as file:
@@ -116,10 +137,22 @@ def _write(descriptor: int, spans: list[list[int]], raw: memoryview) -> None:
             done += os.pwrite(descriptor, raw[done:stop], done + shift)
 
 
+def is_direct() -> bool:
+    """Whether the environment lets us use casacore's data files without going through casacore."""
+    way = os.environ.get("SAGECAL_IO") or "direct"
+    if way not in ("direct", "casacore"):
+        raise InputError(
+            f'The environment variable SAGECAL_IO is "{way}".\nSet it to casacore, to do all '
+            "reading and writing through casacore, or to direct, which is the default."
+        )
+    return way == "direct"
+
+
 def tile_file(table: Table, column: str) -> TileFile | None:
     """Return the file of a column that has a TiledColumnStMan to itself, in a plain table."""
     folder = Path(table.name())
-    if table.partnames(False) != [table.name()] or table.endianformat() != "little":
+    is_plain = table.partnames(False) == [table.name()]
+    if not (is_direct() and is_plain and table.endianformat() == "little"):
         return None
     manager = next((m for m in table.getdminfo().values() if m["COLUMNS"] == [column]), None)
     if manager is None or manager["TYPE"] != "TiledColumnStMan":

@@ -18,10 +18,11 @@ from pathlib import Path
 
 import numpy as np
 
+from sagecal_cli.core.events import Listener
 from sagecal_cli.io.atomic import sync
 from sagecal_cli.io.ms.access import Cells, ColumnTable, Region, Table, open_table
 from sagecal_cli.io.ms.locks import SUMMARY_OFFSET, TableLock, open_files
-from sagecal_cli.io.ms.scattered import TileFile, tile_file
+from sagecal_cli.io.ms.scattered import TileFile, is_direct, tile_file
 
 #: Inside a table's folder, while a job is unfinished.
 STATE_FOLDER = "sagecal-state"
@@ -37,8 +38,8 @@ _MANAGER_FILE = re.compile(r"table\.f(\d+)(.*)")
 class Shadow:
     """``table`` is writable. The caller holds the table's lock, and one shadow at a time."""
 
-    def __init__(self, path: Path, lock: TableLock) -> None:
-        self._path, self._lock = path, lock
+    def __init__(self, path: Path, lock: TableLock, listener: Listener) -> None:
+        self._path, self._lock, self._listener = path, lock, listener
         self._folder = path / STATE_FOLDER / _FOLDER
         self._removed: list[Path] = []
         self._blank: list[str] = []
@@ -75,12 +76,22 @@ class Shadow:
     def put(self, column: str, region: Region, values: np.ndarray) -> None:
         """Write cells. A column keeps to one way, or casacore's cached tiles would undo some."""
         if column not in self._direct:
-            file = tile_file(self.table, column)
-            self._direct[column] = file if file and file.is_quicker(region) else None
+            self._direct[column] = self._trusted_file(column, region, values)
         if file := self._direct[column]:
             file.put(region, values)
         else:
             Cells(self.table, region).put(column, values)
+
+    def _trusted_file(self, column: str, region: Region, values: np.ndarray) -> TileFile | None:
+        """Return a column's file, if a row that casacore writes turns up where we would put it."""
+        file = tile_file(self.table, column)
+        if not (file and file.is_quicker(region)):
+            return None
+        row = int(region.rows[-1].sum()) - 1
+        last = Region(np.array([[row, 1]]), region.channels, region.cell_shape)
+        Cells(self.table, last).put(column, values[-1:])
+        self.table.flush()  # casacore's cached tiles are then clean, and are not written again.
+        return file if file.agrees(self.table, column, [row], self._listener) else None
 
     def remove_column(self, name: str, manager: int) -> None:
         """Remove a column that has a storage manager to itself. Its files go after `publish`."""
@@ -102,7 +113,8 @@ class Shadow:
 
     def stage(self, durable: bool) -> None:
         """Close, and move new columns' files to the table, which does not yet refer to them."""
-        self._allocate()
+        if is_direct():
+            self._allocate()
         # On closing, casacore would fill a blank column with zeros, and so every column would be
         # written twice. The room that was allocated reads as zeros already.
         numbers = [self.table.getdminfo(name)["SEQNR"] for name in self._blank]
@@ -164,19 +176,28 @@ class Shadow:
         self.close()
 
 
+def forwarded(path: Path) -> list[tuple[str, Path]]:
+    """Return each forwarded column of a plain table, with each table on the way to its cells."""
+    if FORWARDING.encode() not in (path / "table.dat").read_bytes():
+        return []
+    with open_table(path) as table:
+        managers = [m for m in table.getdminfo().values() if m["TYPE"] == FORWARDING]
+    found = []
+    for manager in managers:
+        pending = [manager["SPEC"]["FORWARDTABLE"]]
+        while pending:
+            name = pending.pop()
+            with open_table(name) as table:
+                pending += [part for part in table.partnames(False) if part != table.name()]
+            found += [(column, Path(name)) for column in manager["COLUMNS"]]
+    return found
+
+
 def _link_neighbours(path: Path) -> None:
     """Let the shadow find the tables that columns are forwarded to: casacore looks beside it."""
-    if FORWARDING.encode() not in (path / "table.dat").read_bytes():
-        return
-    with open_table(path) as table:
-        managers = table.getdminfo().values()
-        pending = [m["SPEC"]["FORWARDTABLE"] for m in managers if m["TYPE"] == FORWARDING]
-    while pending:
-        name = pending.pop()
-        with open_table(name) as table:
-            pending += [part for part in table.partnames(False) if part != table.name()]
-        if Path(name).is_relative_to(path.parent):
-            link = path / STATE_FOLDER / Path(name).relative_to(path.parent).parts[0]
+    for source in {source for _, source in forwarded(path)}:
+        if source.is_relative_to(path.parent):
+            link = path / STATE_FOLDER / source.relative_to(path.parent).parts[0]
             if not link.is_symlink():
                 link.symlink_to(Path("..", "..", link.name))
 

@@ -180,7 +180,8 @@ def open_ms(
     """Plan a Measurement Set, and hold it for writing."""
     stopwatch = Stopwatch()
     with contextlib.ExitStack() as stack:
-        ms = stack.enter_context(MeasurementSet(path, bool(job.settings.output.columns), scan))
+        writable = bool(job.settings.output.columns)
+        ms = stack.enter_context(MeasurementSet(path, writable, scan, site.listener))
         with stopwatch.stage("plan"):
             bands = _plan(site, job, ms, ensemble, final=True)
             protections = [_protection(job, band, ensemble) for band in bands]

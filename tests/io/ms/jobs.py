@@ -40,7 +40,7 @@ def run_job(path, outputs=("OUT",), *, scale=1.0, redo=False, stop_after=None, *
     With FLAG among the outputs, flag the values whose real part is above 1.
     """
     outcome = Outcome()
-    with MeasurementSet(path, writable=bool(outputs)) as ms:
+    with MeasurementSet(path, bool(outputs), listener=outcome.notices.append) as ms:
         tiles = plan(ms, **({"most_samples": 24} | planning))
         arguments = ms, {"scale": scale}, ["DATA"], outputs, redo
         Ledger.check(*arguments)

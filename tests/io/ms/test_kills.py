@@ -147,6 +147,29 @@ def test_a_kill_at_each_step(tmp_path, mode):
     assert each_step(make_trial(tmp_path, mode), kill, [-signal.SIGKILL]) > 20
 
 
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("way", ["direct", "casacore"])
+def test_a_kill_with_either_way_of_writing_is_resumed_by_the_other(
+    tmp_path, monkeypatch, mode, way
+):
+    monkeypatch.setattr(TileFile, "is_worthwhile", lambda *_: True)
+    trial = make_trial(tmp_path, mode)
+    monkeypatch.setenv("SAGECAL_IO", "casacore" if way == "direct" else "direct")
+    for number in itertools.count(0, 3):
+        trial.reset()
+
+        def prepare(number=number):
+            os.environ["SAGECAL_IO"] = way
+            at_step(number, kill)()
+
+        code = trial.in_child(prepare)
+        trial.check()
+        if code == FINISHED:
+            break
+        assert code == -signal.SIGKILL
+    assert number > 20
+
+
 def test_a_kill_while_scattered_rows_are_overwritten(tmp_path, monkeypatch):
     monkeypatch.setattr(TileFile, "is_worthwhile", lambda *_: True)
     trial = make_trial(tmp_path, "in place", Storage(row_order="random"))

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 from casacore import tables
 
+from sagecal_cli.core.errors import InputError
 from sagecal_cli.io.ms import scattered
 from sagecal_cli.io.ms.access import CELL_TYPES, Region, runs_of
 from tests.io.ms.jobs import Stop, contents, run_job
 from tests.ms_builder import Storage, make_rows, write_ms
+from tests.observations import observe
 
 ROWS, CHANNELS = 50, 11
 
@@ -108,3 +110,56 @@ def test_interrupted_job_gives_the_result_of_casacore(tmp_path, monkeypatch, out
         run_job(paths[1], outputs, stop_after=2)
     assert run_job(paths[1], outputs).resumed
     assert contents(paths[1]) == contents(paths[0])
+
+
+@pytest.fixture
+def twins(tmp_path):
+    """Two copies of an observation whose rows are long enough to be moved directly."""
+    first = observe(tmp_path / "first", duration=15, channel_count=128, gain_channels=128)
+    return first, first.copy(tmp_path / "second")
+
+
+def test_the_switch_leaves_every_cell_to_casacore_with_the_same_result(twins, monkeypatch):
+    used = set()
+
+    def noting(function):
+        return lambda *given, **named: used.add(function.__name__) or function(*given, **named)
+
+    for owner, name in ((scattered.TileFile, "get"), (scattered.TileFile, "put"), (os, "dup2")):
+        monkeypatch.setattr(owner, name, noting(getattr(owner, name)))
+    for obs, way, expected in zip(
+        twins, ("direct", "casacore"), ({"get", "put", "dup2"}, set()), strict=True
+    ):
+        monkeypatch.setenv("SAGECAL_IO", way)
+        used.clear()
+        obs.calibrate(residual_column="DATA", flag_outliers=True)
+        assert used == expected
+    assert contents(twins[0].ms) == contents(twins[1].ms)
+
+
+def test_a_mistyped_switch_is_refused(obs, monkeypatch):
+    monkeypatch.setenv("SAGECAL_IO", "casa")
+    with pytest.raises(InputError, match='SAGECAL_IO is "casa"'):
+        obs.calibrate()
+
+
+def test_tiles_in_another_layout_go_through_casacore_with_a_warning(twins, monkeypatch):
+    twins[0].calibrate(residual_column="DATA")
+    describe = tables.table.getdminfo
+
+    def with_other_tiles(table, *column):
+        """As many tiles of the same size, with half the channels and twice the rows."""
+        found = describe(table, *column)
+        for manager in [] if column else found.values():
+            if manager["COLUMNS"] in (["DATA"], ["CORRECTED_DATA"]):
+                (cube,) = manager["SPEC"]["HYPERCUBES"].values()
+                cube["TileShape"] = cube["TileShape"] // [1, 2, 1] * [1, 1, 2]
+        return found
+
+    notices = []
+    with monkeypatch.context() as patch:
+        patch.setattr(tables.table, "getdminfo", with_other_tiles)
+        twins[1].calibrate(residual_column="DATA", listener=notices.append)
+    odd = [n for n in notices if getattr(n, "code", "") == "unknown-tile-layout"]
+    assert sorted(n.values["column"] for n in odd) == ["CORRECTED_DATA", "DATA"]
+    assert contents(twins[0].ms) == contents(twins[1].ms)
