@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 import click
 
 from sagecal_cli.cli.console import Console
+from sagecal_cli.core.config import read_config
 from sagecal_cli.core.errors import SagecalError
 from sagecal_cli.core.options import REQUIRED, SWITCH, Option, options_of
 
@@ -75,7 +76,7 @@ def command(
             console = Console(quiet=quiet, verbose=verbose)
             with reporting_errors(console):
                 if log_file:
-                    console.log_to(Path(log_file), values)
+                    _open_log(console, Path(log_file), values)
                 status = function(console, **values)
             raise SystemExit(status or 0)
 
@@ -85,6 +86,18 @@ def command(
         return result
 
     return decorate
+
+
+def _open_log(console: Console, path: Path, values: dict[str, Any]) -> None:
+    from sagecal_cli.workflows.outputs import check_log_file
+
+    given = list(values.values())
+    if "config" in values:
+        with contextlib.suppress(SagecalError):  # The job reports it, to the log too.
+            given += [value for value, _ in read_config(Path(values["config"])).values()]
+    items = [item for v in given for item in (v if isinstance(v, tuple | list) else [v])]
+    check_log_file(path, [item for item in items if isinstance(item, str | Path)])
+    console.log_to(path)
 
 
 @contextlib.contextmanager

@@ -5,7 +5,7 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -33,12 +33,8 @@ class Console:
         self._first: tuple[Progress, float] | None = None
         self._last_line = (0, 0.0)
 
-    def log_to(self, path: Path, arguments: Mapping[str, Any]) -> None:
-        """Copy every message to a file, which must be none of the command's other files."""
-        for value in arguments.values():
-            for item in value if isinstance(value, tuple) else (value,):
-                if isinstance(item, str | Path) and Path(item).resolve() == path.resolve():
-                    raise InputError(f"{path}: the command uses it.\nGive --log-file another name.")
+    def log_to(self, path: Path) -> None:
+        """Copy every message to the end of a file."""
         try:
             self._log = path.open("a", buffering=1, errors="backslashreplace")
         except OSError as error:

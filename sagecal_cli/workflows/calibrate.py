@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,15 +16,16 @@ from sagecal_cli.core.summary_schema import SUMMARY_FORMAT_VERSION
 from sagecal_cli.core.text import listing
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.executors.base import Site
+from sagecal_cli.io import file_kinds
 from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.io.ms.ledger import forget_log
-from sagecal_cli.io.solutions.files import check_solutions_path
 from sagecal_cli.workflows.calibration.faint_sky import faint_sky_warnings
 from sagecal_cli.workflows.calibration.job import Job, prepare_job
 from sagecal_cli.workflows.calibration.ms_run import Outcome, Outline, calibrate_ms, outline_ms
 from sagecal_cli.workflows.outputs import (
+    Output,
     PathOrPaths,
-    check_output_files,
+    check_outputs,
     distinct_paths,
     unfinished_once_begun,
     unless_done,
@@ -138,25 +140,24 @@ def _check_files(job: Job, outlines: Sequence[Outline], config: str | Path | Non
             f"--solutions {named}: every Measurement Set would write this one file.\n"
             f"Put {{ms}} in its name, as in {named.with_name('{ms}' + named.suffix)}."
         )
-    inputs = [settings.sky.sky, settings.sky.clusters, Path(config) if config else None]
-    optional = {"--summary": settings.output.summary, "--report": settings.output.report}
-    outputs = [(flag, path) for flag, path in optional.items() if path]
-    writers: dict[Path, Path] = {}
+    inputs = [settings.sky.sky, settings.sky.clusters, config, settings.cluster.scheduler]
+    outputs: list[Output] = [
+        ("--summary", settings.output.summary, file_kinds.SUMMARY),
+        ("--report", settings.output.report, file_kinds.PAGE),
+    ]
+    writers: dict[str, Path] = {}
     for outline in outlines:
         saved = dict.fromkeys(Path(band["solutions"]) for band in outline.bands)
         for path in saved:
-            if (other := writers.setdefault(path.resolve(), outline.path)) != outline.path:
+            if (other := writers.setdefault(os.path.realpath(path), outline.path)) != outline.path:
                 raise InputError(
                     f"{other} and {outline.path} would both write {path}, since they have the same "
                     "name.\nRename one, or leave out --solutions to save beside each."
                 )
-        outputs += [("--solutions", path) for path in saved]
+        outputs += [("--solutions", path, file_kinds.SOLUTIONS) for path in saved]
         # Refining solutions in their own file is allowed, when that file is named as the output.
         inputs += [outline.path, *(p for p in outline.initial_paths if not (named and p in saved))]
-    check_output_files(outputs, inputs)
-    for flag, path in outputs:
-        if flag == "--solutions":
-            check_solutions_path(path)
+    check_outputs(outputs, inputs)
 
 
 def _run(

@@ -9,7 +9,9 @@ from typing import Any
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Event, Listener, Notice, ignore, info
 from sagecal_cli.io.atomic import atomic_path
+from sagecal_cli.io.file_kinds import FOLDER
 from sagecal_cli.workflows.calibrate import calibrate
+from sagecal_cli.workflows.outputs import check_outputs
 from sagecal_cli.workflows.report import REPORT_MODULES
 from sagecal_cli.workflows.simulate import simulate
 
@@ -54,6 +56,7 @@ class Demo:
 
 def demo(folder: Path, listener: Listener = ignore) -> Demo:
     """Simulate and calibrate in ``folder``. The data of an earlier demo there are used again."""
+    check_outputs([("FOLDER", folder, FOLDER)], [])
     ms, sky = folder / "obs.ms", folder / "sky.skymodel"
     earlier = sky.is_file() and sky.read_bytes() == CATALOGUE.encode()
     if not earlier:

@@ -19,12 +19,13 @@ from sagecal_cli.core.units import format_bytes
 from sagecal_cli.imaging.dirty import DirtyImager, Grid, Image, finest_fringe_rad
 from sagecal_cli.imaging.fits import write_fits
 from sagecal_cli.imaging.picture import write_png
+from sagecal_cli.io import file_kinds
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.recovery import marks_of
 from sagecal_cli.sky.directions import find_direction
 from sagecal_cli.sky.model import Sky
 from sagecal_cli.workflows import resources
-from sagecal_cli.workflows.outputs import PathOrPaths, check_output_files, distinct_paths
+from sagecal_cli.workflows.outputs import PathOrPaths, check_outputs, distinct_paths
 from sagecal_cli.workflows.sky_model import load_sky_model
 
 _PIXELS_PER_FRINGE = 4
@@ -41,7 +42,7 @@ def image(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> Im
     ``pixels`` (y, x), with north up and east to the left, and their ``peak`` and ``rms``.
     """
     settings, paths = build(ImageSettings, options), distinct_paths(ms)
-    _check(settings)
+    _check(settings, options.get("config"))
     sky = load_sky_model(settings.sky, ModelSettings(), listener).sky if settings.sky.sky else None
     observations = [item for path in paths for item in _observations(path, settings, listener)]
     centre_rad = _centre(settings, sky) or observations[0].phase_centre_rad
@@ -64,15 +65,14 @@ def image(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> Im
     return result
 
 
-def _check(settings: ImageSettings) -> None:
+def _check(settings: ImageSettings, config: str | None) -> None:
     """Refuse at once what would otherwise fail after all the data were read."""
     import_extra("ducc0", "plots", "Imaging")
-    outputs = [("--fits", settings.fits, "astropy"), ("--png", settings.png, "matplotlib")]
-    for flag, path, module in outputs:
+    outputs = [("--fits", settings.fits, file_kinds.FITS), ("--png", settings.png, file_kinds.PNG)]
+    for (flag, path, _), module in zip(outputs, ("astropy", "matplotlib"), strict=True):
         if path:
             import_extra(module, "plots", flag)
-    inputs = [settings.sky.sky, settings.sky.clusters]
-    check_output_files([(flag, path) for flag, path, _ in outputs if path], inputs)
+    check_outputs(outputs, [settings.sky.sky, settings.sky.clusters, config])
     needed_bytes = resources.BASE_MEMORY_BYTES + _PIXEL_BYTES * settings.size**2
     if needed_bytes > resources.allowed_memory_bytes(settings.resources):
         raise InputError(

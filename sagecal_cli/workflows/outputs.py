@@ -9,9 +9,29 @@ from typing import TypeVar
 from sagecal_cli.core.errors import AlreadyDoneError, InputError, SagecalError
 from sagecal_cli.core.events import Listener, warning
 from sagecal_cli.core.text import listing
+from sagecal_cli.io import file_kinds as kinds
 
 T = TypeVar("T")
-PathOrPaths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+AnyPath = str | os.PathLike[str]
+PathOrPaths = AnyPath | Iterable[AnyPath]
+#: The flag that names a file, its path if it is asked for, and its kind, from `io.file_kinds`.
+Output = tuple[str, Path | None, str]
+
+_OPENED = (kinds.LOG, kinds.FOLDER)
+#: Text that is of no known kind is replaced only if its name says that it is meant to be.
+_ENDINGS = {
+    kinds.SUMMARY: (".json",),
+    kinds.PAGE: (".html", ".htm"),
+    kinds.FITS: (".fits",),
+    kinds.PNG: (".png",),
+    kinds.CATALOGUE: (".skymodel", ".lsm"),
+    kinds.DIRECTIONS: (".cluster", ".reg"),
+}
+_LOGS = (".log", ".out", ".err")
+_NOT_LOGS = (
+    *(ending for endings in _ENDINGS.values() for ending in endings),
+    *(".toml", ".yaml", ".yml", ".parset", ".cfg", ".csv", ".osm", ".gaul", ".rho", ".py", ".sh"),
+)
 
 
 def distinct_paths(paths: PathOrPaths) -> list[Path]:
@@ -68,45 +88,97 @@ def for_ms(template: Path, ms_path: Path) -> Path:
     return Path(str(template).replace("{ms}", Path(os.path.normpath(ms_path.absolute())).name))
 
 
-def check_output_files(outputs: Iterable[tuple[str, Path]], inputs: Iterable[Path | None]) -> None:
-    """Refuse outputs that cannot be written, or that would replace an input or each other.
+def check_outputs(outputs: Iterable[Output], inputs: Iterable[AnyPath | None]) -> None:
+    """Refuse outputs that cannot be written, or that would harm something.
 
-    ``outputs`` pairs each path with the flag that sets it.
+    An output may not be an input or another output under any name, nor a part of a table. It
+    replaces only a file of its own kind.
     """
-    protected = {_identity(path): path for path in inputs if path is not None}
+    protected = {_identity(path): path for path in inputs if path}
     claimed: dict[object, str] = {}
-    for flag, path in outputs:
-        target = path.resolve()
-        identity = _identity(target)
+    for flag, path, kind in outputs:
+        if path is None:
+            continue
+        identity = _identity(path)
         if identity in protected:
             problem = f"this would overwrite the input {protected[identity]}"
         elif identity in claimed:
             problem = f"{claimed[identity]} writes this file too"
         else:
-            problem = _obstacle(target)
+            problem = _part_of_table(path) or _obstacle(path, kind) or _other_kind(path, kind)
         if problem:
             raise InputError(f"{path}: {problem}.\nGive {flag} another name.")
         claimed[identity] = flag
 
 
-def _obstacle(target: Path) -> str:
-    folder = target.parent
-    if not folder.is_dir():
-        return f"the folder {folder} does not exist"
-    if len(os.fsencode(target.name)) > 240:
-        return "the name is too long"
-    if target.exists() and not target.is_file():
-        return "this is a folder or a device, not a file"
-    if not os.access(folder, os.W_OK) or (target.exists() and not os.access(target, os.W_OK)):
-        return "this place is not writable"
-    if target.name.startswith("table.") and (folder / "table.dat").exists():
-        return "this name belongs to the table that it lies in"
+def check_log_file(path: Path, named: Sequence[AnyPath]) -> None:
+    """Refuse a log that would be appended to other work, or to a file that the command uses.
+
+    ``named`` is all that the command names. The log is opened before the job is planned, so it
+    also keeps clear of the endings of files that get their names by default.
+    """
+    folders = [Path(name) for name in named if os.path.isdir(name)]  # noqa: PTH112 (any word)
+    used = [*named, *(for_ms(Path(name), folder) for name in named for folder in folders)]
+    with contextlib.suppress(OSError):
+        if path.is_file() and path.stat().st_nlink > 1:  # Appending goes through a hard link.
+            tables = (folder for folder in folders if (folder / "table.dat").exists())
+            used += [file for table in tables for file in table.rglob("table.*")]
+    if _identity(path) in map(_identity, used):
+        raise InputError(f"{path}: the command uses it.\nGive --log-file another name.")
+    if path.suffix in (".h5", ".html", ".png", ".cluster", ".modes"):
+        raise InputError(f"{path}: this ending is for results.\nGive --log-file another name.")
+    check_outputs([("--log-file", path, kinds.LOG)], [])
+
+
+def _part_of_table(path: Path) -> str:
+    """Look both at a link and at what it leads to."""
+    for name in (_real(path.parent) / path.name, _real(path)):
+        if name.name != ".." and (table := kinds.owning_table(name)):
+            return f"this name belongs to the table {table}"
     return ""
 
 
-def _identity(path: Path) -> object:
+def _obstacle(path: Path, kind: str) -> str:
+    target = _real(path)
+    if not os.path.isdir(target.parent):  # noqa: PTH112 (Path.is_dir fails on a long name)
+        # What makes a folder, or opens a log, reports this itself.
+        return "" if kind in _OPENED else f"the folder {target.parent} does not exist"
+    if len(os.fsencode(target.name)) > 240:
+        return "the name is too long"
+    if kind in _OPENED:
+        return ""
+    if not os.access(target.parent, os.W_OK | os.X_OK):
+        return "this place is not writable"
+    if os.path.lexists(target) and not target.is_file():
+        return "this is a folder, a device or a loop of links, not a file"
+    return "this file is not writable" if target.exists() and not os.access(target, os.W_OK) else ""
+
+
+def _other_kind(path: Path, kind: str) -> str:
     try:
-        status = path.stat()
+        found = kinds.kind_of(path) if path.is_file() else None
+    except OSError as error:
+        return f"what is there could not be read ({error.strerror})"
+    ending = _real(path).suffix.lower()
+    if kind == kinds.LOG:
+        # Whatever a batch system prints may pass for rows of a catalogue.
+        is_text = found in (kinds.TEXT, kinds.CATALOGUE, kinds.DIRECTIONS)
+        fits = is_text and (ending in _LOGS or (found == kinds.TEXT and ending not in _NOT_LOGS))
+    else:
+        fits = found == kinds.TEXT and ending in _ENDINGS.get(kind, ())
+    if fits or found in (None, kind):
+        return ""
+    return f"this exists and holds {found}, not {kind}, so it is left as it is"
+
+
+def _real(path: AnyPath) -> Path:
+    """Follow the links. Unlike Path.resolve, this takes a loop."""
+    return Path(os.path.realpath(path))
+
+
+def _identity(path: AnyPath) -> object:
+    try:
+        status = Path(path).stat()
     except OSError:
-        return path.resolve()
+        return _real(path)
     return status.st_dev, status.st_ino

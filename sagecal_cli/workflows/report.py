@@ -1,6 +1,5 @@
 """Make the HTML report of a calibration."""
 
-import itertools
 import os
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from sagecal_cli.core.events import Listener, ignore, info, warning
 from sagecal_cli.core.options import build
 from sagecal_cli.core.settings.report import ReportSettings
 from sagecal_cli.core.settings.resources import ResourceSettings
+from sagecal_cli.io import file_kinds
 from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.report.contents import (
     Catalogue,
@@ -23,7 +23,7 @@ from sagecal_cli.report.contents import (
     by_significance,
 )
 from sagecal_cli.sky.model import Sky
-from sagecal_cli.workflows.outputs import check_output_files
+from sagecal_cli.workflows.outputs import check_outputs
 from sagecal_cli.workflows.reporting import rows
 from sagecal_cli.workflows.reporting.files import Locator, read_summary
 from sagecal_cli.workflows.reporting.gain_cuts import cut_gains
@@ -50,8 +50,12 @@ def report(
     output = settings.output or path.with_suffix(".html")
     named = [locate.summary["settings"].get(key) for key in ("sky", "clusters")]
     named += [band["solutions"] for band in locate.summary["observations"]]
-    inputs = [path, *(locate(name) for name in named if name)]
-    check_output_files([("--output", output)], inputs)
+    inputs = [path, options.get("config"), *(locate(name) for name in named if name)]
+    outputs = [
+        ("--output", output, file_kinds.PAGE),
+        ("--plots", settings.plots, file_kinds.FOLDER),
+    ]
+    check_outputs(outputs, inputs)
     if settings.plots:
         _make_folder(settings.plots)
     with using_threads(allowed_threads(ResourceSettings()), listener):
@@ -118,19 +122,21 @@ def _make_folder(folder: Path) -> None:
             f"{folder}: this folder could not be made ({error.strerror}).\n"
             "Give --plots another name."
         ) from error
-    check_output_files([("--plots", folder / "sky.png")], [])
 
 
 def _write(contents: Contents, output: Path, folder: Path | None, listener: Listener) -> None:
     from sagecal_cli.report import page
 
     plots = page.draw_plots(contents)
+    drawn = [*plots.items(), *page.draw_gain_plots(contents)] if folder else []
+    files = {Path(folder or "", f"{name}.png"): png for name, png in drawn}
+    check_outputs([("--plots", path, file_kinds.PNG) for path in files], [output])
     with atomic_path(output) as temporary:
         # A file's name may hold bytes that are not text.
         temporary.write_text(page.render_page(contents, plots), "utf-8", "replace")
     listener(info("report-written", f"Wrote the report {output}", file=str(output)))
     if folder:
-        for name, png in itertools.chain(plots.items(), page.draw_gain_plots(contents)):
-            with atomic_path(folder / f"{name}.png") as temporary:
+        for path, png in files.items():
+            with atomic_path(path) as temporary:
                 temporary.write_bytes(png)
         listener(info("plots-written", f"Saved the plots in {folder}", folder=str(folder)))

@@ -19,14 +19,15 @@ from sagecal_cli.core.plan import PIECE_BYTES
 from sagecal_cli.core.settings.model import ModelSettings
 from sagecal_cli.core.settings.simulate import SimulateSettings
 from sagecal_cli.core.version import VERSION
+from sagecal_cli.io import file_kinds
 from sagecal_cli.io.ms.create import check_new, create_ms
-from sagecal_cli.io.solutions.files import check_solutions_path, write_solutions
+from sagecal_cli.io.solutions.files import write_solutions
 from sagecal_cli.predict.corrupt import add_model
 from sagecal_cli.predict.predictor import Predictor
 from sagecal_cli.sky.coordinates import azimuth_elevation
 from sagecal_cli.sky.model import Sky, Sources
 from sagecal_cli.workflows import resources
-from sagecal_cli.workflows.outputs import check_output_files
+from sagecal_cli.workflows.outputs import check_outputs
 from sagecal_cli.workflows.simulation.faint_sky import FaintSky, faint_sources
 from sagecal_cli.workflows.simulation.gain_tracks import GainGrid, drifting_jones, true_gains
 from sagecal_cli.workflows.simulation.noise import Noise
@@ -75,9 +76,9 @@ def simulate(
     columns = [name for name in ("DATA", truth.true_column, truth.faint_column) if name]
     check_new(path, observation, columns)
     gains_path = truth.true_gains or path.with_suffix(".true.h5")
-    inputs = [path, settings.sky.sky, settings.sky.clusters, Path(settings.array.array)]
-    check_output_files([("--true-gains", gains_path)], inputs)
-    check_solutions_path(gains_path)
+    inputs = [settings.sky.sky, settings.sky.clusters, settings.array.array, options.get("config")]
+    outputs = [("MS", path, file_kinds.FOLDER), ("--true-gains", gains_path, file_kinds.SOLUTIONS)]
+    check_outputs(outputs, inputs)
 
     with resources.using_threads(resources.allowed_threads(settings.resources), listener):
         scene = _Scene(settings, sky, listed, observation, listener)

@@ -19,14 +19,15 @@ from sagecal_cli.io.catalogues.shapelets import MODES_SUFFIX, read_shapelet
 from sagecal_cli.io.catalogues.text import TextFile
 from sagecal_cli.io.catalogues.writers import ds9, makesourcedb, sagecal
 from sagecal_cli.io.catalogues.writers.common import Output, Request
-from sagecal_cli.workflows.outputs import check_output_files
+from sagecal_cli.io.file_kinds import CATALOGUE, DIRECTIONS
+from sagecal_cli.workflows.outputs import check_outputs
 
-#: Each format's writer, and the endings of a file's name that choose it.
-_WRITERS: dict[str, tuple[Callable[[Request], list[Output]], tuple[str, ...]]] = {
-    "makesourcedb": (makesourcedb.outputs, (".skymodel", ".txt")),
-    "sagecal": (sagecal.outputs, (".lsm",)),
-    "clusters": (sagecal.cluster_outputs, (".cluster",)),
-    "ds9": (ds9.outputs, (".reg",)),
+#: Each format's writer, the endings of a file's name that choose it, and the kind of file.
+_WRITERS: dict[str, tuple[Callable[[Request], list[Output]], tuple[str, ...], str]] = {
+    "makesourcedb": (makesourcedb.outputs, (".skymodel", ".txt"), CATALOGUE),
+    "sagecal": (sagecal.outputs, (".lsm",), CATALOGUE),
+    "clusters": (sagecal.cluster_outputs, (".cluster",), DIRECTIONS),
+    "ds9": (ds9.outputs, (".reg",), DIRECTIONS),
 }
 
 
@@ -39,10 +40,9 @@ def convert_sky(
     """
     settings = build(ConvertSettings, options)
     source, target = Path(catalogue), Path(output)
-    writer = _WRITERS[settings.format or _format_for(target)][0]
-    config = options.get("config")
-    inputs = [source, settings.clusters, Path(config) if config else None]
-    check_output_files([("OUTPUT", target)], inputs)
+    writer, _, kind = _WRITERS[settings.format or _format_for(target)]
+    inputs = [source, settings.clusters, options.get("config")]
+    check_outputs([("OUTPUT", target, kind)], inputs)
     if target.name.endswith(MODES_SUFFIX):
         raise InputError(f"{target}: this name is for a shapelet's modes.\nGive OUTPUT another.")
     found = read_catalogue(TextFile(source, listener), settings.angle_unit)
@@ -50,7 +50,9 @@ def convert_sky(
     grouped = bool(settings.clusters or settings.directions or (found.patch >= 0).any())
     outputs = writer(Request(sky, target, grouped, listener))
     pending = [each for each in outputs if not _already_there(each)]
-    check_output_files([("OUTPUT", each.path) for each in pending], inputs)
+    # Beside the target there are only its clusters, and modes that are not there yet.
+    kinds = {target: kind}
+    check_outputs([("OUTPUT", o.path, kinds.get(o.path, DIRECTIONS)) for o in pending], inputs)
     _write(pending)
     files, count = [str(each.path) for each in pending], len(sky.directions)
     text = f"Wrote {count:,} direction(s) to {listing(files, 3)}"
@@ -69,10 +71,10 @@ def cluster_sky(
 
 
 def _format_for(path: Path) -> str:
-    for name, (_, endings) in _WRITERS.items():
+    for name, (_, endings, _) in _WRITERS.items():
         if path.suffix.lower() in endings:
             return name
-    choices = ", ".join(f"{name} ({endings[0]})" for name, (_, endings) in _WRITERS.items())
+    choices = ", ".join(f"{name} ({endings[0]})" for name, (_, endings, _) in _WRITERS.items())
     raise InputError(
         f"{path}: the name does not say which format to write.\nGive --format: {choices}."
     )

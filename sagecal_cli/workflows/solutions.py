@@ -18,6 +18,7 @@ from sagecal_cli.core.settings.solutions import (
     PredictSettings,
     ReadingSettings,
 )
+from sagecal_cli.io import file_kinds
 from sagecal_cli.io.catalogues.read import FileName, read_sky
 from sagecal_cli.io.solutions import files
 from sagecal_cli.io.solutions.stored import StoredGains, is_valid
@@ -29,7 +30,7 @@ from sagecal_cli.predict.lookup import (
     uncovered,
 )
 from sagecal_cli.sky.model import Sky
-from sagecal_cli.workflows.outputs import check_output_files, for_ms
+from sagecal_cli.workflows.outputs import check_outputs, for_ms
 from sagecal_cli.workflows.sky_model import SkyModel
 
 _MADE_UP = {
@@ -158,9 +159,8 @@ def convert_solutions(
     what SAGECal needs.
     """
     settings, source, target = build(ConvertSettings, options), Path(source), Path(target)
-    inputs = [source, settings.sky.sky, settings.sky.clusters]
-    check_output_files([("the output", target)], inputs)
-    files.check_solutions_path(target)
+    inputs = [source, settings.sky.sky, settings.sky.clusters, options.get("config")]
+    check_outputs([("the output", target, file_kinds.SOLUTIONS)], inputs)
     sky = optional_sky(settings.sky, listener)
     observation = _observation(settings.ms) if settings.ms else None
     reading = settings.reading

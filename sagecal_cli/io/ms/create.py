@@ -14,7 +14,7 @@ from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.errors import InputError, SagecalError
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.units import format_bytes
-from sagecal_cli.io.atomic import sync
+from sagecal_cli.io.atomic import sync, temporary_beside
 
 _CORRELATION_CODES = {"linear": [9, 10, 11, 12], "circular": [5, 6, 7, 8]}
 _RECEPTORS = {"linear": ["X", "Y"], "circular": ["R", "L"]}
@@ -89,13 +89,9 @@ def check_new(path: Path, observation: Observation, columns: Sequence[str]) -> N
 def create_ms(
     path: Path, observation: Observation, columns: Sequence[str], history: str
 ) -> Iterator[NewMeasurementSet]:
-    """Yield an empty Measurement Set, which appears at ``path`` when the block ends well.
-
-    It is built under a fixed hidden name, so that a rerun clears what a killed run left.
-    """
+    """Yield an empty Measurement Set, which appears at ``path`` when the block ends well."""
     check_new(path, observation, columns)
-    partial = path.absolute().with_name(f".{path.name}.partial")
-    shutil.rmtree(partial, ignore_errors=True)
+    partial = temporary_beside(path.absolute())
     try:
         with _main_table(partial, len(observation.freq_hz), columns) as table:
             _describe(partial, observation, history)

@@ -25,23 +25,6 @@ H5PARM_SUFFIXES = (".h5", ".h5parm", ".hdf5")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
-def check_solutions_path(path: Path) -> None:
-    """Refuse a path that cannot be written, or where solutions would replace other work."""
-    folder = path.resolve().parent
-    if path.is_dir():
-        raise InputError(f"{path}: this is a folder.\nGive the name of a file for the solutions.")
-    if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
-        raise InputError(
-            f"{path}: its folder does not exist or is not writable.\n"
-            "Give another name for the solutions."
-        )
-    if path.exists() and not (path.is_file() and (not path.stat().st_size or is_solutions(path))):
-        raise InputError(
-            f"{path}: this exists and holds no solutions, so it is not overwritten.\n"
-            "Give another name for the solutions, or remove it."
-        )
-
-
 def band_path(path: Path, observation: Observation) -> Path:
     """Return the file for one of several fields and windows that cannot share ``path``."""
     tag = f"field{observation.field_id}.spw{observation.spw_id}"

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 from sagecal_cli.core.errors import InputError, SagecalError
 from sagecal_cli.io.solutions.files import (
-    check_solutions_path,
     describe_solutions,
     is_solutions,
     read_solutions,
@@ -108,16 +107,6 @@ def test_a_failed_write_keeps_the_earlier_file(tmp_path, name, monkeypatch):
         save(path, random_gains(seed=2))
     assert_same(read_solutions(path), gains)
     assert list(tmp_path.iterdir()) == [path]
-
-
-def test_only_solutions_may_be_overwritten(tmp_path):
-    notes = tmp_path / "notes.txt"
-    notes.write_text("my only copy\n")
-    for path in (notes, tmp_path, tmp_path / "absent" / "gains.h5"):
-        with pytest.raises(InputError):
-            check_solutions_path(path)
-    check_solutions_path(tmp_path / "new.h5")
-    check_solutions_path(save(tmp_path / "old.txt", random_gains()))
 
 
 def test_a_description_is_strict_json(tmp_path):
