@@ -7,6 +7,7 @@ writes their effect into data first asks `uncovered` whether the solutions are o
 """
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -25,6 +26,8 @@ EVERY_DIRECTION = "POINTING"
 
 #: How far a lone solution of unknown length may be from the data and still be of the same night.
 _SAME_NIGHT_S = 12 * 3600.0
+#: How wide a band of unknown width may be, as a share of its frequency.
+_LONE_BAND = 0.2
 # Programs place a patch in different ways, which may differ by this much.
 _SAME_PLACE_RAD = np.radians(0.05)
 
@@ -50,17 +53,27 @@ def match_gains(
     )
 
 
-def direction_index(gains: Gains, name: str, source: str) -> int:
+def patches_of(name: str) -> list[str]:
+    """Return the patches of a direction. DP3 calls one that joins several ``A,B``."""
+    return [patch.strip() for patch in name.split(",")]
+
+
+def place_of_direction(names: Sequence[str], name: str) -> int | None:
     """Return the direction with this name, or the one, such as ``[A,B]``, that lists it."""
-    names = gains.direction_names
     for spelling in (name, name.removeprefix("[").removesuffix("]")):
         if spelling in names:
             return names.index(spelling)
-    for index, patches in enumerate(names):
-        if name in (patch.strip() for patch in patches.split(",")):
+    for index, joined in enumerate(names):
+        if name in patches_of(joined):
             return index
-    if names == (EVERY_DIRECTION,):
-        return 0
+    return 0 if tuple(names) == (EVERY_DIRECTION,) else None
+
+
+def direction_index(gains: Gains, name: str, source: str) -> int:
+    """As `place_of_direction`, but a direction that is missing is an error."""
+    names = gains.direction_names
+    if (index := place_of_direction(names, name)) is not None:
+        return index
     raise InputError(
         f'{source}: there are no solutions for direction "{name}".{did_you_mean(name, names)}\n'
         f"It has {listing(names)}. Use the sky and the directions that it was solved with."
@@ -89,8 +102,8 @@ def misplaced(gains: Gains, directions: Sequence[Direction], source: str) -> lis
     for direction in directions:
         own = direction_index(gains, direction.name, source)
         distance_rad = separation_rad(ra_rad, dec_rad, direction.ra_rad, direction.dec_rad)
-        # Positions that a file does not give are NaN or zero.
-        is_placed = gains.direction_rad[own].any()
+        # Positions that a file does not give are NaN or zero. Joined patches share one.
+        is_placed = gains.direction_rad[own].any() and "," not in gains.direction_names[own]
         if is_placed and (distance_rad + _SAME_PLACE_RAD < distance_rad[own]).any():
             moved.append(direction.name)
     text = (
@@ -146,40 +159,77 @@ def station_without_gain(gains: ChunkGains, ant: np.ndarray) -> np.ndarray:
     return np.asarray(bad[gains.row_set, :, ant][:, gains.chan_set])
 
 
-def uncovered(
-    gains: Gains, observation: Observation, interval_s: float | None, bandwidth_hz: float | None
-) -> list[str]:
-    """Say, a sentence for each axis, which of an observation's samples the solutions do not reach.
+@dataclasses.dataclass(frozen=True, eq=False)
+class Span:
+    """The times and frequencies at which a ``table`` has solutions.
 
-    A solution reaches half a cell beyond the edges of its own cell. ``interval_s`` and
-    ``bandwidth_hz`` are the length of an interval and the width of the whole band, where the file
-    states them. Otherwise a cell is as wide as the spacing of the solutions; a lone time reaches
-    12 hours, and a lone frequency covers a band that contains it.
+    ``interval_s`` and ``bandwidth_hz`` are the length of an interval and the width of the whole
+    band, where the file states them. Otherwise a cell is as wide as the spacing of the solutions;
+    a lone time reaches 12 hours, and a lone frequency covers a band that contains it. A solution
+    reaches half a cell beyond the edges of its own cell.
     """
-    time_s, freq_hz, width_hz = observation.slot_time_s, observation.freq_hz, observation.width_hz
-    length_s = _cell_sizes(gains.time_s, interval_s or _SAME_NIGHT_S)
-    late = _beyond(gains.time_s, np.maximum(length_s, interval_s or 0), time_s, observation.slot_s)
-    low_hz, high_hz = freq_hz[0] - width_hz[0] / 2, freq_hz[-1] + width_hz[-1] / 2
-    inside = ((low_hz <= gains.freq_hz) & (gains.freq_hz <= high_hz)).any()
-    cell_hz = _cell_sizes(gains.freq_hz, bandwidth_hz or 0)
-    if not inside:  # The spacing may be that of windows with a gap between them.
-        cell_hz = np.minimum(cell_hz, bandwidth_hz or np.inf)
-    wide = _beyond(gains.freq_hz, cell_hz, freq_hz, width_hz)
-    if len(gains.freq_hz) == 1 and inside and width_hz.sum() <= 1.01 * (bandwidth_hz or np.inf):
-        # The channels may be far apart, so that their band is wider than their widths add up to.
-        wide[:] = False
-    problems = []
-    if late.any():
-        problems.append(
-            f"{late.sum()} of the {len(late)} time slots have no solution near them: the data are "
-            f"of {_span(time_s, utc)} and the solutions of {_span(gains.time_s, utc)}."
-        )
-    if wide.any():
-        problems.append(
-            f"{wide.sum()} of the {len(wide)} channels have no solution near them: the data are "
-            f"at {_span(freq_hz, _mhz)} and the solutions at {_span(gains.freq_hz, _mhz)}."
-        )
-    return problems
+
+    table: str
+    time_s: np.ndarray
+    freq_hz: np.ndarray
+    interval_s: float | None
+    bandwidth_hz: float | None
+
+    def misses_times(self, time_s: np.ndarray, slot_s: float) -> np.ndarray:
+        """Return for each time slot whether no solution reaches it."""
+        length_s = _cell_sizes(self.time_s, self.interval_s or _SAME_NIGHT_S)
+        return _beyond(self.time_s, np.maximum(length_s, self.interval_s or 0), time_s, slot_s)
+
+    def misses_channels(self, freq_hz: np.ndarray, width_hz: np.ndarray) -> np.ndarray:
+        """Return for each channel of a band whether no solution reaches it."""
+        low_hz, high_hz = freq_hz[0] - width_hz[0] / 2, freq_hz[-1] + width_hz[-1] / 2
+        inside = ((low_hz <= self.freq_hz) & (self.freq_hz <= high_hz)).any()
+        band_hz = self.bandwidth_hz or math.inf
+        if len(self.freq_hz) == 1 and inside and width_hz.sum() <= 1.01 * band_hz:
+            # The channels may be far apart, so that their band is wider than they add up to.
+            return np.zeros(len(freq_hz), bool)
+        cell_hz = _cell_sizes(self.freq_hz, self.bandwidth_hz or 0)
+        if not inside:  # The spacing may be that of windows with a gap between them.
+            cell_hz = np.minimum(cell_hz, band_hz)
+        return _beyond(self.freq_hz, cell_hz, freq_hz, width_hz)
+
+    def __str__(self) -> str:
+        times = "any time" if self.interval_s == math.inf else _span(self.time_s, utc)
+        band = "any frequency" if self.bandwidth_hz == math.inf else _span(self.freq_hz, _mhz)
+        return f"{self.table} is of {times}, at {band}"
+
+
+def uncovered(spans: Sequence[Span], observation: Observation) -> list[str]:
+    """Say which of an observation's samples some table does not reach, a sentence for each axis."""
+    time_s, freq_hz = observation.slot_time_s, observation.freq_hz
+    problems: dict[str, list[str]] = {}
+    for span in spans:
+        if (late := span.misses_times(time_s, observation.slot_s)).any():
+            text = (
+                f"{late.sum()} of the {len(late)} time slots have no solution near them: the data "
+                f"are of {_span(time_s, utc)} and the solutions of {_span(span.time_s, utc)}."
+            )
+            problems.setdefault(text, []).append(span.table)
+        if (wide := span.misses_channels(freq_hz, observation.width_hz)).any():
+            text = (
+                f"{wide.sum()} of the {len(wide)} channels have no solution near them: the data "
+                f"are at {_span(freq_hz, _mhz)} and the solutions at {_span(span.freq_hz, _mhz)}."
+            )
+            problems.setdefault(text, []).append(span.table)
+    return [
+        text if len(tables) == len(spans) else f"In {listing(tables)}, {text}"
+        for text, tables in problems.items()
+    ]
+
+
+def reached_by_all(
+    spans: Sequence[Span], time_s: np.ndarray, freq_hz: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return which of these times, and which of these frequencies, every table reaches."""
+    width_hz = _cell_sizes(freq_hz, _LONE_BAND * freq_hz[0])
+    late = np.any([span.misses_times(time_s, 0) for span in spans], axis=0)
+    wide = np.any([span.misses_channels(freq_hz, width_hz) for span in spans], axis=0)
+    return ~late, ~wide
 
 
 def _cell_sizes(centres: np.ndarray, lone: float) -> np.ndarray:

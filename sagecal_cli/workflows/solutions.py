@@ -1,9 +1,13 @@
 """Read solutions for a job or a caller, and convert them between H5parm and SAGECal's text."""
 
+import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, ignore, warning
@@ -18,17 +22,21 @@ from sagecal_cli.core.settings.solutions import (
     PredictSettings,
     ReadingSettings,
 )
+from sagecal_cli.core.text import listing
 from sagecal_cli.io import file_kinds
 from sagecal_cli.io.catalogues.read import FileName, read_sky
 from sagecal_cli.io.solutions import files
 from sagecal_cli.io.solutions.stored import StoredGains, is_valid
 from sagecal_cli.predict.lookup import (
+    EVERY_DIRECTION,
     central_direction,
     direction_index,
     match_gains,
     misplaced,
-    uncovered,
+    place_of_direction,
+    reached_by_all,
 )
+from sagecal_cli.predict.product import product
 from sagecal_cli.sky.model import Sky
 from sagecal_cli.workflows.outputs import check_outputs, for_ms
 from sagecal_cli.workflows.sky_model import SkyModel
@@ -43,52 +51,77 @@ _MADE_UP = {
 
 @dataclass(frozen=True, eq=False)
 class Solutions:
-    """The gains of ``--solutions``, as read from ``source`` for one observation."""
+    """The files of ``--solutions``, each with its name, as read for one observation.
+
+    The gains are their product, with the first file leftmost: nearest to the data.
+    """
 
     observation: Observation
-    stored: StoredGains
-    source: str
+    files: tuple[tuple[StoredGains, str], ...]
 
     @property
     def absent_stations(self) -> list[str]:
-        """The observation's stations that the solutions do not list."""
-        listed = self.stored.stations.names
-        return [name for name in self.observation.stations.names if name not in listed]
+        """The observation's stations that some file does not list."""
+        lists = [stored.stations.names for stored, _ in self.files]
+        return [n for n in self.observation.stations.names if any(n not in own for own in lists)]
 
     def matched(self, names: Sequence[str], listener: Listener) -> Gains:
-        """Return the gains of these directions, for the observation's stations."""
-        return match_gains(self.stored, self.observation.stations, names, self.source)
+        """Return the gains of these directions, for the observation's stations.
+
+        Beside a file that has them all, a file with one direction holds for all of them.
+        """
+        is_complete = any(_has_all(stored, names) for stored, _ in self.files)
+        factors = []
+        for stored, source in self.files:
+            own = stored.direction_names
+            if is_complete and len(own) == 1 and not (_has_all(stored, names) or stored.left_out):
+                text = (
+                    f"{source} has only the direction {own[0]}. Its gains are taken to hold in "
+                    f"every direction, and are used for {listing(list(dict.fromkeys(names)))}."
+                )
+                listener(warning("one-direction-for-all", text, file=source, direction=own[0]))
+                stored = dataclasses.replace(stored, direction_names=(EVERY_DIRECTION,))
+            factors.append(match_gains(stored, self.observation.stations, names, source))
+        return product(factors, self.observation)
 
     def to_correct(self, name: str | None, listener: Listener) -> tuple[str, Gains]:
         """Return a direction, by default the nearest to the phase centre, and its gains."""
-        if "directions" in self.stored.nominal and len(self.stored.direction_names) > 1:
-            raise InputError(
-                f"{self.source}: SAGECal's files name no directions.\n"
-                "Give the --sky and --clusters that it was solved with."
-            )
-        name = name or central_direction(self.stored, self.observation, self.source)
+        for stored, source in self.files:
+            if "directions" in stored.nominal and len(stored.direction_names) > 1:
+                raise InputError(
+                    f"{source}: SAGECal's files name no directions.\n"
+                    "Give the --sky and --clusters that it was solved with."
+                )
+        named = [file for file in self.files if file[0].direction_names != (EVERY_DIRECTION,)]
+        stored, source = max(named or self.files, key=lambda file: len(file[0].direction_names))
+        name = name or central_direction(stored, self.observation, source)
         return name, self.matched([name], listener)
 
     def check_model(
         self, settings: PredictSettings, whole: SkyModel, chosen: Sky, listener: Listener
     ) -> None:
         """Warn if the gains were solved against another model than the one to be predicted."""
-        gains, source, sky = self.stored, self.source, settings.sky
-        count = len(gains.direction_names)
-        # Directions match by name, and --directions gives the same names to any clusters.
-        clustered = sky.directions and not sky.clusters and count > len(whole.names)
-        if clustered and f"D{len(whole.sky.directions) + 1}" in gains.direction_names:
-            text = (
-                f"{source} has {count} directions, and --directions {sky.directions} gives their "
-                "names to other clusters. Give the number that it was solved with."
-            )
-            listener(warning("other-clustering", text, file=source, directions=count))
-        elif chosen.directions:
-            for notice in (
-                *misplaced(gains, chosen.directions, source),
-                *gains.other_model(settings.model, source),
-            ):
-                listener(notice)
+        sky, names = settings.sky, [direction.name for direction in chosen.directions]
+        for gains, source in self.files:
+            count = len(gains.direction_names)
+            # Directions match by name, and --directions gives the same names to any clusters.
+            clustered = sky.directions and not sky.clusters and count > len(whole.names)
+            if clustered and f"D{len(whole.sky.directions) + 1}" in gains.direction_names:
+                text = (
+                    f"{source} has {count} directions, and --directions {sky.directions} gives "
+                    "their names to other clusters. Give the number that it was solved with."
+                )
+                listener(warning("other-clustering", text, file=source, directions=count))
+            elif names and _has_all(gains, names):
+                for notice in (
+                    *misplaced(gains, chosen.directions, source),
+                    *gains.other_model(settings.model, source),
+                ):
+                    listener(notice)
+
+
+def _has_all(gains: Gains, names: Sequence[str]) -> bool:
+    return all(place_of_direction(gains.direction_names, name) is not None for name in names)
 
 
 def read_gains(
@@ -99,29 +132,50 @@ def read_gains(
     listener: Listener,
 ) -> list[Solutions]:
     """Return each observation's solutions, once they are known to cover it, or none at all."""
-    if not settings.solutions:
-        return []
-    named, reading = for_ms(settings.solutions, ms_path), settings.reading
+    named, reading = [for_ms(path, ms_path) for path in settings.solutions], settings.reading
+    for path in named:
+        for notice in files.hidden_files(path, observations):
+            listener(notice)
     found: list[Solutions] = []
-    for notice in files.hidden_files(named, observations):
-        listener(notice)
-    for observation in observations:
-        path = files.path_to_read(named, observation)
-        if found and path == named and files.describes_itself(path):
-            gains = found[0].stored
-        else:
-            chosen: dict[str, Any] = {"interval": reading.interval, "tables": reading.soltab}
-            gains = files.read_solutions(path, observation=observation, sky=sky, **chosen)
-        far = uncovered(gains, observation, gains.interval_s, gains.bandwidth_hz)
-        if (gains.doubts or far) and not settings.extrapolate:
-            raise InputError(
-                f"{path} does not cover {ms_path}, field {observation.field_id}, window "
-                f"{observation.spw_id}. {' '.join([*gains.doubts, *far])}\nGive the solutions of "
-                "these data, or choose data with --field and --spw. To use the nearest solutions "
-                "however far they are, give --extrapolate."
+    shared: dict[Path, StoredGains] = {}
+    for observation in observations if named else ():
+        paths, read = [files.path_to_read(path, observation) for path in named], []
+        for path, tables in zip(paths, files.tables_by_file(paths, reading.soltab), strict=True):
+            gains = shared.get(path) or files.read_solutions(
+                path, observation=observation, sky=sky, interval=reading.interval, tables=tables
             )
-        found.append(Solutions(observation, gains, str(named)))
+            if files.describes_itself(path) and gains.is_as_stored:
+                shared[path] = gains
+            if (far := gains.misses(observation)) and not settings.extrapolate:
+                raise InputError(
+                    f"{path} does not cover {ms_path}, field {observation.field_id}, window "
+                    f"{observation.spw_id}. {' '.join(far)}\nGive the solutions of these data, "
+                    "or choose data with --field and --spw. To use the nearest solutions however "
+                    "far they are, give --extrapolate."
+                )
+            for notice in gains.unshared(str(path)):
+                listener(notice)
+            read.append(gains)
+        _check_interval(reading, paths, read, observation, listener)
+        found.append(Solutions(observation, tuple(zip(read, map(str, named), strict=True))))
     return found
+
+
+def _check_interval(
+    reading: ReadingSettings,
+    paths: Sequence[Path],
+    read: Sequence[StoredGains],
+    observation: Observation | None,
+    listener: Listener,
+) -> None:
+    """Warn if ``--interval`` is for no file, because each holds its own times and other ones."""
+    if not (interval := reading.interval) or not all(map(files.describes_itself, paths)):
+        return
+    length_s = interval.size * (1 if interval.unit or not observation else observation.slot_s)
+    if not all(math.isclose(gains.interval_s or 0, length_s, rel_tol=1e-3) for gains in read):
+        names = [str(path) for path in paths]
+        text = f"--interval {interval} is not used: the times are those in {listing(names)}."
+        listener(warning("interval-not-used", text, files=names))
 
 
 def read_solutions(
@@ -131,22 +185,53 @@ def read_solutions(
     sky: Sky | None = None,
     interval: int | str | None = None,
     soltab: str | Sequence[str] = (),
+    extrapolate: bool = False,
 ) -> Gains:
     """Read an H5parm or SAGECal's text, whatever its name.
 
     A file that SAGECal wrote takes its times and stations from the Measurement Set ``ms``, and its
     directions and chunks from ``sky``, which `read_sky` returns; without them they are made up.
     ``interval``, such as 30 time slots or "90s", replaces the tile length that it states.
-    ``soltab`` chooses among the tables of an H5parm, such as ``sol000/phase000``.
+    ``soltab`` chooses among the tables of an H5parm, such as ``sol000/phase000``. Tables on
+    different grids are put on one, on which the nearest entry has the nearest value of each. It
+    ends where any table does, unless ``extrapolate`` is set. TEC, clock and rotation measure
+    become gains at the channels of ``ms``.
     """
     reading = build(ReadingSettings, {"interval": interval, "soltab": soltab})
     observation = _observation(Path(ms)) if ms else None
-    return files.read_solutions(
-        Path(path),
-        observation=observation,
-        sky=sky,
-        interval=reading.interval,
-        tables=reading.soltab,
+    return _read_whole(Path(path), observation, sky, reading, extrapolate, ignore)
+
+
+def _read_whole(
+    path: Path,
+    observation: Observation | None,
+    sky: Sky | None,
+    reading: ReadingSettings,
+    extrapolate: bool,
+    listener: Listener,
+) -> StoredGains:
+    """Read gains that will be used apart from their tables, so only where all of those reach."""
+    chosen: dict[str, Any] = {"interval": reading.interval, "tables": reading.soltab}
+    stored = files.read_solutions(path, observation=observation, sky=sky, anywhere=True, **chosen)
+    for notice in stored.unshared(str(path)):
+        listener(notice)
+    _check_interval(reading, [path], [stored], observation, listener)
+    if extrapolate or len(stored.tables) < 2:
+        return stored
+    times, freqs = reached_by_all(stored.tables, stored.time_s, stored.freq_hz)
+    if times.all() and freqs.all():
+        return stored
+    spans = "; ".join(map(str, stored.tables))
+    remedy = "To use the nearest solutions however far they are, give --extrapolate."
+    if not (times.any() and freqs.any()):
+        raise InputError(f"{path}: its tables are not of the same data. {spans}.\n{remedy}")
+    text = f"{path}: only the times and frequencies that all its tables cover are taken. {spans}."
+    listener(warning("tables-cover-less", f"{text} {remedy}", file=str(path)))
+    return dataclasses.replace(
+        stored,
+        jones=stored.jones[np.ix_(times, freqs)],
+        time_s=stored.time_s[times],
+        freq_hz=stored.freq_hz[freqs],
     )
 
 
@@ -163,10 +248,7 @@ def convert_solutions(
     check_outputs([("the output", target, file_kinds.SOLUTIONS)], inputs)
     sky = optional_sky(settings.sky, listener)
     observation = _observation(settings.ms) if settings.ms else None
-    reading = settings.reading
-    stored = files.read_solutions(
-        source, observation=observation, sky=sky, interval=reading.interval, tables=reading.soltab
-    )
+    stored = _read_whole(source, observation, sky, settings.reading, settings.extrapolate, listener)
     for text in stored.doubts:
         listener(warning("solutions-do-not-cover", f"{source}: {text}", file=str(source)))
     for kind, text in _MADE_UP.items():
@@ -176,6 +258,9 @@ def convert_solutions(
     names = [item.name for item in sky.directions] if sky else stored.direction_names
     stations = observation.stations if observation else stored.stations
     gains = match_gains(stored, stations, names, str(source))
+    for index, item in enumerate(sky.directions if sky else ()):
+        if item.name not in stored.direction_names:  # It shared its gains, and their position.
+            gains.direction_rad[index] = item.ra_rad, item.dec_rad
     if settings.zero_invalid:
         gains.jones[~is_valid(gains.jones)] = 0
     files.write_solutions(

@@ -5,8 +5,12 @@ import pytest
 
 from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.predict.lookup import gains_for, match_gains, nearest, uncovered
+from sagecal_cli.predict.lookup import Span, gains_for, match_gains, nearest, uncovered
 from tests.io.solutions.examples import START_S, observation_of, random_gains, stations_named
+
+
+def problems_of(gains, observation, interval_s, bandwidth_hz):
+    return uncovered([Span("", gains.time_s, gains.freq_hz, interval_s, bandwidth_hz)], observation)
 
 
 def test_stations_and_directions_match_by_name():
@@ -54,22 +58,22 @@ def test_a_chunk_gets_only_the_nearest_solutions_and_ties_go_to_the_later():
 )
 def test_solutions_reach_half_a_cell_beyond_their_edges(slots, freq_hz, expected):
     observation = observation_of(slots, freq_hz=freq_hz, width_hz=1e5)
-    problems = uncovered(random_gains(), observation, None, None)
+    problems = problems_of(random_gains(), observation, None, None)
     assert [problem.partition(" have")[0] for problem in problems] == expected
 
 
 def test_a_night_between_two_others_is_not_covered():
     gains = random_gains(times=4)
     two_nights = dataclasses.replace(gains, time_s=gains.time_s + 86400 * np.array([-1, -1, 1, 1]))
-    assert uncovered(two_nights, observation_of([0]), None, None)
+    assert problems_of(two_nights, observation_of([0]), None, None)
 
 
 def test_a_lone_solution_covers_its_own_night_and_band():
     gains = random_gains(times=1, freqs=1)
-    assert not uncovered(gains, observation_of([1000]), None, None)
-    assert uncovered(gains, observation_of([1000]), 60.0, None)
-    assert uncovered(gains, observation_of([8640]), None, None)
-    assert uncovered(gains, observation_of([0], freq_hz=[151.5e6]), None, None)
-    assert not uncovered(gains, observation_of([0], freq_hz=[151.5e6]), None, 10e6)
+    assert not problems_of(gains, observation_of([1000]), None, None)
+    assert problems_of(gains, observation_of([1000]), 60.0, None)
+    assert problems_of(gains, observation_of([8640]), None, None)
+    assert problems_of(gains, observation_of([0], freq_hz=[151.5e6]), None, None)
+    assert not problems_of(gains, observation_of([0], freq_hz=[151.5e6]), None, 10e6)
     wider = observation_of([0], freq_hz=140.5e6 + 1e6 * np.arange(20))
-    assert uncovered(gains, wider, None, 1e6)
+    assert problems_of(gains, wider, None, 1e6)

@@ -13,6 +13,8 @@ from sagecal_cli.core.settings.resources import ResourceSettings
 from sagecal_cli.core.settings.sky import SkySettings
 from sagecal_cli.core.units import DURATION, Extent
 
+_EXTRAPOLATE_HELP = "Use the nearest solution, however far it is in time or frequency."
+
 
 @dataclass(frozen=True)
 class ReadingSettings:
@@ -23,8 +25,8 @@ class ReadingSettings:
     soltab: tuple[str, ...] = option(
         NAME,
         (),
-        "Read this table of an H5parm, such as sol000/phase000. Repeat it for an amplitude and "
-        "a phase table. Default: all its tables.",
+        "Read this table of an H5parm, such as sol000/phase000. Repeat it for tables of other "
+        "types, which are multiplied in order. Default: all its tables.",
         repeatable=True,
     )
     interval: Extent | None = option(
@@ -39,14 +41,14 @@ class ReadingSettings:
 class GainSettings:
     GROUP: ClassVar[str] = "Solutions"
 
-    solutions: Path | None = option(
+    solutions: tuple[Path, ...] = option(
         FILE,
-        None,
-        "The gains: an H5parm or SAGECal's text. {ms} stands for the Measurement Set's name.",
+        (),
+        "The gains: an H5parm or SAGECal's text. {ms} stands for the Measurement Set's name. "
+        "Repeat it to multiply several, in the order in which they were solved and applied.",
+        repeatable=True,
     )
-    extrapolate: bool = option(
-        SWITCH, False, "Use the nearest solution, however far it is in time or frequency."
-    )
+    extrapolate: bool = option(SWITCH, False, _EXTRAPOLATE_HELP)
     flag_invalid: bool = option(SWITCH, False, FLAG_INVALID_HELP)
     reading: ReadingSettings = section(ReadingSettings)
 
@@ -88,7 +90,7 @@ class PredictSettings(GainJobSettings):
     correct: str | None = option(NAME, None, "Then undo this direction's gains on the result.")
 
     def __post_init__(self) -> None:
-        if self.gains.solutions is None and (self.correct or self.gains != GainSettings()):
+        if not self.gains.solutions and (self.correct or self.gains != GainSettings()):
             raise InputError(
                 "--correct and the options for solutions need gains.\nGive --solutions too."
             )
@@ -104,7 +106,7 @@ class ApplySettings(GainJobSettings):
     )
 
     def __post_init__(self) -> None:
-        if self.gains.solutions is None:
+        if not self.gains.solutions:
             raise InputError("There are no gains to apply.\nGive a file with --solutions.")
 
 
@@ -118,5 +120,6 @@ class ConvertSettings:
     zero_invalid: bool = option(
         SWITCH, False, "Write invalid gains as valid zeros. WSClean 3.1 makes a NaN image of them."
     )
+    extrapolate: bool = option(SWITCH, False, _EXTRAPOLATE_HELP)
     sky: SkySettings = section(SkySettings)
     reading: ReadingSettings = section(ReadingSettings)

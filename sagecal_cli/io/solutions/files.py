@@ -93,21 +93,24 @@ def read_solutions(
     observation: Observation | None = None,
     sky: Sky | None = None,
     interval: Extent | int | None = None,
-    tables: Sequence[str] = (),
+    tables: Sequence[str] | None = None,
+    anywhere: bool = False,
 ) -> StoredGains:
     """Read an H5parm or SAGECal's text, whatever its name.
 
     A file that SAGECal wrote takes its times and stations from ``observation``, and its directions
     and chunks from ``sky``; without them it gets nominal ones. ``interval``, a duration or a number
     of time slots, replaces the tile length that it states. ``tables`` chooses among the tables of
-    an H5parm, such as ``sol000/phase000``.
+    an H5parm, such as ``sol000/phase000``; it is None if the command has no ``--soltab``. Tables
+    on different grids are combined for the samples of ``observation``, or else, and with
+    ``anywhere``, for any sample.
     """
     path = Path(path)
     try:
-        if _start(path).startswith(_HDF5_SIGNATURE):
+        if _is_h5parm(path):
             from sagecal_cli.io.solutions.h5parm_read import read_h5parm
 
-            return read_h5parm(path, tables)
+            return read_h5parm(path, tables, observation, anywhere)
         if tables:
             raise InputError(f"{path}: this is not an H5parm.\nLeave out --soltab.")
         length = Extent(interval) if isinstance(interval, int) else interval
@@ -117,6 +120,27 @@ def read_solutions(
             f"{path}: could not be read ({error.strerror}).\n"
             "Give an H5parm or a SAGECal solutions file."
         ) from error
+
+
+def tables_by_file(paths: Sequence[Path], wanted: Sequence[str]) -> list[list[str]]:
+    """Return which of the tables named to read from each file. A file with none is read whole.
+
+    A name that no file has goes to the first H5parm, whose reader refuses it.
+    """
+    chosen: list[list[str]] = [[] for _ in paths]
+    if wanted:
+        from sagecal_cli.io.solutions.h5parm_read import held_tables
+
+        h5parms = [i for i, p in enumerate(paths) if is_solutions(p) and _is_h5parm(p)]
+        for index in h5parms:
+            chosen[index] = held_tables(paths[index], wanted)
+        unknown = [name for name in wanted if not any(name in held for held in chosen)]
+        chosen[min(h5parms, default=0)][:0] = unknown
+    return chosen
+
+
+def _is_h5parm(path: Path) -> bool:
+    return _start(path).startswith(_HDF5_SIGNATURE)
 
 
 def _start(path: Path) -> bytes:
@@ -146,7 +170,7 @@ def describe_solutions(path: Path) -> dict[str, Any]:
     dated = "times" not in gains.nominal and gains.interval_s != math.inf
     banded = gains.bandwidth_hz != math.inf
     return {
-        "format": "h5parm" if _start(path).startswith(_HDF5_SIGNATURE) else "sagecal",
+        "format": "h5parm" if _is_h5parm(path) else "sagecal",
         "mode": gains.mode,
         **{name: gains.model.get(name) for name in MODEL_OPTIONS},
         "times": len(gains.time_s),

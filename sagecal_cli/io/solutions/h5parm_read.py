@@ -1,12 +1,10 @@
 """Read an H5parm by the names of its axes, whoever wrote it.
 
-The gain is amplitude · exp(i · phase), element by element. A weight of 0 or a value that is not
-finite, in any element, makes the whole matrix invalid, as it does to DP3.
+`h5parm_tables` says what the values mean.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,46 +12,35 @@ import h5py
 import numpy as np
 
 from sagecal_cli.core.errors import InputError, did_you_mean
-from sagecal_cli.core.observation import Stations
+from sagecal_cli.core.observation import Observation, Stations
+from sagecal_cli.io.solutions.h5parm_tables import (
+    AXES,
+    POLARISATION_COUNTS,
+    RADIANS_PER_UNIT,
+    Table,
+    common_axes,
+    matrices,
+    mode_of,
+)
 from sagecal_cli.io.solutions.h5parm_write import PREFIX
-from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, StoredGains, check_version, is_valid
-from sagecal_cli.predict.lookup import EVERY_DIRECTION, nearest
+from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, StoredGains, check_version
+from sagecal_cli.predict.lookup import EVERY_DIRECTION, Span, patches_of
 
-_AXES = ("time", "freq", "ant", "dir", "pol")
-_KINDS = {
-    "amplitude": "amplitude",
-    "scalaramplitude": "amplitude",
-    "phase": "phase",
-    "scalarphase": "phase",
-}
 _POLARISATIONS = (("XX", "XY", "YX", "YY"), ("RR", "RL", "LR", "LL"), ("XX", "YY"), ("RR", "LL"))
-_FORMS = {1: "scalar", 2: "diagonal", 4: "full"}
 
 
-@dataclass(frozen=True, eq=False)
-class _Table:
-    """A solution table: float64 (time, freq, ant, dir, pol), NaN where the weight is 0.
-
-    ``axes`` has the values of the axes that the file has, with times and frequencies ascending.
-    """
-
-    place: str
-    values: np.ndarray
-    axes: dict[str, Any]
-
-
-def read_h5parm(path: Path, tables: Sequence[str] = ()) -> StoredGains:
-    """Read the tables named, such as ``sol000/phase000``, or else all that the file has."""
+def read_h5parm(
+    path: Path, tables: Sequence[str] | None, observation: Observation | None, anywhere: bool
+) -> StoredGains:
+    """Read the tables named, or else all; `files.read_solutions` describes the arguments."""
     try:
         with h5py.File(path, "r", locking=False) as file:
-            groups = _choose(path, file, tables)
-            solset = next(iter(groups.values())).parent
-            check_version(path, solset.attrs.get(PREFIX + "format", 0))
-            read = {
-                kind: _read_table(f"{path}, table {group.name[1:]}", group)
-                for kind, group in groups.items()
-            }
-            return _combine(read, solset)
+            groups = _choose(path, _tables_in(file), tables)
+            for group in groups:
+                check_version(path, group.parent.attrs.get(PREFIX + "format", 0))
+            read = [_read_table(f"{path}, table {group.name[1:]}", group) for group in groups]
+            axes = common_axes(str(path), read, observation, anywhere)
+            return _combine(str(path), read, axes, groups[0].parent)
     except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
         raise InputError(
             f"{path}: could not be read as an H5parm ({error}).\n"
@@ -71,43 +58,90 @@ def _bare(name: str) -> str:
     return name[1:-1] if name.startswith("[") and name.endswith("]") else name
 
 
-def _choose(path: Path, file: h5py.File, wanted: Sequence[str]) -> dict[str, h5py.Group]:
-    """Return the amplitude table, the phase table or both, keyed by their kind."""
-    found = {
+def held_tables(path: Path, wanted: Sequence[str]) -> list[str]:
+    """Return those of these names that a file has a table for. A damaged file has them all."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            return [name for name in wanted if _matches(name, _tables_in(file))]
+    except (OSError, KeyError, RuntimeError):
+        return list(wanted)
+
+
+def _tables_in(file: h5py.File) -> dict[str, h5py.Group]:
+    return {
         table.name[1:]: table
         for solset in file.values()
         if isinstance(solset, h5py.Group)
         for table in solset.values()
         if isinstance(table, h5py.Group) and "val" in table
     }
+
+
+def _matches(name: str, found: dict[str, h5py.Group]) -> list[str]:
+    return [full for full in found if name in (full, full.partition("/")[2])]
+
+
+def _kind(table: h5py.Group) -> str:
+    title = _text(table.attrs.get("TITLE", table.name.rpartition("/")[2].rstrip("0123456789")))
+    return title.removeprefix("scalar")
+
+
+def _obstacle(table: h5py.Group) -> str:
+    """Say why a table cannot be applied, if its type is the reason."""
+    kind, count = _kind(table), len(table["pol"]) if "pol" in table else 1
+    if kind not in POLARISATION_COUNTS:
+        return f'solutions of type "{kind}" cannot be applied'
+    if kind not in ("amplitude", "phase") and count not in POLARISATION_COUNTS[kind]:
+        return f'solutions of type "{kind}" cannot have {count} polarisations'
+    return ""
+
+
+def _advice(path: Path, found: dict[str, h5py.Group], has_option: bool) -> str:
+    if not (usable := [name for name, table in found.items() if not _obstacle(table)]):
+        return (
+            "The file has no table that can be applied. Solve for amplitudes and phases instead, "
+            "or have the program that wrote it turn its solutions into those."
+        )
+    how = (
+        "Name each table to apply, at most one of each type, with --soltab"
+        if has_option
+        else f'Run "sagecal-cli solutions convert {path} gains.h5 --ms YOUR.ms" with a --soltab '
+        "for each table that you want, at most one of each type, and use gains.h5"
+    )
+    return f"{how}. Those that can be applied are: {', '.join(usable)}."
+
+
+def _choose(
+    path: Path, found: dict[str, h5py.Group], wanted: Sequence[str] | None
+) -> list[h5py.Group]:
+    """Return the tables named. Without names, the file must leave no doubt about which to take."""
     if not found:
         raise InputError(f"{path}: this HDF5 file has no solution tables.\nGive an H5parm.")
-    advice = f"Choose an amplitude table, a phase table or both with --soltab: {', '.join(found)}."
+    advice = _advice(path, found, wanted is not None)
+    # DP3 saves the errors of a fit of TEC beside it. They are no gains.
+    default = [name for name, table in found.items() if _kind(table) != "error"] or found
     chosen: dict[str, h5py.Group] = {}
-    for name in wanted or found:
-        matches = [full for full in found if name in (full, full.partition("/")[2])]
+    for name in wanted or default:
+        matches = _matches(name, found)
         if len(matches) != 1:
             problem = "several solution sets have a" if matches else "there is no"
             hint = "" if matches else did_you_mean(name, found)
             raise InputError(f'{path}: {problem} table "{name}".{hint}\n{advice}')
         table = found[matches[0]]
-        title = _text(table.attrs.get("TITLE", name.rpartition("/")[2].rstrip("0123456789")))
-        if title not in _KINDS:
-            raise InputError(
-                f'{path}, table {matches[0]}: solutions of type "{title}" are not supported, '
-                f"only amplitudes and phases.\n{advice}"
-            )
-        if _KINDS[title] in chosen or (not wanted and _other_set(table, chosen)):
-            raise InputError(f"{path}: it has several sets of solutions.\n{advice}")
-        chosen[_KINDS[title]] = table
-    return chosen
+        if obstacle := _obstacle(table):
+            raise InputError(f"{path}, table {matches[0]}: {obstacle}.\n{advice}")
+        if (kind := _kind(table)) in chosen:
+            raise InputError(f'{path}: it has several tables of type "{kind}".\n{advice}')
+        chosen[kind] = table
+    is_pair = (
+        set(chosen) == {"amplitude", "phase"} and len({t.parent for t in chosen.values()}) == 1
+    )
+    if not wanted and len(chosen) > 1 and not is_pair:
+        raise InputError(f"{path}: it has several sets of solutions.\n{advice}")
+    return list(chosen.values())
 
 
-def _other_set(table: h5py.Group, chosen: dict[str, h5py.Group]) -> bool:
-    return any(other.parent != table.parent for other in chosen.values())
-
-
-def _read_table(place: str, group: h5py.Group) -> _Table:
+def _read_table(place: str, group: h5py.Group) -> Table:
     names = [name.strip() for name in _text(group["val"].attrs["AXES"]).split(",")]
     values = np.asarray(group["val"], dtype=np.float64)
     if values.shape != tuple(len(group[name]) for name in names) or not values.size:
@@ -118,22 +152,22 @@ def _read_table(place: str, group: h5py.Group) -> _Table:
     if "weight" in group:
         values[~(np.asarray(group["weight"]) > 0)] = np.nan
     for name, size in zip(names, values.shape, strict=True):
-        if name not in _AXES and size > 1:
+        if name not in AXES and size > 1:
             raise InputError(
                 f'{place}: the axis "{name}" is not understood.\n'
-                f"Give a table whose axes are among {', '.join(_AXES)}."
+                f"Give a table whose axes are among {', '.join(AXES)}."
             )
     if "ant" not in names:
         raise InputError(f'{place}: there is no axis "ant".\nGive solutions for each station.')
-    known = [name for name in _AXES if name in names]
-    shape = [len(group[name]) if name in names else 1 for name in _AXES]
+    known = [name for name in AXES if name in names]
+    shape = [len(group[name]) if name in names else 1 for name in AXES]
     values = np.moveaxis(values, [names.index(name) for name in known], range(len(known)))
     values, axes = values.reshape(shape), {}
     for name in known:
         axes[name], order = _read_axis(place, name, group[name][()])
         if order != list(range(len(order))):
-            values = values.take(order, axis=_AXES.index(name))
-    return _Table(place, values, axes)
+            values = values.take(order, axis=AXES.index(name))
+    return Table(group.name[1:], _kind(group), values, axes)
 
 
 def _read_axis(place: str, name: str, stored: np.ndarray) -> tuple[Any, list[int]]:
@@ -161,59 +195,6 @@ def _read_axis(place: str, name: str, stored: np.ndarray) -> tuple[Any, list[int
     )
 
 
-def _common_axes(tables: Sequence[_Table]) -> dict[str, Any]:
-    """Return, for each axis, the longest that a table has."""
-    axes: dict[str, Any] = {}
-    for table in tables:
-        for name, values in table.axes.items():
-            if len(values) > len(axes.get(name, ())):
-                axes[name] = values
-    return axes
-
-
-def _on_axes(table: _Table, axes: dict[str, Any]) -> np.ndarray:
-    """Return a table's values on the common axes, or with length 1 where it lacks the axis."""
-    values = table.values
-    for position, name in enumerate(_AXES[:4]):
-        own = table.axes.get(name)
-        if own is None or np.array_equal(own, axes[name]):
-            continue
-        if name in ("time", "freq"):
-            index = nearest(own, axes[name]).tolist()
-        elif missing := [label for label in axes[name] if label not in own]:
-            raise InputError(
-                f'{table.place}: the axis "{name}" lacks "{missing[0]}", which the other table '
-                "has.\nChoose tables that belong together with --soltab."
-            )
-        else:
-            index = [own.index(label) for label in axes[name]]
-        values = values.take(index, axis=position)
-    return values
-
-
-def _matrices(tables: dict[str, _Table], axes: dict[str, Any]) -> np.ndarray:
-    parts = {kind: _on_axes(table, axes) for kind, table in tables.items()}
-    amplitude, phase = parts.get("amplitude", np.ones(1)), parts.get("phase", np.zeros(1))
-    if phase.shape[-1] == 4 and amplitude.shape[-1] < 4:
-        if np.nan_to_num(phase[..., 1:3]).any():
-            raise InputError(
-                f"{tables['phase'].place}: it has phases for XY and YX, but no amplitudes for "
-                "them.\nGive an amplitude table with four polarisations too."
-            )
-        phase = phase[..., ::3]
-    if amplitude.shape[-1] == 4 and phase.shape[-1] == 2:
-        phase = phase[..., [0, 0, 1, 1]] * [1, 0, 0, 1]
-    with np.errstate(invalid="ignore"):
-        elements = amplitude * np.exp(1j * phase)
-    if elements.shape[-1] == 4:
-        jones = np.ascontiguousarray(elements).reshape(*elements.shape[:4], 2, 2)
-    else:
-        jones = np.zeros((*elements.shape[:4], 2, 2), np.complex128)
-        jones[..., 0, 0], jones[..., 1, 1] = elements[..., 0], elements[..., -1]
-    jones[~is_valid(jones)] = np.nan
-    return jones
-
-
 def _listed(solset: h5py.Group, table: str, names: Sequence[str], width: int) -> np.ndarray:
     """Return the positions that the antenna or source table gives these names, or NaN."""
     rows = solset[table][()] if table in solset else ()
@@ -222,32 +203,51 @@ def _listed(solset: h5py.Group, table: str, names: Sequence[str], width: int) ->
     return np.array([position.get(name, missing) for name in names], np.float64).reshape(-1, width)
 
 
-def _combine(tables: dict[str, _Table], solset: h5py.Group) -> StoredGains:
-    axes = _common_axes(list(tables.values()))
-    directions = axes.get("dir", (EVERY_DIRECTION,))
-    form = _FORMS[max(table.values.shape[-1] for table in tables.values())]
-    if "amplitude" not in tables:
-        form = "scalar-phase" if form == "scalar" else "diagonal-phase"
+def _span(table: Table, axes: dict[str, Any], solset: h5py.Group) -> Span:
+    """Return where a table has solutions."""
+    interval_s, bandwidth_hz = (
+        float(solset.attrs[key]) if key in solset.attrs else None
+        for key in (PREFIX + "interval_s", PREFIX + "bandwidth_hz")
+    )
+    time_s, freq_hz = (table.axes.get(name, np.zeros(1)) for name in ("time", "freq"))
+    if "time" not in table.axes:
+        interval_s = math.inf
+    elif len(time_s) == 1 < len(axes["time"]):  # The interval on record is another table's.
+        interval_s = None
+    if "freq" not in table.axes or (table.kind in RADIANS_PER_UNIT and len(freq_hz) == 1):
+        bandwidth_hz = math.inf
+    return Span(table.name, time_s, freq_hz, interval_s, bandwidth_hz)
 
-    def extent(axis: str, key: str) -> float | None:
-        if axis not in axes:
-            return math.inf
-        return float(solset.attrs[PREFIX + key]) if PREFIX + key in solset.attrs else None
 
+def _combine(
+    source: str, tables: Sequence[Table], axes: dict[str, Any], solset: h5py.Group
+) -> StoredGains:
+    stations, directions = axes["ant"], axes["dir"]
+    time_s, freq_hz = (axes.get(name, np.zeros(1)) for name in ("time", "freq"))
+    spans = tuple(_span(table, axes, solset) for table in tables)
+    in_time = [span.interval_s for span in spans if np.array_equal(span.time_s, time_s)]
+    in_freq = [span.bandwidth_hz for span in spans if np.array_equal(span.freq_hz, freq_hz)]
     subintervals = tuple(int(count) for count in solset.attrs.get(PREFIX + "subintervals", ()))
+    kept = {*stations, EVERY_DIRECTION, *(patch for d in directions for patch in patches_of(d))}
+    labels = [name for table in tables for name in table.axes["ant"]]
+    labels += [
+        patch for t in tables for name in t.axes.get("dir", ()) for patch in patches_of(name)
+    ]
     recorded = [name for name in MODEL_OPTIONS if PREFIX + name in solset.attrs]
     return StoredGains(
-        jones=_matrices(tables, axes),
+        jones=matrices(source, tables, axes),
         model={name: _text(solset.attrs[PREFIX + name]) for name in recorded},
-        time_s=axes.get("time", np.zeros(1)),
-        freq_hz=axes.get("freq", np.zeros(1)),
-        stations=Stations(axes["ant"], _listed(solset, "antenna", axes["ant"], 3)),
+        time_s=time_s,
+        freq_hz=freq_hz,
+        stations=Stations(stations, _listed(solset, "antenna", stations, 3)),
         direction_names=directions,
         direction_rad=_listed(solset, "source", directions, 2),
-        mode=form,
-        interval_s=extent("time", "interval_s"),
-        bandwidth_hz=extent("freq", "bandwidth_hz"),
+        mode=mode_of(tables),
+        interval_s=in_time[0] if in_time else None,
+        bandwidth_hz=in_freq[0] if in_freq else None,
         subintervals=subintervals
-        if len(subintervals) == len(directions)
+        if len(subintervals) == len(directions) and in_time
         else (1,) * len(directions),
+        tables=spans,
+        left_out=tuple(name for name in dict.fromkeys(labels) if name not in kept),
     )

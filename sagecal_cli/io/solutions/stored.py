@@ -9,7 +9,10 @@ import numpy as np
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Notice, warning
 from sagecal_cli.core.gains import Gains
+from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.settings.model import ModelSettings
+from sagecal_cli.core.text import listing
+from sagecal_cli.predict.lookup import Span, uncovered
 
 #: The version of what this package adds to H5parm and to SAGECal's text.
 FORMAT_VERSION = 1
@@ -30,6 +33,8 @@ class StoredGains(Gains):
         none and nothing was given to take them from.
     doubts : sentences on how the file disagrees with the observation that it was read for.
     model : those of `MODEL_OPTIONS` that the file records, as the gains were solved with.
+    tables : where each table of an H5parm has solutions. The gains are their product.
+    left_out : the stations and directions that only some of the tables have.
     """
 
     mode: str
@@ -39,6 +44,32 @@ class StoredGains(Gains):
     nominal: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     model: Mapping[str, str] = field(default_factory=dict, compare=False)
+    tables: tuple[Span, ...] = field(default=(), compare=False)
+    left_out: tuple[str, ...] = field(default=(), compare=False)
+
+    @property
+    def is_as_stored(self) -> bool:
+        """Whether no table was resampled, or evaluated, for the observation it was read for."""
+        return all(
+            np.array_equal(table.time_s, self.time_s)
+            and np.array_equal(table.freq_hz, self.freq_hz)
+            and table.bandwidth_hz != np.inf
+            for table in self.tables
+        )
+
+    def misses(self, observation: Observation) -> list[str]:
+        """Say in what ways the solutions, or any one of their tables, are not of these data."""
+        whole = Span("", self.time_s, self.freq_hz, self.interval_s, self.bandwidth_hz)
+        return [*self.doubts, *uncovered(self.tables or [whole], observation)]
+
+    def unshared(self, source: str) -> Iterator[Notice]:
+        """Yield a warning if stations or directions were left out for want of some table."""
+        if self.left_out:
+            text = (
+                f"{source}: not all of its tables have {listing(self.left_out)}, so it gives no "
+                "gains for them."
+            )
+            yield warning("not-in-every-table", text, file=source, names=list(self.left_out))
 
     def other_model(self, settings: ModelSettings, source: str) -> Iterator[Notice]:
         """Yield a warning for each option that predicts another sky than these gains fit."""

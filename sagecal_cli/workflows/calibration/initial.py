@@ -11,7 +11,7 @@ from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import Grid
 from sagecal_cli.io.solutions.files import path_to_read, read_solutions
-from sagecal_cli.predict.lookup import match_gains, misplaced, nearest, uncovered
+from sagecal_cli.predict.lookup import match_gains, misplaced, nearest
 from sagecal_cli.workflows.calibration.job import Job
 
 # Gains that differ by less than this share are the same but for rounding.
@@ -29,14 +29,14 @@ def read_initial(
     gains = read_solutions(
         path_to_read(path, observation), observation=observation, sky=job.model.sky
     )
-    far = [*gains.doubts, *uncovered(gains, observation, gains.interval_s, gains.bandwidth_hz)]
+    far = gains.misses(observation)
     if far and any(job.frozen):  # For the other directions they are only a start.
         text = f"{path} does not cover {ms_path}, and frozen directions take its nearest gains."
         place = {"file": str(path), "ms": str(ms_path)}
         listener(warning("solutions-do-not-cover", " ".join([text, *far]), **place))
     frozen = list(itertools.compress(job.model.sky.directions, job.frozen))
     other_model = gains.other_model(job.settings.model, str(path)) if frozen else ()
-    for notice in [*misplaced(gains, frozen, str(path)), *other_model]:
+    for notice in [*gains.unshared(str(path)), *misplaced(gains, frozen, str(path)), *other_model]:
         listener(notice)
     return match_gains(gains, observation.stations, job.model.names, str(path))
 

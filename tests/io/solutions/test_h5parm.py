@@ -81,7 +81,8 @@ def test_one_element_without_weight_makes_its_matrix_invalid(path):
 @pytest.mark.parametrize(
     ("name", "axes", "message"),
     [
-        ("tec000", {"ant": ANT}, 'type "tec"'),
+        ("tecscreen000", {"ant": ANT}, 'type "tecscreen"'),
+        ("tec000", {"ant": ANT}, "--ms"),
         ("phase000", {"ant": ANT, "lag": [1, 2]}, 'axis "lag"'),
         ("phase000", {"time": [1, 2]}, 'no axis "ant"'),
         ("phase000", {"ant": ANT, "time": [1, 1]}, "repeated"),
