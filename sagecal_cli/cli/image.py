@@ -7,6 +7,7 @@ import click
 
 from sagecal_cli.cli.command import command
 from sagecal_cli.cli.console import Console, table
+from sagecal_cli.core.angles import format_size
 from sagecal_cli.core.settings.image import ImageSettings
 
 _EXAMPLES = """
@@ -29,7 +30,7 @@ def image(console: Console, ms: tuple[str, ...], **options: Any) -> None:
         ("Rms", f"{result.rms:.6g} Jy/beam"),
         (
             "Pixels",
-            f"{result.grid.size}² of {math.degrees(result.grid.pixel_rad) * 3600:.4g} arcsec",
+            f"{result.grid.size}² of {format_size(result.grid.pixel_rad)}",
         ),
         ("Samples", result.sample_count),
     ]

@@ -7,6 +7,7 @@ import click
 
 from sagecal_cli.cli.command import command
 from sagecal_cli.cli.console import Console, table
+from sagecal_cli.core.angles import format_angle
 from sagecal_cli.core.settings.sky import GroupingSettings
 from sagecal_cli.core.text import listing, utc
 
@@ -113,9 +114,9 @@ def _text(key: str, value: Any) -> str:
 
 def _number(key: str, value: float) -> str:
     if key == "ra_deg":
-        return _sexagesimal(value / 15, 2, wrap=24)
+        return format_angle(value / 15, "::", 2, turn=24)
     if key == "dec_deg":
-        return ("-" if value < 0 else "+") + _sexagesimal(abs(value), 1, wrap=360)
+        return format_angle(value, "::", 1, plus="+")
     if _suffix(key) in ("_share", "_fraction"):
         return _percent(value)
     if _suffix(key) == "_mjd_s" and 0 < value < _LAST_MJD_S:
@@ -123,11 +124,6 @@ def _number(key: str, value: float) -> str:
     if _suffix(key) == "_hz":
         return f"{value / 1e6:.9g}"
     return f"{value:.7g}" if abs(value) < 1e6 else f"{value:.0f}"
-
-
-def _sexagesimal(value: float, decimals: int, wrap: int) -> str:
-    whole, seconds = divmod(round(value * 3600, decimals), 3600)
-    return f"{whole % wrap:02.0f}:{seconds // 60:02.0f}:{seconds % 60:0{decimals + 3}.{decimals}f}"
 
 
 def _percent(share: float) -> str:

@@ -11,6 +11,7 @@ from sagecal_cli.cli.legacy_flags import FLAGS, Given
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, info, warning
 from sagecal_cli.core.settings.data import DataSettings
+from sagecal_cli.core.text import open_text
 from sagecal_cli.workflows.outputs import for_ms
 
 _OPERATIONS = {1: "replace", 2: "add", 3: "subtract"}
@@ -73,8 +74,11 @@ def _measurement_sets(given: Given) -> list[str]:
         paths = sorted(glob.glob(given["f"]))  # noqa: PTH207 (Path.glob refuses absolute patterns)
     else:
         try:
-            lines = Path(given["f"]).read_text(encoding="utf-8-sig").splitlines()
-        except (OSError, UnicodeError) as error:
+            with open_text(Path(given["f"])) as file:
+                lines = file.read().splitlines()
+            if any("\0" in line for line in lines):
+                raise OSError("this is binary data")
+        except OSError as error:
             raise InputError(f"{given['f']}: {error}.\nGive -f a text file of names.") from error
         paths = [line.strip() for line in lines if line.strip()]
     if not paths:

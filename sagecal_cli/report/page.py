@@ -10,6 +10,7 @@ from typing import Any
 
 import jinja2
 
+from sagecal_cli.core.angles import format_size
 from sagecal_cli.core.text import listing, utc
 from sagecal_cli.core.units import format_bytes
 from sagecal_cli.report import residual_plots, sky_plots, solver_plots, style, tables
@@ -53,7 +54,7 @@ def render_page(contents: Contents, plots: dict[str, bytes]) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {"base64": _base64, "bytes": format_bytes, "angle": tables.angle}
+    environment.filters |= {"base64": _base64, "bytes": format_bytes, "angle": format_size}
     environment.filters |= {"number": tables.number, "percent": percent, "split_flags": _FLAG.split}
     return environment.from_string((folder / "page.html").read_text("utf-8")).render(
         contents=contents,

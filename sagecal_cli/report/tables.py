@@ -3,9 +3,9 @@
 import shlex
 from dataclasses import dataclass, field
 
-import erfa
 import numpy as np
 
+from sagecal_cli.core.angles import DEGREE_RAD, HOUR_RAD, format_angle
 from sagecal_cli.core.options import options_of
 from sagecal_cli.core.settings.calibrate import CalibrateSettings
 from sagecal_cli.core.text import utc
@@ -29,12 +29,6 @@ def number(value: float | None) -> str:
     if value is None or not np.isfinite(value):
         return UNKNOWN
     return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
-
-
-def angle(angle_rad: float) -> str:
-    degrees = np.degrees(angle_rad)
-    factor, unit = (1, "°") if degrees >= 1 else (60, "′") if degrees >= 1 / 60 else (3600, "″")
-    return number(degrees * factor) + unit
 
 
 def _rms_share(item: Json) -> str:
@@ -66,18 +60,12 @@ def direction_table(contents: Contents) -> Table:
         if catalogue and index < len(catalogue.source_count):
             sources = [str(catalogue.source_count[index]), number(catalogue.total_flux_jy[index])]
         outcome = [number(row.significance), str(row.dropped_cells), row.remarks]
-        rows.append([row.name, *_sexagesimal(*row.position_rad), *sources, *outcome])
+        ra = format_angle(row.position_rad[0] / HOUR_RAD, "hms", 1, turn=24)
+        dec = format_angle(row.position_rad[1] / DEGREE_RAD, "°′″", 0, plus="+")
+        rows.append([row.name, ra, dec, *sources, *outcome])
     flux = f"Jy at {catalogue.freq_hz / 1e6:.6g} MHz" if catalogue else "Jy"
     heads = ["Direction", "RA", "Dec", "Sources", flux, "Significance", "Cells dropped", "Remarks"]
     return Table(heads, rows, {k for k, d in enumerate(contents.directions) if d.detected is False})
-
-
-def _sexagesimal(ra_rad: float, dec_rad: float) -> list[str]:
-    (_, ra), (sign, dec) = erfa.a2tf(1, ra_rad), erfa.a2af(0, dec_rad)
-    return [
-        "{:02d}h{:02d}m{:02d}.{}s".format(*ra),
-        "{}{:02d}°{:02d}′{:02d}″".format(sign.decode(), *dec),
-    ]
 
 
 def faulty_station_table(contents: Contents) -> Table:

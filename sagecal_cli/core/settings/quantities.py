@@ -1,23 +1,17 @@
 """Kinds of option that describe an observation: positions, angles, dates and the like."""
 
 import math
-import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
+from sagecal_cli.core.angles import DEGREES, parse_angle
 from sagecal_cli.core.options import Kind, number
 from sagecal_cli.core.units import BANDWIDTH, DURATION
 
-_SEXAGESIMAL = re.compile(r"([+-]?)(\d+)([hd:.])(\d\d?)[m:.](\d\d?(?:\.\d*)?)s?")
-_ANGLE_DEGREES = {
-    "arcsec": 1 / 3600,
-    "asec": 1 / 3600,
-    "arcmin": 1 / 60,
-    "amin": 1 / 60,
-    "deg": 1.0,
-}
-_POSITION_ADVICE = "give J2000 RA,DEC in degrees (123.4,48.2) or as 08:13:36,+48:13:03."
+_POSITION_ADVICE = "give J2000 RA,DEC, as 123.4,48.2 (degrees), 8:13:36,+48:13:03 or 2.1rad,0.8rad."
+#: The pole in radians, 1.5708, is this close to 90 degrees.
+_ROUNDING_DEG = 0.005
 
 
 @dataclass(frozen=True)
@@ -35,26 +29,27 @@ class Position:
         return f"{self.ra_deg!r},{self.dec_deg!r}"
 
 
-def _degrees(text: str, colon_is_hours: bool) -> float:
-    match = _SEXAGESIMAL.fullmatch(text)
-    if not match:
-        return float(text.removesuffix("deg"))
-    sign, whole, mark, minutes, seconds = match.groups()
-    if int(minutes) >= 60 or float(seconds) >= 60:
-        raise ValueError(text)
-    scale = 15 if mark == "h" or (mark == ":" and colon_is_hours) else 1
-    return float(f"{sign}{scale}") * (int(whole) + int(minutes) / 60 + float(seconds) / 3600)
+def _degrees(text: str, colon_unit: str = "deg") -> float:
+    """In an option, a bare number is in degrees."""
+    size, unit = parse_angle(text, colon_unit)
+    return size * DEGREES[unit or "deg"]
 
 
 def _position(value: Any) -> Position:
+    text = str(value)
+    parts = text.replace(",", " ").split()
+    if len(parts) != 2 and text.count(",") == 1:
+        parts = text.split(",")
+    elif len(parts) == 6:
+        parts = [" ".join(parts[:3]), " ".join(parts[3:])]
     try:
-        ra, dec = str(value).lower().replace(",", " ").split()
-        ra_deg, dec_deg = _degrees(ra, True), _degrees(dec, False)
+        ra, dec = parts
+        ra_deg, dec_deg = _degrees(ra, "h"), _degrees(dec)
     except ValueError:
         raise ValueError(_POSITION_ADVICE) from None
-    if not (abs(ra_deg) <= 360 and abs(dec_deg) <= 90):
+    if not (abs(ra_deg) <= 360 and abs(dec_deg) <= 90 + _ROUNDING_DEG):
         raise ValueError(_POSITION_ADVICE)
-    return Position(ra_deg % 360, dec_deg)
+    return Position(ra_deg % 360, max(-90.0, min(dec_deg, 90.0)))
 
 
 def _date(value: Any) -> datetime:
@@ -83,13 +78,8 @@ def _in_unit(kind: Kind, unit: str, advice: str) -> Kind:
 
 
 def _angle(value: Any) -> float:
-    """Return degrees, which is also what a bare number means."""
-    text, scale = str(value).strip().lower(), 1.0
-    for unit, size in _ANGLE_DEGREES.items():
-        if text.endswith(unit):
-            text, scale = text.removesuffix(unit), size
     try:
-        return number(1e-12, 90).parse(float(text) * scale)
+        return number(1e-12, 90).parse(_degrees(str(value)))
     except ValueError:
         raise ValueError("give an angle, such as 10arcsec, 2arcmin or 0.5deg.") from None
 

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sagecal_cli.core.angles import RADIANS, parse_angle
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.limits import MAX_DIRECTIONS
-from sagecal_cli.io.catalogues.angles import DEGREE_RAD, HOUR_RAD, parse_angle
+from sagecal_cli.io.catalogues.table import TRUTH
 from sagecal_cli.io.catalogues.text import Place, TextFile, quoted, suggest, words
 from sagecal_cli.sky.areas import Area, Oval, Polygon
 from sagecal_cli.sky.clustering import nearest
@@ -22,10 +23,12 @@ _SYSTEMS = ("fk5", "icrs", "j2000")
 _OTHER_SYSTEMS = words("image physical fk4 b1950 galactic ecliptic linear amplifier detector wcs")
 _COUNTS = {"point": (2,), "circle": (3,), "ellipse": (4, 5), "box": (4, 5)}
 _SHAPES = (*_COUNTS, "polygon")
-_DECORATIONS = words("global text line vector ruler compass projection segment composite")
+_DECORATIONS = words("text line vector ruler compass projection segment composite")
 _START = re.compile(rf"[\s\"]*([+-]\s*)?({'|'.join(_SHAPES)})(\s*\(|\s+[+-]?\d)", re.I)
-_COMMAND = re.compile(r"([+-]?)\s*(?:[a-z]+\s+(?=point))?([a-z]\w*)(.*)")
-_LABEL = re.compile(r"""\btext\s*=\s*(?:\{([^{}]*)\}|"([^"]*)"|'([^']*)'|([^\s,]+))""", re.I)
+_COMMAND = re.compile(r"([+-]?)\s*(?:[a-z]+\s+(?=point))?([a-z]\w*)(.*)", re.I)
+#: A semicolon that ends a command even after a #, since a shape or a system follows it.
+_NEXT = rf"(?i);(?=\s*[+-]?(?:{'|'.join((*_SHAPES, *_SYSTEMS))})\s*[(;])(?![^{{}}]*}})"
+_PROPERTY = re.compile(r"""\b(\w+)\s*=\s*(?:\{([^{}]*)\}|"([^"]*)"|'([^']*)'|([^\s,]+))""", re.I)
 
 Position = tuple[float, float]
 
@@ -54,20 +57,29 @@ def recognises(file: TextFile) -> bool:
 def read_shapes(file: TextFile) -> list[Region]:
     """Return the areas and points in file order."""
     shapes: list[Region] = []
-    has_system = started = False
-    for number, command, label in _commands(file):
+    has_system, started, default = False, False, "1"
+    for number, command, properties in _commands(file):
         place = file.at(number)
         match = _COMMAND.match(command)
         sign, word, rest = match.groups() if match else ("", "", "")
+        word = word.lower()
         if word in _OTHER_SYSTEMS and not rest.strip():
             raise place.error(
                 f"the regions are in {word} coordinates.",
                 "Save them from DS9 with the coordinate system fk5 or icrs.",
             )
         if word in _SHAPES:
-            shapes.append(_shape(place, word, rest, Region(number, label, excludes=sign == "-")))
+            include = properties.get("include") or {"+": "1", "-": "0"}.get(sign, default)
+            region = Region(number, properties.get("text", ""), excludes=_excludes(place, include))
+            if shape := _shape(place, word, rest, region):
+                shapes.append(shape)
+            else:
+                text = f"the {word} has no size, so it holds no source and is left out."
+                file.warn("empty-region", text, number, region=region.name)
             if len(shapes) > 4 * MAX_DIRECTIONS:
                 raise place.error(f"past the limit of {len(shapes) - 1:,} shapes.", "Use fewer.")
+        elif word == "global":
+            default = properties.get("include", default)
         elif word in _SYSTEMS:
             has_system = True
         elif word not in _DECORATIONS:
@@ -84,7 +96,10 @@ def read_shapes(file: TextFile) -> list[Region]:
             )
         started = has_system or bool(shapes)
     if all(shape.excludes for shape in shapes):
-        raise InputError(f"{file.path}: the file has no region.\nDraw a {' or '.join(_SHAPES)}.")
+        raise InputError(
+            f"{file.path}: the file has no region that includes sources.\n"
+            f"Draw a {' or '.join(_SHAPES)}."
+        )
     if not has_system:
         file.warn(
             "coordinate-system-assumed",
@@ -94,20 +109,32 @@ def read_shapes(file: TextFile) -> list[Region]:
     return shapes
 
 
-def _commands(file: TextFile) -> Iterator[tuple[int, str, str]]:
-    """Yield each command's line number, its text in lower case, and its label."""
+def _commands(file: TextFile) -> Iterator[tuple[int, str, dict[str, str]]]:
+    """Yield each command's line number, its text and its properties."""
     for number, line in file.data():
-        text, _, comment = line.partition("#")
-        if text.lstrip().lower().startswith("global"):
-            continue
-        commands = list(filter(None, (part.strip(" \t,") for part in text.lower().split(";"))))
-        match = _LABEL.search(comment)
-        label = " ".join("".join(match.groups("")).split()) if match else ""
-        for index, command in enumerate(commands, 1):
-            yield number, command, label if index == len(commands) else ""
+        for part in re.split(_NEXT, line):
+            text, _, comment = part.partition("#")
+            if text.lstrip().lower().startswith("global"):
+                text, comment = "global", part
+            properties = {
+                key.lower(): " ".join("".join(spellings).split())
+                for key, *spellings in reversed(_PROPERTY.findall(comment))
+            }
+            commands = list(filter(None, (each.strip(" \t,") for each in text.split(";"))))
+            for index, command in enumerate(commands, 1):
+                yield number, command, properties if index == len(commands) else {}
 
 
-def _shape(place: Place, word: str, text: str, region: Region) -> Region:
+def _excludes(place: Place, include: str) -> bool:
+    """DS9 writes the property as 0 or 1, and astropy's regions also as False or True."""
+    word = include.lower().strip('";')
+    if word not in TRUTH:
+        raise place.error(f"include is {quoted(include)}.", "Write include=1, or 0 to exclude.")
+    return not TRUTH[word]
+
+
+def _shape(place: Place, word: str, text: str, region: Region) -> Region | None:
+    """Return None for an area with no size, which a stray click in DS9 leaves."""
     cells = re.sub(r"[(),|]", " ", text).split()
     counts = _COUNTS.get(word) or range(6, len(cells) + 1, 2)
     try:
@@ -120,12 +147,12 @@ def _shape(place: Place, word: str, text: str, region: Region) -> Region:
         if word == "point":
             return dataclasses.replace(region, point=centre)
         # A box is given by its whole sides, the others by their radii.
-        radii = [_size_rad(cell) / (2 if word == "box" else 1) for cell in cells[2:4]]
-        if min(radii) <= 0:
-            raise ValueError("has no size.")
-        angle_rad = _size_rad(cells[4]) if len(cells) == 5 else 0.0
+        radii = [_angle_rad(cell) / (2 if word == "box" else 1) for cell in cells[2:4]]
+        if min(radii) < 0:
+            raise ValueError("has a negative size.")
+        angle_rad = _angle_rad(cells[4]) if len(cells) == 5 else 0.0
         area = Oval(*centre, radii[0], radii[-1], angle_rad, square=word == "box")
-        return dataclasses.replace(region, area=area)
+        return dataclasses.replace(region, area=area) if min(radii) else None
     except ValueError as error:
         raise place.error(
             f"the {word} {error}",
@@ -134,28 +161,20 @@ def _shape(place: Place, word: str, text: str, region: Region) -> Region:
 
 
 def _position_rad(ra: str, dec: str) -> Position:
-    position = []
-    for text, colon_rad, reach_rad in ((ra, HOUR_RAD, 4 * math.pi), (dec, DEGREE_RAD, math.pi / 2)):
-        try:
-            value, bare = parse_angle(text, colon_rad)
-        except ValueError as error:
-            raise ValueError(f"has {quoted(text)}, which {error}") from None
-        position.append(math.radians(value) if bare else value)
-        if not abs(position[-1]) <= reach_rad:
-            raise ValueError(f"has {quoted(text)}, which is not on the sky.")
-    return position[0] % math.tau, position[1]
+    return _angle_rad(ra, "h", 4 * math.pi) % math.tau, _angle_rad(dec, "deg", math.pi / 2)
 
 
-def _size_rad(text: str) -> float:
-    spelled = text.replace("''", '"').replace('"', "arcsec").replace("'", "arcmin")
+def _angle_rad(text: str, colon_unit: str = "deg", reach_rad: float | None = None) -> float:
+    """Return a coordinate, which has a ``reach_rad``, or a size. A bare number is in degrees."""
     try:
-        size, bare = parse_angle(spelled, DEGREE_RAD)
-        size *= DEGREE_RAD if bare else 1.0
-    except ValueError:
-        size = math.nan
-    if not math.isfinite(size):
-        raise ValueError(f"has {quoted(text)}, which is not a size on the sky.")
-    return size
+        size, unit = parse_angle(text, colon_unit)
+    except ValueError as error:
+        problem = error if reach_rad else "is not a size on the sky."
+        raise ValueError(f"has {quoted(text)}, which {problem}") from None
+    angle_rad = size * RADIANS[unit or "deg"]
+    if not math.isfinite(angle_rad) or abs(angle_rad) > (reach_rad or math.inf):
+        raise ValueError(f"has {quoted(text)}, which is not on the sky.")
+    return angle_rad
 
 
 def directions_of(file: TextFile, shapes: list[Region]) -> list[Region]:

@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from sagecal_cli.io.catalogues import angles
-from sagecal_cli.io.catalogues.angles import ARCSEC_RAD, DEGREE_RAD, HOUR_RAD
+from sagecal_cli.core.angles import ARCSEC_RAD, DEGREE_RAD, HOUR_RAD
 from sagecal_cli.io.catalogues.catalogue import Catalogue, Collector, MovingSource
 from sagecal_cli.io.catalogues.header import find_header, rows_under
+from sagecal_cli.io.catalogues.positions import angle_column, from_parts
 from sagecal_cli.io.catalogues.rotation import fraction_from_stokes, with_rotation
 from sagecal_cli.io.catalogues.shapelets import load_shapelets
 from sagecal_cli.io.catalogues.table import TRUTH, Rows
@@ -83,8 +83,8 @@ def _add(collector: Collector, rows: Rows) -> None:
         fluxes_jy = np.nan_to_num(bodies.floats("i", 1.0), posinf=0, neginf=0).tolist()
         collector.moving += map(MovingSource, places, bodies.text("name"), fluxes_jy)
         rows, patch = rows.take(~moving), patch[~moving]
-    ra, ra_is_bare = _position(collector, rows, "ra", HOUR_RAD)
-    dec, dec_is_bare = _position(collector, rows, "dec", DEGREE_RAD)
+    ra, ra_is_bare = _position(collector, rows, "ra", "h")
+    dec, dec_is_bare = _position(collector, rows, "dec", "deg")
     sources = Sources.of(
         rows.text("name"),
         ra,
@@ -124,12 +124,12 @@ def _declare_patches(collector: Collector, rows: Rows) -> None:
 
 
 def _position(
-    collector: Collector, rows: Rows, axis: str, colon_rad: float
+    collector: Collector, rows: Rows, axis: str, colon_unit: str
 ) -> tuple[np.ndarray, np.ndarray]:
     if axis in rows:
-        return angles.angle_column(rows, axis, colon_rad)
+        return angle_column(rows, axis, colon_unit)
     whole, unit_rad = (f"{axis}h", HOUR_RAD) if f"{axis}h" in rows else (f"{axis}d", DEGREE_RAD)
-    size = angles.from_parts(collector, rows, whole, f"{axis}m", f"{axis}s")
+    size = from_parts(collector, rows, whole, f"{axis}m", f"{axis}s")
     return size * unit_rad, np.zeros(len(rows), bool)
 
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from sagecal_cli.io.catalogues.angles import DEGREE_RAD, HOUR_RAD, from_parts
+from sagecal_cli.core.angles import DEGREE_RAD, HOUR_RAD
 from sagecal_cli.io.catalogues.catalogue import Catalogue, Collector
+from sagecal_cli.io.catalogues.positions import from_parts
 from sagecal_cli.io.catalogues.shapelets import MODES_SUFFIX, load_shapelets
 from sagecal_cli.io.catalogues.table import Layout, Rows, batches, find_separator
 from sagecal_cli.io.catalogues.text import Line, TextFile, count_numbers, words

@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
+from sagecal_cli.core.angles import ARCSEC_RAD, DEGREE_RAD
 from sagecal_cli.core.events import info
-from sagecal_cli.io.catalogues.angles import ARCSEC_RAD, DEGREE_RAD
 from sagecal_cli.io.catalogues.catalogue import Catalogue, Collector
 from sagecal_cli.io.catalogues.header import find_header, rows_under
 from sagecal_cli.io.catalogues.table import TRUTH, Rows

@@ -1,18 +1,17 @@
 """Text files as people save them: any usual encoding and line end, within the stated limits."""
 
-import codecs
 import io
 import itertools
 import os
 import re
-import unicodedata
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, cast
 
 from sagecal_cli.core import limits
 from sagecal_cli.core.errors import InputError, did_you_mean
 from sagecal_cli.core.events import Listener, ignore, warning
+from sagecal_cli.core.text import open_text, plain_characters
 from sagecal_cli.core.units import format_bytes
 
 _BLOCK = 1 << 20
@@ -21,11 +20,6 @@ _CLUSTER_START = re.compile(r"\s*[+-]?\d{1,18}[\s,;]+\d{1,9}[\s,;]")
 #: The start of a number or an angle, but not of a name such as 3C196.
 _NUMERIC = re.compile(r"(?!\d+(?!rad)[abcfgi-z])[+-]?\.?\d|[+-]?nan$", re.I)
 _CONTROL = "\x00\x01\x02\x03\x04"
-#: What word processors and web pages put in place of plain characters, and the bytes that are
-#: not UTF-8, which are taken for Windows-1252.
-_UNDECODED = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
-_PLAIN = str.maketrans("\xa0\u202f\u2009−–‘’′“”″", "   --'''\"\"\"", "\ufeff\u200b")
-_NOT_PLAIN = re.compile(f"[{''.join(map(chr, _UNDECODED | _PLAIN))}]")
 
 #: A line's number, counted from 1, and its text.
 Line = tuple[int, str]
@@ -135,10 +129,9 @@ def suggest(name: str, known: Iterable[str]) -> str:
 
 def _blocks(path: Path) -> Iterator[Iterator[Line]]:
     try:
-        with path.open("rb") as raw:
-            _check_size(path, raw)
-            with io.TextIOWrapper(raw, *_encoding(raw.peek(4)[:4])) as stream:
-                yield from _split(path, stream)
+        with open_text(path) as stream:
+            _check_size(path, cast(BinaryIO, stream.buffer))
+            yield from _split(path, stream)
     except OSError as error:
         hint = ""
         if isinstance(error, FileNotFoundError) and os.access(path.parent, os.R_OK):
@@ -149,13 +142,7 @@ def _blocks(path: Path) -> Iterator[Iterator[Line]]:
         ) from error
 
 
-def _encoding(start: bytes) -> tuple[str, str]:
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16", "replace"
-    return "utf-8", "surrogateescape"
-
-
-def _check_size(path: Path, raw: io.BufferedReader) -> None:
+def _check_size(path: Path, raw: BinaryIO) -> None:
     size = os.fstat(raw.fileno()).st_size
     if size > limits.MAX_FILE_BYTES:
         raise _too_large(path, format_bytes(limits.MAX_FILE_BYTES))
@@ -204,14 +191,9 @@ def _cleaned(start: Place, block: str) -> str:
             "Give a text file: unpack a compressed one, and export a FITS table or a "
             "spreadsheet as text.",
         )
-    if not block.isascii():
-        # Translating a whole block looks up every character, which takes as long as parsing it.
-        for odd in set(_NOT_PLAIN.findall(block)):
-            block = block.replace(odd, odd.translate(_UNDECODED).translate(_PLAIN))
-        block = unicodedata.normalize("NFC", block)
-    if "```" in block:
-        block = re.sub(r"(?m)^```\w*$", "", block)  # Copied from a page with its code fence.
-    return block.replace("\x1a", "").replace("\f", " ").replace("\v", " ")
+    block = plain_characters(block)
+    # Text that is copied from a page may come with its code fence.
+    return re.sub(r"(?m)^```\w*$", "", block) if "```" in block else block
 
 
 def _check_lengths(start: Place, lines: list[str]) -> None:

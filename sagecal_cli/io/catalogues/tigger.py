@@ -7,8 +7,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from sagecal_cli.io.catalogues.angles import ARCSEC_RAD, DEGREE_RAD, HOUR_RAD, from_parts
+from sagecal_cli.core.angles import ARCSEC_RAD, DEGREE_RAD, HOUR_RAD
 from sagecal_cli.io.catalogues.catalogue import Catalogue, Collector
+from sagecal_cli.io.catalogues.positions import from_parts
 from sagecal_cli.io.catalogues.rotation import fraction_from_stokes, with_rotation
 from sagecal_cli.io.catalogues.sagecal import natural_to_decimal
 from sagecal_cli.io.catalogues.table import Layout, Rows, batches, check_width, find_separator

@@ -13,7 +13,7 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Notice, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.text import listing
+from sagecal_cli.core.text import listing, open_text
 from sagecal_cli.core.units import Extent
 from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, StoredGains, is_valid
@@ -148,18 +148,23 @@ def _start(path: Path) -> bytes:
         return file.read(256)
 
 
+def _starts_as(path: Path, first_words: str) -> bool:
+    """Say whether a file is an H5parm, or is text that starts with these words."""
+    with open_text(path) as file:
+        return _start(path).startswith(_HDF5_SIGNATURE) or file.read(256).startswith(first_words)
+
+
 def is_solutions(path: Path) -> bool:
     """Say whether a file starts as an H5parm or as SAGECal's solutions do."""
     try:
-        start = _start(path) if path.is_file() else b""
+        return path.is_file() and _starts_as(path, "# solution file")
     except OSError:
         return False
-    return start.removeprefix(b"\xef\xbb\xbf").startswith((_HDF5_SIGNATURE, b"# solution file"))
 
 
 def describes_itself(path: Path) -> bool:
     """Say whether a file of solutions holds its own times and names, as SAGECal's do not."""
-    return _start(path).startswith((_HDF5_SIGNATURE, SIGNATURE.encode()))
+    return _starts_as(path, SIGNATURE)
 
 
 def describe_solutions(path: Path) -> dict[str, Any]:

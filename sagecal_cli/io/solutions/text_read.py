@@ -17,6 +17,7 @@ import numpy as np
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.observation import Observation, Stations
 from sagecal_cli.core.settings.solver import MODE_NAMES
+from sagecal_cli.core.text import open_text
 from sagecal_cli.core.units import Extent
 from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, StoredGains, check_version, is_valid
 from sagecal_cli.io.solutions.text_write import SIGNATURE, columns_of
@@ -46,7 +47,7 @@ def read_text(
     path: Path, observation: Observation | None, sky: Sky | None, interval: Extent | None
 ) -> StoredGains:
     """Read the file. ``observation`` and ``interval`` serve only one that SAGECal wrote."""
-    with path.open(encoding="utf-8-sig", errors="replace") as file:
+    with open_text(path) as file:
         first, _, third = file.readline(), file.readline(), file.readline()
         if first.startswith(SIGNATURE):
             try:

@@ -10,6 +10,7 @@ from typing import Any
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.summary_schema import SUMMARY_FORMAT_VERSION, SUMMARY_SCHEMA
+from sagecal_cli.core.text import open_text
 from sagecal_cli.report.contents import Json
 
 _ADVICE = "Give the file that sagecal-cli calibrate wrote with --summary."
@@ -44,10 +45,10 @@ UNKNOWN_CODE = "unknown"
 def read_summary(path: Path) -> Json:
     """Return the summary of a finished calibration, or raise InputError."""
     try:
-        with path.open("rb") as file:
+        with open_text(path) as file:
             # Whatever else was named by mistake may be far too large to read.
-            is_object = file.peek(1).lstrip().startswith(b"{")
-            summary = json.load(file) if is_object else {}
+            start = file.read(4096)
+            summary = json.loads(start + file.read()) if start.lstrip().startswith("{") else {}
     except OSError as error:
         raise InputError(f"{path}: could not be read ({error.strerror}).\n{_ADVICE}") from error
     except (ValueError, RecursionError) as error:

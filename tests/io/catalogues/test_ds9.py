@@ -30,6 +30,13 @@ def test_regions_take_their_labels_and_points(tmp_path):
         ("box(0, 0, 1.8, 0.2, 0)", "middle"),
         ("ellipse(0, 0, 1.1, 0.1, 45)", "middle northwest"),
         ("circle(0,0,5); -circle(0,1,0.9)", "middle east west"),
+        ("circle(0,0,5)\ncircle(0,1,0.9) # include=False", "middle east west"),
+        ("circle(0,1,0.9) # color=#f00 INCLUDE = 0\ncircle(0,0,5)", "middle east west"),
+        ("circle(0,0,5) # include=True; circle(0,1,0.9) # include=0", "middle east west"),
+        ("\nglobal color=#f00 include=0\n+circle(0,0,5)\ncircle(0,1,0.9)", "middle east west"),
+        ("\nglobal include=0\ncircle(0,0,5) # include=1\ncircle(0,1,0.9)", "middle east west"),
+        ("\nglobal include=1\ncircle(0,0,5)\n-circle(0,1,0.9)", "middle east west"),
+        ("circle(0,0,0.5) # tag={include=0; circle(0,1,1)}", "middle"),
     ],
 )
 def test_each_shape_holds_the_sources_inside_it(tmp_path, shape, inside):
@@ -54,6 +61,15 @@ def test_points_listed_last_find_their_areas(tmp_path):
     assert members(read(tmp_path, SAGECAL, regions)[0]) == {"a": ["P1", "G2"], "b": ["P3"]}
 
 
+@pytest.mark.parametrize("stray", ['circle(1,0,0.000")', "ellipse(1,0,1,0,0)", "-box(1,0,0,0,0)"])
+@pytest.mark.parametrize("wanted", ["circle(0,0,3)", "point(0,0)"])
+def test_a_stray_click_is_left_out_with_a_warning(tmp_path, stray, wanted):
+    sky, notices = read(tmp_path, CROSS, f"fk5\n{wanted}\n{stray}")
+    assert [len(each.sources) for each in sky.directions] == [5]
+    assert "line 3: the" in notices
+    assert "holds no source and is left out" in notices
+
+
 def test_overlapping_and_empty_regions_get_a_warning(tmp_path):
     sky, notices = read(tmp_path, CROSS, "fk5\ncircle(0,0,0.1)\ncircle(0,0,3)\ncircle(9,9,1)")
     assert [len(each.sources) for each in sky.directions] == [1, 4]
@@ -73,6 +89,9 @@ def test_overlapping_and_empty_regions_get_a_warning(tmp_path):
         ("fk5\npolygon(0,0,120,0,240,0)", "hemisphere"),
         ("fk5\ncircle(90,0,1)", "no region holds a source"),
         ("fk5", "has no region"),
+        ("global include=False\nfk5\ncircle(0,0,1)", "has no region"),
+        ("fk5\ncircle(0,0,1) # include=maybe", "line 2: include"),
+        ("fk5\ncircle(0,0,-1)", "line 2: .* negative size"),
     ],
 )
 def test_regions_that_cannot_be_used_are_refused(tmp_path, regions, message):

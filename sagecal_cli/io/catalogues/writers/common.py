@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from sagecal_cli.core.angles import ARCSEC_RAD, format_angle
 from sagecal_cli.core.events import Listener, warning
-from sagecal_cli.io.catalogues.angles import ARCSEC_RAD
 from sagecal_cli.io.catalogues.text import quoted
 from sagecal_cli.sky.coordinates import unit_vectors
 from sagecal_cli.sky.directions import centres_rad, unique_names
@@ -103,13 +103,9 @@ def plain(names: Iterable[str]) -> list[str]:
     return [_UNSAFE.sub("_", name) for name in names]
 
 
-def sexagesimal(values: np.ndarray, mark: str) -> Iterator[str]:
+def sexagesimal(values: Iterable[float], mark: str) -> Iterator[str]:
     """Spell hours or degrees in three parts, to a billionth of a second."""
-    for value in values:
-        rest, nanoseconds = divmod(round(abs(float(value)) * 3600e9), 10**9)
-        whole, minutes, seconds = rest // 3600, rest // 60 % 60, rest % 60
-        sign = "-" if value < 0 else ""
-        yield f"{sign}{whole:02}{mark}{minutes:02}{mark}{seconds:02}.{nanoseconds:09}"
+    return (format_angle(value, 2 * mark, 9) for value in values)
 
 
 def numbers(values: np.ndarray, separator: str = "") -> Iterator[str]:
@@ -123,7 +119,7 @@ def numbers(values: np.ndarray, separator: str = "") -> Iterator[str]:
 def modes_output(path: Path, shapelet: Shapelet, position: Sequence[float]) -> Output:
     """Return the modes file of a shapelet at the given hours and degrees."""
     lines = [
-        " ".join(sexagesimal(np.array(position), " ")),
+        " ".join(sexagesimal(position, " ")),
         f"{len(shapelet.coefficients)} {shapelet.scale_rad!r}",
         *(f"{k} {value!r}" for k, value in enumerate(shapelet.coefficients.ravel().tolist())),
     ]

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from sagecal_cli.io.catalogues.angles import ARCSEC_RAD, DEGREE_RAD, HOUR_RAD
+from sagecal_cli.core.angles import ARCSEC_RAD, DEGREE_RAD, HOUR_RAD
 from sagecal_cli.io.catalogues.shapelets import MODES_SUFFIX
 from sagecal_cli.io.catalogues.writers.common import (
     Output,

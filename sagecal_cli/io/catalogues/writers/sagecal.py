@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from sagecal_cli.core.angles import DEGREE_RAD, HOUR_RAD
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.io.catalogues.angles import DEGREE_RAD, HOUR_RAD
 from sagecal_cli.io.catalogues.sagecal import FIELDS, SHAPE_OF_LETTER, natural_to_decimal
 from sagecal_cli.io.catalogues.shapelets import MODES_SUFFIX
 from sagecal_cli.io.catalogues.text import quoted
