@@ -10,7 +10,7 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Chunk, Sampling
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, Notice, ignore
+from sagecal_cli.core.events import Listener, ignore, warning
 from sagecal_cli.core.gains import ChunkGains, Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.options import build
@@ -88,7 +88,8 @@ class _Job:
         kept = [item.name for item in self.chosen.sky.directions if not item.subtract]
         if kept and settings.operation == "subtract" and not settings.only:
             text = f"Clusters with negative ids are subtracted too: {listing(kept)}."
-            listener(Notice("warning", f"{text} --exclude leaves one in the data."))
+            text += " --exclude leaves one in the data."
+            listener(warning("negative-ids-subtracted", text, directions=kept))
         solutions = read_gains(settings.gains, ms_path, observations, self.whole.sky, listener)
         model = dataclasses.replace(settings.model, model_column=self.chosen.columns)
         bands = []
@@ -106,7 +107,7 @@ class _Job:
                     f"{ms_path}, field {observation.field_id}: every source is below the horizon "
                     "throughout, and adds nothing. Check the catalogue's positions."
                 )
-                listener(Notice("warning", text))
+                listener(warning("below-horizon", text, ms=str(ms_path), directions=list(names)))
             facts = {
                 "directions": list(names),
                 "corrected_direction": settings.correct,

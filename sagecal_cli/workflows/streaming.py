@@ -11,10 +11,10 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Chunk
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, Notice, Progress, recorded
+from sagecal_cli.core.events import Listener, Notice, Progress, recorded, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.options import flags_of
+from sagecal_cli.core.options import flags_of, values_of
 from sagecal_cli.core.plan import Piece, make_grid
 from sagecal_cli.core.settings.solutions import GainJobSettings
 from sagecal_cli.core.text import listing
@@ -26,6 +26,7 @@ from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.predict.lookup import gains_for, nearest
 from sagecal_cli.predict.predictor import Predictor
 from sagecal_cli.sky.model import Sky
+from sagecal_cli.workflows import fingerprint
 from sagecal_cli.workflows.correction import (
     flag_advice,
     has_leakage,
@@ -33,7 +34,6 @@ from sagecal_cli.workflows.correction import (
     mixes_correlations,
     refuse_loss,
 )
-from sagecal_cli.workflows.fingerprint import fingerprint
 from sagecal_cli.workflows.outputs import (
     PathOrPaths,
     distinct_paths,
@@ -55,13 +55,6 @@ _TERM_BYTES = 8
 # Gains are held as read, as matched, and twice for the piece at hand.
 _GAIN_COPIES = 4
 _COUNTS = ("samples", "invalid_samples", "mixed_samples")
-
-# Options that leave the column as it is, or whose effect shows in the sky and the gains. If they
-# counted, the same work under another spelling would not be recognised as done.
-_NOT_IN_FINGERPRINT = (
-    *("threads", "memory", "redo", "sky", "clusters", "directions", "angle_unit"),
-    *("solutions", "soltab", "interval", "extrapolate", "only", "exclude", "correct"),
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,16 +185,23 @@ def _check_correction(stream: Stream, path: Path, band: BandWork, listener: List
             f"{place}: the gains of {name} mix the four correlations, and the data lack some. "
             "Those count as zero, which biases the others. Use gains of --mode diagonal."
         )
-        listener(Notice("warning", text))
+        listener(warning("correlations-missing", text, ms=str(path), direction=name))
 
 
 def _ledger_arguments(stream: Stream, planned: Planned) -> dict[str, Any]:
-    settings = stream.settings
-    gains = [(band.gains.jones, band.gains.time_s) for band, _ in planned if band.gains]
+    settings, values = stream.settings, values_of(stream.settings)
+    shared = fingerprint.model_plan(values, stream.sky)
+    shared |= fingerprint.chosen(values, {"operation": "replace", **fingerprint.CORRECTION})
+    shared |= {"job": stream.command, "inputs": stream.inputs}
+    plans = {
+        fingerprint.band_name(band.observation): shared
+        | {"gains": fingerprint.gains_plan(band.gains)}
+        for band, _ in planned
+    }
+    gains = [band.gains for band, _ in planned if band.gains]
     return {
-        "fingerprint": fingerprint(
-            stream.command, settings, _NOT_IN_FINGERPRINT, sky=stream.sky, gains=gains
-        ),
+        "fingerprint": {"version": fingerprint.VERSION, "columns": {stream.output_column: plans}},
+        "former": [fingerprint.version_1(stream.command, values, stream.sky, gains)],
         "input_columns": stream.inputs,
         "output_columns": [stream.output_column] + ["FLAG"] * settings.gains.flag_invalid,
         "data_column": settings.data.data_column,
@@ -233,8 +233,8 @@ def _write_ms(
             ms.add_history(shlex.join(command), f"sagecal-cli {VERSION}")
             ledger.finish()
     for summary in summaries:
-        for text in _warnings(stream, summary):
-            listener(Notice("warning", text))
+        for notice in _warnings(stream, summary):
+            listener(notice)
     return summaries
 
 
@@ -270,22 +270,25 @@ def _summary(path: Path, band: BandWork, notes: Sequence[dict[str, Any]]) -> dic
     return {"ms": str(path)} | place | band.facts | counts
 
 
-def _warnings(stream: Stream, summary: dict[str, Any]) -> Iterator[str]:
-    def text(key: str, problem: str) -> str:
-        return (
+def _warnings(stream: Stream, summary: dict[str, Any]) -> Iterator[Notice]:
+    def notice(code: str, key: str, problem: str) -> Notice:
+        text = (
             f"{summary['ms']}, field {summary['field']}, window {summary['spw']}: "
             f"{summary[key]} of {summary['samples']} unflagged samples {problem} "
             + flag_advice(stream.settings.gains.flag_invalid, stream.is_in_place)
         )
+        keys = ("ms", "field", "spw", "samples", "absent_stations", key)
+        return warning(code, text, **{name: summary[name] for name in keys})
 
     if summary["invalid_samples"]:
         effect = "are NaN" if summary["corrected_direction"] else "lack those directions"
         absent = summary["absent_stations"]
-        yield text(
+        yield notice(
+            "samples-without-gains",
             "invalid_samples",
             f"have no valid gain, and {effect} in {stream.output_column}."
             + (f" The solutions do not list {listing(absent)}." if absent else ""),
         )
     if summary["mixed_samples"]:
         problem = "have a flagged correlation, which the correction mixes into the others."
-        yield text("mixed_samples", problem)
+        yield notice("flagged-correlation-mixed", "mixed_samples", problem)

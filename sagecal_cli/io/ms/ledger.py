@@ -17,7 +17,7 @@ from typing import Any, Self
 import numpy as np
 
 from sagecal_cli.core.errors import SagecalError
-from sagecal_cli.core.events import Listener, Notice, ignore
+from sagecal_cli.core.events import Listener, ignore, info
 from sagecal_cli.core.plan import Piece
 from sagecal_cli.core.units import format_bytes
 from sagecal_cli.io.atomic import sync
@@ -40,12 +40,13 @@ class Ledger:
 
     Parameters
     ----------
-    fingerprint : JSON values that cover every setting on which the result depends.
+    fingerprint : JSON values that cover every setting on which the result depends. Under "columns"
+        it may have, for each output and each band, all that decides those values.
     output_columns : columns of visibilities, and FLAG if the job adds flags.
     redo : go ahead even where work that was done in place will be done a second time.
     weight_columns : further outputs, which hold weights.
     data_column : the column whose record of an applied beam holds for the outputs too.
-    former_fingerprint : what release 0.1.0 knew the job by, if that differs.
+    former : the fingerprints that release 0.1.0 may have known the job by.
     """
 
     def __init__(
@@ -59,19 +60,13 @@ class Ledger:
         *,
         weight_columns: Iterable[str] = (),
         data_column: str | None = None,
-        former_fingerprint: Mapping[str, Any] | None = None,
+        former: Iterable[Mapping[str, Any]] = (),
     ) -> None:
         self._data_column = data_column
         self._ms, self._redo, self._listener = ms, redo, listener
         self._weight_columns = list(weight_columns)
         kinds = columns.output_kinds(output_columns, self._weight_columns)
-        self._job = recovery.identify(ms, fingerprint, input_columns, kinds)
-        if set(self._job.in_place) - {"FLAG"}:
-            self._job = recovery.with_twins(ms, self._job, fingerprint)
-        if former_fingerprint:
-            former = recovery.identify(ms, former_fingerprint, self._job.inputs, kinds)
-            if any(mark.job == former.id for mark in recovery.marks_of(ms).values()):
-                self._job = former
+        self._job = recovery.identify(ms, fingerprint, input_columns, kinds, former)
         self._standing = recovery.Standing({})
         self._resources = contextlib.ExitStack()
         self._open = False
@@ -140,7 +135,7 @@ class Ledger:
             pieces = [piece for tile in self._ms.planned.values() for piece in tile.pieces]
             percent = 100 * sum(map(self.is_written, pieces)) // max(1, len(pieces))
             text = f"{self._ms.path}: resuming an earlier run, which wrote {percent}% of the data."
-            self._listener(Notice("info", text))
+            self._listener(info("resuming", text, ms=str(self._ms.path), percent=percent))
 
     def _begin(self) -> None:
         ms, job = self._ms, self._job
@@ -189,7 +184,8 @@ class Ledger:
         replaced = False
         for name, kind in self._job.outputs.items():
             if message := columns.prepare(shadow, name, kind):
-                self._listener(Notice("info", f"{self._ms.path}: {message}"))
+                place = {"ms": str(self._ms.path), "column": name}
+                self._listener(info("column-replaced", f"{self._ms.path}: {message}", **place))
                 replaced = True
             if kind == "complex":
                 put_applied_beam(shadow.table, name, self._beam)
@@ -200,7 +196,7 @@ class Ledger:
         job, before = self._job, self._standing.marks.get(name)
         applied = before.applied if before and name in job.in_place else ()
         if complete and name in job.in_place and job.id not in applied:
-            applied += (job.id,)
+            applied += (*job.work.get(name, {}).values(), job.id)
         return Mark(job.id, complete, name in job.in_place, applied)
 
     def _check_marks(self) -> None:

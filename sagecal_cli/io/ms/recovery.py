@@ -5,9 +5,7 @@ They are compared with the Measurement Set as it is, so the log need not be trus
 date, and a change by any other program is noticed.
 """
 
-import dataclasses
 import hashlib
-import itertools
 import json
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -17,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.core.errors import AlreadyDoneError, InputError
-from sagecal_cli.core.events import Notice
+from sagecal_cli.core.events import Notice, info, warning
 from sagecal_cli.core.plan import observation_name
 from sagecal_cli.io.ms.access import Region, open_table
 from sagecal_cli.io.ms.journal import Entry, read_entries
@@ -29,18 +27,24 @@ from sagecal_cli.io.ms.shadow import STATE_FOLDER
 LOG, UNDO = "log", "undo"
 #: The options that do nothing but add flags.
 _FLAG_SWITCHES = ("flag_invalid", "flag_outliers")
+_FLAG_CHOICES = ((), _FLAG_SWITCHES[:1], _FLAG_SWITCHES[1:], _FLAG_SWITCHES)
 
 
 @dataclass(frozen=True)
 class Job:
     """``outputs`` gives casacore's type for each column. ``inputs`` include FLAG.
 
-    ``twins`` are the ids of the jobs that write the same visibilities, and add other flags.
+    Attributes
+    ----------
+    work : for each column that it changes in place, an id of what it does to each band. Jobs that
+        differ in their other columns or bands share these.
+    twins : the ids under which release 0.1.0 may have done the same, perhaps with other flags.
     """
 
     id: str
     inputs: tuple[str, ...]
     outputs: Mapping[str, str]
+    work: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     twins: tuple[str, ...] = ()
 
     @property
@@ -73,35 +77,59 @@ class Standing:
 
 
 def identify(
-    ms: MeasurementSet, fingerprint: Any, inputs: Iterable[str], outputs: Mapping[str, str]
+    ms: MeasurementSet,
+    fingerprint: Mapping[str, Any],
+    inputs: Iterable[str],
+    outputs: Mapping[str, str],
+    former: Iterable[Mapping[str, Any]] = (),
 ) -> Job:
-    """Name a job after its settings and what the subtables say, but not after any path."""
+    """Name a job after its fingerprint and what the subtables say, but not after any path.
+
+    One that release 0.1.0 began, under one of the ``former`` fingerprints, keeps that name.
+    """
     inputs = tuple(dict.fromkeys([*inputs, "FLAG"]))
     if not outputs:
         return Job("", inputs, outputs)
+    data = description(ms)
+
+    def named(prefix: str, *settings: Any) -> str:
+        text = json.dumps(settings, sort_keys=True, default=str)
+        return f"{prefix}-{hashlib.sha256(text.encode() + data).hexdigest()[:20]}"
+
+    name, twins = named("job", fingerprint, inputs, outputs), []
+    plans = fingerprint.get("columns", {})
+    work = {
+        column: {band: named("work", band, plan) for band, plan in plans[column].items()}
+        for column in plans.keys() & set(inputs) - {"FLAG"}
+    }
+    marks, unflagged = marks_of(ms), {n: kind for n, kind in outputs.items() if n != "FLAG"}
+    begun = {m.job for m in marks.values() if not m.complete or state_folder(ms, m.job).exists()}
+    for spelt in former if begun or any(mark.applied for mark in marks.values()) else ():
+        plain = {key: value for key, value in spelt.items() if key not in _FLAG_SWITCHES}
+        for on in _FLAG_CHOICES:
+            flagged = plain | dict.fromkeys(on, True)
+            twins.append(
+                named("job", flagged, inputs, unflagged | ({"FLAG": "boolean"} if on else {}))
+            )
+            if flagged == spelt and twins[-1] in begun:
+                name = twins[-1]
+    return Job(name, inputs, outputs, work, tuple(twins))
+
+
+def description(ms: MeasurementSet) -> bytes:
+    """Return what tells these data from others, wherever they lie. Every job's id depends on it."""
     stations, groups = ms.subtables.stations, ms.index.groups
-    settings = json.dumps([fingerprint, inputs, outputs], sort_keys=True, default=str)
-    hashed = hashlib.sha256(f"{settings} {stations.names} {list(groups)}".encode())
-    arrays = [stations.position_m, ms.backing.runs]
+    text, arrays = f" {stations.names} {list(groups)}", [stations.position_m, ms.backing.runs]
     for (field_id, number), stamps in groups.items():
         window = ms.subtables.description(number)
-        hashed.update(f"{ms.subtables.fields[field_id]} {window.correlations}".encode())
+        row = ms.subtables.fields[field_id]
+        text += (
+            f"Field(name={row.name!r}, direction_rad={row.direction_rad!r}, frame={row.frame!r}, "
+            f"motion={row.motion!r}) {window.correlations}"
+        )
         arrays += [window.freq_hz, window.width_hz, window.chan_order]
         arrays += [stamps.time_s, stamps.row_count]
-    for array in arrays:
-        hashed.update(array.tobytes())
-    return Job(f"job-{hashed.hexdigest()[:20]}", inputs, outputs)
-
-
-def with_twins(ms: MeasurementSet, job: Job, fingerprint: Mapping[str, Any]) -> Job:
-    settings = {key: value for key, value in fingerprint.items() if key not in _FLAG_SWITCHES}
-    outputs = {name: kind for name, kind in job.outputs.items() if name != "FLAG"}
-    twins = [identify(ms, settings, job.inputs, outputs)] + [
-        identify(ms, settings | dict.fromkeys(on, True), job.inputs, outputs | {"FLAG": "boolean"})
-        for count in range(len(_FLAG_SWITCHES))
-        for on in itertools.combinations(_FLAG_SWITCHES, count + 1)
-    ]
-    return dataclasses.replace(job, twins=tuple(twin.id for twin in twins))
+    return text.encode() + b"".join(array.tobytes() for array in arrays)
 
 
 def state_folder(ms: MeasurementSet, job_id: str) -> Path:
@@ -149,7 +177,7 @@ def assess(ms: MeasurementSet, job: Job, redo: bool, compare: bool) -> Standing:
             if name in job.outputs and ms.is_partly_planned:
                 text = f"{ms.path}: an unfinished job left column {name} half written, and it"
                 text += " stays so outside the chosen fields and windows."
-                standing.notices.append(Notice("warning", text))
+                standing.notices.append(warning("half-written", text, ms=str(ms.path), column=name))
             continue
         folder = state_folder(ms, mark.job)
         if mark.in_place and _untouched(folder):
@@ -171,7 +199,7 @@ def _object(
             f"{problem}.\n{remedy}, or give --redo to work on the column as it stands, "
             "knowing that what is done to it already will be done again."
         )
-    standing.notices.append(Notice("warning", f"{problem}. With --redo it is taken as it stands."))
+    standing.notices.append(warning("redone", f"{problem}. With --redo it is taken as it stands."))
 
 
 def _check_finished(ms: MeasurementSet, job: Job, standing: Standing, redo: bool) -> None:
@@ -179,14 +207,23 @@ def _check_finished(ms: MeasurementSet, job: Job, standing: Standing, redo: bool
         applied = standing.marks[name].applied if name in standing.marks else ()
         if name == "FLAG":  # Adding the same flags again changes nothing.
             continue
-        if {job.id, *job.twins} & set(applied):
-            problem = f"{ms.path}: this job has already run to its end on column {name}, in place"
-            problem += "" if job.id in applied else ", with other options for flags"
+        work = job.work.get(name, {})
+        done = [band for band, key in work.items() if key in applied]
+        problem = f"{ms.path}: this job has already run to its end on column {name}, in place"
+        if {job.id, *job.twins} & set(applied) or 0 < len(done) == len(work):
+            problem += (
+                "" if job.id in applied else ", perhaps with other options for flags or outputs"
+            )
             _object(standing, problem, "Use the result as it is", redo, AlreadyDoneError)
             return
-        if applied:
+        if done:
+            remedy = "Choose the rest with --field and --spw"
+            _object(standing, f"{problem}, for {'; '.join(done)}", remedy, redo)
+            return
+        if any(key.startswith("job-") for key in applied):
             text = f"{ms.path}: another job has already changed column {name} in place."
-            standing.notices.append(Notice("warning", f"{text} This one starts from its result."))
+            text += " This one starts from its result."
+            standing.notices.append(warning("changed-in-place", text, ms=str(ms.path), column=name))
 
 
 def _untouched(folder: Path) -> bool:
@@ -236,7 +273,8 @@ def _compare(ms: MeasurementSet, job: Job, marks: dict[str, Mark], redo: bool) -
         problem += f", and column {job.in_place[0]} is half overwritten in place"
         _object(fresh, problem, f"Restore the column and remove its keyword {KEYWORD}", redo)
     else:
-        fresh.notices.append(Notice("info", f"{problem}, so it starts afresh."))
+        text = f"{problem}, so it starts afresh."
+        fresh.notices.append(info("starting-afresh", text, ms=str(ms.path), changed=changed))
     return fresh
 
 

@@ -1,14 +1,21 @@
 """What the ledger knows a calibration by, so that a rerun resumes only the same job."""
 
+import itertools
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.options import values_of
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.solutions.files import path_to_read
+from sagecal_cli.workflows import fingerprint
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.plan import Band
 from sagecal_cli.workflows.calibration.saving import solution_paths
+from sagecal_cli.workflows.fingerprint import CORRECTION, FIT
 
 if TYPE_CHECKING:
     from sagecal_cli.workflows.calibration.ensemble import Ensemble
@@ -17,31 +24,76 @@ _START = "initial gains"
 
 
 def ledger_arguments(job: Job, bands: list[Band], ensemble: "Ensemble | None") -> dict[str, Any]:
-    others: dict[str, Any] = {"sub_bands": ensemble.digest} if ensemble else {}
-    if job.settings.cells.is_auto:
-        others["chosen"] = [bands[0].grid.slots_per_interval, *bands[0].subintervals]
-    fingerprint = former = job.fingerprint(bands[0].initial) | others
-    if _replaces_its_inputs(job, bands):
-        # It must still be known when it has changed the file, or a rerun would subtract twice.
-        fingerprint = former | {"initial": "its own solutions"}
-    elif len(initial_paths(job, bands)) > 1:
-        fingerprint = former | {"initial": _initial_digest(job, bands)}
+    output, values = job.settings.output, values_of(job.settings)
+    # A job must still be known when it has changed its initial gains, or it would subtract twice.
+    own_start = _replaces_its_inputs(job, bands)
+    shared = fingerprint.model_plan(values, job.model.sky) | fingerprint.chosen(values, FIT)
+    shared |= {"job": "calibrate", "inputs": job.input_columns, "frozen": job.frozen}
+    shared["beta"] = sorted(
+        (job.model.names.index(b.name), b.value) for b in job.settings.solver.beta
+    )
+    if not shared.get("uv_min"):
+        shared.pop("uv_min", None)
+    if ensemble:
+        shared |= {"sub_bands": ensemble.digest, "penalty": ensemble.penalty.tolist()}
+    effects: dict[str, dict[str, Any]] = {}
+    for band in bands:
+        observation, grid = band.observation, band.grid
+        fit = shared | {
+            "slots": int(grid.slots_per_interval),
+            "blocks": np.bincount(grid.block_of(observation.freq_hz)).tolist(),
+            "subintervals": list(map(int, band.subintervals)),
+            "initial": "own" if own_start else fingerprint.gains_plan(band.initial),
+        }
+        for column in filter(None, (output.residual, output.corrected)):
+            plan = fit | {"factor": job.factor(column, observation).tolist()}
+            if column == output.corrected:
+                plan["correct"] = job.corrected_direction(observation)
+                plan |= fingerprint.chosen(values, CORRECTION)
+            effects.setdefault(column, {})[fingerprint.band_name(observation)] = plan
+        if "FLAG" in output.columns:
+            flags = {"invalid": output.flag_invalid, "outliers": output.flag_outliers}
+            effects.setdefault("FLAG", {})[fingerprint.band_name(observation)] = fit | flags
+        for column in output.weight_columns:
+            effects.setdefault(column, {})[fingerprint.band_name(observation)] = fit
     return {
-        "fingerprint": fingerprint,
-        "former_fingerprint": None if former is fingerprint else former,
+        "fingerprint": {"version": fingerprint.VERSION, "columns": effects},
+        "former": _former(job, bands, ensemble),
         "input_columns": job.input_columns,
-        "output_columns": job.settings.output.columns,
-        "weight_columns": job.settings.output.weight_columns,
+        "output_columns": output.columns,
+        "weight_columns": output.weight_columns,
         "data_column": job.settings.data.data_column,
-        "redo": job.settings.output.redo,
+        "redo": output.redo,
     }
+
+
+def _former(job: Job, bands: list[Band], ensemble: "Ensemble | None") -> Iterator[dict[str, Any]]:
+    """Yield what release 0.1.0 would have known the job by, as it is spelt and in other ways."""
+    grid, first = bands[0].grid, bands[0].initial
+    known = fingerprint.version_1("calibrate", values_of(job.settings), job.model.sky)
+    if ensemble:
+        known["sub_bands"] = ensemble.digest
+    if job.settings.cells.is_auto:
+        known["chosen"] = [grid.slots_per_interval, *bands[0].subintervals]
+    starts = [None if first is None else fingerprint.initial_digest([first])]
+    if _replaces_its_inputs(job, bands):
+        starts.append("its own solutions")
+    elif len(initial_paths(job, bands)) > 1:
+        starts.append(_initial_digest(bands))
+    intervals = {known.get("interval")}
+    if len({(band.grid.slots_per_interval, band.grid.slot_s) for band in bands}) == 1:
+        seconds = f"{grid.slots_per_interval * grid.slot_s:.6g}s"
+        intervals |= {str(grid.slots_per_interval), None if seconds == "300s" else seconds}
+    for start, interval, measured in itertools.product(starts, intervals, (None, True)):
+        spelt = known | {"initial": start, "interval": interval, "measure_suppression": measured}
+        yield {key: value for key, value in spelt.items() if value is not None}
 
 
 def check_start(job: Job, bands: list[Band], ledger: Ledger) -> None:
     """Refuse to go on from other initial gains, in a job whose fingerprint leaves them out."""
     if not _replaces_its_inputs(job, bands):
         return
-    start, earlier = {"digest": _initial_digest(job, bands)}, ledger.recall(_START)
+    start, earlier = {"digest": _initial_digest(bands)}, ledger.recall(_START)
     if earlier is None:
         ledger.remember(_START, start)
         return
@@ -59,8 +111,8 @@ def initial_paths(job: Job, bands: list[Band]) -> list[Path]:
     return list(dict.fromkeys(path_to_read(named, band.observation) for band in bands if named))
 
 
-def _initial_digest(job: Job, bands: list[Band]) -> str:
-    return job.fingerprint([band.initial for band in bands])["initial"]
+def _initial_digest(bands: list[Band]) -> str:
+    return fingerprint.initial_digest(band.initial for band in bands)
 
 
 def _replaces_its_inputs(job: Job, bands: list[Band]) -> bool:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,16 +11,8 @@ from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.settings.calibrate import CalibrateSettings
 from sagecal_cli.sky.coordinates import separation_rad
 from sagecal_cli.sky.directions import find_direction
-from sagecal_cli.workflows.fingerprint import fingerprint
 from sagecal_cli.workflows.outputs import for_ms
 from sagecal_cli.workflows.sky_model import SkyModel, load_sky_model
-
-# Options that leave the columns as they are, or name files that are known by their content.
-_NOT_IN_FINGERPRINT = (
-    *("threads", "memory", "workers", "scheduler"),
-    *("solutions", "summary", "report", "redo", "dry_run"),
-    *("sky", "clusters", "directions", "angle_unit", "initial"),
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +30,13 @@ class Job:
     def input_columns(self) -> list[str]:
         return [self.settings.data.data_column, *self.model.columns]
 
+    def factor(self, column: str, observation: Observation) -> np.ndarray:
+        """Return how much of each direction an output column adds to the data, uncorrected."""
+        output, factor = self.settings.output, 0 - np.array(self.subtracted, float)
+        if column == output.corrected and not output.correct_residual:
+            factor[self.corrected_direction(observation)] = 0
+        return factor
+
     def corrected_direction(self, observation: Observation) -> int:
         if self.correct is not None:
             return self.correct
@@ -52,13 +50,6 @@ class Job:
     def initial_path(self, ms_path: Path) -> Path | None:
         initial = self.settings.start.initial
         return for_ms(initial, ms_path) if isinstance(initial, Path) else None
-
-    def fingerprint(self, initial: object) -> dict[str, Any]:
-        """Identify the job on one Measurement Set, whose initial gains are given."""
-        sky = self.model.sky
-        return fingerprint(
-            "calibrate", self.settings, _NOT_IN_FINGERPRINT, sky=sky, initial=initial
-        )
 
 
 def prepare_job(settings: CalibrateSettings, listener: Listener) -> Job:

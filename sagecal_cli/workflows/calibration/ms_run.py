@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sagecal_cli.core.events import Listener, Notice, Progress, recorded
+from sagecal_cli.core.events import Listener, Progress, detail, info, recorded
 from sagecal_cli.core.options import flags_of
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.executors.base import Site
@@ -72,8 +72,8 @@ def outline_ms(
             for notice in planning_warnings(job, band):
                 listener(notice)
             outlines.append(_outline_band(job, band, solutions, budget_bytes))
-        for text in hiding_file(job, bands):
-            listener(Notice("warning", text))
+        for notice in hiding_file(job, bands):
+            listener(notice)
         gain_bytes = sum(band.gain_count for band in bands) * _FILE_BYTES_PER_GAIN
         return Outline(
             path,
@@ -200,7 +200,7 @@ def open_ms(
 
 def calibrate_ms(site: Site, job: Job, path: Path, scan: Scan | None) -> Outcome:
     """Calibrate each band, and save the gains. Progress is in cells, under the path's name."""
-    site.listener(Notice("info", f"Calibrating {path}"))
+    site.listener(info("calibrating", f"Calibrating {path}", ms=str(path)))
     with open_ms(site, job, path, None, scan) as opened, contextlib.ExitStack() as stack:
         done, total = 0, sum(run.band.cell_count for run in opened.runs)
 
@@ -220,7 +220,8 @@ def _tell(finished: FinishedTile, listener: Listener) -> None:
             f"interval {finished.tile.interval} block {block}: {result.status}, {result.sweeps} "
             f"sweeps, cost {result.cost_before:.6g} to {result.cost_after:.6g}"
         )
-        listener(Notice("detail", text))
+        cell = {"interval": finished.tile.interval, "block": int(block), "status": result.status}
+        listener(detail("cell-solved", text, **cell))
 
 
 def _outline_band(job: Job, band: Band, solutions: Path, budget_bytes: int) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from sagecal_cli.core.cell import part_of
-from sagecal_cli.core.events import Listener, Notice
+from sagecal_cli.core.events import Listener, Notice, info, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.io.solutions.files import H5PARM_SUFFIXES, band_path, write_solutions
@@ -49,14 +49,15 @@ def solution_paths(job: Job, bands: Sequence[Band]) -> list[Path]:
     return [path] * len(bands)
 
 
-def hiding_file(job: Job, bands: Sequence[Band]) -> Iterator[str]:
+def hiding_file(job: Job, bands: Sequence[Band]) -> Iterator[Notice]:
     """Yield a warning if readers would take an older file instead of the bands' own."""
     named = job.solutions_path(bands[0].ms_path)
     if named.exists() and (first := solution_paths(job, bands)[0]) != named:
-        yield (
+        text = (
             f"{named} is from an earlier run. This one saves a file for each field and window, "
             f"such as {first.name}, which are not read under that name until you remove it."
         )
+        yield warning("newer-solutions-hidden", text, file=str(named), newer=[first.name])
 
 
 def keep_earlier_gains(paths: Sequence[Path], earlier_job: str, listener: Listener) -> None:
@@ -67,7 +68,7 @@ def keep_earlier_gains(paths: Sequence[Path], earlier_job: str, listener: Listen
             with atomic_path(copy) as temporary:
                 shutil.copyfile(path, temporary)
             text = f"{path} may hold the gains of the earlier job in place, so it is kept as {copy}"
-            listener(Notice("info", text))
+            listener(info("gains-kept-aside", text, file=str(path), kept=str(copy)))
 
 
 def save_gains(

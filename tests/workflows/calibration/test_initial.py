@@ -6,7 +6,6 @@ import pytest
 
 import sagecal_cli
 from sagecal_cli.io.solutions.files import describe_solutions
-from sagecal_cli.workflows.calibration import identity
 from sagecal_cli.workflows.solutions import convert_solutions
 from tests.observations import CONVERGED, INTERVAL, observe, stop_after, warned
 
@@ -105,16 +104,6 @@ def test_such_a_job_stopped_between_two_sets_leaves_the_first_as_it_is(obs, tmp_
     expected = obs["DATA"]
     sagecal_cli.calibrate([obs.ms, other], **options)
     np.testing.assert_array_equal(obs["DATA"], expected)
-
-
-def test_such_a_job_resumes_from_a_release_that_knew_it_by_its_initial_gains(obs, first, tmp_path):
-    unbroken = obs.copy(tmp_path / "unbroken")
-    refine(unbroken, unbroken.folder / first.name)
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(identity, "_replaces_its_inputs", lambda job, bands: False)
-        refine(obs, first, listener=stop_after(2))
-    assert refine(obs, first)["observations"][0]["resumed"]
-    np.testing.assert_array_equal(obs["DATA"], unbroken["DATA"])
 
 
 def halve(path):

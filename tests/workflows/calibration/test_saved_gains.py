@@ -53,8 +53,8 @@ def test_second_job_in_place_keeps_a_copy_of_the_gains_of_the_first(obs):
     assert not list(obs.folder.glob("*.job-*"))
     expected = obs.gains().jones
     with pytest.raises(KeyboardInterrupt):
-        obs.calibrate(residual_column="DATA", interval="600s", listener=stop_after(1))
-    obs.calibrate(residual_column="DATA", interval="600s")
+        obs.calibrate(residual_column="DATA", interval=5, listener=stop_after(1))
+    obs.calibrate(residual_column="DATA", interval=5)
     (copy,) = obs.folder.glob("obs.ms.solutions.job-*.h5")
     np.testing.assert_array_equal(sagecal_cli.read_solutions(copy).jones, expected)
 
