@@ -12,7 +12,7 @@ import click
 from sagecal_cli.cli.console import Console
 from sagecal_cli.core.config import read_config
 from sagecal_cli.core.errors import SagecalError
-from sagecal_cli.core.options import REQUIRED, SWITCH, Option, options_of
+from sagecal_cli.core.options import REQUIRED, SWITCH, Option, Repeated, last_of, options_of
 
 _GENERAL = "General"
 
@@ -20,8 +20,10 @@ _GENERAL = "General"
 class GroupedOption(click.Option):
     """An option that ``--help`` lists under a heading."""
 
-    def __init__(self, names: list[str], group: str, **attributes: Any) -> None:
-        super().__init__(names, **attributes)
+    def __init__(
+        self, names: list[str], group: str, multiple: bool = True, **attributes: Any
+    ) -> None:
+        super().__init__(names, multiple=multiple, **attributes)
         self.group = group
 
 
@@ -60,7 +62,8 @@ def command(
 
     def decorate(function: Callable[..., int | None]) -> Command:
         own = list(reversed(getattr(function, "__click_params__", [])))
-        declared = [_flag(item) for item in options_of(settings)] if settings else []
+        options = list(options_of(settings)) if settings else []
+        declared, repeatable = list(map(_flag, options)), {o.name for o in options if o.repeatable}
         if settings:
             help_text = "Read options from a TOML file with the flags' names. Flags win."
             declared.append(
@@ -69,14 +72,18 @@ def command(
                 )
             )
 
-        def run(quiet: bool, verbose: bool, log_file: str | None, **values: Any) -> None:
-            for flag in declared:
-                if values[str(flag.name)] in (None, ()):
-                    del values[str(flag.name)]
+        def run(quiet: bool, verbose: bool, log_file: tuple[str, ...], **values: Any) -> None:
+            # Click collects every value of every flag, so that none is dropped unnoticed.
+            for name in (str(flag.name) for flag in declared):
+                if not (given := values.pop(name)):
+                    continue
+                single = Repeated(given) if len(given) > 1 else given[0]
+                values[name] = given if name in repeatable else single
             console = Console(quiet=quiet, verbose=verbose)
             with reporting_errors(console):
                 if log_file:
-                    _open_log(console, Path(log_file), values)
+                    _open_log(console, Path(log_file[-1]), values)
+                    last_of("--log-file", log_file, console)
                 status = function(console, **values)
             raise SystemExit(status or 0)
 
@@ -91,7 +98,7 @@ def command(
 def _open_log(console: Console, path: Path, values: dict[str, Any]) -> None:
     from sagecal_cli.workflows.outputs import check_log_file
 
-    given = list(values.values())
+    given = [value.values if isinstance(value, Repeated) else value for value in values.values()]
     if "config" in values:
         with contextlib.suppress(SagecalError):  # The job reports it, to the log too.
             given += [value for value, _ in read_config(Path(values["config"])).values()]
@@ -153,15 +160,16 @@ def _flag(option: Option) -> GroupedOption:
         type=click.Path(readable=False) if "FILE" in option.kind.metavar else str,
         shell_complete=complete if option.kind.choices else None,
         metavar=option.kind.metavar,
-        multiple=option.repeatable,
         help=describe(option),
     )
 
 
 def _message_flags() -> list[GroupedOption]:
     return [
-        GroupedOption(["--quiet"], _GENERAL, is_flag=True, help="Print only warnings and errors."),
-        GroupedOption(["--verbose"], _GENERAL, is_flag=True, help="Print details too."),
+        GroupedOption(
+            ["--quiet"], _GENERAL, False, is_flag=True, help="Print only warnings and errors."
+        ),
+        GroupedOption(["--verbose"], _GENERAL, False, is_flag=True, help="Print details too."),
         GroupedOption(
             ["--log-file"],
             _GENERAL,

@@ -56,7 +56,7 @@ def legacy(flags: tuple[str, ...], dry_run: bool, redo: bool) -> None:
 
     console, status = Console(verbose="-V" in flags), 0
     with reporting_errors(console):
-        given = parse_flags(flags)
+        given = parse_flags(flags, console)
         if is_mpi(given) and any(os.environ.get(name, "0") != "0" for name in _RANK_VARIABLES):
             console(warning("mpi-not-used", "MPI is not used: rank 0 does the whole job."))
             return

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import Listener
+from sagecal_cli.core.options import last_of
 
 #: translated: `legacy_translation` gives it a native form.
 #: tuning: it steers only SAGECal's own solver or hardware, and gets a notice.
@@ -102,7 +104,7 @@ class Given(dict[str, Any]):
         return [f"-{letter}" for letter in letters if self[letter] != FLAGS[letter].default]
 
 
-def parse_flags(words: Sequence[str]) -> Given:
+def parse_flags(words: Sequence[str], listener: Listener) -> Given:
     """Read a command line as SAGECal's getopt does, and refuse what has no equivalent."""
     letters = "".join(letter + ":" * bool(flag.parse) for letter, flag in FLAGS.items())
     try:
@@ -125,6 +127,8 @@ def parse_flags(words: Sequence[str]) -> Given:
             raise InputError(
                 f"{name} {text}: this value is not accepted.\nGive {flag.meaning}."
             ) from None
+    for letter in given:
+        last_of(f"-{letter}", [text for name, text in pairs if name[1] == letter], listener)
     for letter, flag in FLAGS.items():
         if flag.fate == "refused" and given.changed(letter):
             raise InputError(

@@ -79,7 +79,8 @@ def _measurement_sets(given: Given) -> list[str]:
             if any("\0" in line for line in lines):
                 raise OSError("this is binary data")
         except OSError as error:
-            raise InputError(f"{given['f']}: {error}.\nGive -f a text file of names.") from error
+            reason = error.strerror or error
+            raise InputError(f"{given['f']}: {reason}.\nGive -f a text file of names.") from error
         paths = [line.strip() for line in lines if line.strip()]
     if not paths:
         raise InputError(
@@ -118,6 +119,7 @@ def _simulation(given: Given, paths: list[str], listener: Listener) -> dict[str,
     if "p" not in given:
         if given.changed("k"):
             raise InputError("-k corrects with solutions.\nGive them with -p, or leave out -k.")
+        _unused(["-t"] * ("t" in given), "Without -p there are no tiles.", listener)
         return options
     return options | {"solutions": _to_read(given["p"], paths), "interval": given.get("t")}
 
@@ -130,6 +132,7 @@ def _solve(given: Given, paths: list[str], listener: Listener) -> dict[str, Any]
     channels = 1 if given["b"] else None
     if given["N"] and given.changed("w"):
         channels = _channels_per_band(paths[0], given["w"])
+        _unused(given.changed("b"), "The mini-bands of -w are solved instead.", listener)
     else:
         _unused(given.changed("w"), "As in SAGECal, mini-bands need -N.", listener)
     return {
@@ -193,6 +196,7 @@ def _consensus(given: Given, listener: Listener) -> dict[str, Any]:
     if not given["U"]:
         text += " The polynomial's gains are then subtracted, as with -U 1."
     listener(info("legacy-admm-converges", text))
+    _unused(["-r"] * ("r" in given and "G" in given), "-G has the penalties.", listener)
     return {"consensus": given["P"], "penalty": _penalties(given)}
 
 

@@ -38,6 +38,11 @@ def detail(code: str, text: str, /, **values: Any) -> Notice:
     return Notice("detail", text, code, values)
 
 
+def unused_option(flag: str, reason: str) -> Notice:
+    """Return the warning that an option does nothing. ``reason`` goes on from "has no effect"."""
+    return warning("option-unused", f"{flag} has no effect {reason}.", option=flag)
+
+
 @dataclass(frozen=True)
 class Progress:
     """``done`` of ``total`` units of ``task`` are finished."""

@@ -10,13 +10,14 @@ class may hold others as fields, whose options then count as its own.
 import dataclasses
 import math
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from sagecal_cli.core.config import read_config
 from sagecal_cli.core.errors import InputError, did_you_mean
+from sagecal_cli.core.events import Listener, ignore, info, warning
 
 Settings = TypeVar("Settings")
 Role = Literal["text", "integer", "number", "switch", "input", "output", "number or input"]
@@ -50,17 +51,57 @@ class Option:
 
     @property
     def flag(self) -> str:
-        return "--" + self.name.replace("_", "-")
+        return flag_of(self.name)
 
     def parse(self, value: Any) -> Any:
         """Return the checked value, or raise InputError."""
-        try:
+        if not self.repeatable:
+            return self._parse_one(value)
+        return tuple(map(self._parse_one, value if isinstance(value, list | tuple) else [value]))
+
+    def _parse_one(self, value: Any) -> Any:
+        if isinstance(value, list | tuple | set | dict):
+            wanted = "give one value, not a list or a table"
             if self.repeatable:
-                values = value if isinstance(value, list | tuple) else [value]
-                return tuple(self.kind.parse(item) for item in values)
+                wanted = f'give a list of the form ["{self.kind.metavar}", ...]'
+            raise InputError(f"{self.flag} {shown(value)}: {wanted}.")
+        try:
             return self.kind.parse(value)
         except ValueError as error:
-            raise InputError(f"{self.flag} {value}: {error}") from error
+            raise InputError(f"{self.flag} {shown(value)}: {error}") from error
+
+
+@dataclass(frozen=True)
+class Repeated:
+    """The values of a flag that takes only one, but was given several times."""
+
+    values: tuple[Any, ...]
+
+    def __fspath__(self) -> str:
+        """As the name of a file it stands for the last, which is the one that is used."""
+        return str(self.values[-1])
+
+
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def shown(value: Any) -> str:
+    """Return a value as a user would type it."""
+    if isinstance(value, dict):
+        return " ".join(f"{key}={shown(item)}" for key, item in value.items())
+    if isinstance(value, list | tuple | set):
+        return " ".join(map(shown, value))
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def last_of(flag: str, values: Sequence[Any], listener: Listener) -> Any:
+    """Return the last value of an option, and warn of any other that it displaces."""
+    *earlier, used = map(shown, values)
+    if dropped := [text for text in dict.fromkeys(earlier) if text != used]:
+        text = f"{flag} is given more than once: {used} is used, and not {' or '.join(dropped)}."
+        listener(warning("option-repeated", text, option=flag, used=used, dropped=dropped))
+    return values[-1]
 
 
 def option(kind: Kind, default: Any, help: str, *, repeatable: bool = False) -> Any:
@@ -85,26 +126,43 @@ def options_of(settings: type) -> Iterator[Option]:
 
 
 def build(settings: type[Settings], values: Mapping[str, Any]) -> Settings:
-    """Check ``values``, which are keyed by option name, and return them as settings.
+    """Check ``values``, as `parse_options` does, and return them as settings."""
+    return assemble(settings, parse_options(settings, values, ignore))
+
+
+def parse_options(settings: type, values: Mapping[str, Any], listener: Listener) -> dict[str, Any]:
+    """Return the checked value of each option that was given. Both are keyed by option name.
 
     None stands for the default. The key "config" names a TOML file, over which the others win.
+    The listener hears of every value that gives way to another.
     """
     known = {item.name: item for item in options_of(settings)}
-    given = {name: value for name, value in values.items() if value is not None}
+    given = {
+        name: last_of(flag_of(name), value.values, listener) if type(value) is Repeated else value
+        for name, value in values.items()
+        if value is not None
+    }
     config = given.pop("config", None)
-    parsed = _read_config(Path(config), known) if config else {}
+    stored = _read_config(Path(config), known, listener) if config else {}
+    parsed = {name: known[name].parse(value) for name, value in stored.items()}
     for name, value in given.items():
         if name not in known:
             raise InputError(f'There is no option "{name}".{did_you_mean(name, known)}')
-        parsed[name] = known[name].parse(value)
+        own = known[name].parse(value)
+        if parsed.get(name, own) != own:
+            flag, used, dropped = flag_of(name), shown(value), shown(stored[name])
+            text = f"{flag} {used} is used, and not the {dropped} of {config}."
+            listener(info("option-overridden", text, option=flag, used=used, dropped=[dropped]))
+        parsed[name] = own
     for item in known.values():
         if item.default is REQUIRED and item.name not in parsed:
             raise InputError(f"{item.flag} is needed: {item.help}")
-    return _assemble(settings, parsed)
+    return parsed
 
 
-def _read_config(path: Path, known: Mapping[str, Option]) -> dict[str, Any]:
-    parsed = {}
+def _read_config(path: Path, known: Mapping[str, Option], listener: Listener) -> dict[str, Any]:
+    """Return the values as written, once they are known to be good."""
+    values: dict[str, list[Any]] = {}
     for key, (value, place) in read_config(path).items():
         name = key.replace("-", "_")
         if name in _COMMAND_LINE_ONLY and name not in known:
@@ -116,17 +174,19 @@ def _read_config(path: Path, known: Mapping[str, Option]) -> dict[str, Any]:
                 "The keys are the flags of --help, without their leading dashes."
             )
         try:
-            parsed[name] = known[name].parse(value)
+            known[name].parse(value)
         except InputError as error:
             raise InputError(f"{place}: {error}") from error
-    return parsed
+        values.setdefault(name, []).append(value)  # As uv-min, and again as uv_min.
+    return {name: last_of(flag_of(name), own, listener) for name, own in values.items()}
 
 
-def _assemble(settings: Any, parsed: Mapping[str, Any]) -> Any:
+def assemble(settings: Any, parsed: Mapping[str, Any]) -> Any:
+    """Return the settings that hold the values of `parse_options`."""
     fields = {}
     for field in dataclasses.fields(settings):
         if "section" in field.metadata:
-            fields[field.name] = _assemble(field.metadata["section"], parsed)
+            fields[field.name] = assemble(field.metadata["section"], parsed)
         elif field.name in parsed:
             fields[field.name] = parsed[field.name]
     return settings(**fields)

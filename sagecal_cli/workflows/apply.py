@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.core.chunk import Chunk
-from sagecal_cli.core.events import Listener, ignore
+from sagecal_cli.core.events import Listener, NoticeLog, ignore, recorded, unused_option
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.options import build
 from sagecal_cli.core.settings.solutions import ApplySettings
+from sagecal_cli.core.settings.unused import read_settings
 from sagecal_cli.predict.lookup import gains_for
 from sagecal_cli.sky.model import Sky
 from sagecal_cli.workflows.correction import correct
@@ -35,11 +35,12 @@ def apply(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> di
 
     Raises `InputError` before anything is written, and `SagecalError` if the job cannot finish.
     """
-    settings = build(ApplySettings, options)
+    listener = NoticeLog(listener)
+    settings = read_settings("apply", ApplySettings, options, listener)
     plan = functools.partial(_plan, settings, optional_sky(settings.sky, listener))
     column = output_column(settings.output_column, "CORRECTED_DATA", [settings.data.data_column])
     stream = Stream("apply", settings, settings.data.data_column, (), column, None, plan)
-    return run_stream(stream, ms, listener)
+    return run_stream(stream, ms, listener) | recorded(listener.notices)
 
 
 def _plan(
@@ -51,6 +52,8 @@ def _plan(
 ) -> list[BandWork]:
     bands = []
     for solutions in read_gains(settings.gains, ms_path, observations, sky, listener):
+        if sky and solutions.name_their_directions:
+            listener(unused_option("--sky", "with solutions that name their own directions"))
         name, gains = solutions.to_correct(settings.correct, listener)
         facts = {"corrected_direction": name, "absent_stations": solutions.absent_stations}
         compute = functools.partial(_compute, settings, gains)

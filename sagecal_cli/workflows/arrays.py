@@ -15,6 +15,7 @@ from sagecal_cli.core.limits import MAX_STATIONS
 from sagecal_cli.core.options import build
 from sagecal_cli.core.settings.resources import ResourceSettings
 from sagecal_cli.core.settings.solver import SolverSettings
+from sagecal_cli.core.settings.unused import read_settings
 from sagecal_cli.predict.corrupt import add_model
 from sagecal_cli.solvers.solve import Solver, Start
 from sagecal_cli.workflows.resources import allowed_threads, using_threads
@@ -65,7 +66,7 @@ def solve(
     where they name a direction, it is by its index.
     """
     threads = allowed_threads(build(ResourceSettings, {"threads": options.pop("threads", None)}))
-    settings = build(SolverSettings, options)
+    settings = read_settings("solve", SolverSettings, options, listener)
     data, model = np.asarray(vis), np.asarray(coherency)
     ends = _checked_antennas(data, model, np.asarray(ant1), np.asarray(ant2))
     rows = _Rows(np.lexsort((ends.max(axis=0), ends.min(axis=0))), ends[0] > ends[1])

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Event, Listener, Notice, NoticeLog, Progress, ignore, recorded
-from sagecal_cli.core.options import build, values_of
+from sagecal_cli.core.options import values_of
 from sagecal_cli.core.settings.calibrate import CalibrateSettings
+from sagecal_cli.core.settings.unused import read_settings
 from sagecal_cli.core.summary_schema import SUMMARY_FORMAT_VERSION
 from sagecal_cli.core.text import listing
 from sagecal_cli.core.version import VERSION
@@ -52,7 +53,8 @@ def calibrate(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -
     Raises `InputError` before anything is written, and `SagecalError` if the job cannot finish.
     """
     began = time.perf_counter()
-    settings = build(CalibrateSettings, options)
+    notices = NoticeLog(listener)
+    settings = read_settings("calibrate", CalibrateSettings, options, notices)
     if settings.output.report:
         # Imported here, since most jobs make no report and start-up time counts.
         from sagecal_cli.workflows.report import report_finished_job, require_plots
@@ -60,7 +62,6 @@ def calibrate(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -
         require_plots("--report")
     paths = distinct_paths(ms)
     threads, budget_bytes = share_of_process(settings.resources, settings.cluster)
-    notices = NoticeLog(listener)
     stopwatch = Stopwatch()
     with using_threads(threads, notices):
         with stopwatch.stage("plan"):

@@ -11,10 +11,10 @@ from sagecal_cli.core.chunk import Chunk
 from sagecal_cli.core.errors import InputError, import_extra
 from sagecal_cli.core.events import Listener, Progress, ignore, warning
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.options import build
 from sagecal_cli.core.plan import make_grid
 from sagecal_cli.core.settings.image import ImageSettings
 from sagecal_cli.core.settings.model import ModelSettings
+from sagecal_cli.core.settings.unused import read_settings
 from sagecal_cli.core.units import format_bytes
 from sagecal_cli.imaging.dirty import DirtyImager, Grid, Image, finest_fringe_rad
 from sagecal_cli.imaging.fits import write_fits
@@ -41,7 +41,7 @@ def image(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> Im
     The options are those of ``sagecal-cli image``, with underscores for dashes. The result has
     ``pixels`` (y, x), with north up and east to the left, and their ``peak`` and ``rms``.
     """
-    settings, paths = build(ImageSettings, options), distinct_paths(ms)
+    settings, paths = read_settings("image", ImageSettings, options, listener), distinct_paths(ms)
     _check(settings, options.get("config"))
     sky = load_sky_model(settings.sky, ModelSettings(), listener).sky if settings.sky.sky else None
     observations = [item for path in paths for item in _observations(path, settings, listener)]

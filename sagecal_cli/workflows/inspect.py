@@ -6,8 +6,9 @@ from typing import Any
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, ignore
-from sagecal_cli.core.options import build, changed_values
+from sagecal_cli.core.options import changed_values
 from sagecal_cli.core.settings.sky import GroupingSettings
+from sagecal_cli.core.settings.unused import read_settings
 from sagecal_cli.io.solutions.files import describe_solutions, is_solutions
 
 
@@ -15,7 +16,7 @@ def inspect(
     file: str | os.PathLike[str], *, listener: Listener = ignore, **options: Any
 ) -> dict[str, Any]:
     """Describe a Measurement Set, a catalogue or solutions, as JSON types."""
-    path, settings = Path(file), build(GroupingSettings, options)
+    path, settings = Path(file), read_settings("inspect", GroupingSettings, options, listener)
     if not path.exists():
         raise InputError(f"{path}: there is no such file or folder.\nCheck the name.")
     if not path.is_dir() and not is_solutions(path):

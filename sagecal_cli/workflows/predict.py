@@ -10,11 +10,11 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Chunk, Sampling
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, ignore, warning
+from sagecal_cli.core.events import Listener, NoticeLog, ignore, recorded, warning
 from sagecal_cli.core.gains import ChunkGains, Gains
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.options import build
 from sagecal_cli.core.settings.solutions import PredictSettings
+from sagecal_cli.core.settings.unused import read_settings
 from sagecal_cli.core.text import listing
 from sagecal_cli.io.ms.lofar import open_beam
 from sagecal_cli.predict.corrupt import add_model
@@ -44,7 +44,8 @@ def predict(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> 
 
     Raises `InputError` before anything is written, and `SagecalError` if the job cannot finish.
     """
-    settings = build(PredictSettings, options)
+    listener = NoticeLog(listener)
+    settings = read_settings("predict", PredictSettings, options, listener)
     whole = load_sky_model(settings.sky, settings.model, listener)
     chosen = _choose(whole, settings)
     subtracting = settings.operation == "subtract"
@@ -59,7 +60,7 @@ def predict(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> 
         sky=chosen.sky,
         plan=_Job(settings, whole, chosen).plan,
     )
-    return run_stream(stream, ms, listener)
+    return run_stream(stream, ms, listener) | recorded(listener.notices)
 
 
 def _choose(model: SkyModel, settings: PredictSettings) -> SkyModel:

@@ -8,9 +8,9 @@ import numpy as np
 
 from sagecal_cli.core.errors import InputError, SagecalError, import_extra
 from sagecal_cli.core.events import Listener, ignore, info, warning
-from sagecal_cli.core.options import build
 from sagecal_cli.core.settings.report import ReportSettings
 from sagecal_cli.core.settings.resources import ResourceSettings
+from sagecal_cli.core.settings.unused import read_settings
 from sagecal_cli.io import file_kinds
 from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.report.contents import (
@@ -44,7 +44,7 @@ def report(
     ``options`` are the flags of ``sagecal-cli report``. Whatever has gone of the files that the
     summary names is left out, with a note on the page and a warning to ``listener``.
     """
-    settings, path = build(ReportSettings, options), Path(summary)
+    settings, path = read_settings("report", ReportSettings, options, listener), Path(summary)
     require_plots("A report")
     locate = Locator(read_summary(path), path)
     output = settings.output or path.with_suffix(".html")

@@ -14,10 +14,11 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, Progress, ignore, info, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.options import build, values_of
+from sagecal_cli.core.options import values_of
 from sagecal_cli.core.plan import PIECE_BYTES
 from sagecal_cli.core.settings.model import ModelSettings
 from sagecal_cli.core.settings.simulate import SimulateSettings
+from sagecal_cli.core.settings.unused import read_settings
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.io import file_kinds
 from sagecal_cli.io.ms.create import check_new, create_ms
@@ -66,7 +67,7 @@ def simulate(
 
     The options are those of ``sagecal-cli simulate``, with underscores for hyphens.
     """
-    settings, path = build(SimulateSettings, options), Path(ms)
+    settings, path = read_settings("simulate", SimulateSettings, options, listener), Path(ms)
     if settings.sky.sky is None:
         raise InputError("--sky is needed: the catalogue of the sources to simulate.")
     sky = load_sky_model(settings.sky, ModelSettings(), listener).sky

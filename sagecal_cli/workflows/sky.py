@@ -12,6 +12,7 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, ignore, info
 from sagecal_cli.core.options import build
 from sagecal_cli.core.settings.sky import ConvertSettings
+from sagecal_cli.core.settings.unused import read_settings
 from sagecal_cli.core.text import listing
 from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.io.catalogues.read import FileName, read_catalogue, sky_of
@@ -38,7 +39,7 @@ def convert_sky(
 
     The listener is warned of whatever that format cannot hold.
     """
-    settings = build(ConvertSettings, options)
+    settings = read_settings("sky", ConvertSettings, options, listener)
     source, target = Path(catalogue), Path(output)
     writer, _, kind = _WRITERS[settings.format or _format_for(target)]
     inputs = [source, settings.clusters, options.get("config")]

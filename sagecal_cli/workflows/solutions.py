@@ -22,6 +22,7 @@ from sagecal_cli.core.settings.solutions import (
     PredictSettings,
     ReadingSettings,
 )
+from sagecal_cli.core.settings.unused import read_settings
 from sagecal_cli.core.text import listing
 from sagecal_cli.io import file_kinds
 from sagecal_cli.io.catalogues.read import FileName, read_sky
@@ -64,6 +65,11 @@ class Solutions:
         """The observation's stations that some file does not list."""
         lists = [stored.stations.names for stored, _ in self.files]
         return [n for n in self.observation.stations.names if any(n not in own for own in lists)]
+
+    @property
+    def name_their_directions(self) -> bool:
+        paths = (files.path_to_read(Path(name), self.observation) for _, name in self.files)
+        return all(map(files.describes_itself, paths))
 
     def matched(self, names: Sequence[str], listener: Listener) -> Gains:
         """Return the gains of these directions, for the observation's stations.
@@ -243,7 +249,8 @@ def convert_solutions(
     With ``ms`` and ``sky``, the stations and directions are theirs and in their order, which is
     what SAGECal needs.
     """
-    settings, source, target = build(ConvertSettings, options), Path(source), Path(target)
+    settings = read_settings("solutions", ConvertSettings, options, listener)
+    source, target = Path(source), Path(target)
     inputs = [source, settings.sky.sky, settings.sky.clusters, options.get("config")]
     check_outputs([("the output", target, file_kinds.SOLUTIONS)], inputs)
     sky = optional_sky(settings.sky, listener)

@@ -36,7 +36,7 @@ def test_flags_win_over_the_configuration(configured, encoding):
         ("[solver]", "line 5"),
         ("channels = 2MHz", "line 5"),
         ("threads = true", "whole number"),
-        ("sky = ['a', 'b']", "give a name"),
+        ("sky = ['a', 'b']", "--sky a b: give one value"),
         ("format-version = 2", "Upgrade"),
         ("quiet = true", "on the command line"),
     ],

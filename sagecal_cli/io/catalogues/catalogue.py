@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import info, warning
+from sagecal_cli.core.events import info, unused_option, warning
 from sagecal_cli.io.catalogues.table import Rows
 from sagecal_cli.io.catalogues.text import Place, TextFile, quoted
 from sagecal_cli.sky.model import Sources
@@ -184,6 +184,9 @@ class Collector:
     def _positions_rad(
         self, positions: np.ndarray, bare: np.ndarray, line: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
+        if self.angle_unit and not bare.any():
+            reason = f"on {self.file.path}, where every position has its unit"
+            self.file.listener(unused_option("--angle-unit", reason))
         bare = bare & (positions != 0)
         if bare.any() and (self.angle_unit or self._bare_unit(positions, bare, line)) == "deg":
             positions[bare] = np.radians(positions[bare])

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, ignore, warning
+from sagecal_cli.core.events import Listener, ignore, unused_option, warning
 from sagecal_cli.core.text import listing
 from sagecal_cli.io.catalogues import clusters as cluster_files
 from sagecal_cli.io.catalogues import ds9, makesourcedb, sagecal, ska, tigger
@@ -86,6 +86,8 @@ def read_catalogue(file: TextFile, angle_unit: str | None) -> Catalogue:
             "Give a makesourcedb, WSClean, SAGECal, Tigger text or SKA CSV file. A makesourcedb "
             "file starts like: format = Name, Type, Patch, Ra, Dec, I",
         )
+    if angle_unit and format is not makesourcedb:
+        file.listener(unused_option("--angle-unit", f"on {file.path}, whose format has its units"))
     # A NaN or an overflow on the way marks its row, which is then left out with a warning.
     with np.errstate(all="ignore"), collector_paused():
         return format.read(file, angle_unit)

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from sagecal_cli.core.events import Notice, warning
+from sagecal_cli.core.events import Notice, info, unused_option, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.noise import NOISE_LIKE, unexplained_share
+from sagecal_cli.core.settings.solver import SolverSettings
 from sagecal_cli.core.text import listing
 from sagecal_cli.sky.coordinates import separation_rad
 from sagecal_cli.solvers.modes import MODES
@@ -36,6 +37,7 @@ _FAR_ABOVE_NOISE = 3.0
 
 def planning_warnings(job: Job, band: Band) -> Iterator[Notice]:
     """Yield what can be said before any visibility is read."""
+    yield from _limited_options(job, band)
     name = job.model.names[job.corrected_direction(band.observation)]
     is_guessed = job.settings.output.corrected and job.correct is None and len(job.model.names) > 1
     if is_guessed and name in job.model.columns:
@@ -64,6 +66,22 @@ def planning_warnings(job: Job, band: Band) -> Iterator[Notice]:
             ref_freq_hz=float(sources.ref_freq_hz[first]),
             freq_hz=freq_hz,
         )
+
+
+def _limited_options(job: Job, band: Band) -> Iterator[Notice]:
+    """Yield where the data cannot do all that an option asks."""
+    settings, slots = job.settings, band.grid.slots_per_interval
+    if any(item.value > slots for item in settings.cells.subintervals):
+        yield unused_option("--subintervals", f"beyond {slots}, the time slots of an interval")
+    if (settings.protection.cross_fit or 0) > (most := len(band.observation.stations) | 1):
+        yield unused_option("--cross-fit", f"beyond {most} sets, with so few stations")
+    asked = settings.solver.mode
+    if (mode := MODES[asked].limited_to(band.observation.correlations).name) != asked:
+        text = f"{band.ms_path} lacks correlations that --mode {asked} needs: its gains are {mode}."
+        yield info("mode-limited", text, ms=str(band.ms_path), option="--mode", mode=mode)
+    if all(job.frozen) and settings.solver != SolverSettings(noise=settings.solver.noise):
+        text = "Every direction is frozen, so the options of the solver have no effect."
+        yield warning("nothing-to-solve", text)
 
 
 def outcome_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[Notice]:

@@ -8,6 +8,7 @@ import numpy as np
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener
 from sagecal_cli.core.observation import Observation
+from sagecal_cli.core.options import Named, last_of
 from sagecal_cli.core.settings.calibrate import CalibrateSettings
 from sagecal_cli.sky.coordinates import separation_rad
 from sagecal_cli.sky.directions import find_direction
@@ -66,8 +67,11 @@ def prepare_job(settings: CalibrateSettings, listener: Listener) -> Job:
         subtracted[find_direction(name, names, "--keep")] = False
     for name in settings.start.freeze:
         frozen[find_direction(name, names, "--freeze")] = True
+    counts: dict[int, list[Named]] = {}
     for item in settings.cells.subintervals:
-        subintervals[find_direction(item.name, names, "--subintervals")] = item.value
+        counts.setdefault(find_direction(item.name, names, "--subintervals"), []).append(item)
+    for index, items in counts.items():
+        subintervals[index] = last_of("--subintervals", items, listener).value
     correct = None if output.correct is None else find_direction(output.correct, names, "--correct")
     return Job(settings, model, tuple(subtracted), tuple(frozen), tuple(subintervals), correct)
 
