@@ -49,6 +49,7 @@ def translate(given: Given, listener: Listener) -> list[Native]:
         raise InputError("Give -s SKY, -c CLUSTERS, and either -d MS or -f LIST.")
     paths = _measurement_sets(given)
     options = {"sky": given["s"], "clusters": given["c"]}
+    options |= {"gaussian_widths": _gaussian_widths(Path(given["s"]), listener)}
     options |= {"data_column": given["I"] if given.changed("I") else None}
     options |= {"beam": _BEAMS[given["B"]], "threads": given["n"]}
     if given["a"]:
@@ -88,6 +89,26 @@ def _measurement_sets(given: Given) -> list[str]:
             "Give a file with a name on each line, or a pattern in quotes."
         )
     return paths
+
+
+def _gaussian_widths(sky: Path, listener: Listener) -> str | None:
+    """SAGECal 0.8 takes every size for a full width, whichever program wrote it."""
+    from sagecal_cli.io.catalogues import sagecal
+    from sagecal_cli.io.catalogues.read import format_of, opened
+
+    if not sky.is_file():
+        return "full" if sky.exists() else None  # A pipe can be read only once.
+    with opened(sky, listener) as file:
+        legends = (sagecal.declares_half_widths(line) for _, line in file.lines())
+        if format_of(file) is not sagecal or not any(legends):
+            return None
+    text = (
+        f"{sky}: its header is that of a program that writes half widths. As in SAGECal 0.8, they "
+        "are taken for full widths, so any Gaussian is half its size. To double them, run the "
+        "native command without --gaussian-widths."
+    )
+    listener(warning("half-widths-kept", text, file=str(sky)))
+    return "full"
 
 
 def _unused(flags: list[str], reason: str, listener: Listener) -> None:

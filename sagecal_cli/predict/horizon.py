@@ -1,14 +1,20 @@
 """Which sources each station can see. A baseline sees a source only if both its stations do."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from sagecal_cli.core.events import Listener, warning
+from sagecal_cli.core.events import Listener, Notice, info, warning
 from sagecal_cli.core.observation import EARTH_RADIUS_M, SIDEREAL_DAY_S, Observation
+from sagecal_cli.core.text import listing
 from sagecal_cli.sky.coordinates import celestial_to_itrf, horizon_axes, unit_vectors
+from sagecal_cli.sky.model import Sky
 
 EARTH_ROTATION_RAD_S = 2 * np.pi / SIDEREAL_DAY_S
 _SURVEY_STEP_S = 300.0
 _SURVEY_SOURCES = 4096
+#: How many time slots are looked at for the notices.
+_LOOKS = 256
 
 
 class Horizon:
@@ -39,6 +45,43 @@ class Horizon:
             height = zenith @ direction[some].T
             up[some], down[some] = (height > margin).all(axis=0), (height < -margin).all(axis=0)
         return up, down
+
+    def notices(self, sky: Sky, time_s: np.ndarray, label: str) -> Iterator[Notice]:
+        """Say which directions and sources are cut, in the observation that ``label`` names."""
+        vectors = unit_vectors(sky.sources.ra_rad, sky.sources.dec_rad)
+        always, never = self.survey(vectors, time_s)
+        unsure = np.flatnonzero(~always & ~never)
+        time_s = time_s[np.linspace(0, len(time_s) - 1, min(len(time_s), _LOOKS)).astype(int)]
+        zenith = self._mean_up @ celestial_to_itrf(time_s)
+        for start in range(0, len(unsure), _SURVEY_SOURCES):
+            some = unsure[start : start + _SURVEY_SOURCES]
+            is_up = zenith @ vectors[some].T > 0
+            always[some], low = is_up.all(axis=0), some[~is_up.any(axis=0)]
+            # What never rises at the middle of the array may do so for an outlying station.
+            for few in np.array_split(low, len(low) // _LOOKS + 1):
+                never[few] = ~self.above(vectors[few], time_s).any(axis=(1, 2))
+
+        down = [each.name for each in sky.directions if never[each.sources].all()]
+        partly = [each for each in sky.directions if not never[each.sources].all()]
+        if down:
+            text = (
+                f"{label}: {listing(down)} {'is' if len(down) == 1 else 'are'} below the horizon "
+                f"throughout, and {'adds' if len(down) == 1 else 'add'} nothing to the model. If "
+                "that is unexpected, check the catalogue's positions and the observation's times."
+            )
+            yield warning("below-horizon", text, directions=down)
+        if cut := [each for each in partly if never[each.sources].any()]:
+            lost = np.concatenate([each.sources[never[each.sources]] for each in cut])
+            names, first = [each.name for each in cut], sky.sources.name[lost[0]]
+            text = (
+                f'{label}: {len(lost):,} source(s) of {listing(names)}, such as "{first}", are '
+                "below the horizon throughout, and add nothing to the model. Check their positions."
+            )
+            yield warning("sources-below-horizon", text, directions=names, count=len(lost))
+        setting = ~always & ~never
+        if names := [each.name for each in partly if setting[each.sources].any()]:
+            text = f"{label}: sources of {listing(names)} rise or set, and count only while up."
+            yield info("partly-below-horizon", text, directions=names)
 
 
 def find_horizon(observation: Observation, listener: Listener) -> Horizon | None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from sagecal_cli.beams.beam import ARRAY_FACTOR_BYTES, Beam
 from sagecal_cli.core.chunk import Sampling, Terms
-from sagecal_cli.core.events import Listener, ignore
+from sagecal_cli.core.events import Listener, Notice, ignore
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.settings.model import ModelSettings
 from sagecal_cli.kernels.runtime import thread_count
@@ -63,6 +63,11 @@ class Predictor:
             np.repeat(np.arange(len(pauli), dtype=np.int32), [len(some) for some in pauli]),
             np.array([index for some in pauli for index in some], np.int32),
         )
+
+    def horizon_notices(self, label: str) -> list[Notice]:
+        """Return what the horizon takes from the sky, in the observation that ``label`` names."""
+        time_s = self._observation.slot_time_s
+        return list(self._horizon.notices(self._sky, time_s, label)) if self._horizon else []
 
     def is_below_horizon(self, directions: Sequence[Direction], time_s: np.ndarray) -> bool:
         """Return whether there are directions, and all their sources are down at all the times."""

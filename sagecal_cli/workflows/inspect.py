@@ -19,17 +19,11 @@ def inspect(
     path, settings = Path(file), read_settings("inspect", GroupingSettings, options, listener)
     if not path.exists():
         raise InputError(f"{path}: there is no such file or folder.\nCheck the name.")
-    if not path.is_dir() and not is_solutions(path):
+    is_sourcedb = (path / "SOURCES").is_dir()
+    if is_sourcedb or not (path.is_dir() or is_solutions(path)):
         from sagecal_cli.io.catalogues.describe import describe_sky
 
-        facts = describe_sky(
-            path,
-            settings.clusters,
-            directions=settings.directions,
-            angle_unit=settings.angle_unit,
-            listener=listener,
-        )
-        return {"kind": "catalogue"} | facts
+        return {"kind": "catalogue"} | describe_sky(path, listener=listener, **settings.reading)
     if changed_values(settings):
         raise InputError(
             f"{path}: this is not a catalogue.\nLeave out the options that are for catalogues."

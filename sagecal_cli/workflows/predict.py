@@ -103,12 +103,8 @@ class _Job:
                 solutions[index].check_model(settings, self.whole, self.chosen.sky, listener)
             beam = open_beam(ms_path, observation, model.beam, settings.data.data_column, listener)
             predictor = Predictor(self.chosen.sky, observation, model, beam=beam, listener=listener)
-            if predictor.is_below_horizon(self.chosen.sky.directions, observation.slot_time_s):
-                text = (
-                    f"{ms_path}, field {observation.field_id}: every source is below the horizon "
-                    "throughout, and adds nothing. Check the catalogue's positions."
-                )
-                listener(warning("below-horizon", text, ms=str(ms_path), directions=list(names)))
+            for notice in predictor.horizon_notices(f"{ms_path}, field {observation.field_id}"):
+                listener(notice)
             facts = {
                 "directions": list(names),
                 "corrected_direction": settings.correct,

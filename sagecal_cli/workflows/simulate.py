@@ -11,7 +11,7 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, Progress, ignore, info, warning
+from sagecal_cli.core.events import Listener, Progress, ignore, info
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.options import values_of
@@ -87,7 +87,8 @@ def simulate(
         ra_rad, dec_rad = scene.gains.direction_rad.T
         position_m = observation.stations.position_m
         tracks = azimuth_elevation(ra_rad, dec_rad, observation.slot_time_s, position_m)
-        _warn_if_never_up(scene.gains.direction_names, tracks[1], listener)
+        for notice in scene.predictor.horizon_notices(str(path)):
+            listener(notice)
         with create_ms(path, observation, columns, history) as new_ms:
             done = 0
             for sampling, visibilities, flag in scene.pieces():
@@ -133,7 +134,7 @@ class _Scene:
         self.gains = true_gains(self._jones, self.grid, sky, dipole)
 
         model = ModelSettings(smearing=settings.smearing)
-        self._predictor = Predictor(sky, observation, model, listener=listener)
+        self.predictor = Predictor(sky, observation, model, listener=listener)
         self.faint_sources = faint_sources(
             sky, observation.phase_centre_rad, disturbance, seed, dipole
         )
@@ -148,7 +149,7 @@ class _Scene:
 
     def pieces(self) -> Iterator[tuple[Sampling, dict[str, np.ndarray], np.ndarray]]:
         """Yield the rows in the order of the file, with their columns and flags."""
-        terms = self._predictor.terms
+        terms = self.predictor.terms
         factor = np.ones(terms.direction_count)
         term_count = len(terms) + (self._faint.term_count if self._faint else 0)
         row_bytes = len(self._observation.freq_hz) * (_SAMPLE_BYTES + 8 * term_count)
@@ -157,7 +158,7 @@ class _Scene:
             sampling, rows = rows_of(self._observation, start, min(start + step, total))
             gains = self.grid.for_rows(self.gains.jones, sampling)
             signal = add_model(
-                None, sampling, self._predictor.predict(sampling), terms, gains, factor
+                None, sampling, self.predictor.predict(sampling), terms, gains, factor
             )
             data, flag = self._noise.draw(rows)
             data += signal
@@ -172,15 +173,3 @@ class _Scene:
                 self._truth.faint_column: faint,
             }
             yield sampling, {name: vis for name, vis in columns.items() if name}, flag
-
-
-def _warn_if_never_up(
-    names: tuple[str, ...], elevation_rad: np.ndarray, listener: Listener
-) -> None:
-    down = [name for name, top in zip(names, elevation_rad.max(axis=0), strict=True) if top < 0]
-    if down:
-        text = (
-            f"{len(down)} of {len(names)} directions ({', '.join(down[:5])}) stay below the "
-            "horizon. To see them, change --start, --duration or --latitude."
-        )
-        listener(warning("never-above-horizon", text, directions=down))

@@ -15,9 +15,8 @@ from sagecal_cli.core.settings.sky import ConvertSettings
 from sagecal_cli.core.settings.unused import read_settings
 from sagecal_cli.core.text import listing
 from sagecal_cli.io.atomic import atomic_path
-from sagecal_cli.io.catalogues.read import FileName, read_catalogue, sky_of
+from sagecal_cli.io.catalogues.read import FileName, opened, read_catalogue, sky_of
 from sagecal_cli.io.catalogues.shapelets import MODES_SUFFIX, read_shapelet
-from sagecal_cli.io.catalogues.text import TextFile
 from sagecal_cli.io.catalogues.writers import ds9, makesourcedb, sagecal
 from sagecal_cli.io.catalogues.writers.common import Output, Request
 from sagecal_cli.io.file_kinds import CATALOGUE, DIRECTIONS
@@ -46,7 +45,8 @@ def convert_sky(
     check_outputs([("OUTPUT", target, kind)], inputs)
     if target.name.endswith(MODES_SUFFIX):
         raise InputError(f"{target}: this name is for a shapelet's modes.\nGive OUTPUT another.")
-    found = read_catalogue(TextFile(source, listener), settings.angle_unit)
+    with opened(source, listener) as file:
+        found = read_catalogue(file, settings.angle_unit, settings.gaussian_widths)
     sky = sky_of(found, settings.clusters, settings.directions, listener)
     grouped = bool(settings.clusters or settings.directions or (found.patch >= 0).any())
     outputs = writer(Request(sky, target, grouped, listener))

@@ -287,11 +287,7 @@ def optional_sky(settings: SkySettings, listener: Listener) -> Sky | None:
         if settings != SkySettings():
             raise InputError("The directions need their catalogue.\nGive --sky too.")
         return None
-    grouping: dict[str, Any] = {
-        "directions": settings.directions,
-        "angle_unit": settings.angle_unit,
-    }
-    return read_sky(settings.sky, settings.clusters, listener=listener, **grouping)
+    return read_sky(settings.sky, listener=listener, **settings.reading)
 
 
 def _observation(path: Path) -> Observation:

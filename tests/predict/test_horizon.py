@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from sagecal_cli.core.observation import Stations
+from sagecal_cli.core.settings.model import ModelSettings
+from sagecal_cli.predict.predictor import Predictor
 from sagecal_cli.sky.coordinates import azimuth_elevation
 from sagecal_cli.sky.model import Sources
 from tests.predict.reference import observe, predicted, sky_of
@@ -65,3 +67,15 @@ def test_a_station_without_a_position_shares_the_horizon_of_the_others():
     actual, warnings = seen(observation, sampling)
     assert np.array_equal(actual, expected)
     assert not warnings
+
+
+@pytest.mark.parametrize("size_m", [2e3, 8e5])
+def test_the_notices_name_exactly_the_directions_that_add_nothing(size_m):
+    observation, sampling = observe(slots=24, step_s=900, size_m=size_m, centre=(0, 1.5))
+    sources = Sources.of(["s"] * 150, 1.0, np.linspace(-1.5, 1.5, 150), stokes_jy=[1, 0, 0, 0])
+    sky = sky_of(sources, *([k] for k in range(150)))
+    adds = (predicted(sky, observation, sampling, "none")[..., 0, 0] != 0).any(axis=(1, 2))
+    down, partly = Predictor(sky, observation, ModelSettings()).horizon_notices("a.ms")
+    silent = [each.name for each, seen in zip(sky.directions, adds, strict=True) if not seen]
+    assert down.values["directions"] == silent
+    assert (partly.code, partly.level) == ("partly-below-horizon", "info")

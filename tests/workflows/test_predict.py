@@ -131,6 +131,7 @@ def test_a_model_column_that_is_left_out_is_not_the_default_output(obs):
 
 def test_sky_that_never_rises_is_warned_of(obs):
     obs.sky.write_text(obs.sky.read_text() + "s, POINT, South, 08:00:00, -80.00.00, 9, 0, 0, 0\n")
-    assert not warned(predict(obs.ms, sky=obs.sky), "below the horizon")
+    assert not warned(predict(obs.ms, sky=obs.sky, exclude="South"), "below the horizon")
+    assert warned(predict(obs.ms, sky=obs.sky), "South is below the horizon")
     assert warned(predict(obs.ms, sky=obs.sky, only="South"), "below the horizon")
     assert not obs["MODEL_DATA"].any()

@@ -136,7 +136,7 @@ def test_by_default_the_sources_are_up(run, dec_deg):
 def test_sources_that_never_rise_are_reported(run):
     events = []
     run(sources=FIELD | {"South": (10, -80, 0.1, 0, 0, 0)}, listener=events.append)
-    assert any(isinstance(event, Notice) and "(South)" in event.text for event in events)
+    assert any(isinstance(event, Notice) and "South is below" in event.text for event in events)
 
 
 def test_another_measurement_set_lends_its_geometry(run):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from sagecal_cli.core.limits import MAX_DIRECTIONS
 from sagecal_cli.core.options import FILE, choice, integer, option
@@ -27,6 +27,18 @@ class GroupingSettings:
         None,
         "The unit of catalogue positions written as bare numbers, if the file leaves it open.",
     )
+    gaussian_widths: str | None = option(
+        choice("full", "half"),
+        None,
+        "Whether the catalogue's Gaussian sizes are full or half widths at half maximum. Default: "
+        "half under the header of PyBDSF's or convert_skymodel.py's SAGECal files, otherwise full.",
+    )
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """The keywords of `read_sky`."""
+        names = ("clusters", "directions", "angle_unit", "gaussian_widths")
+        return {name: getattr(self, name) for name in names}
 
 
 @dataclass(frozen=True)

@@ -95,7 +95,9 @@ _RULES = (
         lambda s: not s.sky.sky,
         "without --sky: a model column is taken as it is",
     ),
-    _Rule("calibrate predict", "angle_unit", lambda s: not s.sky.sky, "without --sky"),
+    _Rule(
+        "calibrate predict", "angle_unit gaussian_widths", lambda s: not s.sky.sky, "without --sky"
+    ),
     _Rule(
         "predict",
         "data_column",
@@ -108,10 +110,15 @@ _RULES = (
         lambda s: set(s.only) & set(s.exclude),
         "for a direction that --exclude names too",
     ),
-    _Rule("image", "clusters directions angle_unit", lambda s: not s.sky.sky, "without --sky"),
     _Rule(
         "image",
-        "sky clusters directions angle_unit",
+        "clusters directions angle_unit gaussian_widths",
+        lambda s: not s.sky.sky,
+        "without --sky",
+    ),
+    _Rule(
+        "image",
+        "sky clusters directions angle_unit gaussian_widths",
         lambda s: s.sky.sky and not (s.direction or s.png),
         "without --direction, or --png to mark the directions on",
     ),

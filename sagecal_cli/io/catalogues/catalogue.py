@@ -14,7 +14,7 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import info, unused_option, warning
 from sagecal_cli.io.catalogues.table import Rows
 from sagecal_cli.io.catalogues.text import Place, TextFile, quoted
-from sagecal_cli.sky.model import Sources
+from sagecal_cli.sky.model import Shape, Sources
 
 #: The most that a right ascension and a declination can be, with room for rounding.
 _REACH_RAD = np.array([2 * math.pi, math.pi / 2]) + 1e-4
@@ -58,11 +58,15 @@ class Catalogue:
 
 
 class Collector:
-    """Gathers a file's batches of sources into a `Catalogue`."""
+    """Gathers a file's batches of sources into a `Catalogue`.
 
-    def __init__(self, file: TextFile, angle_unit: str | None = None) -> None:
-        self.file = file
-        self.angle_unit = angle_unit
+    ``angle_unit`` and ``gaussian_widths`` are the user's options. ``half_widths`` is what the file
+    itself says of its Gaussians, from each of some lines on.
+    """
+
+    def __init__(self, file: TextFile, angle_unit: str | None, gaussian_widths: str | None) -> None:
+        self.file, self.angle_unit, self.gaussian_widths = file, angle_unit, gaussian_widths
+        self.half_widths = {0: False}
         self.moving: list[MovingSource] = []
         self.declared_patches: set[str] = set()
         self._patches: dict[str, int] = {"": -1}
@@ -160,6 +164,9 @@ class Collector:
         columns["ra_rad"], columns["dec_rad"] = self._positions_rad(
             np.stack([columns["ra_rad"], columns["dec_rad"]], axis=1), bare, line
         )
+        halved = self._halved(columns["shape"] == Shape.GAUSSIAN, line)
+        for key in ("major_rad", "minor_rad"):
+            columns[key][halved] *= 2
         return Catalogue(
             self.file.path,
             format,
@@ -171,6 +178,27 @@ class Collector:
             frozenset(self._skipped),
             tuple(self.moving),
         )
+
+    def _halved(self, gaussian: np.ndarray, line: np.ndarray) -> np.ndarray:
+        """Return the Gaussians whose sizes are half widths."""
+        if self.gaussian_widths:
+            if not gaussian.any():
+                reason = f"on {self.file.path}, which has no Gaussian"
+                self.file.listener(unused_option("--gaussian-widths", reason))
+            return gaussian & (self.gaussian_widths == "half")
+        starts, says = np.array(list(self.half_widths.items())).T
+        halved = gaussian & (says[np.searchsorted(starts, line) - 1] == 1)
+        if halved.any():
+            self.file.warn(
+                "half-widths-doubled",
+                f"the sizes of {halved.sum():,} Gaussian(s) are doubled, since this header is that "
+                "of PyBDSF or SAGECal's converter, which write half widths. Confirm it with "
+                "--gaussian-widths half. To take them as written, as SAGECal 0.8 and sagecal-cli "
+                "0.1.0 do and as gains from those expect, give --gaussian-widths full.",
+                int(starts[says.argmax()]),
+                count=int(halved.sum()),
+            )
+        return halved
 
     def _refuse_totals(self, name: str, flux_jy: np.ndarray, number: int) -> None:
         """A spreadsheet's last row of sums would otherwise be the brightest source."""

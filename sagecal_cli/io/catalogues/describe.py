@@ -9,11 +9,13 @@ from sagecal_cli.core.events import Listener, ignore
 from sagecal_cli.io.catalogues import ds9
 from sagecal_cli.io.catalogues.catalogue import Catalogue
 from sagecal_cli.io.catalogues.clusters import read_clusters
+from sagecal_cli.io.catalogues.foreign import identify
 from sagecal_cli.io.catalogues.read import (
     FileName,
     check_patches,
     group,
     grouping_kind,
+    opened,
     read_catalogue,
 )
 from sagecal_cli.io.catalogues.text import TextFile, quoted
@@ -29,6 +31,7 @@ def describe_sky(
     *,
     directions: int | None = None,
     angle_unit: str | None = None,
+    gaussian_widths: str | None = None,
     listener: Listener = ignore,
 ) -> dict[str, Any]:
     """Describe a file; the arguments are those of `read_sky`.
@@ -37,14 +40,17 @@ def describe_sky(
     ``ungrouped`` counts the sources in none: each is a direction of its own if the directions
     are patches, and is otherwise left out. What a file does not say is None.
     """
-    file = TextFile(path, listener)
-    kind = grouping_kind(file) if clusters is None and directions is None else None
-    if kind:
-        return _describe_regions(file) if kind == "ds9" else _describe_clusters(file)
-    catalogue = read_catalogue(file, angle_unit)
-    for source in catalogue.moving:
-        text = f"source {quoted(source.name)} moves across the sky, which cannot be predicted."
-        file.warn("moving-source", text, source.place.number, source=source.name)
+    with opened(path, listener) as file:
+        kind = grouping_kind(file) if clusters is None and directions is None else None
+        if kind == "ds9":
+            return _describe_regions(file)
+        # Rows of another format may start with two whole numbers too.
+        if kind and not identify(file.path):
+            return _describe_clusters(file)
+        catalogue = read_catalogue(file, angle_unit, gaussian_widths)
+        for source in catalogue.moving:
+            text = f"source {quoted(source.name)} moves across the sky, which cannot be predicted."
+            file.warn("moving-source", text, source.place.number, source=source.name)
     if clusters is None and directions is None:
         check_patches(catalogue, listener)
         found = directions_from_labels(catalogue.sources, catalogue.patch, catalogue.patch_names)

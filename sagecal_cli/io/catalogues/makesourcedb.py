@@ -27,7 +27,7 @@ _KNOWN = frozenset(
         f"{' '.join(_TERM_FIELDS)} spectralindexdegree "
         f"{_WSCLEAN_FIELDS} patch q u v orientationisabsolute rotationmeasure polarizedfraction "
         "polarizationangle referencewavelength category reftype ishapelet qshapelet ushapelet "
-        "vshapelet rah rad ram ras dech decd decm decs"
+        "vshapelet rah rad ram ras dech decd decm decs positionangle"
     )
 )
 _SHAPES = {"point": Shape.POINT, "gaussian": Shape.GAUSSIAN, "shapelet": Shape.SHAPELET}
@@ -51,11 +51,11 @@ def _implied_header(file: TextFile) -> Line | None:
     return None
 
 
-def read(file: TextFile, angle_unit: str | None) -> Catalogue:
+def read(collector: Collector) -> Catalogue:
+    file = collector.file
     declared = find_header(file, _REQUIRED, file.head_data)
     header = declared or _implied_header(file)
     assert header is not None
-    collector = Collector(file, angle_unit)
     format = "makesourcedb"
     for layout, rows in rows_under(file, header, _KNOWN, bool(declared)):
         for needed in (("name",), ("ra", "rah", "rad"), ("dec", "decd", "dech")):
@@ -140,10 +140,11 @@ def _shapes(collector: Collector, rows: Rows) -> dict[str, np.ndarray]:
     result = {"shape": shape, "frame": np.where(absolute, Frame.SOURCE, Frame.OBSERVATION)}
     # Points often carry axes, which mean nothing. DP3 takes each of these, if blank, for 1.
     extended = rows.take(gaussian)
+    turn = "orientation" if "orientation" in rows else "positionangle"  # OSKAR's name for it.
     for key, field, unit_rad in (
         ("major_rad", "majoraxis", ARCSEC_RAD),
         ("minor_rad", "minoraxis", ARCSEC_RAD),
-        ("orientation_rad", "orientation", DEGREE_RAD),
+        ("orientation_rad", turn, DEGREE_RAD),
     ):
         result[key] = np.zeros(len(rows))
         result[key][gaussian] = extended.floats(field, 1.0) * unit_rad

@@ -1,16 +1,19 @@
 """Reading a catalogue, whatever its format, and grouping its sources into directions."""
 
+import contextlib
 import os
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, ignore, unused_option, warning
+from sagecal_cli.core.events import Event, Listener, ignore, warning
 from sagecal_cli.core.text import listing
 from sagecal_cli.io.catalogues import clusters as cluster_files
 from sagecal_cli.io.catalogues import ds9, makesourcedb, sagecal, ska, tigger
-from sagecal_cli.io.catalogues.catalogue import Catalogue
+from sagecal_cli.io.catalogues.catalogue import Catalogue, Collector
 from sagecal_cli.io.catalogues.text import Place, TextFile, quoted, suggest
 from sagecal_cli.sky.clustering import cluster_sources
 from sagecal_cli.sky.directions import collector_paused, directions_from_patches
@@ -18,6 +21,7 @@ from sagecal_cli.sky.model import Direction, Sky
 
 FileName = str | os.PathLike[str]
 _PATCHES_NAMED = 5
+_GROUPING = "Give --clusters a DS9 region file, or lines of: id chunks source source ..."
 
 
 class Format(Protocol):
@@ -26,8 +30,8 @@ class Format(Protocol):
     def recognises(self, file: TextFile) -> bool:
         """Say from ``file.head`` whether this is the format."""
 
-    def read(self, file: TextFile, angle_unit: str | None) -> Catalogue:
-        """Read the file. ``angle_unit`` settles positions whose unit the format leaves open."""
+    def read(self, collector: Collector) -> Catalogue:
+        """Read the collector's file."""
 
 
 #: The first that recognises a file reads it, so formats with a header of their own come first.
@@ -40,6 +44,7 @@ def read_sky(
     *,
     directions: int | None = None,
     angle_unit: str | None = None,
+    gaussian_widths: str | None = None,
     listener: Listener = ignore,
 ) -> Sky:
     """Read a catalogue and its directions. Formats are told by content.
@@ -47,9 +52,11 @@ def read_sky(
     The directions are those of ``clusters``, a SAGECal cluster file or a DS9 region file; or
     ``directions`` clusters of the sources; or else the catalogue's patches, followed by each
     source that has none. ``angle_unit``, "deg" or "rad", is the unit of bare numbers in
-    makesourcedb's positions. Whatever is left out is reported to the listener.
+    makesourcedb's positions. ``gaussian_widths``, "full" or "half", says which widths the sizes
+    are, whatever the file's header suggests. Whatever is left out is reported to the listener.
     """
-    catalogue = read_catalogue(TextFile(path, listener), angle_unit)
+    with opened(path, listener) as file:
+        catalogue = read_catalogue(file, angle_unit, gaussian_widths)
     return sky_of(catalogue, clusters, directions, listener)
 
 
@@ -69,13 +76,40 @@ def format_of(file: TextFile) -> Format | None:
     return next((format for format in FORMATS if format.recognises(file)), None)
 
 
-def read_catalogue(file: TextFile, angle_unit: str | None) -> Catalogue:
+@contextlib.contextmanager
+def opened(path: FileName, listener: Listener, remedy: str = "") -> Iterator[TextFile]:
+    """Open a file to be read. If it is refused and is of another known kind, name that instead.
+
+    ``remedy`` replaces the advice on how to make a catalogue of it. Notices are held until the
+    end, since those from reading a file as what it is not would only mislead.
+    """
+    held: list[Event] = []
+    try:
+        yield TextFile(path, held.append)
+    except InputError:
+        from sagecal_cli.io.catalogues.foreign import identify
+
+        if (found := identify(Path(path))) is None:
+            raise
+        held.clear()
+        raise InputError(f"{path}: this is {found[0]}.\n{remedy or found[1]}") from None
+    finally:
+        for event in held:
+            listener(event)
+
+
+def read_catalogue(
+    file: TextFile, angle_unit: str | None, gaussian_widths: str | None
+) -> Catalogue:
     """Read the sources and patches."""
     if angle_unit not in (None, "deg", "rad"):
         raise InputError(f"--angle-unit {angle_unit}: choose from deg, rad.")
-    if grouping_kind(file):
+    if gaussian_widths not in (None, "full", "half"):
+        raise InputError(f"--gaussian-widths {gaussian_widths}: choose from full, half.")
+    if kind := grouping_kind(file):
+        name = "a DS9 region file" if kind == "ds9" else "a SAGECal cluster file"
         raise InputError(
-            f"{file.path}: this is a cluster or region file, not a catalogue.\n"
+            f"{file.path}: this is {name}, not a catalogue.\n"
             "Give it with --clusters, beside the catalogue that it groups."
         )
     format = format_of(file)
@@ -86,11 +120,9 @@ def read_catalogue(file: TextFile, angle_unit: str | None) -> Catalogue:
             "Give a makesourcedb, WSClean, SAGECal, Tigger text or SKA CSV file. A makesourcedb "
             "file starts like: format = Name, Type, Patch, Ra, Dec, I",
         )
-    if angle_unit and format is not makesourcedb:
-        file.listener(unused_option("--angle-unit", f"on {file.path}, whose format has its units"))
     # A NaN or an overflow on the way marks its row, which is then left out with a warning.
     with np.errstate(all="ignore"), collector_paused():
-        return format.read(file, angle_unit)
+        return format.read(Collector(file, angle_unit, gaussian_widths))
 
 
 def grouping_kind(file: TextFile) -> str | None:
@@ -115,7 +147,8 @@ def group(
         if count is not None:
             text = f"--directions is not used: {clusters} has the directions."
             listener(warning("option-unused", text, option="--directions"))
-        return _from_file(TextFile(clusters, listener), catalogue)
+        with opened(clusters, listener, _GROUPING) as file:
+            return _from_file(file, catalogue)
     if count is not None:
         return cluster_sources(catalogue.sources, count)
     check_patches(catalogue, listener)
@@ -127,12 +160,13 @@ def _from_file(file: TextFile, catalogue: Catalogue) -> tuple[Direction, ...]:
         directions = ds9.region_directions(file, catalogue.sources)
     elif cluster_files.recognises(file):
         directions = cluster_files.cluster_directions(file, catalogue)
-    else:
-        raise _unrecognised(
-            file,
-            "a cluster or region file",
-            "Give --clusters a DS9 region file, or lines of: id chunks source source ...",
+    elif format_of(file):
+        raise InputError(
+            f"{file.path}: this is a catalogue, not a cluster or region file.\n"
+            "Give it with --sky. With no --clusters, its patches are the directions."
         )
+    else:
+        raise _unrecognised(file, "a cluster or region file", _GROUPING)
     left_out = np.ones(len(catalogue.sources), bool)
     for direction in directions:
         left_out[direction.sources] = False

@@ -24,20 +24,20 @@ def recognises(file: TextFile) -> bool:
     return header is not None and "component_id" in words(header[1].lower())
 
 
-def read(file: TextFile, angle_unit: str | None) -> Catalogue:
+def read(collector: Collector) -> Catalogue:
+    file = collector.file
     header = find_header(file, _REQUIRED, file.head)
     assert header is not None
-    collector = Collector(file)
     for _, rows in rows_under(file, header, _KNOWN):
         rows = dataclasses.replace(rows, cells={**rows.cells, "name": rows.text("component_id")})
         collector.add(
             rows, _sources(collector, rows), collector.patch_indices(rows.text("source_id"))
         )
     catalogue = collector.finish("ska-csv")
-    if catalogue.sources.major_rad.any():
+    if catalogue.sources.major_rad.any() and not collector.gaussian_widths:
         text = (
             f"{file.path}: a_arcsec and b_arcsec are read as full widths, as LSMTool writes them. "
-            "If they are semi-axes, as in SKA's specification, double both columns."
+            "If they are semi-axes, as in SKA's specification, give --gaussian-widths half."
         )
         file.listener(info("full-widths-assumed", text, file=str(file.path)))
     return catalogue

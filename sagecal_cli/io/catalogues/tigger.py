@@ -44,11 +44,11 @@ def _as_header(line: Line) -> Line | None:
     return None
 
 
-def read(file: TextFile, angle_unit: str | None) -> Catalogue:
+def read(collector: Collector) -> Catalogue:
+    file = collector.file
     header = _header(file)
     assert header is not None
     file.skip_titles(header[0])
-    collector = Collector(file)
     count, first_freq = 0, ""
     for rows in _rows(file, header):
         # As in Tigger, the first reference frequency serves the rows that end before theirs.

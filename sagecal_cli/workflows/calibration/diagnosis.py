@@ -16,6 +16,7 @@ from sagecal_cli.workflows.calibration.initial import varies_within_cells
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.plan import Band
 from sagecal_cli.workflows.correction import flag_advice
+from sagecal_cli.workflows.sky_model import too_many_directions
 
 # A spectrum extrapolated over more than this factor in frequency is suspect.
 _FREQUENCY_FACTOR = 5.0
@@ -38,6 +39,8 @@ _FAR_ABOVE_NOISE = 3.0
 def planning_warnings(job: Job, band: Band) -> Iterator[Notice]:
     """Yield what can be said before any visibility is read."""
     yield from _limited_options(job, band)
+    yield from band.predictor.horizon_notices(f"{band.ms_path}, field {band.observation.field_id}")
+    yield from too_many_directions(job.model, job.frozen.count(False), band.observation)
     name = job.model.names[job.corrected_direction(band.observation)]
     is_guessed = job.settings.output.corrected and job.correct is None and len(job.model.names) > 1
     if is_guessed and name in job.model.columns:
