@@ -5,6 +5,9 @@ tiles do, and with the beam formed at each channel's own frequency ν,
 
     A = mean_e exp(2πiν/c · r_e·(s − s_d)) × mean_k exp(2πiν/c · d_k·(s − s_t))
 
+A station of several fields has the mean of those that work, as in EveryBeam, whatever their
+numbers of elements.
+
 Each mean is a sum over point sources with baseline and direction exchanged, so the prediction
 kernel computes it: elements take the place of sources, and directions that of rows.
 """
@@ -37,8 +40,9 @@ def array_factor(
     """
     fields = [field for station in stations for field in station]
     first_field = np.cumsum([0, *map(len, stations)])
-    counts = [max(sum(len(field.element_m) for field in station), 1) for station in stations]
-    weights = 1 / np.repeat(counts, np.diff(first_field))
+    working = [sum(len(field.element_m) > 0 for field in station) for station in stations]
+    counts = np.repeat(working, np.diff(first_field)) * [len(field.element_m) for field in fields]
+    weights = 1 / np.maximum(counts, 1)
     elements = _phasor_sums([field.element_m for field in fields], weights, from_station, freq_hz)
     dipoles = [field.tile_m if len(field.tile_m) else np.zeros((1, 3)) for field in fields]
     tiles = _phasor_sums(dipoles, 1 / np.array([*map(len, dipoles)]), from_tile, freq_hz)

@@ -21,6 +21,10 @@ class Beam(Protocol):
     @property
     def has_element(self) -> bool: ...
 
+    @property
+    def is_applied(self) -> bool:
+        """Whether the data have been corrected for a part of this beam, in some direction."""
+
     def array_factor(
         self, direction: np.ndarray, time_s: np.ndarray, freq_hz: np.ndarray
     ) -> np.ndarray:

@@ -1,7 +1,7 @@
 """LOFAR's station beam, relative to whatever the data were already corrected for."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class LofarBeam:
 
     Data that were corrected for a beam B₀ see a source through B₀⁻¹·B. That is done for each part
     that is both asked for and applied; a part that is not asked for is taken to be the same
-    everywhere.
+    everywhere. Without ``divide`` the beam is B alone, as in DP3, whose gains then hold B₀⁻¹.
     """
 
     def __init__(
@@ -42,8 +42,12 @@ class LofarBeam:
         pointing: Pointing,
         mode: str,
         last_time_s: float,
+        divide: bool = True,
     ) -> None:
-        self._stations, self._pointing = stations, pointing
+        self._stations = stations
+        self._pointing = pointing if divide else replace(pointing, applied_mode="none")
+        parts = {mode, pointing.applied_mode}
+        self.is_applied = parts <= {*_WITH_ARRAY_FACTOR} or parts <= {*_WITH_ELEMENT}
         self._latest: tuple[tuple[bytes, bytes], np.ndarray] | None = None
         self.has_array_factor = mode in _WITH_ARRAY_FACTOR
         self.has_element = mode in _WITH_ELEMENT

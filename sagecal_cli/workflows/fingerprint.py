@@ -21,7 +21,7 @@ from sagecal_cli.sky.model import Sky, Sources
 VERSION = 2
 
 # Options by their public keywords, with the value at which each is left out.
-MODEL = {"model_column": [], "smearing": "channel", "beam": "none"}
+MODEL = {"model_column": [], "smearing": "channel", "beam": "none", "applied_beam": "divide"}
 CORRECTION = {"correct_phases": False, "correct_ridge": 0.0}
 FIT = {
     "uv_min": None,

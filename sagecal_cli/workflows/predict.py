@@ -95,13 +95,14 @@ class _Job:
         model = dataclasses.replace(settings.model, model_column=self.chosen.columns)
         bands = []
         for index, observation in enumerate(observations):
+            column = settings.data.data_column
+            beam = open_beam(ms_path, observation, model.beam, column, listener, model.applied_beam)
             gains, absent = None, []
             if solutions:
                 needed = [*names, settings.correct] if settings.correct else names
                 gains = solutions[index].matched(needed, listener)
                 absent = solutions[index].absent_stations
-                solutions[index].check_model(settings, self.whole, self.chosen.sky, listener)
-            beam = open_beam(ms_path, observation, model.beam, settings.data.data_column, listener)
+                solutions[index].check_model(settings, self.whole, self.chosen.sky, beam, listener)
             predictor = Predictor(self.chosen.sky, observation, model, beam=beam, listener=listener)
             for notice in predictor.horizon_notices(f"{ms_path}, field {observation.field_id}"):
                 listener(notice)

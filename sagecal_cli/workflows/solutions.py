@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from sagecal_cli.beams.beam import Beam
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, ignore, warning
 from sagecal_cli.core.gains import Gains
@@ -104,7 +105,12 @@ class Solutions:
         return name, self.matched([name], listener)
 
     def check_model(
-        self, settings: PredictSettings, whole: SkyModel, chosen: Sky, listener: Listener
+        self,
+        settings: PredictSettings,
+        whole: SkyModel,
+        chosen: Sky,
+        beam: Beam | None,
+        listener: Listener,
     ) -> None:
         """Warn if the gains were solved against another model than the one to be predicted."""
         sky, names = settings.sky, [direction.name for direction in chosen.directions]
@@ -121,7 +127,7 @@ class Solutions:
             elif names and _has_all(gains, names):
                 for notice in (
                     *misplaced(gains, chosen.directions, source),
-                    *gains.other_model(settings.model, source),
+                    *gains.other_model(settings.model, source, beam),
                 ):
                     listener(notice)
 

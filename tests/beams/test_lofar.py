@@ -58,8 +58,8 @@ def plain_array_factor(direction):
 
     factor = np.zeros((len(TIME_S), len(FREQ_HZ), len(STATIONS)), complex)
     for index, fields in enumerate(STATIONS):
-        count = max(sum(len(field.element_m) for field in fields), 1)
         for field in fields:
+            count = len(fields) * max(len(field.element_m), 1)
             tile = phasors(field.tile_m, POINTING.tile_rad).mean(-1) if len(field.tile_m) else 1
             factor[..., index] += tile * phasors(field.element_m, CENTRE_RAD).sum(-1) / count
     return factor

@@ -26,3 +26,9 @@ class ModelSettings:
         "none",
         "Apply LOFAR's array factor, its element response or both to the catalogue's sources.",
     )
+    applied_beam: str = option(
+        choice("divide", "ignore"),
+        "divide",
+        "Where DP3's applybeam has corrected the data, divide --beam by that beam, or ignore it as "
+        "DP3's usebeammodel does. Gains that are exchanged with DP3 need ignore.",
+    )

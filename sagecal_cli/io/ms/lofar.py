@@ -9,7 +9,7 @@ from sagecal_cli.beams.beam import Beam
 from sagecal_cli.beams.fields import AntennaField
 from sagecal_cli.beams.lofar import LofarBeam, Pointing
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, ignore, warning
+from sagecal_cli.core.events import Listener, ignore, info, warning
 from sagecal_cli.core.observation import FIXED_FRAMES, Observation
 from sagecal_cli.core.text import listing
 from sagecal_cli.io.ms.access import Table, open_table, reading
@@ -34,10 +34,12 @@ def open_beam(
     mode: str,
     data_column: str | None,
     listener: Listener = ignore,
+    applied: str = "divide",
 ) -> Beam | None:
     """Return the beam that ``mode`` names, as the data in ``data_column`` have seen the sky.
 
     None counts as not corrected for any beam, and so does the default, DATA, if it is absent.
+    ``applied`` is the value of ``--applied-beam``.
     """
     if mode == "none":
         return None
@@ -78,9 +80,21 @@ def open_beam(
         station_rad, tile_rad = (
             _direction(table, column, observation.field_id, path) for column in ("DELAY_DIR", tile)
         )
-    applied = _applied(keywords, f"{path}, column {data_column}")
-    pointing = Pointing(station_rad, tile_rad, *applied)
-    return LofarBeam(stations, pointing, mode, float(observation.slot_time_s[-1]))
+    place, divide = f"{path}, column {data_column}", applied == "divide"
+    pointing = Pointing(station_rad, tile_rad, *_applied(keywords, place))
+    beam = LofarBeam(stations, pointing, mode, float(observation.slot_time_s[-1]), divide)
+    if beam.is_applied and divide:
+        text = (
+            f"{place}: the beam has been applied, so the model is divided by it. DP3 does not do "
+            "that: to exchange gains with its usebeammodel, give --applied-beam ignore."
+        )
+        listener(info("applied-beam-divided", text, ms=str(path), column=data_column))
+    elif not (beam.is_applied or divide):
+        text = (
+            f"{place}: no part of --beam {mode} has been applied, so --applied-beam does nothing."
+        )
+        listener(warning("no-applied-beam", text, ms=str(path), column=data_column))
+    return beam
 
 
 def _stations(

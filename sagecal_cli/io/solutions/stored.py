@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from sagecal_cli.beams.beam import Beam
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Notice, warning
 from sagecal_cli.core.gains import Gains
@@ -16,7 +17,7 @@ from sagecal_cli.predict.lookup import Span, uncovered
 
 #: The version of what this package adds to H5parm and to SAGECal's text.
 FORMAT_VERSION = 1
-MODEL_OPTIONS = ("beam", "smearing")
+MODEL_OPTIONS = ("beam", "smearing", "applied_beam")
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,17 +72,30 @@ class StoredGains(Gains):
             )
             yield warning("not-in-every-table", text, file=source, names=list(self.left_out))
 
-    def other_model(self, settings: ModelSettings, source: str) -> Iterator[Notice]:
+    def other_model(
+        self, settings: ModelSettings, source: str, beam: Beam | None
+    ) -> Iterator[Notice]:
         """Yield a warning for each option that predicts another sky than these gains fit."""
-        for name, solved in self.model.items():
+        # Files of ours that record a beam and no convention are from when it was always divided.
+        model = {"applied_beam": "divide", **self.model} if self.model else {}
+        if not (beam and beam.is_applied):
+            model.pop("applied_beam", None)
+        elif not model and settings.applied_beam == "divide":
+            text = (
+                f"{source} does not say whether its model was divided by the beam that has been "
+                "applied to the data. If DP3 solved it with usebeammodel, it was not, and the "
+                "result will be wrong: give --applied-beam ignore."
+            )
+            yield warning("applied-beam-unknown", text, file=source)
+        for name, solved in model.items():
             if (given := getattr(settings, name)) != solved:
+                flag = "--" + name.replace("_", "-")
                 text = (
-                    f"{source} was solved with --{name} {solved}, and is used with {given}, so its "
-                    f"gains may not fit the model. Give --{name} {solved}."
+                    f"{source} was solved with {flag} {solved}, and is used with {given}, so its "
+                    f"gains may not fit the model. Give {flag} {solved}."
                 )
-                yield warning(
-                    "other-model", text, file=source, option=name, solved=solved, given=given
-                )
+                values = {"option": name, "solved": solved, "given": given}
+                yield warning("other-model", text, file=source, **values)
 
 
 def is_valid(jones: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from sagecal_cli.beams.beam import Beam
 from sagecal_cli.core.cell import part_of
 from sagecal_cli.core.events import Listener, warning
 from sagecal_cli.core.gains import Gains
@@ -19,7 +20,7 @@ _ALIKE = 1e-5
 
 
 def read_initial(
-    job: Job, ms_path: Path, observation: Observation, listener: Listener
+    job: Job, ms_path: Path, observation: Observation, beam: Beam | None, listener: Listener
 ) -> Gains | float | None:
     """Return the gains in the order of the job, or a number for the diagonal, or None."""
     path = job.initial_path(ms_path)
@@ -35,7 +36,7 @@ def read_initial(
         place = {"file": str(path), "ms": str(ms_path)}
         listener(warning("solutions-do-not-cover", " ".join([text, *far]), **place))
     frozen = list(itertools.compress(job.model.sky.directions, job.frozen))
-    other_model = gains.other_model(job.settings.model, str(path)) if frozen else ()
+    other_model = gains.other_model(job.settings.model, str(path), beam) if frozen else ()
     for notice in [*gains.unshared(str(path)), *misplaced(gains, frozen, str(path)), *other_model]:
         listener(notice)
     return match_gains(gains, observation.stations, job.model.names, str(path))

@@ -156,13 +156,14 @@ def plan_band(job: Job, ms: MeasurementSet, observation: Observation, listener: 
     """With ``--interval auto`` the plan is provisional, and has a single interval."""
     settings, cells = job.settings, job.settings.cells
     grid = make_grid(observation, cells.fixed_interval, cells.channels)
-    beam = open_beam(ms.path, observation, settings.model.beam, settings.data.data_column, listener)
+    model, column = settings.model, settings.data.data_column
+    beam = open_beam(ms.path, observation, model.beam, column, listener, model.applied_beam)
     predictor = Predictor(job.model.sky, observation, settings.model, beam=beam, listener=listener)
     # Without the gains that they are corrected with, data that are overwritten would be lost.
     in_place = settings.output.corrected in job.input_columns
     required = job.corrected_direction(observation) if in_place else None
     solver = Solver(settings.solver, predictor.terms, job.model.names, required)
-    initial = read_initial(job, ms.path, observation, listener)
+    initial = read_initial(job, ms.path, observation, beam, listener)
     blank = Band(ms.path, observation, grid, [], predictor, solver, (), initial, Memory())
     _check_horizon(job, blank, in_place)
     if not cells.is_auto:
