@@ -1,11 +1,15 @@
 """Opening casacore tables, and moving the cells of some rows and channels in few calls."""
 
 import contextlib
+import ctypes
 import errno
+import functools
 import os
+import shutil
+import sys
 from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +42,7 @@ _CACHE_MIB = 16
 # StandardStMan keeps a few dozen rows of all its columns in each bucket.
 _CACHED_BUCKETS = 256
 _ROWS_PER_BUCKET = 16
+_being_written: ContextVar[tuple[Path, Path | None]] = ContextVar("being_written")
 
 
 class ColumnTable(tables.table):
@@ -75,19 +80,57 @@ def reading(path: Path, what: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def writing(path: Path) -> Iterator[None]:
-    """Turn the failures of casacore and of the system into a message."""
+def writing(path: Path, scratch: Path | None = None) -> Iterator[None]:
+    """Turn the failures of casacore and of the system into a message.
+
+    casacore finishes its small files in destructors, from which no exception can get out: C++
+    aborts the process instead. If that happens here, ``scratch`` is removed, the message goes to
+    `sys.excepthook`, and the process ends with status 1. To the data it is a kill like any other.
+    """
+    _catch_termination()
+    token = _being_written.set((path, scratch))
     try:
         yield
     except (OSError, RuntimeError) as error:
         # casacore reports a write that the disk cut short with the text of no error at all.
         reason = str(error).replace(f": {os.strerror(0)}", f": {os.strerror(errno.ENOSPC)}")
-        full = any(os.strerror(code) in reason for code in (errno.ENOSPC, errno.EDQUOT))
-        remedy = "Free some disk space" if full else "Check the disk's space and permissions"
-        raise SagecalError(
-            f"{path}: could not be written ({reason}).\n"
-            f"{remedy}, and run the same command again: it carries on where it stopped."
-        ) from error
+        raise _not_written(path, reason) from error
+    finally:
+        _being_written.reset(token)
+
+
+def _not_written(path: Path, reason: str) -> SagecalError:
+    full = any(os.strerror(code) in reason for code in (errno.ENOSPC, errno.EDQUOT))
+    remedy = "Free some disk space" if full else "Check the disk's space and permissions"
+    return SagecalError(
+        f"{path}: could not be written ({reason}).\n"
+        f"{remedy}, and run the same command again: it carries on where it stopped."
+    )
+
+
+@functools.cache
+def _catch_termination() -> object:
+    """Give C++ a handler by std::set_terminate, and return it so that it is kept."""
+    handler_type = ctypes.CFUNCTYPE(None)
+
+    @handler_type
+    def terminate() -> None:
+        if not (place := _being_written.get(None)):
+            return previous()
+        try:
+            path, scratch = place
+            if scratch:
+                shutil.rmtree(scratch, ignore_errors=True)
+            error = _not_written(path, "casacore could not finish a file, as on a full disk")
+            sys.excepthook(type(error), error, None)
+        finally:
+            os._exit(SagecalError.exit_status)
+
+    with contextlib.suppress(OSError):  # casacore was built with another C++ library.
+        set_terminate = ctypes.CDLL("libstdc++.so.6")["_ZSt13set_terminatePFvvE"]
+        set_terminate.restype = handler_type
+        previous = set_terminate(terminate)
+    return terminate
 
 
 def limit_cache(table: Table, column: str) -> None:
@@ -137,7 +180,7 @@ class Region:
     channels: np.ndarray
     cell_shape: tuple[int, int]
 
-    @cached_property
+    @functools.cached_property
     def shape(self) -> tuple[int, int, int]:
         return int(self.rows[:, 1].sum()), int(self.channels[:, 1].sum()), self.cell_shape[1]
 

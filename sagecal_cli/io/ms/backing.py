@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from casacore import tables
 
-from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.errors import InputError, SagecalError
 from sagecal_cli.core.events import Listener
 from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.io.ms import locks, shadow
@@ -182,10 +182,10 @@ class Writer:
     def close(self) -> None:
         """Release everything, and raise nothing: resuming finds what was not flushed."""
         if not self._restructuring:
-            with contextlib.suppress(OSError, RuntimeError):
+            with contextlib.suppress(SagecalError), writing(self._backing.path):
                 self._close_shadows()
         while self._shadows:
-            with contextlib.suppress(OSError, RuntimeError):
+            with contextlib.suppress(SagecalError), writing(self._backing.path):
                 self._shadows.pop().abandon()
         for path, lock in zip(self._backing.paths, self._locks, strict=False):
             with contextlib.suppress(OSError):

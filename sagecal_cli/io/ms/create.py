@@ -11,10 +11,12 @@ import numpy as np
 from casacore import tables
 
 from sagecal_cli.core.chunk import Sampling
-from sagecal_cli.core.errors import InputError, SagecalError
+from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.units import format_bytes
 from sagecal_cli.io.atomic import sync, temporary_beside
+from sagecal_cli.io.ms.access import writing
+from sagecal_cli.io.ms.shadow import drop_unwritten
 
 _CORRELATION_CODES = {"linear": [9, 10, 11, 12], "circular": [5, 6, 7, 8]}
 _RECEPTORS = {"linear": ["X", "Y"], "circular": ["R", "L"]}
@@ -93,18 +95,18 @@ def create_ms(
     check_new(path, observation, columns)
     partial = temporary_beside(path.absolute())
     try:
-        with _main_table(partial, len(observation.freq_hz), columns) as table:
-            _describe(partial, observation, history)
-            yield NewMeasurementSet(table)
-        for file in partial.rglob("*"):
-            sync(file)
-        partial.rename(path)
-        sync(partial.parent)
-    except (OSError, RuntimeError) as error:  # casacore raises RuntimeError on a full disk.
-        raise SagecalError(
-            f"{path}: could not be written ({error}).\n"
-            "Check that its folder has room, and run the command again."
-        ) from error
+        with writing(path, scratch=partial):
+            with _main_table(partial, len(observation.freq_hz), columns) as table:
+                try:
+                    _describe(partial, observation, history)
+                    yield NewMeasurementSet(table)
+                except BaseException:
+                    drop_unwritten(partial.resolve())
+                    raise
+            for file in partial.rglob("*"):
+                sync(file)
+            partial.rename(path)
+            sync(partial.parent)
     finally:
         shutil.rmtree(partial, ignore_errors=True)
 

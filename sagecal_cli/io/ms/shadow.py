@@ -156,24 +156,28 @@ class Shadow:
             self.table = None
 
     def abandon(self) -> None:
-        """Close, dropping what was not flushed.
+        """Close, dropping what was not flushed."""
+        if self.table is not None:
+            _silence({file for files in self._files.values() for file in files})
+            drop_unwritten(self._folder)
+            self.close()
 
-        casacore always flushes on closing, and aborts the process if that fails. So its files
-        are first swapped for /dev/null.
-        """
-        if self.table is None:
-            return
-        linked = {file for files in self._files.values() for file in files}
-        own = {
-            file
-            for file in open_files().values()
-            if file.parent == self._folder and _MANAGER_FILE.fullmatch(file.name)
-        }
-        _silence(own | linked)
-        for file in own:
-            with contextlib.suppress(OSError):
-                os.truncate(file, 0)
-        self.close()
+
+def drop_unwritten(folder: Path) -> None:
+    """Let a table that is to be thrown away be closed on a full disk.
+
+    casacore always flushes on closing, and aborts the process if that fails. So the files that it
+    has open in the folder are swapped for /dev/null, and emptied to make room for the others.
+    """
+    own = {
+        file
+        for file in open_files().values()
+        if file.parent == folder and _MANAGER_FILE.fullmatch(file.name)
+    }
+    _silence(own)
+    for file in own:
+        with contextlib.suppress(OSError):
+            os.truncate(file, 0)
 
 
 def forwarded(path: Path) -> list[tuple[str, Path]]:

@@ -1,0 +1,112 @@
+"""The disk fills at some step of a job, and whatever is freed afterwards is taken at once."""
+
+import contextlib
+import itertools
+import os
+import shutil
+import sys
+
+import pytest
+from casacore import tables
+
+import sagecal_cli
+from tests.io.ms.jobs import contents
+from tests.observations import INTERVAL, SIMULATION
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
+
+STEPS = [(os, name) for name in ("pwrite", "posix_fallocate", "replace", "fsync")]
+STEPS += [(tables.table, name) for name in ("__init__", "putcol", "addcols", "flush", "close")]
+NEVER_FULL = 10
+
+
+def fill(disk):
+    with (disk / "filler").open("ab", buffering=0) as file, contextlib.suppress(OSError):
+        while file.write(bytes(1 << 20)):
+            pass
+
+
+def in_child(job, disk, step, messages):
+    """Return the exit code of a job for which the disk is full from some step on."""
+    if pid := os.fork():
+        return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+    counter, code = itertools.count(), 99
+
+    def wrap(function):
+        def filling(*arguments, **keywords):
+            if next(counter) >= step:
+                fill(disk)
+            return function(*arguments, **keywords)
+
+        return filling
+
+    try:
+        for owner, name in STEPS:
+            setattr(owner, name, wrap(getattr(owner, name)))
+        sys.excepthook = lambda kind, error, trace: messages.write_text(str(error))
+        job()
+        code = 0 if next(counter) > step else NEVER_FULL
+    except sagecal_cli.SagecalError as error:
+        messages.write_text(str(error))
+        code = error.exit_status
+    finally:
+        os._exit(code)
+
+
+def each_failure(job, disk, reset, stride):
+    """Yield after each run that the full disk has stopped, with room made again."""
+    messages = disk.with_name("messages")
+    for step in itertools.count(0, stride):
+        reset()
+        messages.write_text("")
+        code = in_child(job, disk, step, messages)
+        if code == NEVER_FULL:
+            return
+        (disk / "filler").unlink()
+        assert code in (0, 1), f"step {step}"
+        if code:
+            assert "disk" in messages.read_text() or "space" in messages.read_text()
+            yield step
+
+
+@pytest.mark.parametrize("way", ["direct", "casacore"])
+def test_job_in_place_ends_with_a_message_and_its_rerun_is_right(obs, small_disk, monkeypatch, way):
+    monkeypatch.setenv("SAGECAL_IO", way)
+    ms = small_disk / "job" / "obs.ms"
+
+    def reset():
+        shutil.rmtree(ms.parent, ignore_errors=True)
+        shutil.copytree(obs.ms, ms)
+
+    def job():
+        options = {"residual_column": "DATA", "flag_outliers": True, "threads": 1, "sweeps": 2}
+        sagecal_cli.calibrate(ms, sky=obs.sky, interval=INTERVAL, **options)
+
+    reset()
+    job()
+    expected, count = contents(ms), 0
+    for _ in each_failure(job, small_disk, reset, stride=7):
+        job()
+        assert contents(ms) == expected
+        count += 1
+    assert count > 10
+
+
+def test_simulation_ends_with_a_message_and_leaves_no_half_set(obs, small_disk):
+    ms = small_disk / "job" / "new.ms"
+
+    def reset():
+        shutil.rmtree(ms.parent, ignore_errors=True)
+        ms.parent.mkdir()
+
+    def job():
+        sagecal_cli.simulate(ms, sky=obs.sky, threads=1, **SIMULATION | {"duration": INTERVAL})
+
+    reset()
+    job()
+    expected, count = contents(ms), 0
+    for _ in each_failure(job, small_disk, reset, stride=5):
+        assert [path for path in ms.parent.iterdir() if path.is_dir()] in ([], [ms])
+        assert not ms.exists() or contents(ms) == expected
+        count += 1
+    assert count > 5
