@@ -77,4 +77,5 @@ _SLOTS = _extent(_SECONDS, "s", "give a number of time slots (30), a time (90s, 
 DURATION = _extent(_SECONDS, "s", "give a number of time slots (30) or a time (90s, 5min, 1h).")
 INTERVAL = Kind("X", lambda value: "auto" if str(value).lower() == "auto" else _SLOTS.parse(value))
 BANDWIDTH = _extent(_HERTZ, "Hz", "give a number of channels (8) or a bandwidth (195kHz, 2MHz).")
+WAIT = Kind("TIME", lambda value: _split(value, _SECONDS, "give a time (90s, 5min, 1h).")[0])
 MEMORY = Kind("SIZE", _bytes)

@@ -11,10 +11,14 @@ import functools
 import json
 import logging
 import math
+import os
+import signal
 import time
 import uuid
 from collections.abc import Callable, Iterator
+from concurrent import futures
 from contextlib import AbstractContextManager
+from multiprocessing import resource_tracker
 from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any
@@ -34,26 +38,67 @@ _CONNECT_S = 20
 _MOST_LOSSES = 3
 #: A worker that is found paused and idle twice, this long apart, will not free its memory.
 _PAUSE_S = 30.0
+#: How long to wait, by default, for a scheduler's first worker, which may be in a batch queue; and
+#: for local workers, for one to replace the last, or for the scheduler to answer.
+_FIRST_WORKER_S = 600.0
+_WORKER_S = 60.0
+#: A scheduler that is merely busy can take this long to answer.
+_BUSY_S = 5.0
 
 
 @contextlib.contextmanager
-def local_cluster(worker_count: int) -> Iterator[Any]:
+def local_cluster(worker_count: int, patience_s: float | None) -> Iterator[Any]:
     """Yield a client of new workers, which listen on loopback only and end with this process."""
-    with (
-        distributed.LocalCluster(
+    nannies: list[Any] = []
+
+    class Nanny(distributed.Nanny):
+        def __init__(self, *arguments: Any, **keywords: Any) -> None:
+            super().__init__(*arguments, **keywords)
+            nannies.append(self)
+
+    def start() -> Any:
+        # Ctrl-C reaches the whole process group, and it is for the job to stop its own workers.
+        # They inherit this thread's mask, which starting the tracker later would clear.
+        resource_tracker.ensure_running()
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        return distributed.LocalCluster(
             host="127.0.0.1",
             dashboard_address=None,
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
             n_workers=worker_count,
             threads_per_worker=1,
+            worker_class=Nanny,
             memory_limit=None,
             # Even progress that arrives after the client has closed is logged as critical.
             silence_logs=logging.CRITICAL + 1,
-        ) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
-        client.run(dask_worker.ignore_interrupts)
-        yield client
+        )
+
+    patience_s = patience_s or _WORKER_S
+    with futures.ThreadPoolExecutor(1) as pool:
+        starting = pool.submit(start)
+        try:
+            if not futures.wait([starting], patience_s).done:
+                raise SagecalError(
+                    f"The local Dask workers did not start within {patience_s:g} s.\n"
+                    "Allow more with --worker-timeout, or run without --workers."
+                )
+            if error := starting.exception():
+                raise SagecalError(
+                    f"The local Dask workers could not start ({error}).\nRun without --workers. "
+                    'A script that starts them must do so under: if __name__ == "__main__"'
+                ) from error
+            with distributed.Client(starting.result(), set_as_default=False) as client:
+                yield client
+        finally:
+            # Dask gives up starting a worker only when its process has ended.
+            while not starting.done():
+                for nanny in nannies:
+                    with contextlib.suppress(ProcessLookupError, AttributeError, ValueError):
+                        if pid := nanny.pid:
+                            os.kill(pid, signal.SIGKILL)
+                futures.wait([starting], _POLL_S)
+            if not starting.exception():
+                starting.result().close()
 
 
 def join(scheduler: str) -> Any:
@@ -77,10 +122,13 @@ class DaskExecutor:
         listener: Listener,
         allowance: Allowance,
         using_threads: Callable[[int, Listener], AbstractContextManager[None]],
+        patience_s: float | None = None,
     ) -> None:
-        self._client, self._listener = client, listener
+        self._client, self._listener, self._patience_s = client, listener, patience_s
+        self._has_had_workers = False
         topic = f"sagecal-cli-{uuid.uuid4().hex}"
-        self.terms = Terms(topic, VERSION, Path.cwd(), allowance, using_threads)
+        io = os.environ.get(dask_worker.IO_VARIABLE)
+        self.terms = Terms(topic, VERSION, Path.cwd(), allowance, using_threads, io)
         self._events: SimpleQueue[Event | None] = SimpleQueue()
         self._paused: set[str] = set()
         self._checked_s = time.monotonic()
@@ -99,7 +147,10 @@ class DaskExecutor:
         residents = DaskResidents(self, factory, arguments)
         yield residents
         # After an error the leases see to this, without our waiting for work that is under way.
-        self._client.run(dask_worker.leave, self.terms, on_error="ignore")
+        with contextlib.suppress(TimeoutError):
+            self._client.run(
+                dask_worker.leave, self.terms, on_error="ignore", callback_timeout=_WORKER_S
+            )
 
     def submit(self, worker: str, function: Callable[..., Any], *arguments: Any) -> Any:
         # Wrapped, so that Dask does not search the arguments for keys and futures.
@@ -124,13 +175,11 @@ class DaskExecutor:
         values: dict[int, Any] = {}
         with self._reporting_cluster_errors():
             while waiting or running:
-                workers = sorted(self._client.nthreads())
-                if not workers:
-                    self._listener(info("waiting-for-worker", "Waiting for a Dask worker."))
+                workers = self._workers() if running else self._await_workers()
                 for index, (worker, future) in list(running.items()):
                     if future.done() and self._collect(index, future, values):
                         del running[index]
-                    elif worker not in workers:
+                    elif worker not in workers or self._is_killed(future):
                         running.pop(index)[1].cancel()
                         losses[index] += 1
                         self._tell_of_loss(worker, losses[index])
@@ -146,6 +195,42 @@ class DaskExecutor:
                     self._pass_on_events(_POLL_S)
         self._pass_on_events()
         return [values[index] for index in range(count)]
+
+    @staticmethod
+    def _is_killed(future: Any) -> bool:
+        """A worker on a fixed port can die and be back, under its old address, between polls."""
+        return future.status == "error" and isinstance(future.exception(), distributed.KilledWorker)
+
+    def _workers(self) -> list[str]:
+        patience_s = max(self._patience_s or _WORKER_S, _BUSY_S)
+        try:
+            return sorted(self._client.nthreads(callback_timeout=patience_s))
+        except TimeoutError as error:
+            raise SagecalError(
+                f"The Dask scheduler has not answered for {patience_s:g} s.\nRestart it, or allow "
+                "more with --worker-timeout, and run the command again to carry on."
+            ) from error
+
+    def _await_workers(self) -> list[str]:
+        """Return the workers, as soon as there is one."""
+        if not (workers := self._workers()):
+            limit_s = self._patience_s or (_WORKER_S if self._has_had_workers else _FIRST_WORKER_S)
+            deadline_s, address = time.monotonic() + limit_s, self._client.scheduler.address
+            text = (
+                f"The Dask scheduler at {address} has no worker. Waiting up to {limit_s:g} s for "
+                "one; --worker-timeout changes that."
+            )
+            self._listener(info("waiting-for-worker", text, scheduler=address, limit_s=limit_s))
+            while not (workers := self._workers()):
+                if time.monotonic() > deadline_s:
+                    raise SagecalError(
+                        f"The Dask scheduler at {address} has had no worker for {limit_s:g} s.\n"
+                        "Start one, or allow more with --worker-timeout, and run the command again "
+                        "to carry on."
+                    )
+                self._pass_on_events(_POLL_S)
+        self._has_had_workers = True
+        return workers
 
     def _collect(self, index: int, future: Any, values: dict[int, Any]) -> bool:
         """Take a finished task's value. It can still be lost with its worker on the way here."""

@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-import signal
+import os
 import threading
 import weakref
 from collections.abc import Callable, Iterator
@@ -21,17 +21,22 @@ from sagecal_cli.executors.local import allow_many_open_files
 
 #: The threads and the memory that a worker may use, given those that Dask says it has.
 Allowance = Callable[[int, int | None], tuple[int, int]]
+IO_VARIABLE = "SAGECAL_IO"
 
 
 @dataclass(frozen=True)
 class Terms:
-    """What every task of a job is told. ``topic`` names the job, and carries its progress."""
+    """What every task of a job is told. ``topic`` names the job, and carries its progress.
+
+    ``io`` is the job's value of `IO_VARIABLE`, which then holds instead of the worker's own.
+    """
 
     topic: str
     version: str
     folder: Path
     allowance: Allowance
     using_threads: Callable[[int, Listener], AbstractContextManager[None]]
+    io: str | None
 
 
 @dataclass(frozen=True)
@@ -64,11 +69,6 @@ class Lease:
 
 _ONE_AT_A_TIME = threading.RLock()
 _presences: dict[str, _Presence] = {}
-
-
-def ignore_interrupts() -> None:
-    """Ctrl-C reaches the whole process group, and it is for the job to stop its own workers."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def lease(terms: Terms) -> Lease:
@@ -133,7 +133,12 @@ def _working(terms: Terms, warnings: list[Notice]) -> Iterator[tuple[Listener, i
             worker.log_event(terms.topic, json.dumps(asdict(event)))
 
     with _ONE_AT_A_TIME, contextlib.chdir(terms.folder), terms.using_threads(threads, listener):
-        yield listener, memory_bytes
+        own = os.environ.get(IO_VARIABLE, "")
+        os.environ[IO_VARIABLE] = terms.io or own
+        try:
+            yield listener, memory_bytes
+        finally:
+            os.environ[IO_VARIABLE] = own
 
 
 def _stop_if_unwanted(worker: Any) -> None:

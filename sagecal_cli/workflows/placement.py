@@ -39,14 +39,13 @@ def open_executor(
     from sagecal_cli.executors.dask_cluster import DaskExecutor, join, local_cluster
 
     if cluster.workers:
-        connection = local_cluster(cluster.workers)
+        connection = local_cluster(cluster.workers, cluster.worker_timeout)
         resources = ResourceSettings(threads, memory_bytes)
     else:
         connection = join(str(cluster.scheduler))
     with connection as client:
-        yield DaskExecutor(
-            client, listener, functools.partial(_allowance, resources), using_threads
-        )
+        allowance = functools.partial(_allowance, resources)
+        yield DaskExecutor(client, listener, allowance, using_threads, cluster.worker_timeout)
 
 
 def _allowance(given: ResourceSettings, threads: int, memory_bytes: int | None) -> tuple[int, int]:

@@ -15,6 +15,7 @@ import pytest
 class Cluster:
     scheduler_file: Path
     workers: list
+    scheduler: subprocess.Popen
 
 
 @contextlib.contextmanager
@@ -37,8 +38,9 @@ def running_cluster(folder, worker_count=2, memory="4GB"):
         while not scheduler_file.exists() and processes[0].poll() is None:
             time.sleep(0.05)
         with distributed.Client(scheduler_file=scheduler_file, set_as_default=False) as client:
-            client.wait_for_workers(worker_count, timeout=120)
-        yield Cluster(scheduler_file, processes[1:])
+            if worker_count:
+                client.wait_for_workers(worker_count, timeout=120)
+        yield Cluster(scheduler_file, processes[1:], processes[0])
     finally:
         for process in processes:
             process.kill()

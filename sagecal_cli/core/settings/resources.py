@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.options import NAME, Kind, integer, option
-from sagecal_cli.core.units import MEMORY
+from sagecal_cli.core.units import MEMORY, WAIT
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,15 @@ class ClusterSettings:
         "Spread them over the workers of a running Dask scheduler, given by its address or its "
         "scheduler file. --threads and --memory then hold for each worker.",
     )
+    worker_timeout: float | None = option(
+        WAIT,
+        None,
+        "Give up after this long without a Dask worker, such as 90s or 12h. Default: 10min for a "
+        "scheduler's first worker, and 1min for local ones to start or a lost one to be replaced.",
+    )
 
     def __post_init__(self) -> None:
+        if self.worker_timeout and not (self.workers or self.scheduler):
+            raise InputError("--worker-timeout needs --workers or --scheduler. Give one of them.")
         if self.workers and self.scheduler:
             raise InputError("--workers starts a cluster and --scheduler joins one. Give only one.")
