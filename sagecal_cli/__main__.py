@@ -1,6 +1,15 @@
-"""``python -m sagecal_cli``."""
+"""``sagecal-cli``, and ``python -m sagecal_cli``."""
 
-from sagecal_cli.cli.main import main
+from sagecal_cli.cli.signals import catch_signals
+
+
+def main() -> None:
+    """Run the program. Importing it takes long enough for a signal to come."""
+    catch_signals()
+    from sagecal_cli.cli.main import main as run
+
+    run()
+
 
 if __name__ == "__main__":
     main()

@@ -2,7 +2,7 @@
 
 import contextlib
 import inspect
-import signal
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NoReturn
@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 import click
 
 from sagecal_cli.cli.console import Console
+from sagecal_cli.cli.signals import STOPPED, interruptible
 from sagecal_cli.core.config import read_config
 from sagecal_cli.core.errors import SagecalError
 from sagecal_cli.core.options import REQUIRED, SWITCH, Option, Repeated, last_of, options_of
@@ -111,24 +112,26 @@ def _open_log(console: Console, path: Path, values: dict[str, Any]) -> None:
 def reporting_errors(console: Console) -> Iterator[None]:
     """Turn the expected ways for a job to end early into a message and an exit status."""
 
-    def interrupt(number: int, frame: object) -> NoReturn:
-        raise KeyboardInterrupt
+    def report(kind: type[BaseException], error: BaseException, trace: Any) -> None:
+        """Called with an error that cannot be raised; see `io.ms.access.writing`."""
+        console.error(str(error))
 
     def fail(message: str, status: int) -> NoReturn:
         console.error(message)
         raise SystemExit(status)
 
-    previous = signal.signal(signal.SIGTERM, interrupt)
+    previous, sys.excepthook = sys.excepthook, report
     try:
-        yield
+        with interruptible():
+            yield
     except SagecalError as error:
         fail(str(error), error.exit_status)
     except KeyboardInterrupt:
-        fail("Stopped by a signal. Run the same command again to carry on.", 1)
+        fail(STOPPED, 1)
     except MemoryError:
         fail("Out of memory. Give --memory the amount that is really free, and run again.", 1)
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        sys.excepthook = previous
         console.close()
 
 

@@ -11,6 +11,7 @@ from typing import Any, TextIO
 
 import click
 
+from sagecal_cli.cli.process import note_files_written
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Event, Notice, Progress
 
@@ -55,6 +56,7 @@ class Console:
 
     def closing(self, text: str) -> None:
         """Print how a job went, unless quiet."""
+        note_files_written()
         if self._quiet:
             self._record(text)
         else:
@@ -126,12 +128,10 @@ class Console:
             self._bar = None
 
     def _echo(self, text: str) -> None:
-        # A closed pipe or a full disk under the log is no reason to abandon the job.
-        with contextlib.suppress(OSError):
-            if self._bar is not None:
-                self._bar.console.out(click.unstyle(text), highlight=False)
-            else:
-                click.echo(text, err=True)
+        if self._bar is not None:
+            self._bar.console.out(click.unstyle(text), highlight=False)
+        else:
+            click.echo(text, err=True)
 
     def _record(self, text: str) -> None:
         if self._log:

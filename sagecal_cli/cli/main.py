@@ -5,7 +5,7 @@ import re
 
 import click
 
-from sagecal_cli.cli.process import prepare_process, quick_exit
+from sagecal_cli.cli.process import prepare_process, quick_exit, safe_streams
 from sagecal_cli.core.errors import did_you_mean
 from sagecal_cli.core.version import VERSION
 
@@ -81,5 +81,5 @@ def program() -> None:
 def main() -> None:
     """Run the program on the process's arguments."""
     prepare_process()
-    with quick_exit():
+    with quick_exit(), safe_streams():
         program(prog_name="sagecal-cli")
