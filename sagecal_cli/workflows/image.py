@@ -22,6 +22,7 @@ from sagecal_cli.imaging.picture import write_png
 from sagecal_cli.io import file_kinds
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.recovery import marks_of
+from sagecal_cli.io.ms.weights import choose_weights
 from sagecal_cli.sky.directions import find_direction
 from sagecal_cli.sky.model import Sky
 from sagecal_cli.workflows import resources
@@ -125,6 +126,8 @@ def _chunks(
     uv_range = (settings.uv_min or 0, settings.uv_max or math.inf)
     for number, path in enumerate(paths):
         with MeasurementSet(path, listener=listener) as ms:
+            told = listener if with_data else ignore
+            choose_weights(ms, settings.data.data_column, settings.data.weights, told)
             pieces = [
                 (piece, observation)
                 for observation in ms.observations(settings.data)

@@ -21,7 +21,7 @@ from sagecal_cli.core.options import (
     section,
 )
 from sagecal_cli.core.settings.correction import FLAG_INVALID_HELP, CorrectionSettings
-from sagecal_cli.core.settings.data import DataSettings
+from sagecal_cli.core.settings.data import WeightedDataSettings
 from sagecal_cli.core.settings.model import ModelSettings
 from sagecal_cli.core.settings.protection import ProtectionSettings
 from sagecal_cli.core.settings.resources import ClusterSettings, ResourceSettings
@@ -206,7 +206,7 @@ class OutputSettings:
 class CalibrateSettings:
     sky: SkySettings = section(SkySettings)
     model: ModelSettings = section(ModelSettings)
-    data: DataSettings = section(DataSettings)
+    data: WeightedDataSettings = section(WeightedDataSettings)
     cells: CellSettings = section(CellSettings)
     solver: SolverSettings = section(SolverSettings)
     start: StartSettings = section(StartSettings)

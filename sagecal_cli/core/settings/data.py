@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from sagecal_cli.core.options import COLUMN, NAME, integer, option
+from sagecal_cli.core.options import COLUMN, NAME, choice, integer, option
 
 
 @dataclass(frozen=True)
@@ -18,4 +18,16 @@ class DataSettings:
     )
     spw: tuple[int, ...] = option(
         integer(0), (), "Use only this spectral window, given by number.", repeatable=True
+    )
+
+
+@dataclass(frozen=True)
+class WeightedDataSettings(DataSettings):
+    """For the jobs whose result depends on the weights."""
+
+    weights: str = option(
+        choice("auto", "weight", "sigma"),
+        "auto",
+        "Weight the data with WEIGHT or with 1/SIGMA², each by channel if the set has that. auto "
+        "takes SIGMA for DATA after CASA's applycal, and otherwise WEIGHT.",
     )

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.options import NAME, OUTPUT_FILE, SWITCH, integer, number, option, section
-from sagecal_cli.core.settings.data import DataSettings
+from sagecal_cli.core.settings.data import WeightedDataSettings
 from sagecal_cli.core.settings.quantities import ANGLE, POSITION, Position
 from sagecal_cli.core.settings.resources import ResourceSettings
 from sagecal_cli.core.settings.sky import SkySettings
@@ -34,7 +34,7 @@ class ImageSettings:
     )
     uv_min: float | None = option(number(0), None, "Leave out shorter baselines; in wavelengths.")
     uv_max: float | None = option(number(0), None, "Leave out longer baselines; in wavelengths.")
-    data: DataSettings = section(DataSettings)
+    data: WeightedDataSettings = section(WeightedDataSettings)
     sky: SkySettings = section(SkySettings)
     resources: ResourceSettings = section(ResourceSettings)
 

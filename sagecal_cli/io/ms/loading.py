@@ -154,6 +154,9 @@ def load(piece: Piece, description: Description, request: Request, fetch: Fetch)
     fitted[row_flag[arrangement.order] | (sampling.ant1 == sampling.ant2)] = 0
     flag = fetch("FLAG").copy()
     stored_weight = fetch(request.weight_column).astype(np.float32, copy=False)
+    if request.weight_column.startswith("SIGMA"):
+        with np.errstate(divide="ignore", over="ignore"):  # CASA gives data without weight −1.
+            stored_weight = np.where(stored_weight <= 0, np.float32(0), stored_weight**-2)
     stored_weight = stored_weight.reshape(len(flag), -1, flag.shape[2])
     excluded = flag if stored_weight.min() > 0 else flag | ~(stored_weight > 0)
 

@@ -58,6 +58,7 @@ class MeasurementSet:
 
     Attributes
     ----------
+    weights : "WEIGHT" or "SIGMA", whichever `read` is to use; see `weights.choose_weights`.
     planned : the tiles that `tiles` has given out, by key.
     digests : while it is not None, `read` enters a checksum for each piece and column here.
     """
@@ -89,6 +90,7 @@ class MeasurementSet:
             self.close()
             raise
         self.index = RowIndex(self.path, lambda: self.table, self.subtables, scan)
+        self.weights = "WEIGHT"
         self.planned: dict[str, Tile] = {}
         self.digests: dict[str, dict[str, int]] | None = None
         self._storages: dict[str, tuple[type, bool]] = {}
@@ -326,20 +328,19 @@ class MeasurementSet:
         return Region(piece.runs, self._channel_runs[key], description.cell_shape)
 
     def weight_column(self, piece: Piece) -> str:
-        """Return WEIGHT_SPECTRUM if it is filled for this piece, and otherwise WEIGHT."""
-        if self._weights_everywhere:
-            return self._weights_everywhere
+        """Return the spectrum of `weights` if it is filled for this piece, and otherwise that."""
+        spectrum = f"{self.weights}_SPECTRUM"
+        if spectrum not in self._spectra:
+            return self.weights
         ends = int(piece.runs[0, 0]), int(piece.runs[-1, 0] + piece.runs[-1, 1]) - 1
-        filled = any(self._has_cell("WEIGHT_SPECTRUM", row) for row in ends)
-        return "WEIGHT_SPECTRUM" if filled else "WEIGHT"
+        filled = self._spectra[spectrum] or any(self._has_cell(spectrum, row) for row in ends)
+        return spectrum if filled else self.weights
 
     @cached_property
-    def _weights_everywhere(self) -> str | None:
-        """The column of weights, unless it may differ from row to row."""
-        name = "WEIGHT_SPECTRUM"
-        if name not in self.table.colnames():
-            return "WEIGHT"
-        return name if not self._storage(name)[1] and self._has_cell(name, 0) else None
+    def _spectra(self) -> dict[str, bool]:
+        """The columns of weights by channel, and whether each is sure to be filled in every row."""
+        names = {"WEIGHT_SPECTRUM", "SIGMA_SPECTRUM"} & set(self.table.colnames())
+        return {name: not self._storage(name)[1] and self._has_cell(name, 0) for name in names}
 
     def fetch(self, column: str, region: Region, cells: Cells | None = None) -> np.ndarray:
         """Return a column's cells as stored. Those with channels come in a reused `buffer`."""
@@ -347,7 +348,7 @@ class MeasurementSet:
             if column in ROW_COLUMNS:
                 kind, shape = ROW_COLUMNS[column]
                 values: np.ndarray = np.empty((region.shape[0], *shape), kind)
-            elif column == "WEIGHT":
+            elif column in ("WEIGHT", "SIGMA"):
                 values = np.empty(region.shape[::2], np.float32)
             else:
                 values = self.buffer(column, region)
@@ -355,8 +356,8 @@ class MeasurementSet:
                     file.get(region, values)
                     return values
             cells, ragged = cells or Cells(self.table, region), self._storage(column)[1]
-            if column == "WEIGHT_SPECTRUM":
-                cells.get_with_gaps(column, values, ragged, fallback="WEIGHT")
+            if column in ("WEIGHT_SPECTRUM", "SIGMA_SPECTRUM"):
+                cells.get_with_gaps(column, values, ragged, fallback=column.partition("_")[0])
             else:
                 cells.get(column, values, ragged)
         return values

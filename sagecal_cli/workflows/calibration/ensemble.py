@@ -15,6 +15,7 @@ from sagecal_cli.core.observation import Observation, Stations
 from sagecal_cli.core.options import Named
 from sagecal_cli.core.plan import Grid, make_grid
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.io.ms.weights import choose_weights
 from sagecal_cli.sky.coordinates import separation_rad
 from sagecal_cli.sky.directions import find_direction
 from sagecal_cli.workflows.calibration.job import Job
@@ -72,6 +73,7 @@ class Ensemble:
     def plan_bands(self, job: Job, ms: MeasurementSet, listener: Listener) -> list[Band]:
         """Plan a Measurement Set's bands, with the intervals of each field on one clock."""
         ms.require_columns(job.input_columns)
+        choose_weights(ms, job.settings.data.data_column, job.settings.data.weights, listener)
         bands = []
         for observation in ms.observations(job.settings.data):
             spanning = self.fields[self.field_of(observation)].on_clock(observation)

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import Listener, warning
 from sagecal_cli.core.options import values_of
 from sagecal_cli.io.ms.ledger import Ledger
+from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.solutions.files import path_to_read
 from sagecal_cli.workflows import fingerprint
 from sagecal_cli.workflows.calibration.job import Job
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     from sagecal_cli.workflows.calibration.ensemble import Ensemble
 
 _START = "initial gains"
+_SIGMA = "weights"
 
 
 def ledger_arguments(job: Job, bands: list[Band], ensemble: "Ensemble | None") -> dict[str, Any]:
@@ -104,6 +107,22 @@ def check_start(job: Job, bands: list[Band], ledger: Ledger) -> None:
             f"{bands[0].ms_path}, in place.\nPut the file back as it was, or give --redo to solve "
             "the rest from the new gains."
         )
+
+
+def keep_weights(ms: MeasurementSet, bands: list[Band], ledger: Ledger, listener: Listener) -> None:
+    """Have a job go on with the weights that it began with. A log that names none had WEIGHT."""
+    if ledger.holds(_SIGMA):
+        begun = "SIGMA"
+    elif any(ledger.holds(tile.key) for band in bands for tile in band.tiles):
+        begun = "WEIGHT"
+    else:
+        begun = ms.weights
+        if begun == "SIGMA":
+            ledger.remember(_SIGMA, {"column": begun})
+    if begun != ms.weights:
+        text = f"{ms.path}: this job began with the weights of {begun}, and is finished with them."
+        listener(warning("weights-kept", text, ms=str(ms.path), weights=begun))
+        ms.weights = begun
 
 
 def initial_paths(job: Job, bands: list[Band]) -> list[Path]:

@@ -20,7 +20,12 @@ from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.workflows.calibration.band_run import BandRun, FinishedTile
 from sagecal_cli.workflows.calibration.diagnosis import outcome_warnings, planning_warnings
 from sagecal_cli.workflows.calibration.faint_sky import expected_loss
-from sagecal_cli.workflows.calibration.identity import check_start, initial_paths, ledger_arguments
+from sagecal_cli.workflows.calibration.identity import (
+    check_start,
+    initial_paths,
+    keep_weights,
+    ledger_arguments,
+)
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.plan import Band, check_memory, plan_bands
 from sagecal_cli.workflows.calibration.saving import (
@@ -189,6 +194,7 @@ def open_ms(
             arguments = ledger_arguments(job, bands, ensemble)
             ledger = stack.enter_context(Ledger(ms, listener=site.listener, **arguments))
         check_start(job, bands, ledger)
+        keep_weights(ms, bands, ledger, site.listener)
         if ledger.earlier_job:
             keep_earlier_gains(solution_paths(job, bands), ledger.earlier_job, site.listener)
         runs = [

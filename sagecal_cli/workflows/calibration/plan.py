@@ -16,6 +16,7 @@ from sagecal_cli.core.plan import Grid, Tile, make_grid
 from sagecal_cli.core.units import Extent, format_bytes, format_enough_bytes
 from sagecal_cli.io.ms.lofar import open_beam
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.io.ms.weights import choose_weights
 from sagecal_cli.kernels.runtime import thread_count
 from sagecal_cli.predict.predictor import Predictor
 from sagecal_cli.solvers.solve import Solver, Start
@@ -130,6 +131,7 @@ class Band:
 def plan_bands(job: Job, ms: MeasurementSet, listener: Listener) -> list[Band]:
     """Plan each field and window, and raise InputError for whatever stands in the way."""
     ms.require_columns(job.input_columns)
+    choose_weights(ms, job.settings.data.data_column, job.settings.data.weights, listener)
     observations = ms.observations(job.settings.data)
     return [plan_band(job, ms, observation, listener) for observation in observations]
 

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from sagecal_cli.core.errors import InputError, SagecalError
+from sagecal_cli.core.events import ignore
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.settings.data import DataSettings
 from sagecal_cli.core.text import listing
 from sagecal_cli.io.ms.marks import read_marks
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.io.ms.weights import choose_weights
 from sagecal_cli.report.contents import COST_KEYS, ROUNDING_SHARE, Json, Powers, Run, Survey, spread
 from sagecal_cli.workflows.reporting.files import Locator, first_line
 from sagecal_cli.workflows.reporting.images import ImageRows
@@ -89,6 +91,9 @@ class _Reader:
         if observation.row_count != band["row_count"]:
             raise InputError(f"{ms.path} does not have the rows that were calibrated.")
         self._check_columns(ms)
+        choose_weights(
+            ms, settings.get("data_column", "DATA"), settings.get("weights", "weight"), ignore
+        )
         first, *others = self._columns.values()
         uv_range = settings.get("uv_min") or 0, settings.get("uv_max") or math.inf
         pieces = choose_pieces(ms, observation, MOST_SAMPLES // self._count)

@@ -1,0 +1,135 @@
+"""Which weights a column gets, in sets that CASA has calibrated and in others."""
+
+import numpy as np
+import pytest
+from casacore import tables
+
+import sagecal_cli
+from tests.ms_builder import put_rows
+from tests.observations import stop_after
+
+ROW = ("WEIGHT", "SIGMA")
+SPECTRUM = ("WEIGHT_SPECTRUM", "SIGMA_SPECTRUM")
+
+
+def put(obs, **columns):
+    with tables.table(str(obs.ms), readonly=False, ack=False) as table:
+        for name, values in columns.items():
+            if name not in table.colnames():
+                kind = "complex" if np.iscomplexobj(values) else "float"
+                table.addcols(tables.makearrcoldesc(name, 0, ndim=2, valuetype=kind))
+            table.putcol(name, values)
+
+
+def fill(obs, names, weight, sigma):
+    """Put weights and sigmas by row into the first two columns named, and any spectrum of them."""
+    for name, values in zip(names, (weight, sigma), strict=True):
+        shape = obs["DATA"].shape if name in SPECTRUM else obs["WEIGHT"].shape
+        put(obs, **{name: np.broadcast_to(values, shape[::-1]).T.astype(np.float32).copy()})
+    if obs.has("WEIGHT_SPECTRUM") and names == ROW:
+        fill(obs, SPECTRUM[:1] * 2, weight, weight)
+
+
+def applycal(obs, names=ROW, placeholder=False, history=()):
+    """Leave the set as CASA would. Return the weights by row of CORRECTED_DATA and of DATA."""
+    rng = np.random.default_rng(0)
+    sigma = np.ones(len(obs["TIME"])) if placeholder else rng.uniform(0.5, 2, len(obs["TIME"]))
+    gain = rng.uniform(0.3, 3, 12)
+    weight = (gain[obs["ANTENNA1"]] * gain[obs["ANTENNA2"]] / sigma) ** 2
+    put(obs, CORRECTED_DATA=obs["DATA"])
+    fill(obs, names, weight, sigma)
+    put_rows(obs.ms / "HISTORY", [{"ORIGIN": origin} for origin in history])
+    return weight, sigma**-2
+
+
+def solve(obs, **options):
+    """Return the residual, and the codes of the notices about weights."""
+    events = []
+    obs.calibrate(noise="gaussian", corrected_column="OURS", listener=events.append, **options)
+    codes = {getattr(event, "code", "") for event in events}
+    return obs["RESIDUAL_DATA"], {code for code in codes if code.startswith("weights-")}
+
+
+@pytest.fixture
+def assert_weighted(pristine_observation, tmp_path):
+    def check(residual, weight):
+        plain = pristine_observation.copy(tmp_path / "plain")
+        fill(plain, ROW, weight, np.ones(1))
+        # Other weights move the residual by the noise, 0.1 Jy; rounding and convergence by less.
+        np.testing.assert_allclose(residual, solve(plain)[0], atol=1e-3)
+
+    return check
+
+
+@pytest.mark.parametrize(
+    ("made", "options", "by_sigma", "codes"),
+    [
+        ({}, {}, True, {"weights-from-sigma"}),
+        ({"names": SPECTRUM}, {}, True, {"weights-from-sigma"}),
+        ({"placeholder": True, "history": ["applycal"]}, {}, True, {"weights-from-sigma"}),
+        ({}, {"data_column": "CORRECTED_DATA"}, False, set()),
+        ({}, {"weights": "weight"}, False, set()),
+        ({}, {"data_column": "CORRECTED_DATA", "weights": "sigma"}, True, set()),
+        ({}, {"data_column": "COPY"}, False, {"weights-in-doubt"}),
+        ({"placeholder": True}, {}, False, set()),
+        ({"placeholder": True, "history": ["DP3 6.6.0", "applycal"]}, {}, False, set()),
+    ],
+)
+def test_a_column_gets_its_own_weights(obs, assert_weighted, made, options, by_sigma, codes):
+    weights = applycal(obs, **made)
+    put(obs, COPY=obs["DATA"])
+    residual, told = solve(obs, **options)
+    assert told == codes
+    assert_weighted(residual, weights[by_sigma])
+
+
+@pytest.mark.parametrize(
+    ("history", "codes"),
+    [([], set()), (["applycal", "split"], set()), (["applycal"], {"weights-from-sigma"})],
+)
+def test_a_corrected_column_of_ours_is_no_sign_of_applycal(obs, history, codes):
+    obs.calibrate(corrected_column="CORRECTED_DATA")
+    applycal(obs, history=history)
+    assert solve(obs)[1] == codes
+
+
+def test_overwriting_the_corrected_column_leaves_the_weights_as_they_were(obs):
+    applycal(obs)
+    obs.calibrate(noise="gaussian", corrected_column="CORRECTED_DATA")
+    first = obs["RESIDUAL_DATA"]
+    np.testing.assert_array_equal(solve(obs)[0], first)
+
+
+def test_a_sigma_that_is_not_positive_is_no_weight(obs, assert_weighted):
+    weight, by_sigma = applycal(obs)
+    sigma = by_sigma**-0.5
+    sigma[::7], sigma[1::7] = -1, 0
+    fill(obs, ROW, weight, sigma)
+    assert_weighted(solve(obs)[0], by_sigma * (sigma > 0))
+
+
+@pytest.mark.parametrize(("first", "then"), [("weight", "auto"), ("auto", "weight")])
+def test_a_job_is_finished_with_the_weights_that_it_began_with(obs, assert_weighted, first, then):
+    weights = applycal(obs)
+    with pytest.raises(KeyboardInterrupt):
+        obs.calibrate(
+            noise="gaussian",
+            corrected_column="OURS",
+            weights=first,
+            threads=1,
+            listener=stop_after(1),
+        )
+    residual, codes = solve(obs, weights=then)
+    assert "weights-kept" in codes
+    assert_weighted(residual, weights[first == "auto"])
+
+
+def test_an_image_of_data_is_weighted_by_sigma(obs):
+    pytest.importorskip("ducc0")
+    applycal(obs)
+    auto, sigma, weight = (
+        sagecal_cli.image(obs.ms, size=32, weights=name).pixels
+        for name in ("auto", "sigma", "weight")
+    )
+    np.testing.assert_allclose(auto, sigma, atol=1e-12)  # The gridder's threads add in any order.
+    assert not np.allclose(auto, weight)
