@@ -140,7 +140,9 @@ class Sky:
     sources : has the arrays ``name``, ``ra_rad``, ``dec_rad``, ``stokes_jy`` (source, 4) and
         ``ref_freq_hz``. Its others are not public.
     directions : each has ``name``, ``ra_rad``, ``dec_rad``, and in ``sources`` their indices.
+    was_misread : whether release 0.1.0 made another sky of the same files. It is not public.
     """
 
     sources: Sources
     directions: tuple[Direction, ...]
+    was_misread: bool = False

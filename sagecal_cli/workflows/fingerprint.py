@@ -123,6 +123,7 @@ def version_1(
             for item in sky.directions
         ]
         known["sky"] = _digest([list(source_arrays(sky.sources).values()), directions])
+        known |= {"misread": True} if sky.was_misread else {}
     if gains is not None:
         known["gains"] = _digest([(item.jones, item.time_s) for item in gains])
     return known

@@ -21,7 +21,6 @@ from sagecal_cli.predict.corrupt import add_model
 from sagecal_cli.predict.lookup import gains_for, without_gain
 from sagecal_cli.predict.predictor import Predictor
 from sagecal_cli.sky.directions import find_direction
-from sagecal_cli.sky.model import Sky
 from sagecal_cli.workflows.correction import correct
 from sagecal_cli.workflows.outputs import PathOrPaths
 from sagecal_cli.workflows.sky_model import SkyModel, load_sky_model
@@ -71,7 +70,7 @@ def _choose(model: SkyModel, settings: PredictSettings) -> SkyModel:
         raise InputError("--exclude leaves no direction to predict.\nExclude fewer.")
     directions = tuple(item for item in model.sky.directions if item.name in wanted)
     columns = tuple(column for column in model.columns if column in wanted)
-    return SkyModel(Sky(model.sky.sources, directions), columns)
+    return SkyModel(dataclasses.replace(model.sky, directions=directions), columns)
 
 
 @dataclass(frozen=True, eq=False)

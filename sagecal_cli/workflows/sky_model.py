@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, Notice, warning
+from sagecal_cli.core.events import Listener, Notice, NoticeLog, warning
 from sagecal_cli.core.limits import MAX_DIRECTIONS
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.settings.model import ModelSettings
@@ -17,6 +17,8 @@ from sagecal_cli.sky.model import Sky, Sources
 
 #: Even the smallest array tells this many apart, within a cell of any usual size.
 _FEW_DIRECTIONS = 5
+#: The notices about what release 0.1.0 read otherwise.
+_ONCE_MISREAD = ("half-widths-doubled", "region-excludes", "position-angle-used")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,10 @@ class SkyModel:
 def load_sky_model(sky: SkySettings, model: ModelSettings, listener: Listener) -> SkyModel:
     """Read the catalogue, if there is one, and check the directions as a whole."""
     if sky.sky is not None:
-        catalogue = read_sky(sky.sky, listener=listener, **sky.reading)
+        log = NoticeLog(listener)
+        catalogue = read_sky(sky.sky, listener=log, **sky.reading)
+        was_misread = any(notice.code in _ONCE_MISREAD for notice in log.notices)
+        catalogue = replace(catalogue, was_misread=was_misread)
     elif sky.clusters or sky.directions or not model.model_column:
         raise InputError("There is no sky model. Give a catalogue with --sky, or --model-column.")
     else:

@@ -181,22 +181,24 @@ class Collector:
 
     def _halved(self, gaussian: np.ndarray, line: np.ndarray) -> np.ndarray:
         """Return the Gaussians whose sizes are half widths."""
-        if self.gaussian_widths:
-            if not gaussian.any():
-                reason = f"on {self.file.path}, which has no Gaussian"
-                self.file.listener(unused_option("--gaussian-widths", reason))
-            return gaussian & (self.gaussian_widths == "half")
         starts, says = np.array(list(self.half_widths.items())).T
-        halved = gaussian & (says[np.searchsorted(starts, line) - 1] == 1)
-        if halved.any():
-            self.file.warn(
-                "half-widths-doubled",
-                f"the sizes of {halved.sum():,} Gaussian(s) are doubled, since this header is that "
-                "of PyBDSF or SAGECal's converter, which write half widths. Confirm it with "
-                "--gaussian-widths half. To take them as written, as SAGECal 0.8 and sagecal-cli "
-                "0.1.0 do and as gains from those expect, give --gaussian-widths full.",
-                int(starts[says.argmax()]),
-                count=int(halved.sum()),
+        chosen, path = self.gaussian_widths, self.file.path
+        if chosen and not gaussian.any():
+            self.file.listener(unused_option("--gaussian-widths", f"on {path}, with no Gaussian"))
+        declared = says[np.searchsorted(starts, line) - 1] == 1
+        halved = gaussian & (chosen == "half" if chosen else declared)
+        if count := int(halved.sum()):
+            text = f"{path}: the sizes of {count:,} Gaussian(s) are doubled"
+            if not chosen:
+                text += (
+                    ", since its header is that of PyBDSF or SAGECal's converter, which write half "
+                    "widths. Confirm it with --gaussian-widths half. To take them as written, as "
+                    "SAGECal 0.8 and sagecal-cli 0.1.0 do, or to use their gains or finish their "
+                    "jobs, give --gaussian-widths full"
+                )
+            notice = info if chosen else warning
+            self.file.listener(
+                notice("half-widths-doubled", f"{text}.", file=str(path), count=count)
             )
         return halved
 

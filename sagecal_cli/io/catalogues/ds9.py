@@ -10,6 +10,7 @@ import numpy as np
 
 from sagecal_cli.core.angles import RADIANS, parse_angle
 from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import info
 from sagecal_cli.core.limits import MAX_DIRECTIONS
 from sagecal_cli.io.catalogues.table import TRUTH
 from sagecal_cli.io.catalogues.text import Place, TextFile, quoted, suggest, words
@@ -73,6 +74,9 @@ def read_shapes(file: TextFile) -> list[Region]:
             region = Region(number, properties.get("text", ""), excludes=_excludes(place, include))
             if shape := _shape(place, word, rest, region):
                 shapes.append(shape)
+                if shape.excludes and sign != "-":
+                    text = f"{place}: the {word} excludes its sources, since include is {include}."
+                    file.listener(info("region-excludes", text, file=str(file.path), line=number))
             else:
                 text = f"the {word} has no size, so it holds no source and is left out."
                 file.warn("empty-region", text, number, region=region.name)

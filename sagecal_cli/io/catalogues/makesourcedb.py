@@ -141,6 +141,9 @@ def _shapes(collector: Collector, rows: Rows) -> dict[str, np.ndarray]:
     # Points often carry axes, which mean nothing. DP3 takes each of these, if blank, for 1.
     extended = rows.take(gaussian)
     turn = "orientation" if "orientation" in rows else "positionangle"  # OSKAR's name for it.
+    if turn != "orientation":
+        text = "has a PositionAngle, which is taken for its Orientation, as in OSKAR"
+        collector.note("position-angle-used", extended, extended.given(turn), text)
     for key, field, unit_rad in (
         ("major_rad", "majoraxis", ARCSEC_RAD),
         ("minor_rad", "minoraxis", ARCSEC_RAD),

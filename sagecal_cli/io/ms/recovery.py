@@ -39,6 +39,7 @@ class Job:
     work : for each column that it changes in place, an id of what it does to each band. Jobs that
         differ in their other columns or bands share these.
     twins : the ids under which release 0.1.0 may have done the same, perhaps with other flags.
+    was_misread : whether that release read its sky otherwise, so that its twins are not known.
     """
 
     id: str
@@ -46,6 +47,7 @@ class Job:
     outputs: Mapping[str, str]
     work: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     twins: tuple[str, ...] = ()
+    was_misread: bool = False
 
     @property
     def in_place(self) -> list[str]:
@@ -96,7 +98,7 @@ def identify(
         text = json.dumps(settings, sort_keys=True, default=str)
         return f"{prefix}-{hashlib.sha256(text.encode() + data).hexdigest()[:20]}"
 
-    name, twins = named("job", fingerprint, inputs, outputs), []
+    name, twins, was_misread = named("job", fingerprint, inputs, outputs), [], False
     plans = fingerprint.get("columns", {})
     work = {
         column: {band: named("work", band, plan) for band, plan in plans[column].items()}
@@ -105,6 +107,7 @@ def identify(
     marks, unflagged = marks_of(ms), {n: kind for n, kind in outputs.items() if n != "FLAG"}
     begun = {m.job for m in marks.values() if not m.complete or state_folder(ms, m.job).exists()}
     for spelt in former if begun or any(mark.applied for mark in marks.values()) else ():
+        was_misread = "misread" in spelt
         plain = {key: value for key, value in spelt.items() if key not in _FLAG_SWITCHES}
         for on in _FLAG_CHOICES:
             flagged = plain | dict.fromkeys(on, True)
@@ -113,7 +116,7 @@ def identify(
             )
             if flagged == spelt and twins[-1] in begun:
                 name = twins[-1]
-    return Job(name, inputs, outputs, work, tuple(twins))
+    return Job(name, inputs, outputs, work, tuple(twins), was_misread)
 
 
 def description(ms: MeasurementSet) -> bytes:
@@ -219,6 +222,14 @@ def _check_finished(ms: MeasurementSet, job: Job, standing: Standing, redo: bool
         if done:
             remedy = "Choose the rest with --field and --spw"
             _object(standing, f"{problem}, for {'; '.join(done)}", remedy, redo)
+            return
+        # Release 0.1.0 recorded its jobs without their work.
+        if job.was_misread and applied and applied[0].startswith("job-"):
+            problem = (
+                f"{ms.path}: release 0.1.0 has changed column {name} in place, perhaps with this "
+                "very job, for it misread the catalogue or the regions in the way noted above"
+            )
+            _object(standing, problem, "Use the result as it is", redo)
             return
         if any(key.startswith("job-") for key in applied):
             text = f"{ms.path}: another job has already changed column {name} in place."

@@ -101,7 +101,8 @@ def test_the_advice_for_oskar_gives_the_right_source(tmp_path, header, row):
 def test_oskar_with_names_keeps_its_position_angle(tmp_path):
     fields = "Name, Type, RaD, DecD, I, MajorAxis, MinorAxis, PositionAngle"
     sky, notices = read(tmp_path, f"Format = {fields}\na, GAUSSIAN, 20, 30, 1, 9, 3, 20")
-    assert (np.degrees(sky.sources.orientation_rad[0]), notices) == (pytest.approx(20), "")
+    assert np.degrees(sky.sources.orientation_rad[0]) == pytest.approx(20)
+    assert "taken for its Orientation" in notices
 
 
 def test_a_fault_in_a_catalogue_is_not_blamed_on_its_comments(tmp_path):

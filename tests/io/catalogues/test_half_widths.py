@@ -32,13 +32,15 @@ def test_the_header_or_the_option_tells_half_widths(tmp_path, text, widths, fact
     sky, notices = read(tmp_path, text, gaussian_widths=widths)
     sizes_rad = np.stack([sky.sources.major_rad, sky.sources.minor_rad], axis=1)
     assert np.array_equal(sizes_rad, np.outer(factors, [4e-4, 1e-4]))
-    assert ("are doubled" in notices) == (widths is None and 2 in factors)
+    assert ("are doubled" in notices) == (2 in factors)
+    assert ("Confirm it" in notices) == (widths is None and 2 in factors)
 
 
 def test_other_formats_are_doubled_only_on_request(tmp_path):
     for text, widths, arcsec in [(PYBDSF + MAKESOURCEDB, None, 36), (SKA, "half", 72)]:
         sky, notices = read(tmp_path, text, gaussian_widths=widths)
-        assert (np.degrees(sky.sources.major_rad[1]) * 3600, notices) == (pytest.approx(arcsec), "")
+        assert np.degrees(sky.sources.major_rad[1]) * 3600 == pytest.approx(arcsec)
+        assert "semi-axes" not in notices
     assert "--gaussian-widths" in read(tmp_path, DISK, gaussian_widths="half")[1]
     assert "--angle-unit" in read(tmp_path, DISK, angle_unit="deg")[1]
 
