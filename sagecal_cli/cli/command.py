@@ -13,6 +13,7 @@ from sagecal_cli.cli.console import Console
 from sagecal_cli.cli.signals import STOPPED, interruptible
 from sagecal_cli.core.config import read_config
 from sagecal_cli.core.errors import SagecalError
+from sagecal_cli.core.events import unused_option
 from sagecal_cli.core.options import REQUIRED, SWITCH, Option, Repeated, last_of, options_of
 
 _GENERAL = "General"
@@ -85,6 +86,8 @@ def command(
                 if log_file:
                     _open_log(console, Path(log_file[-1]), values)
                     last_of("--log-file", log_file, console)
+                if quiet and verbose:
+                    console(unused_option("--quiet", "on the details that --verbose prints"))
                 status = function(console, **values)
             raise SystemExit(status or 0)
 
@@ -104,7 +107,9 @@ def _open_log(console: Console, path: Path, values: dict[str, Any]) -> None:
         with contextlib.suppress(SagecalError):  # The job reports it, to the log too.
             given += [value for value, _ in read_config(Path(values["config"])).values()]
     items = [item for v in given for item in (v if isinstance(v, tuple | list) else [v])]
-    check_log_file(path, [item for item in items if isinstance(item, str | Path)])
+    check_log_file(
+        path, [item for item in items if isinstance(item, str | Path) and "\0" not in str(item)]
+    )
     console.log_to(path)
 
 

@@ -207,6 +207,9 @@ def _consensus(given: Given, listener: Listener) -> dict[str, Any]:
                 f"{' '.join(asked)} set up a consensus, which needs -A above 1.\n"
                 "Give -A, or leave them out."
             )
+        _unused(
+            [f"-{flag}" for flag in "PrQU" if flag in given], "There is no consensus.", listener
+        )
         return {}
     if given["Q"] == _BASIS_WITH_INVERSES:
         raise InputError(

@@ -1,5 +1,6 @@
 """What a running job tells its caller. Nothing below the command line prints."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -23,19 +24,31 @@ class Notice:
         return Notice(self.level, f"{place}: {self.text}", self.code, {**self.values, **values})
 
 
+def _plain(value: Any) -> Any:
+    """Return JSON types, since a NumPy number or a NaN would cost a finished job its summary."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)
+
+
 def warning(code: str, text: str, /, **values: Any) -> Notice:
     """Return a notice of something that may make the result other than the user wants."""
-    return Notice("warning", text, code, values)
+    return Notice("warning", text, code, _plain(values))
 
 
 def info(code: str, text: str, /, **values: Any) -> Notice:
     """Return a notice of what the job is doing."""
-    return Notice("info", text, code, values)
+    return Notice("info", text, code, _plain(values))
 
 
 def detail(code: str, text: str, /, **values: Any) -> Notice:
     """Return a notice that is shown only on request."""
-    return Notice("detail", text, code, values)
+    return Notice("detail", text, code, _plain(values))
 
 
 def unused_option(flag: str, reason: str) -> Notice:

@@ -272,6 +272,8 @@ def number(least: float = -math.inf, most: float = math.inf) -> Kind:
 def _text(value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int | os.PathLike) or value == "":
         raise ValueError("give a name.")
+    if "\0" in str(value):
+        raise ValueError("give a name without a null character.")
     return str(value)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.core.chunk import Chunk
-from sagecal_cli.core.events import Listener, NoticeLog, ignore, recorded, unused_option
+from sagecal_cli.core.events import Listener, NoticeLog, ignore, unused_option
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.settings.solutions import ApplySettings
@@ -29,8 +29,8 @@ def apply(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> di
     """Undo one direction's gains on a column of one Measurement Set or several.
 
     ``options`` are the flags of ``sagecal-cli apply``, with underscores for dashes. Returns the
-    "column" written, the "warnings", and under "observations" each field and band, with its
-    "corrected_direction", its unflagged "samples" and the "invalid_samples" among them.
+    "column" written, the "warnings" and "notices", and under "observations" each field and band,
+    with its "corrected_direction", its unflagged "samples" and the "invalid_samples" among them.
     "mixed_samples" are those in which the correction mixed a flagged correlation into the others.
 
     Raises `InputError` before anything is written, and `SagecalError` if the job cannot finish.
@@ -40,7 +40,7 @@ def apply(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> di
     plan = functools.partial(_plan, settings, optional_sky(settings.sky, listener))
     column = output_column(settings.output_column, "CORRECTED_DATA", [settings.data.data_column])
     stream = Stream("apply", settings, settings.data.data_column, (), column, None, plan)
-    return run_stream(stream, ms, listener) | recorded(listener.notices)
+    return run_stream(stream, ms, listener)
 
 
 def _plan(

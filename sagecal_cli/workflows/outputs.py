@@ -118,7 +118,8 @@ def check_log_file(path: Path, named: Sequence[AnyPath]) -> None:
     also keeps clear of the endings of files that get their names by default.
     """
     folders = [Path(name) for name in named if os.path.isdir(name)]  # noqa: PTH112 (any word)
-    used = [*named, *(for_ms(Path(name), folder) for name in named for folder in folders)]
+    templates = [Path(name) for name in named if "{ms}" in str(name)]
+    used = [*named, *(for_ms(template, folder) for template in templates for folder in folders)]
     with contextlib.suppress(OSError):
         if path.is_file() and path.stat().st_nlink > 1:  # Appending goes through a hard link.
             tables = (folder for folder in folders if (folder / "table.dat").exists())

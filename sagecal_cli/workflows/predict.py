@@ -10,7 +10,7 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Chunk, Sampling
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, NoticeLog, ignore, recorded, warning
+from sagecal_cli.core.events import Listener, NoticeLog, ignore, warning
 from sagecal_cli.core.gains import ChunkGains, Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.settings.solutions import PredictSettings
@@ -37,9 +37,10 @@ def predict(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> 
     """Write the model, or the data plus or minus it, to one Measurement Set or several.
 
     ``options`` are the flags of ``sagecal-cli predict``, with underscores for dashes. Returns the
-    "column" written, the "warnings", and under "observations" each field and band, with its
-    "directions", its unflagged "samples" and the "invalid_samples" among them, which lack a gain.
-    "mixed_samples" are those in which a correction mixed a flagged correlation into the others.
+    "column" written, the "warnings" and "notices", and under "observations" each field and band,
+    with its "directions", its unflagged "samples" and the "invalid_samples" among them, which lack
+    a gain. "mixed_samples" are those in which a correction mixed a flagged correlation into the
+    others.
 
     Raises `InputError` before anything is written, and `SagecalError` if the job cannot finish.
     """
@@ -59,7 +60,7 @@ def predict(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> 
         sky=chosen.sky,
         plan=_Job(settings, whole, chosen).plan,
     )
-    return run_stream(stream, ms, listener) | recorded(listener.notices)
+    return run_stream(stream, ms, listener)
 
 
 def _choose(model: SkyModel, settings: PredictSettings) -> SkyModel:

@@ -11,7 +11,7 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Chunk
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, Notice, Progress, recorded, warning
+from sagecal_cli.core.events import Listener, Notice, NoticeLog, Progress, recorded, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.options import flags_of, values_of
@@ -105,17 +105,10 @@ def output_column(named: str | None, default: str, inputs: Sequence[str | None])
     return named or default
 
 
-def run_stream(stream: Stream, ms: PathOrPaths, listener: Listener) -> dict[str, Any]:
+def run_stream(stream: Stream, ms: PathOrPaths, tell: NoticeLog) -> dict[str, Any]:
     """Check every Measurement Set, and then write each."""
     paths, column = distinct_paths(ms), stream.output_column
-    told: dict[Notice, None] = {}
     begun: list[str] = []
-
-    def tell(event: Notice | Progress) -> None:
-        if event not in told:
-            listener(event)
-        if isinstance(event, Notice):
-            told[event] = None
 
     def check(path: Path) -> Path:
         with MeasurementSet(path, writable=True) as opened:
@@ -127,7 +120,7 @@ def run_stream(stream: Stream, ms: PathOrPaths, listener: Listener) -> dict[str,
             paths = unless_done(paths, check, tell)
         with unfinished_once_begun(begun.copy):
             bands = [band for path in paths for band in _write_ms(stream, path, tell, begun)]
-    return {"column": column, **recorded(told), "observations": bands}
+    return {"column": column, **recorded(tell.notices), "observations": bands}
 
 
 Planned = list[tuple[BandWork, list[Piece]]]

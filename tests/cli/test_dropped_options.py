@@ -88,6 +88,7 @@ def test_values_that_give_way_in_a_configuration_are_named(obs):
     ("flags", "said"),
     [
         ("-t 5 -t 7", "-t is given more than once: 7 is used, and not 5"),
+        ("-P 2", "Not used: -P"),
         ("-a 1 -t 5", "Not used: -t"),
         ("-b 1 -N 1 -w 2", "Not used: -b"),
     ],

@@ -6,7 +6,7 @@ These rules need only the settings. Where it depends on a file, the file's reade
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from sagecal_cli.core.events import Listener, info, unused_option
+from sagecal_cli.core.events import Listener, info, unused_option, warning
 from sagecal_cli.core.options import Settings, assemble, flag_of, parse_options
 
 
@@ -155,7 +155,7 @@ def read_settings(
             for name in names:
                 listener(unused_option(flag_of(name), rule.reason))
     if given.get("stop") == "held-out":
-        listener(info("held-out-may-not-stop", _HELD_OUT, option="--stop"))
+        listener(warning("held-out-may-not-stop", _HELD_OUT, option="--stop"))
     if "dry_run" in asked and (flags := [flag_of(n) for n in ("summary", "report") if n in asked]):
         listener(
             info("not-in-dry-run", f"A dry run writes no {' or '.join(flags)}.", options=flags)
