@@ -59,6 +59,7 @@ def _may_be_h5parm(path: Path) -> bool:
 
 
 def _kind_of_text(path: Path, otherwise: str) -> str:
+    from sagecal_cli.io.catalogues.foreign import identify
     from sagecal_cli.io.catalogues.read import format_of, grouping_kind
     from sagecal_cli.io.catalogues.shapelets import read_shapelet
     from sagecal_cli.io.catalogues.text import TextFile
@@ -73,6 +74,8 @@ def _kind_of_text(path: Path, otherwise: str) -> str:
         file = TextFile(path)
     except InputError:
         return BINARY
+    if otherwise == TEXT and identify(path):  # In a format that is not read.
+        return CATALOGUE
     return DIRECTIONS if grouping_kind(file) else CATALOGUE if format_of(file) else otherwise
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from sagecal_cli.beams.beam import Beam
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, ignore, warning
+from sagecal_cli.core.events import Listener, ignore, unused_option, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.options import build
@@ -186,8 +186,7 @@ def _check_interval(
     length_s = interval.size * (1 if interval.unit or not observation else observation.slot_s)
     if not all(math.isclose(gains.interval_s or 0, length_s, rel_tol=1e-3) for gains in read):
         names = [str(path) for path in paths]
-        text = f"--interval {interval} is not used: the times are those in {listing(names)}."
-        listener(warning("interval-not-used", text, files=names))
+        listener(unused_option("--interval", f"with {listing(names)}: the times are stored there"))
 
 
 def read_solutions(

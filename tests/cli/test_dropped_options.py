@@ -119,6 +119,7 @@ def test_legacy_flags_that_are_dropped_are_named(obs, flags, said):
         ("predict", {"beam": "array"}, {"sky": None, "model_column": "M"}),
         ("predict", {"angle_unit": "deg"}, {"sky": None, "model_column": "M"}),
         ("predict", {"data_column": "DATA", "operation": "add"}, {"operation": "replace"}),
+        ("predict", {"applied_beam": "ignore", "beam": "array"}, {"beam": "none"}),
         ("predict", {"only": ["A", "B"]}, {"exclude": "A"}),
         ("image", {"sky": "s", "png": "p"}, {"png": None}),
         ("image", {"directions": 3, "png": "p"}, {"sky": None}),
@@ -155,6 +156,13 @@ def test_a_default_is_not_said_to_do_nothing(obs):
 def test_the_summary_names_an_option_that_the_job_cannot_follow(obs, options, code, flag):
     notices = obs.calibrate(dry_run=True, **options)["notices"]
     assert [flag in notice["text"] for notice in notices if notice["code"] == code] == [True]
+
+
+def test_flags_that_contradict_each_other_or_the_file_are_named(tmp_path):
+    path = tmp_path / "sky.cluster"
+    path.write_text("1 1 a b\n")
+    result = invoke("inspect", path, "--angle-unit", "deg", "--quiet", "--verbose")
+    assert re.findall(r"(\S+) has no effect", result.stderr) == ["--quiet", "--angle-unit"]
 
 
 def test_the_results_of_predict_and_apply_name_an_unused_option(obs):

@@ -117,6 +117,7 @@ def test_an_output_may_go_over_its_own_kind(work, command):
         f"{CAL} --config named.toml --log-file result",
         f"{CAL} --scheduler scheduler.json --summary scheduler.json",
         f"{CAL} --summary loop",
+        f"{CAL} --log-file foreign.txt",
         f"{CAL} --log-file empty",
         f"{CAL} --summary {'n' * 300}",
         "legacy -d obs.ms -s sky.skymodel -c other.cluster -p other.skymodel",
@@ -127,6 +128,7 @@ def test_outputs_keep_clear_of_each_other_and_of_all_that_is_read(work, command)
         pytest.importorskip("distributed")
     (work / "named.toml").write_text('summary = "result"\n')
     (work / "scheduler.json").write_text('{"address": "tcp://127.0.0.1:1"}')
+    (work / "foreign.txt").write_text("skymodel fileformat 1.1\n")
     (work / "loop").symlink_to("loop")
     (work / "obs.ms/table.f98").touch()
     os.link(work / "obs.ms/table.f98", work / "empty")

@@ -284,7 +284,7 @@ def test_an_interval_that_no_file_takes_is_pointed_out(data):
     data.add("phase000", data.times(10, 3))
     notices = []
     data.applied(interval=5, listener=notices.append)
-    assert codes(notices) == {"interval-not-used"}
+    assert codes(notices) == {"option-unused"}
 
 
 def test_every_file_must_cover_the_data(data):

@@ -99,6 +99,12 @@ _RULES = (
         "calibrate predict", "angle_unit gaussian_widths", lambda s: not s.sky.sky, "without --sky"
     ),
     _Rule(
+        "calibrate predict",
+        "applied_beam",
+        lambda s: s.model.beam == "none" or not s.sky.sky,
+        "without --beam and --sky",
+    ),
+    _Rule(
         "predict",
         "data_column",
         lambda s: s.operation == "replace" and s.model.beam == "none",

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sagecal_cli.core.events import Listener, ignore
+from sagecal_cli.core.events import Listener, ignore, unused_option
 from sagecal_cli.io.catalogues import ds9
 from sagecal_cli.io.catalogues.catalogue import Catalogue
 from sagecal_cli.io.catalogues.clusters import read_clusters
@@ -42,6 +42,9 @@ def describe_sky(
     """
     with opened(path, listener) as file:
         kind = grouping_kind(file) if clusters is None and directions is None else None
+        for flag, value in (("--angle-unit", angle_unit), ("--gaussian-widths", gaussian_widths)):
+            if kind and value:
+                file.listener(unused_option(flag, f"on {path}, which is not a catalogue"))
         if kind == "ds9":
             return _describe_regions(file)
         # Rows of another format may start with two whole numbers too.
