@@ -11,7 +11,7 @@ from sagecal_cli import InputError
 from sagecal_cli.io.solutions.files import write_solutions
 from sagecal_cli.workflows.solutions import convert_solutions
 from tests.io.solutions.test_h5parm import FULL, add_table
-from tests.observations import get_column, snapshot
+from tests.observations import HEADER, ROWS, get_column, snapshot
 from tests.programs import run_program
 from tests.workflows.gain_jobs import FLOAT32, error
 
@@ -331,3 +331,28 @@ def test_joined_directions_are_not_taken_for_misplaced_ones(data):
     convert_solutions(data.path, apart, sky=data.obs.sky)
     np.testing.assert_array_equal(data.predicted(solutions=apart, listener=notices.append), ours)
     assert not codes(notices)
+
+
+@pytest.mark.parametrize(
+    ("mode", "soltab"),
+    [
+        ("diagonal", []),
+        ("tec", []),
+        ("tecandphase", ["tec000", "phase000"]),
+    ],
+)
+def test_ddecal_gains_with_joined_directions_subtract_what_ddecal_does(data, mode, soltab):
+    patches = "".join(f", , {name}, 08:00:00, +50.00.00\n" for name in ROWS)
+    data.obs.sky.write_text(HEADER + patches + "".join(ROWS.values()))
+    run_program(
+        "DP3.py",
+        *("msin=obs.ms", "msout=.", "msout.datacolumn=DP3", "steps=[ddecal]", "numthreads=1"),
+        *("ddecal.sourcedb=sky.skymodel", "ddecal.directions=[[Centre],[West,North]]"),
+        *(f"ddecal.mode={mode}", "ddecal.solint=10", "ddecal.h5parm=gains.h5"),
+        "ddecal.subtract=true",
+        cwd=data.obs.folder,
+    )
+    job = {"solutions": data.path, "soltab": soltab, "operation": "subtract", "smearing": "none"}
+    assert not sagecal_cli.predict(data.obs.ms, sky=data.obs.sky, **job)["warnings"]
+    # The phases of a TEC are many radians, which DP3 keeps in single precision.
+    assert np.abs(data.obs["RESIDUAL_DATA"] - data.obs["DP3"]).max() < 1e-2

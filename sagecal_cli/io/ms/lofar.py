@@ -9,7 +9,7 @@ from sagecal_cli.beams.beam import Beam
 from sagecal_cli.beams.fields import AntennaField
 from sagecal_cli.beams.lofar import LofarBeam, Pointing
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, ignore, info, warning
+from sagecal_cli.core.events import Listener, ignore, info, unused_option, warning
 from sagecal_cli.core.observation import FIXED_FRAMES, Observation
 from sagecal_cli.core.text import listing
 from sagecal_cli.io.ms.access import Table, open_table, reading
@@ -90,10 +90,8 @@ def open_beam(
         )
         listener(info("applied-beam-divided", text, ms=str(path), column=data_column))
     elif not (beam.is_applied or divide):
-        text = (
-            f"{place}: no part of --beam {mode} has been applied, so --applied-beam does nothing."
-        )
-        listener(warning("no-applied-beam", text, ms=str(path), column=data_column))
+        reason = f"on {place}, to which no part of --beam {mode} has been applied"
+        listener(unused_option("--applied-beam", reason))
     return beam
 
 
