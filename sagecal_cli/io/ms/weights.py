@@ -8,14 +8,15 @@ only WEIGHT up to date. So SIGMA is taken only where everything points to applyc
 import numpy as np
 
 from sagecal_cli.core.events import Listener, info, warning
-from sagecal_cli.io.ms.access import Table, has_cell, open_table, reading
+from sagecal_cli.io.ms.access import Table, open_table, reading
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 
 _SAMPLED_ROWS = 400
+_ROWS_TO_TELL_A_PLACEHOLDER = 24
 # Weights that are proportional within this factor give the same gains.
 _ALIKE = 1.01
 #: What DP3 and the LWA's software write where they know no SIGMA.
-_PLACEHOLDERS = (1, 9999)
+_PLACEHOLDERS = {1, 9999}
 #: What we and DP3 call the storage of a CORRECTED_DATA that we add. Overwriting keeps the name.
 _NOT_BY_CASA = ("Tiled_CORRECTED_DATA", "CORRECTED_DATA_dm")
 
@@ -72,14 +73,16 @@ def _disagree(table: Table, weight_name: str, sigma_name: str, trusted: bool) ->
     ratios: dict[int, list[np.ndarray]] = {}
     is_real = trusted
     # Steps of the golden ratio fall in step with no number of baselines.
-    rows = np.unique((np.arange(_SAMPLED_ROWS) * 0.6180339887 % 1 * table.nrows()).astype(int))
-    for row in rows.tolist():
-        if has_cell(table, weight_name, row) and has_cell(table, sigma_name, row):
+    rows = (np.arange(_SAMPLED_ROWS) * 0.6180339887 % 1 * table.nrows()).astype(int)
+    for count, row in enumerate(rows.tolist()):
+        if count == _ROWS_TO_TELL_A_PLACEHOLDER and not is_real:
+            return False
+        if table.iscelldefined(weight_name, row) and table.iscelldefined(sigma_name, row):
             weight, sigma = (table.getcell(name, row) for name in (weight_name, sigma_name))
             if weight.shape == sigma.shape:
                 known = (weight > 0) & (sigma > 0) & np.isfinite(weight) & np.isfinite(sigma)
-                is_real |= not np.isin(sigma[known], _PLACEHOLDERS).all()
+                is_real = is_real or not set(sigma[known].tolist()) <= _PLACEHOLDERS
                 ratio = weight[known] * sigma[known].astype(float) ** 2
                 ratios.setdefault(table.getcell("DATA_DESC_ID", row), []).append(ratio)
     windows = map(np.concatenate, ratios.values())
-    return is_real and any(len(ratio) and ratio.max() > _ALIKE * ratio.min() for ratio in windows)
+    return any(len(ratio) and ratio.max() > _ALIKE * ratio.min() for ratio in windows)
