@@ -119,7 +119,10 @@ def reporting_errors(console: Console) -> Iterator[None]:
 
     def report(kind: type[BaseException], error: BaseException, trace: Any) -> None:
         """Called with an error that cannot be raised; see `io.ms.access.writing`."""
-        console.error(str(error))
+        if isinstance(error, SagecalError):
+            console.error(str(error))
+        else:
+            sys.__excepthook__(kind, error, trace)
 
     def fail(message: str, status: int) -> NoReturn:
         console.error(message)

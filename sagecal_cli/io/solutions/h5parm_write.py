@@ -4,6 +4,7 @@ They need attributes of fixed length, a spare byte after the longest name, and t
 frequency. Amplitudes are written in every mode, because they also mark dropped directions.
 """
 
+import io
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -22,15 +23,16 @@ _SLAB_BYTES = 2**24
 
 
 def write_h5parm(path: Path, gains: StoredGains) -> None:
-    """Write ``sol000``, with the tables ``amplitude000`` and ``phase000``."""
-    try:
-        with h5py.File(path, "w", locking=False) as file:
-            solset = file.create_group("sol000")
-            _describe(solset, gains)
-            _write_tables(solset, gains)
-    except RuntimeError as error:
-        # That is how h5py reports a disk that fills while it closes the file.
-        raise OSError(str(error)) from error
+    """Write ``sol000``, with the tables ``amplitude000`` and ``phase000``.
+
+    The file is made in memory, since on a full disk h5py can leave a hole and raise no error.
+    """
+    image = io.BytesIO()
+    with h5py.File(image, "w") as file:
+        solset = file.create_group("sol000")
+        _describe(solset, gains)
+        _write_tables(solset, gains)
+    path.write_bytes(image.getbuffer())
 
 
 def _names(names: Sequence[str], least_bytes: int) -> np.ndarray:

@@ -10,6 +10,7 @@ import pytest
 from casacore import tables
 
 import sagecal_cli
+from sagecal_cli.workflows.solutions import convert_solutions
 from tests.io.ms.jobs import contents
 from tests.observations import INTERVAL, SIMULATION
 
@@ -110,3 +111,22 @@ def test_simulation_ends_with_a_message_and_leaves_no_half_set(obs, small_disk):
         assert not ms.exists() or contents(ms) == expected
         count += 1
     assert count > 5
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_gains_are_saved_whole_or_not_at_all_whatever_room_is_left(obs, small_disk):
+    obs.calibrate(residual_column="none", corrected_column="none")
+    source, target = obs.folder / "obs.ms.solutions.h5", small_disk / "gains.h5"
+    fill(small_disk)
+    for count in itertools.count():
+        try:
+            convert_solutions(source, target)
+        except sagecal_cli.SagecalError as error:
+            assert "No space left" in str(error)
+            assert [path.name for path in small_disk.iterdir()] == ["filler"]
+            os.truncate(small_disk / "filler", (small_disk / "filler").stat().st_size - 4096)
+        else:
+            assert count > 3
+            break
+    convert_solutions(source, obs.folder / "whole.h5")
+    assert target.read_bytes() == (obs.folder / "whole.h5").read_bytes()
