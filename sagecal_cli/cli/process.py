@@ -8,7 +8,6 @@ import os
 import select
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from sagecal_cli.cli.signals import catch_signals
@@ -83,20 +82,11 @@ def safe_streams() -> Iterator[None]:
 
 @contextlib.contextmanager
 def importing() -> Iterator[None]:
-    """Import quickly, in a block that has no use for SciPy or YAML.
-
-    Numba would import the one to check its version, and the other in case it has a file of
-    settings. The garbage collector does not search what the block imports, then or at exit.
-    """
-    unused = {"scipy"} if Path(".numba_config.yaml").exists() else {"scipy", "yaml"}
-    hidden: dict[str, Any] = dict.fromkeys(unused - set(sys.modules))
-    sys.modules.update(hidden)
+    """Import quickly: the garbage collector never searches what the block imports."""
     gc.disable()
     try:
         yield
     finally:
-        for name in hidden:
-            del sys.modules[name]
         gc.freeze()
         gc.enable()
 

@@ -91,8 +91,6 @@ def load_all(dispatcher: Any) -> None:
 def cached(dispatcher: Any) -> Any:
     """Give a kernel this cache, and return it."""
     dispatcher._cache = _cache_for(dispatcher.py_func)
-    # Numba would search every installed package for extensions, and we use none.
-    dispatcher._compilation_chain_init_hook = lambda: None
     return dispatcher
 
 

@@ -1,6 +1,5 @@
 """What makes a job start sooner changes neither its result nor its memory."""
 
-import sys
 import threading
 
 import numpy as np
@@ -12,7 +11,6 @@ from sagecal_cli.io.ms.index import RowIndex
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.workflows.calibration import warm_up
 from tests.observations import INTERVAL
-from tests.programs import run_program
 
 
 @pytest.fixture
@@ -67,21 +65,3 @@ def test_rows_are_scanned_anew_only_where_a_set_has_had_to_wait(obs, tmp_path, m
     scans.clear()
     sagecal_cli.calibrate([obs.ms, obs.copy(tmp_path / "other").ms], sky=obs.sky, interval=INTERVAL)
     assert scans.count("TIME") == 4
-
-
-@pytest.mark.parametrize(("settings", "expected"), [("", "False 0"), ("show_help: 1", "True 1")])
-def test_libraries_hidden_from_numba_stay_usable_and_its_settings_count(
-    tmp_path, settings, expected
-):
-    if settings:
-        (tmp_path / ".numba_config.yaml").write_text(settings)
-    script = """
-import sys
-from sagecal_cli.cli.process import importing
-with importing():
-    import sagecal_cli.workflows.calibrate
-assert "scipy" not in sys.modules
-print("yaml" in sys.modules, sys.modules["numba"].config.SHOW_HELP)
-import scipy.special, yaml
-"""
-    assert run_program(sys.executable, "-c", script, cwd=tmp_path).strip() == expected
