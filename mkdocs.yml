@@ -25,6 +25,7 @@ nav:
       - from-dp3.md
       - troubleshooting.md
       - resume.md
+      - in-place.md
   - Reference:
       - reference/commands.md
       - reference/api.md

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from sagecal_cli.workflows.predict import predict
     from sagecal_cli.workflows.simulate import simulate
     from sagecal_cli.workflows.solutions import read_solutions
+    from sagecal_cli.workflows.undo import undo
 
 __version__ = VERSION
 __all__ = [
@@ -42,6 +43,7 @@ __all__ = [
     "read_solutions",
     "simulate",
     "solve",
+    "undo",
 ]
 
 _HOMES = {
@@ -56,6 +58,7 @@ _HOMES = {
     "read_solutions": "workflows.solutions",
     "simulate": "workflows.simulate",
     "solve": "workflows.arrays",
+    "undo": "workflows.undo",
 }
 
 

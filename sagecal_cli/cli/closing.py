@@ -174,7 +174,7 @@ def _facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
         ("Noisy stations", stations("noisy_stations")),
         ("Skipped samples", samples("non_finite_samples", "not finite")),
         ("Not subtracted", samples("unsubtracted_samples", "unflagged samples")),
-        ("Not corrected", samples("uncorrected_samples", "samples, which are NaN")),
+        ("Not corrected", samples("uncorrected_samples", "samples, which lack a gain")),
         ("Bad cells", listing(bad, 3)),
         ("Time", f"{duration(summary['wall_s'])} ({busiest})"),
     ]

@@ -9,6 +9,7 @@ from sagecal_cli.cli.command import reporting_errors
 from sagecal_cli.cli.console import Console
 from sagecal_cli.cli.legacy_flags import FLAGS, parse_flags
 from sagecal_cli.core.events import warning
+from sagecal_cli.core.settings.correction import ALLOW_LOSS_HELP
 
 if TYPE_CHECKING:
     from sagecal_cli.cli.legacy_translation import Native
@@ -18,6 +19,7 @@ _HEADINGS = {
     "tuning": "Accepted with a notice, since they tune only SAGECal's solver",
     "refused": "Refused, since they have no equivalent",
 }
+_OWN_FLAGS = ("--dry-run", "--redo", "--allow-loss", "--help", "-h")
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
 
 
@@ -37,7 +39,7 @@ class _LegacyCommand(click.Command):
         super().format_options(ctx, formatter)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        own = [word for word in args if word in ("--dry-run", "--redo", "--help", "-h")]
+        own = [word for word in args if word in _OWN_FLAGS]
         theirs = [word for word in args if word not in own]
         return super().parse_args(ctx, [*own, "--", *theirs] if args else ["--help"])
 
@@ -46,7 +48,8 @@ class _LegacyCommand(click.Command):
 @click.argument("flags", nargs=-1)
 @click.option("--dry-run", is_flag=True, help="Print the native command, and do not run it.")
 @click.option("--redo", is_flag=True, help="Go ahead on a column that was changed in place.")
-def legacy(flags: tuple[str, ...], dry_run: bool, redo: bool) -> None:
+@click.option("--allow-loss", is_flag=True, help=ALLOW_LOSS_HELP)
+def legacy(flags: tuple[str, ...], dry_run: bool, **switches: bool) -> None:
     """Run a command line of sagecal or sagecal-mpi, and print its native equivalent.
 
     \b
@@ -61,8 +64,7 @@ def legacy(flags: tuple[str, ...], dry_run: bool, redo: bool) -> None:
             console(warning("mpi-not-used", "MPI is not used: rank 0 does the whole job."))
             return
         for native in translate(given, console):
-            if redo:
-                native.options["redo"] = True
+            native.options.update({name: True for name, on in switches.items() if on})
             if dry_run:
                 console.result(str(native))
             else:

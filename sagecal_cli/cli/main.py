@@ -14,6 +14,7 @@ COMMANDS = [
     "calibrate",
     "predict",
     "apply",
+    "undo",
     "solutions",
     "legacy",
     "simulate",

@@ -153,7 +153,7 @@ _OBSERVATION = _record(
         "cost_after": _value("number?", "Sum over the cells."),
         "non_finite_samples": _value("integer", "Unflagged, but skipped as NaN or infinite."),
         "uncorrected_samples": _value(
-            "integer", "Samples, flagged or not, that are NaN for want of gains."
+            "integer", "Samples, flagged or not, that lack a gain: NaN, or in place as they were."
         ),
         "unsubtracted_samples": _value(
             "integer", "Unflagged samples that lack a gain, and so still hold their sources."

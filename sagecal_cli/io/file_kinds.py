@@ -25,7 +25,7 @@ _STARTS = {
 }
 _HEAD_BYTES = 4096
 #: Where a job keeps its state, within a Measurement Set.
-_OWN_NAMES = ("sagecal-state", "sagecal-pending.json")
+_OWN_NAMES = ("sagecal-state", "sagecal-undo", "sagecal-pending.json")
 
 
 def kind_of(path: Path) -> str | None:

@@ -68,7 +68,7 @@ def undo_gains(
     """
     out = _output(sampling, out)
     reals, out_reals = _checked(vis, sampling).view(np.float32), out.view(np.float32)
-    inverse = _inverse(gains.jones[:, :, :, direction], ridge).view(float)
+    inverse = inverses(gains.jones[:, :, :, direction], ridge).view(float)
     is_diagonal = np.asarray(~inverse[..., 2:6].any(axis=-1))
     lookup = _lookup(sampling, gains)
     counts = []
@@ -88,7 +88,7 @@ def write_as_terms(vis: np.ndarray, sampling: Sampling, coherency: np.ndarray) -
     )
 
 
-def _inverse(jones: np.ndarray, ridge: float) -> np.ndarray:
+def inverses(jones: np.ndarray, ridge: float) -> np.ndarray:
     """Return (J + ridge·I)⁻¹ as complex128 (..., 4), or NaN where there is none."""
     with np.errstate(all="ignore"):
         matrix = (jones + ridge * np.eye(2, dtype=complex)).reshape(*jones.shape[:-2], 4)

@@ -4,17 +4,11 @@ import functools
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from sagecal_cli.core.chunk import Chunk
 from sagecal_cli.core.events import Listener, NoticeLog, ignore, unused_option
-from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.settings.solutions import ApplySettings
 from sagecal_cli.core.settings.unused import read_settings
-from sagecal_cli.predict.lookup import gains_for
 from sagecal_cli.sky.model import Sky
-from sagecal_cli.workflows.correction import correct
 from sagecal_cli.workflows.outputs import PathOrPaths
 from sagecal_cli.workflows.solutions import optional_sky, read_gains
 from sagecal_cli.workflows.streaming import (
@@ -56,12 +50,5 @@ def _plan(
             listener(unused_option("--sky", "with solutions that name their own directions"))
         name, gains = solutions.to_correct(settings.correct, listener)
         facts = {"corrected_direction": name, "absent_stations": solutions.absent_stations}
-        compute = functools.partial(_compute, settings, gains)
-        bands.append(BandWork(solutions.observation, compute, gains, None, facts))
+        bands.append(BandWork(solutions.observation, gains, None, facts))
     return bands
-
-
-def _compute(settings: ApplySettings, gains: Gains, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
-    found = gains_for(gains, chunk.sampling)
-    vis, _ = correct(chunk.vis, chunk.sampling, found, 0, settings.correction, chunk.vis)
-    return vis, np.isnan(vis).all(axis=2)

@@ -7,10 +7,10 @@ from typing import NoReturn
 import numpy as np
 
 from sagecal_cli.core.chunk import Sampling
-from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.gains import ChunkGains
 from sagecal_cli.core.settings.correction import CorrectionSettings
-from sagecal_cli.predict.corrupt import undo_gains
+from sagecal_cli.predict.corrupt import inverses, undo_gains
+from sagecal_cli.workflows.in_place import refuse_loss
 
 
 def correct(
@@ -22,11 +22,23 @@ def correct(
     out: np.ndarray | None = None,
 ) -> tuple[np.ndarray, int]:
     """Return the corrected visibilities, and how many samples became NaN; see `undo_gains`."""
+    own = _of_direction(gains, direction, settings)
+    return undo_gains(vis, sampling, own, 0, out, settings.correct_ridge)
+
+
+def inverse_gains(gains: ChunkGains, direction: int, settings: CorrectionSettings) -> ChunkGains:
+    """Return what `correct` multiplies by, as gains of one direction; NaN where it cannot."""
+    jones = _of_direction(gains, direction, settings).jones
+    inverse = inverses(jones, settings.correct_ridge).reshape(jones.shape)
+    return dataclasses.replace(gains, jones=inverse)
+
+
+def _of_direction(gains: ChunkGains, direction: int, settings: CorrectionSettings) -> ChunkGains:
+    jones = gains.jones[:, :, :, [direction]]
     if settings.correct_phases:
-        jones = gains.jones[:, :, :, [direction]]
         # The sign of a complex number is z/|z|. It keeps invalid gains NaN and dropped ones 0.
-        gains, direction = dataclasses.replace(gains, jones=np.sign(jones) * np.eye(2)), 0
-    return undo_gains(vis, sampling, gains, direction, out, settings.correct_ridge)
+        jones = np.sign(jones) * np.eye(2)
+    return dataclasses.replace(gains, jones=jones)
 
 
 def invalid_flags(invalid: np.ndarray, columns: Iterable[np.ndarray]) -> np.ndarray:
@@ -44,12 +56,14 @@ def flag_advice(flagged: bool, in_place: bool) -> str:
     return "Flag them before imaging." if in_place else "--flag-invalid flags them."
 
 
-def refuse_loss(problem: str, lost: str) -> NoReturn:
-    """Refuse a correction without gains that would overwrite column ``lost``, or set all FLAG."""
-    harm = "--flag-invalid would flag all the data" if lost == "FLAG" else f"{lost} would be lost"
-    raise InputError(
-        f"{problem}, so it has no gains to correct with, and {harm}.\nGive --correct another "
-        f"direction, or {'leave out --flag-invalid' if lost == 'FLAG' else 'write another column'}."
+def refuse_correction(problem: str, spoilt: str) -> NoReturn:
+    """Refuse a correction without gains that would spoil a column in place, or set all FLAG."""
+    harm, remedy = f"{spoilt} would be spoilt", "write another column"
+    if spoilt == "FLAG":
+        harm, remedy = "--flag-invalid would flag all the data", "leave out --flag-invalid"
+    refuse_loss(
+        f"{problem}, so it has no gains to correct with, and {harm}",
+        f"Give --correct another direction, or {remedy}",
     )
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.io.solutions.stored import StoredGains
-from sagecal_cli.sky.model import Sky, Sources
+from sagecal_cli.sky.model import Direction, Shapelet, Sky, Sources
 
 VERSION = 2
 
@@ -110,6 +110,44 @@ def source_arrays(sources: Sources) -> dict[str, Any]:
         "orientation_rad": sources.orientation_rad,
         "shapelet": [item and (item.scale_rad, item.coefficients) for item in sources.shapelet],
     }
+
+
+def sky_entry(sky: Sky) -> dict[str, Any]:
+    """Return a sky as arrays and JSON values."""
+    entry = source_arrays(sky.sources)
+    return entry | {
+        "name": entry["name"].tolist(),
+        "shapelet": [item and (item[0], item[1].tolist()) for item in entry["shapelet"]],
+        "directions": [(d.name, d.ra_rad, d.dec_rad, d.sources.tolist()) for d in sky.directions],
+    }
+
+
+def sky_from_entry(entry: Mapping[str, Any]) -> Sky:
+    shapelets = [item and Shapelet(item[0], np.array(item[1])) for item in entry["shapelet"]]
+    sources = Sources(
+        name=np.array(entry["name"], object),
+        ra_rad=entry["ra_rad"],
+        dec_rad=entry["dec_rad"],
+        stokes_jy=entry["stokes_jy"],
+        ref_freq_hz=entry["ref_freq_hz"],
+        spectrum=entry["spectrum"],
+        spectral_terms=entry["spectral_terms"],
+        rotation=entry["rotation"],
+        rotation_measure_rad_m2=entry["rotation_measure_rad_m2"],
+        polarised_fraction=entry["polarised_fraction"],
+        polarisation_angle_rad=entry["polarisation_angle_rad"],
+        shape=entry["shape"],
+        frame=entry["frame"],
+        major_rad=entry["major_rad"],
+        minor_rad=entry["minor_rad"],
+        orientation_rad=entry["orientation_rad"],
+        shapelet=np.array(shapelets, object),
+    )
+    directions = (
+        Direction(name=name, ra_rad=ra_rad, dec_rad=dec_rad, sources=np.array(members, int))
+        for name, ra_rad, dec_rad, members in entry["directions"]
+    )
+    return Sky(sources, tuple(directions))
 
 
 def version_1(

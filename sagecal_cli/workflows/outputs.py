@@ -106,6 +106,8 @@ def check_outputs(outputs: Iterable[Output], inputs: Iterable[AnyPath | None]) -
             problem = f"{claimed[identity]} writes this file too"
         else:
             problem = _part_of_table(path) or _obstacle(path, kind) or _other_kind(path, kind)
+        if not problem and kind == kinds.SOLUTIONS and flag != "--solutions":
+            problem = _needed_gains(path)  # A calibration keeps them under another name instead.
         if problem:
             raise InputError(f"{path}: {problem}.\nGive {flag} another name.")
         claimed[identity] = flag
@@ -170,6 +172,13 @@ def _other_kind(path: Path, kind: str) -> str:
     if fits or found in (None, kind):
         return ""
     return f"this exists and holds {found}, not {kind}, so it is left as it is"
+
+
+def _needed_gains(path: Path) -> str:
+    from sagecal_cli.workflows.earlier_gains import changed_in_place  # It loads casacore.
+
+    column = changed_in_place(path) if path.is_file() else ""
+    return column and f"these gains changed {column} in place, so they are left as they are"
 
 
 def _real(path: AnyPath) -> Path:

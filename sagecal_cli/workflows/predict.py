@@ -1,27 +1,19 @@
 """Predict a sky into a column, or add it to the data, or subtract it."""
 
 import dataclasses
-import functools
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from sagecal_cli.core.chunk import Chunk, Sampling
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, NoticeLog, ignore, warning
-from sagecal_cli.core.gains import ChunkGains, Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.settings.solutions import PredictSettings
 from sagecal_cli.core.settings.unused import read_settings
 from sagecal_cli.core.text import listing
 from sagecal_cli.io.ms.lofar import open_beam
-from sagecal_cli.predict.corrupt import add_model
-from sagecal_cli.predict.lookup import gains_for, without_gain
 from sagecal_cli.predict.predictor import Predictor
 from sagecal_cli.sky.directions import find_direction
-from sagecal_cli.workflows.correction import correct
 from sagecal_cli.workflows.outputs import PathOrPaths
 from sagecal_cli.workflows.sky_model import SkyModel, load_sky_model
 from sagecal_cli.workflows.solutions import read_gains
@@ -59,6 +51,7 @@ def predict(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> 
         output_column=output_column(settings.output_column, default, [data_column, *whole.columns]),
         sky=chosen.sky,
         plan=_Job(settings, whole, chosen).plan,
+        sign=-1.0 if subtracting else 1.0,
     )
     return run_stream(stream, ms, listener)
 
@@ -111,27 +104,5 @@ class _Job:
                 "corrected_direction": settings.correct,
                 "absent_stations": absent,
             }
-            compute = functools.partial(self._compute, predictor, gains)
-            bands.append(BandWork(observation, compute, gains, predictor, facts))
+            bands.append(BandWork(observation, gains, predictor, facts))
         return bands
-
-    def _compute(
-        self, predictor: Predictor, gains: Gains | None, chunk: Chunk
-    ) -> tuple[np.ndarray, np.ndarray]:
-        settings, sampling, count = self.settings, chunk.sampling, len(self.chosen.names)
-        found = gains_for(gains, sampling) if gains else _unit_gains(sampling, count)
-        coherency = predictor.predict(sampling, chunk.models)
-        factor = np.full(count, -1.0 if settings.operation == "subtract" else 1.0)
-        # To replace, no column is read, and the chunk's visibilities are zero.
-        vis = add_model(chunk.vis, sampling, coherency, predictor.terms, found, factor, chunk.vis)
-        invalid = without_gain(found, sampling)
-        if settings.correct:
-            correct(vis, sampling, found, count, settings.correction, vis)
-            invalid |= np.isnan(vis).all(axis=2)
-        return vis, invalid
-
-
-def _unit_gains(sampling: Sampling, direction_count: int) -> ChunkGains:
-    shape = (1, 1, sampling.ant2.max() + 1, direction_count, 2, 2)
-    row_set, chan_set = (np.zeros(length, np.int32) for length in sampling.shape)
-    return ChunkGains(np.broadcast_to(np.eye(2, dtype=complex), shape), row_set, chan_set)

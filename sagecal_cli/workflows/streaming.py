@@ -4,15 +4,16 @@ import math
 import shlex
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sagecal_cli.core.chunk import Chunk
+from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, Notice, NoticeLog, Progress, recorded, warning
-from sagecal_cli.core.gains import Gains
+from sagecal_cli.core.gains import ChunkGains, Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.options import flags_of, values_of
 from sagecal_cli.core.plan import Piece, make_grid
@@ -21,18 +22,20 @@ from sagecal_cli.core.text import listing
 from sagecal_cli.core.units import format_bytes, format_enough_bytes
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.io.ms.ledger import Ledger
-from sagecal_cli.io.ms.loading import Loaded
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.predict.lookup import gains_for, nearest
+from sagecal_cli.predict.corrupt import add_model
+from sagecal_cli.predict.lookup import gains_for, nearest, without_gain
 from sagecal_cli.predict.predictor import Predictor
 from sagecal_cli.sky.model import Sky
-from sagecal_cli.workflows import fingerprint
+from sagecal_cli.workflows import fingerprint, in_place
 from sagecal_cli.workflows.correction import (
+    correct,
     flag_advice,
     has_leakage,
     invalid_flags,
+    inverse_gains,
     mixes_correlations,
-    refuse_loss,
+    refuse_correction,
 )
 from sagecal_cli.workflows.outputs import (
     PathOrPaths,
@@ -61,12 +64,10 @@ _COUNTS = ("samples", "invalid_samples", "mixed_samples")
 class BandWork:
     """What to do to one observation.
 
-    ``compute`` returns a chunk's output, and bool (row, chan): where a gain was missing for it.
     ``facts`` go into the summary. If it corrects, that is for the last direction of ``gains``.
     """
 
     observation: Observation
-    compute: Callable[[Chunk], tuple[np.ndarray, np.ndarray]]
     gains: Gains | None
     predictor: Predictor | None
     facts: dict[str, Any]
@@ -83,6 +84,8 @@ class Stream:
     output_column: str
     sky: Sky | None
     plan: Callable[[Path, list[Observation], Listener], list[BandWork]]
+    #: With which the model is added to the data.
+    sign: float = 1.0
 
     @property
     def inputs(self) -> list[str]:
@@ -91,6 +94,17 @@ class Stream:
     @property
     def is_in_place(self) -> bool:
         return self.output_column in self.inputs
+
+    @property
+    def outputs(self) -> list[str]:
+        return [self.output_column] + ["FLAG"] * self.settings.gains.flag_invalid
+
+    @property
+    def reversible_column(self) -> str | None:
+        return in_place.reversible_column(self.outputs, self.data_column, self.model_columns)
+
+    def command_line(self, path: Path) -> str:
+        return shlex.join(["sagecal-cli", self.command, str(path), *flags_of(self.settings)])
 
 
 def output_column(named: str | None, default: str, inputs: Sequence[str | None]) -> str:
@@ -112,7 +126,9 @@ def run_stream(stream: Stream, ms: PathOrPaths, tell: NoticeLog) -> dict[str, An
 
     def check(path: Path) -> Path:
         with MeasurementSet(path, writable=True) as opened:
-            Ledger.check(opened, **_ledger_arguments(stream, _plan(stream, opened, tell)))
+            planned = _plan(stream, opened, tell)
+            if not Ledger.check(opened, **_ledger_arguments(stream, opened.path, planned)):
+                _check_loss(stream, opened, planned)
         return path
 
     with using_threads(allowed_threads(stream.settings.resources), tell):
@@ -163,15 +179,15 @@ def _check_correction(stream: Stream, path: Path, band: BandWork, listener: List
     times = np.unique(nearest(gains.time_s, observation.slot_time_s))
     freqs = np.unique(nearest(gains.freq_hz, observation.freq_hz))
     jones = gains.jones[times[:, None], freqs, :, -1]
-    if not settings.correction.correct_ridge:
+    if not (settings.correction.correct_ridge or settings.allow_loss):
         size = np.abs(jones).sum(axis=(3, 4))
         useless = ~(size > 0).any(axis=2)
         dropped = useless & (size == 0).any(axis=2)
         problem = f"{place}: {name} was dropped from {dropped.sum()} of {dropped.size} cells"
         if dropped.any() and stream.is_in_place:
-            refuse_loss(problem, stream.output_column)
+            refuse_correction(problem, stream.output_column)
         if dropped.any() and useless.all() and settings.gains.flag_invalid:
-            refuse_loss(problem, "FLAG")
+            refuse_correction(problem, "FLAG")
     lacks_some = stream.data_column and not all(observation.correlations)
     if lacks_some and has_leakage(jones, settings.correction).any():
         text = (
@@ -181,7 +197,34 @@ def _check_correction(stream: Stream, path: Path, band: BandWork, listener: List
         listener(warning("correlations-missing", text, ms=str(path), direction=name))
 
 
-def _ledger_arguments(stream: Stream, planned: Planned) -> dict[str, Any]:
+def _check_loss(stream: Stream, ms: MeasurementSet, planned: Planned) -> None:
+    """Refuse what could not be undone, and gains that would spoil the data or flag most of them."""
+    settings, flag_invalid = stream.settings, stream.settings.gains.flag_invalid
+    if settings.allow_loss:
+        return
+    in_place.check_columns(ms, stream.outputs, stream.data_column, stream.model_columns)
+    corrected = stream.reversible_column if planned[0][0].facts["corrected_direction"] else None
+    if not (corrected or flag_invalid):
+        return
+
+    def lacking(band: BandWork, sampling: Sampling) -> np.ndarray:
+        change = _change(stream, band, sampling)
+        invalid = flag_invalid and without_gain(change.gains, sampling)
+        return np.asarray(change.uncorrectable(sampling) | invalid)
+
+    def has_gaps(band: BandWork) -> bool:
+        assert band.gains is not None
+        every = ChunkGains(band.gains.jones, np.empty(0), np.empty(0))
+        inverse = inverse_gains(every, -1, settings.correction)
+        return not (np.isfinite(every.jones).all() and np.isfinite(inverse.jones).all())
+
+    if any(has_gaps(band) for band, _ in planned):
+        counts = np.sum([in_place.count_lacking(ms, p, partial(lacking, b)) for b, p in planned], 0)
+        why = "have gains that are missing, invalid, zero or singular"
+        in_place.check_lacking(ms.path, counts, why, corrected, flag_invalid)
+
+
+def _ledger_arguments(stream: Stream, path: Path, planned: Planned) -> dict[str, Any]:
     settings, values = stream.settings, values_of(stream.settings)
     shared = fingerprint.model_plan(values, stream.sky)
     shared |= fingerprint.chosen(values, {"operation": "replace", **fingerprint.CORRECTION})
@@ -192,13 +235,15 @@ def _ledger_arguments(stream: Stream, planned: Planned) -> dict[str, Any]:
         for band, _ in planned
     }
     gains = [band.gains for band, _ in planned if band.gains]
+    command, column = stream.command_line(path), stream.reversible_column
     return {
         "fingerprint": {"version": fingerprint.VERSION, "columns": {stream.output_column: plans}},
         "former": [fingerprint.version_1(stream.command, values, stream.sky, gains)],
         "input_columns": stream.inputs,
-        "output_columns": [stream.output_column] + ["FLAG"] * settings.gains.flag_invalid,
+        "output_columns": stream.outputs,
         "data_column": settings.data.data_column,
         "redo": settings.redo,
+        "recipe": in_place.recipe(command, column, stream.model_columns, values, stream.sky),
     }
 
 
@@ -210,7 +255,10 @@ def _write_ms(
         planned = _plan(stream, ms, listener)
         task = f"Writing {stream.output_column} of {path}"
         done, total = 0, sum(len(pieces) for _, pieces in planned)
-        with Ledger(ms, listener=listener, **_ledger_arguments(stream, planned)) as ledger:
+        ledger = Ledger(ms, listener=listener, **_ledger_arguments(stream, path, planned))
+        if not ledger.is_begun:
+            _check_loss(stream, ms, planned)
+        with ledger:
             begun.append(str(path))
             listener(Progress(task, done, total))
             for band, pieces in planned:
@@ -222,8 +270,7 @@ def _write_ms(
                     done += 1
                     listener(Progress(task, done, total))
                 summaries.append(_summary(path, band, notes) | {"resumed": ledger.resumed})
-            command = ["sagecal-cli", stream.command, str(path), *flags_of(stream.settings)]
-            ms.add_history(shlex.join(command), f"sagecal-cli {VERSION}")
+            ms.add_history(stream.command_line(path), f"sagecal-cli {VERSION}")
             ledger.finish()
     for summary in summaries:
         for notice in _warnings(stream, summary):
@@ -231,30 +278,50 @@ def _write_ms(
     return summaries
 
 
+def _change(stream: Stream, band: BandWork, sampling: Sampling) -> in_place.Change:
+    count = len(band.facts.get("directions", ()))
+    if band.gains:
+        gains = gains_for(band.gains, sampling)
+    else:
+        shape = (1, 1, sampling.ant2.max() + 1, count, 2, 2)
+        row_set, chan_set = (np.zeros(length, np.int32) for length in sampling.shape)
+        gains = ChunkGains(np.broadcast_to(np.eye(2, dtype=complex), shape), row_set, chan_set)
+    corrects = band.facts["corrected_direction"]
+    inverse = inverse_gains(gains, -1, stream.settings.correction) if corrects else None
+    return in_place.Change(gains, np.full(count, stream.sign), inverse)
+
+
 def _write_piece(
     stream: Stream, ms: MeasurementSet, ledger: Ledger, band: BandWork, piece: Piece
 ) -> None:
+    # To replace, no column is read, and the chunk's visibilities are zero.
     loaded = ms.read(piece, stream.data_column, stream.model_columns)
-    usable = loaded.chunk.weight.any(axis=2)
-    mixed = _mixed_with_flagged(stream, band, loaded)
+    chunk, sampling, settings = loaded.chunk, loaded.chunk.sampling, stream.settings
+    change, predictor = _change(stream, band, sampling), band.predictor
+    usable, mixed = chunk.weight.any(axis=2), np.zeros(sampling.shape, bool)
+    if stream.data_column and change.inverse and (flagged := loaded.partial_flags()) is not None:
+        mixed = flagged.any(2) & mixes_correlations(sampling, change.gains, -1, settings.correction)
     # A flagged NaN spreads to the whole sample, although its gains are valid.
-    spoilt = mixed & ~np.isfinite(loaded.chunk.vis).all(axis=2) if mixed.any() else mixed
-    vis, invalid = band.compute(loaded.chunk)
+    spoilt = mixed & ~np.isfinite(chunk.vis).all(axis=2) if mixed.any() else mixed
+    vis = chunk.vis.copy() if stream.reversible_column else chunk.vis
+    model = (predictor.predict(sampling, chunk.models), predictor.terms) if predictor else None
+    invalid = without_gain(change.gains, sampling)
+    if model:
+        add_model(vis, sampling, *model, change.gains, change.factor, vis)
+    if change.inverse:
+        correct(vis, sampling, change.gains, -1, settings.correction, vis)
+        invalid |= np.isnan(vis).all(axis=2)
     invalid &= ~spoilt
-    flag = invalid_flags(invalid | mixed, [vis]) if stream.settings.gains.flag_invalid else None
+    flag = invalid_flags(invalid | mixed, [vis]) if settings.gains.flag_invalid else None
+    way_back = None
+    if stream.reversible_column:
+        # Unflagged, an uncorrected value would pass for a corrected one.
+        left = change.uncorrectable(sampling) & (flag is not None or ~loaded.unflagged())
+        np.copyto(vis, chunk.vis, where=left[..., None])
+        way_back = change.way_back(loaded, band.observation, vis, model)
     places = zip(_COUNTS, (usable, invalid & usable, mixed & usable), strict=True)
     note = {key: int(where.sum()) for key, where in places}
-    ledger.write(loaded, {stream.output_column: vis}, note, flag)
-
-
-def _mixed_with_flagged(stream: Stream, band: BandWork, loaded: Loaded) -> np.ndarray:
-    """Return bool (row, chan): where correcting brings flagged values into unflagged ones."""
-    sampling, gains = loaded.chunk.sampling, band.gains
-    corrects_data = stream.data_column and band.facts["corrected_direction"]
-    if not (gains and corrects_data) or (flagged := loaded.partial_flags()) is None:
-        return np.zeros(sampling.shape, bool)
-    found = gains_for(gains, sampling)
-    return flagged.any(axis=2) & mixes_correlations(sampling, found, -1, stream.settings.correction)
+    ledger.write(loaded, {stream.output_column: vis}, note, flag, way_back=way_back)
 
 
 def _summary(path: Path, band: BandWork, notes: Sequence[dict[str, Any]]) -> dict[str, Any]:
@@ -274,7 +341,9 @@ def _warnings(stream: Stream, summary: dict[str, Any]) -> Iterator[Notice]:
         return warning(code, text, **{name: summary[name] for name in keys})
 
     if summary["invalid_samples"]:
-        effect = "are NaN" if summary["corrected_direction"] else "lack those directions"
+        is_kept = stream.reversible_column and stream.settings.gains.flag_invalid
+        effect = "are left as they were" if is_kept else "are NaN"
+        effect = effect if summary["corrected_direction"] else "lack those directions"
         absent = summary["absent_stations"]
         yield notice(
             "samples-without-gains",

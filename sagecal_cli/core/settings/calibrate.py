@@ -20,7 +20,11 @@ from sagecal_cli.core.options import (
     option,
     section,
 )
-from sagecal_cli.core.settings.correction import FLAG_INVALID_HELP, CorrectionSettings
+from sagecal_cli.core.settings.correction import (
+    ALLOW_LOSS_HELP,
+    FLAG_INVALID_HELP,
+    CorrectionSettings,
+)
 from sagecal_cli.core.settings.data import WeightedDataSettings
 from sagecal_cli.core.settings.model import ModelSettings
 from sagecal_cli.core.settings.protection import ProtectionSettings
@@ -160,6 +164,7 @@ class OutputSettings:
     redo: bool = option(
         SWITCH, False, "Go ahead even on a column that has already been changed in place."
     )
+    allow_loss: bool = option(SWITCH, False, ALLOW_LOSS_HELP)
     dry_run: bool = option(
         SWITCH, False, "Print the plan, with its memory and disk, and write nothing."
     )

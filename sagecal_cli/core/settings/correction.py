@@ -6,6 +6,10 @@ from typing import ClassVar
 from sagecal_cli.core.options import SWITCH, number, option
 
 FLAG_INVALID_HELP = "Flag the samples that lack a valid gain, or that could not be corrected."
+ALLOW_LOSS_HELP = (
+    "Go ahead even where raw data or a model column would be overwritten for good, or data would "
+    "be spoilt or mostly flagged for want of gains."
+)
 
 
 @dataclass(frozen=True)

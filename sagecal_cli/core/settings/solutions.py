@@ -1,4 +1,4 @@
-"""The options of the jobs that read solutions: ``predict``, ``apply`` and ``solutions convert``."""
+"""The options of the jobs that read solutions: predict, apply, undo and solutions convert."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,7 +6,11 @@ from typing import ClassVar
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.options import COLUMN, FILE, NAME, SWITCH, choice, option, section
-from sagecal_cli.core.settings.correction import FLAG_INVALID_HELP, CorrectionSettings
+from sagecal_cli.core.settings.correction import (
+    ALLOW_LOSS_HELP,
+    FLAG_INVALID_HELP,
+    CorrectionSettings,
+)
 from sagecal_cli.core.settings.data import DataSettings
 from sagecal_cli.core.settings.model import ModelSettings
 from sagecal_cli.core.settings.resources import ResourceSettings
@@ -69,6 +73,7 @@ class GainJobSettings:
         "Take a column as it stands, even if this job has changed it in place already or another "
         "left it half written. What was subtracted or corrected is then done a second time.",
     )
+    allow_loss: bool = option(SWITCH, False, ALLOW_LOSS_HELP)
     resources: ResourceSettings = section(ResourceSettings)
 
 
@@ -108,6 +113,14 @@ class ApplySettings(GainJobSettings):
     def __post_init__(self) -> None:
         if not self.gains.solutions:
             raise InputError("There are no gains to apply.\nGive a file with --solutions.")
+
+
+@dataclass(frozen=True)
+class UndoSettings:
+    GROUP: ClassVar[str] = "Output"
+
+    all: bool = option(SWITCH, False, "Take back every such job, the latest first.")
+    resources: ResourceSettings = section(ResourceSettings)
 
 
 @dataclass(frozen=True)

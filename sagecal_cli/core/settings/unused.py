@@ -88,7 +88,9 @@ _RULES = (
         _writes_no_visibilities,
         "on the saved gains, and neither a residual nor a corrected column is written",
     ),
-    _Rule("calibrate", "redo", lambda s: not s.output.columns, "when no column is written"),
+    _Rule(
+        "calibrate", "redo allow_loss", lambda s: not s.output.columns, "when no column is written"
+    ),
     _Rule(
         "calibrate predict",
         "beam smearing",

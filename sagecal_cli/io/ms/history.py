@@ -9,7 +9,7 @@ from pathlib import Path
 from sagecal_cli.core.text import UNIX_EPOCH_MJD_S
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.io.atomic import sync
-from sagecal_cli.io.ms.access import ColumnTable, writing
+from sagecal_cli.io.ms.access import ColumnTable, open_table, writing
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
@@ -32,6 +32,13 @@ def append(folder: Path, command: str, message: str) -> None:
             recover(folder)
             for leftover in (copy, old):
                 shutil.rmtree(leftover, ignore_errors=True)
+
+
+def commands(folder: Path) -> list[str]:
+    """Return the command lines of our own jobs, the oldest first."""
+    with open_table(folder) as table:
+        rows = [n for n in range(table.nrows()) if table.getcell("APPLICATION", n) == "sagecal-cli"]
+        return [table.getcell("CLI_COMMAND", row)[0] for row in rows]
 
 
 def recover(folder: Path) -> None:

@@ -4,10 +4,12 @@
 2. In one step, create the missing columns and mark all outputs as incomplete (`shadow`).
 3. Log each tile's solution, and for each piece checksums of what was read and what is written.
 4. Before overwriting an input, save the piece's old values, and wait for the disk at each step.
+   Keep for good what it takes to undo the piece (`steps`).
 5. In one step, mark the columns as complete. Then remove the log.
 """
 
 import contextlib
+import dataclasses
 import shutil
 import time
 from collections.abc import Iterable, Mapping
@@ -21,9 +23,9 @@ from sagecal_cli.core.events import Listener, ignore, info
 from sagecal_cli.core.plan import Piece
 from sagecal_cli.core.units import format_bytes
 from sagecal_cli.io.atomic import sync
-from sagecal_cli.io.ms import columns, locks, recovery
-from sagecal_cli.io.ms.access import ROW_COLUMNS, Region, writing
-from sagecal_cli.io.ms.journal import Journal, read_entries
+from sagecal_cli.io.ms import columns, locks, recovery, steps
+from sagecal_cli.io.ms.access import ROW_COLUMNS, writing
+from sagecal_cli.io.ms.journal import Entry, Journal, read_entries
 from sagecal_cli.io.ms.loading import Loaded, digest
 from sagecal_cli.io.ms.marks import Mark, applied_beam, put_applied_beam, put_mark, read_marks
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
@@ -33,6 +35,11 @@ _FLUSH_EVERY_S = 3.0
 # For the log and the copies of the table's small files.
 _SPARE_BYTES = 2_000_000
 _UNDO_BYTES_PER_SAMPLE = 40
+
+#: The head and the model of a job's step; see `steps`.
+Recipe = tuple[Mapping[str, Any], Mapping[str, Any]]
+#: What a step keeps of a piece's gains, and the canonical values that undoing with them gives.
+WayBack = tuple[Entry, np.ndarray]
 
 
 class Ledger:
@@ -47,6 +54,8 @@ class Ledger:
     weight_columns : further outputs, which hold weights.
     data_column : the column whose record of an applied beam holds for the outputs too.
     former : the fingerprints that release 0.1.0 may have known the job by.
+    recipe : with it, a job in place leaves a step, from which it can be undone.
+    undoes : the step that this job takes back.
     """
 
     def __init__(
@@ -61,7 +70,11 @@ class Ledger:
         weight_columns: Iterable[str] = (),
         data_column: str | None = None,
         former: Iterable[Mapping[str, Any]] = (),
+        recipe: Recipe | None = None,
+        undoes: steps.Step | None = None,
     ) -> None:
+        self._recipe, self._undoes = recipe, undoes
+        self._step: Journal | None = None
         self._data_column = data_column
         self._ms, self._redo, self._listener = ms, redo, listener
         self._weight_columns = list(weight_columns)
@@ -73,12 +86,26 @@ class Ledger:
         self._flushed_s = time.monotonic()
 
     @classmethod
-    def check(cls, *arguments: Any, **keywords: Any) -> None:
-        """Raise what entering a Ledger with these arguments would raise, and write nothing."""
+    def check(cls, *arguments: Any, **keywords: Any) -> bool:
+        """Raise what entering such a Ledger would raise, or return `is_begun`. Write nothing."""
         ledger = cls(*arguments, **keywords)
         ledger._check_outputs()
         # Only a job in place can be refused for what its log shows, and comparing takes time.
         ledger._assess(compare=bool(ledger._job.in_place))
+        return ledger.is_begun
+
+    @property
+    def job_id(self) -> str:
+        return self._job.id
+
+    @property
+    def is_begun(self) -> bool:
+        """Whether an earlier run began this job, so that it is too late to object to it."""
+        job = self._job
+        marks = recovery.marks_of(self._ms).values() if job.outputs else ()
+        has_log = bool(marks) and recovery.state_folder(self._ms, job.id).exists()
+        is_unfinished = any(m.job == job.id and (has_log or not m.complete) for m in marks)
+        return is_unfinished or any({job.id, *job.twins} & set(m.applied) for m in marks)
 
     def _check_outputs(self) -> None:
         ms, outputs = self._ms, self._job.outputs
@@ -174,11 +201,28 @@ class Ledger:
         self._resources.callback(self._undo.close)
         self._log = Journal(folder / recovery.LOG, self._standing.log_bytes)
         self._resources.callback(self._log.close)
+        self._open_step()
         if not self.resumed:
-            self._log.append({"kind": "start"})
+            self._log_start()
         if self._job.in_place:
             for path in (self._log.path, folder, folder.parent):
                 sync(path)
+
+    def _open_step(self) -> None:
+        """A job whose step was never begun, or was removed, goes on without one."""
+        job = self._job
+        if self.resumed:
+            name = next(read_entries(self._log.path))[1].get("step")
+            if name and (path := steps.folder_of(self._ms) / name).exists():
+                self._step = steps.resume_step(path)
+        elif self._recipe and (self._recipe[0]["column"] or "FLAG" in job.outputs):
+            head = {**self._recipe[0], "job": job.id, "flags": "FLAG" in job.outputs}
+            self._step = steps.begin_step(self._ms, head, self._recipe[1])
+        if self._step:
+            self._resources.callback(self._step.close)
+
+    def _log_start(self) -> None:
+        self._log.append({"kind": "start", "step": self._step and self._step.path.name})
 
     def _prepare(self, shadow: Shadow) -> bool:
         replaced = False
@@ -190,11 +234,25 @@ class Ledger:
             if kind == "complex":
                 put_applied_beam(shadow.table, name, self._beam)
             put_mark(shadow.table, name, self._mark(name, complete=False))
+        # The other columns of an unfinished job that is undone must not make it resume.
+        for name, mark in self._standing.marks.items() if self._undoes else ():
+            is_left = not mark.complete and name not in self._job.outputs
+            if is_left and self._undoes and mark.job == self._undoes.head["job"]:
+                self._standing.marks[name] = dataclasses.replace(mark, job="undone")
+                put_mark(shadow.table, name, self._standing.marks[name])
         return replaced
 
     def _mark(self, name: str, complete: bool) -> Mark:
         job, before = self._job, self._standing.marks.get(name)
         applied = before.applied if before and name in job.in_place else ()
+        if self._undoes:
+            step = self._undoes.path.name
+            if step in applied:  # Its name stays until it is wholly undone.
+                applied = applied[: applied.index(step) + (not complete)]
+            return Mark(job.id, complete, True, applied)
+        step = self._step.path.name if self._step and self._recipe else ""
+        if step and self._recipe and name in (self._recipe[0]["column"], "FLAG"):
+            applied += (step,) * (step not in applied)
         if complete and name in job.in_place and job.id not in applied:
             applied += (*job.work.get(name, {}).values(), job.id)
         return Mark(job.id, complete, name in job.in_place, applied)
@@ -226,12 +284,12 @@ class Ledger:
         return self._standing.resumed
 
     @property
-    def earlier_job(self) -> str | None:
-        """The last job to change in place a column that this one overwrites in place too."""
-        job, marks = self._job, self._standing.marks
-        changed = [marks[name] for name in job.in_place if name in marks and name != "FLAG"]
-        applied = [other for mark in changed for other in mark.applied]
-        return next((a for a in reversed(applied) if a != job.id or not self.resumed), None)
+    def earlier_jobs(self) -> list[str]:
+        """The other jobs that had changed visibilities in place when this one began."""
+        applied = {
+            k for name, m in self._standing.marks.items() if name != "FLAG" for k in m.applied
+        }
+        return sorted(key for key in applied - {self._job.id} if key.startswith("job-"))
 
     def start_afresh(self) -> None:
         """Forget what earlier runs did, unless they have overwritten an input with it."""
@@ -239,7 +297,7 @@ class Ledger:
             return
         with writing(self._ms.path):
             self._log.clear()
-            self._log.append({"kind": "start"})
+            self._log_start()
         self._standing = recovery.Standing(self._standing.marks)
 
     def holds(self, key: str) -> bool:
@@ -290,8 +348,14 @@ class Ledger:
         values: Mapping[str, np.ndarray],
         note: dict[str, Any] | None = None,
         flag: np.ndarray | None = None,
+        *,
+        way_back: WayBack | None = None,
+        restored: Entry | None = None,
     ) -> None:
-        """Write a piece, once: a canonical array for each output column, and flags to add."""
+        """Write a piece, once: a canonical array for each output column, and flags to add.
+
+        ``way_back`` is for the recipe's column. ``restored`` is the entry of a step being undone.
+        """
         piece, outputs = loaded.piece, self._job.outputs
         if not outputs:
             return
@@ -303,7 +367,7 @@ class Ledger:
         with writing(self._ms.path):
             self._log_inputs(piece)
             if self._job.in_place:
-                self._overwrite(loaded, region, values, entry)
+                self._overwrite(loaded, values, entry, way_back, restored)
             else:
                 digests = {}
                 for name, canonical in values.items():
@@ -320,21 +384,35 @@ class Ledger:
     def _overwrite(
         self,
         loaded: Loaded,
-        region: Region,
         values: Mapping[str, np.ndarray],
-        entry: dict[str, Any],
+        entry: Entry,
+        way_back: WayBack | None,
+        restored: Entry | None,
     ) -> None:
+        region = self._ms.region(loaded.piece)
         in_place = [name for name in self._job.in_place if name in values]
         undo = {"key": loaded.piece.key, "columns": in_place} | recovery.region_entry(region)
-        new = {}
+        new: dict[str, np.ndarray] = {}
+        kept: Entry = {}
         for name, canonical in values.items():
             new[name] = np.empty_like(self._ms.buffer(name, region))
             loaded.arrangement.store(canonical, new[name])
-            if name in in_place:
-                old = self._ms.fetch(name, region).copy()
-                if name == "FLAG":
-                    new[name] |= old
-                undo |= {f"old {name}": old, f"new {name}": recovery.low_bytes(new[name])}
+            if name not in in_place:
+                continue
+            old = self._ms.fetch(name, region).copy()
+            if name == "FLAG":
+                new[name] |= old
+                kept |= steps.flags_entry(old, new[name])
+            elif way_back:
+                back = self._ms.buffer(name, region)
+                loaded.arrangement.store(way_back[1], back)
+                kept |= way_back[0] | steps.values_entry(old, new[name], back, loaded.flag)
+            if restored:
+                steps.restore(restored, name, new[name])
+            undo |= {f"old {name}": old, f"new {name}": recovery.low_bytes(new[name])}
+        if kept and self._step:
+            self._step.append(steps.piece_entry(loaded.piece) | kept)
+            self._step.sync()
         self._undo.replace(undo)
         self._undo.sync()
         self._log.append(entry | {"digests": {name: digest(new[name]) for name in new}})

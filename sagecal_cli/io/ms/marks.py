@@ -20,7 +20,8 @@ class Mark:
     ----------
     job : a digest of the job's settings and of the Measurement Set's identity.
     in_place : whether the job reads the column too.
-    applied : the in-place jobs that have finished since the column was last written afresh.
+    applied : what has been done in place since the column was last written afresh. For each job
+        that is its step ("step-…"), and once it has finished its work ("work-…") and its id.
     """
 
     job: str

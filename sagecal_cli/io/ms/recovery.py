@@ -187,7 +187,8 @@ def assess(ms: MeasurementSet, job: Job, redo: bool, compare: bool) -> Standing:
             continue
         how = "half overwritten in place" if mark.in_place else "half written"
         problem = f"{ms.path}: column {name} is {how} by an unfinished job with other settings"
-        _object(standing, problem, "Run that job's command again to finish it", redo)
+        remedy = "Run that job's command again to finish it"
+        _object(standing, problem, remedy + ", or sagecal-cli undo" * mark.in_place, redo)
         if name in job.outputs:
             entries = _undo_entries(ms, folder)
             standing.undo += [e | {"columns": [name]} for e in entries if name in e["columns"]]
@@ -282,7 +283,8 @@ def _compare(ms: MeasurementSet, job: Job, marks: dict[str, Mark], redo: bool) -
     problem = f"{ms.path}: {changed} has changed since this job was interrupted"
     if overwritten and job.in_place:
         problem += f", and column {job.in_place[0]} is half overwritten in place"
-        _object(fresh, problem, f"Restore the column and remove its keyword {KEYWORD}", redo)
+        remedy = f"Run sagecal-cli undo, or restore the column and remove its keyword {KEYWORD}"
+        _object(fresh, problem, remedy, redo)
     else:
         text = f"{problem}, so it starts afresh."
         fresh.notices.append(info("starting-afresh", text, ms=str(ms.path), changed=changed))

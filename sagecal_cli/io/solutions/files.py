@@ -1,6 +1,7 @@
 """Solution files: H5parm and SAGECal's text, written by name and read by content."""
 
 import dataclasses
+import json
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -27,19 +28,42 @@ _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 def band_path(path: Path, observation: Observation) -> Path:
     """Return the file for one of several fields and windows that cannot share ``path``."""
-    tag = f"field{observation.field_id}.spw{observation.spw_id}"
-    return path.with_name(f"{path.stem}.{tag}{path.suffix}")
+    return tagged_path(path, observation.field_id, observation.spw_id)
+
+
+def tagged_path(path: Path, field_id: int, spw_id: int) -> Path:
+    return path.with_name(f"{path.stem}.field{field_id}.spw{spw_id}{path.suffix}")
 
 
 def path_to_read(path: Path, observation: Observation) -> Path:
-    """Return ``path``, or the observation's own file if that was written in its stead."""
+    """Return ``path``, or the observation's own file if ``path`` is absent or of other bands."""
     own = band_path(path, observation) if path.name else path
-    return own if not os.path.lexists(path) and os.path.lexists(own) else path
+    if not os.path.lexists(own):
+        return path
+    band = [observation.field_id, observation.spw_id]
+    return (
+        path if os.path.lexists(path) and band in recorded_job(path).get("bands", [band]) else own
+    )
+
+
+def recorded_job(path: Path) -> dict[str, Any]:
+    """Return what a calibration says of itself in its file. Any other file says nothing."""
+    try:
+        if _is_h5parm(path):
+            from sagecal_cli.io.solutions.h5parm_read import job_attribute
+
+            return dict(json.loads(job_attribute(path)))
+        with open_text(path) as file:
+            return dict(json.loads(file.readline().removeprefix(SIGNATURE))["job"])
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError):
+        return {}
 
 
 def hidden_files(path: Path, observations: Sequence[Observation]) -> Iterator[Notice]:
     """Yield a warning if ``path`` is read although an observation has a newer file of its own."""
-    own = [band_path(path, observation) for observation in observations] if path.is_file() else []
+    own = [
+        band_path(path, o) for o in observations if path.is_file() and path_to_read(path, o) == path
+    ]
     if newer := [p.name for p in own if p.exists() and p.stat().st_mtime > path.stat().st_mtime]:
         text = (
             f"{path} is used, but is older than {listing(newer)} beside it. "
@@ -57,6 +81,7 @@ def write_solutions(
     interval_s: float | None,
     subintervals: Sequence[int] | None = None,
     model: Mapping[str, str] | None = None,
+    job: Mapping[str, Any] | None = None,
 ) -> None:
     """Write gains whole or not at all: as H5parm if the name ends in .h5, else as SAGECal's text.
 
@@ -68,6 +93,7 @@ def write_solutions(
         **{field.name: getattr(gains, field.name) for field in dataclasses.fields(Gains)},
         mode=mode,
         model=model or {},
+        job=job,
         interval_s=None if interval_s is None else float(interval_s),
         bandwidth_hz=None if bandwidth_hz is None else float(bandwidth_hz),
         subintervals=tuple(

@@ -251,3 +251,8 @@ def _combine(
         tables=spans,
         left_out=tuple(name for name in dict.fromkeys(labels) if name not in kept),
     )
+
+
+def job_attribute(path: Path) -> bytes:
+    with h5py.File(path, "r", locking=False) as file:
+        return bytes(file["sol000"].attrs[PREFIX + "job"])

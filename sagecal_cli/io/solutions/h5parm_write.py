@@ -5,6 +5,7 @@ frequency. Amplitudes are written in every mode, because they also mark dropped 
 """
 
 import io
+import json
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -57,6 +58,7 @@ def _describe(solset: h5py.Group, gains: StoredGains) -> None:
         "version": np.bytes_(VERSION),
         "interval_s": gains.interval_s,
         "bandwidth_hz": gains.bandwidth_hz,
+        "job": np.bytes_(json.dumps(gains.job, separators=(",", ":"))) if gains.job else None,
     } | {name: np.bytes_(value) for name, value in gains.model.items()}
     for key, value in ours.items():
         if value is not None:

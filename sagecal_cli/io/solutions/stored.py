@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,7 @@ class StoredGains(Gains):
     doubts : sentences on how the file disagrees with the observation that it was read for.
     model : those of `MODEL_OPTIONS` that the file records, as the gains were solved with.
     tables : where each table of an H5parm has solutions. The gains are their product.
+    job : what a calibration records of itself, for writing; see `workflows.earlier_gains`.
     left_out : the stations and directions that only some of the tables have.
     """
 
@@ -46,6 +48,7 @@ class StoredGains(Gains):
     doubts: tuple[str, ...] = ()
     model: Mapping[str, str] = field(default_factory=dict, compare=False)
     tables: tuple[Span, ...] = field(default=(), compare=False)
+    job: Mapping[str, Any] | None = field(default=None, compare=False)
     left_out: tuple[str, ...] = field(default=(), compare=False)
 
     @property

@@ -72,6 +72,7 @@ def _header(gains: StoredGains, place: np.ndarray, chunks: tuple[int, ...], firs
         "version": VERSION,
         "mode": gains.mode,
         **gains.model,
+        **({"job": gains.job} if gains.job else {}),
         "interval_s": interval_s,
         "bandwidth_hz": gains.bandwidth_hz,
         "directions": gains.direction_names,

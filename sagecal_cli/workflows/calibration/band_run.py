@@ -133,10 +133,10 @@ class BandRun:
         predicted = pieces.get(piece, self.stopwatch)
         folds = self.protection.folds if self.protection else None
         with self.stopwatch.stage("subtract"):
-            columns, note = output_columns(self.job, self.band, predicted, solved, folds)
+            columns, note, way_back = output_columns(self.job, self.band, predicted, solved, folds)
             marks = outlier_columns(self.job, pieces, predicted, solved.cells)
             if "FLAG" in columns and "FLAG" in marks:
                 marks["FLAG"] |= columns["FLAG"]
             columns |= marks
         with TABLE_LOCK, self.stopwatch.stage("write"):
-            self.ledger.write(predicted.loaded, columns, note=note)
+            self.ledger.write(predicted.loaded, columns, note=note, way_back=way_back)

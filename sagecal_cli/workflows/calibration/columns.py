@@ -7,6 +7,7 @@ import numpy as np
 from sagecal_cli.core.cell import part_of
 from sagecal_cli.core.chunk import Chunk, Sampling
 from sagecal_cli.core.gains import ChunkGains
+from sagecal_cli.io.ms.ledger import WayBack
 from sagecal_cli.io.ms.loading import Loaded
 from sagecal_cli.predict.corrupt import add_model
 from sagecal_cli.predict.lookup import station_without_gain, without_gain
@@ -14,14 +15,15 @@ from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.pieces import Predicted
 from sagecal_cli.workflows.calibration.plan import Band
 from sagecal_cli.workflows.calibration.records import SolvedTile
-from sagecal_cli.workflows.correction import correct, invalid_flags
+from sagecal_cli.workflows.correction import correct, invalid_flags, inverse_gains
+from sagecal_cli.workflows.in_place import Change
 from sagecal_cli.workflows.noise_level import power_over_noise
 
 
 def output_columns(
     job: Job, band: Band, piece: Predicted, solved: SolvedTile, folds: np.ndarray | None = None
-) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    """Return the columns by name, and a note on them for the summary.
+) -> tuple[dict[str, np.ndarray], dict[str, Any], WayBack | None]:
+    """Return the columns by name, a note on them for the summary, and in place the way back.
 
     With ``folds`` (ant, ant), each baseline gets the gains that were fitted without its set.
     """
@@ -43,7 +45,19 @@ def output_columns(
         )
     if output.flag_invalid:
         columns["FLAG"] = invalid_flags(without_gain(gains, chunk.sampling), columns.values())
-    return columns, note
+    if not (column := job.reversible_column):
+        return columns, note, None
+    observation, inverse = band.observation, None
+    if job.corrects_in_place:
+        direction = job.corrected_direction(observation)
+        inverse = inverse_gains(gains, direction, job.settings.correction)
+    change = Change(gains, job.factor(column, observation), inverse)
+    if inverse:
+        left = change.uncorrectable(chunk.sampling)
+        np.copyto(columns[column], chunk.vis, where=left[..., None])
+        columns["FLAG"] = invalid_flags(left, ()) | columns.get("FLAG", False)
+    predicted = piece.coherency, band.predictor.terms
+    return columns, note, change.way_back(piece.loaded, observation, columns[column], predicted)
 
 
 def _corrected(

@@ -193,7 +193,9 @@ def _solver_warnings(job: Job, band: Band, cells: Sequence[dict[str, Any]]) -> I
 def _column_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[Notice]:
     """Yield where the columns hold unflagged samples that would spoil an image."""
     output, corrected = job.settings.output, job.settings.output.corrected
-    remedy = flag_advice(output.flag_invalid, bool(set(job.input_columns) & set(output.columns)))
+    in_place = bool(set(job.input_columns) & set(output.columns))
+    remedy = flag_advice(output.flag_invalid or job.corrects_in_place, in_place)
+    fate = "left uncorrected" if job.corrects_in_place else "NaN"
     if count := summary["unsubtracted_samples"]:
         causes = ["too few samples in a cell"]
         causes += ["too few in the uv range"] * job.settings.cells.has_uv_cut
@@ -202,7 +204,7 @@ def _column_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[
         yield warning(
             "unsubtracted-samples",
             f"Nothing is subtracted from {count} unflagged samples"
-            f"{f', and {corrected} is NaN there' if corrected else ''}. {remedy} They lack "
+            f"{f', and {corrected} is {fate} there' if corrected else ''}. {remedy} They lack "
             f"gains of {listing(summary['unsubtracted_stations'])}: a station has none if it has "
             f"{', or '.join(causes)}.",
             count=count,
@@ -214,7 +216,7 @@ def _column_warnings(job: Job, band: Band, summary: dict[str, Any]) -> Iterator[
             "corrected-direction-dropped",
             f"{corrected} is corrected for {direction['name']}, which was dropped or is below the "
             f"horizon in {direction['dropped_cells']} of {len(summary['cells'])} cells. Their "
-            f"samples are NaN. {remedy} Give --correct another direction, or "
+            f"samples are {fate}. {remedy} Give --correct another direction, or "
             "--corrected-column none.",
             column=corrected,
             direction=direction["name"],

@@ -18,6 +18,7 @@ from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.plan import Band
 from sagecal_cli.workflows.calibration.saving import solution_paths
 from sagecal_cli.workflows.fingerprint import CORRECTION, FIT
+from sagecal_cli.workflows.in_place import recipe
 
 if TYPE_CHECKING:
     from sagecal_cli.workflows.calibration.ensemble import Ensemble
@@ -59,14 +60,16 @@ def ledger_arguments(job: Job, bands: list[Band], ensemble: "Ensemble | None") -
             effects.setdefault("FLAG", {})[fingerprint.band_name(observation)] = fit | flags
         for column in output.weight_columns:
             effects.setdefault(column, {})[fingerprint.band_name(observation)] = fit
+    command = job.command(bands[0].ms_path)
     return {
         "fingerprint": {"version": fingerprint.VERSION, "columns": effects},
         "former": _former(job, bands, ensemble),
         "input_columns": job.input_columns,
-        "output_columns": output.columns,
+        "output_columns": job.output_columns,
         "weight_columns": output.weight_columns,
         "data_column": job.settings.data.data_column,
         "redo": output.redo,
+        "recipe": recipe(command, job.reversible_column, job.model.columns, values, job.model.sky),
     }
 
 
@@ -136,6 +139,8 @@ def _initial_digest(bands: list[Band]) -> str:
 
 def _replaces_its_inputs(job: Job, bands: list[Band]) -> bool:
     """Say whether a job works in place, and also saves its gains over its initial ones."""
-    read = initial_paths(job, bands)
-    in_place = not set(job.input_columns).isdisjoint(job.settings.output.columns)
-    return bool(read) and in_place and read[0].resolve() == solution_paths(job, bands)[0].resolve()
+    named, ms_path = job.initial_path(bands[0].ms_path), bands[0].ms_path
+    if not named or set(job.input_columns).isdisjoint(job.settings.output.columns):
+        return False
+    saved = {path.resolve() for path in (job.solutions_path(ms_path), *solution_paths(job, bands))}
+    return any(path.resolve() in saved for path in (named, *initial_paths(job, bands)))

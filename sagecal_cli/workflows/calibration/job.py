@@ -1,5 +1,6 @@
 """A calibration's settings, with every name resolved: all that its Measurement Sets share."""
 
+import shlex
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,10 +9,11 @@ import numpy as np
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.options import Named, last_of
+from sagecal_cli.core.options import Named, flags_of, last_of
 from sagecal_cli.core.settings.calibrate import CalibrateSettings
 from sagecal_cli.sky.coordinates import separation_rad
 from sagecal_cli.sky.directions import find_direction
+from sagecal_cli.workflows.in_place import reversible_column
 from sagecal_cli.workflows.outputs import for_ms
 from sagecal_cli.workflows.sky_model import SkyModel, load_sky_model
 
@@ -30,6 +32,24 @@ class Job:
     @property
     def input_columns(self) -> list[str]:
         return [self.settings.data.data_column, *self.model.columns]
+
+    @property
+    def corrects_in_place(self) -> bool:
+        return self.settings.output.corrected == self.settings.data.data_column
+
+    @property
+    def output_columns(self) -> list[str]:
+        """A correction in place flags the samples that it has to leave as they are."""
+        columns = self.settings.output.columns
+        return columns + ["FLAG"] * (self.corrects_in_place and "FLAG" not in columns)
+
+    @property
+    def reversible_column(self) -> str | None:
+        data_column = self.settings.data.data_column
+        return reversible_column(self.output_columns, data_column, self.model.columns)
+
+    def command(self, ms_path: Path) -> str:
+        return shlex.join(["sagecal-cli", "calibrate", str(ms_path), *flags_of(self.settings)])
 
     def factor(self, column: str, observation: Observation) -> np.ndarray:
         """Return how much of each direction an output column adds to the data, uncorrected."""

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import shlex
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sagecal_cli.core.events import Listener, Progress, detail, info, recorded
-from sagecal_cli.core.options import flags_of
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.executors.base import Site
 from sagecal_cli.io.ms.index import Scan
@@ -27,10 +25,9 @@ from sagecal_cli.workflows.calibration.identity import (
     ledger_arguments,
 )
 from sagecal_cli.workflows.calibration.job import Job
-from sagecal_cli.workflows.calibration.plan import Band, check_memory, plan_bands
+from sagecal_cli.workflows.calibration.plan import Band, check_loss, check_memory, plan_bands
 from sagecal_cli.workflows.calibration.saving import (
     hiding_file,
-    keep_earlier_gains,
     save_gains,
     solution_paths,
 )
@@ -71,7 +68,9 @@ def outline_ms(
         bands = _plan(site, job, ms, ensemble)
         weights = job.settings.output.weight_columns
         ms.check_outputs(columns, weights)
-        Ledger.check(ms, **ledger_arguments(job, bands, ensemble))
+        is_begun = Ledger.check(ms, **ledger_arguments(job, bands, ensemble))
+        if not (is_begun or job.settings.output.allow_loss):
+            check_loss(job, ms, bands)
         outlines = []
         for band, solutions in zip(bands, solution_paths(job, bands), strict=True):
             for notice in planning_warnings(job, band):
@@ -159,10 +158,10 @@ class MsRun:
                 tally.add(tile)
                 _tell(tile, self.listener)
         with self.stopwatch.stage("save"):
-            save_gains(job, bands, [tally.jones for tally in tallies])
+            cells = [tally.jones for tally in tallies]
+            save_gains(job, bands, cells, self.ledger.earlier_jobs, self.listener)
             if job.settings.output.columns:
-                command = ["sagecal-cli", "calibrate", str(self.ms.path), *flags_of(job.settings)]
-                self.ms.add_history(shlex.join(command), f"sagecal-cli {VERSION}")
+                self.ms.add_history(job.command(self.ms.path), f"sagecal-cli {VERSION}")
             self.ledger.finish(keep_log=True)
         resumed = {"resumed": self.ledger.resumed}
         summaries = [tally.summary(self.ms) | _cells_of(tally.band) | resumed for tally in tallies]
@@ -195,8 +194,6 @@ def open_ms(
             ledger = stack.enter_context(Ledger(ms, listener=site.listener, **arguments))
         check_start(job, bands, ledger)
         keep_weights(ms, bands, ledger, site.listener)
-        if ledger.earlier_job:
-            keep_earlier_gains(solution_paths(job, bands), ledger.earlier_job, site.listener)
         runs = [
             BandRun(job, band, ms, ledger, site.memory_bytes, stopwatch, protection)
             for band, protection in zip(bands, protections, strict=True)

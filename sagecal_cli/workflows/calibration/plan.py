@@ -1,13 +1,14 @@
 """How one Measurement Set will be worked through. Planning reads no visibility."""
 
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from sagecal_cli.core.chunk import Terms
+from sagecal_cli.core.chunk import Sampling, Terms
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener
 from sagecal_cli.core.gains import Gains
@@ -22,7 +23,8 @@ from sagecal_cli.predict.predictor import Predictor
 from sagecal_cli.solvers.solve import Solver, Start
 from sagecal_cli.workflows.calibration.initial import cell_gains, read_initial
 from sagecal_cli.workflows.calibration.job import Job
-from sagecal_cli.workflows.correction import refuse_loss
+from sagecal_cli.workflows.correction import refuse_correction
+from sagecal_cli.workflows.in_place import check_columns, check_lacking, count_lacking
 from sagecal_cli.workflows.resources import BASE_MEMORY_BYTES
 
 # Bytes per row and channel. A piece in memory holds its data, weights, flags, model columns and
@@ -187,15 +189,38 @@ def _check_horizon(job: Job, band: Band, in_place: bool) -> None:
     """Refuse to lose data by correcting them for a direction that has set."""
     output, time_s = job.settings.output, band.observation.slot_time_s
     index = job.corrected_direction(band.observation)
-    if not output.corrected or not (in_place or output.flag_invalid):
+    if output.allow_loss or not output.corrected or not (in_place or output.flag_invalid):
         return
     corrected = job.model.sky.directions[index : index + 1]  # A model column has no horizon.
     problem = f"{band.label}: {job.model.names[index]} is below the horizon"
     if band.predictor.is_below_horizon(corrected, time_s):
-        refuse_loss(problem, output.corrected if in_place else "FLAG")
+        refuse_correction(problem, output.corrected if in_place else "FLAG")
     moments_s = np.linspace(time_s.min(), time_s.max(), _HORIZON_CHECKS)[:, None]
     if in_place and any(band.predictor.is_below_horizon(corrected, at) for at in moments_s):
-        refuse_loss(f"{problem} for part of the time", output.corrected)
+        refuse_correction(f"{problem} for part of the time", output.corrected)
+
+
+def check_loss(job: Job, ms: MeasurementSet, bands: list[Band]) -> None:
+    """Refuse what could not be undone, and a uv range that leaves stations without gains."""
+    settings, output = job.settings, job.settings.output
+    check_columns(ms, output.columns, settings.data.data_column, job.model.columns)
+    corrected = output.corrected if job.corrects_in_place else None
+    if not settings.cells.has_uv_cut or not (corrected or output.flag_invalid):
+        return
+    counts = np.zeros(2, int)
+    for tile in (tile for band in bands for tile in band.tiles):
+        unfitted = np.ones(len(ms.subtables.stations), bool)
+        for piece in tile.pieces:
+            chunk = ms.read(piece, None, (), settings.cells.uv_range).chunk
+            rows = chunk.weight.any(axis=(1, 2))
+            unfitted[chunk.sampling.ant1[rows]] = unfitted[chunk.sampling.ant2[rows]] = False
+        counts += count_lacking(ms, tile.pieces, functools.partial(_on_stations, unfitted))
+    why = "are of stations that have no baseline between --uv-min and --uv-max, and get no gains"
+    check_lacking(ms.path, counts, why, corrected, output.flag_invalid)
+
+
+def _on_stations(stations: np.ndarray, sampling: Sampling) -> np.ndarray:
+    return np.asarray((stations[sampling.ant1] | stations[sampling.ant2])[:, None])
 
 
 def with_intervals(

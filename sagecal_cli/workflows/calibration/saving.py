@@ -6,7 +6,6 @@ one entry for each time slot or channel instead.
 """
 
 import itertools
-import shutil
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,13 +13,14 @@ from pathlib import Path
 import numpy as np
 
 from sagecal_cli.core.cell import part_of
-from sagecal_cli.core.events import Listener, Notice, info, warning
+from sagecal_cli.core.events import Listener, Notice, warning
 from sagecal_cli.core.gains import Gains
-from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.io.solutions.files import H5PARM_SUFFIXES, band_path, write_solutions
 from sagecal_cli.io.solutions.stored import MODEL_OPTIONS
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.plan import Band
+from sagecal_cli.workflows.earlier_gains import making_way
+from sagecal_cli.workflows.fingerprint import gains_plan
 
 # Intervals with no rows keep their place on the time axis, unless they are most of it.
 _MOST_INTERVALS_PER_USED = 4
@@ -60,21 +60,17 @@ def hiding_file(job: Job, bands: Sequence[Band]) -> Iterator[Notice]:
         yield warning("newer-solutions-hidden", text, file=str(named), newer=[first.name])
 
 
-def keep_earlier_gains(paths: Sequence[Path], earlier_job: str, listener: Listener) -> None:
-    """Copy the files that are to be replaced: nothing else can undo a job that was in place."""
-    for path in dict.fromkeys(paths):
-        copy = path.with_stem(f"{path.stem}.{earlier_job[:12]}")
-        if path.exists() and not copy.exists():
-            with atomic_path(copy) as temporary:
-                shutil.copyfile(path, temporary)
-            text = f"{path} may hold the gains of the earlier job in place, so it is kept as {copy}"
-            listener(info("gains-kept-aside", text, file=str(path), kept=str(copy)))
-
-
 def save_gains(
-    job: Job, bands: Sequence[Band], cells: Sequence[dict[tuple[int, int], np.ndarray]]
+    job: Job,
+    bands: Sequence[Band],
+    cells: Sequence[dict[tuple[int, int], np.ndarray]],
+    after: list[str],
+    listener: Listener,
 ) -> None:
-    """Write the gains of each band, given by (interval, block), to its file."""
+    """Write the gains of each band, given by (interval, block), to its file.
+
+    ``after`` are the other jobs that have changed the Measurement Set in place.
+    """
     paths = solution_paths(job, bands)
     model_options = MODEL_OPTIONS if job.model.sky.directions else ()  # A column gets neither.
     for path in dict.fromkeys(paths):
@@ -85,15 +81,26 @@ def save_gains(
         regular = len(gains.time_s) == _time_axis(job, first).listed.sum()
         interval_s = first.grid.slots_per_interval * first.grid.slot_s
         windows = {bands[i].observation.spw_id: bands[i].observation for i in members}
-        write_solutions(
-            path,
-            gains,
-            mode=_mode_to_store(job, gains),
-            model={name: getattr(job.settings.model, name) for name in model_options},
-            bandwidth_hz=float(sum(window.width_hz.sum() for window in windows.values())),
-            interval_s=interval_s if regular else interval_s / first.part_count,
-            subintervals=first.subintervals if regular else None,
-        )
+        own = [bands[i].observation for i in members]
+        record = {
+            "in_place": next((n for n in job.input_columns if n in job.output_columns), None),
+            "ms": first.ms_path.resolve().name,
+            "after": after,
+            "bands": [[int(item.field_id), int(item.spw_id)] for item in own],
+            "gains": gains_plan(gains),
+        }
+        is_partial = bool(job.settings.data.field or job.settings.data.spw)
+        with making_way(path, record, is_partial, listener):
+            write_solutions(
+                path,
+                gains,
+                mode=_mode_to_store(job, gains),
+                model={name: getattr(job.settings.model, name) for name in model_options},
+                bandwidth_hz=float(sum(window.width_hz.sum() for window in windows.values())),
+                interval_s=interval_s if regular else interval_s / first.part_count,
+                subintervals=first.subintervals if regular else None,
+                job=record,
+            )
 
 
 def _mode_to_store(job: Job, gains: Gains) -> str:

@@ -1,0 +1,155 @@
+"""Take back what jobs did in place, from the steps that the Measurement Set keeps."""
+
+import contextlib
+import functools
+import itertools
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import Listener, Progress, ignore
+from sagecal_cli.core.options import build
+from sagecal_cli.core.settings.data import DataSettings
+from sagecal_cli.core.settings.model import ModelSettings
+from sagecal_cli.core.settings.solutions import UndoSettings
+from sagecal_cli.core.version import VERSION
+from sagecal_cli.io.ms import steps
+from sagecal_cli.io.ms.ledger import Ledger
+from sagecal_cli.io.ms.lofar import open_beam
+from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.io.ms.recovery import marks_of
+from sagecal_cli.predict.predictor import Predictor
+from sagecal_cli.workflows.fingerprint import sky_from_entry
+from sagecal_cli.workflows.in_place import Change
+from sagecal_cli.workflows.outputs import PathOrPaths, distinct_paths, unfinished_once_begun
+from sagecal_cli.workflows.resources import allowed_threads, using_threads
+
+_BY_HAND = "Add a subtracted model back with its gains: sagecal-cli predict --operation add."
+
+
+def undo(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> dict[str, Any]:
+    """Take back the last job that changed a column in place or added flags, finished or not.
+
+    ``options`` are the flags of ``sagecal-cli undo``, with underscores for dashes. Returns under
+    "undone" the "ms", the "command" and the restored "columns" of each job, the latest first.
+
+    Raises `InputError` before anything is written, and `SagecalError` if the job cannot finish.
+    """
+    settings, paths = build(UndoSettings, options), distinct_paths(ms)
+    undone: list[dict[str, Any]] = []
+    begun: list[str] = []
+    with using_threads(allowed_threads(settings.resources), listener):
+        if not any([_undo_last(path, listener, None) for path in paths]):  # noqa: C419
+            raise InputError(
+                f"{paths[0]}: its folder {steps.FOLDER} holds no job to undo.\nRelease 0.1.0 kept "
+                f"none, and casacore does not copy it. {_BY_HAND}"
+            )
+        with unfinished_once_begun(begun.copy):
+            for path in paths:
+                while job := _undo_last(path, listener, begun):
+                    undone.append(job)
+                    if not settings.all:
+                        break
+    return {"undone": undone}
+
+
+def _undo_last(path: Path, listener: Listener, begun: list[str] | None) -> dict[str, Any] | None:
+    """Undo the last step that still shows. Without ``begun``, only check that it can be done."""
+    with MeasurementSet(path, writable=True, listener=listener) as ms:
+        found = [(step, _columns(ms, step)) for step in steps.steps_of(ms)]
+        if not (shown := [item for item in found if item[1]]):
+            return None
+        step, columns = shown[-1]
+        column = None if columns == ["FLAG"] else columns[0]
+        inputs = [column, *step.head["model_columns"]] if column else []
+        ms.require_columns(inputs)
+        known = {"undo": step.path.name, "job": step.head["job"]}
+        ledger = Ledger(ms, known, inputs, columns, redo=True, data_column=column, undoes=step)
+        piece_count = _check(ms, step, columns, ledger.job_id)
+        if begun is not None:
+            with ledger:
+                begun.append(str(path))
+                for done in _write(ms, ledger, step, column):
+                    listener(Progress(f"Undoing {', '.join(columns)} of {path}", done, piece_count))
+                text = f"sagecal-cli {VERSION} undid: {step.head['command']}"
+                ms.add_history(shlex.join(["sagecal-cli", "undo", str(path)]), text)
+                ledger.finish()
+            for spent, _ in found[found.index(shown[-1]) :]:
+                spent.path.unlink()
+            with contextlib.suppress(OSError):  # It may hold earlier steps.
+                step.path.parent.rmdir()
+    return {"ms": str(path), "command": step.head["command"], "columns": columns}
+
+
+def _columns(ms: MeasurementSet, step: steps.Step) -> list[str]:
+    """Return the columns in which a step still shows. One that was written afresh is not."""
+    marks, column = marks_of(ms), step.head["column"]
+    columns = [column] if column in marks and step.path.name in marks[column].applied else []
+    if step.head["flags"]:
+        is_open = "FLAG" in marks and not marks["FLAG"].complete
+        is_open = is_open and step.path.name in marks["FLAG"].applied
+        if columns or is_open or any("added" in entry for _, entry in step.pieces()):
+            columns.append("FLAG")
+    return columns
+
+
+def _check(ms: MeasurementSet, step: steps.Step, columns: list[str], own_job: str) -> int:
+    """Refuse a column that is no longer as the step left it. Return the number of pieces."""
+    command, marks, count = step.head["command"], marks_of(ms), 0
+    if step.head["data"] != steps.data_digest(ms):
+        raise InputError(
+            f"{ms.path}: the last job ran on other rows, or the subtables have changed: {command}\n"
+            "Undo it on the table that it was given, such as a reference or a concatenation."
+        )
+    for name in marks.keys() & set(columns):
+        mark = marks[name]
+        later = itertools.takewhile(step.path.name.__ne__, reversed(mark.applied))
+        others = {key for key in later if name != "FLAG" and not key.startswith("work-")}
+        if (others | {mark.job} if not mark.complete else others) - {step.head["job"], own_job}:
+            raise InputError(
+                f"{ms.path}: column {name} was last changed by a job that left nothing in the "
+                f"folder {steps.FOLDER}.\n{_BY_HAND}"
+            )
+    for piece, entry in step.pieces():
+        count += 1
+        column, region = columns[0], ms.region(piece)
+        if column != "FLAG" and steps.holds(entry, ms.fetch(column, region)) == "other":
+            raise InputError(
+                f"{ms.path}, column {column}, from row {piece.runs[0, 0]}: another program has "
+                f"changed it since this job: {command}\nUndo that change first."
+            )
+    return count
+
+
+def _write(
+    ms: MeasurementSet, ledger: Ledger, step: steps.Step, column: str | None
+) -> Iterator[int]:
+    """Restore each piece, and yield how many are done."""
+    model = step.model() if column else {}
+    settings = build(ModelSettings, model.get("options", {}))
+
+    @functools.lru_cache(1)
+    def predictor(field: int, spw: int) -> Predictor:
+        (observation,) = ms.observations(DataSettings(field=(str(field),), spw=(spw,)))
+        beam = open_beam(ms.path, observation, settings.beam, column, ignore, settings.applied_beam)
+        return Predictor(sky_from_entry(model), observation, settings, beam=beam)
+
+    for done, (piece, entry) in enumerate(step.pieces(), start=1):
+        if not ledger.is_written(piece):
+            loaded = ms.read(piece, column, settings.model_column)
+            chunk, values = loaded.chunk, {}
+            if column and steps.holds(entry, ms.fetch(column, ms.region(piece))) == "old":
+                values[column] = chunk.vis
+            elif column:
+                own = predictor(entry["field"], entry["spw"]) if model else None
+                predicted = (own.predict(chunk.sampling, chunk.models), own.terms) if own else None
+                values[column] = Change.from_entry(entry).undone(
+                    chunk.vis, chunk.sampling, predicted
+                )
+            flag = np.zeros(chunk.vis.shape, bool) if step.head["flags"] else None
+            ledger.write(loaded, values, flag=flag, restored=entry)
+        yield done
