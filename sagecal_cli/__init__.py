@@ -5,8 +5,6 @@ sub-packages are not. Each name is imported on first use, so that the command li
 """
 
 import importlib
-import sys
-import types
 from typing import TYPE_CHECKING, Any
 
 from sagecal_cli.core.errors import InputError, SagecalError
@@ -62,18 +60,11 @@ _HOMES = {
 }
 
 
-def _load(name: str) -> Any:
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
-class _Package(types.ModuleType):
-    """Gives the public names precedence over sub-packages, of which one is called ``predict``."""
-
-    def __getattribute__(self, name: str) -> Any:
-        return _load(name) if name in _HOMES else super().__getattribute__(name)
-
-    def __dir__(self) -> list[str]:
-        return [*__all__, "__version__"]
-
-
-sys.modules[__name__].__class__ = _Package
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -7,7 +7,7 @@ import click
 from sagecal_cli.cli.command import command
 from sagecal_cli.cli.console import Console
 from sagecal_cli.cli.predict import written_lines
-from sagecal_cli.core.settings.solutions import ApplySettings
+from sagecal_cli.options.solutions import ApplySettings
 
 _EXAMPLES = """
     sagecal-cli apply obs.ms --solutions gains.h5 --correct 3C196 --flag-invalid

@@ -8,7 +8,7 @@ from sagecal_cli.cli.closing import closing_table, plan_table
 from sagecal_cli.cli.command import command
 from sagecal_cli.cli.console import Console
 from sagecal_cli.cli.process import importing
-from sagecal_cli.core.settings.calibrate import CalibrateSettings
+from sagecal_cli.options.calibrate import CalibrateSettings
 
 _EXAMPLES = """
     sagecal-cli calibrate obs.ms --sky sky.skymodel --interval 30

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from sagecal_cli.cli.console import duration, table
-from sagecal_cli.core.text import listing
-from sagecal_cli.core.units import format_bytes
+from sagecal_cli.core.text import format_bytes, listing
 
 _MOST_DIRECTIONS = 8
 

@@ -11,10 +11,10 @@ import click
 
 from sagecal_cli.cli.console import Console
 from sagecal_cli.cli.signals import STOPPED, interruptible
-from sagecal_cli.core.config import read_config
 from sagecal_cli.core.errors import SagecalError
 from sagecal_cli.core.events import unused_option
-from sagecal_cli.core.options import REQUIRED, SWITCH, Option, Repeated, last_of, options_of
+from sagecal_cli.options.config import read_config
+from sagecal_cli.options.schema import REQUIRED, SWITCH, Option, Repeated, last_of, options_of
 
 _GENERAL = "General"
 
@@ -58,7 +58,7 @@ def command(
     """Make a command of ``function(console, **arguments, **options)``.
 
     Put ``@click.argument`` below this decorator. The function gets only the options that were
-    given, ``config`` among them, unchecked: `core.options.build` checks them. It imports its
+    given, ``config`` among them, unchecked: `options.schema.build` checks them. It imports its
     workflow inside its body, passes ``console`` as the listener, and may return an exit status.
     """
 

@@ -8,7 +8,7 @@ import click
 from sagecal_cli.cli.command import command
 from sagecal_cli.cli.console import Console, table
 from sagecal_cli.core.angles import format_size
-from sagecal_cli.core.settings.image import ImageSettings
+from sagecal_cli.options.image import ImageSettings
 
 _EXAMPLES = """
     sagecal-cli image obs.ms --png dirty.png --fits dirty.fits

@@ -8,8 +8,8 @@ import click
 from sagecal_cli.cli.command import command
 from sagecal_cli.cli.console import Console, table
 from sagecal_cli.core.angles import format_angle
-from sagecal_cli.core.settings.sky import GroupingSettings
 from sagecal_cli.core.text import listing, utc
+from sagecal_cli.options.sky import GroupingSettings
 
 _MOST_ROWS = 30
 _MOST_SOURCES = 5

@@ -9,7 +9,7 @@ from sagecal_cli.cli.command import reporting_errors
 from sagecal_cli.cli.console import Console
 from sagecal_cli.cli.legacy_flags import FLAGS, parse_flags
 from sagecal_cli.core.events import warning
-from sagecal_cli.core.settings.correction import ALLOW_LOSS_HELP
+from sagecal_cli.options.correction import ALLOW_LOSS_HELP
 
 if TYPE_CHECKING:
     from sagecal_cli.cli.legacy_translation import Native

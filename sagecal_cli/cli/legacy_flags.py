@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener
-from sagecal_cli.core.options import last_of
+from sagecal_cli.options.schema import last_of
 
 #: translated: `legacy_translation` gives it a native form.
 #: tuning: it steers only SAGECal's own solver or hardware, and gets a notice.

@@ -6,8 +6,8 @@ They are written as JSON, which both engines read as YAML.
 from typing import Any
 
 from sagecal_cli.cli.command import describe
-from sagecal_cli.core.options import Option, options_of
-from sagecal_cli.core.settings.calibrate import CalibrateSettings
+from sagecal_cli.options.calibrate import CalibrateSettings
+from sagecal_cli.options.schema import Option, options_of
 
 _PURPOSE = "Direction-dependent calibration with the SAGE algorithm."
 _MS_HELP = "The Measurement Set. Its output columns are written."

@@ -6,8 +6,8 @@ import click
 
 from sagecal_cli.cli.command import command
 from sagecal_cli.cli.console import Console
-from sagecal_cli.core.settings.solutions import PredictSettings
 from sagecal_cli.core.text import listing
+from sagecal_cli.options.solutions import PredictSettings
 
 _EXAMPLES = """
     sagecal-cli predict obs.ms --sky sky.skymodel

@@ -6,7 +6,7 @@ import click
 
 from sagecal_cli.cli.command import command
 from sagecal_cli.cli.console import Console
-from sagecal_cli.core.settings.report import ReportSettings
+from sagecal_cli.options.report import ReportSettings
 
 _EXAMPLES = """
     sagecal-cli report summary.json --output report.html

@@ -6,7 +6,7 @@ import click
 
 from sagecal_cli.cli.command import command
 from sagecal_cli.cli.console import Console, table
-from sagecal_cli.core.settings.simulate import SimulateSettings
+from sagecal_cli.options.simulate import SimulateSettings
 
 _EXAMPLES = """
     sagecal-cli simulate sim.ms --sky sky.skymodel

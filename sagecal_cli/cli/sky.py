@@ -6,7 +6,7 @@ import click
 
 from sagecal_cli.cli.command import command
 from sagecal_cli.cli.console import Console
-from sagecal_cli.core.settings.sky import ConvertSettings
+from sagecal_cli.options.sky import ConvertSettings
 
 _CONVERT_EXAMPLES = """
     sagecal-cli sky convert sky.lsm sky.skymodel --clusters sky.cluster

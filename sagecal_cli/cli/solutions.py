@@ -6,7 +6,7 @@ import click
 
 from sagecal_cli.cli.command import command
 from sagecal_cli.cli.console import Console
-from sagecal_cli.core.settings.solutions import ConvertSettings
+from sagecal_cli.options.solutions import ConvertSettings
 
 _EXAMPLES = """
     sagecal-cli solutions convert gains.h5 gains.txt

@@ -6,7 +6,7 @@ import click
 
 from sagecal_cli.cli.command import command
 from sagecal_cli.cli.console import Console
-from sagecal_cli.core.settings.solutions import UndoSettings
+from sagecal_cli.options.solutions import UndoSettings
 
 _EXAMPLES = """
     sagecal-cli undo obs.ms

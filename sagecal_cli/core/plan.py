@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.units import Extent
+from sagecal_cli.core.text import Extent
 
 PIECE_BYTES = 200_000_000
 
@@ -158,49 +158,56 @@ class Piece:
 
 
 @dataclass(frozen=True, eq=False)
-class Tile:
-    """What is solved and then written: one interval by one or more whole blocks of channels."""
+class Unit:
+    """A work unit is what is solved and then written: some intervals by some blocks of channels."""
 
     key: str
-    interval: int
+    intervals: tuple[int, ...]
     blocks: range
     pieces: tuple[Piece, ...]
 
+    @property
+    def interval(self) -> int:
+        return self.intervals[0]
 
-def plan_tiles(name: str, grid: Grid, windows: Sequence[Window], most_samples: int) -> list[Tile]:
+
+def plan_units(
+    name: str, grid: Grid, windows: Sequence[Window], most_samples: int, span: int = 1
+) -> list[Unit]:
     """Cover every sample once, in time order and then in frequency order.
 
     A piece has at most ``most_samples`` rows times channels, unless one channel of one time
-    stamp is already more. The keys begin with ``name``.
+    stamp is already more. A unit has ``span`` of the intervals that have rows. The keys begin with
+    ``name``, and are a stored format, since a job that is resumed knows its pieces by them.
     """
     intervals = [grid.interval_of(window.time_s) for window in windows]
     block_numbers = np.arange(len(grid.freq_hz) + 1)
     # first_channel[window][block], and one more entry for the end of the last block.
     first_channel = [np.searchsorted(grid.block_of(w.freq_hz), block_numbers) for w in windows]
-    tiles = []
-    for interval in np.unique(np.concatenate(intervals)):
-        spans = [
-            range(*of.searchsorted(np.array([interval, interval + 1], of.dtype)))
-            for of in intervals
+    units = []
+    used = np.unique(np.concatenate(intervals)).tolist()
+    for own in (tuple(used[n : n + span]) for n in range(0, len(used), span)):
+        stamps = [
+            range(*of.searchsorted(np.array([own[0], own[-1] + 1], of.dtype))) for of in intervals
         ]
         block_samples = sum(
-            int(window.row_count[span.start : span.stop].sum()) * np.diff(first)
-            for window, span, first in zip(windows, spans, first_channel, strict=True)
+            int(window.row_count[some.start : some.stop].sum()) * np.diff(first)
+            for window, some, first in zip(windows, stamps, first_channel, strict=True)
         )
         for blocks in _pack(np.asarray(block_samples), most_samples):
-            key = f"{name}-t{interval}-b{blocks.start}"
+            key = f"{name}-t{own[0]}{f'+{span}' * (span > 1)}-b{blocks.start}"
             pieces: list[Piece] = []
-            for window, span, first in zip(windows, spans, first_channel, strict=True):
+            for window, some, first in zip(windows, stamps, first_channel, strict=True):
                 channels = range(first[blocks.start], first[blocks.stop])
-                if span and channels:
-                    pieces += _split(key, window, span, channels, most_samples)
+                if some and channels:
+                    pieces += _split(key, window, some, channels, most_samples)
             if pieces:
-                tiles.append(Tile(key, int(interval), blocks, tuple(pieces)))
-    return tiles
+                units.append(Unit(key, own, blocks, tuple(pieces)))
+    return units
 
 
 def observation_name(key: str) -> str:
-    """Return the name that `plan_tiles` was given for the key of a tile or a piece."""
+    """Return the name that `plan_units` was given for the key of a unit or a piece."""
     return key.rpartition("-t")[0]
 
 

@@ -5,6 +5,7 @@ import datetime
 import io
 import unicodedata
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 MJD_EPOCH = datetime.datetime(1858, 11, 17)
@@ -50,3 +51,32 @@ def utc(time_mjd_s: float) -> str:
     except OverflowError:
         return f"MJD {time_mjd_s / 86400:.5f}"
     return f"{moment:%Y-%m-%d %H:%M:%S}"
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The size of a cell along one axis.
+
+    With ``unit`` empty it counts time slots or channels; otherwise the unit is "s" or "Hz".
+    """
+
+    size: float
+    unit: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.size:.15g}{self.unit}"
+
+
+def format_bytes(count: float) -> str:
+    """Return an amount such as ``1.5 GB``."""
+    for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if count >= size:
+            return (
+                f"{count / size:.3g} {unit}" if count < 999 * size else f"{count / size:.0f} {unit}"
+            )
+    return f"{count / 1e3:.0f} kB"
+
+
+def format_enough_bytes(count: float) -> str:
+    """As `format_bytes`, for an amount that is needed: its three digits are rounded up."""
+    return format_bytes(1.005 * count)

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sagecal_cli.core.angles import DEGREE_RAD, HOUR_RAD, format_angle
-from sagecal_cli.core.options import options_of
-from sagecal_cli.core.settings.calibrate import CalibrateSettings
 from sagecal_cli.core.text import utc
+from sagecal_cli.options.calibrate import CalibrateSettings
+from sagecal_cli.options.schema import options_of
 from sagecal_cli.report.contents import UNKNOWN, Contents, Json, Run, percent
 
 _MOST_BAD_CELLS = 200

@@ -9,7 +9,7 @@ import numpy as np
 from sagecal_cli.core.cell import Cell, Samples
 from sagecal_cli.core.chunk import Chunk, Sampling, Terms
 from sagecal_cli.core.gains import ChunkGains
-from sagecal_cli.predict.corrupt import add_model
+from sagecal_cli.gains.corrupt import add_model
 
 _BATCH_BYTES = 16_000_000
 # The probe aims at this many samples. It takes more to cover enough baselines, up to a limit.

@@ -8,8 +8,8 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.gains import ChunkGains
-from sagecal_cli.core.settings.correction import CorrectionSettings
-from sagecal_cli.predict.corrupt import inverses, undo_gains
+from sagecal_cli.gains.corrupt import inverses, undo_gains
+from sagecal_cli.options.correction import CorrectionSettings
 from sagecal_cli.workflows.in_place import refuse_loss
 
 

@@ -12,10 +12,7 @@ from sagecal_cli.core.errors import InputError, import_extra
 from sagecal_cli.core.events import Listener, Progress, ignore, warning
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import make_grid
-from sagecal_cli.core.settings.image import ImageSettings
-from sagecal_cli.core.settings.model import ModelSettings
-from sagecal_cli.core.settings.unused import read_settings
-from sagecal_cli.core.units import format_bytes
+from sagecal_cli.core.text import format_bytes
 from sagecal_cli.imaging.dirty import DirtyImager, Grid, Image, finest_fringe_rad
 from sagecal_cli.imaging.fits import write_fits
 from sagecal_cli.imaging.picture import write_png
@@ -23,6 +20,9 @@ from sagecal_cli.io import file_kinds
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.recovery import marks_of
 from sagecal_cli.io.ms.weights import choose_weights
+from sagecal_cli.options.image import ImageSettings
+from sagecal_cli.options.model import ModelSettings
+from sagecal_cli.options.unused import read_settings
 from sagecal_cli.sky.directions import find_direction
 from sagecal_cli.sky.model import Sky
 from sagecal_cli.workflows import resources
@@ -131,8 +131,8 @@ def _chunks(
             pieces = [
                 (piece, observation)
                 for observation in ms.observations(settings.data)
-                for tile in ms.tiles(observation, make_grid(observation, None, None), _SAMPLE_BYTES)
-                for piece in tile.pieces
+                for unit in ms.units(observation, make_grid(observation, None, None), _SAMPLE_BYTES)
+                for piece in unit.pieces
             ]
             for done, (piece, observation) in enumerate(pieces, start=1):
                 yield ms.read(piece, column, uv_range=uv_range).chunk, observation

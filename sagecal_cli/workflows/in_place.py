@@ -20,14 +20,14 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.gains import ChunkGains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import Piece
+from sagecal_cli.gains.corrupt import add_model, undo_gains
+from sagecal_cli.gains.lookup import without_gain
 from sagecal_cli.io.ms import steps
 from sagecal_cli.io.ms.journal import Entry
 from sagecal_cli.io.ms.ledger import Recipe, WayBack
 from sagecal_cli.io.ms.loading import Loaded
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.recovery import marks_of
-from sagecal_cli.predict.corrupt import add_model, undo_gains
-from sagecal_cli.predict.lookup import without_gain
 from sagecal_cli.sky.model import Sky
 from sagecal_cli.workflows import fingerprint
 
@@ -151,7 +151,7 @@ def check_columns(
 
 
 def _holds_values(ms: MeasurementSet, column: str) -> bool:
-    for piece in (piece for tile in ms.planned.values() for piece in tile.pieces):
+    for piece in (piece for unit in ms.planned.values() for piece in unit.pieces):
         try:
             if np.nan_to_num(ms.fetch(column, ms.region(piece))).any():
                 return True

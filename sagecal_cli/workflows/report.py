@@ -8,11 +8,11 @@ import numpy as np
 
 from sagecal_cli.core.errors import InputError, SagecalError, import_extra
 from sagecal_cli.core.events import Listener, ignore, info, warning
-from sagecal_cli.core.settings.report import ReportSettings
-from sagecal_cli.core.settings.resources import ResourceSettings
-from sagecal_cli.core.settings.unused import read_settings
 from sagecal_cli.io import file_kinds
 from sagecal_cli.io.atomic import atomic_path
+from sagecal_cli.options.report import ReportSettings
+from sagecal_cli.options.resources import ResourceSettings
+from sagecal_cli.options.unused import read_settings
 from sagecal_cli.report.contents import (
     Catalogue,
     Contents,

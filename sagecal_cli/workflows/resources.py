@@ -9,8 +9,8 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from sagecal_cli.core.events import Listener, info
-from sagecal_cli.core.settings.resources import ResourceSettings
 from sagecal_cli.kernels import runtime
+from sagecal_cli.options.resources import ResourceSettings
 
 #: The interpreter, the libraries and the compiler, before any data.
 BASE_MEMORY_BYTES = 400_000_000

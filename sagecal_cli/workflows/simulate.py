@@ -14,17 +14,17 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, Progress, ignore, info
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.options import values_of
 from sagecal_cli.core.plan import PIECE_BYTES
-from sagecal_cli.core.settings.model import ModelSettings
-from sagecal_cli.core.settings.simulate import SimulateSettings
-from sagecal_cli.core.settings.unused import read_settings
 from sagecal_cli.core.version import VERSION
+from sagecal_cli.gains.corrupt import add_model
 from sagecal_cli.io import file_kinds
 from sagecal_cli.io.ms.create import check_new, create_ms
 from sagecal_cli.io.solutions.files import write_solutions
-from sagecal_cli.predict.corrupt import add_model
-from sagecal_cli.predict.predictor import Predictor
+from sagecal_cli.model.predictor import Predictor
+from sagecal_cli.options.model import ModelSettings
+from sagecal_cli.options.schema import values_of
+from sagecal_cli.options.simulate import SimulateSettings
+from sagecal_cli.options.unused import read_settings
 from sagecal_cli.sky.coordinates import azimuth_elevation
 from sagecal_cli.sky.model import Sky, Sources
 from sagecal_cli.workflows import resources

@@ -10,9 +10,6 @@ import numpy as np
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, ignore, info
-from sagecal_cli.core.options import build
-from sagecal_cli.core.settings.sky import ConvertSettings
-from sagecal_cli.core.settings.unused import read_settings
 from sagecal_cli.core.text import listing
 from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.io.catalogues.read import FileName, opened, read_catalogue, sky_of
@@ -20,6 +17,9 @@ from sagecal_cli.io.catalogues.shapelets import MODES_SUFFIX, read_shapelet
 from sagecal_cli.io.catalogues.writers import ds9, makesourcedb, sagecal
 from sagecal_cli.io.catalogues.writers.common import Output, Request
 from sagecal_cli.io.file_kinds import CATALOGUE, DIRECTIONS
+from sagecal_cli.options.schema import build
+from sagecal_cli.options.sky import ConvertSettings
+from sagecal_cli.options.unused import read_settings
 from sagecal_cli.workflows.outputs import check_outputs
 
 #: Each format's writer, the endings of a file's name that choose it, and the kind of file.

@@ -10,9 +10,9 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, Notice, NoticeLog, warning
 from sagecal_cli.core.limits import MAX_DIRECTIONS
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.settings.model import ModelSettings
-from sagecal_cli.core.settings.sky import SkySettings
 from sagecal_cli.io.catalogues.read import read_sky
+from sagecal_cli.options.model import ModelSettings
+from sagecal_cli.options.sky import SkySettings
 from sagecal_cli.sky.model import Sky, Sources
 
 #: Even the smallest array tells this many apart, within a cell of any usual size.

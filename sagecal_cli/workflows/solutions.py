@@ -14,22 +14,8 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, ignore, unused_option, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.options import build
-from sagecal_cli.core.settings.data import DataSettings
-from sagecal_cli.core.settings.sky import SkySettings
-from sagecal_cli.core.settings.solutions import (
-    ConvertSettings,
-    GainSettings,
-    PredictSettings,
-    ReadingSettings,
-)
-from sagecal_cli.core.settings.unused import read_settings
 from sagecal_cli.core.text import listing
-from sagecal_cli.io import file_kinds
-from sagecal_cli.io.catalogues.read import FileName, read_sky
-from sagecal_cli.io.solutions import files
-from sagecal_cli.io.solutions.stored import StoredGains, is_valid
-from sagecal_cli.predict.lookup import (
+from sagecal_cli.gains.lookup import (
     EVERY_DIRECTION,
     central_direction,
     direction_index,
@@ -38,7 +24,21 @@ from sagecal_cli.predict.lookup import (
     place_of_direction,
     reached_by_all,
 )
-from sagecal_cli.predict.product import product
+from sagecal_cli.gains.product import product
+from sagecal_cli.io import file_kinds
+from sagecal_cli.io.catalogues.read import FileName, read_sky
+from sagecal_cli.io.solutions import files
+from sagecal_cli.io.solutions.stored import StoredGains, is_valid
+from sagecal_cli.options.data import DataSettings
+from sagecal_cli.options.schema import build
+from sagecal_cli.options.sky import SkySettings
+from sagecal_cli.options.solutions import (
+    ConvertSettings,
+    GainSettings,
+    PredictSettings,
+    ReadingSettings,
+)
+from sagecal_cli.options.unused import read_settings
 from sagecal_cli.sky.model import Sky
 from sagecal_cli.workflows.outputs import check_outputs, for_ms
 from sagecal_cli.workflows.sky_model import SkyModel

@@ -15,17 +15,16 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, Notice, NoticeLog, Progress, recorded, warning
 from sagecal_cli.core.gains import ChunkGains, Gains
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.options import flags_of, values_of
 from sagecal_cli.core.plan import Piece, make_grid
-from sagecal_cli.core.settings.solutions import GainJobSettings
-from sagecal_cli.core.text import listing
-from sagecal_cli.core.units import format_bytes, format_enough_bytes
+from sagecal_cli.core.text import format_bytes, format_enough_bytes, listing
 from sagecal_cli.core.version import VERSION
+from sagecal_cli.gains.corrupt import add_model
+from sagecal_cli.gains.lookup import gains_for, nearest, without_gain
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.predict.corrupt import add_model
-from sagecal_cli.predict.lookup import gains_for, nearest, without_gain
-from sagecal_cli.predict.predictor import Predictor
+from sagecal_cli.model.predictor import Predictor
+from sagecal_cli.options.schema import flags_of, values_of
+from sagecal_cli.options.solutions import GainJobSettings
 from sagecal_cli.sky.model import Sky
 from sagecal_cli.workflows import fingerprint, in_place
 from sagecal_cli.workflows.correction import (
@@ -153,7 +152,7 @@ def _plan(stream: Stream, ms: MeasurementSet, listener: Listener) -> Planned:
         predictor = band.predictor
         sample_bytes = _SAMPLE_BYTES + _COLUMN_BYTES * len(stream.model_columns)
         sample_bytes += _TERM_BYTES * len(predictor.terms) if predictor else 0
-        tiles = ms.tiles(band.observation, make_grid(band.observation, None, None), sample_bytes)
+        tiles = ms.units(band.observation, make_grid(band.observation, None, None), sample_bytes)
         pieces = [piece for tile in tiles for piece in tile.pieces]
         piece_bytes = max(
             sample_bytes * math.prod(shape) + (predictor.memory_bytes(*shape) if predictor else 0)

@@ -12,17 +12,17 @@ import numpy as np
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, Progress, ignore
-from sagecal_cli.core.options import build
-from sagecal_cli.core.settings.data import DataSettings
-from sagecal_cli.core.settings.model import ModelSettings
-from sagecal_cli.core.settings.solutions import UndoSettings
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.io.ms import steps
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.lofar import open_beam
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.recovery import marks_of
-from sagecal_cli.predict.predictor import Predictor
+from sagecal_cli.model.predictor import Predictor
+from sagecal_cli.options.data import DataSettings
+from sagecal_cli.options.model import ModelSettings
+from sagecal_cli.options.schema import build
+from sagecal_cli.options.solutions import UndoSettings
 from sagecal_cli.workflows.fingerprint import sky_from_entry
 from sagecal_cli.workflows.in_place import Change
 from sagecal_cli.workflows.outputs import PathOrPaths, distinct_paths, unfinished_once_begun

@@ -9,7 +9,7 @@ from sagecal_cli.beams.lofar import LofarBeam, Pointing
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 from sagecal_cli.sky.coordinates import celestial_to_itrf, horizon_axes, unit_vectors
 from sagecal_cli.sky.model import Sources
-from tests.predict.reference import (
+from tests.model.reference import (
     CENTRE_RAD,
     FLOAT32,
     each_source,

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sagecal_cli.core.angles import DEGREES, format_angle, format_size, parse_angle
-from sagecal_cli.core.settings.quantities import ANGLE, POSITION
+from sagecal_cli.options.quantities import ANGLE, POSITION
 from tests.io.catalogues.samples import read
 
 #: Each is RA 124.5, Dec -0.5 degrees.

@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sagecal_cli.core.observation import Observation, Stations
-from sagecal_cli.core.plan import Window, make_grid, plan_tiles
-from sagecal_cli.core.units import Extent
+from sagecal_cli.core.plan import Window, make_grid, plan_units
+from sagecal_cli.core.text import Extent
 
 START_S, SLOT_S = 5e9, 2.002780
 SLOTS = st.sets(st.integers(0, 200), min_size=1, max_size=40).map(lambda s: np.array(sorted(s)))
@@ -85,22 +85,22 @@ def test_tiles_cover_every_sample_once_in_small_pieces(slots, length, channels, 
         Window(0, band.freq_hz, band.slot_time_s, rng.integers(1, 30, len(slots))),
         Window(1, coarse_hz, coarse_s, rng.integers(1, 30, len(coarse_s))),
     ]
-    tiles = plan_tiles("x", grid, windows, most)
+    units = plan_units("x", grid, windows, most)
     covered = [np.zeros((len(w.time_s), len(w.freq_hz)), int) for w in windows]
-    for tile in tiles:
-        numbers = [piece.description_id for piece in tile.pieces]
-        assert len(tile.blocks) == 1 or len(set(numbers)) == len(numbers)
-        for piece in tile.pieces:
+    for unit in units:
+        numbers = [piece.description_id for piece in unit.pieces]
+        assert len(unit.blocks) == 1 or len(set(numbers)) == len(numbers)
+        for piece in unit.pieces:
             window = windows[piece.description_id]
             covered[piece.description_id][np.ix_(piece.stamps, piece.channels)] += 1
             assert piece.row_count == window.row_count[piece.stamps].sum()
             assert piece.row_count * piece.chan_count <= most or (
                 len(piece.stamps) == piece.chan_count == 1
             )
-            assert set(grid.interval_of(window.time_s[piece.stamps])) == {tile.interval}
-            assert set(grid.block_of(window.freq_hz[piece.channels])) <= set(tile.blocks)
+            assert set(grid.interval_of(window.time_s[piece.stamps])) == {unit.interval}
+            assert set(grid.block_of(window.freq_hz[piece.channels])) <= set(unit.blocks)
     assert all((count == 1).all() for count in covered)
-    cells = [(tile.interval, block) for tile in tiles for block in tile.blocks]
+    cells = [(unit.interval, block) for unit in units for block in unit.blocks]
     assert cells == sorted(set(cells))
-    keys = [item.key for tile in tiles for item in (tile, *tile.pieces)]
+    keys = [item.key for unit in units for item in (unit, *unit.pieces)]
     assert len(set(keys)) == len(keys)

@@ -13,7 +13,7 @@ import pytest
 
 import sagecal_cli
 from sagecal_cli.core.events import ignore
-from sagecal_cli.core.settings.resources import ClusterSettings, ResourceSettings
+from sagecal_cli.options.resources import ClusterSettings, ResourceSettings
 from sagecal_cli.workflows.placement import open_executor
 from tests.executors.clusters import running_cluster
 from tests.observations import get_column

@@ -2,7 +2,7 @@ import erfa
 import numpy as np
 
 from sagecal_cli.sky import coordinates
-from tests.predict.reference import SITE_M, START_S
+from tests.model.reference import SITE_M, START_S
 
 ARCSEC = np.radians(1 / 3600)
 

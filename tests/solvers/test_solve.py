@@ -5,8 +5,8 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from sagecal_cli.core.settings.solver import SolverSettings
 from sagecal_cli.kernels import runtime
+from sagecal_cli.options.solver import SolverSettings
 from sagecal_cli.solvers import gram, iteration, sums
 from sagecal_cli.solvers.convergence import has_converged
 from sagecal_cli.solvers.solve import Solver, Start

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from sagecal_cli.core.settings.resources import ResourceSettings
+from sagecal_cli.options.resources import ResourceSettings
 from sagecal_cli.workflows import resources
 
 

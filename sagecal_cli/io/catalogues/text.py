@@ -11,8 +11,7 @@ from typing import Any, BinaryIO, NamedTuple, cast
 from sagecal_cli.core import limits
 from sagecal_cli.core.errors import InputError, did_you_mean
 from sagecal_cli.core.events import Listener, ignore, warning
-from sagecal_cli.core.text import open_text, plain_characters
-from sagecal_cli.core.units import format_bytes
+from sagecal_cli.core.text import format_bytes, open_text, plain_characters
 
 _BLOCK = 1 << 20
 _HEAD_LINES = 40

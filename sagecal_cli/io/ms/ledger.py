@@ -2,7 +2,7 @@
 
 1. Take the lock, and find out how far an earlier run came (`recovery`).
 2. In one step, create the missing columns and mark all outputs as incomplete (`shadow`).
-3. Log each tile's solution, and for each piece checksums of what was read and what is written.
+3. Log each unit's solution, and for each piece checksums of what was read and what is written.
 4. Before overwriting an input, save the piece's old values, and wait for the disk at each step.
    Keep for good what it takes to undo the piece (`steps`).
 5. In one step, mark the columns as complete. Then remove the log.
@@ -21,7 +21,7 @@ import numpy as np
 from sagecal_cli.core.errors import SagecalError
 from sagecal_cli.core.events import Listener, ignore, info
 from sagecal_cli.core.plan import Piece
-from sagecal_cli.core.units import format_bytes
+from sagecal_cli.core.text import format_bytes
 from sagecal_cli.io.atomic import sync
 from sagecal_cli.io.ms import columns, locks, recovery, steps
 from sagecal_cli.io.ms.access import ROW_COLUMNS, writing
@@ -107,6 +107,11 @@ class Ledger:
         is_unfinished = any(m.job == job.id and (has_log or not m.complete) for m in marks)
         return is_unfinished or any({job.id, *job.twins} & set(m.applied) for m in marks)
 
+    def first_logged_piece(self) -> str | None:
+        """Return the key of the first piece that an earlier run of this job read, if any."""
+        entries = read_entries(self.log_folder / recovery.LOG) if self.log_folder else ()
+        return next((entry["key"] for _, entry in entries if entry["kind"] == "read"), None)
+
     def _check_outputs(self) -> None:
         ms, outputs = self._ms, self._job.outputs
         if not outputs:
@@ -127,7 +132,7 @@ class Ledger:
                 )
 
     def _state_bytes(self) -> int:
-        pieces = (piece for tile in self._ms.planned.values() for piece in tile.pieces)
+        pieces = (piece for unit in self._ms.planned.values() for piece in unit.pieces)
         largest = max((piece.row_count * piece.chan_count for piece in pieces), default=0)
         return _SPARE_BYTES + _UNDO_BYTES_PER_SAMPLE * largest * len(self._job.in_place)
 
@@ -159,7 +164,7 @@ class Ledger:
         for notice in self._standing.notices:
             self._listener(notice)
         if self.resumed:
-            pieces = [piece for tile in self._ms.planned.values() for piece in tile.pieces]
+            pieces = [piece for unit in self._ms.planned.values() for piece in unit.pieces]
             percent = 100 * sum(map(self.is_written, pieces)) // max(1, len(pieces))
             text = f"{self._ms.path}: resuming an earlier run, which wrote {percent}% of the data."
             self._listener(info("resuming", text, ms=str(self._ms.path), percent=percent))
@@ -304,14 +309,14 @@ class Ledger:
         return key in self._standing.records
 
     def recall(self, key: str) -> dict[str, Any] | None:
-        """Return what `remember` was given for a tile, in this run or an earlier one."""
+        """Return what `remember` was given for a unit, in this run or an earlier one."""
         if not self.holds(key):
             return None
         _, entry = next(read_entries(self._log.path, self._standing.records[key]))
         return {name[1:]: value for name, value in entry.items() if name.startswith(".")}
 
     def remember(self, key: str, record: Mapping[str, Any]) -> None:
-        """Keep a tile's solution: a flat dict of arrays and JSON values."""
+        """Keep a unit's solution: a flat dict of arrays and JSON values."""
         if not self._job.outputs:
             return
         with writing(self._ms.path):

@@ -17,12 +17,11 @@ from sagecal_cli.core.plan import (
     PIECE_BYTES,
     Grid,
     Piece,
-    Tile,
+    Unit,
     Window,
     observation_name,
-    plan_tiles,
+    plan_units,
 )
-from sagecal_cli.core.settings.data import DataSettings
 from sagecal_cli.io.ms import columns, damage, history, locks, selection
 from sagecal_cli.io.ms.access import (
     CELL_TYPES,
@@ -44,6 +43,7 @@ from sagecal_cli.io.ms.loading import Loaded, Request, digest, load
 from sagecal_cli.io.ms.scattered import TileFile, is_direct, tile_file
 from sagecal_cli.io.ms.shadow import forwarded
 from sagecal_cli.io.ms.subtables import Subtables
+from sagecal_cli.options.data import DataSettings
 
 _NEEDED = (*ROW_COLUMNS, "FIELD_ID", "DATA_DESC_ID", "FLAG")
 _BYTES_PER_RUN = 64
@@ -59,7 +59,7 @@ class MeasurementSet:
     Attributes
     ----------
     weights : "WEIGHT" or "SIGMA", whichever `read` is to use; see `weights.choose_weights`.
-    planned : the tiles that `tiles` has given out, by key.
+    planned : the units that `units` has given out, by key.
     digests : while it is not None, `read` enters a checksum for each piece and column here.
     """
 
@@ -91,7 +91,7 @@ class MeasurementSet:
             raise
         self.index = RowIndex(self.path, lambda: self.table, self.subtables, scan)
         self.weights = "WEIGHT"
-        self.planned: dict[str, Tile] = {}
+        self.planned: dict[str, Unit] = {}
         self.digests: dict[str, dict[str, int]] | None = None
         self._storages: dict[str, tuple[type, bool]] = {}
         self._tile_files: dict[str, TileFile | None] = {}
@@ -223,42 +223,43 @@ class MeasurementSet:
             if (folder / "table.dat").exists():  # Some copies keep the keyword and lack the table.
                 history.append(folder, command, message)
 
-    def tiles(
+    def units(
         self,
         observation: Observation,
         grid: Grid,
         bytes_per_sample: float,
         piece_bytes: int = PIECE_BYTES,
-    ) -> list[Tile]:
-        """Plan the tiles, given the memory that the caller needs for each row and channel."""
+        span: int = 1,
+    ) -> list[Unit]:
+        """Plan the work units, given the memory that the caller needs for each sample."""
         field_id, spw_id = observation.field_id, observation.spw_id
         windows = []
         for group in self._bands[field_id, spw_id]:
             stamps, freq_hz = self.index.groups[group], self.subtables.description(group[1]).freq_hz
             windows.append(Window(group[1], freq_hz, stamps.time_s, stamps.row_count))
         most_samples = max(1, int(piece_bytes // bytes_per_sample))
-        tiles = plan_tiles(f"f{field_id}-w{spw_id}", grid, windows, most_samples)
-        tiles = self._with_rows(field_id, tiles)
-        self.planned |= {tile.key: tile for tile in tiles}
-        return tiles
+        units = plan_units(f"f{field_id}-w{spw_id}", grid, windows, most_samples, span)
+        units = self._with_rows(field_id, units)
+        self.planned |= {unit.key: unit for unit in units}
+        return units
 
     @property
     def plan_bytes(self) -> int:
         """The memory taken to find and list the planned rows. It counts if they are scattered."""
-        runs = {id(p.runs): len(p.runs) for tile in self.planned.values() for p in tile.pieces}
+        runs = {id(p.runs): len(p.runs) for unit in self.planned.values() for p in unit.pieces}
         return _BYTES_PER_RUN * sum(runs.values())
 
     @property
     def is_partly_planned(self) -> bool:
-        """Whether there are tiles for some of the observations, but not for all."""
+        """Whether there are units for some of the observations, but not for all."""
         return 0 < len(set(map(observation_name, self.planned))) < len(self._bands)
 
     @cached_property
     def _bands(self) -> dict[tuple[int, int], list[Group]]:
         return selection.bands(self.subtables, self.index)
 
-    def _with_rows(self, field_id: int, tiles: list[Tile]) -> list[Tile]:
-        spans = {(p.description_id, p.stamps) for tile in tiles for p in tile.pieces}
+    def _with_rows(self, field_id: int, units: list[Unit]) -> list[Unit]:
+        spans = {(p.description_id, p.stamps) for unit in units for p in unit.pieces}
         starts = {
             (field_id, number): np.unique([stamps.start for n, stamps in spans if n == number])
             for number in {number for number, _ in spans}
@@ -272,7 +273,7 @@ class MeasurementSet:
         def located(piece: Piece) -> Piece:
             return dataclasses.replace(piece, runs=runs[piece.description_id, piece.stamps])
 
-        return [dataclasses.replace(t, pieces=tuple(map(located, t.pieces))) for t in tiles]
+        return [dataclasses.replace(t, pieces=tuple(map(located, t.pieces))) for t in units]
 
     def read(
         self,

@@ -62,7 +62,7 @@ class Standing:
     ----------
     marks : of all the Measurement Set's columns, before the job starts.
     log_bytes : how much of the log is kept.
-    records : the offset in the log of each tile's record.
+    records : the offset in the log of each unit's record.
     logged : the pieces whose inputs the log has checksums of.
     written : the note of each piece that is wholly written.
     undo : what to put back into a piece that is partly overwritten.
@@ -293,7 +293,7 @@ def _compare(ms: MeasurementSet, job: Job, marks: dict[str, Mark], redo: bool) -
 
 def _planned_otherwise(ms: MeasurementSet, read: Mapping[str, Entry]) -> str:
     """Notice if the data are cut into other pieces than they were, as by another version."""
-    pieces = {piece.key: piece for tile in ms.planned.values() for piece in tile.pieces}
+    pieces = {piece.key: piece for unit in ms.planned.values() for piece in unit.pieces}
     observations = set(map(observation_name, pieces))
     for key, entry in read.items():
         planned = observation_name(key) in observations

@@ -9,10 +9,10 @@ from sagecal_cli.core.errors import InputError, did_you_mean
 from sagecal_cli.core.limits import MAX_STATIONS
 from sagecal_cli.core.observation import FIXED_FRAMES, Observation
 from sagecal_cli.core.plan import clock_start
-from sagecal_cli.core.settings.data import DataSettings
 from sagecal_cli.io.ms.access import open_table
 from sagecal_cli.io.ms.index import JITTER, Group, RowIndex, Stamps
 from sagecal_cli.io.ms.subtables import Description, Field, Subtables
+from sagecal_cli.options.data import DataSettings
 
 
 def bands(subtables: Subtables, index: RowIndex) -> dict[tuple[int, int], list[Group]]:

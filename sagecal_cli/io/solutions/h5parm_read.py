@@ -13,6 +13,7 @@ import numpy as np
 
 from sagecal_cli.core.errors import InputError, did_you_mean
 from sagecal_cli.core.observation import Observation, Stations
+from sagecal_cli.gains.lookup import EVERY_DIRECTION, Span, patches_of
 from sagecal_cli.io.solutions.h5parm_tables import (
     AXES,
     POLARISATION_COUNTS,
@@ -24,7 +25,6 @@ from sagecal_cli.io.solutions.h5parm_tables import (
 )
 from sagecal_cli.io.solutions.h5parm_write import PREFIX
 from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, StoredGains, check_version
-from sagecal_cli.predict.lookup import EVERY_DIRECTION, Span, patches_of
 
 _POLARISATIONS = (("XX", "XY", "YX", "YY"), ("RR", "RL", "LR", "LL"), ("XX", "YY"), ("RR", "LL"))
 

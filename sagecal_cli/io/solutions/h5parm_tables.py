@@ -14,8 +14,8 @@ import numpy as np
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S, Observation
-from sagecal_cli.predict.lookup import EVERY_DIRECTION, nearest, patches_of, place_of_direction
-from sagecal_cli.predict.product import common_axis, multiply
+from sagecal_cli.gains.lookup import EVERY_DIRECTION, nearest, patches_of, place_of_direction
+from sagecal_cli.gains.product import common_axis, multiply
 
 AXES = ("time", "freq", "ant", "dir", "pol")
 #: The types of table that can be applied, with the numbers of polarisations that each may have.

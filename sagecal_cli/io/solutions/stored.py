@@ -12,9 +12,9 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Notice, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.settings.model import ModelSettings
 from sagecal_cli.core.text import listing
-from sagecal_cli.predict.lookup import Span, uncovered
+from sagecal_cli.gains.lookup import Span, uncovered
+from sagecal_cli.options.model import ModelSettings
 
 #: The version of what this package adds to H5parm and to SAGECal's text.
 FORMAT_VERSION = 1

@@ -16,11 +16,10 @@ import numpy as np
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.observation import Observation, Stations
-from sagecal_cli.core.settings.solver import MODE_NAMES
-from sagecal_cli.core.text import open_text
-from sagecal_cli.core.units import Extent
+from sagecal_cli.core.text import Extent, open_text
 from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, StoredGains, check_version, is_valid
 from sagecal_cli.io.solutions.text_write import SIGNATURE, columns_of
+from sagecal_cli.options.solver import MODE_NAMES
 from sagecal_cli.sky.coordinates import separation_rad
 from sagecal_cli.sky.model import Sky
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from sagecal_cli.core.cell import Cell, SolveResult
 from sagecal_cli.core.events import Listener, detail, info
-from sagecal_cli.core.plan import Tile
+from sagecal_cli.core.plan import Unit
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.solvers.intervals import (
     Choice,
@@ -192,7 +192,7 @@ class _Search:
             if block in tile.blocks and _first_slot(band, tile) in span:
                 yield _first_slot(band, tile), self._cell(band, tile, block)
 
-    def _cell(self, band: Band, tile: Tile, block: int) -> Cell:
+    def _cell(self, band: Band, tile: Unit, block: int) -> Cell:
         kept = band.memory.pieces_kept(self.budget_bytes)
         return TilePieces(self.job, self.ms, band, tile, kept).cell(block, Stopwatch())
 
@@ -204,7 +204,7 @@ class _Search:
         return enough and terms <= self.limits.most_terms
 
 
-def _first_slot(band: Band, tile: Tile) -> int:
+def _first_slot(band: Band, tile: Unit) -> int:
     return int(band.grid.ticks[tile.interval]) * band.grid.slots_per_interval
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sagecal_cli.core.cell import SolveResult
-from sagecal_cli.core.plan import Piece, Tile
+from sagecal_cli.core.plan import Piece, Unit
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.kernels import runtime
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class FinishedTile:
-    tile: Tile
+    tile: Unit
     solved: SolvedTile
     notes: list[dict[str, Any]]
 
@@ -84,12 +84,12 @@ class BandRun:
             pieces.release(piece)
         return notes
 
-    def pieces(self, tile: Tile) -> TilePieces:
+    def pieces(self, tile: Unit) -> TilePieces:
         kept = self.band.memory.pieces_kept(self.budget_bytes)
         return TilePieces(self.job, self.ms, self.band, tile, kept)
 
     def _prepare(
-        self, tile: Tile, record: dict[str, Any] | None, before: Callable[[], _Prepared | None]
+        self, tile: Unit, record: dict[str, Any] | None, before: Callable[[], _Prepared | None]
     ) -> _Prepared:
         """Solve a tile, or take its record. Only the ambiguity waits for the tile before."""
         pieces, stopwatch = self.pieces(tile), Stopwatch()

@@ -8,8 +8,8 @@ import numpy as np
 from sagecal_cli.core.events import Notice, info, unused_option, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.noise import NOISE_LIKE, unexplained_share
-from sagecal_cli.core.settings.solver import SolverSettings
 from sagecal_cli.core.text import listing
+from sagecal_cli.options.solver import SolverSettings
 from sagecal_cli.sky.coordinates import separation_rad
 from sagecal_cli.solvers.modes import MODES
 from sagecal_cli.workflows.calibration.initial import varies_within_cells

@@ -9,10 +9,10 @@ import numpy as np
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, warning
-from sagecal_cli.core.options import values_of
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.solutions.files import path_to_read
+from sagecal_cli.options.schema import values_of
 from sagecal_cli.workflows import fingerprint
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.plan import Band

@@ -11,8 +11,8 @@ from sagecal_cli.core.events import Listener, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import Grid
+from sagecal_cli.gains.lookup import match_gains, misplaced, nearest
 from sagecal_cli.io.solutions.files import path_to_read, read_solutions
-from sagecal_cli.predict.lookup import match_gains, misplaced, nearest
 from sagecal_cli.workflows.calibration.job import Job
 
 # Gains that differ by less than this share are the same but for rounding.

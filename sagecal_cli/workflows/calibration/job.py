@@ -9,8 +9,8 @@ import numpy as np
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.options import Named, flags_of, last_of
-from sagecal_cli.core.settings.calibrate import CalibrateSettings
+from sagecal_cli.options.calibrate import CalibrateSettings
+from sagecal_cli.options.schema import Named, flags_of, last_of
 from sagecal_cli.sky.coordinates import separation_rad
 from sagecal_cli.sky.directions import find_direction
 from sagecal_cli.workflows.in_place import reversible_column

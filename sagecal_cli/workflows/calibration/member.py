@@ -14,7 +14,7 @@ import numpy as np
 
 from sagecal_cli.core.cell import Cell, SolveResult
 from sagecal_cli.core.events import warning
-from sagecal_cli.core.plan import Tile
+from sagecal_cli.core.plan import Unit
 from sagecal_cli.executors.base import Site
 from sagecal_cli.solvers.consensus import Agreement, Offer, Pull, Reply
 from sagecal_cli.solvers.iteration import Fit
@@ -47,7 +47,7 @@ def open_member(site: Site, job: Job, path: Path, ensemble: Ensemble) -> Iterato
 class Member:
     def __init__(self, opened: MsRun, ensemble: Ensemble) -> None:
         self._opened, self._ensemble, self._ledger = opened, ensemble, opened.ledger
-        self._tiles: dict[Interval, list[tuple[int, Tile]]] = defaultdict(list)
+        self._tiles: dict[Interval, list[tuple[int, Unit]]] = defaultdict(list)
         for index, run in enumerate(opened.runs):
             field = ensemble.field_of(run.band.observation)
             for tile in run.band.tiles:
@@ -113,11 +113,11 @@ class Member:
             for index, run in enumerate(self._opened.runs)
         )
 
-    def _remembered(self, tiles: list[tuple[int, Tile]]) -> Results:
+    def _remembered(self, tiles: list[tuple[int, Unit]]) -> Results:
         records = {(index, tile.key): self._ledger.recall(tile.key) for index, tile in tiles}
         return {at: SolvedTile.from_record(record) for at, record in records.items() if record}
 
-    def _finished(self, index: int, tile: Tile, results: Results) -> FinishedTile:
+    def _finished(self, index: int, tile: Unit, results: Results) -> FinishedTile:
         solved = (results or self._remembered([(index, tile)]))[index, tile.key]
         run = self._opened.runs[index]
         return FinishedTile(tile, solved, run.write(run.pieces(tile), solved))
@@ -133,7 +133,7 @@ class Member:
             self._loaded = interval
         return self._cells
 
-    def _is_overwritten(self, tile: Tile) -> bool:
+    def _is_overwritten(self, tile: Unit) -> bool:
         """Only a member that has lost its log, as in a power cut, makes others come back here."""
         job = self._opened.job
         in_place = {*job.input_columns, "FLAG"} & set(job.settings.output.columns)
@@ -146,7 +146,7 @@ class Member:
         self._opened.listener(warning("left-out-of-consensus", text, ms=str(self._opened.ms.path)))
         return True
 
-    def _load_tile(self, index: int, tile: Tile) -> None:
+    def _load_tile(self, index: int, tile: Unit) -> None:
         run = self._opened.runs[index]
         pieces = self._pieces[tile.key] = run.pieces(tile)
         for block in tile.blocks:
@@ -155,7 +155,7 @@ class Member:
                 self._cells[index, block] = self._fitted(run, cell, start, block)
         self._release(tile)
 
-    def _release(self, tile: Tile) -> None:
+    def _release(self, tile: Unit) -> None:
         for piece in tile.pieces:
             self._pieces[tile.key].release(piece)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sagecal_cli.core.cell import Cell, Samples
-from sagecal_cli.core.plan import Piece, Tile
+from sagecal_cli.core.plan import Piece, Unit
 from sagecal_cli.io.ms.measurement_set import Loaded, MeasurementSet
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.plan import Band
@@ -26,7 +26,7 @@ class Predicted:
 class TilePieces:
     """Hands out a tile's pieces. The first ``kept`` are read once, and the others each time."""
 
-    def __init__(self, job: Job, ms: MeasurementSet, band: Band, tile: Tile, kept: int) -> None:
+    def __init__(self, job: Job, ms: MeasurementSet, band: Band, tile: Unit, kept: int) -> None:
         self.tile = tile
         self._job, self._ms, self._band = job, ms, band
         self._keys_to_keep = {piece.key for piece in tile.pieces[:kept]}

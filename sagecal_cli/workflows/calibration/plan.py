@@ -13,13 +13,13 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.plan import Grid, Tile, make_grid
-from sagecal_cli.core.units import Extent, format_bytes, format_enough_bytes
+from sagecal_cli.core.plan import Grid, Unit, make_grid
+from sagecal_cli.core.text import Extent, format_bytes, format_enough_bytes
 from sagecal_cli.io.ms.lofar import open_beam
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.weights import choose_weights
 from sagecal_cli.kernels.runtime import thread_count
-from sagecal_cli.predict.predictor import Predictor
+from sagecal_cli.model.predictor import Predictor
 from sagecal_cli.solvers.solve import Solver, Start
 from sagecal_cli.workflows.calibration.initial import cell_gains, read_initial
 from sagecal_cli.workflows.calibration.job import Job
@@ -99,7 +99,7 @@ class Band:
     ms_path: Path
     observation: Observation
     grid: Grid
-    tiles: list[Tile]
+    tiles: list[Unit]
     predictor: Predictor
     solver: Solver
     subintervals: tuple[int, ...]
@@ -250,7 +250,7 @@ def _with_search(band: Band, more_bytes: int) -> Band:
 def _on_grid(
     job: Job, ms: MeasurementSet, band: Band, grid: Grid, subintervals: tuple[int, ...]
 ) -> Band:
-    tiles = ms.tiles(
+    tiles = ms.units(
         band.observation, grid, _held_bytes(job, band.predictor.terms) + _TRANSIT_BYTES
     )
     # A direction cannot be solved more often than there are time slots.

@@ -4,8 +4,8 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.settings.model import ModelSettings
-from sagecal_cli.predict.predictor import Predictor
+from sagecal_cli.model.predictor import Predictor
+from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.sky.coordinates import local_axes
 from sagecal_cli.sky.model import Direction, Sky, Sources
 from sagecal_cli.solvers.suppression import ProbeSky

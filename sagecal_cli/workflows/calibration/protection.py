@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.units import format_bytes
+from sagecal_cli.core.text import format_bytes
 from sagecal_cli.kernels.complex_lanes import LANES
 from sagecal_cli.solvers.cross_fit import baseline_folds
 from sagecal_cli.solvers.layout import tile_count

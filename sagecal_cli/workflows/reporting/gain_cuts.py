@@ -8,8 +8,8 @@ import numpy as np
 
 from sagecal_cli.core.errors import InputError, SagecalError
 from sagecal_cli.core.text import listing
+from sagecal_cli.gains.lookup import direction_index
 from sagecal_cli.io.solutions.files import read_solutions
-from sagecal_cli.predict.lookup import direction_index
 from sagecal_cli.report.contents import GainCut, Json, Run, spread
 from sagecal_cli.workflows.reporting.files import Locator, first_line
 

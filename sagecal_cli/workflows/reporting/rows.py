@@ -6,9 +6,9 @@ import numpy as np
 
 from sagecal_cli.core.errors import SagecalError
 from sagecal_cli.core.events import ignore
-from sagecal_cli.core.options import build, options_of
-from sagecal_cli.core.settings.model import ModelSettings
-from sagecal_cli.core.settings.sky import SkySettings
+from sagecal_cli.options.model import ModelSettings
+from sagecal_cli.options.schema import build, options_of
+from sagecal_cli.options.sky import SkySettings
 from sagecal_cli.report.contents import (
     Catalogue,
     DirectionRow,

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import Piece, make_grid
-from sagecal_cli.core.units import Extent
+from sagecal_cli.core.text import Extent
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.report.contents import spread
 
@@ -32,15 +32,15 @@ def choose_pieces(ms: MeasurementSet, observation: Observation, most_samples: in
     if total <= most_samples:
         slots = max(2, _PIECE_SAMPLES * len(observation.slot_time_s) // total)
     grid = make_grid(observation, Extent(slots), None)
-    tiles = ms.tiles(observation, grid, bytes_per_sample=1, piece_bytes=sys.maxsize)
+    units = ms.units(observation, grid, bytes_per_sample=1, piece_bytes=sys.maxsize)
     share = min(1.0, most_samples / total)
-    channel_share = min(1.0, share * len(tiles) / min(len(tiles), _LEAST_TIMES))
+    channel_share = min(1.0, share * len(units) / min(len(units), _LEAST_TIMES))
     channel_share = max(1, math.floor(channel_share * chan_count)) / chan_count
-    chosen = spread(len(tiles), round(len(tiles) * share / channel_share))
+    chosen = spread(len(units), round(len(units) * share / channel_share))
     return [
         part
         for number, index in enumerate(chosen)
-        for piece in tiles[index].pieces
+        for piece in units[index].pieces
         for part in _narrowed(piece, channel_share, (0.5 + number * _GOLDEN_STEP) % 1)
     ]
 

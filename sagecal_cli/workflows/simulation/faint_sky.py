@@ -10,10 +10,10 @@ import numpy as np
 from sagecal_cli.core.chunk import Sampling, Terms
 from sagecal_cli.core.gains import ChunkGains
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.settings.model import ModelSettings
-from sagecal_cli.core.settings.simulate import DisturbanceSettings
-from sagecal_cli.predict.corrupt import add_model
-from sagecal_cli.predict.predictor import Predictor
+from sagecal_cli.gains.corrupt import add_model
+from sagecal_cli.model.predictor import Predictor
+from sagecal_cli.options.model import ModelSettings
+from sagecal_cli.options.simulate import DisturbanceSettings
 from sagecal_cli.sky.coordinates import azimuth_elevation, local_axes, separation_rad, unit_vectors
 from sagecal_cli.sky.directions import directions_from_labels
 from sagecal_cli.sky.model import Sky, Sources

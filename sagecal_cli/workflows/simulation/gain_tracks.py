@@ -17,8 +17,8 @@ from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.gains import ChunkGains, Gains
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.settings.simulate import GainSettings
-from sagecal_cli.core.units import Extent, format_bytes
+from sagecal_cli.core.text import Extent, format_bytes
+from sagecal_cli.options.simulate import GainSettings
 from sagecal_cli.sky.coordinates import azimuth_elevation
 from sagecal_cli.sky.model import Sky
 from sagecal_cli.workflows.simulation.schedule import count_of

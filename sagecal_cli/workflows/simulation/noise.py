@@ -3,7 +3,7 @@
 import numpy as np
 
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.settings.simulate import DisturbanceSettings
+from sagecal_cli.options.simulate import DisturbanceSettings
 from sagecal_cli.workflows.simulation.streams import Stream
 
 _OUTLIER_FACTOR = 100

@@ -9,17 +9,16 @@ import numpy as np
 from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.errors import InputError, did_you_mean
 from sagecal_cli.core.observation import EARTH_RADIUS_M, SIDEREAL_DAY_S, Feed, Observation, Stations
-from sagecal_cli.core.settings.data import DataSettings
-from sagecal_cli.core.settings.simulate import (
+from sagecal_cli.core.text import UNIX_EPOCH_MJD_S, Extent
+from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.io.station_table import read_station_table
+from sagecal_cli.options.data import DataSettings
+from sagecal_cli.options.simulate import (
     MAX_SIMULATED_STATIONS,
     ArraySettings,
     ScheduleSettings,
     SimulateSettings,
 )
-from sagecal_cli.core.text import UNIX_EPOCH_MJD_S
-from sagecal_cli.core.units import Extent
-from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.station_table import read_station_table
 from sagecal_cli.sky.coordinates import celestial_to_itrf, station_uvw_m
 from sagecal_cli.sky.directions import centres_rad
 from sagecal_cli.sky.model import Sources

@@ -10,14 +10,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sagecal_cli.core.config import read_config
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.options import build
-from sagecal_cli.core.settings.calibrate import CalibrateSettings
 from sagecal_cli.io.catalogues.clusters import read_ignore_list, read_rho
 from sagecal_cli.io.catalogues.describe import describe_sky
 from sagecal_cli.io.catalogues.shapelets import read_shapelet
 from sagecal_cli.io.station_table import read_station_table
+from sagecal_cli.options.calibrate import CalibrateSettings
+from sagecal_cli.options.config import read_config
+from sagecal_cli.options.schema import build
 from tests.fuzzing import fuzzed
 from tests.io.catalogues import samples
 from tests.io.catalogues.samples import GOLDEN, read, saved

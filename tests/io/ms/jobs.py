@@ -6,10 +6,10 @@ import numpy as np
 from casacore import tables
 
 from sagecal_cli.core.plan import make_grid
-from sagecal_cli.core.settings.data import DataSettings
-from sagecal_cli.core.units import Extent
+from sagecal_cli.core.text import Extent
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.options.data import DataSettings
 
 
 class Stop(BaseException):
@@ -26,36 +26,36 @@ class Outcome:
 
 
 def plan(ms, interval=2, channels=None, most_samples=10**6, **selection):
-    """Return the tiles of all the observations."""
-    tiles = []
+    """Return the units of all the observations."""
+    units = []
     for observation in ms.observations(DataSettings(**selection)):
         grid = make_grid(observation, Extent(interval), channels and Extent(channels))
-        tiles += ms.tiles(observation, grid, 1, most_samples)
-    return tiles
+        units += ms.units(observation, grid, 1, most_samples)
+    return units
 
 
 def run_job(path, outputs=("OUT",), *, scale=1.0, redo=False, stop_after=None, **planning):
-    """Subtract from DATA ``scale`` times each tile's rms, which a second subtraction would show.
+    """Subtract from DATA ``scale`` times each unit's rms, which a second subtraction would show.
 
     With FLAG among the outputs, flag the values whose real part is above 1.
     """
     outcome = Outcome()
     with MeasurementSet(path, bool(outputs), listener=outcome.notices.append) as ms:
-        tiles = plan(ms, **({"most_samples": 24} | planning))
+        units = plan(ms, **({"most_samples": 24} | planning))
         arguments = ms, {"scale": scale}, ["DATA"], outputs, redo
         Ledger.check(*arguments)
         with Ledger(*arguments, outcome.notices.append) as ledger:
             outcome.resumed = ledger.resumed
-            for tile in tiles:
-                record = ledger.recall(tile.key)
+            for unit in units:
+                record = ledger.recall(unit.key)
                 if record is None:
                     vis = np.concatenate(
-                        [ms.read(p, "DATA").chunk.vis.ravel() for p in tile.pieces]
+                        [ms.read(p, "DATA").chunk.vis.ravel() for p in unit.pieces]
                     )
                     record = {"rms": np.std(vis)[None]}
-                    ledger.remember(tile.key, record)
+                    ledger.remember(unit.key, record)
                     outcome.solved += 1
-                for piece in tile.pieces:
+                for piece in unit.pieces:
                     if not ledger.is_written(piece):
                         if outcome.written == stop_after:
                             raise Stop

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 from sagecal_cli.core.plan import make_grid
-from sagecal_cli.core.settings.data import DataSettings
-from sagecal_cli.core.units import Extent
+from sagecal_cli.core.text import Extent
 from sagecal_cli.io.ms import index
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.options.data import DataSettings
 from tests.io.ms.jobs import plan
 from tests.ms_builder import START_S, Storage, make_rows, read_back, write_ms
 
@@ -189,7 +189,7 @@ def test_averaged_windows_form_one_band_on_the_unaveraged_clock(tmp_path):
     parts = [coarse.take(coarse.ant1 == 0), fine.take(fine.ant1 > 0)]
     with MeasurementSet(write_ms(tmp_path / "a.ms", parts, Storage(averaged=True))) as ms:
         (observation,) = ms.observations(DataSettings(spw=(1,)))
-        tiles = ms.tiles(observation, make_grid(observation, Extent(4), Extent(2)), 1)
+        tiles = ms.units(observation, make_grid(observation, Extent(4), Extent(2)), 1)
     np.testing.assert_array_equal(observation.freq_hz, fine.freq_hz)
     np.testing.assert_array_equal(observation.slot_time_s, START_S + 10 * np.arange(8))
     shapes = [[(piece.row_count, piece.chan_count) for piece in tile.pieces] for tile in tiles]

@@ -5,9 +5,9 @@ import json
 import pytest
 from casacore import tables
 
-from sagecal_cli.core.settings.data import DataSettings
 from sagecal_cli.io.ms.describe import describe_ms
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.options.data import DataSettings
 from tests.io.ms.jobs import Stop, contents, plan, run_job
 
 

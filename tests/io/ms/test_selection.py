@@ -6,9 +6,9 @@ import pytest
 from casacore import tables
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.settings.data import DataSettings
 from sagecal_cli.io.ms.describe import describe_ms
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.options.data import DataSettings
 from tests.io.ms.jobs import Stop, change, concatenate, plan, run_job
 from tests.ms_builder import Storage, make_rows, write_ms
 

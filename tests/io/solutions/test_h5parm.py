@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from sagecal_cli.core.errors import InputError
+from sagecal_cli.gains.lookup import match_gains
 from sagecal_cli.io.solutions.files import read_solutions, write_solutions
-from sagecal_cli.predict.lookup import match_gains
 from tests.io.solutions.examples import GOLDEN, random_gains
 
 ANT = [b"S0", b"S1"]

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sagecal_cli.core.errors import InputError
+from sagecal_cli.gains.lookup import nearest
 from sagecal_cli.io.solutions.files import read_solutions, write_solutions
-from sagecal_cli.predict.lookup import nearest
 from tests.fuzzing import fuzzed
 from tests.io.solutions.examples import GOLDEN, START_S, observation_of, random_gains, sky_with
 

@@ -1,0 +1,1 @@
+"""Providers of coherencies: what each direction would give if its gains were 1."""

@@ -1,0 +1,245 @@
+"""The options of ``calibrate``."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.text import Extent
+from sagecal_cli.options.correction import (
+    ALLOW_LOSS_HELP,
+    FLAG_INVALID_HELP,
+    CorrectionSettings,
+)
+from sagecal_cli.options.data import WeightedDataSettings
+from sagecal_cli.options.model import ModelSettings
+from sagecal_cli.options.protection import ProtectionSettings
+from sagecal_cli.options.resources import ClusterSettings, ResourceSettings
+from sagecal_cli.options.schema import (
+    COLUMN,
+    FILE,
+    NAME,
+    OUTPUT_FILE,
+    SWITCH,
+    Kind,
+    Named,
+    integer,
+    named,
+    number,
+    option,
+    section,
+)
+from sagecal_cli.options.sky import SkySettings
+from sagecal_cli.options.solver import SolverSettings
+from sagecal_cli.options.units import BANDWIDTH, INTERVAL
+
+_READ = ("WEIGHT", "WEIGHT_SPECTRUM", "FLAG")
+
+
+def _initial(value: Any) -> float | Path:
+    try:
+        diagonal = float(str(value))
+    except ValueError:
+        return FILE.parse(value)
+    if not 1e-15 <= abs(diagonal) <= 1e15:
+        raise ValueError("give a number from 1e-15 to 1e15 in size, or a solutions file.")
+    return diagonal
+
+
+def _column(given: str | None, default: str, other: str | None) -> str | None:
+    """Return an output's column. A default gives way when the other output is sent there."""
+    if given is None:
+        return None if default == other else default
+    return None if given.lower() == "none" else given
+
+
+@dataclass(frozen=True)
+class CellSettings:
+    """The cells over which gains are constant, and the samples that are fitted."""
+
+    GROUP: ClassVar[str] = "Cells"
+
+    interval: Extent | str = option(
+        INTERVAL,
+        Extent(300, "s"),
+        "The length of a cell: 30 time slots, or a time such as 90s. auto chooses one for each "
+        "direction from the data. Default: 5min.",
+    )
+    channels: Extent | None = option(
+        BANDWIDTH,
+        None,
+        "The width of a cell: 8 channels, or a bandwidth such as 2MHz. Default: the whole window.",
+    )
+    subintervals: tuple[Named, ...] = option(
+        named(integer(1, 10_000)), (), "Solve a direction N times per interval.", repeatable=True
+    )
+    uv_min: float | None = option(
+        number(0), None, "Leave baselines shorter than this many wavelengths out of the fit."
+    )
+    uv_max: float | None = option(
+        number(0), None, "Leave baselines longer than this many wavelengths out of the fit."
+    )
+
+    @property
+    def fixed_interval(self) -> Extent | None:
+        return self.interval if isinstance(self.interval, Extent) else None
+
+    @property
+    def is_auto(self) -> bool:
+        return self.fixed_interval is None
+
+    @property
+    def has_uv_cut(self) -> bool:
+        return self.uv_min is not None or self.uv_max is not None
+
+    @property
+    def uv_range(self) -> tuple[float, float]:
+        return self.uv_min or 0.0, math.inf if self.uv_max is None else self.uv_max
+
+    def __post_init__(self) -> None:
+        if self.is_auto and self.subintervals:
+            raise InputError("--interval auto chooses the subintervals. Leave out --subintervals.")
+        least, most = self.uv_range
+        if least >= most:
+            raise InputError(f"--uv-max {most:g} leaves no baseline. Give more than {least:g}.")
+
+
+@dataclass(frozen=True)
+class StartSettings:
+    GROUP: ClassVar[str] = "Solver"
+
+    initial: float | Path | None = option(
+        Kind("X|FILE", _initial, role="number or input"),
+        None,
+        "Start from this number on the diagonal, or from these solutions. "
+        "Default: a scale fitted to the data.",
+    )
+    freeze: tuple[str, ...] = option(
+        NAME,
+        (),
+        "Hold this direction at its initial gains, which are 1 without --initial.",
+        repeatable=True,
+    )
+
+
+@dataclass(frozen=True)
+class OutputSettings:
+    GROUP: ClassVar[str] = "Output"
+
+    residual_column: str | None = option(
+        COLUMN,
+        None,
+        "For the data minus every subtracted direction; none skips it. Default: RESIDUAL_DATA.",
+    )
+    corrected_column: str | None = option(
+        COLUMN,
+        None,
+        "For the residual plus the --correct direction, with that direction's gains undone; "
+        "none skips it. Default: CORRECTED_DATA.",
+    )
+    correct: str | None = option(
+        NAME, None, "The direction to correct for. Default: the nearest to the phase centre."
+    )
+    correct_residual: bool = option(
+        SWITCH, False, "Correct the residual as it is, without that direction's sources."
+    )
+    keep: tuple[str, ...] = option(
+        NAME, (), "Solve for this direction, but do not subtract it.", repeatable=True
+    )
+    flag_outliers: bool = option(
+        SWITCH, False, "Add the outliers that --noise finds to the FLAG column."
+    )
+    flag_invalid: bool = option(SWITCH, False, FLAG_INVALID_HELP)
+    weight_column: str | None = option(
+        COLUMN, None, "Write the weights, as --noise has changed them, to this new column."
+    )
+    solutions: Path | None = option(
+        OUTPUT_FILE,
+        None,
+        "Save the gains here: H5parm if it ends in .h5, otherwise SAGECal's text. {ms} stands "
+        "for the Measurement Set's name. Default: {ms}.solutions.h5, beside it.",
+    )
+    summary: Path | None = option(OUTPUT_FILE, None, "Save a summary of the job, as JSON.")
+    report: Path | None = option(OUTPUT_FILE, None, "Save a report to look at, as one HTML file.")
+    redo: bool = option(
+        SWITCH, False, "Go ahead even on a column that has already been changed in place."
+    )
+    allow_loss: bool = option(SWITCH, False, ALLOW_LOSS_HELP)
+    dry_run: bool = option(
+        SWITCH, False, "Print the plan, with its memory and disk, and write nothing."
+    )
+
+    @property
+    def residual(self) -> str | None:
+        return _column(self.residual_column, "RESIDUAL_DATA", self.corrected_column)
+
+    @property
+    def corrected(self) -> str | None:
+        return _column(self.corrected_column, "CORRECTED_DATA", self.residual_column)
+
+    @property
+    def marks_outliers(self) -> bool:
+        return self.flag_outliers or self.weight_column is not None
+
+    @property
+    def weight_columns(self) -> list[str]:
+        return [self.weight_column] if self.weight_column else []
+
+    @property
+    def columns(self) -> list[str]:
+        """Every column that is written."""
+        names = self.residual, self.corrected, self.weight_column
+        flags = self.flag_outliers or self.flag_invalid
+        return [name for name in names if name] + ["FLAG"] * flags
+
+    def __post_init__(self) -> None:
+        if self.residual and self.residual == self.corrected:
+            raise InputError(
+                f"--residual-column and --corrected-column are both {self.residual}.\n"
+                "Give one of them another name, or none."
+            )
+        if "FLAG" in (self.residual, self.corrected):
+            raise InputError("FLAG is a standard column, and holds no visibilities. Name another.")
+        if self.weight_column and self.weight_column in (self.residual, self.corrected, *_READ):
+            raise InputError(
+                f"--weight-column {self.weight_column}: the job reads that column, or writes "
+                "something else there.\nGive a new name, such as ROBUST_WEIGHT."
+            )
+
+
+@dataclass(frozen=True)
+class CalibrateSettings:
+    sky: SkySettings = section(SkySettings)
+    model: ModelSettings = section(ModelSettings)
+    data: WeightedDataSettings = section(WeightedDataSettings)
+    cells: CellSettings = section(CellSettings)
+    solver: SolverSettings = section(SolverSettings)
+    start: StartSettings = section(StartSettings)
+    protection: ProtectionSettings = section(ProtectionSettings)
+    output: OutputSettings = section(OutputSettings)
+    correction: CorrectionSettings = section(CorrectionSettings)
+    resources: ResourceSettings = section(ResourceSettings)
+    cluster: ClusterSettings = section(ClusterSettings)
+
+    def __post_init__(self) -> None:
+        if self.output.marks_outliers and self.solver.noise == "gaussian":
+            flag = "--flag-outliers" if self.output.flag_outliers else "--weight-column"
+            raise InputError(f"{flag} needs --noise auto or student.")
+        if self.protection.consensus and self.cells.is_auto:
+            raise InputError(
+                "--consensus needs the same intervals in every sub-band. Find them with "
+                "--interval auto on one, and give them with --interval and --subintervals."
+            )
+        if self.protection.is_asked and self.solver.stop == "held-out":
+            raise InputError(
+                "--consensus, --cross-fit and --measure-suppression need fits that have "
+                "converged. Leave out --stop held-out."
+            )
+        inputs = {self.data.data_column, *self.model.model_column, "FLAG"}
+        if self.cells.is_auto and (changed := sorted(inputs & set(self.output.columns))):
+            raise InputError(
+                f"--interval auto cannot change column {changed[0]} in place: after an "
+                "interruption it could not make the same choice again.\nRun it without that "
+                "first, and then give its choice with --interval and --subintervals."
+            )

@@ -1,0 +1,27 @@
+"""How one direction's gains are undone."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from sagecal_cli.options.schema import SWITCH, number, option
+
+FLAG_INVALID_HELP = "Flag the samples that lack a valid gain, or that could not be corrected."
+ALLOW_LOSS_HELP = (
+    "Go ahead even where raw data or a model column would be overwritten for good, or data would "
+    "be spoilt or mostly flagged for want of gains."
+)
+
+
+@dataclass(frozen=True)
+class CorrectionSettings:
+    GROUP: ClassVar[str] = "Output"
+
+    correct_phases: bool = option(
+        SWITCH, False, "Correct for only the phases of the gains' diagonal elements."
+    )
+    correct_ridge: float = option(
+        number(0),
+        0.0,
+        "Add this to the diagonal of each gain before it is inverted, which limits the noise "
+        "that small gains bring.",
+    )

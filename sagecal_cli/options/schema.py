@@ -1,0 +1,313 @@
+"""Options declared once, as fields of settings classes.
+
+The flags, the TOML keys, the keywords of the Python API and the reference page all come from
+these declarations. The field ``uv_min`` is ``--uv-min``, ``uv-min`` and ``uv_min=``. A settings
+class may hold others as fields, whose options then count as its own.
+
+``--help`` imports this module, so it and the settings classes import no numerical library.
+"""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+from sagecal_cli.core.errors import InputError, did_you_mean
+from sagecal_cli.core.events import Listener, ignore, info, warning
+from sagecal_cli.options.config import read_config
+
+Settings = TypeVar("Settings")
+Role = Literal["text", "integer", "number", "switch", "input", "output", "number or input"]
+REQUIRED: Any = dataclasses.MISSING
+_COMMAND_LINE_ONLY = ("ms", "config", "quiet", "verbose", "log_file")
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A type of value. ``parse`` takes text or a Python value, and raises ValueError.
+
+    ``role`` tells a shell or a pipeline what to pass; "input" and "output" are files.
+    """
+
+    metavar: str
+    parse: Callable[[Any], Any]
+    choices: tuple[str, ...] = ()
+    role: Role = "text"
+
+
+@dataclass(frozen=True)
+class Option:
+    """One declared option. A repeatable option's value is a tuple."""
+
+    name: str
+    kind: Kind
+    default: Any
+    help: str
+    group: str
+    repeatable: bool
+
+    @property
+    def flag(self) -> str:
+        return flag_of(self.name)
+
+    def parse(self, value: Any) -> Any:
+        """Return the checked value, or raise InputError."""
+        if not self.repeatable:
+            return self._parse_one(value)
+        return tuple(map(self._parse_one, value if isinstance(value, list | tuple) else [value]))
+
+    def _parse_one(self, value: Any) -> Any:
+        if isinstance(value, list | tuple | set | dict):
+            wanted = "give one value, not a list or a table"
+            if self.repeatable:
+                wanted = f'give a list of the form ["{self.kind.metavar}", ...]'
+            raise InputError(f"{self.flag} {shown(value)}: {wanted}.")
+        try:
+            return self.kind.parse(value)
+        except ValueError as error:
+            raise InputError(f"{self.flag} {shown(value)}: {error}") from error
+
+
+@dataclass(frozen=True)
+class Repeated:
+    """The values of a flag that takes only one, but was given several times."""
+
+    values: tuple[Any, ...]
+
+    def __fspath__(self) -> str:
+        """As the name of a file it stands for the last, which is the one that is used."""
+        return str(self.values[-1])
+
+
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def shown(value: Any) -> str:
+    """Return a value as a user would type it."""
+    if isinstance(value, dict):
+        return " ".join(f"{key}={shown(item)}" for key, item in value.items())
+    if isinstance(value, list | tuple | set):
+        return " ".join(map(shown, value))
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def last_of(flag: str, values: Sequence[Any], listener: Listener) -> Any:
+    """Return the last value of an option, and warn of any other that it displaces."""
+    *earlier, used = map(shown, values)
+    if dropped := [text for text in dict.fromkeys(earlier) if text != used]:
+        text = f"{flag} is given more than once: {used} is used, and not {' or '.join(dropped)}."
+        listener(warning("option-repeated", text, option=flag, used=used, dropped=dropped))
+    return values[-1]
+
+
+def option(kind: Kind, default: Any, help: str, *, repeatable: bool = False) -> Any:
+    """Declare a field of a settings class as an option."""
+    metadata = {"kind": kind, "help": help, "repeatable": repeatable}
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+def section(settings: type) -> Any:
+    """Declare a field that holds another settings class."""
+    return dataclasses.field(default_factory=settings, metadata={"section": settings})
+
+
+def options_of(settings: type) -> Iterator[Option]:
+    """Yield the options of a settings class, grouped by each class's ``GROUP``."""
+    for field in dataclasses.fields(settings):
+        if "section" in field.metadata:
+            yield from options_of(field.metadata["section"])
+        elif "kind" in field.metadata:
+            group = getattr(settings, "GROUP", "Options")
+            yield Option(name=field.name, default=field.default, group=group, **field.metadata)
+
+
+def build(settings: type[Settings], values: Mapping[str, Any]) -> Settings:
+    """Check ``values``, as `parse_options` does, and return them as settings."""
+    return assemble(settings, parse_options(settings, values, ignore))
+
+
+def parse_options(settings: type, values: Mapping[str, Any], listener: Listener) -> dict[str, Any]:
+    """Return the checked value of each option that was given. Both are keyed by option name.
+
+    None stands for the default. The key "config" names a TOML file, over which the others win.
+    The listener hears of every value that gives way to another.
+    """
+    known = {item.name: item for item in options_of(settings)}
+    given = {
+        name: last_of(flag_of(name), value.values, listener) if type(value) is Repeated else value
+        for name, value in values.items()
+        if value is not None
+    }
+    config = given.pop("config", None)
+    stored = _read_config(Path(config), known, listener) if config else {}
+    parsed = {name: known[name].parse(value) for name, value in stored.items()}
+    for name, value in given.items():
+        if name not in known:
+            raise InputError(f'There is no option "{name}".{did_you_mean(name, known)}')
+        own = known[name].parse(value)
+        if parsed.get(name, own) != own:
+            flag, used, dropped = flag_of(name), shown(value), shown(stored[name])
+            text = f"{flag} {used} is used, and not the {dropped} of {config}."
+            listener(info("option-overridden", text, option=flag, used=used, dropped=[dropped]))
+        parsed[name] = own
+    for item in known.values():
+        if item.default is REQUIRED and item.name not in parsed:
+            raise InputError(f"{item.flag} is needed: {item.help}")
+    return parsed
+
+
+def _read_config(path: Path, known: Mapping[str, Option], listener: Listener) -> dict[str, Any]:
+    """Return the values as written, once they are known to be good."""
+    values: dict[str, list[Any]] = {}
+    for key, (value, place) in read_config(path).items():
+        name = key.replace("-", "_")
+        if name in _COMMAND_LINE_ONLY and name not in known:
+            raise InputError(f"{place}: {key} cannot be set here.\nGive it on the command line.")
+        if name not in known:
+            suggestion = did_you_mean(key, (item.flag[2:] for item in known.values()))
+            raise InputError(
+                f'{place}: there is no option "{key}".{suggestion}\n'
+                "The keys are the flags of --help, without their leading dashes."
+            )
+        try:
+            known[name].parse(value)
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from error
+        values.setdefault(name, []).append(value)  # As uv-min, and again as uv_min.
+    return {name: last_of(flag_of(name), own, listener) for name, own in values.items()}
+
+
+def assemble(settings: Any, parsed: Mapping[str, Any]) -> Any:
+    """Return the settings that hold the values of `parse_options`."""
+    fields = {}
+    for field in dataclasses.fields(settings):
+        if "section" in field.metadata:
+            fields[field.name] = assemble(field.metadata["section"], parsed)
+        elif field.name in parsed:
+            fields[field.name] = parsed[field.name]
+    return settings(**fields)
+
+
+def values_of(settings: Any) -> dict[str, Any]:
+    """Return the options' values as JSON types, in a form that `build` takes back."""
+    values: dict[str, Any] = {}
+    for field in dataclasses.fields(settings):
+        value = getattr(settings, field.name)
+        if "section" in field.metadata:
+            values |= values_of(value)
+        elif "kind" in field.metadata:
+            values[field.name] = _plain(value)
+    return values
+
+
+def changed_values(settings: Any) -> dict[str, Any]:
+    """Return those of `values_of` that are not at their default."""
+    defaults = {item.name: _plain(item.default) for item in options_of(type(settings))}
+    return {name: value for name, value in values_of(settings).items() if value != defaults[name]}
+
+
+def flags_of(settings: Any) -> list[str]:
+    """Return the words of a command line that gives these settings."""
+    flags = {item.name: item.flag for item in options_of(type(settings))}
+    words = []
+    for name, value in changed_values(settings).items():
+        for item in value if isinstance(value, list) else [value]:
+            words += [flags[name]] if item is True else [flags[name], str(item)]
+    return words
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    return value if value is None or isinstance(value, bool | int | float | str) else str(value)
+
+
+def choice(*names: str) -> Kind:
+    """One of a few words."""
+
+    def parse(value: Any) -> str:
+        word = str(value).lower()
+        if word not in names:
+            raise ValueError(f"choose from {', '.join(names)}.{did_you_mean(word, names)}")
+        return word
+
+    return Kind("|".join(names), parse, names)
+
+
+def integer(least: int, most: int = 10**9) -> Kind:
+    """A whole number within bounds."""
+
+    def parse(value: Any) -> int:
+        text = str(value).strip()
+        if not text.removeprefix("-").isdecimal() or not least <= int(text) <= most:
+            raise ValueError(f"give a whole number from {least} to {most}.")
+        return int(text)
+
+    return Kind("N", parse, role="integer")
+
+
+def number(least: float = -math.inf, most: float = math.inf) -> Kind:
+    """A finite number within bounds."""
+
+    def parse(value: Any) -> float:
+        try:
+            result = float(str(value))
+        except ValueError:
+            result = math.nan
+        if not math.isfinite(result):
+            raise ValueError("give a finite number.")
+        if result < least:
+            raise ValueError(f"give at least {least:g}.")
+        if result > most:
+            raise ValueError(f"give at most {most:g}.")
+        return result
+
+    return Kind("X", parse, role="number")
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int | os.PathLike) or value == "":
+        raise ValueError("give a name.")
+    if "\0" in str(value):
+        raise ValueError("give a name without a null character.")
+    return str(value)
+
+
+def _switch(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError("give true or false.")
+    return value
+
+
+@dataclass(frozen=True)
+class Named:
+    """A value for one direction, written ``NAME=VALUE``."""
+
+    name: str
+    value: Any
+
+    def __str__(self) -> str:
+        return f"{self.name}={self.value}"
+
+
+def named(kind: Kind) -> Kind:
+    """``NAME=VALUE``, with a value of the given kind."""
+
+    def parse(value: Any) -> Named:
+        name, _, text = str(value).rpartition("=")
+        if not name:
+            raise ValueError(f"write it as NAME={kind.metavar}, with the name of a direction.")
+        return Named(name, kind.parse(text))
+
+    return Kind(f"NAME={kind.metavar}", parse)
+
+
+NAME = Kind("NAME", _text)
+COLUMN = Kind("COLUMN", _text)
+FILE = Kind("FILE", lambda value: Path(_text(value)), role="input")
+OUTPUT_FILE = Kind("FILE", FILE.parse, role="output")
+SWITCH = Kind("", _switch, role="switch")

@@ -1,0 +1,68 @@
+"""Which catalogue a job reads, and how its sources are grouped into directions."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+from sagecal_cli.core.limits import MAX_DIRECTIONS
+from sagecal_cli.options.schema import FILE, choice, integer, option
+
+
+@dataclass(frozen=True)
+class GroupingSettings:
+    """How to read a catalogue. With neither choice of directions, they are its patches."""
+
+    GROUP: ClassVar[str] = "Sky"
+
+    clusters: Path | None = option(
+        FILE, None, "Take the directions from this SAGECal cluster file or DS9 region file."
+    )
+    directions: int | None = option(
+        integer(1, MAX_DIRECTIONS),
+        None,
+        "Cluster the catalogue into this many directions, by position and flux.",
+    )
+    angle_unit: str | None = option(
+        choice("deg", "rad"),
+        None,
+        "The unit of catalogue positions written as bare numbers, if the file leaves it open.",
+    )
+    gaussian_widths: str | None = option(
+        choice("full", "half"),
+        None,
+        "Whether the catalogue's Gaussian sizes are full or half widths at half maximum. Default: "
+        "half under the header of PyBDSF's or convert_skymodel.py's SAGECal files, otherwise full.",
+    )
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """The keywords of `read_sky`."""
+        names = ("clusters", "directions", "angle_unit", "gaussian_widths")
+        return {name: getattr(self, name) for name in names}
+
+
+@dataclass(frozen=True)
+class _CatalogueSettings:
+    sky: Path | None = option(
+        FILE,
+        None,
+        "The catalogue: makesourcedb, WSClean, SAGECal, Tigger text or SKA CSV, told by content.",
+    )
+
+
+@dataclass(frozen=True)
+class SkySettings(GroupingSettings, _CatalogueSettings):
+    """The catalogue and its directions."""
+
+
+@dataclass(frozen=True)
+class ConvertSettings(GroupingSettings):
+    """The options of ``sky convert`` and ``sky cluster``."""
+
+    format: str | None = option(
+        choice("makesourcedb", "sagecal", "clusters", "ds9"),
+        None,
+        "What to write. sagecal is a sky file with OUTPUT.cluster beside it, clusters is a cluster "
+        "file alone, and ds9 is WSClean's facets. Default: by the ending of OUTPUT, which is "
+        ".skymodel or .txt, .lsm, .cluster and .reg in that order.",
+    )

@@ -1,0 +1,139 @@
+"""The options of the jobs that read solutions: predict, apply, undo and solutions convert."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar
+
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.text import Extent
+from sagecal_cli.options.correction import (
+    ALLOW_LOSS_HELP,
+    FLAG_INVALID_HELP,
+    CorrectionSettings,
+)
+from sagecal_cli.options.data import DataSettings
+from sagecal_cli.options.model import ModelSettings
+from sagecal_cli.options.resources import ResourceSettings
+from sagecal_cli.options.schema import COLUMN, FILE, NAME, SWITCH, choice, option, section
+from sagecal_cli.options.sky import SkySettings
+from sagecal_cli.options.units import DURATION
+
+_EXTRAPOLATE_HELP = "Use the nearest solution, however far it is in time or frequency."
+
+
+@dataclass(frozen=True)
+class ReadingSettings:
+    """What a solutions file may leave open."""
+
+    GROUP: ClassVar[str] = "Solutions"
+
+    soltab: tuple[str, ...] = option(
+        NAME,
+        (),
+        "Read this table of an H5parm, such as sol000/phase000. Repeat it for tables of other "
+        "types, which are multiplied in order. Default: all its tables.",
+        repeatable=True,
+    )
+    interval: Extent | None = option(
+        DURATION,
+        None,
+        "The tile of a file that SAGECal wrote: 30 time slots, or a time such as 90s. Other "
+        "files hold their own times. Default: as its header says.",
+    )
+
+
+@dataclass(frozen=True)
+class GainSettings:
+    GROUP: ClassVar[str] = "Solutions"
+
+    solutions: tuple[Path, ...] = option(
+        FILE,
+        (),
+        "The gains: an H5parm or SAGECal's text. {ms} stands for the Measurement Set's name. "
+        "Repeat it to multiply several, in the order in which they were solved and applied.",
+        repeatable=True,
+    )
+    extrapolate: bool = option(SWITCH, False, _EXTRAPOLATE_HELP)
+    flag_invalid: bool = option(SWITCH, False, FLAG_INVALID_HELP)
+    reading: ReadingSettings = section(ReadingSettings)
+
+
+@dataclass(frozen=True)
+class GainJobSettings:
+    """What ``predict`` and ``apply`` share."""
+
+    GROUP: ClassVar[str] = "Output"
+
+    sky: SkySettings = section(SkySettings)
+    data: DataSettings = section(DataSettings)
+    gains: GainSettings = section(GainSettings)
+    correction: CorrectionSettings = section(CorrectionSettings)
+    redo: bool = option(
+        SWITCH,
+        False,
+        "Take a column as it stands, even if this job has changed it in place already or another "
+        "left it half written. What was subtracted or corrected is then done a second time.",
+    )
+    allow_loss: bool = option(SWITCH, False, ALLOW_LOSS_HELP)
+    resources: ResourceSettings = section(ResourceSettings)
+
+
+@dataclass(frozen=True)
+class PredictSettings(GainJobSettings):
+    model: ModelSettings = section(ModelSettings)
+    operation: str = option(
+        choice("replace", "add", "subtract"),
+        "replace",
+        "Write the model alone, the data plus the model, or the data minus the model.",
+    )
+    output_column: str | None = option(
+        COLUMN, None, "For the result. Default: MODEL_DATA, or RESIDUAL_DATA when subtracting."
+    )
+    only: tuple[str, ...] = option(
+        NAME, (), "Predict this direction, and none that is not named.", repeatable=True
+    )
+    exclude: tuple[str, ...] = option(NAME, (), "Leave this direction out.", repeatable=True)
+    correct: str | None = option(NAME, None, "Then undo this direction's gains on the result.")
+
+    def __post_init__(self) -> None:
+        if not self.gains.solutions and (self.correct or self.gains != GainSettings()):
+            raise InputError(
+                "--correct and the options for solutions need gains.\nGive --solutions too."
+            )
+        if self.correct is None and self.correction != CorrectionSettings():
+            raise InputError("There is no direction to correct for.\nGive --correct too.")
+
+
+@dataclass(frozen=True)
+class ApplySettings(GainJobSettings):
+    output_column: str | None = option(COLUMN, None, "For the result. Default: CORRECTED_DATA.")
+    correct: str | None = option(
+        NAME, None, "The direction to correct for. Default: the nearest to the phase centre."
+    )
+
+    def __post_init__(self) -> None:
+        if not self.gains.solutions:
+            raise InputError("There are no gains to apply.\nGive a file with --solutions.")
+
+
+@dataclass(frozen=True)
+class UndoSettings:
+    GROUP: ClassVar[str] = "Output"
+
+    all: bool = option(SWITCH, False, "Take back every such job, the latest first.")
+    resources: ResourceSettings = section(ResourceSettings)
+
+
+@dataclass(frozen=True)
+class ConvertSettings:
+    GROUP: ClassVar[str] = "Data"
+
+    ms: Path | None = option(
+        FILE, None, "Take the stations, and any times that the file lacks, from this observation."
+    )
+    zero_invalid: bool = option(
+        SWITCH, False, "Write invalid gains as valid zeros. WSClean 3.1 makes a NaN image of them."
+    )
+    extrapolate: bool = option(SWITCH, False, _EXTRAPOLATE_HELP)
+    sky: SkySettings = section(SkySettings)
+    reading: ReadingSettings = section(ReadingSettings)

@@ -1,0 +1,172 @@
+"""Says so when an option that was given has no effect beside the others.
+
+These rules need only the settings. Where it depends on a file, the file's reader gives the notice.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from sagecal_cli.core.events import Listener, info, unused_option, warning
+from sagecal_cli.options.schema import Settings, assemble, flag_of, parse_options
+
+
+class _Rule(NamedTuple):
+    """In ``commands``, each of ``options`` does nothing if ``holds`` is true of the settings."""
+
+    commands: str
+    options: str
+    holds: Callable[[Any], object]
+    reason: str
+
+
+def _solver(settings: Any) -> Any:
+    return getattr(settings, "solver", settings)
+
+
+def _is_not_refitted(settings: Any) -> bool:
+    solver = _solver(settings)
+    counted = solver.sweeps or solver.iterations or solver.algorithm == "peel"
+    return bool(counted and solver.noise == "auto")
+
+
+def _writes_no_visibilities(settings: Any) -> bool:
+    return not (settings.output.residual or settings.output.corrected)
+
+
+def _names_frozen(items: tuple[Any, ...], settings: Any) -> bool:
+    return any(getattr(item, "name", None) in settings.start.freeze for item in items)
+
+
+_RULES = (
+    _Rule(
+        "calibrate solve",
+        "noise flag_outliers weight_column",
+        _is_not_refitted,
+        "on outliers that only the residual shows: with --sweeps, --iterations or peeling, "
+        "--noise auto does not fit again. Give --noise student, or let the fit converge",
+    ),
+    _Rule(
+        "calibrate solve",
+        "step",
+        lambda s: _solver(s).algorithm == "joint",
+        "with --algorithm joint, which solves all directions at once",
+    ),
+    _Rule(
+        "calibrate",
+        "algorithm step sweeps iterations",
+        lambda s: s.protection.consensus,
+        "on the consensus, which runs until it has converged. It sets only the separate fits "
+        "that the consensus starts from",
+    ),
+    _Rule(
+        "calibrate",
+        "beta",
+        lambda s: _names_frozen(s.solver.beta, s),
+        "for a direction that --freeze holds",
+    ),
+    _Rule(
+        "calibrate",
+        "penalty",
+        lambda s: _names_frozen(s.protection.penalty, s),
+        "for a direction that --freeze holds",
+    ),
+    _Rule(
+        "calibrate",
+        "correct correct_residual correct_phases correct_ridge",
+        lambda s: not s.output.corrected,
+        "when no corrected column is written. Name one with --corrected-column",
+    ),
+    _Rule(
+        "calibrate",
+        "keep",
+        _writes_no_visibilities,
+        "when neither a residual nor a corrected column is written",
+    ),
+    _Rule(
+        "calibrate",
+        "cross_fit",
+        _writes_no_visibilities,
+        "on the saved gains, and neither a residual nor a corrected column is written",
+    ),
+    _Rule(
+        "calibrate", "redo allow_loss", lambda s: not s.output.columns, "when no column is written"
+    ),
+    _Rule(
+        "calibrate predict",
+        "beam smearing",
+        lambda s: not s.sky.sky,
+        "without --sky: a model column is taken as it is",
+    ),
+    _Rule("calibrate predict", "applied_beam", lambda s: s.model.beam == "none", "without --beam"),
+    _Rule(
+        "calibrate predict", "angle_unit gaussian_widths", lambda s: not s.sky.sky, "without --sky"
+    ),
+    _Rule(
+        "calibrate predict",
+        "applied_beam",
+        lambda s: s.model.beam == "none" or not s.sky.sky,
+        "without --beam and --sky",
+    ),
+    _Rule(
+        "predict",
+        "data_column",
+        lambda s: s.operation == "replace" and s.model.beam == "none",
+        "with --operation replace, which reads no data. Give --operation add or subtract",
+    ),
+    _Rule(
+        "predict",
+        "only",
+        lambda s: set(s.only) & set(s.exclude),
+        "for a direction that --exclude names too",
+    ),
+    _Rule(
+        "image",
+        "clusters directions angle_unit gaussian_widths",
+        lambda s: not s.sky.sky,
+        "without --sky",
+    ),
+    _Rule(
+        "image",
+        "sky clusters directions angle_unit gaussian_widths",
+        lambda s: s.sky.sky and not (s.direction or s.png),
+        "without --direction, or --png to mark the directions on",
+    ),
+    _Rule(
+        "simulate",
+        "drift_time drift_bandwidth",
+        lambda s: not (s.gains.gain_scatter or s.gains.phase_scatter),
+        "when --gain-scatter and --phase-scatter are 0",
+    ),
+    _Rule(
+        "simulate",
+        "faint_column",
+        lambda s: not s.disturbance.faint_count,
+        "without --faint-count, beyond making a column of zeros",
+    ),
+)
+_HELD_OUT = (
+    "--stop held-out ends a fit early only where that clearly improves the baselines that it has "
+    "not seen. In most cells it does not, and the result is that of --stop converged."
+)
+
+
+def read_settings(
+    command: str, settings: type[Settings], options: Mapping[str, Any], listener: Listener
+) -> Settings:
+    """Return a command's settings, and tell the listener of each option that is not obeyed."""
+    given = parse_options(settings, options, listener)
+    result = assemble(settings, given)
+    # To turn off what would not be done anyway is obeyed.
+    asked = {name for name, value in given.items() if value and value != "none"}
+    for rule in _RULES:
+        names = [name for name in rule.options.split() if name in asked]
+        if names and command in rule.commands.split() and rule.holds(result):
+            for name in names:
+                listener(unused_option(flag_of(name), rule.reason))
+    if given.get("stop") == "held-out":
+        listener(warning("held-out-may-not-stop", _HELD_OUT, option="--stop"))
+    if "dry_run" in asked and (flags := [flag_of(n) for n in ("summary", "report") if n in asked]):
+        listener(
+            info("not-in-dry-run", f"A dry run writes no {' or '.join(flags)}.", options=flags)
+        )
+    return result

@@ -1,1 +1,0 @@
-"""From a sky to coherencies, and from coherencies and gains to visibilities."""
