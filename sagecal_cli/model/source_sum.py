@@ -15,8 +15,7 @@ from sagecal_cli.model.horizon import EARTH_ROTATION_RAD_S, Horizon
 from sagecal_cli.model.layout import Layout
 from sagecal_cli.model.shapes import ENVELOPES, GAUSSIAN_SCALE, shape_axes
 from sagecal_cli.sky.coordinates import local_axes, unit_vectors
-from sagecal_cli.sky.model import Shape, Sources
-from sagecal_cli.sky.spectra import stokes_at, stokes_present
+from sagecal_cli.sky.model import Shape, Sources, stokes_at, stokes_present
 
 #: A batch's arrays stay within this, unless a single source needs more.
 BATCH_BYTES = 16_000_000

@@ -1,25 +1,13 @@
-"""Areas on the sphere, and the facets that tile a field."""
+"""Areas on the sphere, and the facets that divide a field."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
-from sagecal_cli.sky.coordinates import local_axes, unit_vectors
+from sagecal_cli.sky.coordinates import local_axes, ra_dec_rad, unit_vectors
 
 #: The cosine of the furthest that a polygon's corner may be from its middle: about 87 degrees.
 _LEAST_COSINE = 0.05
-
-
-class Area(Protocol):
-    def contains(self, vectors: np.ndarray) -> np.ndarray:
-        """Return which of the unit vectors (source, 3) are inside."""
-
-
-def tangent_axes(towards: np.ndarray) -> np.ndarray:
-    """Return east, north and the line of sight at a vector, as rows."""
-    x, y, z = towards
-    return local_axes(np.arctan2(y, x), np.arctan2(z, np.hypot(x, y)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +25,13 @@ class Polygon:
         # The middle of the bounding box, unlike the mean, is not drawn to where corners crowd.
         for middle in (vectors.mean(axis=0), vectors.min(axis=0) + vectors.max(axis=0)):
             if (vectors @ middle).min() > _LEAST_COSINE * np.linalg.norm(middle):
-                axes = tangent_axes(middle)
+                axes = local_axes(*ra_dec_rad(middle))
                 local = vectors @ axes.T
                 return cls(axes, local[:, :2] / local[:, 2:], local[:, 2].min())
         raise ValueError("does not fit in a hemisphere.")
 
     def contains(self, vectors: np.ndarray) -> np.ndarray:
+        """Return which of the unit vectors (source, 3) are inside."""
         inside = vectors @ self.axes[2] >= self.least_cosine - 1e-12
         local = vectors[inside] @ self.axes.T
         x, y = local[:, 0] / local[:, 2], local[:, 1] / local[:, 2]
@@ -85,21 +74,21 @@ class Oval:
 
 
 def facets(centres: np.ndarray, axes: np.ndarray, half_width: float) -> list[np.ndarray]:
-    """Return the corners (corner, 3) of the area nearest to each centre (Voronoi cells).
+    """Return the corners (corner, 3) of the area nearest to each centre (its Voronoi polygon).
 
     Together they fill a square of the given half width in the tangent plane of ``axes``.
     """
     signs = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
     square = half_width * signs @ axes[:2] + axes[2]
-    cells = []
+    polygons = []
     for centre in centres:
         corners, normals = square, centre - centres
         # Cut by the bisector that a corner is furthest beyond, until none is beyond any.
         while (depth := (normals @ corners.T).min(axis=1)).min() < -1e-14:
             corners = _clip(corners, normals[depth.argmin()])
             normals[depth.argmin()] = 0
-        cells.append(corners / np.linalg.norm(corners, axis=1, keepdims=True))
-    return cells
+        polygons.append(corners / np.linalg.norm(corners, axis=1, keepdims=True))
+    return polygons
 
 
 def _clip(corners: np.ndarray, normal: np.ndarray) -> np.ndarray:

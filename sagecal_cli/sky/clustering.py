@@ -9,11 +9,16 @@ import numpy as np
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.limits import MAX_DIRECTIONS
 from sagecal_cli.sky.coordinates import unit_vectors
-from sagecal_cli.sky.directions import directions_from_labels, flux_weights, weighted_sums
-from sagecal_cli.sky.model import Direction, Sources
+from sagecal_cli.sky.model import (
+    Direction,
+    Sources,
+    directions_from_labels,
+    flux_weights,
+    weighted_sums,
+)
 
-#: A larger catalogue is first merged into at least this many cells.
-_CELLS = 20_000
+#: A larger catalogue is first merged into at least this many bins.
+_BINS = 20_000
 _ITERATIONS = 100
 #: Up to this many distances, computing them all is quicker than importing a k-d tree.
 _FEW_DISTANCES = 200_000
@@ -25,13 +30,13 @@ def cluster_sources(sources: Sources, count: int) -> tuple[Direction, ...]:
         raise InputError(f"--directions {count}: give a whole number from 1 to {MAX_DIRECTIONS}.")
     vectors = unit_vectors(sources.ra_rad, sources.dec_rad)
     weights = flux_weights(sources)
-    cell = _cells(vectors)
-    cell_weights = np.bincount(cell, weights)
-    points = _normalised(weighted_sums(vectors, weights, cell, len(cell_weights)))
-    centres = _settle(points, cell_weights, _seeds(points, cell_weights, count))
+    bins = _bins(vectors)
+    bin_weights = np.bincount(bins, weights)
+    points = _normalised(weighted_sums(vectors, weights, bins, len(bin_weights)))
+    centres = _settle(points, bin_weights, _seeds(points, bin_weights, count))
     labels = nearest(vectors, centres)
     if not np.bincount(labels, minlength=count).all():
-        labels = nearest(points, centres)[cell]
+        labels = nearest(points, centres)[bins]
     rank = np.argsort(np.argsort(-np.bincount(labels, weights, count), kind="stable"))
     return directions_from_labels(sources, rank[labels], [f"D{k + 1}" for k in range(count)])
 
@@ -45,17 +50,17 @@ def nearest(vectors: np.ndarray, centres: np.ndarray) -> np.ndarray:
     return KDTree(centres).query(vectors)[1]
 
 
-def _cells(vectors: np.ndarray) -> np.ndarray:
-    """Number the sources by the cell of a grid that is just fine enough."""
-    if len(vectors) <= _CELLS:
+def _bins(vectors: np.ndarray) -> np.ndarray:
+    """Number the sources by the bin of a grid that is just fine enough."""
+    if len(vectors) <= _BINS:
         return np.arange(len(vectors))
     scaled = (vectors - vectors.min(axis=0)) / (np.ptp(vectors, axis=0).max() or 1.0)
     for bits in range(7, 21):
         x, y, z = (scaled * (2**bits - 1)).astype(np.int64).T
-        cell = np.unique(x << 42 | y << 21 | z, return_inverse=True)[1]
-        if cell.max() >= _CELLS:
+        bins = np.unique(x << 42 | y << 21 | z, return_inverse=True)[1]
+        if bins.max() >= _BINS:
             break
-    return cell
+    return bins
 
 
 def _seeds(points: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:

@@ -20,6 +20,12 @@ def unit_vectors(ra_rad: ArrayLike, dec_rad: ArrayLike) -> np.ndarray:
     return erfa.s2c(ra_rad, dec_rad)
 
 
+def ra_dec_rad(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return where vectors (3,) or (source, 3) of any length point. RA is from −π to π."""
+    x, y, z = vectors.T
+    return np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+
+
 def local_axes(ra_rad: ArrayLike, dec_rad: ArrayLike) -> np.ndarray:
     """Return (..., 3, 3), whose rows point east, north and along the line of sight."""
     ra, dec = np.broadcast_arrays(np.asarray(ra_rad, float), np.asarray(dec_rad, float))

@@ -1,11 +1,22 @@
-"""A sky model: sources, held as one array per property, and the directions that group them."""
+"""A sky model: sources, their flux at any frequency, and the directions that group them."""
 
+import contextlib
 import dataclasses
+import gc
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+from sagecal_cli.core.errors import InputError, did_you_mean
+from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
+from sagecal_cli.core.text import listing
+from sagecal_cli.sky.coordinates import ra_dec_rad, unit_vectors
+
+_NAMES_SHOWN = 12
 
 
 class Shape(IntEnum):
@@ -49,7 +60,7 @@ class Shapelet:
 
 @dataclass(frozen=True, eq=False)
 class Sources:
-    """Components of the sky. Every array has the source as its first axis.
+    """Components of the sky, as one array per property with the source as its first axis.
 
     Attributes
     ----------
@@ -97,12 +108,11 @@ class Sources:
         """Build sources from what is given; otherwise they are flat points with no flux."""
         names = np.array(name, dtype=object, ndmin=1)
         count = len(names)
-        arrays = {field.name: np.zeros(count) for field in dataclasses.fields(cls)}
-        arrays |= {
-            key: np.zeros(count, np.int8) for key in ("spectrum", "rotation", "shape", "frame")
-        }
-        arrays["stokes_jy"] = np.zeros((count, 4))
         term_count = np.shape(given.get("spectral_terms", ()))[-1]
+        arrays = {field.name: np.zeros(count) for field in dataclasses.fields(cls)}
+        for key in ("spectrum", "rotation", "shape", "frame"):
+            arrays[key] = np.zeros(count, np.int8)
+        arrays["stokes_jy"] = np.zeros((count, 4))
         arrays["spectral_terms"] = np.zeros((count, term_count))
         arrays["shapelet"] = np.full(count, None)
         for key, value in (given | {"ra_rad": ra_rad, "dec_rad": dec_rad}).items():
@@ -146,3 +156,154 @@ class Sky:
     sources: Sources
     directions: tuple[Direction, ...]
     was_misread: bool = False
+
+
+def stokes_at(sources: Sources, freq_hz: ArrayLike) -> np.ndarray:
+    """Return I, Q, U and V in Jy, as float64 (source, chan, 4), by `Spectrum` and `Rotation`."""
+    freq = np.atleast_1d(np.asarray(freq_hz, float))
+    stokes = np.repeat(sources.stokes_jy[:, None, :], len(freq), axis=1)
+
+    sloped = (sources.ref_freq_hz > 0) & sources.spectral_terms.any(axis=1)
+    for spectrum in Spectrum:
+        index = np.flatnonzero(sloped & (sources.spectrum == spectrum))
+        ratio = freq / sources.ref_freq_hz[index, None]
+        terms = sources.spectral_terms[index]
+        if spectrum == Spectrum.POLYNOMIAL:
+            stokes[index, :, 0] += _series(terms, ratio - 1)
+        else:
+            scaled = 4 if spectrum == Spectrum.LOGARITHMIC_ALL else 1
+            stokes[index, :, :scaled] *= 10 ** _series(terms, np.log10(ratio))[..., None]
+
+    index = np.flatnonzero(sources.rotation == Rotation.FRACTION)
+    turn = sources.rotation_measure_rad_m2[index, None] * (SPEED_OF_LIGHT_M_S / freq) ** 2
+    angle = sources.polarisation_angle_rad[index, None] + turn
+    linear_jy = stokes[index, :, 0] * sources.polarised_fraction[index, None]
+    stokes[index, :, 1] = linear_jy * np.cos(2 * angle)
+    stokes[index, :, 2] = linear_jy * np.sin(2 * angle)
+    return stokes
+
+
+def stokes_present(sources: Sources) -> np.ndarray:
+    """Return bool (source, 4): I, and whichever of Q, U and V is not zero at every frequency."""
+    present = sources.stokes_jy != 0
+    present[:, 0] = True
+    rotated = sources.rotation == Rotation.FRACTION
+    present[rotated, 1:3] = sources.polarised_fraction[rotated, None] != 0
+    return present
+
+
+def _series(terms: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return c0·x + c1·x² + … for terms (source, term) and x (source, chan)."""
+    total = np.zeros_like(x)
+    for term in terms.T[::-1]:
+        total = (total + term[:, None]) * x
+    return total
+
+
+def flux_weights(sources: Sources) -> np.ndarray:
+    """Return |I| relative to the brightest source, never quite zero.
+
+    Clean components can be negative, and a group with no flux still needs a centre.
+    """
+    flux_jy = np.abs(sources.stokes_jy[:, 0])
+    return np.maximum(flux_jy / (flux_jy.max(initial=0.0) or 1.0), 1e-30)
+
+
+def weighted_sums(
+    vectors: np.ndarray, weights: np.ndarray, labels: np.ndarray, count: int
+) -> np.ndarray:
+    """Return the weighted sum of the vectors (source, 3) of each label, as (count, 3)."""
+    return np.stack([np.bincount(labels, weights * axis, count) for axis in vectors.T], axis=1)
+
+
+def members_of(directions: Sequence[Direction]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sources of one direction after another, and how many each direction has."""
+    groups = [each.sources for each in directions]
+    return np.concatenate([np.zeros(0, int), *groups]), np.fromiter(map(len, groups), int)
+
+
+def centres_rad(sources: Sources, members: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return RA and Dec (2, group) of the flux-weighted centres of groups of sources.
+
+    ``members`` lists the sources of one group after another, and no group is empty.
+    """
+    vectors = unit_vectors(sources.ra_rad[members], sources.dec_rad[members])
+    labels = np.repeat(np.arange(len(sizes)), sizes)
+    sums = weighted_sums(vectors, flux_weights(sources)[members], labels, len(sizes))
+    ra_rad, dec_rad = ra_dec_rad(sums)
+    return np.stack([ra_rad % (2 * np.pi), dec_rad])
+
+
+def directions_from_labels(
+    sources: Sources, labels: np.ndarray, names: Sequence[str]
+) -> tuple[Direction, ...]:
+    """Return a direction for each of ``names`` that ``labels`` gives a source; -1 is none."""
+    members = np.argsort(labels, kind="stable")[np.count_nonzero(labels < 0) :]
+    sizes = np.bincount(labels[members], minlength=len(names))
+    used = np.flatnonzero(sizes)
+    ra_rad, dec_rad = centres_rad(sources, members, sizes[used]).tolist()
+    ends = np.cumsum(sizes[used]).tolist()
+    groups = map(members.__getitem__, map(slice, [0, *ends], ends))
+    with garbage_collection_paused():
+        return tuple(map(Direction, map(names.__getitem__, used.tolist()), ra_rad, dec_rad, groups))
+
+
+@contextlib.contextmanager
+def garbage_collection_paused() -> Iterator[None]:
+    """Making a million objects sets off the garbage collector again and again, to no end."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+def directions_from_patches(
+    sources: Sources, patch: np.ndarray, names: Sequence[str]
+) -> tuple[Direction, ...]:
+    """Return the patches, then each source without one (``patch`` is -1) as its own direction."""
+    alone = np.flatnonzero(patch < 0)
+    labels = patch.copy()
+    labels[alone] = len(names) + np.arange(len(alone))
+    return directions_from_labels(sources, labels, unique_names([*names, *sources.name[alone]]))
+
+
+def unique_names(names: list[str]) -> list[str]:
+    """Return the names, with _2, _3, … added to those that repeat an earlier one."""
+    taken = set(names)
+    if len(taken) == len(names):
+        return names
+    last: dict[str, int] = {}
+    result = []
+    for name in names:
+        number = last.get(name, 0) + 1
+        while number > 1 and f"{name}_{number}" in taken:
+            number += 1
+        last[name] = number
+        result.append(name if number == 1 else f"{name}_{number}")
+        taken.add(result[-1])
+    return result
+
+
+def find_direction(name: str, names: Sequence[str], flag: str) -> int:
+    """Return the index of the direction that the user named with ``flag``.
+
+    ``[A]``, as H5parm spells it, is the same as ``A``.
+    """
+    if name in names:
+        return list(names).index(name)
+    bare = [_unbracketed(known) for known in names]
+    if _unbracketed(name) in bare:
+        return bare.index(_unbracketed(name))
+    shown = listing(bare, _NAMES_SHOWN) or "none"
+    raise InputError(
+        f'{flag} {name}: there is no direction "{name}".{did_you_mean(_unbracketed(name), bare)}\n'
+        f"The directions are: {shown}."
+    )
+
+
+def _unbracketed(name: str) -> str:
+    name = name.strip()
+    return name[1:-1].strip() if name.startswith("[") and name.endswith("]") else name

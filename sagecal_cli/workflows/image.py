@@ -23,8 +23,7 @@ from sagecal_cli.io.ms.weights import choose_weights
 from sagecal_cli.options.image import ImageSettings
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.options.unused import read_settings
-from sagecal_cli.sky.directions import find_direction
-from sagecal_cli.sky.model import Sky
+from sagecal_cli.sky.model import Sky, find_direction
 from sagecal_cli.workflows import resources
 from sagecal_cli.workflows.outputs import PathOrPaths, check_outputs, distinct_paths
 from sagecal_cli.workflows.sky_model import load_sky_model

@@ -13,7 +13,7 @@ from sagecal_cli.io.ms.lofar import open_beam
 from sagecal_cli.model.predictor import Predictor
 from sagecal_cli.options.solutions import PredictSettings
 from sagecal_cli.options.unused import read_settings
-from sagecal_cli.sky.directions import find_direction
+from sagecal_cli.sky.model import find_direction
 from sagecal_cli.workflows.outputs import PathOrPaths
 from sagecal_cli.workflows.sky_model import SkyModel, load_sky_model
 from sagecal_cli.workflows.solutions import read_gains

@@ -9,8 +9,7 @@ from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S, Observation, Statio
 from sagecal_cli.model.predictor import Predictor
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.sky.coordinates import station_uvw_m, to_lmn
-from sagecal_cli.sky.model import Direction, Shape, Sky, Sources
-from sagecal_cli.sky.spectra import stokes_at
+from sagecal_cli.sky.model import Direction, Shape, Sky, Sources, stokes_at
 
 CENTRE_RAD = (2.15, 0.84)
 SITE_M = np.array([3826577.0, 461023.0, 5064893.0])

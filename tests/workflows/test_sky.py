@@ -10,7 +10,7 @@ from sagecal_cli.cli.main import program
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.io.catalogues.read import read_sky
 from sagecal_cli.sky.coordinates import separation_rad
-from sagecal_cli.sky.spectra import stokes_at
+from sagecal_cli.sky.model import stokes_at
 from sagecal_cli.workflows.sky import cluster_sky, convert_sky
 from tests.io.catalogues.samples import CLUSTERS, GOLDEN, MAKESOURCEDB, SAGECAL, members, saved
 

@@ -12,8 +12,7 @@ import numpy as np
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.io.catalogues.catalogue import Catalogue
 from sagecal_cli.io.catalogues.text import Place, TextFile, count_numbers, quoted, suggest, words
-from sagecal_cli.sky.directions import centres_rad, unique_names
-from sagecal_cli.sky.model import Direction
+from sagecal_cli.sky.model import Direction, centres_rad, unique_names
 
 _INTEGER = re.compile(r"[+-]?\d{1,18}")
 _LAYOUT = "Write each line as: id chunks source source ..."

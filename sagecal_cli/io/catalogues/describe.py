@@ -19,8 +19,12 @@ from sagecal_cli.io.catalogues.read import (
     read_catalogue,
 )
 from sagecal_cli.io.catalogues.text import TextFile, quoted
-from sagecal_cli.sky.directions import collector_paused, directions_from_labels
-from sagecal_cli.sky.model import Direction, Shape
+from sagecal_cli.sky.model import (
+    Direction,
+    Shape,
+    directions_from_labels,
+    garbage_collection_paused,
+)
 
 _UNKNOWN = {"components": None, "flux_jy": None, "subtract": True, "subintervals": 1}
 
@@ -59,7 +63,7 @@ def describe_sky(
         found = directions_from_labels(catalogue.sources, catalogue.patch, catalogue.patch_names)
     else:
         found = group(catalogue, clusters, directions, listener)
-    with collector_paused():
+    with garbage_collection_paused():
         return _describe_catalogue(catalogue, found)
 
 

@@ -14,11 +14,10 @@ from sagecal_cli.core.events import info
 from sagecal_cli.core.limits import MAX_DIRECTIONS
 from sagecal_cli.io.catalogues.table import TRUTH
 from sagecal_cli.io.catalogues.text import Place, TextFile, quoted, suggest, words
-from sagecal_cli.sky.areas import Area, Oval, Polygon
+from sagecal_cli.sky.areas import Oval, Polygon
 from sagecal_cli.sky.clustering import nearest
 from sagecal_cli.sky.coordinates import unit_vectors
-from sagecal_cli.sky.directions import directions_from_labels, unique_names
-from sagecal_cli.sky.model import Direction, Sources
+from sagecal_cli.sky.model import Direction, Sources, directions_from_labels, unique_names
 
 _SYSTEMS = ("fk5", "icrs", "j2000")
 _OTHER_SYSTEMS = words("image physical fk4 b1950 galactic ecliptic linear amplifier detector wcs")
@@ -40,7 +39,7 @@ class Region:
 
     number: int
     name: str
-    area: Area | None = None
+    area: Polygon | Oval | None = None
     point: Position | None = None
     excludes: bool = False
 

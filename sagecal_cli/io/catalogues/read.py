@@ -16,8 +16,7 @@ from sagecal_cli.io.catalogues import ds9, makesourcedb, sagecal, ska, tigger
 from sagecal_cli.io.catalogues.catalogue import Catalogue, Collector
 from sagecal_cli.io.catalogues.text import Place, TextFile, quoted, suggest
 from sagecal_cli.sky.clustering import cluster_sources
-from sagecal_cli.sky.directions import collector_paused, directions_from_patches
-from sagecal_cli.sky.model import Direction, Sky
+from sagecal_cli.sky.model import Direction, Sky, directions_from_patches, garbage_collection_paused
 
 FileName = str | os.PathLike[str]
 _PATCHES_NAMED = 5
@@ -121,7 +120,7 @@ def read_catalogue(
             "file starts like: format = Name, Type, Patch, Ra, Dec, I",
         )
     # A NaN or an overflow on the way marks its row, which is then left out with a warning.
-    with np.errstate(all="ignore"), collector_paused():
+    with np.errstate(all="ignore"), garbage_collection_paused():
         return format.read(Collector(file, angle_unit, gaussian_widths))
 
 

@@ -6,8 +6,7 @@ import numpy as np
 
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 from sagecal_cli.io.catalogues.table import Rows
-from sagecal_cli.sky.model import Rotation, Sources
-from sagecal_cli.sky.spectra import stokes_at
+from sagecal_cli.sky.model import Rotation, Sources, stokes_at
 
 
 def reference_wavelength_m(sources: Sources) -> np.ndarray:

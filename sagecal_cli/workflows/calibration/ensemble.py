@@ -17,7 +17,7 @@ from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.weights import choose_weights
 from sagecal_cli.options.schema import Named
 from sagecal_cli.sky.coordinates import separation_rad
-from sagecal_cli.sky.directions import find_direction
+from sagecal_cli.sky.model import find_direction
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.plan import Band, plan_band
 

@@ -12,7 +12,7 @@ from sagecal_cli.core.observation import Observation
 from sagecal_cli.options.calibrate import CalibrateSettings
 from sagecal_cli.options.schema import Named, flags_of, last_of
 from sagecal_cli.sky.coordinates import separation_rad
-from sagecal_cli.sky.directions import find_direction
+from sagecal_cli.sky.model import find_direction
 from sagecal_cli.workflows.in_place import reversible_column
 from sagecal_cli.workflows.outputs import for_ms
 from sagecal_cli.workflows.sky_model import SkyModel, load_sky_model

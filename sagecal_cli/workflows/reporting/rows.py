@@ -17,8 +17,7 @@ from sagecal_cli.report.contents import (
     StationRow,
     by_significance,
 )
-from sagecal_cli.sky.model import Sky
-from sagecal_cli.sky.spectra import stokes_at
+from sagecal_cli.sky.model import Sky, stokes_at
 from sagecal_cli.workflows.calibration.diagnosis import LEAST_SIGNIFICANCE
 from sagecal_cli.workflows.calibration.tally import SILENT_GAIN_RATIO
 from sagecal_cli.workflows.reporting.files import Locator, first_line

@@ -15,8 +15,7 @@ from sagecal_cli.model.predictor import Predictor
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.options.simulate import DisturbanceSettings
 from sagecal_cli.sky.coordinates import azimuth_elevation, local_axes, separation_rad, unit_vectors
-from sagecal_cli.sky.directions import directions_from_labels
-from sagecal_cli.sky.model import Sky, Sources
+from sagecal_cli.sky.model import Sky, Sources, directions_from_labels
 from sagecal_cli.workflows.simulation.gain_tracks import dipole_response
 from sagecal_cli.workflows.simulation.streams import Stream
 

@@ -20,8 +20,7 @@ from sagecal_cli.options.simulate import (
     SimulateSettings,
 )
 from sagecal_cli.sky.coordinates import celestial_to_itrf, station_uvw_m
-from sagecal_cli.sky.directions import centres_rad
-from sagecal_cli.sky.model import Sources
+from sagecal_cli.sky.model import Sources, centres_rad
 from sagecal_cli.workflows.simulation.arrays import cs1_array, random_array
 from sagecal_cli.workflows.simulation.streams import Stream
 

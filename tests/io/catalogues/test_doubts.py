@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from sagecal_cli.io.catalogues.read import read_sky
-from sagecal_cli.sky.model import Shape
-from sagecal_cli.sky.spectra import stokes_at
+from sagecal_cli.sky.model import Shape, stokes_at
 from tests.io.catalogues.samples import CATALOGUES, GOLDEN, SAGECAL, SKA, read, saved
 
 SHORT = "format = Name, Ra, Dec, I"

@@ -8,8 +8,7 @@ import pytest
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.io.catalogues.clusters import read_ignore_list, read_rho
 from sagecal_cli.io.catalogues.read import read_sky
-from sagecal_cli.sky.model import Shape
-from sagecal_cli.sky.spectra import stokes_at
+from sagecal_cli.sky.model import Shape, stokes_at
 from tests.io.catalogues.samples import CATALOGUES, CLUSTERS, GOLDEN, SAGECAL, members, read, saved
 
 

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.sky.model import Frame, Rotation, Shape, Spectrum
-from sagecal_cli.sky.spectra import stokes_at
+from sagecal_cli.sky.model import Frame, Rotation, Shape, Spectrum, stokes_at
 from tests.io.catalogues.samples import GOLDEN, MAKESOURCEDB, members, read
 
 SHORT = "format = Name, Ra, Dec, I\n"

@@ -11,8 +11,7 @@ from sagecal_cli.core.angles import ARCSEC_RAD, format_angle
 from sagecal_cli.core.events import Listener, warning
 from sagecal_cli.io.catalogues.text import quoted
 from sagecal_cli.sky.coordinates import unit_vectors
-from sagecal_cli.sky.directions import centres_rad, unique_names
-from sagecal_cli.sky.model import Shapelet, Sky
+from sagecal_cli.sky.model import Shapelet, Sky, centres_rad, unique_names
 
 _UNSAFE = re.compile(r"""[\s,;#=\[\]{}'"/]""")
 _ROWS = 10_000

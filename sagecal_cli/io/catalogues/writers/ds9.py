@@ -7,9 +7,9 @@ import numpy as np
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.limits import MAX_DIRECTIONS
 from sagecal_cli.io.catalogues.writers.common import Output, Request
-from sagecal_cli.sky.areas import facets, tangent_axes
+from sagecal_cli.sky.areas import facets
 from sagecal_cli.sky.clustering import nearest
-from sagecal_cli.sky.coordinates import unit_vectors
+from sagecal_cli.sky.coordinates import local_axes, ra_dec_rad, unit_vectors
 
 #: The facets fill a square this many times as wide as the catalogue, so that they cover its image.
 _MARGIN = 2.0
@@ -38,9 +38,9 @@ def outputs(request: Request) -> list[Output]:
         strays,
         "in the facet of another, nearer direction",
     )
-    cells = facets(centres, *_field(request, np.concatenate([vectors, centres])))
+    polygons = facets(centres, *_field(request, np.concatenate([vectors, centres])))
     lines = ["# Region file format: DS9 version 4.1", "fk5"]
-    for name, centre, corners in zip(names, centres, cells, strict=True):
+    for name, centre, corners in zip(names, centres, polygons, strict=True):
         lines += [f"polygon({_degrees(corners)})", f"point({_degrees(centre)}) # text={{{name}}}"]
     return [Output(request.path, lines)]
 
@@ -59,7 +59,7 @@ def _check_distinct(request: Request, centres: np.ndarray) -> None:
 
 def _field(request: Request, vectors: np.ndarray) -> tuple[np.ndarray, float]:
     """Return the axes and the half width of a square in the tangent plane, around the vectors."""
-    axes = tangent_axes(vectors.min(axis=0) + vectors.max(axis=0))
+    axes = local_axes(*ra_dec_rad(vectors.min(axis=0) + vectors.max(axis=0)))
     local = vectors @ axes.T
     if local[:, 2].min() < math.cos(math.radians(_FURTHEST_DEG)):
         raise InputError(
@@ -71,6 +71,5 @@ def _field(request: Request, vectors: np.ndarray) -> tuple[np.ndarray, float]:
 
 def _degrees(vectors: np.ndarray) -> str:
     """WSClean reads neither exponents nor plus signs."""
-    x, y, z = np.atleast_2d(vectors).T
-    ra_deg, dec_deg = np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
-    return ", ".join(f"{ra:.10f}, {dec:.10f}" for ra, dec in zip(ra_deg, dec_deg, strict=True))
+    positions_deg = np.degrees(ra_dec_rad(np.atleast_2d(vectors))).T
+    return ", ".join(f"{ra % 360:.10f}, {dec:.10f}" for ra, dec in positions_deg)

@@ -15,8 +15,7 @@ from sagecal_cli.io.catalogues.writers.common import (
     plain,
     sexagesimal,
 )
-from sagecal_cli.sky.directions import unique_names
-from sagecal_cli.sky.model import Frame, Rotation, Shape, Sources, Spectrum
+from sagecal_cli.sky.model import Frame, Rotation, Shape, Sources, Spectrum, unique_names
 
 Columns = dict[str, Iterable[str]]
 #: DP3 6.6 predicts no polarisation at all if it comes only with rotation measures and V is zero.

@@ -20,9 +20,16 @@ from sagecal_cli.io.catalogues.writers.common import (
     plain,
     sexagesimal,
 )
-from sagecal_cli.sky.directions import unique_names
-from sagecal_cli.sky.model import Frame, Rotation, Shape, Sky, Sources, Spectrum
-from sagecal_cli.sky.spectra import stokes_at
+from sagecal_cli.sky.model import (
+    Frame,
+    Rotation,
+    Shape,
+    Sky,
+    Sources,
+    Spectrum,
+    stokes_at,
+    unique_names,
+)
 
 #: SAGECal needs a reference frequency even where the spectrum is flat.
 _ANY_FREQ_HZ = 150e6
