@@ -100,7 +100,7 @@ def _gaussian_widths(sky: Path, listener: Listener) -> str | None:
         return "full" if sky.exists() else None  # A pipe can be read only once.
     with opened(sky, listener) as file:
         legends = (sagecal.declares_half_widths(line) for _, line in file.lines())
-        if format_of(file) is not sagecal or not any(legends):
+        if format_of(file) != "sagecal" or not any(legends):
             return None
     text = (
         f"{sky}: its header is that of a program that writes half widths. As in SAGECal 0.8, they "

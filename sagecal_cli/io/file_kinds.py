@@ -60,7 +60,7 @@ def _may_be_h5parm(path: Path) -> bool:
 
 def _kind_of_text(path: Path, otherwise: str) -> str:
     from sagecal_cli.io.catalogues.foreign import identify
-    from sagecal_cli.io.catalogues.read import format_of, grouping_kind
+    from sagecal_cli.io.catalogues.read import GROUPINGS, format_of
     from sagecal_cli.io.catalogues.shapelets import read_shapelet
     from sagecal_cli.io.catalogues.text import TextFile
 
@@ -76,7 +76,8 @@ def _kind_of_text(path: Path, otherwise: str) -> str:
         return BINARY
     if otherwise == TEXT and identify(path):  # In a format that is not read.
         return CATALOGUE
-    return DIRECTIONS if grouping_kind(file) else CATALOGUE if format_of(file) else otherwise
+    format = format_of(file)
+    return DIRECTIONS if format in GROUPINGS else CATALOGUE if format else otherwise
 
 
 def owning_table(path: Path) -> Path | None:

@@ -15,7 +15,7 @@ from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.io.catalogues.read import FileName, opened, read_catalogue, sky_of
 from sagecal_cli.io.catalogues.shapelets import MODES_SUFFIX, read_shapelet
 from sagecal_cli.io.catalogues.writers import ds9, makesourcedb, sagecal
-from sagecal_cli.io.catalogues.writers.common import Output, Request
+from sagecal_cli.io.catalogues.writers.common import Export, Output
 from sagecal_cli.io.file_kinds import CATALOGUE, DIRECTIONS
 from sagecal_cli.options.schema import build
 from sagecal_cli.options.sky import ConvertSettings
@@ -23,7 +23,7 @@ from sagecal_cli.options.unused import read_settings
 from sagecal_cli.workflows.outputs import check_outputs
 
 #: Each format's writer, the endings of a file's name that choose it, and the kind of file.
-_WRITERS: dict[str, tuple[Callable[[Request], list[Output]], tuple[str, ...], str]] = {
+_WRITERS: dict[str, tuple[Callable[[Export], list[Output]], tuple[str, ...], str]] = {
     "makesourcedb": (makesourcedb.outputs, (".skymodel", ".txt"), CATALOGUE),
     "sagecal": (sagecal.outputs, (".lsm",), CATALOGUE),
     "clusters": (sagecal.cluster_outputs, (".cluster",), DIRECTIONS),
@@ -49,7 +49,7 @@ def convert_sky(
         found = read_catalogue(file, settings.angle_unit, settings.gaussian_widths)
     sky = sky_of(found, settings.clusters, settings.directions, listener)
     grouped = bool(settings.clusters or settings.directions or (found.patch >= 0).any())
-    outputs = writer(Request(sky, target, grouped, listener))
+    outputs = writer(Export(sky, target, grouped, listener))
     pending = [each for each in outputs if not _already_there(each)]
     # Beside the target there are only its clusters, and modes that are not there yet.
     kinds = {target: kind}

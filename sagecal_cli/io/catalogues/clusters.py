@@ -29,15 +29,11 @@ class Cluster(NamedTuple):
 
 
 def recognises(file: TextFile) -> bool:
-    return _first_cluster(file) is not None
+    return any(_starts_cluster(words(line[:200])) for _, line in file.head_data)
 
 
-def _first_cluster(file: TextFile) -> int | None:
-    for number, line in file.head_data:
-        start = words(line[:200])[:2]
-        if len(start) == 2 and all(map(_INTEGER.fullmatch, start)):
-            return number
-    return None
+def _starts_cluster(cells: list[str]) -> bool:
+    return len(cells) >= 2 and all(map(_INTEGER.fullmatch, cells[:2]))
 
 
 def read_clusters(file: TextFile) -> list[Cluster]:
@@ -59,7 +55,7 @@ def read_clusters(file: TextFile) -> list[Cluster]:
 
 def _cluster(place: Place, line: str) -> Cluster:
     cells = words(line)
-    if len(cells) < 2 or not all(map(_INTEGER.fullmatch, cells[:2])):
+    if not _starts_cluster(cells):
         raise place.error(f"{quoted(line)} does not start with two whole numbers.", _LAYOUT)
     number, chunks = int(cells[0]), int(cells[1])
     if chunks < 1:
@@ -76,13 +72,9 @@ def cluster_directions(file: TextFile, catalogue: Catalogue) -> tuple[Direction,
     members, sizes = np.concatenate(groups), np.array([len(group) for group in groups])
     shared = np.flatnonzero(np.bincount(members) > 1)
     if len(shared):
-        name = quoted(catalogue.sources.name[shared[0]])
-        file.warn(
-            "clusters-overlap",
-            f"{len(shared):,} source(s), such as {name}, count in more than one cluster.",
-            count=len(shared),
-            source=catalogue.sources.name[shared[0]],
-        )
+        name = catalogue.sources.name[shared[0]]
+        text = f"{len(shared):,} source(s), such as {quoted(name)}, count in more than one cluster."
+        file.warn("clusters-overlap", text, count=len(shared), source=name)
     centres = centres_rad(catalogue.sources, members, sizes).T.tolist()
     return tuple(
         Direction(cluster.name, ra_rad, dec_rad, group, cluster.subtract, cluster.chunks)
@@ -97,12 +89,11 @@ def _members(file: TextFile, clusters: list[Cluster], catalogue: Catalogue) -> I
         if first.setdefault(name, index) != index:
             namesakes.setdefault(name, []).append(index)
     if namesakes:
-        name = quoted(next(iter(namesakes)))
-        file.warn(
-            "source-name-repeated",
-            f"a name that {catalogue.path} repeats, such as {name}, means all who bear it.",
-            source=next(iter(namesakes)),
+        name = next(iter(namesakes))
+        text = (
+            f"a name that {catalogue.path} repeats, such as {quoted(name)}, means all who bear it."
         )
+        file.warn("source-name-repeated", text, source=name)
     for cluster in clusters:
         names = dict.fromkeys(cluster.source_names)
         if len(names) < len(cluster.source_names):
@@ -156,7 +147,7 @@ def read_rho(path: str | os.PathLike[str]) -> list[float]:
     penalties = []
     for number, line in file.data():
         cells = words(line)
-        valid = len(cells) in (3, 4) and all(map(_INTEGER.fullmatch, cells[:2]))
+        valid = len(cells) in (3, 4) and _starts_cluster(cells)
         try:
             penalties.append(float(cells[2]) if valid else math.nan)
         except ValueError:

@@ -11,10 +11,11 @@ from sagecal_cli.io.catalogues.catalogue import Catalogue
 from sagecal_cli.io.catalogues.clusters import read_clusters
 from sagecal_cli.io.catalogues.foreign import identify
 from sagecal_cli.io.catalogues.read import (
+    GROUPINGS,
     FileName,
     check_patches,
+    format_of,
     group,
-    grouping_kind,
     opened,
     read_catalogue,
 )
@@ -24,6 +25,7 @@ from sagecal_cli.sky.model import (
     Shape,
     directions_from_labels,
     garbage_collection_paused,
+    members_of,
 )
 
 _UNKNOWN = {"components": None, "flux_jy": None, "subtract": True, "subintervals": 1}
@@ -44,21 +46,22 @@ def describe_sky(
     ``ungrouped`` counts the sources in none: each is a direction of its own if the directions
     are patches, and is otherwise left out. What a file does not say is None.
     """
+    as_it_is = clusters is None and directions is None
     with opened(path, listener) as file:
-        kind = grouping_kind(file) if clusters is None and directions is None else None
+        kind = format_of(file) if as_it_is else None
         for flag, value in (("--angle-unit", angle_unit), ("--gaussian-widths", gaussian_widths)):
-            if kind and value:
+            if kind in GROUPINGS and value:
                 file.listener(unused_option(flag, f"on {path}, which is not a catalogue"))
         if kind == "ds9":
             return _describe_regions(file)
         # Rows of another format may start with two whole numbers too.
-        if kind and not identify(file.path):
+        if kind == "clusters" and not identify(file.path):
             return _describe_clusters(file)
         catalogue = read_catalogue(file, angle_unit, gaussian_widths)
         for source in catalogue.moving:
             text = f"source {quoted(source.name)} moves across the sky, which cannot be predicted."
             file.warn("moving-source", text, source.place.number, source=source.name)
-    if clusters is None and directions is None:
+    if as_it_is:
         check_patches(catalogue, listener)
         found = directions_from_labels(catalogue.sources, catalogue.patch, catalogue.patch_names)
     else:
@@ -70,9 +73,9 @@ def describe_sky(
 def _describe_catalogue(catalogue: Catalogue, directions: tuple[Direction, ...]) -> dict[str, Any]:
     sources = catalogue.sources
     flux_jy = sources.stokes_jy[:, 0]
-    members = np.concatenate([np.zeros(0, int), *(each.sources for each in directions)])
+    members, sizes = members_of(directions)
     grouped = np.bincount(members, minlength=len(sources)) > 0
-    labels = np.repeat(np.arange(len(directions)), [len(each.sources) for each in directions])
+    labels = np.repeat(np.arange(len(directions)), sizes)
     sums_jy = np.bincount(labels, flux_jy[members], len(directions)).tolist()
     table = [
         {

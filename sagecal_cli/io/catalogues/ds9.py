@@ -12,7 +12,7 @@ from sagecal_cli.core.angles import RADIANS, parse_angle
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import info
 from sagecal_cli.core.limits import MAX_DIRECTIONS
-from sagecal_cli.io.catalogues.table import TRUTH
+from sagecal_cli.io.catalogues.catalogue import TRUTH
 from sagecal_cli.io.catalogues.text import Place, TextFile, quoted, suggest, words
 from sagecal_cli.sky.areas import Oval, Polygon
 from sagecal_cli.sky.clustering import nearest
@@ -34,7 +34,7 @@ Position = tuple[float, float]
 
 
 @dataclass(frozen=True)
-class Region:
+class SkyRegion:
     """A named area, with the point that marks it, or a point alone. Points are in radians."""
 
     number: int
@@ -54,9 +54,9 @@ def recognises(file: TextFile) -> bool:
     return False
 
 
-def read_shapes(file: TextFile) -> list[Region]:
+def read_shapes(file: TextFile) -> list[SkyRegion]:
     """Return the areas and points in file order."""
-    shapes: list[Region] = []
+    shapes: list[SkyRegion] = []
     has_system, started, default = False, False, "1"
     for number, command, properties in _commands(file):
         place = file.at(number)
@@ -70,7 +70,9 @@ def read_shapes(file: TextFile) -> list[Region]:
             )
         if word in _SHAPES:
             include = properties.get("include") or {"+": "1", "-": "0"}.get(sign, default)
-            region = Region(number, properties.get("text", ""), excludes=_excludes(place, include))
+            region = SkyRegion(
+                number, properties.get("text", ""), excludes=_excludes(place, include)
+            )
             if shape := _shape(place, word, rest, region):
                 shapes.append(shape)
                 if shape.excludes and sign != "-":
@@ -91,12 +93,7 @@ def read_shapes(file: TextFile) -> list[Region]:
                     f"{quoted(command)} is not a shape that can be used.{suggest(word, _SHAPES)}",
                     f"Use one of: {', '.join(_SHAPES)}.",
                 )
-            file.warn(
-                "skipped-title",
-                f"{quoted(command)} is taken for a title, and skipped.",
-                number,
-                text=command[:200],
-            )
+            file.skip_title(number, command)
         started = has_system or bool(shapes)
     if all(shape.excludes for shape in shapes):
         raise InputError(
@@ -104,11 +101,8 @@ def read_shapes(file: TextFile) -> list[Region]:
             f"Draw a {' or '.join(_SHAPES)}."
         )
     if not has_system:
-        file.warn(
-            "coordinate-system-assumed",
-            "no coordinate system is named, so fk5 is assumed.",
-            system="fk5",
-        )
+        text = "no coordinate system is named, so fk5 is assumed."
+        file.warn("coordinate-system-assumed", text, system="fk5")
     return shapes
 
 
@@ -136,7 +130,7 @@ def _excludes(place: Place, include: str) -> bool:
     return not TRUTH[word]
 
 
-def _shape(place: Place, word: str, text: str, region: Region) -> Region | None:
+def _shape(place: Place, word: str, text: str, region: SkyRegion) -> SkyRegion | None:
     """Return None for an area with no size, which a stray click in DS9 leaves."""
     cells = re.sub(r"[(),|]", " ", text).split()
     counts = _COUNTS.get(word) or range(6, len(cells) + 1, 2)
@@ -180,24 +174,22 @@ def _angle_rad(text: str, colon_unit: str = "deg", reach_rad: float | None = Non
     return angle_rad
 
 
-def directions_of(file: TextFile, shapes: list[Region]) -> list[Region]:
+def directions_of(file: TextFile, shapes: list[SkyRegion]) -> list[SkyRegion]:
     """Return the areas with their points and unique names, or the points if there is no area."""
     included = [shape for shape in shapes if not shape.excludes]
-    regions = [shape for shape in included if shape.area]
-    if not regions:
-        regions = included
-    else:
-        seen = 0
-        for shape in included:
-            if shape.area:
-                seen += 1
-            else:
-                _attach(file, regions, max(seen - 1, 0), shape)
+    areas = [shape for shape in included if shape.area]
+    seen = 0
+    for shape in included if areas else ():
+        if shape.area:
+            seen += 1
+        else:
+            _attach(file, areas, max(seen - 1, 0), shape)
+    regions = areas or included
     names = unique_names([region.name or f"D{k}" for k, region in enumerate(regions, 1)])
     return [dataclasses.replace(r, name=name) for r, name in zip(regions, names, strict=True)]
 
 
-def _attach(file: TextFile, regions: list[Region], before: int, mark: Region) -> None:
+def _attach(file: TextFile, regions: list[SkyRegion], before: int, mark: SkyRegion) -> None:
     """Give a point to the area ``before`` it, as WSClean does, unless only another holds it."""
     assert mark.point is not None
     vector = unit_vectors(*np.array(mark.point)[:, None])
@@ -231,12 +223,8 @@ def region_directions(file: TextFile, sources: Sources) -> tuple[Direction, ...]
     by_name = {direction.name: direction for direction in found}
     for region in regions:
         if region.name not in by_name:
-            file.warn(
-                "empty-region",
-                f"region {quoted(region.name)} has no source, and is left out.",
-                region.number,
-                region=region.name,
-            )
+            text = f"region {quoted(region.name)} has no source, and is left out."
+            file.warn("empty-region", text, region.number, region=region.name)
         elif region.point:
             ra_rad, dec_rad = region.point
             direction = by_name[region.name]
@@ -244,7 +232,7 @@ def region_directions(file: TextFile, sources: Sources) -> tuple[Direction, ...]
     return tuple(by_name.values())
 
 
-def _labels(file: TextFile, regions: list[Region], vectors: np.ndarray) -> np.ndarray:
+def _labels(file: TextFile, regions: list[SkyRegion], vectors: np.ndarray) -> np.ndarray:
     areas = [region.area for region in regions if region.area]
     if not areas:
         return nearest(vectors, unit_vectors(*np.array([region.point for region in regions]).T))
@@ -255,10 +243,7 @@ def _labels(file: TextFile, regions: list[Region], vectors: np.ndarray) -> np.nd
         taken = labels[inside] >= 0
         contested[inside[taken]] = True
         labels[inside[~taken]] = index
-    if contested.any():
-        file.warn(
-            "regions-overlap",
-            f"{contested.sum():,} source(s) lie in several regions, and go to the first.",
-            count=int(contested.sum()),
-        )
+    if count := int(contested.sum()):
+        text = f"{count:,} source(s) lie in several regions, and go to the first."
+        file.warn("regions-overlap", text, count=count)
     return labels

@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 
 from sagecal_cli.core.text import open_text
-from sagecal_cli.io.catalogues.header import declared_fields
+from sagecal_cli.io.catalogues.makesourcedb import declared_fields
 from sagecal_cli.io.catalogues.text import words
 
 _BY_PYBDSF = 'write_catalog(format="bbs", catalog_type="gaul")'

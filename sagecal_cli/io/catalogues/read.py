@@ -1,40 +1,51 @@
-"""Reading a catalogue, whatever its format, and grouping its sources into directions."""
+"""Reading a sky: telling a catalogue's format, settling its units, and grouping its sources."""
 
 import contextlib
+import importlib
+import math
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Event, Listener, ignore, warning
+from sagecal_cli.core.events import Event, Listener, ignore, info, unused_option, warning
 from sagecal_cli.core.text import listing
-from sagecal_cli.io.catalogues import clusters as cluster_files
-from sagecal_cli.io.catalogues import ds9, makesourcedb, sagecal, ska, tigger
-from sagecal_cli.io.catalogues.catalogue import Catalogue, Collector
+from sagecal_cli.io.catalogues.catalogue import Catalogue
 from sagecal_cli.io.catalogues.text import Place, TextFile, quoted, suggest
 from sagecal_cli.sky.clustering import cluster_sources
-from sagecal_cli.sky.model import Direction, Sky, directions_from_patches, garbage_collection_paused
+from sagecal_cli.sky.model import (
+    Direction,
+    Shape,
+    Sky,
+    directions_from_patches,
+    garbage_collection_paused,
+    members_of,
+)
 
 FileName = str | os.PathLike[str]
+#: The module of each format, and a pattern that one of the first lines has if the file is of it.
+#: A module is imported only once its pattern is found, and the first whose ``recognises(file)``
+#: agrees has the file. So formats with a header of their own come first.
+FORMATS = {
+    "ds9": r"format: ds9|^\W*(fk5|icrs|j2000|point|circle|ellipse|box|polygon)",
+    "tigger": r"format\s*:",
+    "ska": "component_id",
+    "makesourcedb": "",
+    "sagecal": "",
+    "clusters": "",
+}
+#: The formats that have directions and no sources. The others have ``read(file) -> Catalogue``.
+GROUPINGS = {"ds9": "a DS9 region file", "clusters": "a SAGECal cluster file"}
 _PATCHES_NAMED = 5
 _GROUPING = "Give --clusters a DS9 region file, or lines of: id chunks source source ..."
-
-
-class Format(Protocol):
-    """A module that reads one format of catalogue."""
-
-    def recognises(self, file: TextFile) -> bool:
-        """Say from ``file.head`` whether this is the format."""
-
-    def read(self, collector: Collector) -> Catalogue:
-        """Read the collector's file."""
-
-
-#: The first that recognises a file reads it, so formats with a header of their own come first.
-FORMATS: tuple[Format, ...] = (tigger, ska, makesourcedb, sagecal)
+#: The most that a right ascension and a declination can be, with room for rounding.
+_REACH_RAD = np.array([2 * math.pi, math.pi / 2]) + 1e-4
+#: Positions that fit radians lie, as degrees, well within this of RA 0, Dec 0.
+_NEAR_ORIGIN_DEG = 15
 
 
 def read_sky(
@@ -71,8 +82,17 @@ def sky_of(
     return Sky(catalogue.sources, group(catalogue, clusters, directions, listener))
 
 
-def format_of(file: TextFile) -> Format | None:
-    return next((format for format in FORMATS if format.recognises(file)), None)
+def format_of(file: TextFile) -> str | None:
+    """Return the key in `FORMATS` of the file's format, if it has one."""
+    for name, pattern in FORMATS.items():
+        may_be = re.compile(pattern, re.I).search
+        if any(may_be(line) for _, line in file.head) and _module(name).recognises(file):
+            return name
+    return None
+
+
+def _module(format: str) -> Any:
+    return importlib.import_module(f"{__package__}.{format}")
 
 
 @contextlib.contextmanager
@@ -100,18 +120,17 @@ def opened(path: FileName, listener: Listener, remedy: str = "") -> Iterator[Tex
 def read_catalogue(
     file: TextFile, angle_unit: str | None, gaussian_widths: str | None
 ) -> Catalogue:
-    """Read the sources and patches."""
+    """Read the sources and patches, with positions in radians and sizes as full widths."""
     if angle_unit not in (None, "deg", "rad"):
         raise InputError(f"--angle-unit {angle_unit}: choose from deg, rad.")
     if gaussian_widths not in (None, "full", "half"):
         raise InputError(f"--gaussian-widths {gaussian_widths}: choose from full, half.")
-    if kind := grouping_kind(file):
-        name = "a DS9 region file" if kind == "ds9" else "a SAGECal cluster file"
+    format = format_of(file)
+    if format in GROUPINGS:
         raise InputError(
-            f"{file.path}: this is {name}, not a catalogue.\n"
+            f"{file.path}: this is {GROUPINGS[format]}, not a catalogue.\n"
             "Give it with --clusters, beside the catalogue that it groups."
         )
-    format = format_of(file)
     if format is None:
         raise _unrecognised(
             file,
@@ -121,14 +140,10 @@ def read_catalogue(
         )
     # A NaN or an overflow on the way marks its row, which is then left out with a warning.
     with np.errstate(all="ignore"), garbage_collection_paused():
-        return format.read(Collector(file, angle_unit, gaussian_widths))
-
-
-def grouping_kind(file: TextFile) -> str | None:
-    """Return "ds9" or "sagecal-clusters" for a file that has directions and no sources."""
-    if ds9.recognises(file):
-        return "ds9"
-    return "sagecal-clusters" if cluster_files.recognises(file) and not format_of(file) else None
+        catalogue: Catalogue = _module(format).read(file)
+        _settle_positions(file, catalogue, angle_unit)
+        _settle_widths(file, catalogue, gaussian_widths)
+    return catalogue
 
 
 def _unrecognised(file: TextFile, wanted: str, remedy: str) -> InputError:
@@ -136,6 +151,91 @@ def _unrecognised(file: TextFile, wanted: str, remedy: str) -> InputError:
         return InputError(f"{file.path}: the file is empty, or has only comments.\n{remedy}")
     number, line = file.head_data[0]
     return file.at(number).error(f"{quoted(line)} is not the start of {wanted}.", remedy)
+
+
+def _settle_positions(file: TextFile, catalogue: Catalogue, angle_unit: str | None) -> None:
+    """Make the catalogue's positions radians, in place, and check that they are on the sky."""
+    sources = catalogue.sources
+    if angle_unit and not catalogue.bare.any():
+        reason = f"on {file.path}, where every position has its unit"
+        file.listener(unused_option("--angle-unit", reason))
+    positions = np.stack([sources.ra_rad, sources.dec_rad], axis=1)
+    bare = catalogue.bare & (positions != 0)
+    if bare.any() and angle_unit != "rad":
+        if not angle_unit:
+            _assume_degrees(file, positions, bare, catalogue.line)
+        positions[bare] = np.radians(positions[bare])
+    beyond = np.abs(positions) > _REACH_RAD
+    if beyond.any():
+        row, axis = divmod(int(beyond.argmax()), 2)
+        raise file.at(int(catalogue.line[row])).error(
+            f"a {('right ascension', 'declination')[axis]} of "
+            f"{math.degrees(positions[row, axis]):.6g} degrees is not on the sky.",
+            "Check the order of the cells, and the unit"
+            + (" given with --angle-unit." if bare[row, axis] and angle_unit else "."),
+        )
+    # Twice, since a tiny negative angle wraps to exactly 2π.
+    sources.ra_rad[:] = positions[:, 0] % math.tau % math.tau
+    sources.dec_rad[:] = positions[:, 1].clip(-math.pi / 2, math.pi / 2)
+
+
+def _assume_degrees(
+    file: TextFile, positions: np.ndarray, bare: np.ndarray, line: np.ndarray
+) -> None:
+    """Say that bare numbers are degrees, and any doubt of it. Refuse if all fit radians too."""
+    too_large = (bare & (np.abs(positions) > _REACH_RAD)).any(axis=1)
+    if not too_large.any():
+        row, axis = divmod(int(bare.argmax()), 2)
+        raise file.at(int(line[row])).error(
+            f"the position {positions[row, axis]:.10g} has no unit. DP3 takes such a number "
+            "for radians and LSMTool for degrees, and all those in this file fit both.",
+            "Give --angle-unit rad or --angle-unit deg.",
+        )
+    small = bare.any(axis=1) & ~too_large
+    spelled = (~bare & (positions != 0)).any(axis=1)
+    near_origin = (np.abs((positions[too_large] + 180) % 360 - 180) < _NEAR_ORIGIN_DEG).all(axis=1)
+    doubt = ""
+    # Small numbers are to be expected of a field that covers the origin, unless they are most.
+    if small.any() and (small.sum() > too_large.sum() or not near_origin.any()):
+        doubt = f"line {line[small.argmax()]} may be in radians"
+    elif spelled.any():
+        doubt = (
+            f"line {line[spelled.argmax()]} spells an angle with its unit, so units may be mixed"
+        )
+    place = file.at(int(line[too_large.argmax()]))
+    text = f"{place}: too large for radians, so all positions without a unit are read as degrees."
+    if doubt:
+        text += f" But {doubt}. Write each unit, as in 2.1rad, or confirm with --angle-unit deg."
+    notice = warning if doubt else info
+    file.listener(notice("degrees-assumed", text, file=str(file.path), line=place.number))
+
+
+def _settle_widths(file: TextFile, catalogue: Catalogue, chosen: str | None) -> None:
+    """Double, in place, the sizes that are half widths: as the user has ``chosen``, or the file."""
+    sources, path = catalogue.sources, file.path
+    gaussian = sources.shape == Shape.GAUSSIAN
+    if chosen and not gaussian.any():
+        file.listener(unused_option("--gaussian-widths", f"on {path}, with no Gaussian"))
+    halved = gaussian & (chosen == "half" if chosen else catalogue.half_widths)
+    sources.major_rad[halved] *= 2
+    sources.minor_rad[halved] *= 2
+    if count := int(halved.sum()):
+        text = f"{path}: the sizes of {count:,} Gaussian(s) are doubled"
+        if not chosen:
+            text += (
+                ", since its header is that of PyBDSF or SAGECal's converter, which write half "
+                "widths. Confirm it with --gaussian-widths half. To take them as written, as "
+                "SAGECal 0.8 and sagecal-cli 0.1.0 do, or to use their gains or finish their "
+                "jobs, give --gaussian-widths full"
+            )
+        notice = info if chosen else warning
+        file.listener(notice("half-widths-doubled", f"{text}.", file=str(path), count=count))
+    if catalogue.format == "ska-csv" and sources.major_rad.any() and not chosen:
+        text = (
+            f"{path}: a_arcsec and b_arcsec are read as full widths, as LSMTool writes them. "
+            "If they are semi-axes, as in SKA's specification, give --gaussian-widths half."
+        )
+        file.listener(info("full-widths-assumed", text, file=str(path)))
 
 
 def group(
@@ -155,10 +255,12 @@ def group(
 
 
 def _from_file(file: TextFile, catalogue: Catalogue) -> tuple[Direction, ...]:
+    from sagecal_cli.io.catalogues import clusters, ds9
+
     if ds9.recognises(file):
         directions = ds9.region_directions(file, catalogue.sources)
-    elif cluster_files.recognises(file):
-        directions = cluster_files.cluster_directions(file, catalogue)
+    elif clusters.recognises(file):
+        directions = clusters.cluster_directions(file, catalogue)
     elif format_of(file):
         raise InputError(
             f"{file.path}: this is a catalogue, not a cluster or region file.\n"
@@ -166,9 +268,7 @@ def _from_file(file: TextFile, catalogue: Catalogue) -> tuple[Direction, ...]:
         )
     else:
         raise _unrecognised(file, "a cluster or region file", _GROUPING)
-    left_out = np.ones(len(catalogue.sources), bool)
-    for direction in directions:
-        left_out[direction.sources] = False
+    left_out = np.bincount(members_of(directions)[0], minlength=len(catalogue.sources)) == 0
     if left_out.any():
         sources = catalogue.sources.take(left_out)
         brightest = sources.name[np.abs(sources.stokes_jy[:, 0]).argmax()]

@@ -1,16 +1,23 @@
 """SAGECal's sky files, with one spectral term (``-F 0``) or three (``-F 1``)."""
 
+import dataclasses
 import re
 from collections.abc import Iterator
 
 import numpy as np
 
 from sagecal_cli.core.angles import DEGREE_RAD, HOUR_RAD
-from sagecal_cli.io.catalogues.catalogue import Catalogue, Collector
-from sagecal_cli.io.catalogues.positions import from_parts
+from sagecal_cli.io.catalogues.catalogue import Catalogue, Collector, TextRows
 from sagecal_cli.io.catalogues.shapelets import MODES_SUFFIX, load_shapelets
-from sagecal_cli.io.catalogues.table import Layout, Rows, batches, find_separator
-from sagecal_cli.io.catalogues.text import Line, TextFile, count_numbers, is_comment, words
+from sagecal_cli.io.catalogues.text import (
+    Line,
+    RowFormat,
+    TextFile,
+    count_numbers,
+    find_separator,
+    is_comment,
+    words,
+)
 from sagecal_cli.sky.model import Frame, Shape, Sources, Spectrum
 
 FIELDS = tuple(words("name ra_h ra_m ra_s dec_d dec_m dec_s I Q U V s0 s1 s2 RM eX eY eP freq0"))
@@ -43,20 +50,21 @@ def _first_row(file: TextFile) -> Line | None:
     return None
 
 
-def read(collector: Collector) -> Catalogue:
-    file = collector.file
+def read(file: TextFile) -> Catalogue:
     first = _first_row(file)
     assert first is not None
     file.skip_titles(first[0])
     sample = [line for line in file.head_data if line[0] >= first[0]]
-    one_term = 2 * sum(len(words(line)) <= len(_ONE_TERM_FIELDS) for _, line in sample) > len(
-        sample
-    )
+    short = sum(len(words(line)) <= len(_ONE_TERM_FIELDS) for _, line in sample)
+    one_term = 2 * short > len(sample)
     fields = _ONE_TERM_FIELDS if one_term else FIELDS
-    layout = Layout(fields, separator=find_separator(sample), strict=True)
-    for rows in batches(file, _rows(file, first[0], collector.half_widths), layout):
-        collector.add(rows, _sources(collector, rows))
-    return collector.finish("sagecal-F0" if one_term else "sagecal-F1")
+    layout = RowFormat(fields, separator=find_separator(sample), strict=True)
+    collector, legends = Collector(file), {0: False}
+    for rows in collector.rows(_rows(file, first[0], legends), layout):
+        collector.add(rows, _sources(rows))
+    catalogue = collector.finish("sagecal-F0" if one_term else "sagecal-F1")
+    above = np.searchsorted(list(legends), catalogue.line) - 1
+    return dataclasses.replace(catalogue, half_widths=np.array(list(legends.values()))[above])
 
 
 def declares_half_widths(line: str) -> bool:
@@ -77,27 +85,22 @@ def _rows(file: TextFile, first: int, half_widths: dict[int, bool]) -> Iterator[
             half_widths[number] = False
 
 
-def _sources(collector: Collector, rows: Rows) -> Sources:
+def _sources(rows: TextRows) -> Sources:
     names = rows.text("name")
     rows.refuse(~rows.given("name"), "name", "is blank.", "Give the source a name.")
     stokes_jy = np.stack([rows.floats(field, None) for field in "IQUV"], axis=1)
-    ignored = rows.floats("RM") != 0
-    collector.note(
-        "rotation-measure-ignored",
-        rows,
-        ignored,
-        "has a rotation measure, which is ignored, as in SAGECal",
-    )
+    text = "has a rotation measure, which is ignored, as in SAGECal"
+    rows.note("rotation-measure-ignored", rows.floats("RM") != 0, text)
     return Sources.of(
         names,
-        from_parts(collector, rows, "ra_h", "ra_m", "ra_s") * HOUR_RAD,
-        from_parts(collector, rows, "dec_d", "dec_m", "dec_s") * DEGREE_RAD,
+        rows.from_parts("ra_h", "ra_m", "ra_s") * HOUR_RAD,
+        rows.from_parts("dec_d", "dec_m", "dec_s") * DEGREE_RAD,
         stokes_jy=stokes_jy,
         ref_freq_hz=rows.floats("freq0"),
         spectrum=Spectrum.LOGARITHMIC_ALL,
-        spectral_terms=_spectral_terms(collector, rows),
+        spectral_terms=_spectral_terms(rows),
         frame=Frame.SAGECAL,
-        **_shapes(collector, rows, names),
+        **_shapes(rows, names),
     )
 
 
@@ -106,24 +109,20 @@ def natural_to_decimal(term_count: int) -> np.ndarray:
     return np.log(10) ** np.arange(term_count)
 
 
-def _spectral_terms(collector: Collector, rows: Rows) -> np.ndarray:
+def _spectral_terms(rows: TextRows) -> np.ndarray:
     terms = np.stack([rows.floats(field) for field in ("s0", "s1", "s2") if field in rows], axis=1)
     ignored = (terms[:, 0] == 0) & terms.any(axis=1)
-    collector.note(
-        "spectral-terms-ignored",
-        rows,
-        ignored,
-        "has s0 = 0, so s1 and s2 are ignored, as in SAGECal",
-    )
+    text = "has s0 = 0, so s1 and s2 are ignored, as in SAGECal"
+    rows.note("spectral-terms-ignored", ignored, text)
     terms[ignored] = 0
     return terms * natural_to_decimal(terms.shape[1])
 
 
-def _shapes(collector: Collector, rows: Rows, names: list[str]) -> dict[str, np.ndarray]:
+def _shapes(rows: TextRows, names: list[str]) -> dict[str, np.ndarray]:
     shape = np.array([SHAPE_OF_LETTER.get(name[0].upper(), 0) for name in names], np.int8)
     extended, shapelet = shape != Shape.POINT, shape == Shape.SHAPELET
     sizes, turn_rad = np.stack([rows.floats("eX"), rows.floats("eY")]), rows.floats("eP")
-    _check_sizes(collector, rows, shape, np.abs(sizes).max(axis=0), np.abs(turn_rad))
+    _check_sizes(rows, shape, np.abs(sizes).max(axis=0), np.abs(turn_rad))
     result = {"shape": shape, "orientation_rad": np.where(extended, turn_rad + np.pi / 2, 0.0)}
     for key, size in zip(("major_rad", "minor_rad"), np.where(extended, sizes, 0.0), strict=True):
         result[key] = np.where(shapelet & (size == 0), 1.0, size)
@@ -135,22 +134,20 @@ def _shapes(collector: Collector, rows: Rows, names: list[str]) -> dict[str, np.
 
 
 def _check_sizes(
-    collector: Collector, rows: Rows, shape: np.ndarray, size_rad: np.ndarray, turn_rad: np.ndarray
+    rows: TextRows, shape: np.ndarray, size_rad: np.ndarray, turn_rad: np.ndarray
 ) -> None:
     hint = "" if "s1" in rows else _IF_TIGGER
     point = shape == Shape.POINT
-    collector.note(
+    rows.note(
         "size-ignored",
-        rows,
         point & (size_rad > 0),
         "has a size, but its name makes it a point, as in SAGECal",
         f"Start the name with G for a Gaussian, or set eX and eY to 0. {hint}",
     )
     # A shapelet's eX and eY are factors, not angles.
     wide = (size_rad >= _LARGEST_SIZE_RAD) & (shape != Shape.SHAPELET)
-    collector.note(
+    rows.note(
         "size-not-radians",
-        rows,
         ~point & (wide | (turn_rad > _LARGEST_TURN_RAD)),
         "has an eX, eY or eP that is very large for radians",
         f"Give all three in radians, not in arcseconds or degrees. {hint}",

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from sagecal_cli.core.limits import MAX_SHAPELET_ORDER
-from sagecal_cli.io.catalogues.table import Rows
+from sagecal_cli.io.catalogues.catalogue import TextRows
 from sagecal_cli.io.catalogues.text import Line, TextFile, quoted, words
 from sagecal_cli.sky.model import Shapelet
 
@@ -16,7 +16,7 @@ MODES_SUFFIX = ".fits.modes"
 
 
 def load_shapelets(
-    rows: Rows, wanted: np.ndarray, file_names: list[str], remedy: str
+    rows: TextRows, wanted: np.ndarray, file_names: list[str], remedy: str
 ) -> np.ndarray:
     """Return a `Shapelet` for each ``wanted`` row, and None for the others.
 

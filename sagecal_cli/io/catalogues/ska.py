@@ -5,10 +5,8 @@ import dataclasses
 import numpy as np
 
 from sagecal_cli.core.angles import ARCSEC_RAD, DEGREE_RAD
-from sagecal_cli.core.events import info
-from sagecal_cli.io.catalogues.catalogue import Catalogue, Collector
-from sagecal_cli.io.catalogues.header import find_header, rows_under
-from sagecal_cli.io.catalogues.table import TRUTH, Rows
+from sagecal_cli.io.catalogues.catalogue import TRUTH, Catalogue, Collector, TextRows
+from sagecal_cli.io.catalogues.makesourcedb import find_header, rows_under
 from sagecal_cli.io.catalogues.text import TextFile, words
 from sagecal_cli.sky.model import Shape, Sources, Spectrum
 
@@ -24,34 +22,23 @@ def recognises(file: TextFile) -> bool:
     return header is not None and "component_id" in words(header[1].lower())
 
 
-def read(collector: Collector) -> Catalogue:
-    file = collector.file
+def read(file: TextFile) -> Catalogue:
+    collector = Collector(file)
     header = find_header(file, _REQUIRED, file.head)
     assert header is not None
-    for _, rows in rows_under(file, header, _KNOWN):
+    for rows in rows_under(collector, header, _KNOWN):
         rows = dataclasses.replace(rows, cells={**rows.cells, "name": rows.text("component_id")})
-        collector.add(
-            rows, _sources(collector, rows), collector.patch_indices(rows.text("source_id"))
-        )
-    catalogue = collector.finish("ska-csv")
-    if catalogue.sources.major_rad.any() and not collector.gaussian_widths:
-        text = (
-            f"{file.path}: a_arcsec and b_arcsec are read as full widths, as LSMTool writes them. "
-            "If they are semi-axes, as in SKA's specification, give --gaussian-widths half."
-        )
-        file.listener(info("full-widths-assumed", text, file=str(file.path)))
-    return catalogue
+        collector.add(rows, _sources(rows), collector.patch_indices(rows.text("source_id")))
+    return collector.finish("ska-csv")
 
 
-def _sources(collector: Collector, rows: Rows) -> Sources:
+def _sources(rows: TextRows) -> Sources:
     rows.refuse(~rows.given("name"), "component_id", "is blank.", "Give the component a name.")
     besselian = np.array([epoch[:1] in ("B", "b") for epoch in rows.text("epoch")])
     rows.refuse(besselian, "epoch", "is not J2000.", "Convert the positions to J2000.")
     # Any other year may be that of the measurement, and says nothing of the equinox.
     old = np.array([epoch.lstrip("Jj").startswith("1950") for epoch in rows.text("epoch")])
-    collector.note(
-        "epoch-1950", rows, old, "has the epoch 1950, but is read as J2000", "Convert it to J2000."
-    )
+    rows.note("epoch-1950", old, "has the epoch 1950, but is read as J2000", "Convert it to J2000.")
     major, minor = rows.floats("a_arcsec"), rows.floats("b_arcsec")
     gaussian = (major != 0) | (minor != 0)
     return Sources.of(

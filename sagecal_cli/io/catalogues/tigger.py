@@ -8,12 +8,20 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sagecal_cli.core.angles import ARCSEC_RAD, DEGREE_RAD, HOUR_RAD
-from sagecal_cli.io.catalogues.catalogue import Catalogue, Collector
-from sagecal_cli.io.catalogues.positions import from_parts
-from sagecal_cli.io.catalogues.rotation import fraction_from_stokes, with_rotation
+from sagecal_cli.io.catalogues.catalogue import Catalogue, Collector, TextRows
+from sagecal_cli.io.catalogues.rotation import with_rotation
 from sagecal_cli.io.catalogues.sagecal import natural_to_decimal
-from sagecal_cli.io.catalogues.table import Layout, Rows, batches, check_width, find_separator
-from sagecal_cli.io.catalogues.text import Line, TextFile, is_comment, quoted, suggest, words
+from sagecal_cli.io.catalogues.text import (
+    Line,
+    RowFormat,
+    TextFile,
+    check_width,
+    find_separator,
+    is_comment,
+    quoted,
+    suggest,
+    words,
+)
 from sagecal_cli.sky.model import Shape, Sources, Spectrum
 
 _HEADER = re.compile(r'[\s"#]*format\s*:(.*)', re.I)
@@ -44,26 +52,26 @@ def _as_header(line: Line) -> Line | None:
     return None
 
 
-def read(collector: Collector) -> Catalogue:
-    file = collector.file
+def read(file: TextFile) -> Catalogue:
+    collector = Collector(file)
     header = _header(file)
     assert header is not None
     file.skip_titles(header[0])
     count, first_freq = 0, ""
-    for rows in _rows(file, header):
+    for rows in _rows(collector, header):
         # As in Tigger, the first reference frequency serves the rows that end before theirs.
         first_freq = first_freq or next(filter(None, rows.text("freq0")), "")
         numbered = {"name": [str(count + row + 1) for row in range(len(rows))]}
         layout = dataclasses.replace(rows.layout, defaults={"freq0": first_freq})
-        rows = Rows(rows.path, rows.numbers, numbered | dict(rows.cells), layout)
-        collector.add(rows, _sources(collector, rows))
+        rows = dataclasses.replace(rows, cells=numbered | dict(rows.cells), layout=layout)
+        collector.add(rows, _sources(rows))
         count += len(rows)
     return collector.finish("tigger-ascii")
 
 
-def _rows(file: TextFile, header: Line) -> Iterator[Rows]:
+def _rows(collector: Collector, header: Line) -> Iterator[TextRows]:
     """Yield the rows. In catalogues joined end to end, each format line holds in turn."""
-    lines, headers = file.lines(header[0] + 1), [header]
+    lines, headers = collector.file.lines(header[0] + 1), [header]
 
     def section() -> Iterator[Line]:
         for line in lines:
@@ -74,11 +82,11 @@ def _rows(file: TextFile, header: Line) -> Iterator[Rows]:
                 yield line
 
     while headers:
-        fields, data = _fields(file, headers.pop()), section()
+        fields, data = _fields(collector.file, headers.pop()), section()
         sample = list(itertools.islice(data, 40))
         open_ended = fields[-1].endswith("...")
-        layout = Layout(fields, separator=find_separator(sample), open_ended=open_ended)
-        yield from batches(file, itertools.chain(sample, data), layout)
+        layout = RowFormat(fields, separator=find_separator(sample), open_ended=open_ended)
+        yield from collector.rows(itertools.chain(sample, data), layout)
 
 
 def _fields(file: TextFile, header: Line) -> tuple[str, ...]:
@@ -91,25 +99,19 @@ def _fields(file: TextFile, header: Line) -> tuple[str, ...]:
         raise place.error("Tigger's shapelets are not supported.", "Use a SAGECal sky file.")
     if repeated := [field for field in sorted(_KNOWN) if fields.count(field) > 1]:
         raise place.error(f"the format line repeats {repeated[0]}.", "Name each column once.")
-    for field in fields:
-        if field not in _KNOWN and not _UNUSED.match(field):
-            file.warn(
-                "field-ignored",
-                f"the column {quoted(field)} is ignored.{suggest(field, _KNOWN)}",
-                header[0],
-                field=field,
-            )
+    ignored = [
+        (field, f".{suggest(field, _KNOWN)}")
+        for field in fields
+        if field not in _KNOWN and not _UNUSED.match(field)
+    ]
     for angle in _ANGLES:
         used = [f"{angle}_{unit}" for unit in _units(fields, angle)]
-        for field in fields:
-            if field.rpartition("_")[0] == angle and field in _KNOWN - {*used, "dec_sign"}:
-                text = f"the column {quoted(field)} is ignored, since {used[0]} gives the angle."
-                file.warn(
-                    "field-ignored",
-                    f"{text} Name it dummy, or remove the other.",
-                    header[0],
-                    field=field,
-                )
+        reason = f", since {used[0]} gives the angle. Name it dummy, or remove the other."
+        spare = {f"{angle}_{unit}" for unit in _UNITS_RAD}.difference(used)
+        ignored += [(field, reason) for field in fields if field in spare]
+    for field, reason in ignored:
+        text = f"the column {quoted(field)} is ignored{reason}"
+        file.warn("field-ignored", text, header[0], field=field)
     return fields
 
 
@@ -125,20 +127,19 @@ def _units(fields: Sequence[str], angle: str) -> list[str]:
     return [wholes[-1] if wholes else "d" if "d" in given else "h", *parts]
 
 
-def _angle_rad(rows: Rows, name: str) -> np.ndarray:
+def _angle_rad(rows: TextRows, name: str) -> np.ndarray:
     unit = _units(rows.layout.fields, name)[0]
     return rows.floats(f"{name}_{unit}") * _UNITS_RAD[unit]
 
 
-def _position_rad(collector: Collector, rows: Rows, axis: str) -> np.ndarray:
+def _position_rad(rows: TextRows, axis: str) -> np.ndarray:
     unit = _units(rows.layout.fields, axis)[0]
     if unit == "rad":
         return rows.floats(f"{axis}_rad", None)
-    size = from_parts(collector, rows, f"{axis}_{unit}", f"{axis}_m", f"{axis}_s")
-    return size * _UNITS_RAD[unit]
+    return rows.from_parts(f"{axis}_{unit}", f"{axis}_m", f"{axis}_s") * _UNITS_RAD[unit]
 
 
-def _stokes_jy(rows: Rows) -> np.ndarray:
+def _stokes_jy(rows: TextRows) -> np.ndarray:
     stokes_jy = np.stack([rows.floats("i", None), *map(rows.floats, "quv")], axis=1)
     if "pol_frac" in rows:
         cells = [cell.replace("%", "e-2") for cell in rows.text("pol_frac")]
@@ -148,9 +149,9 @@ def _stokes_jy(rows: Rows) -> np.ndarray:
     return stokes_jy
 
 
-def _sources(collector: Collector, rows: Rows) -> Sources:
+def _sources(rows: TextRows) -> Sources:
     rows.refuse(~rows.given("name"), "name", "is blank.", "Give the source a name.")
-    dec_rad = _position_rad(collector, rows, "dec")
+    dec_rad = _position_rad(rows, "dec")
     if "dec_sign" in rows:
         dec_rad = np.abs(dec_rad) * rows.choose("dec_sign", {"+": 1, "-": -1}, 1)
     term_count = max((k + 1 for k, field in enumerate(_TERMS) if field in rows), default=1)
@@ -159,7 +160,7 @@ def _sources(collector: Collector, rows: Rows) -> Sources:
     gaussian = (major_rad != 0) | (minor_rad != 0)
     sources = Sources.of(
         rows.text("name"),
-        _position_rad(collector, rows, "ra"),
+        _position_rad(rows, "ra"),
         dec_rad,
         stokes_jy=_stokes_jy(rows),
         ref_freq_hz=rows.floats("freq0"),
@@ -172,8 +173,5 @@ def _sources(collector: Collector, rows: Rows) -> Sources:
     )
     measure_rad_m2 = rows.floats("rm")
     chosen = (measure_rad_m2 != 0) & sources.stokes_jy[:, 1:3].any(axis=1)
-    fraction = np.zeros(len(rows), complex)
-    fraction[chosen] = fraction_from_stokes(
-        rows.take(chosen), sources.take(chosen), measure_rad_m2[chosen], np.zeros(chosen.sum())
-    )
-    return with_rotation(sources, measure_rad_m2, fraction)
+    zeros = np.zeros(len(rows))
+    return with_rotation(rows, sources, measure_rad_m2, zeros + 0j, chosen, zeros)

@@ -1,11 +1,14 @@
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 
 from sagecal_cli.core.errors import InputError
+from sagecal_cli.io.catalogues.read import FORMATS
 from sagecal_cli.sky.model import Frame, Rotation, Shape, Spectrum, stokes_at
-from tests.io.catalogues.samples import GOLDEN, MAKESOURCEDB, members, read
+from tests.io.catalogues.samples import GOLDEN, MAKESOURCEDB, members, read, saved
 
 SHORT = "format = Name, Ra, Dec, I\n"
 
@@ -221,3 +224,11 @@ def test_a_comma_in_a_list_between_semicolons_must_not_be_a_decimal_one(tmp_path
         read(tmp_path, rows.format("[-0,7]"))
     for terms in ("[-1,0.5]", "[-1, 0.5]"):
         assert read(tmp_path, rows.format(terms))[0].sources.spectral_terms.tolist() == [[-1, 0.5]]
+
+
+def test_no_other_format_is_imported_to_read_it(tmp_path):
+    script = "import sys, sagecal_cli; sagecal_cli.read_sky(sys.argv[1]); print(*sys.modules)"
+    command = [sys.executable, "-c", script, saved(tmp_path, MAKESOURCEDB)]
+    modules = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
+    formats = {name for name in FORMATS if f"sagecal_cli.io.catalogues.{name}" in modules}
+    assert formats == {"makesourcedb"}

@@ -5,7 +5,6 @@ import pytest
 
 from sagecal_cli.core import limits
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.io.catalogues import table, text
 from sagecal_cli.io.catalogues.read import read_sky
 from tests.io.catalogues import samples
 from tests.io.catalogues.samples import CATALOGUES, assert_same_sources, members, read, saved
@@ -46,11 +45,15 @@ def test_directions_read_the_same_however_they_are_saved(tmp_path, grouping, way
 
 
 @pytest.mark.parametrize("format", CATALOGUES)
-def test_batches_and_blocks_leave_no_seam(tmp_path, monkeypatch, format):
+def test_a_file_that_is_read_in_many_parts_has_no_seam(tmp_path, format):
     expected, _ = read(tmp_path, CATALOGUES[format])
-    monkeypatch.setattr(table, "BATCH_ROWS", 1)
-    monkeypatch.setattr(text, "_BLOCK", 7)
-    assert_same_sources(read(tmp_path, CATALOGUES[format])[0].sources, expected.sources)
+    header, rows = CATALOGUES[format].split("\n", 1)
+    # Thousands of rows, in megabytes of text, and the last rows have no spectral terms.
+    rows = rows.replace("\n", f"{' ' * 200}\n")
+    last = rows.splitlines(keepends=True)[-1]
+    found, _ = read(tmp_path, f"{header}\n{rows * 3000}{last * 4000}")
+    index = np.concatenate([np.tile([0, 1, 2], 3000), np.full(4000, 2)])
+    assert_same_sources(found.sources, expected.sources.take(index))
 
 
 @pytest.mark.parametrize("format", CATALOGUES)

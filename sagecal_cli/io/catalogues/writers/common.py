@@ -1,24 +1,25 @@
 """What the writers share: their result, their warnings, and safe names and numbers."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from sagecal_cli.core.angles import ARCSEC_RAD, format_angle
+from sagecal_cli.core.angles import ARCSEC_RAD, DEGREE_RAD, HOUR_RAD, format_angle
 from sagecal_cli.core.events import Listener, warning
+from sagecal_cli.io.catalogues.shapelets import MODES_SUFFIX
 from sagecal_cli.io.catalogues.text import quoted
 from sagecal_cli.sky.coordinates import unit_vectors
-from sagecal_cli.sky.model import Shapelet, Sky, centres_rad, unique_names
+from sagecal_cli.sky.model import Shapelet, Sky, Sources, centres_rad, members_of, unique_names
 
 _UNSAFE = re.compile(r"""[\s,;#=\[\]{}'"/]""")
 _ROWS = 10_000
 
 
 @dataclass(frozen=True)
-class Request:
+class Export:
     """A sky to write to ``path``. Unless ``grouped``, each source is merely its own direction."""
 
     sky: Sky
@@ -38,32 +39,27 @@ class Request:
     def renamed(self, old: np.ndarray, new: list[str], reason: str, noun: str) -> np.ndarray:
         names = np.array(new, object)
         changed = names != old
-        self.warn(
-            "renamed",
-            old,
-            changed,
-            f"renamed, as to {quoted(names[changed.argmax()])}, {reason}",
-            noun,
-        )
+        text = f"renamed, as to {quoted(names[changed.argmax()])}, {reason}"
+        self.warn("renamed", old, changed, text, noun)
         return names
 
     def warn_of_lost_points(self) -> None:
         """For a format whose directions lie at the centres of their sources."""
-        directions = self.sky.directions
-        if not self.grouped:
-            return
-        members = np.concatenate([each.sources for each in directions])
-        sizes = np.array([len(each.sources) for each in directions])
-        centres = unit_vectors(*centres_rad(self.sky.sources, members, sizes))
-        points = unit_vectors(*np.array([(each.ra_rad, each.dec_rad) for each in directions]).T)
-        self.warn(
-            "lost-direction-point",
-            np.array([each.name for each in directions], object),
-            np.linalg.norm(points - centres, axis=1) > ARCSEC_RAD,
-            "read from this file, the direction lies at the centre of its sources and not at its "
-            "region's point; to keep that, give the region file with --clusters",
-            "direction",
-        )
+        if self.grouped:
+            centres = centres_rad(self.sky.sources, *members_of(self.sky.directions))
+            offsets = unit_vectors(*self.points_rad()) - unit_vectors(*centres)
+            self.warn(
+                "lost-direction-point",
+                np.array([each.name for each in self.sky.directions], object),
+                np.linalg.norm(offsets, axis=1) > ARCSEC_RAD,
+                "read from this file, the direction lies at the centre of its sources and not at "
+                "its region's point; to keep that, give the region file with --clusters",
+                "direction",
+            )
+
+    def points_rad(self) -> np.ndarray:
+        """Return the RA and Dec (2, direction) of the directions."""
+        return np.array([(each.ra_rad, each.dec_rad) for each in self.sky.directions]).T
 
     def direction_names(self) -> np.ndarray:
         """Return the directions' names, for a format that holds nothing else about them."""
@@ -71,20 +67,11 @@ class Request:
         names = np.array([direction.name for direction in directions], object)
         kept = np.array([not direction.subtract for direction in directions])
         split = np.array([direction.subintervals > 1 for direction in directions])
-        self.warn(
-            "lost-keep",
-            names,
-            kept,
-            "the format cannot say not to subtract; use --keep",
-            "direction",
-        )
-        self.warn(
-            "lost-subintervals",
-            names,
-            split,
-            "the format has no chunks; use --subintervals",
-            "direction",
-        )
+        for code, mask, text in (
+            ("lost-keep", kept, "the format cannot say not to subtract; use --keep"),
+            ("lost-subintervals", split, "the format has no chunks; use --subintervals"),
+        ):
+            self.warn(code, names, mask, text, "direction")
         return self.renamed(names, unique_names(plain(names)), "to suit the format", "direction")
 
 
@@ -115,11 +102,13 @@ def numbers(values: np.ndarray, separator: str = "") -> Iterator[str]:
         yield from (template % tuple(row) for row in (table[start : start + _ROWS] + 0.0).tolist())
 
 
-def modes_output(path: Path, shapelet: Shapelet, position: Sequence[float]) -> Output:
-    """Return the modes file of a shapelet at the given hours and degrees."""
+def modes_output(beside: Path, name: str, sources: Sources, index: int) -> Output:
+    """Return the file of modes of one source, which is a shapelet."""
+    shapelet = sources.shapelet[index]
+    position = sources.ra_rad[index] / HOUR_RAD, sources.dec_rad[index] / DEGREE_RAD
     lines = [
         " ".join(sexagesimal(position, " ")),
         f"{len(shapelet.coefficients)} {shapelet.scale_rad!r}",
         *(f"{k} {value!r}" for k, value in enumerate(shapelet.coefficients.ravel().tolist())),
     ]
-    return Output(path, lines, shapelet)
+    return Output(beside.with_name(name + MODES_SUFFIX), lines, shapelet)

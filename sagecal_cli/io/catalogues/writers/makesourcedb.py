@@ -1,21 +1,29 @@
 """Writing makesourcedb catalogues that both DP3 and LSMTool read."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from sagecal_cli.core.angles import ARCSEC_RAD, DEGREE_RAD, HOUR_RAD
-from sagecal_cli.io.catalogues.shapelets import MODES_SUFFIX
 from sagecal_cli.io.catalogues.writers.common import (
+    Export,
     Output,
-    Request,
     modes_output,
     numbers,
     plain,
     sexagesimal,
 )
-from sagecal_cli.sky.model import Frame, Rotation, Shape, Sources, Spectrum, unique_names
+from sagecal_cli.sky.model import (
+    Frame,
+    Rotation,
+    Shape,
+    Sources,
+    Spectrum,
+    members_of,
+    unique_names,
+)
 
 Columns = dict[str, Iterable[str]]
 #: DP3 6.6 predicts no polarisation at all if it comes only with rotation measures and V is zero.
@@ -27,31 +35,27 @@ _WIDTH_PER_RADIUS = {
 }
 
 
-def outputs(request: Request) -> list[Output]:
-    request.warn_of_lost_points()
-    directions = request.sky.directions
-    sources = request.sky.sources.take(np.concatenate([each.sources for each in directions]))
-    names = request.renamed(sources.name, plain(sources.name), "to suit the format", "source")
+def outputs(export: Export) -> list[Output]:
+    export.warn_of_lost_points()
+    members, sizes = members_of(export.sky.directions)
+    sources = export.sky.sources.take(members)
+    names = export.renamed(sources.name, plain(sources.name), "to suit the format", "source")
     types = np.array(["POINT", "GAUSSIAN", "GAUSSIAN", "GAUSSIAN", "SHAPELET"], object)
     columns: Columns = {"Name": names, "Type": types[sources.shape]}
     patch_rows: Iterable[str] = ()
-    if request.grouped:
-        patches = request.direction_names()
-        columns["Patch"] = np.repeat(patches, [len(each.sources) for each in directions])
-        centres = _position(*np.array([(each.ra_rad, each.dec_rad) for each in directions]).T)
+    if export.grouped:
+        patches = export.direction_names()
+        columns["Patch"] = np.repeat(patches, sizes)
+        centres = _position(*export.points_rad())
         patch_rows = (f", , {', '.join(row)}" for row in zip(patches, *centres, strict=True))
     columns["Ra"], columns["Dec"] = _position(sources.ra_rad, sources.dec_rad)
-    columns |= _fluxes(request, sources) | _sizes(request, sources)
-    modes = _modes(request, sources, names)
+    columns |= _fluxes(export, sources) | _sizes(export, sources)
+    modes = _modes(export, sources, names)
     if modes:
         columns["IShapelet"] = (modes[k].path.name if k in modes else "" for k in range(len(names)))
-    return [Output(request.path, _lines(columns, patch_rows)), *modes.values()]
-
-
-def _lines(columns: Columns, patch_rows: Iterable[str]) -> Iterator[str]:
-    yield f"format = {', '.join(columns)}"
-    yield from patch_rows
-    yield from map(", ".join, zip(*columns.values(), strict=True))
+    rows = map(", ".join, zip(*columns.values(), strict=True))
+    lines = itertools.chain([f"format = {', '.join(columns)}"], patch_rows, rows)
+    return [Output(export.path, lines), *modes.values()]
 
 
 def _position(ra_rad: np.ndarray, dec_rad: np.ndarray) -> tuple[Iterator[str], Iterator[str]]:
@@ -62,7 +66,7 @@ def _only(mask: np.ndarray, values: np.ndarray) -> Iterator[str]:
     return (text if wanted else "" for wanted, text in zip(mask, numbers(values), strict=True))
 
 
-def _fluxes(request: Request, sources: Sources) -> Columns:
+def _fluxes(export: Export, sources: Sources) -> Columns:
     i_jy, q_jy, u_jy, v_jy = sources.stokes_jy.T
     scales_all = (sources.spectrum == Spectrum.LOGARITHMIC_ALL) & sources.spectral_terms.any(axis=1)
     rotating = sources.rotation == Rotation.FRACTION
@@ -70,12 +74,8 @@ def _fluxes(request: Request, sources: Sources) -> Columns:
     linear = sources.stokes_jy[:, 1:3].any(axis=1)
     following = scales_all & linear & (i_jy != 0) & ~rotating
     lost = scales_all & ((v_jy != 0) | (linear & (i_jy == 0)))
-    request.warn(
-        "lost-spectrum",
-        sources.name,
-        lost,
-        "V (or Q and U with no I) loses its spectrum, and is flat",
-    )
+    text = "V (or Q and U with no I) loses its spectrum, and is flat"
+    export.warn("lost-spectrum", sources.name, lost, text)
     measured = rotating | following
     v_jy = np.where(measured & (v_jy == 0), _TOKEN_V_JY, v_jy)
     by_fraction = rotating & ((sources.ref_freq_hz == 0) | (i_jy == 0))
@@ -99,9 +99,9 @@ def _truth(mask: np.ndarray) -> np.ndarray:
     return np.array(["false", "true"], object)[mask.astype(int)]
 
 
-def _sizes(request: Request, sources: Sources) -> Columns:
+def _sizes(export: Export, sources: Sources) -> Columns:
     gaussian = sources.shape == Shape.GAUSSIAN
-    request.warn(
+    export.warn(
         "lost-projection",
         sources.name,
         gaussian & (sources.frame == Frame.SAGECAL),
@@ -113,7 +113,7 @@ def _sizes(request: Request, sources: Sources) -> Columns:
         chosen = sources.shape == shape
         axes_rad[:, chosen] = factor * sources.major_rad[chosen]
         text = f"the format has no {shape.name.lower()}; a Gaussian of the same rms size stands in"
-        request.warn("lost-shape", sources.name, chosen, text)
+        export.warn("lost-shape", sources.name, chosen, text)
     columns: Columns = {
         "MajorAxis": numbers(axes_rad[0] / ARCSEC_RAD),
         "MinorAxis": numbers(axes_rad[1] / ARCSEC_RAD),
@@ -124,23 +124,12 @@ def _sizes(request: Request, sources: Sources) -> Columns:
     return columns
 
 
-def _modes(request: Request, sources: Sources, names: np.ndarray) -> dict[int, Output]:
+def _modes(export: Export, sources: Sources, names: np.ndarray) -> dict[int, Output]:
     shapelet = sources.shape == Shape.SHAPELET
     plain_modes = (sources.major_rad == 1) & (sources.minor_rad == 1)
     plain_modes &= np.isclose(sources.orientation_rad, np.pi / 2)
-    request.warn("shapelet-not-predicted", sources.name, shapelet, "DP3 does not predict shapelets")
-    request.warn(
-        "lost-shape",
-        sources.name,
-        shapelet & ~plain_modes,
-        "the shapelet's stretch and turn are lost",
-    )
-    indices = np.flatnonzero(shapelet).tolist()
-    return {
-        k: modes_output(
-            request.path.with_name(name + MODES_SUFFIX),
-            sources.shapelet[k],
-            (sources.ra_rad[k] / HOUR_RAD, sources.dec_rad[k] / DEGREE_RAD),
-        )
-        for k, name in zip(indices, unique_names(names[shapelet].tolist()), strict=True)
-    }
+    export.warn("shapelet-not-predicted", sources.name, shapelet, "DP3 does not predict shapelets")
+    text = "the shapelet's stretch and turn are lost"
+    export.warn("lost-shape", sources.name, shapelet & ~plain_modes, text)
+    named = zip(np.flatnonzero(shapelet).tolist(), unique_names(list(names[shapelet])), strict=True)
+    return {k: modes_output(export.path, name, sources, k) for k, name in named}

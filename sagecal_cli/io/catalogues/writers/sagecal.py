@@ -10,11 +10,10 @@ import numpy as np
 from sagecal_cli.core.angles import DEGREE_RAD, HOUR_RAD
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.io.catalogues.sagecal import FIELDS, SHAPE_OF_LETTER, natural_to_decimal
-from sagecal_cli.io.catalogues.shapelets import MODES_SUFFIX
 from sagecal_cli.io.catalogues.text import quoted
 from sagecal_cli.io.catalogues.writers.common import (
+    Export,
     Output,
-    Request,
     modes_output,
     numbers,
     plain,
@@ -27,6 +26,7 @@ from sagecal_cli.sky.model import (
     Sky,
     Sources,
     Spectrum,
+    members_of,
     stokes_at,
     unique_names,
 )
@@ -39,13 +39,13 @@ _FIT_TOLERANCE = 0.01
 _LETTERS = {shape: letter for letter, shape in SHAPE_OF_LETTER.items()} | {Shape.POINT: "P"}
 
 
-def outputs(request: Request) -> list[Output]:
+def outputs(export: Export) -> list[Output]:
     """Return the sky file, its cluster file beside it, and the shapelets' modes."""
-    request.warn_of_lost_points()
-    request = dataclasses.replace(request, sky=_without_ungrouped(request.sky))
-    sources = request.sky.sources
-    names = _names(request)
-    request.warn(
+    export.warn_of_lost_points()
+    export = dataclasses.replace(export, sky=_without_ungrouped(export.sky))
+    sources = export.sky.sources
+    names = _names(export)
+    export.warn(
         "lost-projection",
         sources.name,
         (sources.shape == Shape.GAUSSIAN) & (sources.frame != Frame.SAGECAL),
@@ -56,7 +56,7 @@ def outputs(request: Request) -> list[Output]:
     values = np.column_stack(
         [
             sources.stokes_jy,
-            _spectral_terms(request),
+            _spectral_terms(export),
             np.zeros(len(sources)),
             sources.major_rad,
             sources.minor_rad,
@@ -66,37 +66,33 @@ def outputs(request: Request) -> list[Output]:
     )
     columns = (names, sexagesimal(hours, " "), sexagesimal(degrees, " "), numbers(values, " "))
     rows = map(" ".join, zip(*columns, strict=True))
-    beside = request.path.with_name
+    clusters = export.path.with_name(f"{export.path.name}.cluster")
+    shapelets = np.flatnonzero(sources.shape == Shape.SHAPELET)
     return [
-        Output(request.path, itertools.chain([f"# {' '.join(FIELDS)}"], rows)),
-        Output(beside(f"{request.path.name}.cluster"), _cluster_lines(request, names)),
-        *(
-            modes_output(beside(names[k] + MODES_SUFFIX), shapelet, (hours[k], degrees[k]))
-            for k, shapelet in enumerate(sources.shapelet)
-            if shapelet
-        ),
+        Output(export.path, itertools.chain([f"# {' '.join(FIELDS)}"], rows)),
+        Output(clusters, _cluster_lines(export, names)),
+        *(modes_output(export.path, names[k], sources, k) for k in shapelets.tolist()),
     ]
 
 
-def cluster_outputs(request: Request) -> list[Output]:
+def cluster_outputs(export: Export) -> list[Output]:
     """Return a cluster file alone, for use with the catalogue as it is."""
-    request.warn_of_lost_points()
-    names = request.sky.sources.name
+    export.warn_of_lost_points()
+    names = export.sky.sources.name
     seen: set[str] = set()
     for name in names:
         if name in seen or re.search(r'^#|[\s,;"]', name):
             raise InputError(
-                f"{request.path}: a cluster file cannot single out the source {quoted(name)}, "
+                f"{export.path}: a cluster file cannot single out the source {quoted(name)}, "
                 "whose name is repeated or has a blank or a separator.\n"
                 "Use --format sagecal, which writes a renamed catalogue too."
             )
         seen.add(name)
-    return [Output(request.path, _cluster_lines(request, names))]
+    return [Output(export.path, _cluster_lines(export, names))]
 
 
 def _without_ungrouped(sky: Sky) -> Sky:
-    kept = np.zeros(len(sky.sources), bool)
-    kept[np.concatenate([each.sources for each in sky.directions])] = True
+    kept = np.bincount(members_of(sky.directions)[0], minlength=len(sky.sources)) > 0
     if kept.all():
         return sky
     index = np.cumsum(kept) - 1
@@ -104,18 +100,18 @@ def _without_ungrouped(sky: Sky) -> Sky:
     return Sky(sky.sources.take(kept), tuple(directions))
 
 
-def _names(request: Request) -> np.ndarray:
-    sources = request.sky.sources
+def _names(export: Export) -> np.ndarray:
+    sources = export.sky.sources
     lettered = [
         name if SHAPE_OF_LETTER.get(name[0].upper(), 0) == shape else _LETTERS[shape] + name
         for name, shape in zip(plain(sources.name), sources.shape.tolist(), strict=True)
     ]
     reason = "since SAGECal needs unique names whose first letter gives the shape"
-    return request.renamed(sources.name, unique_names(lettered), reason, "source")
+    return export.renamed(sources.name, unique_names(lettered), reason, "source")
 
 
-def _cluster_lines(request: Request, names: np.ndarray) -> Iterator[str]:
-    directions = request.sky.directions
+def _cluster_lines(export: Export, names: np.ndarray) -> Iterator[str]:
+    directions = export.sky.directions
     # The names serve as ids if they are whole numbers with the right sign.
     numbered = all(
         re.fullmatch(r"0|[1-9]\d{0,8}" if each.subtract else r"-[1-9]\d{0,8}", each.name, re.ASCII)
@@ -124,14 +120,14 @@ def _cluster_lines(request: Request, names: np.ndarray) -> Iterator[str]:
     yield "# id chunks source source ..."
     for number, direction in enumerate(directions, 1):
         cluster_id = direction.name if numbered else number if direction.subtract else -number
-        if not numbered and request.grouped:
+        if not numbered and export.grouped:
             yield f"# {direction.name}"
         yield f"{cluster_id} {direction.subintervals} {' '.join(names[direction.sources])}"
 
 
-def _spectral_terms(request: Request) -> np.ndarray:
+def _spectral_terms(export: Export) -> np.ndarray:
     """Return s0, s1 and s2 (source, 3), and warn of what they cannot express."""
-    sources = request.sky.sources
+    sources = export.sky.sources
     sloped = sources.spectral_terms.any(axis=1)
     padded = np.pad(sources.spectral_terms, ((0, 0), (0, 3)))
     terms = padded[:, :3] / natural_to_decimal(3)
@@ -158,7 +154,7 @@ def _spectral_terms(request: Request) -> np.ndarray:
             "SAGECal has no Faraday rotation; Q and U are those at the reference frequency",
         ),
     ):
-        request.warn("lost-spectrum", sources.name, mask, text)
+        export.warn("lost-spectrum", sources.name, mask, text)
     return terms
 
 
