@@ -259,7 +259,9 @@ class Ledger:
         if step and self._recipe and name in (self._recipe[0]["column"], "FLAG"):
             applied += (step,) * (step not in applied)
         if complete and name in job.in_place and job.id not in applied:
-            applied += (*job.work.get(name, {}).values(), job.id)
+            # A job that release 0.1.0 began is known as that release's by its id coming first.
+            first = [job.id] if job.id in job.twins else []
+            applied += (*first, *job.work.get(name, {}).values(), job.id)
         return Mark(job.id, complete, name in job.in_place, applied)
 
     def _check_marks(self) -> None:
