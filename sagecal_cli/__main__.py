@@ -1,6 +1,6 @@
 """``sagecal-cli``, and ``python -m sagecal_cli``."""
 
-from sagecal_cli.cli.signals import catch_signals
+from sagecal_cli.cli.process import catch_signals
 
 
 def main() -> None:

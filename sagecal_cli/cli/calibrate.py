@@ -1,15 +1,18 @@
-"""``sagecal-cli calibrate``."""
+"""``sagecal-cli calibrate`` and ``demo``, and the tables in which they show a summary."""
 
+import math
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import click
 
-from sagecal_cli.cli.closing import closing_table, plan_table
-from sagecal_cli.cli.command import command
-from sagecal_cli.cli.console import Console
+from sagecal_cli.cli.main import Console, command
 from sagecal_cli.cli.process import importing
+from sagecal_cli.core.events import duration, format_bytes, listing, table
 from sagecal_cli.options.calibrate import CalibrateSettings
 
+_MOST_DIRECTIONS = 8
 _EXAMPLES = """
     sagecal-cli calibrate obs.ms --sky sky.skymodel --interval 30
     sagecal-cli calibrate obs.ms --sky sky.lsm --clusters sky.cluster --interval 5min --uv-min 30
@@ -30,3 +33,206 @@ def calibrate(console: Console, ms: tuple[str, ...], **options: Any) -> int:
     else:
         console.closing(closing_table(summary))
     return summary["exit_status"]
+
+
+@command("demo", examples="sagecal-cli demo my-demo")
+@click.argument("folder", type=click.Path(path_type=Path, readable=False))
+def demo(console: Console, folder: Path) -> int:
+    """Simulate a small observation in FOLDER, calibrate it, and show what was gained."""
+    from sagecal_cli.workflows.demo import NOISE_JY
+    from sagecal_cli.workflows.demo import demo as run
+
+    result = run(folder, console)
+    rows = [
+        ("Data", result.data_rms_jy),
+        ("Residual with one gain per station", result.one_direction_rms_jy),
+        ("Residual with gains by direction", result.residual_rms_jy),
+        ("Noise that was put in", NOISE_JY),
+    ]
+    gained = table([["", "rms"], *([label, f"{rms:6.3f} Jy"] for label, rms in rows)])
+    report = result.summary["settings"]["report"]
+    ending = (
+        f"Open {report} in a browser to see the images and the gains."
+        if report
+        else "For a report with images, install the extra: pip install 'sagecal-cli[plots]'"
+    )
+    console.closing(f"{closing_table(result.summary)}\n\n{gained}\n\n{ending}")
+    return result.summary["exit_status"]
+
+
+def plan_table(summary: dict[str, Any]) -> str:
+    """Return what a job would do, and what it would take."""
+    rows = [["Data", "Stations", "Directions", "Rows", "Channels", "Interval", "Cells", "Gains"]]
+    for band in summary["observations"]:
+        sizes = [band[f"{key}_count"] for key in ("station", "direction", "row", "channel")]
+        interval = f"{band['interval_slots']} slots, {duration(band['interval_s'])}"
+        cells = ["auto", "-"] if _is_auto(summary) else [interval, band["cell_count"]]
+        rows.append([_name(band, summary), *sizes, *cells, band["solutions"]])
+    allowed = format_bytes(summary["memory_allowed_bytes"])
+    totals = [
+        ["Columns", _columns(summary) or "none"],
+        ["Threads", summary["threads"]],
+        ["Memory", f"up to {format_bytes(summary['memory_bytes'])}, of {allowed} allowed"],
+        ["Disk", f"{format_bytes(summary['disk_bytes'])} more"],
+    ]
+    return f"{table(rows)}\n\n{table(totals)}\n\nThis was a dry run: nothing was written."
+
+
+def closing_table(summary: dict[str, Any]) -> str:
+    """Return whether the job worked, with the figures to judge it by."""
+    bands = summary["observations"]
+    rows = [["Data", "Cells", "Sweeps", "Residual/data", "Residual/noise", "Gains"]]
+    for band in bands:
+        counts = ", ".join(f"{n} {status}" for status, n in band["status_counts"].items() if n)
+        sweeps = sorted(cell["sweeps"] for cell in band["cells"] if cell["status"] != "empty")
+        noise = f"{band['residual_over_noise']:.2f}" if band["residual_over_noise"] else "-"
+        span = " to ".join(map(str, dict.fromkeys(sweeps[:1] + sweeps[-1:]))) or "-"
+        rows.append(
+            [_name(band, summary), counts, span, _rms_ratio(band), noise, band["solutions"]]
+        )
+    if any("suppression" in band for band in bands):
+        rows[0].insert(-1, "Faint flux lost")
+        for row, band in zip(rows[1:], bands, strict=True):
+            row.insert(-1, f"{band['suppression']['share']:.1%}" if "suppression" in band else "-")
+    facts = [[label, text] for label, text in _facts(summary) if text]
+    tables = [table(rows), _direction_table(bands), _suppression_table(bands), table(facts)]
+    return "\n\n".join([*filter(None, tables), _verdict(summary)])
+
+
+def _name(band: dict[str, Any], summary: dict[str, Any]) -> str:
+    alone = sum(other["ms"] == band["ms"] for other in summary["observations"]) == 1
+    return band["ms"] if alone else f"{band['ms']} field {band['field']} spw {band['spw']}"
+
+
+def _is_auto(summary: dict[str, Any]) -> bool:
+    return summary["settings"]["interval"] == "auto"
+
+
+def _intervals(summary: dict[str, Any]) -> str:
+    """Return the choice of ``--interval auto``, as the flags that would repeat it."""
+    choices = []
+    for band in summary["observations"] if _is_auto(summary) else ():
+        counts = [(d["name"], d["subintervals"]) for d in band["directions"]]
+        flags = [f"--subintervals {name}={count}" for name, count in counts if count > 1]
+        choices.append(" ".join([f"--interval {band['interval_slots']}", *flags]))
+    return (
+        "differ between the data: see --summary" if len(set(choices)) > 1 else "".join(choices[:1])
+    )
+
+
+def _outliers(summary: dict[str, Any]) -> str:
+    cells = [cell for band in summary["observations"] for cell in band["cells"]]
+    counts = [cell["outliers"] for cell in cells if "outliers" in cell]
+    return f"{len(counts)} of {len(cells)} cells, with {sum(counts)} outliers" if counts else ""
+
+
+def _columns(summary: dict[str, Any]) -> str:
+    residual, corrected = summary["columns"]["residual"], summary["columns"]["corrected"]
+    if corrected:
+        targets = dict.fromkeys(band["corrected_direction"] for band in summary["observations"])
+        corrected += f" (corrected for {listing(list(targets))})"
+    settings = summary["settings"]
+    flags = settings["flag_outliers"] or settings["flag_invalid"]
+    names = residual, corrected, settings["weight_column"], flags and "FLAG"
+    return ", ".join(name for name in names if name)
+
+
+def _rms_ratio(band: dict[str, Any]) -> str:
+    if not band["cost_before"] or band["cost_after"] is None:
+        return "-"
+    return f"{100 * math.sqrt(max(band['cost_after'], 0) / band['cost_before']):.3g}% rms"
+
+
+def _direction_table(bands: Sequence[dict[str, Any]]) -> str:
+    """List the directions, or only the weakest if they are many."""
+    entries = []
+    for same in zip(*(band["directions"] for band in bands), strict=True):
+        known = sorted(d["significance"] for d in same if d["significance"] is not None)
+        typical = known[len(known) // 2] if known else math.inf
+        entries.append((typical, same[0]["name"], sum(d["dropped_cells"] for d in same)))
+    title = "Direction"
+    if len(entries) > _MOST_DIRECTIONS:
+        title = f"Weakest of {len(entries)} directions"
+        entries = sorted(entries)[: _MOST_DIRECTIONS // 2]
+    rows = [[title, "Significance (1 is noise)", "Cells dropped"]]
+    for value, name, dropped in entries:
+        shown = "-" if value == math.inf else f"{value:.1f}" if value < 100 else f"{value:,.0f}"
+        rows.append([name, shown, str(dropped)])
+    return table(rows)
+
+
+def _suppression_table(bands: Sequence[dict[str, Any]]) -> str:
+    """List the measured suppression by baseline length, as the mean over the bands."""
+    shares: dict[tuple[float, float], list[float]] = {}
+    for band in bands:
+        for item in band.get("suppression", {}).get("by_baseline", ()):
+            shares.setdefault((item["uv_min"], item["uv_max"]), []).append(item["share"])
+    rows = [
+        [f"{low:,.0f} to {high:,.0f}", _mean_share(own)]
+        for (low, high), own in sorted(shares.items())
+    ]
+    overall = [band["suppression"]["share"] for band in bands if "suppression" in band]
+    if not overall:
+        return ""
+    return table(
+        [["Baselines (wavelengths)", "Faint flux lost"], *rows, ["All", _mean_share(overall)]]
+    )
+
+
+def _mean_share(shares: Sequence[float]) -> str:
+    return f"{sum(shares) / len(shares):.1%}"
+
+
+def _consensus(summary: dict[str, Any]) -> str:
+    tied = [c["consensus"] for b in summary["observations"] for c in b["cells"] if "consensus" in c]
+    misfits = [cell["misfit"] for cell in tied if cell["misfit"] is not None]
+    if not misfits:
+        return ""
+    iterations = max(cell["iterations"] for cell in tied)
+    return f"up to {iterations} iterations, misfit up to {max(misfits):.3g} (1 is smooth)"
+
+
+def _facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    bands = summary["observations"]
+
+    def stations(key: str) -> str:
+        # A band that is wholly flagged says nothing about any station.
+        used = [band for band in bands if band["status_counts"]["empty"] < len(band["cells"])]
+        return listing(list(dict.fromkeys(name for band in used for name in band[key])))
+
+    def samples(key: str, remark: str) -> str:
+        count = sum(band[key] for band in bands)
+        return f"{count} {remark}" if count else ""
+
+    bad = [
+        f"{_name(band, summary)} interval {cell['interval']} block {cell['block']}"
+        for band in bands
+        for cell in band["cells"]
+        if cell["status"] in ("failed", "worse")
+    ]
+    stages = sorted(summary["stage_s"].items(), key=lambda item: -item[1])[:3]
+    busiest = ", ".join(f"{stage} {duration(seconds)}" for stage, seconds in stages)
+    return [
+        ("Wrote", _columns(summary)),
+        ("Intervals", _intervals(summary)),
+        ("Reweighted", _outliers(summary)),
+        ("Consensus", _consensus(summary)),
+        ("Dead stations", stations("dead_stations")),
+        ("Not in the data", stations("absent_stations")),
+        ("No signal", stations("silent_stations")),
+        ("Noisy stations", stations("noisy_stations")),
+        ("Skipped samples", samples("non_finite_samples", "not finite")),
+        ("Not subtracted", samples("unsubtracted_samples", "unflagged samples")),
+        ("Not corrected", samples("uncorrected_samples", "samples, which lack a gain")),
+        ("Bad cells", listing(bad, 3)),
+        ("Time", f"{duration(summary['wall_s'])} ({busiest})"),
+    ]
+
+
+def _verdict(summary: dict[str, Any]) -> str:
+    if summary["status"] == "bad_cells":
+        return "Finished, but some cells could not be solved or came out worse. See the warnings."
+    count = len(summary["warnings"])
+    if count:
+        return f"Calibration finished, with {count} warning{'s' * (count > 1)}."
+    return "Calibration succeeded."

@@ -5,10 +5,9 @@ from typing import Any
 
 import click
 
-from sagecal_cli.cli.command import command
-from sagecal_cli.cli.console import Console, table
+from sagecal_cli.cli.main import Console, command
 from sagecal_cli.core.angles import format_angle
-from sagecal_cli.core.text import listing, utc
+from sagecal_cli.core.events import listing, table, utc
 from sagecal_cli.options.sky import GroupingSettings
 
 _MOST_ROWS = 30

@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from sagecal_cli.cli.command import reporting_errors
-from sagecal_cli.cli.console import Console
 from sagecal_cli.cli.legacy_flags import FLAGS, parse_flags
+from sagecal_cli.cli.main import Console, reporting_errors
 from sagecal_cli.core.events import warning
 from sagecal_cli.options.correction import ALLOW_LOSS_HELP
 
@@ -75,12 +74,12 @@ def legacy(flags: tuple[str, ...], dry_run: bool, **switches: bool) -> None:
 
 def _run(native: "Native", console: Console) -> int:
     if native.command == "predict":
-        from sagecal_cli.cli.predict import written_lines
+        from sagecal_cli.cli.solutions import written_lines
         from sagecal_cli.workflows.predict import predict
 
         console.closing(written_lines(predict(native.ms, listener=console, **native.options)))
         return 0
-    from sagecal_cli.cli.closing import closing_table
+    from sagecal_cli.cli.calibrate import closing_table
     from sagecal_cli.workflows.calibrate import calibrate
 
     summary = calibrate(native.ms, listener=console, **native.options)

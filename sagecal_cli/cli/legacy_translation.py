@@ -9,8 +9,7 @@ from typing import Any
 
 from sagecal_cli.cli.legacy_flags import FLAGS, Given
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, info, warning
-from sagecal_cli.core.text import open_text
+from sagecal_cli.core.events import Listener, info, open_text, warning
 from sagecal_cli.options.data import DataSettings
 from sagecal_cli.workflows.outputs import for_ms
 

@@ -1,42 +1,65 @@
-"""The ``sagecal-cli`` program."""
+"""The ``sagecal-cli`` program: it turns arguments into options, and a job's events into text."""
 
+import contextlib
 import importlib
+import inspect
+import os
 import re
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NoReturn, TextIO
 
 import click
 
-from sagecal_cli.cli.process import prepare_process, quick_exit, safe_streams
-from sagecal_cli.core.errors import did_you_mean
+from sagecal_cli.cli.process import (
+    STOPPED,
+    interruptible,
+    note_files_written,
+    prepare_process,
+    quick_exit,
+    safe_streams,
+)
+from sagecal_cli.core.errors import InputError, SagecalError, did_you_mean
+from sagecal_cli.core.events import Event, Notice, Progress, duration, unused_option
 from sagecal_cli.core.version import VERSION
+from sagecal_cli.options.config import read_config
+from sagecal_cli.options.schema import REQUIRED, SWITCH, Option, Repeated, last_of, options_of
 
-#: Each is a module of this package that holds a command of the same name.
-COMMANDS = [
-    "calibrate",
-    "predict",
-    "apply",
-    "undo",
-    "solutions",
-    "legacy",
-    "simulate",
-    "report",
-    "image",
-    "inspect",
-    "sky",
-    "demo",
-    "schema",
-]
+#: Each command, and the module of this package that holds it.
+COMMANDS = {
+    "calibrate": "calibrate",
+    "predict": "solutions",
+    "apply": "solutions",
+    "undo": "solutions",
+    "solutions": "solutions",
+    "legacy": "legacy",
+    "simulate": "simulate",
+    "report": "report",
+    "image": "image",
+    "inspect": "inspect",
+    "sky": "sky",
+    "demo": "calibrate",
+    "schema": "schema",
+}
+_GENERAL = "General"
+# A batch log gets a line for each tenth of a task, and one a minute in between.
+_LINE_SHARE = 0.1
+_LINE_PERIOD_S = 60.0
 
 
 class _Commands(click.Group):
     """Imports only the command that is run."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return COMMANDS
+        return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        return getattr(importlib.import_module(f"sagecal_cli.cli.{cmd_name}"), cmd_name)
+        return getattr(importlib.import_module(f"sagecal_cli.cli.{COMMANDS[cmd_name]}"), cmd_name)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         # A script may hold the program's name in a variable, with no room for a second word.
@@ -84,3 +107,301 @@ def main() -> None:
     prepare_process()
     with quick_exit(), safe_streams():
         program(prog_name="sagecal-cli")
+
+
+class Console:
+    """A listener that shows a job's events: a bar on a terminal, and plain lines in a batch log.
+
+    They go to standard error, and results to standard output.
+    """
+
+    def __init__(self, quiet: bool = False, verbose: bool = False) -> None:
+        self._levels = {"warning"} if quiet else {"warning", "info"}
+        if verbose:
+            self._levels.add("detail")
+        self._quiet = quiet
+        self._log: TextIO | None = None
+        self._bar: Any = None
+        self._lock = threading.RLock()
+        self._first: tuple[Progress, float] | None = None
+        self._last_line = (0, 0.0)
+
+    def log_to(self, path: Path) -> None:
+        """Copy every message to the end of a file."""
+        try:
+            self._log = path.open("a", buffering=1, errors="backslashreplace")
+        except OSError as error:
+            raise InputError(f"{path}: {error.strerror}.\nGive --log-file another name.") from error
+
+    def __call__(self, event: Event) -> None:
+        with self._lock:
+            if isinstance(event, Notice):
+                self._notice(event)
+            else:
+                self._progress(event)
+
+    def result(self, text: str) -> None:
+        """Print what the user asked for, even when quiet."""
+        self._stop_bar()
+        self._record(text)
+        click.echo(text)
+
+    def closing(self, text: str) -> None:
+        """Print how a job went, unless quiet."""
+        note_files_written()
+        if self._quiet:
+            self._record(text)
+        else:
+            self.result(text)
+
+    def error(self, text: str) -> None:
+        self._stop_bar()
+        self._record(f"Error: {text}")
+        self._echo(f"{_coloured('Error:', 'red')} {text}")
+
+    def close(self) -> None:
+        self._stop_bar()
+        if self._log:
+            with contextlib.suppress(OSError):
+                self._log.close()
+            self._log = None
+
+    def _notice(self, notice: Notice) -> None:
+        warning = notice.level == "warning"
+        self._record(f"Warning: {notice.text}" if warning else notice.text)
+        if notice.level in self._levels:
+            self._echo(
+                f"{_coloured('Warning:', 'yellow')} {notice.text}" if warning else notice.text
+            )
+
+    def _progress(self, progress: Progress) -> None:
+        now = time.monotonic()
+        if self._first is None or self._first[0].task != progress.task:
+            self._stop_bar()
+            self._first, self._last_line = (progress, now), (progress.done, now)
+        on_terminal = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+        if on_terminal and not self._quiet:
+            self._draw_bar(progress)
+        done_since, then = progress.done - self._last_line[0], self._last_line[1]
+        due = done_since >= _LINE_SHARE * progress.total or now - then >= _LINE_PERIOD_S
+        if done_since > 0 and (due or progress.done == progress.total):
+            self._last_line = (progress.done, now)
+            line = f"{progress.task}: {progress.done} of {progress.total}"
+            if progress.done < progress.total:
+                first, start = self._first
+                rate = (now - start) / max(progress.done - first.done, 1)
+                line += f", about {duration(rate * (progress.total - progress.done))} left"
+            self._record(line)
+            if not on_terminal and not self._quiet:
+                self._echo(line)
+
+    def _draw_bar(self, progress: Progress) -> None:
+        if self._bar is None:
+            from rich import console
+            from rich import progress as bars
+
+            self._bar = bars.Progress(
+                bars.TextColumn("{task.description}", markup=False),
+                bars.BarColumn(),
+                bars.MofNCompleteColumn(),
+                bars.TimeRemainingColumn(),
+                "left",
+                console=console.Console(stderr=True),
+                speed_estimate_period=3600,
+                transient=True,
+            )
+            self._bar.add_task(progress.task, total=progress.total, completed=progress.done)
+            self._bar.start()
+        self._bar.update(self._bar.task_ids[0], completed=progress.done, total=progress.total)
+
+    def _stop_bar(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+            self._bar = None
+
+    def _echo(self, text: str) -> None:
+        if self._bar is not None:
+            self._bar.console.out(click.unstyle(text), highlight=False)
+        else:
+            click.echo(text, err=True)
+
+    def _record(self, text: str) -> None:
+        if self._log:
+            with contextlib.suppress(OSError):
+                self._log.write(f"{time.strftime('%Y-%m-%d %H:%M:%S')} {text}\n")
+
+
+def _coloured(text: str, colour: str) -> str:
+    return text if os.environ.get("NO_COLOR") else click.style(text, fg=colour, bold=True)
+
+
+class GroupedOption(click.Option):
+    """An option that ``--help`` lists under a heading."""
+
+    def __init__(
+        self, names: list[str], group: str, multiple: bool = True, **attributes: Any
+    ) -> None:
+        super().__init__(names, multiple=multiple, **attributes)
+        self.group = group
+
+
+class Command(click.Command):
+    """A command whose help has its options in groups, and then examples."""
+
+    examples = ""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        groups: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
+                flags = record[0].partition(" / ")[0]  # Without a switch's --no- form.
+                group = getattr(parameter, "group", _GENERAL)
+                groups.setdefault(group, []).append((flags, record[1]))
+        for title, records in groups.items():
+            with formatter.section(title):
+                formatter.write_dl(records, col_max=26)
+
+    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        if self.examples:
+            with formatter.section("Examples"):
+                for line in inspect.cleandoc(self.examples).splitlines():
+                    formatter.write(f"  {line}\n")
+
+
+def command(
+    name: str, settings: type | None = None, examples: str = ""
+) -> Callable[[Callable[..., int | None]], Command]:
+    """Make a command of ``function(console, **arguments, **options)``.
+
+    Put ``@click.argument`` below this decorator. The function gets only the options that were
+    given, ``config`` among them, unchecked: `options.schema.build` checks them. It imports its
+    workflow inside its body, passes ``console`` as the listener, and may return an exit status.
+    """
+
+    def decorate(function: Callable[..., int | None]) -> Command:
+        own = list(reversed(getattr(function, "__click_params__", [])))
+        options = list(options_of(settings)) if settings else []
+        declared, repeatable = list(map(_flag, options)), {o.name for o in options if o.repeatable}
+        if settings:
+            help_text = "Read options from a TOML file with the flags' names. Flags win."
+            declared.append(
+                GroupedOption(
+                    ["--config"], _GENERAL, type=click.Path(), help=help_text, metavar="FILE"
+                )
+            )
+
+        def run(quiet: bool, verbose: bool, log_file: tuple[str, ...], **values: Any) -> None:
+            # Click collects every value of every flag, so that none is dropped unnoticed.
+            for name in (str(flag.name) for flag in declared):
+                if not (given := values.pop(name)):
+                    continue
+                single = Repeated(given) if len(given) > 1 else given[0]
+                values[name] = given if name in repeatable else single
+            console = Console(quiet=quiet, verbose=verbose)
+            with reporting_errors(console):
+                if log_file:
+                    _open_log(console, Path(log_file[-1]), values)
+                    last_of("--log-file", log_file, console)
+                if quiet and verbose:
+                    console(unused_option("--quiet", "on the details that --verbose prints"))
+                status = function(console, **values)
+            raise SystemExit(status or 0)
+
+        parameters = [*own, *declared, *_message_flags()]
+        result = Command(name, callback=run, params=parameters, help=inspect.getdoc(function))
+        result.examples = examples
+        return result
+
+    return decorate
+
+
+def _open_log(console: Console, path: Path, values: dict[str, Any]) -> None:
+    from sagecal_cli.workflows.outputs import check_log_file
+
+    given = [value.values if isinstance(value, Repeated) else value for value in values.values()]
+    if "config" in values:
+        with contextlib.suppress(SagecalError):  # The job reports it, to the log too.
+            given += [value for value, _ in read_config(Path(values["config"])).values()]
+    items = [item for v in given for item in (v if isinstance(v, tuple | list) else [v])]
+    check_log_file(
+        path, [item for item in items if isinstance(item, str | Path) and "\0" not in str(item)]
+    )
+    console.log_to(path)
+
+
+@contextlib.contextmanager
+def reporting_errors(console: Console) -> Iterator[None]:
+    """Turn the expected ways for a job to end early into a message and an exit status."""
+
+    def report(kind: type[BaseException], error: BaseException, trace: Any) -> None:
+        """Called with an error that cannot be raised; see `io.ms.access.writing`."""
+        if isinstance(error, SagecalError):
+            console.error(str(error))
+        else:
+            sys.__excepthook__(kind, error, trace)
+
+    def fail(message: str, status: int) -> NoReturn:
+        console.error(message)
+        raise SystemExit(status)
+
+    previous, sys.excepthook = sys.excepthook, report
+    try:
+        with interruptible():
+            yield
+    except SagecalError as error:
+        fail(str(error), error.exit_status)
+    except KeyboardInterrupt:
+        fail(STOPPED, 1)
+    except MemoryError:
+        fail("Out of memory. Give --memory the amount that is really free, and run again.", 1)
+    finally:
+        sys.excepthook = previous
+        console.close()
+
+
+def describe(option: Option) -> str:
+    """Return an option's help, with its default."""
+    text = option.help
+    if option.repeatable and "epeat" not in text:
+        text += " Repeatable."
+    if option.default is REQUIRED:
+        return f"{text} Required."
+    if option.default is None or option.default is False or option.default == ():
+        return text
+    default = f"{option.default:g}" if isinstance(option.default, float) else option.default
+    return text if "Default:" in text else f"{text} Default: {default}."
+
+
+def _flag(option: Option) -> GroupedOption:
+    if option.kind is SWITCH:
+        # The --no- form lets a flag turn off what a configuration file turned on.
+        names = [f"{option.flag}/--no-{option.flag[2:]}", option.name]
+        return GroupedOption(names, option.group, default=None, help=describe(option))
+
+    def complete(ctx: click.Context, parameter: click.Parameter, start: str) -> list[str]:
+        return [word for word in option.kind.choices if word.startswith(start)]
+
+    return GroupedOption(
+        [option.flag, option.name],
+        option.group,
+        type=click.Path(readable=False) if "FILE" in option.kind.metavar else str,
+        shell_complete=complete if option.kind.choices else None,
+        metavar=option.kind.metavar,
+        help=describe(option),
+    )
+
+
+def _message_flags() -> list[GroupedOption]:
+    return [
+        GroupedOption(
+            ["--quiet"], _GENERAL, False, is_flag=True, help="Print only warnings and errors."
+        ),
+        GroupedOption(["--verbose"], _GENERAL, False, is_flag=True, help="Print details too."),
+        GroupedOption(
+            ["--log-file"],
+            _GENERAL,
+            type=click.Path(readable=False),
+            metavar="FILE",
+            help="Append every message, details too, to this file.",
+        ),
+    ]

@@ -4,8 +4,7 @@ from typing import Any
 
 import click
 
-from sagecal_cli.cli.command import command
-from sagecal_cli.cli.console import Console
+from sagecal_cli.cli.main import Console, command
 from sagecal_cli.options.report import ReportSettings
 
 _EXAMPLES = """

@@ -1,15 +1,41 @@
-"""``sagecal-cli schema``."""
+"""``sagecal-cli schema``: ``calibrate`` described for workflow engines, from its options.
+
+They are written as JSON, which both engines read as YAML.
+"""
 
 import json
+from typing import Any
 
 import click
 
-from sagecal_cli.cli.command import command
-from sagecal_cli.cli.console import Console
-from sagecal_cli.cli.pipelines import cwl_tool, stimela_cab
+from sagecal_cli.cli.main import Console, command, describe
 from sagecal_cli.core.summary_schema import SUMMARY_SCHEMA
+from sagecal_cli.options.calibrate import CalibrateSettings
+from sagecal_cli.options.schema import Option, options_of
 
-_DOCUMENTS = {"cwl": cwl_tool, "stimela": stimela_cab, "summary": lambda: SUMMARY_SCHEMA}
+_PURPOSE = "Direction-dependent calibration with the SAGE algorithm."
+_MS_HELP = "The Measurement Set. Its output columns are written."
+# An engine collects files by name, so these are always written, and have one.
+_DEFAULT_FILES = {"solutions": "solutions.h5", "summary": "summary.json"}
+
+_CWL_TYPES: dict[str, list[str]] = {
+    "text": ["string", "int"],
+    "integer": ["int"],
+    "number": ["double"],
+    "switch": ["boolean"],
+    "input": ["File"],
+    "output": ["string"],
+    "number or input": ["double", "File"],
+}
+_STIMELA_TYPES = {
+    "text": "Union[str, int]",
+    "integer": "int",
+    "number": "float",
+    "switch": "bool",
+    "input": "File",
+    "output": "File",
+    "number or input": "Union[str, float]",
+}
 _EXAMPLES = """
     sagecal-cli schema cwl > calibrate.cwl
     sagecal-cli schema stimela > sagecal-cli.yml
@@ -18,7 +44,83 @@ _EXAMPLES = """
 
 
 @command("schema", examples=_EXAMPLES)
-@click.argument("kind", type=click.Choice(list(_DOCUMENTS)))
+@click.argument("kind", type=click.Choice(["cwl", "stimela", "summary"]))
 def schema(console: Console, kind: str) -> None:
     """Print calibrate's CWL tool, its Stimela cab, or the JSON Schema of its summary."""
-    console.result(json.dumps(_DOCUMENTS[kind](), indent=2))
+    documents = {"cwl": cwl_tool, "stimela": stimela_cab, "summary": lambda: SUMMARY_SCHEMA}
+    console.result(json.dumps(documents[kind](), indent=2))
+
+
+def _options() -> list[Option]:
+    return [option for option in options_of(CalibrateSettings) if option.name != "dry_run"]
+
+
+def cwl_tool() -> dict[str, Any]:
+    """Return a CWL CommandLineTool."""
+    inputs: dict[str, Any] = {
+        "ms": {
+            "type": "Directory",
+            "doc": _MS_HELP,
+            "inputBinding": {"position": 0, "valueFrom": "$(self.basename)"},
+        },
+        "config": {"type": "File?", "inputBinding": {"position": 1, "prefix": "--config"}},
+    }
+    outputs = {"ms_out": {"type": "Directory", "outputBinding": {"glob": "$(inputs.ms.basename)"}}}
+    for option in _options():
+        inputs[option.name] = _cwl_input(option)
+        if option.kind.role == "output":
+            outputs[f"{option.name}_file"] = {
+                "type": "File" if option.name in _DEFAULT_FILES else "File?",
+                "outputBinding": {"glob": f"$(inputs.{option.name})"},
+            }
+    return {
+        "cwlVersion": "v1.2",
+        "class": "CommandLineTool",
+        "id": "sagecal_cli_calibrate",
+        "doc": _PURPOSE,
+        "baseCommand": ["sagecal-cli", "calibrate"],
+        "requirements": {
+            "InitialWorkDirRequirement": {"listing": [{"entry": "$(inputs.ms)", "writable": True}]}
+        },
+        "inputs": inputs,
+        "outputs": outputs,
+    }
+
+
+def _cwl_input(option: Option) -> dict[str, Any]:
+    types: list[Any] = _CWL_TYPES[option.kind.role]
+    binding = {"position": 1, "prefix": option.flag}
+    if option.kind.choices:
+        types = [{"type": "enum", "symbols": list(option.kind.choices)}]
+    if option.repeatable:
+        types = [{"type": "array", "items": types, "inputBinding": binding}]
+        binding = {"position": 1}
+    default = {"default": _DEFAULT_FILES[option.name]} if option.name in _DEFAULT_FILES else {}
+    return {"type": ["null", *types], "doc": describe(option), "inputBinding": binding} | default
+
+
+def stimela_cab() -> dict[str, Any]:
+    """Return a file for Stimela 2 that defines the cab ``sagecal-cli``."""
+    ms = {"dtype": "MS", "required": True, "writable": True, "policies": {"positional": True}}
+    inputs: dict[str, Any] = {"ms": ms | {"info": _MS_HELP}, "config": {"dtype": "File"}}
+    outputs = {}
+    for option in _options():
+        dtype = "str" if option.kind.choices else _STIMELA_TYPES[option.kind.role]
+        parameter: dict[str, Any] = {
+            "dtype": f"List[{dtype}]" if option.repeatable else dtype,
+            "info": describe(option),
+        }
+        if option.kind.choices:
+            parameter["choices"] = list(option.kind.choices)
+        if option.kind.role == "output":
+            outputs[option.flag[2:]] = parameter | {"required": False}
+        else:
+            inputs[option.flag[2:]] = parameter
+    cab = {
+        "info": _PURPOSE,
+        "command": "sagecal-cli calibrate",
+        "policies": {"prefix": "--", "repeat": "repeat"},
+        "inputs": inputs,
+        "outputs": outputs,
+    }
+    return {"cabs": {"sagecal-cli": cab}}

@@ -4,8 +4,8 @@ from typing import Any
 
 import click
 
-from sagecal_cli.cli.command import command
-from sagecal_cli.cli.console import Console, table
+from sagecal_cli.cli.main import Console, command
+from sagecal_cli.core.events import table
 from sagecal_cli.options.simulate import SimulateSettings
 
 _EXAMPLES = """

@@ -4,9 +4,8 @@ from typing import Any
 
 import click
 
-from sagecal_cli.cli.command import command
-from sagecal_cli.cli.console import Console
-from sagecal_cli.options.sky import ConvertSettings
+from sagecal_cli.cli.main import Console, command
+from sagecal_cli.options.sky import SkyConvertSettings
 
 _CONVERT_EXAMPLES = """
     sagecal-cli sky convert sky.lsm sky.skymodel --clusters sky.cluster
@@ -20,7 +19,7 @@ _CLUSTER_EXAMPLES = """
 """
 
 
-@command("convert", ConvertSettings, _CONVERT_EXAMPLES)
+@command("convert", SkyConvertSettings, _CONVERT_EXAMPLES)
 @click.argument("catalogue", type=click.Path(readable=False))
 @click.argument("output", type=click.Path(readable=False))
 def convert(console: Console, catalogue: str, output: str, **options: Any) -> None:
@@ -30,7 +29,7 @@ def convert(console: Console, catalogue: str, output: str, **options: Any) -> No
     convert_sky(catalogue, output, listener=console, **options)
 
 
-@command("cluster", ConvertSettings, _CLUSTER_EXAMPLES)
+@command("cluster", SkyConvertSettings, _CLUSTER_EXAMPLES)
 @click.argument("catalogue", type=click.Path(readable=False))
 @click.argument("output", type=click.Path(readable=False))
 def cluster(console: Console, catalogue: str, output: str, **options: Any) -> None:

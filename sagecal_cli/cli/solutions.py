@@ -1,21 +1,75 @@
-"""``sagecal-cli solutions``."""
+"""The commands that use saved gains, or undo that: predict, apply, undo and solutions convert."""
 
 from typing import Any
 
 import click
 
-from sagecal_cli.cli.command import command
-from sagecal_cli.cli.console import Console
-from sagecal_cli.options.solutions import ConvertSettings
+from sagecal_cli.cli.main import Console, command
+from sagecal_cli.core.events import listing
+from sagecal_cli.options.solutions import (
+    ApplySettings,
+    PredictSettings,
+    SolutionsConvertSettings,
+    UndoSettings,
+)
 
-_EXAMPLES = """
+_PREDICT_EXAMPLES = """
+    sagecal-cli predict obs.ms --sky sky.skymodel
+    sagecal-cli predict obs.ms --sky sky.skymodel --solutions gains.h5 --operation subtract
+    sagecal-cli predict obs.ms --sky sky.skymodel --only CasA --output-column CASA_MODEL
+"""
+_APPLY_EXAMPLES = """
+    sagecal-cli apply obs.ms --solutions gains.h5 --correct 3C196 --flag-invalid
+    sagecal-cli apply obs.ms --solutions gains.txt --sky sky.lsm --clusters sky.cluster --correct 4
+"""
+_CONVERT_EXAMPLES = """
     sagecal-cli solutions convert gains.h5 gains.txt
     sagecal-cli solutions convert gains.h5 for-wsclean.h5 --zero-invalid
     sagecal-cli solutions convert old.txt gains.h5 --ms obs.ms --sky sky.lsm --clusters sky.cluster
 """
+_UNDO_EXAMPLES = """
+    sagecal-cli undo obs.ms
+    sagecal-cli undo obs.ms --all
+"""
 
 
-@command("convert", ConvertSettings, _EXAMPLES)
+@command("predict", PredictSettings, _PREDICT_EXAMPLES)
+@click.argument("ms", nargs=-1, required=True, type=click.Path(readable=False))
+def predict(console: Console, ms: tuple[str, ...], **options: Any) -> None:
+    """Write a sky's visibilities, or add them to the data or subtract them."""
+    from sagecal_cli.workflows.predict import predict as run
+
+    console.closing(written_lines(run(ms, listener=console, **options)))
+
+
+@command("apply", ApplySettings, _APPLY_EXAMPLES)
+@click.argument("ms", nargs=-1, required=True, type=click.Path(readable=False))
+def apply(console: Console, ms: tuple[str, ...], **options: Any) -> None:
+    """Correct a column for one direction's gains.
+
+    The data may have another resolution than the gains. A catalogue is needed only to name the
+    directions of a file that SAGECal wrote.
+    """
+    from sagecal_cli.workflows.apply import apply as run
+
+    console.closing(written_lines(run(ms, listener=console, **options)))
+
+
+@command("undo", UndoSettings, _UNDO_EXAMPLES)
+@click.argument("ms", nargs=-1, required=True, type=click.Path(readable=False))
+def undo(console: Console, ms: tuple[str, ...], **options: Any) -> None:
+    """Take back the last job that changed a column in place, or added flags.
+
+    The Measurement Set keeps all that this needs. The job need not have finished.
+    """
+    from sagecal_cli.workflows.undo import undo as run
+
+    jobs = run(ms, listener=console, **options)["undone"]
+    lines = [f"Restored {' and '.join(job['columns'])} to before: {job['command']}" for job in jobs]
+    console.closing("\n".join(lines))
+
+
+@command("convert", SolutionsConvertSettings, _CONVERT_EXAMPLES)
 @click.argument("source", type=click.Path(readable=False))
 @click.argument("target", type=click.Path(readable=False))
 def convert(console: Console, source: str, target: str, **options: Any) -> None:
@@ -31,3 +85,17 @@ def convert(console: Console, source: str, target: str, **options: Any) -> None:
 
 
 solutions = click.Group("solutions", [convert], help="Convert files of gains.")
+
+
+def written_lines(summary: dict[str, Any]) -> str:
+    """Return a line for each field and band that ``predict`` or ``apply`` wrote."""
+    lines = []
+    for band in summary["observations"]:
+        line = f"{band['ms']}, field {band['field']}, window {band['spw']}: "
+        line += f"wrote {summary['column']}"
+        if "directions" in band:
+            line += f" from {listing(band['directions'])}"
+        if band["corrected_direction"]:
+            line += f", corrected for {band['corrected_direction']}"
+        lines.append(line + ".")
+    return "\n".join(lines)

@@ -3,7 +3,7 @@
 import math
 import re
 
-from sagecal_cli.core.text import plain_characters
+from sagecal_cli.core.events import plain_characters
 
 HOUR_RAD = math.pi / 12
 DEGREE_RAD = math.pi / 180

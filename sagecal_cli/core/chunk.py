@@ -1,4 +1,4 @@
-"""Visibilities in memory, in the one form that every layer above the kernels works on."""
+"""Stations and their visibilities in memory, as every layer above the kernels works on them."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,17 @@ import numpy as np
 #: The matrices σ_a in which coherencies are written. With linear feeds they carry I, Q, U and V;
 #: with circular feeds I, V, Q and U.
 PAULI = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 1j], [-1j, 0]]])
+
+
+@dataclass(frozen=True, eq=False)
+class Stations:
+    """The rows of the ANTENNA table. ``position_m`` is float64 (ant, 3), in the ITRF."""
+
+    names: tuple[str, ...]
+    position_m: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.names)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sagecal_cli.core.observation import Stations
+from sagecal_cli.core.chunk import Stations
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,8 @@ from typing import Literal
 
 import numpy as np
 
+from sagecal_cli.core.chunk import Stations
+
 SPEED_OF_LIGHT_M_S = 299792458.0
 SIDEREAL_DAY_S = 86164.0905
 #: A position is on the Earth if its distance from the centre lies between these.
@@ -13,17 +15,6 @@ EARTH_RADIUS_M = (6.33e6, 6.40e6)
 FIXED_FRAMES = ("J2000", "ICRS")
 
 Feed = Literal["linear", "circular"]
-
-
-@dataclass(frozen=True, eq=False)
-class Stations:
-    """The rows of the ANTENNA table. ``position_m`` is float64 (ant, 3), in the ITRF."""
-
-    names: tuple[str, ...]
-    position_m: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.names)
 
 
 @dataclass(frozen=True, eq=False)

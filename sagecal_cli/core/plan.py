@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from sagecal_cli.core.events import Extent
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.text import Extent
 
 PIECE_BYTES = 200_000_000
 

@@ -12,12 +12,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from sagecal_cli.core.chunk import Sampling
+from sagecal_cli.core.chunk import Sampling, Stations
 from sagecal_cli.core.errors import InputError, did_you_mean
-from sagecal_cli.core.events import Notice, warning
+from sagecal_cli.core.events import Notice, listing, utc, warning
 from sagecal_cli.core.gains import ChunkGains, Gains
-from sagecal_cli.core.observation import Observation, Stations
-from sagecal_cli.core.text import listing, utc
+from sagecal_cli.core.observation import Observation
 from sagecal_cli.sky.coordinates import separation_rad
 from sagecal_cli.sky.model import Direction
 

@@ -8,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
+from sagecal_cli.core.chunk import Stations
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.limits import MAX_STATIONS
-from sagecal_cli.core.observation import EARTH_RADIUS_M, Stations
+from sagecal_cli.core.observation import EARTH_RADIUS_M
 from sagecal_cli.io.catalogues.text import TextFile
 
 _FORM = "Write one station a line: its name, then X, Y and Z in metres (ITRF)."

@@ -4,9 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sagecal_cli.core.events import Listener, Notice, info, warning
+from sagecal_cli.core.events import Listener, Notice, info, listing, warning
 from sagecal_cli.core.observation import EARTH_RADIUS_M, SIDEREAL_DAY_S, Observation
-from sagecal_cli.core.text import listing
 from sagecal_cli.sky.coordinates import celestial_to_itrf, horizon_axes, unit_vectors
 from sagecal_cli.sky.model import Sky
 

@@ -1,4 +1,4 @@
-"""The options of ``calibrate``."""
+"""The options of ``calibrate``, and the checks of how they go together."""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.text import Extent
+from sagecal_cli.core.events import Extent
 from sagecal_cli.options.correction import (
     ALLOW_LOSS_HELP,
     FLAG_INVALID_HELP,
@@ -14,16 +14,19 @@ from sagecal_cli.options.correction import (
 )
 from sagecal_cli.options.data import WeightedDataSettings
 from sagecal_cli.options.model import ModelSettings
-from sagecal_cli.options.protection import ProtectionSettings
-from sagecal_cli.options.resources import ClusterSettings, ResourceSettings
+from sagecal_cli.options.resources import ResourceSettings
 from sagecal_cli.options.schema import (
+    BANDWIDTH,
     COLUMN,
     FILE,
+    INTERVAL,
     NAME,
     OUTPUT_FILE,
     SWITCH,
+    WAIT,
     Kind,
     Named,
+    choice,
     integer,
     named,
     number,
@@ -31,10 +34,14 @@ from sagecal_cli.options.schema import (
     section,
 )
 from sagecal_cli.options.sky import SkySettings
-from sagecal_cli.options.solver import SolverSettings
-from sagecal_cli.options.units import BANDWIDTH, INTERVAL
 
+MODE_NAMES = ("full", "diagonal", "scalar", "diagonal-phase", "scalar-phase")
 _READ = ("WEIGHT", "WEIGHT_SPECTRUM", "FLAG")
+_POSITIVE = number(1e-30, 1e30)
+
+
+def _penalty(value: Any) -> float | Named:
+    return (named(_POSITIVE) if "=" in str(value) else _POSITIVE).parse(value)
 
 
 def _initial(value: Any) -> float | Path:
@@ -106,6 +113,96 @@ class CellSettings:
 
 
 @dataclass(frozen=True)
+class SolverSettings:
+    """The algorithm, its counts, the form of the gains and the choice of directions.
+
+    A count of None leaves it to the convergence test.
+    """
+
+    GROUP: ClassVar[str] = "Solver"
+
+    algorithm: str = option(
+        choice("sage", "em", "joint", "peel"),
+        "sage",
+        "SAGE, classic EM, Levenberg-Marquardt on all directions at once, or peeling.",
+    )
+    step: str = option(
+        choice("als", "lm"),
+        "als",
+        "How one direction is solved: station by station, or by Levenberg-Marquardt.",
+    )
+    sweeps: int | None = option(
+        integer(1, 10**6),
+        None,
+        "Make exactly this many sweeps over the directions, instead of as many as convergence "
+        "needs.",
+    )
+    iterations: int | None = option(
+        integer(1, 10**6),
+        None,
+        "Make exactly this many iterations each time a direction is solved, or in all with "
+        "--algorithm joint.",
+    )
+    mode: str = option(
+        choice(*MODE_NAMES),
+        "full",
+        "The form of the Jones matrices.",
+    )
+    noise: str = option(
+        choice("auto", "gaussian", "student"),
+        "auto",
+        "Least squares, Student's t, or auto: least squares, except that outliers lose weight in "
+        "cells whose residual has heavy tails.",
+    )
+    stop: str = option(
+        choice("converged", "held-out"),
+        "converged",
+        "Sweep until the fit has converged, or only while baselines that it has not seen improve.",
+    )
+    select: str = option(
+        choice("none", "aic", "mdl"),
+        "none",
+        "Leave out of each cell the directions that this information criterion rejects.",
+    )
+    beta: tuple[Named, ...] = option(
+        named(number(0, 1)),
+        (),
+        "With --algorithm em, the share of the noise given to a direction. The other directions "
+        "share the rest, the stronger ones taking less.",
+        repeatable=True,
+    )
+    peel_prior: bool = option(
+        SWITCH,
+        False,
+        "With --algorithm peel, subtract the directions not yet peeled with their initial gains.",
+    )
+
+    def __post_init__(self) -> None:
+        if self.algorithm == "joint" and self.sweeps is not None:
+            raise InputError("--algorithm joint makes no sweeps. Give --iterations instead.")
+        counted = self.sweeps is not None or self.iterations is not None
+        if self.stop == "held-out" and (counted or self.algorithm == "peel"):
+            raise InputError(
+                "--stop held-out chooses the number of sweeps. "
+                "Leave out --sweeps, --iterations and --algorithm peel."
+            )
+        if self.peel_prior and self.algorithm != "peel":
+            raise InputError("--peel-prior needs --algorithm peel.")
+        if self.beta and self.algorithm != "em":
+            raise InputError("--beta needs --algorithm em.")
+        names = [item.name for item in self.beta]
+        for item in self.beta:
+            if item.value == 0:
+                raise InputError(
+                    f"--beta {item}: give a share above 0, or hold the direction with --freeze."
+                )
+            if names.count(item.name) > 1:
+                raise InputError(f'--beta names "{item.name}" more than once. Give one share.')
+        if sum(item.value for item in self.beta) > 1 + 1e-6:
+            raise InputError("The shares given with --beta add up to more than 1. Lower them.")
+
+
+@dataclass(frozen=True)
 class StartSettings:
     GROUP: ClassVar[str] = "Solver"
 
@@ -121,6 +218,49 @@ class StartSettings:
         "Hold this direction at its initial gains, which are 1 without --initial.",
         repeatable=True,
     )
+
+
+@dataclass(frozen=True)
+class FaintSkySettings:
+    """What keeps a fit from absorbing the sky that is not in the catalogue."""
+
+    GROUP: ClassVar[str] = "Keeping the faint sky"
+
+    consensus: int | None = option(
+        integer(1, 32),
+        None,
+        "Tie the gains of all sub-bands to a polynomial in frequency of N terms. Every channel "
+        "block of every window and Measurement Set is a sub-band.",
+    )
+    penalty: tuple[float | Named, ...] = option(
+        Kind("X|NAME=X", _penalty),
+        (),
+        "With --consensus, the ADMM penalty, for all directions or for one. It sets the speed "
+        "of convergence. Default: from the curvature of each direction's cost.",
+        repeatable=True,
+    )
+    cross_fit: int | None = option(
+        integer(2, 100),
+        None,
+        "Subtract from each of N sets of baselines a model fitted to the others. This keeps the "
+        "faint sky and adds noise; 10 is a good number.",
+    )
+    measure_suppression: bool = option(
+        SWITCH, False, "Report the share of a faint source's flux that the fit absorbs."
+    )
+
+    @property
+    def is_asked(self) -> bool:
+        return bool(self.consensus or self.cross_fit or self.measure_suppression)
+
+    def __post_init__(self) -> None:
+        if self.penalty and not self.consensus:
+            raise InputError("--penalty needs --consensus.")
+        names = [item.name if isinstance(item, Named) else None for item in self.penalty]
+        for name in names:
+            if names.count(name) > 1:
+                subject = f'"{name}"' if name else "all directions"
+                raise InputError(f"--penalty is given more than once for {subject}. Give one.")
 
 
 @dataclass(frozen=True)
@@ -209,6 +349,36 @@ class OutputSettings:
 
 
 @dataclass(frozen=True)
+class ClusterSettings:
+    GROUP: ClassVar[str] = "Resources"
+
+    workers: int | None = option(
+        integer(1, 1024),
+        None,
+        "Spread the Measurement Sets over this many local Dask workers, which share --threads "
+        "and --memory.",
+    )
+    scheduler: str | None = option(
+        Kind("ADDRESS", NAME.parse),
+        None,
+        "Spread them over the workers of a running Dask scheduler, given by its address or its "
+        "scheduler file. --threads and --memory then hold for each worker.",
+    )
+    worker_timeout: float | None = option(
+        WAIT,
+        None,
+        "Give up after this long without a Dask worker, such as 90s or 12h. Default: 10min for a "
+        "scheduler's first worker, and 1min for local ones to start or a lost one to be replaced.",
+    )
+
+    def __post_init__(self) -> None:
+        if self.worker_timeout and not (self.workers or self.scheduler):
+            raise InputError("--worker-timeout needs --workers or --scheduler. Give one of them.")
+        if self.workers and self.scheduler:
+            raise InputError("--workers starts a cluster and --scheduler joins one. Give only one.")
+
+
+@dataclass(frozen=True)
 class CalibrateSettings:
     sky: SkySettings = section(SkySettings)
     model: ModelSettings = section(ModelSettings)
@@ -216,7 +386,7 @@ class CalibrateSettings:
     cells: CellSettings = section(CellSettings)
     solver: SolverSettings = section(SolverSettings)
     start: StartSettings = section(StartSettings)
-    protection: ProtectionSettings = section(ProtectionSettings)
+    faint_sky: FaintSkySettings = section(FaintSkySettings)
     output: OutputSettings = section(OutputSettings)
     correction: CorrectionSettings = section(CorrectionSettings)
     resources: ResourceSettings = section(ResourceSettings)
@@ -226,12 +396,12 @@ class CalibrateSettings:
         if self.output.marks_outliers and self.solver.noise == "gaussian":
             flag = "--flag-outliers" if self.output.flag_outliers else "--weight-column"
             raise InputError(f"{flag} needs --noise auto or student.")
-        if self.protection.consensus and self.cells.is_auto:
+        if self.faint_sky.consensus and self.cells.is_auto:
             raise InputError(
                 "--consensus needs the same intervals in every sub-band. Find them with "
                 "--interval auto on one, and give them with --interval and --subintervals."
             )
-        if self.protection.is_asked and self.solver.stop == "held-out":
+        if self.faint_sky.is_asked and self.solver.stop == "held-out":
             raise InputError(
                 "--consensus, --cross-fit and --measure-suppression need fits that have "
                 "converged. Leave out --stop held-out."

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.text import open_text
+from sagecal_cli.core.events import open_text
 
 FORMAT_VERSION = 1
 _MAX_CHARACTERS = 10_000_000

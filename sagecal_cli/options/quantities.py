@@ -6,8 +6,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from sagecal_cli.core.angles import DEGREES, parse_angle
-from sagecal_cli.options.schema import Kind, number
-from sagecal_cli.options.units import BANDWIDTH, DURATION
+from sagecal_cli.options.schema import BANDWIDTH, DURATION, Kind, number
 
 _POSITION_ADVICE = "give J2000 RA,DEC, as 123.4,48.2 (degrees), 8:13:36,+48:13:03 or 2.1rad,0.8rad."
 #: The pole in radians, 1.5708, is this close to 90 degrees.

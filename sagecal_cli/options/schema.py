@@ -10,19 +10,25 @@ class may hold others as fields, whose options then count as its own.
 import dataclasses
 import math
 import os
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from sagecal_cli.core.errors import InputError, did_you_mean
-from sagecal_cli.core.events import Listener, ignore, info, warning
+from sagecal_cli.core.events import Extent, Listener, ignore, info, unused_option, warning
 from sagecal_cli.options.config import read_config
+from sagecal_cli.options.unused import RULES
 
 Settings = TypeVar("Settings")
 Role = Literal["text", "integer", "number", "switch", "input", "output", "number or input"]
 REQUIRED: Any = dataclasses.MISSING
 _COMMAND_LINE_ONLY = ("ms", "config", "quiet", "verbose", "log_file")
+_HELD_OUT = (
+    "--stop held-out ends a fit early only where that clearly improves the baselines that it has "
+    "not seen. In most cells it does not, and the result is that of --stop converged."
+)
 
 
 @dataclass(frozen=True)
@@ -115,6 +121,11 @@ def section(settings: type) -> Any:
     return dataclasses.field(default_factory=settings, metadata={"section": settings})
 
 
+def keywords(*names: str) -> Any:
+    """Declare a property that holds the values of some options, as the keywords of a call."""
+    return property(lambda settings: {name: getattr(settings, name) for name in names})
+
+
 def options_of(settings: type) -> Iterator[Option]:
     """Yield the options of a settings class, grouped by each class's ``GROUP``."""
     for field in dataclasses.fields(settings):
@@ -123,6 +134,28 @@ def options_of(settings: type) -> Iterator[Option]:
         elif "kind" in field.metadata:
             group = getattr(settings, "GROUP", "Options")
             yield Option(name=field.name, default=field.default, group=group, **field.metadata)
+
+
+def read_settings(
+    command: str, settings: type[Settings], options: Mapping[str, Any], listener: Listener
+) -> Settings:
+    """Return a command's settings, and tell the listener of each option that is not obeyed."""
+    given = parse_options(settings, options, listener)
+    result = assemble(settings, given)
+    # To turn off what would not be done anyway is obeyed.
+    asked = {name for name, value in given.items() if value and value != "none"}
+    for rule in RULES:
+        names = [name for name in rule.options.split() if name in asked]
+        if names and command in rule.commands.split() and rule.holds(result):
+            for name in names:
+                listener(unused_option(flag_of(name), rule.reason))
+    if given.get("stop") == "held-out":
+        listener(warning("held-out-may-not-stop", _HELD_OUT, option="--stop"))
+    if "dry_run" in asked and (flags := [flag_of(n) for n in ("summary", "report") if n in asked]):
+        listener(
+            info("not-in-dry-run", f"A dry run writes no {' or '.join(flags)}.", options=flags)
+        )
+    return result
 
 
 def build(settings: type[Settings], values: Mapping[str, Any]) -> Settings:
@@ -311,3 +344,48 @@ COLUMN = Kind("COLUMN", _text)
 FILE = Kind("FILE", lambda value: Path(_text(value)), role="input")
 OUTPUT_FILE = Kind("FILE", FILE.parse, role="output")
 SWITCH = Kind("", _switch, role="switch")
+
+
+# Values that are written with a unit: cell sizes, times and amounts of memory.
+_SECONDS = {"s": 1.0, "sec": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0, "hr": 3600.0}
+_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+_BYTES = {"": 1.0, "b": 1.0} | {
+    prefix + suffix: float(base**power)
+    for power, prefix in enumerate("kmgt", start=1)
+    # A bare letter is binary, as it is to Slurm.
+    for suffix, base in (("b", 1000), ("ib", 1024), ("", 1024))
+}
+_QUANTITY = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,2})?)\s*([a-z]*)\s*")
+
+
+def _split(value: Any, units: Mapping[str, float], advice: str) -> tuple[float, str]:
+    match = _QUANTITY.fullmatch(str(value).lower())
+    if not match or (match[2] and match[2] not in units):
+        raise ValueError(advice)
+    size = float(match[1]) * units.get(match[2], 1.0)
+    if not 0 < size < math.inf:
+        raise ValueError(advice)
+    return size, match[2]
+
+
+def _extent(units: Mapping[str, float], base_unit: str, advice: str) -> Kind:
+    def parse(value: Any) -> Extent:
+        size, unit = _split(value, units, advice)
+        if not unit and not size.is_integer():
+            raise ValueError(advice)
+        return Extent(size, base_unit if unit else "")
+
+    return Kind("X", parse)
+
+
+def _bytes(value: Any) -> int:
+    size, _ = _split(value, _BYTES, "give an amount of memory, such as 4GB or 500MiB.")
+    return max(int(size), 1)  # Zero would pass for no limit.
+
+
+_SLOTS = _extent(_SECONDS, "s", "give a number of time slots (30), a time (90s, 5min, 1h) or auto.")
+DURATION = _extent(_SECONDS, "s", "give a number of time slots (30) or a time (90s, 5min, 1h).")
+INTERVAL = Kind("X", lambda value: "auto" if str(value).lower() == "auto" else _SLOTS.parse(value))
+BANDWIDTH = _extent(_HERTZ, "Hz", "give a number of channels (8) or a bandwidth (195kHz, 2MHz).")
+WAIT = Kind("TIME", lambda value: _split(value, _SECONDS, "give a time (90s, 5min, 1h).")[0])
+MEMORY = Kind("SIZE", _bytes)

@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import ClassVar
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.text import Extent
+from sagecal_cli.core.events import Extent
 from sagecal_cli.options.quantities import DATE, FREQUENCY, POSITION, TIME, Position
 from sagecal_cli.options.resources import ResourceSettings
 from sagecal_cli.options.schema import (
+    BANDWIDTH,
     COLUMN,
+    DURATION,
     NAME,
     OUTPUT_FILE,
     choice,
@@ -20,7 +22,6 @@ from sagecal_cli.options.schema import (
     section,
 )
 from sagecal_cli.options.sky import SkySettings
-from sagecal_cli.options.units import BANDWIDTH, DURATION
 
 MAX_SIMULATED_STATIONS = 4096
 
@@ -86,7 +87,7 @@ class ScheduleSettings:
 
 
 @dataclass(frozen=True)
-class GainSettings:
+class TrueGainSettings:
     """The true gains."""
 
     GROUP: ClassVar[str] = "Gains"
@@ -186,7 +187,7 @@ class SimulateSettings:
     )
     array: ArraySettings = section(ArraySettings)
     schedule: ScheduleSettings = section(ScheduleSettings)
-    gains: GainSettings = section(GainSettings)
+    gains: TrueGainSettings = section(TrueGainSettings)
     disturbance: DisturbanceSettings = section(DisturbanceSettings)
     truth: TruthSettings = section(TruthSettings)
     resources: ResourceSettings = section(ResourceSettings)

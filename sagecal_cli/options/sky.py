@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from sagecal_cli.core.limits import MAX_DIRECTIONS
-from sagecal_cli.options.schema import FILE, choice, integer, option
+from sagecal_cli.options.schema import FILE, choice, integer, keywords, option
 
 
 @dataclass(frozen=True)
@@ -34,11 +34,8 @@ class GroupingSettings:
         "half under the header of PyBDSF's or convert_skymodel.py's SAGECal files, otherwise full.",
     )
 
-    @property
-    def reading(self) -> dict[str, Any]:
-        """The keywords of `read_sky`."""
-        names = ("clusters", "directions", "angle_unit", "gaussian_widths")
-        return {name: getattr(self, name) for name in names}
+    #: The keywords of `read_sky`.
+    reading = keywords("clusters", "directions", "angle_unit", "gaussian_widths")
 
 
 @dataclass(frozen=True)
@@ -56,7 +53,7 @@ class SkySettings(GroupingSettings, _CatalogueSettings):
 
 
 @dataclass(frozen=True)
-class ConvertSettings(GroupingSettings):
+class SkyConvertSettings(GroupingSettings):
     """The options of ``sky convert`` and ``sky cluster``."""
 
     format: str | None = option(

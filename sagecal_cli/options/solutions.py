@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import ClassVar
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.text import Extent
+from sagecal_cli.core.events import Extent
 from sagecal_cli.options.correction import (
     ALLOW_LOSS_HELP,
     FLAG_INVALID_HELP,
@@ -14,9 +14,8 @@ from sagecal_cli.options.correction import (
 from sagecal_cli.options.data import DataSettings
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.options.resources import ResourceSettings
-from sagecal_cli.options.schema import COLUMN, FILE, NAME, SWITCH, choice, option, section
+from sagecal_cli.options.schema import COLUMN, DURATION, FILE, NAME, SWITCH, choice, option, section
 from sagecal_cli.options.sky import SkySettings
-from sagecal_cli.options.units import DURATION
 
 _EXTRAPOLATE_HELP = "Use the nearest solution, however far it is in time or frequency."
 
@@ -125,7 +124,7 @@ class UndoSettings:
 
 
 @dataclass(frozen=True)
-class ConvertSettings:
+class SolutionsConvertSettings:
     GROUP: ClassVar[str] = "Data"
 
     ms: Path | None = option(

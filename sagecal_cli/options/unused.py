@@ -1,13 +1,10 @@
-"""Says so when an option that was given has no effect beside the others.
+"""The combinations in which an option has no effect, of which `read_settings` warns.
 
 These rules need only the settings. Where it depends on a file, the file's reader gives the notice.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
-
-from sagecal_cli.core.events import Listener, info, unused_option, warning
-from sagecal_cli.options.schema import Settings, assemble, flag_of, parse_options
 
 
 class _Rule(NamedTuple):
@@ -37,7 +34,7 @@ def _names_frozen(items: tuple[Any, ...], settings: Any) -> bool:
     return any(getattr(item, "name", None) in settings.start.freeze for item in items)
 
 
-_RULES = (
+RULES = (
     _Rule(
         "calibrate solve",
         "noise flag_outliers weight_column",
@@ -54,7 +51,7 @@ _RULES = (
     _Rule(
         "calibrate",
         "algorithm step sweeps iterations",
-        lambda s: s.protection.consensus,
+        lambda s: s.faint_sky.consensus,
         "on the consensus, which runs until it has converged. It sets only the separate fits "
         "that the consensus starts from",
     ),
@@ -67,7 +64,7 @@ _RULES = (
     _Rule(
         "calibrate",
         "penalty",
-        lambda s: _names_frozen(s.protection.penalty, s),
+        lambda s: _names_frozen(s.faint_sky.penalty, s),
         "for a direction that --freeze holds",
     ),
     _Rule(
@@ -144,29 +141,3 @@ _RULES = (
         "without --faint-count, beyond making a column of zeros",
     ),
 )
-_HELD_OUT = (
-    "--stop held-out ends a fit early only where that clearly improves the baselines that it has "
-    "not seen. In most cells it does not, and the result is that of --stop converged."
-)
-
-
-def read_settings(
-    command: str, settings: type[Settings], options: Mapping[str, Any], listener: Listener
-) -> Settings:
-    """Return a command's settings, and tell the listener of each option that is not obeyed."""
-    given = parse_options(settings, options, listener)
-    result = assemble(settings, given)
-    # To turn off what would not be done anyway is obeyed.
-    asked = {name for name, value in given.items() if value and value != "none"}
-    for rule in _RULES:
-        names = [name for name in rule.options.split() if name in asked]
-        if names and command in rule.commands.split() and rule.holds(result):
-            for name in names:
-                listener(unused_option(flag_of(name), rule.reason))
-    if given.get("stop") == "held-out":
-        listener(warning("held-out-may-not-stop", _HELD_OUT, option="--stop"))
-    if "dry_run" in asked and (flags := [flag_of(n) for n in ("summary", "report") if n in asked]):
-        listener(
-            info("not-in-dry-run", f"A dry run writes no {' or '.join(flags)}.", options=flags)
-        )
-    return result

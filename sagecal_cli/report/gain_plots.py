@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from sagecal_cli.core.text import utc
+from sagecal_cli.core.events import utc
 from sagecal_cli.report import style
 from sagecal_cli.report.contents import Contents, GainCut, Json
 from sagecal_cli.report.residual_plots import clock_of

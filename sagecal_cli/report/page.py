@@ -11,7 +11,7 @@ from typing import Any
 import jinja2
 
 from sagecal_cli.core.angles import format_size
-from sagecal_cli.core.text import format_bytes, listing, utc
+from sagecal_cli.core.events import format_bytes, listing, utc
 from sagecal_cli.report import residual_plots, sky_plots, solver_plots, style, tables
 from sagecal_cli.report.contents import Contents, percent
 from sagecal_cli.report.gain_plots import GainMaps

@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from sagecal_cli.core.text import utc
+from sagecal_cli.core.events import utc
 
 BEFORE, AFTER, INK, MUTED = "#d98a1f", "#1f6fb2", "#1c2733", "#8793a0"
 GOOD, CAUTION, BAD = "#2b8a5a", "#b7791f", "#c92a3a"

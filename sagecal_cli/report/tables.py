@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sagecal_cli.core.angles import DEGREE_RAD, HOUR_RAD, format_angle
-from sagecal_cli.core.text import utc
+from sagecal_cli.core.events import utc
 from sagecal_cli.options.calibrate import CalibrateSettings
 from sagecal_cli.options.schema import options_of
 from sagecal_cli.report.contents import UNKNOWN, Contents, Json, Run, percent

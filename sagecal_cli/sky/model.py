@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sagecal_cli.core.errors import InputError, did_you_mean
+from sagecal_cli.core.events import listing
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
-from sagecal_cli.core.text import listing
 from sagecal_cli.sky.coordinates import ra_dec_rad, unit_vectors
 
 _NAMES_SHOWN = 12

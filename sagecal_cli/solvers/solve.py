@@ -13,7 +13,7 @@ from sagecal_cli.core.errors import InputError, did_you_mean
 from sagecal_cli.kernels.complex_lanes import LANES
 from sagecal_cli.kernels.runtime import thread_count
 from sagecal_cli.kernels.sums import BATCH, EXTRA_ROWS
-from sagecal_cli.options.solver import SolverSettings
+from sagecal_cli.options.calibrate import SolverSettings
 from sagecal_cli.solvers.algorithms import ALGORITHMS, Method
 from sagecal_cli.solvers.attempts import first_gains, run
 from sagecal_cli.solvers.convergence import ANDERSON_DEPTH

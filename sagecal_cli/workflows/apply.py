@@ -6,8 +6,8 @@ from typing import Any
 
 from sagecal_cli.core.events import Listener, NoticeLog, ignore, unused_option
 from sagecal_cli.core.observation import Observation
+from sagecal_cli.options.schema import read_settings
 from sagecal_cli.options.solutions import ApplySettings
-from sagecal_cli.options.unused import read_settings
 from sagecal_cli.sky.model import Sky
 from sagecal_cli.workflows.outputs import PathOrPaths
 from sagecal_cli.workflows.solutions import optional_sky, read_gains

@@ -13,10 +13,9 @@ from sagecal_cli.core.events import Listener, ignore
 from sagecal_cli.core.gains import ChunkGains
 from sagecal_cli.core.limits import MAX_STATIONS
 from sagecal_cli.gains.corrupt import add_model
+from sagecal_cli.options.calibrate import SolverSettings
 from sagecal_cli.options.resources import ResourceSettings
-from sagecal_cli.options.schema import build
-from sagecal_cli.options.solver import SolverSettings
-from sagecal_cli.options.unused import read_settings
+from sagecal_cli.options.schema import build, read_settings
 from sagecal_cli.solvers.solve import Solver, Start
 from sagecal_cli.workflows.resources import allowed_threads, using_threads
 

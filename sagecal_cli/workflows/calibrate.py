@@ -9,17 +9,24 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Event, Listener, Notice, NoticeLog, Progress, ignore, recorded
+from sagecal_cli.core.events import (
+    Event,
+    Listener,
+    Notice,
+    NoticeLog,
+    Progress,
+    ignore,
+    listing,
+    recorded,
+)
 from sagecal_cli.core.summary_schema import SUMMARY_FORMAT_VERSION
-from sagecal_cli.core.text import listing
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.executors.base import Site
 from sagecal_cli.io import file_kinds
 from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.io.ms.ledger import forget_log
 from sagecal_cli.options.calibrate import CalibrateSettings
-from sagecal_cli.options.schema import values_of
-from sagecal_cli.options.unused import read_settings
+from sagecal_cli.options.schema import read_settings, values_of
 from sagecal_cli.workflows.calibration.faint_sky import faint_sky_warnings
 from sagecal_cli.workflows.calibration.job import Job, prepare_job
 from sagecal_cli.workflows.calibration.ms_run import Outcome, Outline, calibrate_ms, outline_ms
@@ -113,7 +120,7 @@ def calibrate(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -
 
 
 def _ensemble(job: Job, paths: Sequence[Path]) -> "Ensemble | None":
-    if not job.settings.protection.consensus:
+    if not job.settings.faint_sky.consensus:
         return None
     from sagecal_cli.workflows.calibration.ensemble import gather_ensemble
 

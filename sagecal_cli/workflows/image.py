@@ -9,10 +9,9 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Chunk
 from sagecal_cli.core.errors import InputError, import_extra
-from sagecal_cli.core.events import Listener, Progress, ignore, warning
+from sagecal_cli.core.events import Listener, Progress, format_bytes, ignore, warning
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import make_grid
-from sagecal_cli.core.text import format_bytes
 from sagecal_cli.imaging.dirty import DirtyImager, Grid, Image, finest_fringe_rad
 from sagecal_cli.imaging.fits import write_fits
 from sagecal_cli.imaging.picture import write_png
@@ -22,7 +21,7 @@ from sagecal_cli.io.ms.recovery import marks_of
 from sagecal_cli.io.ms.weights import choose_weights
 from sagecal_cli.options.image import ImageSettings
 from sagecal_cli.options.model import ModelSettings
-from sagecal_cli.options.unused import read_settings
+from sagecal_cli.options.schema import read_settings
 from sagecal_cli.sky.model import Sky, find_direction
 from sagecal_cli.workflows import resources
 from sagecal_cli.workflows.outputs import PathOrPaths, check_outputs, distinct_paths

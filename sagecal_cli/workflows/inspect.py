@@ -7,9 +7,8 @@ from typing import Any
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, ignore
 from sagecal_cli.io.solutions.files import describe_solutions, is_solutions
-from sagecal_cli.options.schema import changed_values
+from sagecal_cli.options.schema import changed_values, read_settings
 from sagecal_cli.options.sky import GroupingSettings
-from sagecal_cli.options.unused import read_settings
 
 
 def inspect(

@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from sagecal_cli.core.errors import AlreadyDoneError, InputError, SagecalError
-from sagecal_cli.core.events import Listener, warning
-from sagecal_cli.core.text import listing
+from sagecal_cli.core.events import Listener, listing, warning
 from sagecal_cli.io import file_kinds as kinds
 
 T = TypeVar("T")

@@ -8,7 +8,8 @@ from sagecal_cli.core.errors import import_extra
 from sagecal_cli.core.events import Listener
 from sagecal_cli.executors.base import Executor, Site
 from sagecal_cli.executors.local import LocalExecutor
-from sagecal_cli.options.resources import ClusterSettings, ResourceSettings
+from sagecal_cli.options.calibrate import ClusterSettings
+from sagecal_cli.options.resources import ResourceSettings
 from sagecal_cli.workflows.resources import (
     BASE_MEMORY_BYTES,
     allowed_memory_bytes,

@@ -6,13 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, NoticeLog, ignore, warning
+from sagecal_cli.core.events import Listener, NoticeLog, ignore, listing, warning
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.text import listing
 from sagecal_cli.io.ms.lofar import open_beam
 from sagecal_cli.model.predictor import Predictor
+from sagecal_cli.options.schema import read_settings
 from sagecal_cli.options.solutions import PredictSettings
-from sagecal_cli.options.unused import read_settings
 from sagecal_cli.sky.model import find_direction
 from sagecal_cli.workflows.outputs import PathOrPaths
 from sagecal_cli.workflows.sky_model import SkyModel, load_sky_model

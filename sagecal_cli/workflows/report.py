@@ -12,7 +12,7 @@ from sagecal_cli.io import file_kinds
 from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.options.report import ReportSettings
 from sagecal_cli.options.resources import ResourceSettings
-from sagecal_cli.options.unused import read_settings
+from sagecal_cli.options.schema import read_settings
 from sagecal_cli.report.contents import (
     Catalogue,
     Contents,

@@ -22,9 +22,8 @@ from sagecal_cli.io.ms.create import check_new, create_ms
 from sagecal_cli.io.solutions.files import write_solutions
 from sagecal_cli.model.predictor import Predictor
 from sagecal_cli.options.model import ModelSettings
-from sagecal_cli.options.schema import values_of
+from sagecal_cli.options.schema import read_settings, values_of
 from sagecal_cli.options.simulate import SimulateSettings
-from sagecal_cli.options.unused import read_settings
 from sagecal_cli.sky.coordinates import azimuth_elevation
 from sagecal_cli.sky.model import Sky, Sources
 from sagecal_cli.workflows import resources

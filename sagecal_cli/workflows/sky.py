@@ -9,17 +9,15 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, ignore, info
-from sagecal_cli.core.text import listing
+from sagecal_cli.core.events import Listener, ignore, info, listing
 from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.io.catalogues.read import FileName, opened, read_catalogue, sky_of
 from sagecal_cli.io.catalogues.shapelets import MODES_SUFFIX, read_shapelet
 from sagecal_cli.io.catalogues.writers import ds9, makesourcedb, sagecal
 from sagecal_cli.io.catalogues.writers.common import Export, Output
 from sagecal_cli.io.file_kinds import CATALOGUE, DIRECTIONS
-from sagecal_cli.options.schema import build
-from sagecal_cli.options.sky import ConvertSettings
-from sagecal_cli.options.unused import read_settings
+from sagecal_cli.options.schema import build, read_settings
+from sagecal_cli.options.sky import SkyConvertSettings
 from sagecal_cli.workflows.outputs import check_outputs
 
 #: Each format's writer, the endings of a file's name that choose it, and the kind of file.
@@ -38,7 +36,7 @@ def convert_sky(
 
     The listener is warned of whatever that format cannot hold.
     """
-    settings = read_settings("sky", ConvertSettings, options, listener)
+    settings = read_settings("sky", SkyConvertSettings, options, listener)
     source, target = Path(catalogue), Path(output)
     writer, _, kind = _WRITERS[settings.format or _format_for(target)]
     inputs = [source, settings.clusters, options.get("config")]
@@ -65,7 +63,7 @@ def cluster_sky(
     catalogue: FileName, output: FileName, *, listener: Listener = ignore, **options: Any
 ) -> list[Path]:
     """Group a catalogue's sources into directions, and write them as `convert_sky` does."""
-    settings = build(ConvertSettings, options)
+    settings = build(SkyConvertSettings, options)
     if settings.directions is None and settings.clusters is None:
         raise InputError("Give the number of directions with --directions N, or --clusters FILE.")
     return convert_sky(catalogue, output, listener=listener, **options)

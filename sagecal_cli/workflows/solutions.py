@@ -11,10 +11,9 @@ import numpy as np
 
 from sagecal_cli.beams.beam import Beam
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, ignore, unused_option, warning
+from sagecal_cli.core.events import Listener, ignore, listing, unused_option, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.text import listing
 from sagecal_cli.gains.lookup import (
     EVERY_DIRECTION,
     central_direction,
@@ -30,15 +29,14 @@ from sagecal_cli.io.catalogues.read import FileName, read_sky
 from sagecal_cli.io.solutions import files
 from sagecal_cli.io.solutions.stored import StoredGains, is_valid
 from sagecal_cli.options.data import DataSettings
-from sagecal_cli.options.schema import build
+from sagecal_cli.options.schema import build, read_settings
 from sagecal_cli.options.sky import SkySettings
 from sagecal_cli.options.solutions import (
-    ConvertSettings,
     GainSettings,
     PredictSettings,
     ReadingSettings,
+    SolutionsConvertSettings,
 )
-from sagecal_cli.options.unused import read_settings
 from sagecal_cli.sky.model import Sky
 from sagecal_cli.workflows.outputs import check_outputs, for_ms
 from sagecal_cli.workflows.sky_model import SkyModel
@@ -254,7 +252,7 @@ def convert_solutions(
     With ``ms`` and ``sky``, the stations and directions are theirs and in their order, which is
     what SAGECal needs.
     """
-    settings = read_settings("solutions", ConvertSettings, options, listener)
+    settings = read_settings("solutions", SolutionsConvertSettings, options, listener)
     source, target = Path(source), Path(target)
     inputs = [source, settings.sky.sky, settings.sky.clusters, options.get("config")]
     check_outputs([("the output", target, file_kinds.SOLUTIONS)], inputs)

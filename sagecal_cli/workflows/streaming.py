@@ -12,11 +12,20 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, Notice, NoticeLog, Progress, recorded, warning
+from sagecal_cli.core.events import (
+    Listener,
+    Notice,
+    NoticeLog,
+    Progress,
+    format_bytes,
+    format_enough_bytes,
+    listing,
+    recorded,
+    warning,
+)
 from sagecal_cli.core.gains import ChunkGains, Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import Piece, make_grid
-from sagecal_cli.core.text import format_bytes, format_enough_bytes, listing
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.gains.corrupt import add_model
 from sagecal_cli.gains.lookup import gains_for, nearest, without_gain

@@ -11,10 +11,9 @@ import sagecal_cli
 from sagecal_cli.cli.main import program
 from sagecal_cli.options.calibrate import CalibrateSettings
 from sagecal_cli.options.image import ImageSettings
-from sagecal_cli.options.schema import options_of
+from sagecal_cli.options.schema import options_of, read_settings
 from sagecal_cli.options.simulate import SimulateSettings
 from sagecal_cli.options.solutions import PredictSettings
-from sagecal_cli.options.unused import read_settings
 
 SETTINGS = {
     "calibrate": CalibrateSettings,

@@ -3,9 +3,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sagecal_cli.core.observation import Observation, Stations
+from sagecal_cli.core.chunk import Stations
+from sagecal_cli.core.events import Extent
+from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import Window, make_grid, plan_units
-from sagecal_cli.core.text import Extent
 
 START_S, SLOT_S = 5e9, 2.002780
 SLOTS = st.sets(st.integers(0, 200), min_size=1, max_size=40).map(lambda s: np.array(sorted(s)))

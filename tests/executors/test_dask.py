@@ -13,7 +13,8 @@ import pytest
 
 import sagecal_cli
 from sagecal_cli.core.events import ignore
-from sagecal_cli.options.resources import ClusterSettings, ResourceSettings
+from sagecal_cli.options.calibrate import ClusterSettings
+from sagecal_cli.options.resources import ResourceSettings
 from sagecal_cli.workflows.placement import open_executor
 from tests.executors.clusters import running_cluster
 from tests.observations import get_column

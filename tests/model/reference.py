@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from sagecal_cli.core.chunk import PAULI, Sampling
-from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S, Observation, Stations
+from sagecal_cli.core.chunk import PAULI, Sampling, Stations
+from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S, Observation
 from sagecal_cli.model.predictor import Predictor
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.sky.coordinates import station_uvw_m, to_lmn

@@ -3,7 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from sagecal_cli.core.observation import Stations
+from sagecal_cli.core.chunk import Stations
 from sagecal_cli.model.predictor import Predictor
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.sky.coordinates import azimuth_elevation

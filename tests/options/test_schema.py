@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sagecal_cli import InputError
-from sagecal_cli.core.text import Extent
+from sagecal_cli.core.events import Extent
 from sagecal_cli.options.calibrate import CalibrateSettings
 from sagecal_cli.options.schema import build, options_of, values_of
 

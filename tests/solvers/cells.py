@@ -7,8 +7,8 @@ import numpy as np
 
 from sagecal_cli.core.cell import Cell, Samples
 from sagecal_cli.core.chunk import PAULI, Chunk, Sampling, Terms
+from sagecal_cli.options.calibrate import SolverSettings
 from sagecal_cli.options.schema import build
-from sagecal_cli.options.solver import SolverSettings
 from sagecal_cli.solvers.solve import Solver, Start
 
 

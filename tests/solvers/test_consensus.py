@@ -8,8 +8,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.stats import unitary_group
 
 from sagecal_cli.kernels.stations import FULL
+from sagecal_cli.options.calibrate import SolverSettings
 from sagecal_cli.options.schema import build
-from sagecal_cli.options.solver import SolverSettings
 from sagecal_cli.solvers.alignment import Alignment
 from sagecal_cli.solvers.consensus import Consensus
 from sagecal_cli.solvers.cross_fit import baseline_folds

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.options.solver import SolverSettings
+from sagecal_cli.options.calibrate import SolverSettings
 from sagecal_cli.solvers import residuals
 from sagecal_cli.solvers.noise import fit_student
 from sagecal_cli.solvers.solve import Solver, Start

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sagecal_cli.kernels import runtime
-from sagecal_cli.options.solver import SolverSettings
+from sagecal_cli.options.calibrate import SolverSettings
 from sagecal_cli.solvers import gram, iteration, sums
 from sagecal_cli.solvers.convergence import has_converged
 from sagecal_cli.solvers.solve import Solver, Start

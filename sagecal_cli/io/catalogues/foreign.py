@@ -7,7 +7,7 @@ import contextlib
 import re
 from pathlib import Path
 
-from sagecal_cli.core.text import open_text
+from sagecal_cli.core.events import open_text
 from sagecal_cli.io.catalogues.makesourcedb import declared_fields
 from sagecal_cli.io.catalogues.text import words
 

@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Event, Listener, ignore, info, unused_option, warning
-from sagecal_cli.core.text import listing
+from sagecal_cli.core.events import Event, Listener, ignore, info, listing, unused_option, warning
 from sagecal_cli.io.catalogues.catalogue import Catalogue
 from sagecal_cli.io.catalogues.text import Place, TextFile, quoted, suggest
 from sagecal_cli.sky.clustering import cluster_sources

@@ -15,8 +15,14 @@ from typing import Any, BinaryIO, NamedTuple, cast
 
 from sagecal_cli.core import limits
 from sagecal_cli.core.errors import InputError, did_you_mean
-from sagecal_cli.core.events import Listener, ignore, warning
-from sagecal_cli.core.text import format_bytes, open_text, plain_characters
+from sagecal_cli.core.events import (
+    Listener,
+    format_bytes,
+    ignore,
+    open_text,
+    plain_characters,
+    warning,
+)
 
 _BLOCK = 1 << 20
 _ROWS_AT_ONCE = 2000

@@ -12,8 +12,8 @@ from casacore import tables
 
 from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import format_bytes
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.text import format_bytes
 from sagecal_cli.io.atomic import sync, temporary_beside
 from sagecal_cli.io.ms.access import writing
 from sagecal_cli.io.ms.shadow import drop_unwritten

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sagecal_cli.core.text import MJD_EPOCH
+from sagecal_cli.core.events import MJD_EPOCH
 from sagecal_cli.io.ms import columns, recovery, selection
 from sagecal_cli.io.ms.access import Cells, reading
 from sagecal_cli.io.ms.index import Group

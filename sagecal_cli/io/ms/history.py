@@ -6,7 +6,7 @@ import shutil
 import time
 from pathlib import Path
 
-from sagecal_cli.core.text import UNIX_EPOCH_MJD_S
+from sagecal_cli.core.events import UNIX_EPOCH_MJD_S
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.io.atomic import sync
 from sagecal_cli.io.ms.access import ColumnTable, open_table, writing

@@ -19,9 +19,8 @@ from typing import Any, Self
 import numpy as np
 
 from sagecal_cli.core.errors import SagecalError
-from sagecal_cli.core.events import Listener, ignore, info
+from sagecal_cli.core.events import Listener, format_bytes, ignore, info
 from sagecal_cli.core.plan import Piece
-from sagecal_cli.core.text import format_bytes
 from sagecal_cli.io.atomic import sync
 from sagecal_cli.io.ms import columns, locks, recovery, steps
 from sagecal_cli.io.ms.access import ROW_COLUMNS, writing

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from sagecal_cli.core.chunk import Stations
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.observation import Feed, Stations
+from sagecal_cli.core.observation import Feed
 from sagecal_cli.io.ms.access import Table, open_table, reading
 
 # casacore's Stokes::StokesTypes, from 1.

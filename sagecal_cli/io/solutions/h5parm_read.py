@@ -11,8 +11,9 @@ from typing import Any
 import h5py
 import numpy as np
 
+from sagecal_cli.core.chunk import Stations
 from sagecal_cli.core.errors import InputError, did_you_mean
-from sagecal_cli.core.observation import Observation, Stations
+from sagecal_cli.core.observation import Observation
 from sagecal_cli.gains.lookup import EVERY_DIRECTION, Span, patches_of
 from sagecal_cli.io.solutions.h5parm_tables import (
     AXES,

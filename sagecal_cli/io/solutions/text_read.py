@@ -14,12 +14,13 @@ from pathlib import Path
 
 import numpy as np
 
+from sagecal_cli.core.chunk import Stations
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.observation import Observation, Stations
-from sagecal_cli.core.text import Extent, open_text
+from sagecal_cli.core.events import Extent, open_text
+from sagecal_cli.core.observation import Observation
 from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, StoredGains, check_version, is_valid
 from sagecal_cli.io.solutions.text_write import SIGNATURE, columns_of
-from sagecal_cli.options.solver import MODE_NAMES
+from sagecal_cli.options.calibrate import MODE_NAMES
 from sagecal_cli.sky.coordinates import separation_rad
 from sagecal_cli.sky.model import Sky
 

@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from sagecal_cli.core.events import Listener, Progress, detail, info, warning
-from sagecal_cli.core.text import listing
+from sagecal_cli.core.events import Listener, Progress, detail, info, listing, warning
 from sagecal_cli.executors.base import Executor, Residents
 from sagecal_cli.solvers.consensus import Agreement, Consensus, Pull, Reply
 from sagecal_cli.workflows.calibration.ensemble import Ensemble
@@ -105,7 +104,7 @@ class _Conductor:
             replies = self._call("pull", interval, each=dealt)
             return [replies[member][place] for member, place in places]
 
-        settings = self._job.settings.protection
+        settings = self._job.settings.faint_sky
         ordered = [offers[member][place] for member, place in places]
         penalty, robust = self._ensemble.penalty, self._job.settings.solver.noise != "gaussian"
         consensus = Consensus(ordered, settings.consensus or 1, penalty, exchange, robust=robust)

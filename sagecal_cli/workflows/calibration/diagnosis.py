@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from sagecal_cli.core.events import Notice, info, unused_option, warning
+from sagecal_cli.core.events import Notice, info, listing, unused_option, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.noise import NOISE_LIKE, unexplained_share
-from sagecal_cli.core.text import listing
-from sagecal_cli.options.solver import SolverSettings
+from sagecal_cli.options.calibrate import SolverSettings
 from sagecal_cli.sky.coordinates import separation_rad
 from sagecal_cli.solvers.modes import MODES
 from sagecal_cli.workflows.calibration.initial import varies_within_cells
@@ -76,7 +75,7 @@ def _limited_options(job: Job, band: Band) -> Iterator[Notice]:
     settings, slots = job.settings, band.grid.slots_per_interval
     if any(item.value > slots for item in settings.cells.subintervals):
         yield unused_option("--subintervals", f"beyond {slots}, the time slots of an interval")
-    if (settings.protection.cross_fit or 0) > (most := len(band.observation.stations) | 1):
+    if (settings.faint_sky.cross_fit or 0) > (most := len(band.observation.stations) | 1):
         yield unused_option("--cross-fit", f"beyond {most} sets, with so few stations")
     asked = settings.solver.mode
     if (mode := MODES[asked].limited_to(band.observation.correlations).name) != asked:
@@ -179,7 +178,7 @@ def _solver_warnings(job: Job, band: Band, cells: Sequence[dict[str, Any]]) -> I
     if simpler := [cell for cell in cells if cell["mode"] not in (None, possible)]:
         mode = simpler[0]["mode"]
         advice = f"Check the flags, or give --mode {mode}."
-        if job.settings.protection.consensus:
+        if job.settings.faint_sky.consensus:
             advice = f"They bias the consensus: flag them wholly, or give --mode {mode}."
         yield warning(
             "mode-simplified",

@@ -9,9 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
+from sagecal_cli.core.chunk import Stations
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener
-from sagecal_cli.core.observation import Observation, Stations
+from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import Grid, make_grid
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.weights import choose_weights
@@ -126,7 +127,7 @@ def _check_settings(job: Job) -> None:
 
 
 def _check_field(job: Job, own: Sequence[tuple[Path, Observation]], grids: Sequence[Grid]) -> None:
-    term_count, (first_path, first) = job.settings.protection.consensus or 0, own[0]
+    term_count, (first_path, first) = job.settings.faint_sky.consensus or 0, own[0]
     count = len(np.unique(np.concatenate([grid.freq_hz for grid in grids])))
     if term_count > count:
         raise InputError(
@@ -154,7 +155,7 @@ def _check_field(job: Job, own: Sequence[tuple[Path, Observation]], grids: Seque
 
 
 def _penalties(job: Job) -> np.ndarray:
-    given, names = job.settings.protection.penalty, job.model.names
+    given, names = job.settings.faint_sky.penalty, job.model.names
     penalty = np.full(len(names), next((x for x in given if isinstance(x, float)), np.nan))
     for item in given:
         if isinstance(item, Named):

@@ -85,14 +85,14 @@ def faint_sky_warnings(
     job: Job, bands: Sequence[Json], losses: Sequence[float]
 ) -> Iterator[Notice]:
     """Yield what holds for the whole job. ``losses`` has each band's `expected_loss`."""
-    if job.settings.protection.consensus:
+    if job.settings.faint_sky.consensus:
         yield from _consensus_warnings(job, bands)
-    if not job.settings.protection.cross_fit:
+    if not job.settings.faint_sky.cross_fit:
         yield from _loss_warning(job, bands, losses)
 
 
 def _loss_warning(job: Job, bands: Sequence[Json], losses: Sequence[float]) -> Iterator[Notice]:
-    protection, used = job.settings.protection, [loss for loss in losses if loss]
+    protection, used = job.settings.faint_sky, [loss for loss in losses if loss]
     sub_bands = sum(band["block_count"] for band, loss in zip(bands, losses, strict=True) if loss)
     measured = [band["suppression"]["share"] for band in bands if "suppression" in band]
     if not used:
@@ -115,7 +115,7 @@ def _loss_warning(job: Job, bands: Sequence[Json], losses: Sequence[float]) -> I
 
 
 def _consensus_warnings(job: Job, bands: Sequence[Json]) -> Iterator[Notice]:
-    term_count = job.settings.protection.consensus
+    term_count = job.settings.faint_sky.consensus
     cells = [cell for band in bands for cell in band["cells"] if "consensus" in cell]
     misfits = [cell["consensus"]["misfit"] for cell in cells]
     if loose := [cell for cell, misfit in zip(cells, misfits, strict=True) if misfit is None]:

@@ -98,7 +98,7 @@ def _plan(
         from sagecal_cli.workflows.calibration.auto_interval import with_chosen_intervals
 
         bands = with_chosen_intervals(job, ms, bands, site.memory_bytes, site.listener)
-    if job.settings.protection.is_asked:
+    if job.settings.faint_sky.is_asked:
         from sagecal_cli.workflows.calibration.protection import with_memory
 
         bands = with_memory(job, bands, site.memory_bytes, site.resident_count)
@@ -108,7 +108,7 @@ def _plan(
 
 
 def _protection(job: Job, band: Band, ensemble: "Ensemble | None") -> "Protection | None":
-    if not job.settings.protection.is_asked:
+    if not job.settings.faint_sky.is_asked:
         return None
     from sagecal_cli.workflows.calibration.protection import protection_of
 

@@ -10,11 +10,10 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Sampling, Terms
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener
+from sagecal_cli.core.events import Extent, Listener, format_bytes, format_enough_bytes
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import Grid, Unit, make_grid
-from sagecal_cli.core.text import Extent, format_bytes, format_enough_bytes
 from sagecal_cli.io.ms.lofar import open_beam
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.weights import choose_weights

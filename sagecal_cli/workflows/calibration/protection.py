@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.text import format_bytes
+from sagecal_cli.core.events import format_bytes
 from sagecal_cli.kernels.complex_lanes import LANES
 from sagecal_cli.solvers.cross_fit import baseline_folds
 from sagecal_cli.solvers.layout import tile_count
@@ -32,8 +32,8 @@ def protection_of(job: Job, band: Band, ensemble: Ensemble | None) -> Protection
     settings, observation = job.settings, band.observation
     count = len(ensemble.stations if ensemble else observation.stations)
     number = ensemble.numbers(observation.stations) if ensemble else np.arange(count)
-    fold_count = min(settings.protection.cross_fit or 0, count | 1)
-    measure = settings.protection.measure_suppression
+    fold_count = min(settings.faint_sky.cross_fit or 0, count | 1)
+    measure = settings.faint_sky.measure_suppression
     sky = probe_sky(job.model.sky, observation, settings.model) if measure else None
     return Protection(fold_count, baseline_folds(number, count, max(fold_count, 1)), sky)
 
@@ -43,7 +43,7 @@ def with_memory(job: Job, bands: Sequence[Band], budget_bytes: int, residents: i
 
     In a consensus, ``residents`` Measurement Sets each keep the sums of one whole interval.
     """
-    tied, held_bytes = job.settings.protection.consensus, 0
+    tied, held_bytes = job.settings.faint_sky.consensus, 0
     if tied:
         own_bytes = sum(len(band.grid.freq_hz) * _cell_bytes(job, band) for band in bands)
         held_bytes = residents * (own_bytes + _OPEN_TABLE_BYTES)
@@ -73,13 +73,13 @@ def _working_bytes(job: Job, band: Band) -> int:
     blocks = max(len(tile.blocks) for tile in band.tiles)
     samples = max(p.row_count * p.chan_count for tile in band.tiles for p in tile.pieces)
     per_sample = _PROBE_BYTES + 8 * len(band.predictor.terms)
-    probe_bytes = samples * per_sample * job.settings.protection.measure_suppression
+    probe_bytes = samples * per_sample * job.settings.faint_sky.measure_suppression
     return _sums_bytes(band) + blocks * _trial_bytes(job, band) + probe_bytes
 
 
 def _cell_bytes(job: Job, band: Band) -> int:
     """Return what one sub-band keeps between iterations."""
-    protection = job.settings.protection
+    protection = job.settings.faint_sky
     copies = 1 + bool(protection.cross_fit) + protection.measure_suppression
     gains_bytes = _ITERATION_COPIES * _gains_bytes(band) + _trial_bytes(job, band)
     return copies * _sums_bytes(band) + gains_bytes
@@ -100,4 +100,4 @@ def _gains_bytes(band: Band) -> int:
 
 
 def _trial_bytes(job: Job, band: Band) -> int:
-    return (job.settings.protection.cross_fit or 1) * _TRIAL_COPIES * _gains_bytes(band)
+    return (job.settings.faint_sky.cross_fit or 1) * _TRIAL_COPIES * _gains_bytes(band)

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sagecal_cli.core.heap import reusable_bytes
+from sagecal_cli.core import heap
 from sagecal_cli.io.solutions.files import load_writer
 from sagecal_cli.kernels import runtime
 from sagecal_cli.workflows.calibration.plan import Memory
@@ -31,7 +31,7 @@ def warming_up(memory: Memory, budget_bytes: int, solutions: Path) -> Iterator[N
     # The working memory is an upper bound, and what is touched in vain counts towards the peak.
     needed_bytes = memory.pieces_bytes(budget_bytes) + memory.working_bytes // 2
     is_over = threading.Event()
-    thread = threading.Thread(target=_touch, args=(min(needed_bytes, reusable_bytes()), is_over))
+    thread = threading.Thread(target=_touch, args=(min(needed_bytes, heap.reusable_bytes), is_over))
     thread.start()
     try:
         runtime.load_kernels()

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import open_text
 from sagecal_cli.core.summary_schema import SUMMARY_FORMAT_VERSION, SUMMARY_SCHEMA
-from sagecal_cli.core.text import open_text
 from sagecal_cli.report.contents import Json
 
 _ADVICE = "Give the file that sagecal-cli calibrate wrote with --summary."

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from sagecal_cli.core.errors import InputError, SagecalError
-from sagecal_cli.core.text import listing
+from sagecal_cli.core.events import listing
 from sagecal_cli.gains.lookup import direction_index
 from sagecal_cli.io.solutions.files import read_solutions
 from sagecal_cli.report.contents import GainCut, Json, Run, spread

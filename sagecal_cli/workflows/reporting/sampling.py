@@ -8,9 +8,9 @@ import math
 import sys
 from collections.abc import Iterator
 
+from sagecal_cli.core.events import Extent
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import Piece, make_grid
-from sagecal_cli.core.text import Extent
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.report.contents import spread
 

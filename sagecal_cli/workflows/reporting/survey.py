@@ -7,9 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sagecal_cli.core.errors import InputError, SagecalError
-from sagecal_cli.core.events import ignore
+from sagecal_cli.core.events import ignore, listing
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.text import listing
 from sagecal_cli.io.ms.marks import read_marks
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.weights import choose_weights

@@ -11,7 +11,7 @@ from typing import get_args
 
 import numpy as np
 
-from sagecal_cli.core.text import listing
+from sagecal_cli.core.events import listing
 from sagecal_cli.report.contents import (
     ROUNDING_SHARE,
     Json,

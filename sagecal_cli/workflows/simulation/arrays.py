@@ -3,7 +3,7 @@
 import erfa
 import numpy as np
 
-from sagecal_cli.core.observation import Stations
+from sagecal_cli.core.chunk import Stations
 from sagecal_cli.sky.coordinates import WGS84, horizon_axes
 
 _LONGITUDE_RAD = np.radians(6.87)

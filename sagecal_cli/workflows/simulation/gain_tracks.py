@@ -15,10 +15,10 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import Extent, format_bytes
 from sagecal_cli.core.gains import ChunkGains, Gains
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.text import Extent, format_bytes
-from sagecal_cli.options.simulate import GainSettings
+from sagecal_cli.options.simulate import TrueGainSettings
 from sagecal_cli.sky.coordinates import azimuth_elevation
 from sagecal_cli.sky.model import Sky
 from sagecal_cli.workflows.simulation.schedule import count_of
@@ -50,7 +50,7 @@ class GainGrid:
         cls,
         observation: Observation,
         direction_count: int,
-        settings: GainSettings,
+        settings: TrueGainSettings,
         memory_bytes: int,
     ) -> "GainGrid":
         """Return the grid that was asked for; an axis left open is as fine as is affordable."""
@@ -111,7 +111,7 @@ class GainGrid:
 
 
 def drifting_jones(
-    grid: GainGrid, direction_count: int, settings: GainSettings, seed: int
+    grid: GainGrid, direction_count: int, settings: TrueGainSettings, seed: int
 ) -> np.ndarray:
     """Return J without the attenuation, as complex128 (time, freq, ant, dir, 2, 2)."""
     waves = _waves(grid, settings, Stream.GAINS.generator(seed))
@@ -128,7 +128,7 @@ def drifting_jones(
     return jones
 
 
-def _waves(grid: GainGrid, settings: GainSettings, random: np.random.Generator) -> np.ndarray:
+def _waves(grid: GainGrid, settings: TrueGainSettings, random: np.random.Generator) -> np.ndarray:
     """Return the plane waves on the grid, (time, freq, wave)."""
     # Quantiles, not draws: with so few waves a draw would miss the scale that was asked for.
     rates = [NormalDist().inv_cdf((wave + 0.5) / _WAVE_COUNT) for wave in range(_WAVE_COUNT)]

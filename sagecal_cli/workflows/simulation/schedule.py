@@ -6,10 +6,10 @@ from typing import cast
 
 import numpy as np
 
-from sagecal_cli.core.chunk import Sampling
+from sagecal_cli.core.chunk import Sampling, Stations
 from sagecal_cli.core.errors import InputError, did_you_mean
-from sagecal_cli.core.observation import EARTH_RADIUS_M, SIDEREAL_DAY_S, Feed, Observation, Stations
-from sagecal_cli.core.text import UNIX_EPOCH_MJD_S, Extent
+from sagecal_cli.core.events import UNIX_EPOCH_MJD_S, Extent
+from sagecal_cli.core.observation import EARTH_RADIUS_M, SIDEREAL_DAY_S, Feed, Observation
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.station_table import read_station_table
 from sagecal_cli.options.data import DataSettings

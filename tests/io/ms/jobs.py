@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from casacore import tables
 
+from sagecal_cli.core.events import Extent
 from sagecal_cli.core.plan import make_grid
-from sagecal_cli.core.text import Extent
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.options.data import DataSettings

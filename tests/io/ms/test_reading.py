@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import Extent
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 from sagecal_cli.core.plan import make_grid
-from sagecal_cli.core.text import Extent
 from sagecal_cli.io.ms import index
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet

@@ -4,8 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from sagecal_cli.core.chunk import Stations
 from sagecal_cli.core.gains import Gains
-from sagecal_cli.core.observation import Observation, Stations
+from sagecal_cli.core.observation import Observation
 from sagecal_cli.sky.model import Direction, Sky, Sources
 
 GOLDEN = Path(__file__).parents[2] / "golden"

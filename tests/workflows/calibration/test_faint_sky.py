@@ -4,7 +4,7 @@ import jsonschema
 import numpy as np
 import pytest
 
-from sagecal_cli.cli.closing import closing_table
+from sagecal_cli.cli.calibrate import closing_table
 from sagecal_cli.core.summary_schema import SUMMARY_SCHEMA
 from tests.observations import observe
 from tests.sub_bands import observe_sub_bands

@@ -18,7 +18,7 @@ def touched(monkeypatch):
     """Let small jobs warm up too, and list the sizes that they ask to be touched."""
     sizes, touch = [], warm_up._touch
     monkeypatch.setattr(warm_up, "_LEAST_BYTES", 0)
-    monkeypatch.setattr(heap, "_is_kept", True)
+    monkeypatch.setattr(heap, "reusable_bytes", 2**29)
     monkeypatch.setattr(warm_up, "_touch", lambda *given: (sizes.append(given[0]), touch(*given)))
     return sizes
 
@@ -34,7 +34,7 @@ def test_warming_up_takes_a_spare_thread_and_less_than_the_planned_memory(obs, t
 
 
 def test_nothing_is_touched_where_malloc_would_give_it_back(obs, touched, monkeypatch):
-    monkeypatch.setattr(heap, "_is_kept", False)
+    monkeypatch.setattr(heap, "reusable_bytes", 0)
     obs.calibrate(threads=2)
     assert not any(touched)
 
