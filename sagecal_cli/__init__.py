@@ -2,27 +2,15 @@
 
 The names in ``__all__`` are the public interface, and keep working in later releases. The
 sub-packages are not. Each name is imported on first use, so that the command line starts quickly.
+Their types are in ``__init__.pyi``, which ``scripts/generate_reference`` writes.
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from sagecal_cli.core.errors import InputError, SagecalError
 from sagecal_cli.core.events import Notice, Progress
 from sagecal_cli.core.version import VERSION
-
-if TYPE_CHECKING:
-    from sagecal_cli.core.gains import Gains
-    from sagecal_cli.io.catalogues.read import read_sky
-    from sagecal_cli.sky.model import Sky
-    from sagecal_cli.workflows.apply import apply
-    from sagecal_cli.workflows.arrays import Solution, solve
-    from sagecal_cli.workflows.calibrate import calibrate
-    from sagecal_cli.workflows.image import image
-    from sagecal_cli.workflows.predict import predict
-    from sagecal_cli.workflows.simulate import simulate
-    from sagecal_cli.workflows.solutions import read_solutions
-    from sagecal_cli.workflows.undo import undo
 
 __version__ = VERSION
 __all__ = [
@@ -63,7 +51,11 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    from sagecal_cli.options.keywords import show_keywords
+
+    item = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    show_keywords(item)
+    return item
 
 
 def __dir__() -> list[str]:

@@ -11,6 +11,7 @@ from sagecal_cli.cli.legacy_flags import FLAGS, Given
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, info, open_text, warning
 from sagecal_cli.options.data import DataSettings
+from sagecal_cli.options.schema import words_of
 from sagecal_cli.workflows.outputs import for_ms
 
 _OPERATIONS = {1: "replace", 2: "add", 3: "subtract"}
@@ -29,12 +30,7 @@ class Native:
     options: dict[str, Any]
 
     def __str__(self) -> str:
-        words = ["sagecal-cli", self.command, *self.ms]
-        for name, value in self.options.items():
-            flag = "--" + name.replace("_", "-")
-            for item in value if isinstance(value, list) else [value]:
-                words += [flag] if item is True else [flag, str(item)]
-        return shlex.join(words)
+        return shlex.join(["sagecal-cli", self.command, *self.ms, *words_of(self.options)])
 
 
 def is_mpi(given: Given) -> bool:

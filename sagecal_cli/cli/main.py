@@ -26,7 +26,7 @@ from sagecal_cli.core.errors import InputError, SagecalError, did_you_mean
 from sagecal_cli.core.events import Event, Notice, Progress, duration, unused_option
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.options.config import read_config
-from sagecal_cli.options.schema import REQUIRED, SWITCH, Option, Repeated, last_of, options_of
+from sagecal_cli.options.schema import SWITCH, Option, Repeated, last_of, options_of
 
 #: Each command, and the module of this package that holds it.
 COMMANDS = {
@@ -274,7 +274,7 @@ def command(
     """Make a command of ``function(console, **arguments, **options)``.
 
     Put ``@click.argument`` below this decorator. The function gets only the options that were
-    given, ``config`` among them, unchecked: `options.schema.build` checks them. It imports its
+    given, ``config`` among them, unchecked: the workflow checks them. It imports its
     workflow inside its body, passes ``console`` as the listener, and may return an exit status.
     """
 
@@ -364,8 +364,6 @@ def describe(option: Option) -> str:
     text = option.help
     if option.repeatable and "epeat" not in text:
         text += " Repeatable."
-    if option.default is REQUIRED:
-        return f"{text} Required."
     if option.default is None or option.default is False or option.default == ():
         return text
     default = f"{option.default:g}" if isinstance(option.default, float) else option.default

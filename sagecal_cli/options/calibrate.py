@@ -16,6 +16,7 @@ from sagecal_cli.options.data import WeightedDataSettings
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.options.resources import ResourceSettings
 from sagecal_cli.options.schema import (
+    ANY_PATH,
     BANDWIDTH,
     COLUMN,
     FILE,
@@ -207,7 +208,7 @@ class StartSettings:
     GROUP: ClassVar[str] = "Solver"
 
     initial: float | Path | None = option(
-        Kind("X|FILE", _initial, role="number or input"),
+        Kind("X|FILE", _initial, role="number or input", accepts=float | ANY_PATH),
         None,
         "Start from this number on the diagonal, or from these solutions. "
         "Default: a scale fitted to the data.",
@@ -233,7 +234,7 @@ class FaintSkySettings:
         "block of every window and Measurement Set is a sub-band.",
     )
     penalty: tuple[float | Named, ...] = option(
-        Kind("X|NAME=X", _penalty),
+        Kind("X|NAME=X", _penalty, accepts=float | str),
         (),
         "With --consensus, the ADMM penalty, for all directions or for one. It sets the speed "
         "of convergence. Default: from the curvature of each direction's cost.",
@@ -359,7 +360,7 @@ class ClusterSettings:
         "and --memory.",
     )
     scheduler: str | None = option(
-        Kind("ADDRESS", NAME.parse),
+        Kind("ADDRESS", NAME.parse, accepts=ANY_PATH),
         None,
         "Spread them over the workers of a running Dask scheduler, given by its address or its "
         "scheduler file. --threads and --memory then hold for each worker.",

@@ -83,8 +83,8 @@ def _angle(value: Any) -> float:
         raise ValueError("give an angle, such as 10arcsec, 2arcmin or 0.5deg.") from None
 
 
-ANGLE = Kind("ANGLE", _angle)
+ANGLE = Kind("ANGLE", _angle, accepts=float | str)
 POSITION = Kind("RA,DEC", _position)
-DATE = Kind("DATE", _date)
+DATE = Kind("DATE", _date, accepts=datetime | str)
 FREQUENCY = _in_unit(BANDWIDTH, "Hz", "give a frequency with its unit, such as 150MHz or 195kHz.")
 TIME = _in_unit(DURATION, "s", "give a time with its unit, such as 10s, 5min or 1h.")

@@ -23,7 +23,7 @@ from sagecal_cli.options.unused import RULES
 
 Settings = TypeVar("Settings")
 Role = Literal["text", "integer", "number", "switch", "input", "output", "number or input"]
-REQUIRED: Any = dataclasses.MISSING
+ANY_PATH = str | os.PathLike[str]
 _COMMAND_LINE_ONLY = ("ms", "config", "quiet", "verbose", "log_file")
 _HELD_OUT = (
     "--stop held-out ends a fit early only where that clearly improves the baselines that it has "
@@ -35,13 +35,15 @@ _HELD_OUT = (
 class Kind:
     """A type of value. ``parse`` takes text or a Python value, and raises ValueError.
 
-    ``role`` tells a shell or a pipeline what to pass; "input" and "output" are files.
+    ``role`` tells a shell or a pipeline what to pass; "input" and "output" are files. ``accepts``
+    is the type of the Python keyword, where there are no ``choices``.
     """
 
     metavar: str
     parse: Callable[[Any], Any]
     choices: tuple[str, ...] = ()
     role: Role = "text"
+    accepts: Any = str
 
 
 @dataclass(frozen=True)
@@ -187,9 +189,6 @@ def parse_options(settings: type, values: Mapping[str, Any], listener: Listener)
             text = f"{flag} {used} is used, and not the {dropped} of {config}."
             listener(info("option-overridden", text, option=flag, used=used, dropped=[dropped]))
         parsed[name] = own
-    for item in known.values():
-        if item.default is REQUIRED and item.name not in parsed:
-            raise InputError(f"{item.flag} is needed: {item.help}")
     return parsed
 
 
@@ -233,29 +232,34 @@ def values_of(settings: Any) -> dict[str, Any]:
         if "section" in field.metadata:
             values |= values_of(value)
         elif "kind" in field.metadata:
-            values[field.name] = _plain(value)
+            values[field.name] = plain_value(value)
     return values
 
 
 def changed_values(settings: Any) -> dict[str, Any]:
     """Return those of `values_of` that are not at their default."""
-    defaults = {item.name: _plain(item.default) for item in options_of(type(settings))}
+    defaults = {item.name: plain_value(item.default) for item in options_of(type(settings))}
     return {name: value for name, value in values_of(settings).items() if value != defaults[name]}
 
 
 def flags_of(settings: Any) -> list[str]:
     """Return the words of a command line that gives these settings."""
-    flags = {item.name: item.flag for item in options_of(type(settings))}
+    return words_of(changed_values(settings))
+
+
+def words_of(values: Mapping[str, Any]) -> list[str]:
+    """Return the words of a command line that gives these values of options."""
     words = []
-    for name, value in changed_values(settings).items():
+    for name, value in values.items():
         for item in value if isinstance(value, list) else [value]:
-            words += [flags[name]] if item is True else [flags[name], str(item)]
+            words += [flag_of(name)] if item is True else [flag_of(name), str(item)]
     return words
 
 
-def _plain(value: Any) -> Any:
+def plain_value(value: Any) -> Any:
+    """Return a checked value as JSON types, in a form that its option takes back."""
     if isinstance(value, tuple):
-        return [_plain(item) for item in value]
+        return [plain_value(item) for item in value]
     return value if value is None or isinstance(value, bool | int | float | str) else str(value)
 
 
@@ -280,7 +284,7 @@ def integer(least: int, most: int = 10**9) -> Kind:
             raise ValueError(f"give a whole number from {least} to {most}.")
         return int(text)
 
-    return Kind("N", parse, role="integer")
+    return Kind("N", parse, role="integer", accepts=int)
 
 
 def number(least: float = -math.inf, most: float = math.inf) -> Kind:
@@ -299,7 +303,7 @@ def number(least: float = -math.inf, most: float = math.inf) -> Kind:
             raise ValueError(f"give at most {most:g}.")
         return result
 
-    return Kind("X", parse, role="number")
+    return Kind("X", parse, role="number", accepts=float)
 
 
 def _text(value: Any) -> str:
@@ -339,11 +343,11 @@ def named(kind: Kind) -> Kind:
     return Kind(f"NAME={kind.metavar}", parse)
 
 
-NAME = Kind("NAME", _text)
+NAME = Kind("NAME", _text, accepts=str | int)
 COLUMN = Kind("COLUMN", _text)
-FILE = Kind("FILE", lambda value: Path(_text(value)), role="input")
-OUTPUT_FILE = Kind("FILE", FILE.parse, role="output")
-SWITCH = Kind("", _switch, role="switch")
+FILE = Kind("FILE", lambda value: Path(_text(value)), role="input", accepts=ANY_PATH)
+OUTPUT_FILE = dataclasses.replace(FILE, role="output")
+SWITCH = Kind("", _switch, role="switch", accepts=bool)
 
 
 # Values that are written with a unit: cell sizes, times and amounts of memory.
@@ -375,7 +379,7 @@ def _extent(units: Mapping[str, float], base_unit: str, advice: str) -> Kind:
             raise ValueError(advice)
         return Extent(size, base_unit if unit else "")
 
-    return Kind("X", parse)
+    return Kind("X", parse, accepts=int | str)
 
 
 def _bytes(value: Any) -> int:
@@ -385,7 +389,13 @@ def _bytes(value: Any) -> int:
 
 _SLOTS = _extent(_SECONDS, "s", "give a number of time slots (30), a time (90s, 5min, 1h) or auto.")
 DURATION = _extent(_SECONDS, "s", "give a number of time slots (30) or a time (90s, 5min, 1h).")
-INTERVAL = Kind("X", lambda value: "auto" if str(value).lower() == "auto" else _SLOTS.parse(value))
+INTERVAL = dataclasses.replace(
+    _SLOTS, parse=lambda value: "auto" if str(value).lower() == "auto" else _SLOTS.parse(value)
+)
 BANDWIDTH = _extent(_HERTZ, "Hz", "give a number of channels (8) or a bandwidth (195kHz, 2MHz).")
-WAIT = Kind("TIME", lambda value: _split(value, _SECONDS, "give a time (90s, 5min, 1h).")[0])
-MEMORY = Kind("SIZE", _bytes)
+WAIT = Kind(
+    "TIME",
+    lambda value: _split(value, _SECONDS, "give a time (90s, 5min, 1h).")[0],
+    accepts=float | str,
+)
+MEMORY = Kind("SIZE", _bytes, accepts=float | str)

@@ -10,11 +10,13 @@ from sagecal_cli.core.events import Extent
 from sagecal_cli.options.quantities import DATE, FREQUENCY, POSITION, TIME, Position
 from sagecal_cli.options.resources import ResourceSettings
 from sagecal_cli.options.schema import (
+    ANY_PATH,
     BANDWIDTH,
     COLUMN,
     DURATION,
     NAME,
     OUTPUT_FILE,
+    Kind,
     choice,
     integer,
     number,
@@ -33,7 +35,7 @@ class ArraySettings:
     GROUP: ClassVar[str] = "Array"
 
     array: str = option(
-        NAME,
+        Kind("NAME", NAME.parse, accepts=ANY_PATH),
         "random",
         "random; cs1, 16 dipoles like LOFAR's test station; a table of stations; or a Measurement "
         "Set, whose phase centre, times, channels and feeds then replace the defaults below.",
