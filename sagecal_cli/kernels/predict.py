@@ -105,8 +105,8 @@ def _add_waves(
 ) -> None:
     """Add the sources in ``waves`` to ``sums``. ``rows`` are the lanes' first, and the call's."""
     keep_apart()
-    (uvw_s, exposure_s, station_slot), (freq_hz, _, _, bend), batch, tables = given
-    _, vectors, traits, flux_jy = batch
+    (uvw_s, exposure_s, station_slot), (freq_hz, _, _, bend), listed, tables = given
+    _, vectors, traits, flux_jy = listed
     envelope, _, array_factor = tables
     first, count, row = np.uint64(run[0]), np.uint64(run[1] - run[0]), rows[0]
 
@@ -177,7 +177,7 @@ def _exchange(
 
 @kernel
 def sum_sources(given: Given, start: int, stop: int, out: np.ndarray) -> None:
-    """Write a batch's sums to float32 (term, 2, chan, row), for the rows ``start`` to ``stop``.
+    """Write the groups' sums to float32 (term, 2, chan, row), for the rows ``start`` to ``stop``.
 
     ``start`` is a multiple of `LANES`, and ``out`` is not padded.
     """

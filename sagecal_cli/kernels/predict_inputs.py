@@ -1,8 +1,13 @@
 """What the sum over sources is given. `predict` has the formula."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+
+from sagecal_cli.core.chunk import Sampling
+from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
+from sagecal_cli.kernels.lanes import aligned_zeros, padded
 
 #: Each turn of the phasor adds up to 1e-7 to its error, so a run of channels is no longer.
 LONGEST_RUN = 16
@@ -77,7 +82,7 @@ def _bend(freq_hz: np.ndarray, run_edges: np.ndarray) -> np.ndarray:
     return (-np.log(2) * (freq_hz - low) * (high - freq_hz) / low**2).astype(np.float32)
 
 
-class Batch(NamedTuple):
+class SourceList(NamedTuple):
     """Sources, in groups that are each summed into some consecutive terms.
 
     Attributes
@@ -111,4 +116,51 @@ class Tables(NamedTuple):
     array_factor: np.ndarray = np.zeros((0, 0, 2, 0), np.float32)
 
 
-Given = tuple[Rows, Channels, Batch, Tables]
+Given = tuple[Rows, Channels, SourceList, Tables]
+
+
+class SampleLayout:
+    """A chunk's ``sampling``, with the forms of it that providers share, each made on first use."""
+
+    #: What it holds for each row, and needs while it sorts the times.
+    BYTES_PER_ROW = 80
+
+    def __init__(self, sampling: Sampling, smearing: str, station_count: int) -> None:
+        self.sampling, self._smearing, self.station_count = sampling, smearing, station_count
+
+    @cached_property
+    def channels(self) -> Channels:
+        width_hz = self.sampling.width_hz * (self._smearing != "none")
+        return channel_runs(self.sampling.freq_hz, width_hz)
+
+    @cached_property
+    def rows(self) -> Rows:
+        """The rows without their stations, which only the horizon and the beam need."""
+        count = self.sampling.shape[0]
+        uvw_s = aligned_zeros((3, padded(count)), np.float64)
+        np.divide(self.sampling.uvw_m.T, SPEED_OF_LIGHT_M_S, out=uvw_s[:, :count])
+        if self._smearing != "both":
+            return Rows(uvw_s)
+        exposure_s = np.zeros(padded(count), np.float32)
+        exposure_s[:count] = self.sampling.exposure_s
+        return Rows(uvw_s, exposure_s)
+
+    @cached_property
+    def rows_with_stations(self) -> Rows:
+        """Stations are flat indices into (ant, slot), in which a baseline's rows are neighbours."""
+        ants = np.stack([self.sampling.ant1, self.sampling.ant2])
+        if not 0 <= ants.min() <= ants.max() < self.station_count:
+            raise ValueError("a row names a station that the observation does not have")
+        index = np.zeros((2, padded(ants.shape[1])), np.int32)
+        index[:, : ants.shape[1]] = ants * len(self.slot_time_s) + self.slot
+        return self.rows._replace(station_slot=index)
+
+    @cached_property
+    def slot_time_s(self) -> np.ndarray:
+        """The distinct times of the rows, ascending."""
+        return np.unique(self.sampling.time_s)
+
+    @cached_property
+    def slot(self) -> np.ndarray:
+        """For each row, the index of its time in `slot_time_s`."""
+        return np.searchsorted(self.slot_time_s, self.sampling.time_s).astype(np.int32)

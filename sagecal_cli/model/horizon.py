@@ -45,8 +45,8 @@ class Horizon:
             up[some], down[some] = (height > margin).all(axis=0), (height < -margin).all(axis=0)
         return up, down
 
-    def notices(self, sky: Sky, time_s: np.ndarray, label: str) -> Iterator[Notice]:
-        """Say which directions and sources are cut, in the observation that ``label`` names."""
+    def notices(self, sky: Sky, time_s: np.ndarray, place: str) -> Iterator[Notice]:
+        """Say which directions and sources are cut, in the observation that ``place`` names."""
         vectors = unit_vectors(sky.sources.ra_rad, sky.sources.dec_rad)
         always, never = self.survey(vectors, time_s)
         unsure = np.flatnonzero(~always & ~never)
@@ -64,7 +64,7 @@ class Horizon:
         partly = [each for each in sky.directions if not never[each.sources].all()]
         if down:
             text = (
-                f"{label}: {listing(down)} {'is' if len(down) == 1 else 'are'} below the horizon "
+                f"{place}: {listing(down)} {'is' if len(down) == 1 else 'are'} below the horizon "
                 f"throughout, and {'adds' if len(down) == 1 else 'add'} nothing to the model. If "
                 "that is unexpected, check the catalogue's positions and the observation's times."
             )
@@ -73,13 +73,13 @@ class Horizon:
             lost = np.concatenate([each.sources[never[each.sources]] for each in cut])
             names, first = [each.name for each in cut], sky.sources.name[lost[0]]
             text = (
-                f'{label}: {len(lost):,} source(s) of {listing(names)}, such as "{first}", are '
+                f'{place}: {len(lost):,} source(s) of {listing(names)}, such as "{first}", are '
                 "below the horizon throughout, and add nothing to the model. Check their positions."
             )
             yield warning("sources-below-horizon", text, directions=names, count=len(lost))
         setting = ~always & ~never
         if names := [each.name for each in partly if setting[each.sources].any()]:
-            text = f"{label}: sources of {listing(names)} rise or set, and count only while up."
+            text = f"{place}: sources of {listing(names)} rise or set, and count only while up."
             yield info("partly-below-horizon", text, directions=names)
 
 

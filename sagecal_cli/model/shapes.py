@@ -9,43 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sagecal_cli.sky.coordinates import local_axes, to_lmn
-from sagecal_cli.sky.model import Frame, Shape, Sources
-
-#: A Gaussian is exp(−π²/(4 ln 2)·x²), with x its full width times the baseline: 2^−(this·x)².
-GAUSSIAN_SCALE = np.pi / (2 * np.log(2))
-# Within 3.62° of the phase centre, SAGECal projects only rings and disks.
-_SAGECAL_NEAR_N = 0.998
-
-
-def shape_axes(sources: Sources, centre_rad: tuple[float, float]) -> np.ndarray:
-    """Return (source, 2, 3): the matrices that take UVW to components along and across."""
-    plane = np.tile(np.eye(2, 3), (len(sources), 1, 1))
-    own = sources.frame == Frame.SOURCE
-    own_axes = local_axes(sources.ra_rad[own], sources.dec_rad[own])
-    plane[own] = own_axes[:, :2] @ local_axes(*centre_rad).T
-
-    lmn = to_lmn(sources.ra_rad, sources.dec_rad, centre_rad)
-    is_round = (sources.shape == Shape.RING) | (sources.shape == Shape.DISK)
-    projected = (sources.frame == Frame.SAGECAL) & (is_round | (abs(lmn[:, 2]) < _SAGECAL_NEAR_N))
-    plane[projected] = _sagecal_plane(lmn[projected])
-    plane[projected & (sources.shape == Shape.SHAPELET)] *= -1
-
-    sin, cos = np.sin(sources.orientation_rad), np.cos(sources.orientation_rad)
-    return np.moveaxis(np.array([[sin, cos], [cos, -sin]]), -1, 0) @ plane
-
-
-def _sagecal_plane(lmn: np.ndarray) -> np.ndarray:
-    """Return SAGECal's projection, which is not the true one but is what its models assume.
-
-    With ξ = atan2(−l, m), φ = acos|n| and t = v cos φ + w sin φ, the components are
-    u cos ξ + t sin ξ and −u sin ξ + t cos ξ.
-    """
-    l, m, n = lmn.T
-    xi, cos_phi, sin_phi = np.arctan2(-l, m), np.abs(n), np.hypot(l, m)
-    sin, cos = np.sin(xi), np.cos(xi)
-    rows = [[cos, sin * cos_phi, sin * sin_phi], [-sin, cos * cos_phi, cos * sin_phi]]
-    return np.moveaxis(np.array(rows), -1, 0)
+from sagecal_cli.sky.model import Shape, Sources
 
 
 def _ring(sources: Sources, index: int, along: np.ndarray, across: np.ndarray) -> np.ndarray:

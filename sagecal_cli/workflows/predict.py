@@ -9,12 +9,12 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, NoticeLog, ignore, listing, warning
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.io.ms.lofar import open_beam
-from sagecal_cli.model.predictor import Predictor
+from sagecal_cli.model.provider import SkyModel, provider_for
 from sagecal_cli.options.schema import read_settings
 from sagecal_cli.options.solutions import PredictSettings
 from sagecal_cli.sky.model import find_direction
 from sagecal_cli.workflows.outputs import PathOrPaths
-from sagecal_cli.workflows.sky_model import SkyModel, load_sky_model
+from sagecal_cli.workflows.sky_model import load_sky_model
 from sagecal_cli.workflows.solutions import read_gains
 from sagecal_cli.workflows.streaming import (
     BandWork,
@@ -63,7 +63,10 @@ def _choose(model: SkyModel, settings: PredictSettings) -> SkyModel:
         raise InputError("--exclude leaves no direction to predict.\nExclude fewer.")
     directions = tuple(item for item in model.sky.directions if item.name in wanted)
     columns = tuple(column for column in model.columns if column in wanted)
-    return SkyModel(dataclasses.replace(model.sky, directions=directions), columns)
+    return SkyModel(
+        dataclasses.replace(model.sky, directions=directions),
+        dataclasses.replace(model.settings, model_column=columns),
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +98,9 @@ class _Job:
                 gains = solutions[index].matched(needed, listener)
                 absent = solutions[index].absent_stations
                 solutions[index].check_model(settings, self.whole, self.chosen.sky, beam, listener)
-            predictor = Predictor(self.chosen.sky, observation, model, beam=beam, listener=listener)
+            predictor = provider_for(
+                self.chosen.sky, observation, model, beam=beam, listener=listener
+            )
             for notice in predictor.horizon_notices(f"{ms_path}, field {observation.field_id}"):
                 listener(notice)
             facts = {

@@ -20,7 +20,7 @@ from sagecal_cli.gains.corrupt import add_model
 from sagecal_cli.io import file_kinds
 from sagecal_cli.io.ms.create import check_new, create_ms
 from sagecal_cli.io.solutions.files import write_solutions
-from sagecal_cli.model.predictor import Predictor
+from sagecal_cli.model.provider import provider_for
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.options.schema import read_settings, values_of
 from sagecal_cli.options.simulate import SimulateSettings
@@ -133,7 +133,7 @@ class _Scene:
         self.gains = true_gains(self._jones, self.grid, sky, dipole)
 
         model = ModelSettings(smearing=settings.smearing)
-        self.predictor = Predictor(sky, observation, model, listener=listener)
+        self.predictor = provider_for(sky, observation, model, listener=listener)
         self.faint_sources = faint_sources(
             sky, observation.phase_centre_rad, disturbance, seed, dipole
         )

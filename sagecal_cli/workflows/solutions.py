@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from sagecal_cli.beams.beam import Beam
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, ignore, listing, unused_option, warning
 from sagecal_cli.core.gains import Gains
@@ -28,6 +27,8 @@ from sagecal_cli.io import file_kinds
 from sagecal_cli.io.catalogues.read import FileName, read_sky
 from sagecal_cli.io.solutions import files
 from sagecal_cli.io.solutions.stored import StoredGains, is_valid
+from sagecal_cli.model.beams.beam import Beam
+from sagecal_cli.model.provider import SkyModel
 from sagecal_cli.options.data import DataSettings
 from sagecal_cli.options.schema import build, read_settings
 from sagecal_cli.options.sky import SkySettings
@@ -39,7 +40,6 @@ from sagecal_cli.options.solutions import (
 )
 from sagecal_cli.sky.model import Sky
 from sagecal_cli.workflows.outputs import check_outputs, for_ms
-from sagecal_cli.workflows.sky_model import SkyModel
 
 _MADE_UP = {
     "times": "times or stations, so its times count from 0 and its stations are numbered: "

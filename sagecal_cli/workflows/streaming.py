@@ -31,7 +31,7 @@ from sagecal_cli.gains.corrupt import add_model
 from sagecal_cli.gains.lookup import gains_for, nearest, without_gain
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.model.predictor import Predictor
+from sagecal_cli.model.provider import JoinedProvider
 from sagecal_cli.options.schema import flags_of, values_of
 from sagecal_cli.options.solutions import GainJobSettings
 from sagecal_cli.sky.model import Sky
@@ -77,7 +77,7 @@ class BandWork:
 
     observation: Observation
     gains: Gains | None
-    predictor: Predictor | None
+    predictor: JoinedProvider | None
     facts: dict[str, Any]
 
 

@@ -18,7 +18,7 @@ from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.lofar import open_beam
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.recovery import marks_of
-from sagecal_cli.model.predictor import Predictor
+from sagecal_cli.model.provider import JoinedProvider, provider_for
 from sagecal_cli.options.data import DataSettings
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.options.schema import build
@@ -133,10 +133,10 @@ def _write(
     settings = build(ModelSettings, model.get("options", {}))
 
     @functools.lru_cache(1)
-    def predictor(field: int, spw: int) -> Predictor:
+    def predictor(field: int, spw: int) -> JoinedProvider:
         (observation,) = ms.observations(DataSettings(field=(str(field),), spw=(spw,)))
         beam = open_beam(ms.path, observation, settings.beam, column, ignore, settings.applied_beam)
-        return Predictor(sky_from_entry(model), observation, settings, beam=beam)
+        return provider_for(sky_from_entry(model), observation, settings, beam=beam)
 
     for done, (piece, entry) in enumerate(step.pieces(), start=1):
         if not ledger.is_written(piece):

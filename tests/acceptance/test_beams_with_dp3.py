@@ -7,7 +7,7 @@ import pytest
 from casacore import tables
 
 import sagecal_cli
-from tests.beams.test_lofar import needs_everybeam
+from tests.model.beams.test_lofar import needs_everybeam
 from tests.observations import HEADER, get_column, rms
 from tests.programs import run_program
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from sagecal_cli.core.chunk import PAULI, Sampling, Stations
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S, Observation
-from sagecal_cli.model.predictor import Predictor
+from sagecal_cli.model.provider import provider_for
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.sky.coordinates import station_uvw_m, to_lmn
 from sagecal_cli.sky.model import Direction, Shape, Sky, Sources, stokes_at
@@ -93,8 +93,8 @@ def matrices(coherency, terms):
 
 
 def predicted(sky, observation, sampling, smearing="channel", **keywords):
-    predictor = Predictor(sky, observation, ModelSettings(smearing=smearing), **keywords)
-    return matrices(predictor.predict(sampling), predictor.terms)
+    provider = provider_for(sky, observation, ModelSettings(smearing=smearing), **keywords)
+    return matrices(provider.predict(sampling), provider.terms)
 
 
 def each_source(sources, sampling, smearing="channel", centre_rad=CENTRE_RAD):

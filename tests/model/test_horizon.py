@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sagecal_cli.core.chunk import Stations
-from sagecal_cli.model.predictor import Predictor
+from sagecal_cli.model.provider import provider_for
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.sky.coordinates import azimuth_elevation
 from sagecal_cli.sky.model import Sources
@@ -75,7 +75,7 @@ def test_the_notices_name_exactly_the_directions_that_add_nothing(size_m):
     sources = Sources.of(["s"] * 150, 1.0, np.linspace(-1.5, 1.5, 150), stokes_jy=[1, 0, 0, 0])
     sky = sky_of(sources, *([k] for k in range(150)))
     adds = (predicted(sky, observation, sampling, "none")[..., 0, 0] != 0).any(axis=(1, 2))
-    down, partly = Predictor(sky, observation, ModelSettings()).horizon_notices("a.ms")
+    down, partly = provider_for(sky, observation, ModelSettings()).horizon_notices("a.ms")
     silent = [each.name for each, seen in zip(sky.directions, adds, strict=True) if not seen]
     assert down.values["directions"] == silent
     assert (partly.code, partly.level) == ("partly-below-horizon", "info")

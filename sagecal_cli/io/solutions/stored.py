@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from sagecal_cli.beams.beam import Beam
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Notice, listing, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.gains.lookup import Span, uncovered
+from sagecal_cli.model.beams.beam import Beam
 from sagecal_cli.options.model import ModelSettings
 
 #: The version of what this package adds to H5parm and to SAGECal's text.

@@ -8,6 +8,7 @@ import numpy as np
 from sagecal_cli.core.events import Notice, info, listing, unused_option, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.noise import NOISE_LIKE, unexplained_share
+from sagecal_cli.model.provider import too_many_directions
 from sagecal_cli.options.calibrate import SolverSettings
 from sagecal_cli.sky.coordinates import separation_rad
 from sagecal_cli.solvers.modes import MODES
@@ -15,7 +16,6 @@ from sagecal_cli.workflows.calibration.initial import varies_within_cells
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.plan import Band
 from sagecal_cli.workflows.correction import flag_advice
-from sagecal_cli.workflows.sky_model import too_many_directions
 
 # A spectrum extrapolated over more than this factor in frequency is suspect.
 _FREQUENCY_FACTOR = 5.0

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from sagecal_cli.beams.beam import Beam
 from sagecal_cli.core.cell import part_of
 from sagecal_cli.core.events import Listener, warning
 from sagecal_cli.core.gains import Gains
@@ -13,6 +12,7 @@ from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import Grid
 from sagecal_cli.gains.lookup import match_gains, misplaced, nearest
 from sagecal_cli.io.solutions.files import path_to_read, read_solutions
+from sagecal_cli.model.beams.beam import Beam
 from sagecal_cli.workflows.calibration.job import Job
 
 # Gains that differ by less than this share are the same but for rounding.

@@ -18,7 +18,7 @@ from sagecal_cli.io.ms.lofar import open_beam
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.weights import choose_weights
 from sagecal_cli.kernels.runtime import thread_count
-from sagecal_cli.model.predictor import Predictor
+from sagecal_cli.model.provider import JoinedProvider, provider_for
 from sagecal_cli.solvers.solve import Solver, Start
 from sagecal_cli.workflows.calibration.initial import cell_gains, read_initial
 from sagecal_cli.workflows.calibration.job import Job
@@ -99,7 +99,7 @@ class Band:
     observation: Observation
     grid: Grid
     tiles: list[Unit]
-    predictor: Predictor
+    predictor: JoinedProvider
     solver: Solver
     subintervals: tuple[int, ...]
     initial: Gains | float | None
@@ -160,8 +160,12 @@ def plan_band(job: Job, ms: MeasurementSet, observation: Observation, listener: 
     settings, cells = job.settings, job.settings.cells
     grid = make_grid(observation, cells.fixed_interval, cells.channels)
     model, column = settings.model, settings.data.data_column
-    beam = open_beam(ms.path, observation, model.beam, column, listener, model.applied_beam)
-    predictor = Predictor(job.model.sky, observation, settings.model, beam=beam, listener=listener)
+    beam = None
+    if model.beam != "none":
+        beam = open_beam(ms.path, observation, model.beam, column, listener, model.applied_beam)
+    predictor = provider_for(
+        job.model.sky, observation, settings.model, beam=beam, listener=listener
+    )
     # Without the gains that they are corrected with, data that are overwritten would be lost.
     in_place = settings.output.corrected in job.input_columns
     required = job.corrected_direction(observation) if in_place else None

@@ -4,7 +4,7 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.model.predictor import Predictor
+from sagecal_cli.model.provider import provider_for
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.sky.coordinates import local_axes
 from sagecal_cli.sky.model import Direction, Sky, Sources
@@ -28,7 +28,7 @@ def probe_sky(sky: Sky, observation: Observation, settings: ModelSettings) -> Pr
     stokes_jy = np.outer(np.random.RandomState(0).choice([-1, 1], _PROBE_COUNT), [1, 0, 0, 0])
     sources = Sources.of(index.astype(str), np.arctan2(y, x), np.arcsin(z), stokes_jy=stokes_jy)
     probes = Sky(sources, (Direction("probes", *centre_rad, index),))
-    predictor = Predictor(probes, observation, ModelSettings(smearing=settings.smearing))
+    predictor = provider_for(probes, observation, ModelSettings(smearing=settings.smearing))
 
     def visibilities(sampling: Sampling) -> np.ndarray:
         real, imag = predictor.predict(sampling)[0]

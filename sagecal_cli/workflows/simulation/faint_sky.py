@@ -11,7 +11,7 @@ from sagecal_cli.core.chunk import Sampling, Terms
 from sagecal_cli.core.gains import ChunkGains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.gains.corrupt import add_model
-from sagecal_cli.model.predictor import Predictor
+from sagecal_cli.model.provider import provider_for
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.options.simulate import DisturbanceSettings
 from sagecal_cli.sky.coordinates import azimuth_elevation, local_axes, separation_rad, unit_vectors
@@ -74,7 +74,7 @@ class FaintSky:
         labels = np.arange(len(host)) if dipole else host
         names = [str(label) for label in range(labels.max() + 1)]
         directions = directions_from_labels(self._sources, labels, names)
-        self._predictor = Predictor(Sky(self._sources, directions), observation, model)
+        self._predictor = provider_for(Sky(self._sources, directions), observation, model)
         self.term_count = len(directions)
 
     def predict(self, sampling: Sampling, gains: ChunkGains) -> np.ndarray:

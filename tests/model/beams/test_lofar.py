@@ -1,12 +1,15 @@
 import dataclasses
 import importlib.util
+import pickle
 
 import numpy as np
 import pytest
 
-from sagecal_cli.beams.fields import AntennaField
-from sagecal_cli.beams.lofar import LofarBeam, Pointing
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
+from sagecal_cli.model.beams.array_factor import AntennaField
+from sagecal_cli.model.beams.lofar import LofarBeam, Pointing
+from sagecal_cli.model.provider import provider_for
+from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.sky.coordinates import celestial_to_itrf, horizon_axes, unit_vectors
 from sagecal_cli.sky.model import Sources
 from tests.model.reference import (
@@ -124,3 +127,15 @@ def test_circular_feeds_are_the_linear_dipoles_converted_afterwards():
     convert = np.array([[1, 1j], [1, -1j]]) / np.sqrt(2)
     expected = convert @ predicted(sky, OBSERVATION, SAMPLING, beam=beam) @ convert.conj().T
     assert error(predicted(sky, circular, SAMPLING, beam=beam), expected) < FLOAT32
+
+
+@pytest.mark.parametrize("mode", ["array", pytest.param("full", marks=needs_everybeam)])
+def test_a_provider_with_a_beam_pickles_and_predicts_the_same(mode):
+    sky, settings = sky_of(random_sources(), [0, 1, 2], [3, 4]), ModelSettings(model_column=("A",))
+    beam = make_beam(
+        mode, dataclasses.replace(POINTING, applied_mode="full", applied_rad=CENTRE_RAD)
+    )
+    provider = provider_for(sky, OBSERVATION, settings, beam=beam)
+    models = [np.ones((*SAMPLING.shape, 4), np.complex64)]
+    expected = provider.predict(SAMPLING, models)
+    assert np.array_equal(pickle.loads(pickle.dumps(provider)).predict(SAMPLING, models), expected)

@@ -13,10 +13,10 @@ kernel computes it: elements take the place of sources, and directions that of r
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from sagecal_cli.beams.fields import AntennaField
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 from sagecal_cli.kernels import predict_inputs as inputs
 from sagecal_cli.kernels.lanes import aligned_zeros, padded
@@ -25,6 +25,25 @@ from sagecal_cli.kernels.runtime import in_parallel
 
 _DIRECTIONS_PER_TASK = 128
 _STATIONS_PER_TASK = 8
+
+
+@dataclass(frozen=True, eq=False)
+class AntennaField:
+    """Dipoles or tiles that are summed into the signal of ``station``. Vectors are in the ITRF.
+
+    Attributes
+    ----------
+    position_m : float64 (3,)
+    axes : float64 (3, 3); the rows are p and q, in the field's plane, and its normal r.
+    element_m : float64 (element, 3); the working elements, from the station's phase reference.
+    tile_m : float64 (dipole, 3); the dipoles of a tile, from its centre. The low band has none.
+    """
+
+    station: int
+    position_m: np.ndarray
+    axes: np.ndarray
+    element_m: np.ndarray
+    tile_m: np.ndarray
 
 
 def array_factor(
@@ -78,7 +97,7 @@ def _phasor_sums(
     flux[...] = np.repeat(weights, np.diff(edges))[:, None, None]
 
     channels = inputs.channel_runs(freq_hz, np.zeros(len(freq_hz)))
-    given = rows, channels, inputs.Batch(groups, vectors, traits, flux), inputs.Tables()
+    given = rows, channels, inputs.SourceList(groups, vectors, traits, flux), inputs.Tables()
     sums = np.empty((len(groups_m), 2, len(freq_hz), count), np.float32)
     in_parallel(
         lambda start, stop: sum_sources(given, start, stop, sums),

@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sagecal_cli.beams.array_factor import array_factor
-from sagecal_cli.beams.element import ElementResponse
-from sagecal_cli.beams.fields import AntennaField
+from sagecal_cli.model.beams.array_factor import AntennaField, array_factor
+from sagecal_cli.model.beams.element import ElementResponse
 from sagecal_cli.sky.coordinates import celestial_to_itrf, unit_vectors
 
 _WITH_ARRAY_FACTOR = ("array", "full")

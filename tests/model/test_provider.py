@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 from sagecal_cli.core.errors import InputError
+from sagecal_cli.kernels.predict_inputs import SampleLayout
 from sagecal_cli.kernels.runtime import set_threads, thread_count
-from sagecal_cli.model import source_sum
-from sagecal_cli.model.predictor import Predictor
+from sagecal_cli.model import catalogue
+from sagecal_cli.model.provider import provider_for
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.sky.model import Sky, Sources
 from tests.model.reference import (
@@ -35,8 +36,8 @@ CHANNELS = {
 GROUPS = [0, 1, 2, 3, 11], [4, 5, 7], [8, 6, 9]
 
 
-def coherency(sky, observation, sampling, **keywords):
-    return Predictor(sky, observation, ModelSettings()).predict(sampling, **keywords)
+def coherency(sky, observation, sampling):
+    return provider_for(sky, observation, ModelSettings()).predict(sampling)
 
 
 @pytest.mark.parametrize("smearing", ["none", "channel", "both"])
@@ -75,7 +76,7 @@ def test_a_direction_has_only_the_terms_that_its_sources_need():
     observation, _ = observe()
     stokes_jy = [[1, 0, 0, 0], [1, 0, 0, 0.1], [1, 0.2, 0, 0]]
     sky = sky_of(Sources.of(list("abc"), *CENTRE_RAD, stokes_jy=stokes_jy), [0], [0, 1], [1, 2])
-    terms = Predictor(sky, observation, ModelSettings()).terms
+    terms = provider_for(sky, observation, ModelSettings()).terms
     assert terms.direction.tolist() == [0, 1, 1, 2, 2, 2]
     assert terms.pauli.tolist() == [0, 0, 3, 0, 1, 3]
 
@@ -85,7 +86,7 @@ def test_a_spectrum_that_overflows_is_refused_by_name():
         ["a", "b"], *CENTRE_RAD, stokes_jy=1, ref_freq_hz=[1.5e8, 150], spectral_terms=[-1, 0, 0.5]
     )
     with pytest.raises(InputError, match=r'(?s)"b".* 150 MHz.* 150 Hz'):
-        Predictor(sky_of(sources), observe()[0], ModelSettings())
+        provider_for(sky_of(sources), observe()[0], ModelSettings())
 
 
 def test_circular_feeds_see_v_in_the_parallel_hands():
@@ -100,18 +101,20 @@ def test_model_columns_follow_the_sky_unchanged(has_sky):
     observation, sampling = observe()
     sky = sky_of(random_sources()) if has_sky else Sky(random_sources(0), ())
     models = np.random.default_rng(0).normal(size=(2, *sampling.shape, 8)).astype("f4").view("c8")
-    predictor = Predictor(sky, observation, ModelSettings(model_column=("A", "B")))
-    result = matrices(predictor.predict(sampling, tuple(models)), predictor.terms)
+    provider = provider_for(sky, observation, ModelSettings(model_column=("A", "B")))
+    result = matrices(provider.predict(sampling, tuple(models)), provider.terms)
     assert len(result) == 2 + has_sky
     assert error(result[-2:].reshape(models.shape), models) < 2e-7  # one rounding
 
 
-def test_a_buffer_is_overwritten_and_nothing_beyond_the_result_is_touched():
+def test_all_of_the_result_is_overwritten_and_nothing_beyond_it_is_touched():
     observation, sampling = observe()
-    sky = sky_of(random_sources(), GROUPS[0], np.zeros(0, int), GROUPS[1])
-    expected = coherency(sky, observation, sampling)
+    sources, groups = random_sources(), [GROUPS[0], np.zeros(0, int), GROUPS[1]]
+    expected = coherency(sky_of(sources, *groups), observation, sampling)
     buffer = np.full(expected.size + 99, np.nan, np.float32)
-    assert np.shares_memory(coherency(sky, observation, sampling, out=buffer), buffer)
+    layout = SampleLayout(sampling, "channel", len(observation.stations))
+    provider = catalogue.CatalogueProvider(sources, groups, observation, None, None)
+    provider.fill(layout, (), buffer[:-99].reshape(expected.shape))
     assert np.array_equal(buffer[:-99], expected.ravel())
     assert np.isnan(buffer[-99:]).all()
 
@@ -124,11 +127,11 @@ def test_a_row_does_not_depend_on_the_rows_beside_it(rows):
     assert np.array_equal(coherency(sky, observation, some_rows(sampling, rows)), whole[..., rows])
 
 
-def test_threads_and_batches_do_not_change_the_result(monkeypatch):
+def test_threads_and_portions_do_not_change_the_result(monkeypatch):
     observation, sampling = observe(slots=300)
     sky = sky_of(random_sources(), *GROUPS)
     expected, before = coherency(sky, observation, sampling), thread_count()
-    monkeypatch.setattr(source_sum, "BATCH_BYTES", 2000)
+    monkeypatch.setattr(catalogue, "PORTION_BYTES", 2000)
     set_threads(3)
     try:
         assert np.array_equal(coherency(sky, observation, sampling), expected)
@@ -138,13 +141,13 @@ def test_threads_and_batches_do_not_change_the_result(monkeypatch):
 
 def test_many_sources_stay_within_the_stated_memory():
     observation, sampling = observe(CHANNELS["many"][:64], slots=1)
-    predictor = Predictor(sky_of(random_sources(30_000)), observation, ModelSettings())
-    predictor.predict(some_rows(sampling, slice(0, 1)))  # Compiling takes memory too.
+    provider = provider_for(sky_of(random_sources(30_000)), observation, ModelSettings())
+    provider.predict(some_rows(sampling, slice(0, 1)))  # Compiling takes memory too.
     tracemalloc.start()
     try:
-        predictor.predict(sampling)
+        provider.predict(sampling)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
     every_spectrum = 30_000 * 64 * 4 * 8
-    assert peak < predictor.memory_bytes(*sampling.shape) < every_spectrum / 2
+    assert peak < provider.memory_bytes(*sampling.shape) < every_spectrum / 2

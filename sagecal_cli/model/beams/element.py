@@ -11,28 +11,37 @@ from typing import Any
 
 import numpy as np
 
-from sagecal_cli.beams.fields import AntennaField
 from sagecal_cli.core.errors import InputError, import_extra
+from sagecal_cli.model.beams.array_factor import AntennaField
 
 _DATA_VARIABLE = "EVERYBEAM_DATADIR"
 _COEFFICIENTS = "HamakerHBACoeff.h5"
 _STDERR = 2
 # everybeam converts coordinates with casacore, which threads cannot share.
-_lock = threading.Lock()
+_lock = threading.RLock()
 
 
 class ElementResponse:
     """The dipoles of ``fields``, one field for each station, observed until ``last_time_s``."""
 
     def __init__(self, fields: Sequence[AntennaField], last_time_s: float) -> None:
+        self._fields, self._last_time_s = fields, last_time_s
         self._stations = np.arange(len(fields), dtype=np.uint64)
+        self._telescope: Any = None
+        self._open()  # So that whatever is missing is reported before the work starts.
+
+    def __getstate__(self) -> dict[str, Any]:
+        """EveryBeam's objects do not pickle, so a copy opens its own when it is first used."""
+        return vars(self) | {"_telescope": None}
+
+    def _open(self) -> None:
         with _lock:
-            self._telescope = _telescope(fields)
+            self._telescope = _telescope(self._fields)
         # On first use casacore may complain, as SEVERE, that its table of leap seconds is old.
         # A second moves no dipole's response.
         try:
             with _silenced_stderr():
-                self.at(fields[0].axes[2:], np.array([last_time_s]), np.array([1e8]))
+                self.at(self._fields[0].axes[2:], np.array([self._last_time_s]), np.array([1e8]))
         except RuntimeError as error:
             reason = str(error).rpartition("\t")[2]
             raise InputError(
@@ -46,6 +55,8 @@ class ElementResponse:
         jones = np.empty((len(time_s), len(freq_hz), len(self._stations), 2, 2), complex)
         freq_hz = np.ascontiguousarray(freq_hz, float)
         with _lock:
+            if self._telescope is None:
+                self._open()
             for index, towards in enumerate(np.ascontiguousarray(direction_itrf)):
                 # Pointing at the source makes the array factor 1.
                 response = self._telescope.station_response(

@@ -13,10 +13,10 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.io.catalogues.read import read_sky
 from sagecal_cli.io.ms.lofar import open_beam
 from sagecal_cli.sky.coordinates import unit_vectors
-from tests.beams.test_lofar import needs_everybeam
+from tests.model.beams.test_lofar import needs_everybeam
 from tests.model.reference import error, golden_sampling, observation_of, observe, predicted
 
-SKY = Path(__file__).parents[1] / "golden" / "beam.skymodel"
+SKY = Path(__file__).parents[2] / "golden" / "beam.skymodel"
 APPLIED_RAD = (0.44, 0.59)
 APPLIED = {
     "type": "direction",

@@ -1,0 +1,63 @@
+"""The element beam, as known gains on each clump of neighbouring sources.
+
+An element's response changes by about a per cent over a degree, and costs far more than a source
+does. So it is evaluated once for each clump, while the array factor is evaluated for each source.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from sagecal_cli.core.gains import ChunkGains
+from sagecal_cli.core.observation import Feed, Observation
+from sagecal_cli.kernels.predict_inputs import SampleLayout
+from sagecal_cli.model.beams.beam import Beam
+from sagecal_cli.model.catalogue import CatalogueProvider
+from sagecal_cli.model.horizon import Horizon
+from sagecal_cli.model.known_gains import WithKnownGains
+from sagecal_cli.sky.coordinates import unit_vectors
+from sagecal_cli.sky.model import Sources
+
+_CLUMP_RADIUS_RAD = np.radians(1.0)
+_TO_CIRCULAR = np.array([[1, 1j], [1, -1j]]) / np.sqrt(2)
+
+
+def through_element(
+    sources: Sources,
+    members: np.ndarray,
+    observation: Observation,
+    horizon: Horizon | None,
+    beam: Beam,
+) -> WithKnownGains:
+    """Return the provider of one direction, whose sources ``members`` are seen through ``beam``."""
+    parts = [
+        (
+            CatalogueProvider(sources, [clump], observation, horizon, beam),
+            partial(_element_gains, beam, observation.feed, centre),
+        )
+        for centre, clump in _find_clumps(sources, members)
+    ]
+    return WithKnownGains(parts, observation)
+
+
+def _find_clumps(sources: Sources, members: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return the flux-weighted centre and the members of each clump, brightest source first."""
+    direction = unit_vectors(sources.ra_rad[members], sources.dec_rad[members])
+    weight = np.abs(sources.stokes_jy[members, 0]) + 1e-30
+    left = np.argsort(-weight, kind="stable")
+    clumps = []
+    while len(left):
+        is_near = direction[left] @ direction[left[0]] >= np.cos(_CLUMP_RADIUS_RAD)
+        is_near[0] = True
+        near, left = left[is_near], left[~is_near]
+        centre = weight[near] @ direction[near]
+        clumps.append((centre / np.linalg.norm(centre), members[near]))
+    return clumps
+
+
+def _element_gains(beam: Beam, feed: Feed, centre: np.ndarray, layout: SampleLayout) -> ChunkGains:
+    freq_hz = layout.sampling.freq_hz
+    jones = beam.element(centre, layout.slot_time_s, freq_hz)
+    if feed == "circular":
+        jones = _TO_CIRCULAR @ jones @ _TO_CIRCULAR.conj().T
+    return ChunkGains(jones[:, :, :, None], layout.slot, np.arange(len(freq_hz), dtype=np.int32))

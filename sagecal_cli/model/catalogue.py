@@ -1,0 +1,259 @@
+"""The provider of a catalogue's directions, each of which is the sum over its sources.
+
+`kernels.predict` has the formula. The sources go through it in portions, so that memory stays
+bounded however many there are. The horizon and the array factor differ from source to source, so
+they are applied inside the sum.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from sagecal_cli.core.chunk import Terms
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S, Observation
+from sagecal_cli.kernels import predict_inputs as inputs
+from sagecal_cli.kernels.lanes import padded
+from sagecal_cli.kernels.predict import sum_sources
+from sagecal_cli.kernels.predict_inputs import SampleLayout
+from sagecal_cli.kernels.runtime import in_parallel, thread_count
+from sagecal_cli.model.beams.beam import ARRAY_FACTOR_BYTES, Beam
+from sagecal_cli.model.horizon import EARTH_ROTATION_RAD_S, Horizon
+from sagecal_cli.model.shapes import ENVELOPES
+from sagecal_cli.sky.coordinates import local_axes, to_lmn, unit_vectors
+from sagecal_cli.sky.model import Frame, Shape, Sources, stokes_at, stokes_present
+
+#: A portion's arrays stay within this, unless a single source needs more.
+PORTION_BYTES = 16_000_000
+#: What the provider holds for each source, and needs to plan the portions.
+_BYTES_PER_SOURCE = 240
+#: What a source takes in a portion: itself, for each channel, and for each station and time slot.
+_BYTES_IN_PORTION, _BYTES_PER_CHANNEL, _HORIZON_BYTES = 400, 128, 16
+_SOURCES_PREPARED_AT_ONCE = 16384
+_MOST_ROWS_PER_TASK = 2048
+_SOURCE_SAMPLES_PER_TASK = 20_000_000
+#: The Stokes parameter that each of the Pauli matrices carries.
+_STOKES_OF_PAULI = {"linear": np.array([0, 1, 2, 3]), "circular": np.array([0, 3, 1, 2])}
+#: A Gaussian is exp(−π²/(4 ln 2)·x²), with x its full width times the baseline: 2^−(this·x)².
+_GAUSSIAN_SCALE = np.pi / (2 * np.log(2))
+# Within 3.62° of the phase centre, SAGECal projects only rings and disks.
+_SAGECAL_NEAR_N = 0.998
+
+
+class CatalogueProvider:
+    """A direction for each of ``groups``, which are arrays of indices into ``sources``.
+
+    Of ``beam``, only the array factor is applied.
+    """
+
+    def __init__(
+        self,
+        sources: Sources,
+        groups: Sequence[np.ndarray],
+        observation: Observation,
+        horizon: Horizon | None,
+        beam: Beam | None,
+    ) -> None:
+        self._sources, self._observation, self._horizon = sources, observation, horizon
+        self._beam = beam if beam is not None and beam.has_array_factor else None
+        index = np.concatenate([np.zeros(0, int), *groups], dtype=int, casting="unsafe")
+        self._edges = np.cumsum([0, *map(len, groups)])
+        # The kernel is quickest where neighbouring sources are alike.
+        owner = np.repeat(np.arange(len(groups)), np.diff(self._edges))
+        is_polarised = sources.stokes_jy[index, 1:].any(axis=1)
+        self._index = index[np.lexsort((sources.shape[index], is_polarised, owner))]
+        self._direction = unit_vectors(sources.ra_rad[self._index], sources.dec_rad[self._index])
+        shape = sources.shape[self._index]
+        self._has_envelope = np.isin(shape, list(ENVELOPES))
+
+        stokes_of_pauli = _STOKES_OF_PAULI[observation.feed]
+        self._vectors, present = np.empty((len(shape), 4, 3)), np.empty((len(shape), 4), bool)
+        for start in range(0, len(shape), _SOURCES_PREPARED_AT_ONCE):
+            part = slice(start, start + _SOURCES_PREPARED_AT_ONCE)
+            chosen = sources.take(self._index[part])
+            _check_flux(chosen, observation.freq_hz[[0, -1]])
+            self._vectors[part] = _vectors(chosen, observation.phase_centre_rad)
+            present[part] = stokes_present(chosen)[:, stokes_of_pauli]
+        paulis = [
+            np.flatnonzero(some.any(axis=0) | (np.arange(4) == 0))
+            for some in np.split(present, self._edges[1:])[:-1]
+        ]
+        self.terms = Terms(
+            np.repeat(np.arange(len(paulis), dtype=np.int32), [*map(len, paulis)]),
+            np.concatenate(paulis, dtype=np.int32),
+        )
+        self.held_bytes = len(shape) * _BYTES_PER_SOURCE
+        self._term_edges = np.cumsum([0, *map(len, paulis)])
+        self._stokes_of_term = np.zeros((len(groups), max(map(len, paulis), default=1)), int)
+        for stokes, pauli in zip(self._stokes_of_term, paulis, strict=True):
+            stokes[: len(pauli)] = stokes_of_pauli[pauli]
+
+        self._traits = np.tile(inputs.POINT_TRAITS, (len(shape), 1))
+        group_terms = np.repeat(np.diff(self._term_edges), np.diff(self._edges))
+        self._traits[:, inputs.TERM_COUNT] = np.where(present[:, 1:].any(axis=1), group_terms, 1)
+        self._traits[:, inputs.IS_GAUSSIAN] = shape == Shape.GAUSSIAN
+
+    def fill(self, layout: SampleLayout, models: Sequence[np.ndarray], out: np.ndarray) -> None:
+        is_up, is_down = np.ones(len(self._index), bool), np.zeros(len(self._index), bool)
+        if self._horizon is not None:
+            is_up, is_down = self._horizon.survey(self._direction, layout.sampling.time_s)
+        seen = np.flatnonzero(~is_down)
+        edges, terms = np.searchsorted(seen, self._edges), self._term_edges
+        for group in np.flatnonzero(edges[:-1] == edges[1:]):
+            out[terms[group] : terms[group + 1]] = 0
+        for start, stop in self._portions(layout, seen, ~is_up[seen]):
+            within, resumes = np.clip(edges, start, stop) - start, edges[:-1] < start
+            groups = np.stack([within[:-1], within[1:], terms[:-1], np.diff(terms), resumes], 1)
+            self._add(layout, seen[start:stop], ~is_up[seen[start:stop]], groups, out)
+
+    def memory_bytes(self, row_count: int, chan_count: int) -> int:
+        per_source = _BYTES_IN_PORTION + _BYTES_PER_CHANNEL * chan_count
+        station_slots = station_slot_count(self._observation, row_count)
+        per_source += station_slots * _HORIZON_BYTES
+        if self._beam is not None:
+            per_source += station_slots * ARRAY_FACTOR_BYTES * chan_count
+        total = max(min(len(self._index) * per_source, PORTION_BYTES), per_source)
+        # Each thread makes the envelopes of its own rows.
+        return total + (PORTION_BYTES * thread_count() if self._has_envelope.any() else 0)
+
+    def _portions(
+        self, layout: SampleLayout, seen: np.ndarray, may_set: np.ndarray
+    ) -> Iterator[tuple[int, int]]:
+        """Yield ranges of the sources ``seen`` that each fit `PORTION_BYTES`."""
+        chan_count = layout.sampling.shape[1]
+        envelope_bytes = 8 * _MOST_ROWS_PER_TASK * self._has_envelope[seen]
+        size = _BYTES_IN_PORTION + chan_count * (_BYTES_PER_CHANNEL + envelope_bytes)
+        if self._beam is not None or may_set.any():
+            station_slots = layout.station_count * len(layout.slot_time_s)
+            beam_bytes = 0 if self._beam is None else ARRAY_FACTOR_BYTES * chan_count
+            size += station_slots * (_HORIZON_BYTES * may_set + beam_bytes)
+        total = np.concatenate([[0], np.cumsum(size)])
+        start = 0
+        while start < len(seen):
+            fitting = np.searchsorted(total, total[start] + PORTION_BYTES, "right") - 1
+            stop = max(int(fitting), start + 1)
+            yield start, stop
+            start = stop
+
+    def _add(
+        self,
+        layout: SampleLayout,
+        members: np.ndarray,
+        may_set: np.ndarray,
+        groups: np.ndarray,
+        out: np.ndarray,
+    ) -> None:
+        """Add one portion of sources to ``out``. ``groups`` is as in `SourceList`."""
+        sources, counts = self._sources.take(self._index[members]), groups[:, 1] - groups[:, 0]
+        stokes_of_term = np.repeat(self._stokes_of_term, counts, axis=0)[:, None]
+        flux_jy = np.take_along_axis(stokes_at(sources, layout.channels.freq_hz), stokes_of_term, 2)
+        flux_jy = np.ascontiguousarray(flux_jy, np.float32)
+        vectors, traits = self._vectors[members], self._traits[members]
+        shaped = np.flatnonzero(self._has_envelope[members])
+        traits[shaped, inputs.ENVELOPE] = np.arange(len(shaped))
+        traits[may_set, inputs.HORIZON] = np.arange(may_set.sum())
+        listed = inputs.SourceList(groups[counts > 0], vectors, traits, flux_jy)
+        by_station = self._station_tables(layout, self._direction[members], may_set)
+        rows = layout.rows_with_stations if any(t.size for t in by_station) else layout.rows
+
+        def work(start: int, stop: int) -> None:
+            envelope = _envelopes(sources, shaped, vectors, layout, slice(start, stop))
+            given = rows, layout.channels, listed, inputs.Tables(envelope, *by_station)
+            sum_sources(given, start, stop, out)
+
+        row_count, chan_count = layout.sampling.shape
+        grain = padded(_SOURCE_SAMPLES_PER_TASK // (len(members) * chan_count) + 1)
+        in_parallel(work, row_count, min(grain, _MOST_ROWS_PER_TASK))
+
+    def _station_tables(
+        self, layout: SampleLayout, direction: np.ndarray, may_set: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the kernel's tables of the horizon and the array factor."""
+        _, above, factor = inputs.Tables()
+        if self._horizon is not None and may_set.any():
+            above = self._horizon.above(direction[may_set], layout.slot_time_s)
+            above = np.ascontiguousarray(above.reshape(len(above), -1), np.float32)
+        if self._beam is not None:
+            factor = self._beam.array_factor(direction, layout.slot_time_s, layout.channels.freq_hz)
+            factor = factor.reshape(*factor.shape[:3], -1)
+        return above, factor
+
+
+def station_slot_count(observation: Observation, row_count: int) -> int:
+    """Return about how many pairs of a station and a time slot so many rows have, at most."""
+    slot_count = len(observation.slot_time_s)
+    # Rows per slot are taken at half their average, since some slots have fewer.
+    share = 2 * row_count / max(observation.row_count, 1)
+    return len(observation.stations) * min(slot_count, int(share * slot_count) + 1)
+
+
+def _check_flux(sources: Sources, freq_hz: np.ndarray) -> None:
+    """Refuse a spectrum that runs away, as one does far from the frequencies it was fitted at."""
+    with np.errstate(all="ignore"):
+        is_bad = ~np.isfinite(stokes_at(sources, freq_hz).astype(np.float32))
+    if is_bad.any():
+        source, chan, _ = np.argwhere(is_bad)[0]
+        raise InputError(
+            f'Source "{sources.name[source]}" of the catalogue has no finite flux at '
+            f"{freq_hz[chan] / 1e6:g} MHz.\nCheck its spectral terms, and its reference "
+            f"frequency, which is {sources.ref_freq_hz[source]:g} Hz."
+        )
+
+
+def _vectors(sources: Sources, centre_rad: tuple[float, float]) -> np.ndarray:
+    """Return the kernel's vectors. For shapes with an envelope, the axes are not scaled."""
+    vectors = np.zeros((len(sources), 4, 3))
+    axes = local_axes(*centre_rad)
+    offset = (unit_vectors(sources.ra_rad, sources.dec_rad) - axes[2]) @ axes.T
+    vectors[:, inputs.DELAY] = offset
+    # A baseline turns about the pole, so dτ/dt = ω·(pole × uvw)·offset = ω·uvw·(offset × pole).
+    vectors[:, inputs.DELAY_RATE] = EARTH_ROTATION_RAD_S * np.cross(offset, axes[:, 2])
+    widths_rad = np.stack([sources.major_rad, sources.minor_rad], axis=1)
+    scale = np.where(sources.shape[:, None] == Shape.GAUSSIAN, _GAUSSIAN_SCALE * widths_rad, 1)
+    vectors[:, [inputs.MAJOR, inputs.MINOR]] = _shape_axes(sources, centre_rad) * scale[..., None]
+    return vectors
+
+
+def _shape_axes(sources: Sources, centre_rad: tuple[float, float]) -> np.ndarray:
+    """Return (source, 2, 3): the matrices that take UVW to components along and across."""
+    plane = np.tile(np.eye(2, 3), (len(sources), 1, 1))
+    own = sources.frame == Frame.SOURCE
+    own_axes = local_axes(sources.ra_rad[own], sources.dec_rad[own])
+    plane[own] = own_axes[:, :2] @ local_axes(*centre_rad).T
+
+    lmn = to_lmn(sources.ra_rad, sources.dec_rad, centre_rad)
+    is_round = (sources.shape == Shape.RING) | (sources.shape == Shape.DISK)
+    projected = (sources.frame == Frame.SAGECAL) & (is_round | (abs(lmn[:, 2]) < _SAGECAL_NEAR_N))
+    plane[projected] = _sagecal_plane(lmn[projected])
+    plane[projected & (sources.shape == Shape.SHAPELET)] *= -1
+
+    sin, cos = np.sin(sources.orientation_rad), np.cos(sources.orientation_rad)
+    return np.moveaxis(np.array([[sin, cos], [cos, -sin]]), -1, 0) @ plane
+
+
+def _sagecal_plane(lmn: np.ndarray) -> np.ndarray:
+    """Return SAGECal's projection, which is not the true one but is what its models assume.
+
+    With ξ = atan2(−l, m), φ = acos|n| and t = v cos φ + w sin φ, the components are
+    u cos ξ + t sin ξ and −u sin ξ + t cos ξ.
+    """
+    l, m, n = lmn.T
+    xi, cos_phi, sin_phi = np.arctan2(-l, m), np.abs(n), np.hypot(l, m)
+    sin, cos = np.sin(xi), np.cos(xi)
+    rows = [[cos, sin * cos_phi, sin * sin_phi], [-sin, cos * cos_phi, cos * sin_phi]]
+    return np.moveaxis(np.array(rows), -1, 0)
+
+
+def _envelopes(
+    sources: Sources, shaped: np.ndarray, vectors: np.ndarray, layout: SampleLayout, rows: slice
+) -> np.ndarray:
+    """Return the kernel's table of envelopes, for the sources ``shaped`` and some rows."""
+    uvw_m, freq_hz = layout.sampling.uvw_m[rows], layout.channels.freq_hz
+    table = np.zeros((len(shaped), len(freq_hz), 2, padded(len(uvw_m))), np.float32)
+    for planes, index in zip(table[..., : len(uvw_m)], shaped, strict=True):
+        envelope = ENVELOPES[Shape(sources.shape[index])]
+        baseline_s = vectors[index, [inputs.MAJOR, inputs.MINOR]] @ uvw_m.T / SPEED_OF_LIGHT_M_S
+        for plane, freq in zip(planes, freq_hz, strict=True):
+            value = envelope(sources, index, *(baseline_s * freq))
+            plane[0], plane[1] = value.real, value.imag
+    return table

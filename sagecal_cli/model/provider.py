@@ -1,0 +1,175 @@
+"""The model of a job: which directions it has, and the provider of all their coherencies.
+
+Each kind of model has a line in `PROVIDERS`. Directions come in the order of those lines.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sagecal_cli.core.chunk import Sampling, Terms
+from sagecal_cli.core.events import Listener, Notice, ignore, warning
+from sagecal_cli.core.observation import Observation
+from sagecal_cli.kernels.predict_inputs import SampleLayout
+from sagecal_cli.model.beams.beam import Beam
+from sagecal_cli.model.catalogue import CatalogueProvider
+from sagecal_cli.model.column import ColumnProvider
+from sagecal_cli.model.contract import Provider
+from sagecal_cli.model.horizon import Horizon, find_horizon
+from sagecal_cli.options.model import ModelSettings
+from sagecal_cli.sky.coordinates import unit_vectors
+from sagecal_cli.sky.model import Direction, Sky
+
+#: Even the smallest array tells this many apart, within a cell of any usual size.
+_FEW_DIRECTIONS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class SkyModel:
+    """The directions of a job: those of its catalogue, and then those that ``settings`` add."""
+
+    sky: Sky
+    settings: ModelSettings
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.settings.model_column
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for names_of, _ in PROVIDERS for name in names_of(self))
+
+    def positions_rad(self, observation: Observation) -> np.ndarray:
+        """Return (dir, 2). A direction that is not the catalogue's lies at the phase centre."""
+        listed = [(direction.ra_rad, direction.dec_rad) for direction in self.sky.directions]
+        return np.array(listed + [observation.phase_centre_rad] * (len(self.names) - len(listed)))
+
+
+class Telescope(NamedTuple):
+    """What a model is seen with."""
+
+    observation: Observation
+    horizon: Horizon | None
+    beam: Beam | None
+
+
+def _of_catalogue(model: SkyModel, telescope: Telescope) -> Sequence[Provider]:
+    sources, (observation, horizon, beam) = model.sky.sources, telescope
+    groups = [np.asarray(direction.sources, int) for direction in model.sky.directions]
+    if beam is None or not beam.has_element:
+        return [CatalogueProvider(sources, groups, observation, horizon, beam)]
+    # Imported here, since most jobs have no use for it and start-up time counts.
+    from sagecal_cli.model.beams.clumps import through_element
+
+    return [through_element(sources, group, observation, horizon, beam) for group in groups]
+
+
+NamesOf = Callable[[SkyModel], Sequence[str]]
+ProvidersOf = Callable[[SkyModel, Telescope], Sequence[Provider]]
+#: For each kind of model, the names of its directions, and their providers if there are any.
+PROVIDERS: list[tuple[NamesOf, ProvidersOf]] = [
+    (lambda model: [direction.name for direction in model.sky.directions], _of_catalogue),
+    (lambda model: model.columns, lambda model, _: [ColumnProvider(model.columns)]),
+]
+
+
+class JoinedProvider:
+    """The providers of all of a model's directions, as one. Threads may share it, and it pickles.
+
+    Attributes
+    ----------
+    terms : those of every direction, in the order of `SkyModel.names`.
+    held_bytes : about how much memory it holds, the catalogue included.
+    """
+
+    def __init__(self, model: SkyModel, telescope: Telescope) -> None:
+        self._sky, self._settings = model.sky, model.settings
+        self._observation, self._horizon, _ = telescope
+        self._parts = [
+            part
+            for names_of, providers_of in PROVIDERS
+            if names_of(model)
+            for part in providers_of(model, telescope)
+        ]
+        direction: list[int] = []
+        pauli: list[int] = []
+        for part in self._parts:
+            direction += (part.terms.direction + (direction[-1] + 1 if direction else 0)).tolist()
+            pauli += part.terms.pauli.tolist()
+        self.terms = Terms(np.array(direction, np.int32), np.array(pauli, np.int32))
+        self._parts_bytes = sum(part.held_bytes for part in self._parts)
+        catalogue = vars(model.sky.sources).values()
+        self.held_bytes = self._parts_bytes + sum(np.asarray(each).nbytes for each in catalogue)
+
+    def predict(self, sampling: Sampling, models: Sequence[np.ndarray] = ()) -> np.ndarray:
+        """Return the coherencies, float32 (term, 2, chan, row); see `Terms`.
+
+        ``models`` are the model columns' visibilities, complex64 (row, chan, 4) each.
+        """
+        if len(models) != len(self._settings.model_column):
+            raise ValueError(f"give the visibilities of {self._settings.model_column}")
+        coherency = np.empty((len(self.terms), 2, *sampling.shape[::-1]), np.float32)
+        layout = SampleLayout(sampling, self._settings.smearing, len(self._observation.stations))
+        first = 0
+        for part in self._parts if coherency.size else ():
+            part.fill(layout, models, coherency[first : first + len(part.terms)])
+            first += len(part.terms)
+        return coherency
+
+    def memory_bytes(self, row_count: int, chan_count: int) -> int:
+        """Return about how much memory `predict` needs beside its result and the catalogue."""
+        most = max((part.memory_bytes(row_count, chan_count) for part in self._parts), default=0)
+        layout_bytes = row_count * SampleLayout.BYTES_PER_ROW if most else 0
+        return most + layout_bytes + self._parts_bytes
+
+    def horizon_notices(self, place: str) -> list[Notice]:
+        """Return what the horizon takes from the sky, in the observation that ``place`` names."""
+        time_s = self._observation.slot_time_s
+        return list(self._horizon.notices(self._sky, time_s, place)) if self._horizon else []
+
+    def is_below_horizon(self, directions: Sequence[Direction], time_s: np.ndarray) -> bool:
+        """Return whether there are directions, and all their sources are down at all the times."""
+        if self._horizon is None or not directions:
+            return False
+        sources = self._sky.sources
+        used = np.concatenate([np.asarray(direction.sources, int) for direction in directions])
+        vectors = unit_vectors(sources.ra_rad[used], sources.dec_rad[used])
+        return bool(self._horizon.survey(vectors, time_s)[1].all())
+
+
+def provider_for(
+    sky: Sky,
+    observation: Observation,
+    settings: ModelSettings,
+    *,
+    beam: Beam | None = None,
+    listener: Listener = ignore,
+) -> JoinedProvider:
+    """Return the provider of every direction of this model, as ``observation`` sees it."""
+    horizon = find_horizon(observation, listener) if sky.directions else None
+    return JoinedProvider(SkyModel(sky, settings), Telescope(observation, horizon, beam))
+
+
+def too_many_directions(model: SkyModel, count: int, observation: Observation) -> Iterator[Notice]:
+    """Warn if the ``count`` of directions that are solved for is above that of the stations.
+
+    N stations give N(N − 1)/2 baselines for N gains in each direction, so one sample of each
+    determines (N − 1)/2 directions. More are told apart only as the baselines change in a cell.
+    """
+    # The ANTENNA table may list stations that took no part.
+    baselines = observation.row_count / len(observation.slot_time_s)
+    stations = min(len(observation.stations), round(0.5 + math.sqrt(0.25 + 2 * baselines)))
+    if count > max(stations, _FEW_DIRECTIONS):
+        alone = sum(len(each.sources) == 1 for each in model.sky.directions)
+        cause = " A source with no patch is a direction of its own." * (2 * alone > count)
+        advised = max((stations - 1) // 2, 1)
+        text = (
+            f"{count:,} directions are far more than {stations} stations can tell apart at one "
+            f"time and frequency (about {advised}). Unless the cells are large, their gains will "
+            f"fit noise and faint sky away, and solving is slow.{cause} Group the sources into "
+            f"fewer with --directions N, such as {min(advised, 10)}, or with --clusters FILE."
+        )
+        yield warning("too-many-directions", text, directions=count, stations=stations)
