@@ -16,6 +16,7 @@ from sagecal_cli.imaging.dirty import DirtyImager, Grid, Image, finest_fringe_ra
 from sagecal_cli.imaging.fits import write_fits
 from sagecal_cli.imaging.picture import write_png
 from sagecal_cli.io import file_kinds
+from sagecal_cli.io.catalogues.read import load_sky_model
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.recovery import marks_of
 from sagecal_cli.io.ms.weights import choose_weights
@@ -25,7 +26,6 @@ from sagecal_cli.options.schema import read_settings
 from sagecal_cli.sky.model import Sky, find_direction
 from sagecal_cli.workflows import resources
 from sagecal_cli.workflows.outputs import PathOrPaths, check_outputs, distinct_paths
-from sagecal_cli.workflows.sky_model import load_sky_model
 
 _PIXELS_PER_FRINGE = 4
 #: A chunk, its buffers, and its samples on their way to the gridder.

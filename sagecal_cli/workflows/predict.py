@@ -8,13 +8,13 @@ from typing import Any
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, NoticeLog, ignore, listing, warning
 from sagecal_cli.core.observation import Observation
+from sagecal_cli.io.catalogues.read import load_sky_model
 from sagecal_cli.io.ms.lofar import open_beam
 from sagecal_cli.model.provider import SkyModel, provider_for
 from sagecal_cli.options.schema import read_settings
 from sagecal_cli.options.solutions import PredictSettings
 from sagecal_cli.sky.model import find_direction
 from sagecal_cli.workflows.outputs import PathOrPaths
-from sagecal_cli.workflows.sky_model import load_sky_model
 from sagecal_cli.workflows.solutions import read_gains
 from sagecal_cli.workflows.streaming import (
     BandWork,

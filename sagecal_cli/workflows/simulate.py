@@ -18,6 +18,7 @@ from sagecal_cli.core.plan import PIECE_BYTES
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.gains.corrupt import add_model
 from sagecal_cli.io import file_kinds
+from sagecal_cli.io.catalogues.read import load_sky_model
 from sagecal_cli.io.ms.create import check_new, create_ms
 from sagecal_cli.io.solutions.files import write_solutions
 from sagecal_cli.model.provider import provider_for
@@ -32,7 +33,6 @@ from sagecal_cli.workflows.simulation.faint_sky import FaintSky, faint_sources
 from sagecal_cli.workflows.simulation.gain_tracks import GainGrid, drifting_jones, true_gains
 from sagecal_cli.workflows.simulation.noise import Noise
 from sagecal_cli.workflows.simulation.schedule import plan_observation, rows_of
-from sagecal_cli.workflows.sky_model import load_sky_model
 
 #: Bytes for each row and channel, beside the coherencies: three columns, noise and their copies.
 _SAMPLE_BYTES = 250

@@ -9,6 +9,7 @@ import numpy as np
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener
 from sagecal_cli.core.observation import Observation
+from sagecal_cli.io.catalogues.read import load_sky_model
 from sagecal_cli.model.provider import SkyModel
 from sagecal_cli.options.calibrate import CalibrateSettings
 from sagecal_cli.options.schema import Named, flags_of, last_of
@@ -16,7 +17,6 @@ from sagecal_cli.sky.coordinates import separation_rad
 from sagecal_cli.sky.model import find_direction
 from sagecal_cli.workflows.in_place import reversible_column
 from sagecal_cli.workflows.outputs import for_ms
-from sagecal_cli.workflows.sky_model import load_sky_model
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ import numpy as np
 
 from sagecal_cli.core.errors import SagecalError
 from sagecal_cli.core.events import ignore
+from sagecal_cli.io.catalogues.read import load_sky_model
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.options.schema import build, options_of
 from sagecal_cli.options.sky import SkySettings
@@ -21,7 +22,6 @@ from sagecal_cli.sky.model import Sky, stokes_at
 from sagecal_cli.workflows.calibration.diagnosis import LEAST_SIGNIFICANCE
 from sagecal_cli.workflows.calibration.tally import SILENT_GAIN_RATIO
 from sagecal_cli.workflows.reporting.files import Locator, first_line
-from sagecal_cli.workflows.sky_model import load_sky_model
 
 _MOST_SOURCES = 3000
 _GAIN_DIRECTIONS = 3
