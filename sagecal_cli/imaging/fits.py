@@ -7,7 +7,7 @@ import numpy as np
 from sagecal_cli.core.errors import import_extra
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.imaging.dirty import Image
-from sagecal_cli.io.atomic import atomic_path
+from sagecal_cli.io.output_files import atomic_path
 
 
 def write_fits(path: Path, image: Image, title: str) -> None:

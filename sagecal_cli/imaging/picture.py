@@ -8,7 +8,7 @@ import numpy as np
 
 from sagecal_cli.core.errors import import_extra
 from sagecal_cli.imaging.dirty import Image
-from sagecal_cli.io.atomic import atomic_path
+from sagecal_cli.io.output_files import atomic_path
 from sagecal_cli.sky.coordinates import to_lmn
 
 #: With more directions in view than this, their names would hide the image.

@@ -22,9 +22,9 @@ from sagecal_cli.core.events import (
 from sagecal_cli.core.summary_schema import SUMMARY_FORMAT_VERSION
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.executors.base import Site
-from sagecal_cli.io import file_kinds
-from sagecal_cli.io.atomic import atomic_path
+from sagecal_cli.io import output_files
 from sagecal_cli.io.ms.ledger import forget_log
+from sagecal_cli.io.output_files import atomic_path
 from sagecal_cli.options.calibrate import CalibrateSettings
 from sagecal_cli.options.schema import read_settings, values_of
 from sagecal_cli.workflows.calibration.faint_sky import faint_sky_warnings
@@ -150,8 +150,8 @@ def _check_files(job: Job, outlines: Sequence[Outline], config: str | Path | Non
         )
     inputs = [settings.sky.sky, settings.sky.clusters, config, settings.cluster.scheduler]
     outputs: list[Output] = [
-        ("--summary", settings.output.summary, file_kinds.SUMMARY),
-        ("--report", settings.output.report, file_kinds.PAGE),
+        ("--summary", settings.output.summary, output_files.SUMMARY),
+        ("--report", settings.output.report, output_files.PAGE),
     ]
     writers: dict[str, Path] = {}
     for outline in outlines:
@@ -162,7 +162,7 @@ def _check_files(job: Job, outlines: Sequence[Outline], config: str | Path | Non
                     f"{other} and {outline.path} would both write {path}, since they have the same "
                     "name.\nRename one, or leave out --solutions to save beside each."
                 )
-        outputs += [("--solutions", path, file_kinds.SOLUTIONS) for path in saved]
+        outputs += [("--solutions", path, output_files.SOLUTIONS) for path in saved]
         # Refining solutions in their own file is allowed, when that file is named as the output.
         inputs += [outline.path, *(p for p in outline.initial_paths if not (named and p in saved))]
     check_outputs(outputs, inputs)

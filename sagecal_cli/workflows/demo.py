@@ -8,8 +8,7 @@ from typing import Any
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Event, Listener, Notice, ignore, info
-from sagecal_cli.io.atomic import atomic_path
-from sagecal_cli.io.file_kinds import FOLDER
+from sagecal_cli.io.output_files import FOLDER, atomic_path
 from sagecal_cli.workflows.calibrate import calibrate
 from sagecal_cli.workflows.outputs import check_outputs
 from sagecal_cli.workflows.report import REPORT_MODULES

@@ -21,10 +21,9 @@ from typing import Any
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, Notice, info
-from sagecal_cli.io.atomic import atomic_path
-from sagecal_cli.io.ms import history
-from sagecal_cli.io.ms.access import open_table
-from sagecal_cli.io.ms.marks import read_marks
+from sagecal_cli.io.ms.cells import open_table
+from sagecal_cli.io.ms.metadata import history_commands, read_marks
+from sagecal_cli.io.output_files import atomic_path
 from sagecal_cli.io.solutions.files import recorded_job, tagged_path
 
 _OUTPUT_FLAGS = ("--residual-column", "--corrected-column", "--output-column")
@@ -46,7 +45,7 @@ def _column_changed_with(ms_path: Path, name: str) -> str | None:
     """Release 0.1.0 marked no gains, and ``predict`` and ``apply`` do not write to theirs."""
     with open_table(ms_path) as table:
         changed = {column for column, mark in read_marks(table).items() if mark.applied}
-    for command in history.commands(ms_path / "HISTORY") if changed else ():
+    for command in history_commands(ms_path / "HISTORY") if changed else ():
         words = shlex.split(command)
         pairs = list(itertools.pairwise(words))
         files = [value for flag, value in pairs if flag == "--solutions"]

@@ -15,11 +15,10 @@ from sagecal_cli.core.plan import make_grid
 from sagecal_cli.imaging.dirty import DirtyImager, Grid, Image, finest_fringe_rad
 from sagecal_cli.imaging.fits import write_fits
 from sagecal_cli.imaging.picture import write_png
-from sagecal_cli.io import file_kinds
+from sagecal_cli.io import output_files
 from sagecal_cli.io.catalogues.read import load_sky_model
-from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.ms.recovery import marks_of
-from sagecal_cli.io.ms.weights import choose_weights
+from sagecal_cli.io.ms.measurement_set import MeasurementSet, choose_weights
+from sagecal_cli.io.ms.resume import marks_of
 from sagecal_cli.options.image import ImageSettings
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.options.schema import read_settings
@@ -67,7 +66,10 @@ def image(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> Im
 def _check(settings: ImageSettings, config: str | None) -> None:
     """Refuse at once what would otherwise fail after all the data were read."""
     import_extra("ducc0", "plots", "Imaging")
-    outputs = [("--fits", settings.fits, file_kinds.FITS), ("--png", settings.png, file_kinds.PNG)]
+    outputs = [
+        ("--fits", settings.fits, output_files.FITS),
+        ("--png", settings.png, output_files.PNG),
+    ]
     for (flag, path, _), module in zip(outputs, ("astropy", "matplotlib"), strict=True):
         if path:
             import_extra(module, "plots", flag)

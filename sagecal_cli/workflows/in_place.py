@@ -23,11 +23,10 @@ from sagecal_cli.core.plan import Piece
 from sagecal_cli.gains.corrupt import add_model, undo_gains
 from sagecal_cli.gains.lookup import without_gain
 from sagecal_cli.io.ms import steps
-from sagecal_cli.io.ms.journal import Entry
 from sagecal_cli.io.ms.ledger import Recipe, WayBack
-from sagecal_cli.io.ms.loading import Loaded
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.ms.recovery import marks_of
+from sagecal_cli.io.ms.read import Loaded
+from sagecal_cli.io.ms.resume import Entry, marks_of
 from sagecal_cli.sky.model import Sky
 from sagecal_cli.workflows import fingerprint
 

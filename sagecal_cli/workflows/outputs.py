@@ -8,12 +8,12 @@ from typing import TypeVar
 
 from sagecal_cli.core.errors import AlreadyDoneError, InputError, SagecalError
 from sagecal_cli.core.events import Listener, listing, warning
-from sagecal_cli.io import file_kinds as kinds
+from sagecal_cli.io import output_files as kinds
 
 T = TypeVar("T")
 AnyPath = str | os.PathLike[str]
 PathOrPaths = AnyPath | Iterable[AnyPath]
-#: The flag that names a file, its path if it is asked for, and its kind, from `io.file_kinds`.
+#: The flag that names a file, its path if it is asked for, and its kind, from `io.output_files`.
 Output = tuple[str, Path | None, str]
 
 _OPENED = (kinds.LOG, kinds.FOLDER)

@@ -8,8 +8,8 @@ import numpy as np
 
 from sagecal_cli.core.errors import InputError, SagecalError, import_extra
 from sagecal_cli.core.events import Listener, ignore, info, warning
-from sagecal_cli.io import file_kinds
-from sagecal_cli.io.atomic import atomic_path
+from sagecal_cli.io import output_files
+from sagecal_cli.io.output_files import atomic_path
 from sagecal_cli.options.report import ReportSettings
 from sagecal_cli.options.resources import ResourceSettings
 from sagecal_cli.options.schema import read_settings
@@ -52,8 +52,8 @@ def report(
     named += [band["solutions"] for band in locate.summary["observations"]]
     inputs = [path, options.get("config"), *(locate(name) for name in named if name)]
     outputs = [
-        ("--output", output, file_kinds.PAGE),
-        ("--plots", settings.plots, file_kinds.FOLDER),
+        ("--output", output, output_files.PAGE),
+        ("--plots", settings.plots, output_files.FOLDER),
     ]
     check_outputs(outputs, inputs)
     if settings.plots:
@@ -130,7 +130,7 @@ def _write(contents: Contents, output: Path, folder: Path | None, listener: List
     plots = page.draw_plots(contents)
     drawn = [*plots.items(), *page.draw_gain_plots(contents)] if folder else []
     files = {Path(folder or "", f"{name}.png"): png for name, png in drawn}
-    check_outputs([("--plots", path, file_kinds.PNG) for path in files], [output])
+    check_outputs([("--plots", path, output_files.PNG) for path in files], [output])
     with atomic_path(output) as temporary:
         # A file's name may hold bytes that are not text.
         temporary.write_text(page.render_page(contents, plots), "utf-8", "replace")

@@ -17,7 +17,7 @@ from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import PIECE_BYTES
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.gains.corrupt import add_model
-from sagecal_cli.io import file_kinds
+from sagecal_cli.io import output_files
 from sagecal_cli.io.catalogues.read import load_sky_model
 from sagecal_cli.io.ms.create import check_new, create_ms
 from sagecal_cli.io.solutions.files import write_solutions
@@ -77,7 +77,10 @@ def simulate(
     check_new(path, observation, columns)
     gains_path = truth.true_gains or path.with_suffix(".true.h5")
     inputs = [settings.sky.sky, settings.sky.clusters, settings.array.array, options.get("config")]
-    outputs = [("MS", path, file_kinds.FOLDER), ("--true-gains", gains_path, file_kinds.SOLUTIONS)]
+    outputs = [
+        ("MS", path, output_files.FOLDER),
+        ("--true-gains", gains_path, output_files.SOLUTIONS),
+    ]
     check_outputs(outputs, inputs)
 
     with resources.using_threads(resources.allowed_threads(settings.resources), listener):

@@ -10,12 +10,11 @@ import numpy as np
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, ignore, info, listing
-from sagecal_cli.io.atomic import atomic_path
 from sagecal_cli.io.catalogues.read import FileName, opened, read_catalogue, sky_of
 from sagecal_cli.io.catalogues.shapelets import MODES_SUFFIX, read_shapelet
 from sagecal_cli.io.catalogues.writers import ds9, makesourcedb, sagecal
 from sagecal_cli.io.catalogues.writers.common import Export, Output
-from sagecal_cli.io.file_kinds import CATALOGUE, DIRECTIONS
+from sagecal_cli.io.output_files import CATALOGUE, DIRECTIONS, atomic_path
 from sagecal_cli.options.schema import build, read_settings
 from sagecal_cli.options.sky import SkyConvertSettings
 from sagecal_cli.workflows.outputs import check_outputs

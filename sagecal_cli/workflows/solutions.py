@@ -23,7 +23,7 @@ from sagecal_cli.gains.lookup import (
     reached_by_all,
 )
 from sagecal_cli.gains.product import product
-from sagecal_cli.io import file_kinds
+from sagecal_cli.io import output_files
 from sagecal_cli.io.catalogues.read import FileName, read_sky
 from sagecal_cli.io.solutions import files
 from sagecal_cli.io.solutions.stored import StoredGains, is_valid
@@ -255,7 +255,7 @@ def convert_solutions(
     settings = read_settings("solutions", SolutionsConvertSettings, options, listener)
     source, target = Path(source), Path(target)
     inputs = [source, settings.sky.sky, settings.sky.clusters, options.get("config")]
-    check_outputs([("the output", target, file_kinds.SOLUTIONS)], inputs)
+    check_outputs([("the output", target, output_files.SOLUTIONS)], inputs)
     sky = optional_sky(settings.sky, listener)
     observation = _observation(settings.ms) if settings.ms else None
     stored = _read_whole(source, observation, sky, settings.reading, settings.extrapolate, listener)

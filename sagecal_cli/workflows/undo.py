@@ -17,7 +17,7 @@ from sagecal_cli.io.ms import steps
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.lofar import open_beam
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.ms.recovery import marks_of
+from sagecal_cli.io.ms.resume import marks_of
 from sagecal_cli.model.provider import JoinedProvider, provider_for
 from sagecal_cli.options.data import DataSettings
 from sagecal_cli.options.model import ModelSettings

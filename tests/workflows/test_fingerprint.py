@@ -8,7 +8,7 @@ from casacore import tables
 
 import sagecal_cli
 from sagecal_cli.core.errors import AlreadyDoneError
-from sagecal_cli.io.ms.journal import Journal
+from sagecal_cli.io.ms.resume import Journal
 from sagecal_cli.workflows.solutions import convert_solutions
 from tests.io.solutions.examples import GOLDEN
 from tests.ms_builder import make_rows, write_ms

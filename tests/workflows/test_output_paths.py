@@ -11,7 +11,7 @@ import pytest
 from click.testing import CliRunner
 
 from sagecal_cli.cli.main import program
-from sagecal_cli.io.atomic import atomic_path
+from sagecal_cli.io.output_files import atomic_path
 from tests.observations import snapshot
 
 CAL = "calibrate obs.ms --sky sky.skymodel --interval 10"
@@ -175,7 +175,7 @@ def test_writers_of_one_name_do_not_share_a_temporary_file(tmp_path):
 
 def test_what_a_killed_writer_left_is_cleared_by_the_next(tmp_path):
     script = (
-        "import os, pathlib, sys; from sagecal_cli.io.atomic import atomic_path\n"
+        "import os, pathlib, sys; from sagecal_cli.io.output_files import atomic_path\n"
         "with atomic_path(pathlib.Path(sys.argv[1])) as path: path.touch(); os._exit(0)"
     )
     path = tmp_path / "gains.h5"

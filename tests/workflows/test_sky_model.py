@@ -5,7 +5,7 @@ import pytest
 from casacore import tables
 
 from sagecal_cli import InputError, Notice, predict, simulate
-from sagecal_cli.io.ms.marks import Mark, put_mark
+from sagecal_cli.io.ms.metadata import Mark, put_mark
 from tests.observations import HEADER, ROWS, SIMULATION
 
 LOW = """\

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.core.events import MJD_EPOCH
-from sagecal_cli.io.ms import columns, recovery, selection
-from sagecal_cli.io.ms.access import Cells, reading
-from sagecal_cli.io.ms.index import Group
+from sagecal_cli.io.ms import resume, selection, write
+from sagecal_cli.io.ms.cells import Cells, reading
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.io.ms.selection import Group
 
 
 def describe_ms(path: Path | str) -> dict[str, Any]:
@@ -97,8 +97,8 @@ def _times(ms: MeasurementSet) -> dict[str, Any] | None:
 
 
 def _columns(ms: MeasurementSet) -> list[dict[str, Any]]:
-    table, marks = ms.table, recovery.marks_of(ms)
-    visibilities = columns.visibility_columns(table)
+    table, marks = ms.table, resume.marks_of(ms)
+    visibilities = write.visibility_columns(table)
     storage = {name: m["TYPE"] for m in table.getdminfo().values() for name in m["COLUMNS"]}
     rows = [stamps.first_row for stamps in ms.index.groups.values()]
     return [
@@ -140,7 +140,7 @@ def _count_flags(ms: MeasurementSet) -> dict[str, _FlagCounts]:
         "FIELD_ID": _FlagCounts(len(subtables.fields)),
         "DATA_DESC_ID": _FlagCounts(len(subtables.description_ids)),
     }
-    for region in columns.regions(ms.table):
+    for region in write.regions(ms.table):
         cells, cell_size = Cells(ms.table, region), math.prod(region.cell_shape)
         flagged = np.count_nonzero(ms.fetch("FLAG", region, cells), axis=(1, 2))
         flagged[ms.fetch("FLAG_ROW", region, cells)] = cell_size

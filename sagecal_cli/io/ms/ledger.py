@@ -1,7 +1,7 @@
 """The only way to write to a Measurement Set, such that a job can be killed and run again.
 
-1. Take the lock, and find out how far an earlier run came (`recovery`).
-2. In one step, create the missing columns and mark all outputs as incomplete (`shadow`).
+1. Take the lock, and find out how far an earlier run came (`resume`).
+2. In one step, create the missing columns and mark all outputs as incomplete (`safeguards.Shadow`).
 3. Log each unit's solution, and for each piece checksums of what was read and what is written.
 4. Before overwriting an input, save the piece's old values, and wait for the disk at each step.
    Keep for good what it takes to undo the piece (`steps`).
@@ -21,14 +21,14 @@ import numpy as np
 from sagecal_cli.core.errors import SagecalError
 from sagecal_cli.core.events import Listener, format_bytes, ignore, info
 from sagecal_cli.core.plan import Piece
-from sagecal_cli.io.atomic import sync
-from sagecal_cli.io.ms import columns, locks, recovery, steps
-from sagecal_cli.io.ms.access import ROW_COLUMNS, writing
-from sagecal_cli.io.ms.journal import Entry, Journal, read_entries
-from sagecal_cli.io.ms.loading import Loaded, digest
-from sagecal_cli.io.ms.marks import Mark, applied_beam, put_applied_beam, put_mark, read_marks
+from sagecal_cli.io.ms import resume, safeguards, steps, write
+from sagecal_cli.io.ms.cells import ROW_COLUMNS, writing
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.ms.shadow import Shadow
+from sagecal_cli.io.ms.metadata import Mark, applied_beam, put_applied_beam, put_mark, read_marks
+from sagecal_cli.io.ms.read import Loaded, digest
+from sagecal_cli.io.ms.resume import Entry, Journal, read_entries
+from sagecal_cli.io.ms.safeguards import Shadow
+from sagecal_cli.io.output_files import sync
 
 _FLUSH_EVERY_S = 3.0
 # For the log and the copies of the table's small files.
@@ -77,9 +77,9 @@ class Ledger:
         self._data_column = data_column
         self._ms, self._redo, self._listener = ms, redo, listener
         self._weight_columns = list(weight_columns)
-        kinds = columns.output_kinds(output_columns, self._weight_columns)
-        self._job = recovery.identify(ms, fingerprint, input_columns, kinds, former)
-        self._standing = recovery.Standing({})
+        kinds = write.output_kinds(output_columns, self._weight_columns)
+        self._job = resume.identify(ms, fingerprint, input_columns, kinds, former)
+        self._state = resume.ResumeState({})
         self._resources = contextlib.ExitStack()
         self._open = False
         self._flushed_s = time.monotonic()
@@ -101,14 +101,14 @@ class Ledger:
     def is_begun(self) -> bool:
         """Whether an earlier run began this job, so that it is too late to object to it."""
         job = self._job
-        marks = recovery.marks_of(self._ms).values() if job.outputs else ()
-        has_log = bool(marks) and recovery.state_folder(self._ms, job.id).exists()
+        marks = resume.marks_of(self._ms).values() if job.outputs else ()
+        has_log = bool(marks) and resume.state_folder(self._ms, job.id).exists()
         is_unfinished = any(m.job == job.id and (has_log or not m.complete) for m in marks)
-        return is_unfinished or any({job.id, *job.twins} & set(m.applied) for m in marks)
+        return is_unfinished or any({job.id, *job.former_ids} & set(m.applied) for m in marks)
 
     def first_logged_piece(self) -> str | None:
         """Return the key of the first piece that an earlier run of this job read, if any."""
-        entries = read_entries(self.log_folder / recovery.LOG) if self.log_folder else ()
+        entries = read_entries(self.log_folder / resume.LOG) if self.log_folder else ()
         return next((entry["key"] for _, entry in entries if entry["kind"] == "read"), None)
 
     def _check_outputs(self) -> None:
@@ -118,10 +118,10 @@ class Ledger:
         ms.check_outputs(outputs, self._weight_columns)
         needed: dict[int, int] = {}
         for path in ms.backing.paths:
-            locks.check_free(path, outputs)
+            safeguards.check_free(path, outputs)
             device = path.stat().st_dev
             needed[device] = needed.get(device, self._state_bytes())
-            needed[device] += columns.new_bytes(path, outputs)
+            needed[device] += write.new_bytes(path, outputs)
             free = shutil.disk_usage(path).free
             if free < needed[device]:
                 raise SagecalError(
@@ -136,7 +136,7 @@ class Ledger:
         return _SPARE_BYTES + _UNDO_BYTES_PER_SAMPLE * largest * len(self._job.in_place)
 
     def _assess(self, compare: bool = True) -> None:
-        self._standing = recovery.assess(self._ms, self._job, self._redo, compare)
+        self._state = resume.assess(self._ms, self._job, self._redo, compare)
 
     def __enter__(self) -> Self:
         try:
@@ -160,7 +160,7 @@ class Ledger:
         self._resources.close()
 
     def _tell(self) -> None:
-        for notice in self._standing.notices:
+        for notice in self._state.notices:
             self._listener(notice)
         if self.resumed:
             pieces = [piece for unit in self._ms.planned.values() for piece in unit.pieces]
@@ -191,19 +191,19 @@ class Ledger:
 
     def _roll_back(self) -> None:
         """Put back the old values of a piece that was partly overwritten."""
-        for entry in self._standing.undo:
+        for entry in self._state.undo:
             self._writer.open(entry["columns"])
             for name in entry["columns"]:
-                self._writer.put(name, recovery.region_of(entry), entry[f"old {name}"])
+                self._writer.put(name, resume.region_of(entry), entry[f"old {name}"])
             self._writer.flush(entry["columns"])
-        self._standing.undo.clear()
+        self._state.undo.clear()
 
     def _open_log(self) -> None:
-        folder = recovery.state_folder(self._ms, self._job.id)
+        folder = resume.state_folder(self._ms, self._job.id)
         folder.mkdir(parents=True, exist_ok=True)
-        self._undo = Journal(folder / recovery.UNDO)
+        self._undo = Journal(folder / resume.UNDO)
         self._resources.callback(self._undo.close)
-        self._log = Journal(folder / recovery.LOG, self._standing.log_bytes)
+        self._log = Journal(folder / resume.LOG, self._state.log_bytes)
         self._resources.callback(self._log.close)
         self._open_step()
         if not self.resumed:
@@ -231,7 +231,7 @@ class Ledger:
     def _prepare(self, shadow: Shadow) -> bool:
         replaced = False
         for name, kind in self._job.outputs.items():
-            if message := columns.prepare(shadow, name, kind):
+            if message := write.prepare(shadow, name, kind):
                 place = {"ms": str(self._ms.path), "column": name}
                 self._listener(info("column-replaced", f"{self._ms.path}: {message}", **place))
                 replaced = True
@@ -239,15 +239,15 @@ class Ledger:
                 put_applied_beam(shadow.table, name, self._beam)
             put_mark(shadow.table, name, self._mark(name, complete=False))
         # The other columns of an unfinished job that is undone must not make it resume.
-        for name, mark in self._standing.marks.items() if self._undoes else ():
+        for name, mark in self._state.marks.items() if self._undoes else ():
             is_left = not mark.complete and name not in self._job.outputs
             if is_left and self._undoes and mark.job == self._undoes.head["job"]:
-                self._standing.marks[name] = dataclasses.replace(mark, job="undone")
-                put_mark(shadow.table, name, self._standing.marks[name])
+                self._state.marks[name] = dataclasses.replace(mark, job="undone")
+                put_mark(shadow.table, name, self._state.marks[name])
         return replaced
 
     def _mark(self, name: str, complete: bool) -> Mark:
-        job, before = self._job, self._standing.marks.get(name)
+        job, before = self._job, self._state.marks.get(name)
         applied = before.applied if before and name in job.in_place else ()
         if self._undoes:
             step = self._undoes.path.name
@@ -259,7 +259,7 @@ class Ledger:
             applied += (step,) * (step not in applied)
         if complete and name in job.in_place and job.id not in applied:
             # A job that release 0.1.0 began is known as that release's by its id coming first.
-            first = [job.id] if job.id in job.twins else []
+            first = [job.id] if job.id in job.former_ids else []
             applied += (*first, *job.work.get(name, {}).values(), job.id)
         return Mark(job.id, complete, name in job.in_place, applied)
 
@@ -277,7 +277,7 @@ class Ledger:
 
     def _remove_old_state(self, finished: bool = False) -> None:
         """Remove the logs of the jobs that no column is waiting for."""
-        marks = self._standing.marks
+        marks = self._state.marks
         kept = {m.job for n, m in marks.items() if not m.complete and n not in self._job.outputs}
         kept |= set() if finished else {self._job.id}
         for folder in self._log.path.parent.parent.glob("job-*"):
@@ -287,33 +287,31 @@ class Ledger:
     @property
     def resumed(self) -> bool:
         """Whether the job carries on from an earlier run."""
-        return self._standing.resumed
+        return self._state.resumed
 
     @property
     def earlier_jobs(self) -> list[str]:
         """The other jobs that had changed visibilities in place when this one began."""
-        applied = {
-            k for name, m in self._standing.marks.items() if name != "FLAG" for k in m.applied
-        }
+        applied = {k for name, m in self._state.marks.items() if name != "FLAG" for k in m.applied}
         return sorted(key for key in applied - {self._job.id} if key.startswith("job-"))
 
     def start_afresh(self) -> None:
         """Forget what earlier runs did, unless they have overwritten an input with it."""
-        if not self._open or (self._job.in_place and self._standing.written):
+        if not self._open or (self._job.in_place and self._state.written):
             return
         with writing(self._ms.path):
             self._log.clear()
             self._log_start()
-        self._standing = recovery.Standing(self._standing.marks)
+        self._state = resume.ResumeState(self._state.marks)
 
     def holds(self, key: str) -> bool:
-        return key in self._standing.records
+        return key in self._state.records
 
     def recall(self, key: str) -> dict[str, Any] | None:
         """Return what `remember` was given for a unit, in this run or an earlier one."""
         if not self.holds(key):
             return None
-        _, entry = next(read_entries(self._log.path, self._standing.records[key]))
+        _, entry = next(read_entries(self._log.path, self._state.records[key]))
         return {name[1:]: value for name, value in entry.items() if name.startswith(".")}
 
     def remember(self, key: str, record: Mapping[str, Any]) -> None:
@@ -324,29 +322,29 @@ class Ledger:
             for piece in self._ms.planned[key].pieces if key in self._ms.planned else ():
                 self._log_inputs(piece)
             entry = {"kind": "record", "key": key} | {f".{n}": v for n, v in record.items()}
-            self._standing.records[key] = self._log.append(entry)
+            self._state.records[key] = self._log.append(entry)
 
     def is_written(self, piece: Piece) -> bool:
-        return piece.key in self._standing.written
+        return piece.key in self._state.written
 
     def note_of(self, piece: Piece) -> dict[str, Any] | None:
         """Return the note that a piece was written with."""
-        return self._standing.written.get(piece.key)
+        return self._state.written.get(piece.key)
 
     def _log_inputs(self, piece: Piece) -> None:
         if not self._open:
             raise ValueError("the ledger is not open")
         ms = self._ms
         digests = (ms.digests or {}).pop(piece.key, {})
-        if piece.key in self._standing.logged:
+        if piece.key in self._state.logged:
             return
         region = ms.region(piece)
         for name in (*ROW_COLUMNS, *self._job.inputs, ms.weight_column(piece)):
             if name not in digests:  # The piece was read elsewhere, or without this column.
                 digests[name] = digest(ms.fetch(name, region))
         entry = {"kind": "read", "key": piece.key, "digests": digests}
-        self._log.append(entry | recovery.region_entry(region))
-        self._standing.logged.add(piece.key)
+        self._log.append(entry | resume.region_entry(region))
+        self._state.logged.add(piece.key)
 
     def write(
         self,
@@ -385,7 +383,7 @@ class Ledger:
                 if time.monotonic() - self._flushed_s > _FLUSH_EVERY_S:
                     self._writer.flush()
                     self._flushed_s = time.monotonic()
-        self._standing.written[piece.key] = note
+        self._state.written[piece.key] = note
 
     def _overwrite(
         self,
@@ -397,7 +395,7 @@ class Ledger:
     ) -> None:
         region = self._ms.region(loaded.piece)
         in_place = [name for name in self._job.in_place if name in values]
-        undo = {"key": loaded.piece.key, "columns": in_place} | recovery.region_entry(region)
+        undo = {"key": loaded.piece.key, "columns": in_place} | resume.region_entry(region)
         new: dict[str, np.ndarray] = {}
         kept: Entry = {}
         for name, canonical in values.items():
@@ -415,7 +413,7 @@ class Ledger:
                 kept |= way_back[0] | steps.values_entry(old, new[name], back, loaded.flag)
             if restored:
                 steps.restore(restored, name, new[name])
-            undo |= {f"old {name}": old, f"new {name}": recovery.low_bytes(new[name])}
+            undo |= {f"old {name}": old, f"new {name}": resume.low_bytes(new[name])}
         if kept and self._step:
             self._step.append(steps.piece_entry(loaded.piece) | kept)
             self._step.sync()
@@ -430,7 +428,7 @@ class Ledger:
     @property
     def log_folder(self) -> Path | None:
         """Where the job's log is, if it writes columns."""
-        return recovery.state_folder(self._ms, self._job.id) if self._job.outputs else None
+        return resume.state_folder(self._ms, self._job.id) if self._job.outputs else None
 
     def finish(self, keep_log: bool = False) -> None:
         """Mark the columns as complete, and remove what was kept for resuming.
@@ -450,7 +448,7 @@ class Ledger:
             self._writer.restructure(complete)
             self._log.close()
             self._undo.close()
-            self._standing.records.clear()
+            self._state.records.clear()
             self._remove_old_state(finished=not keep_log)
 
 
@@ -458,7 +456,7 @@ def forget_log(folder: Path | None) -> None:
     """Remove a log that `Ledger.finish` kept."""
     if folder is not None:
         with contextlib.suppress(OSError):  # A log that stays is harmless.
-            (folder / recovery.LOG).unlink()
+            (folder / resume.LOG).unlink()
             shutil.rmtree(folder)
         with contextlib.suppress(OSError):  # It may hold the state of another job.
             folder.parent.rmdir()

@@ -8,8 +8,8 @@ import numpy as np
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, ignore, info, listing, unused_option, warning
 from sagecal_cli.core.observation import FIXED_FRAMES, Observation
-from sagecal_cli.io.ms.access import Table, open_table, reading
-from sagecal_cli.io.ms.marks import BEAM_DIRECTION, BEAM_MODE, applied_beam
+from sagecal_cli.io.ms.cells import Table, open_table, reading
+from sagecal_cli.io.ms.metadata import BEAM_DIRECTION, BEAM_MODE, applied_beam
 from sagecal_cli.model.beams.array_factor import AntennaField
 from sagecal_cli.model.beams.beam import Beam
 from sagecal_cli.model.beams.lofar import LofarBeam, Pointing

@@ -1,8 +1,10 @@
 """A Measurement Set, read piece by piece. `ledger.Ledger` writes to it."""
 
+import contextlib
 import dataclasses
 import math
 import os
+import struct
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -11,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from sagecal_cli.core.errors import InputError, did_you_mean
-from sagecal_cli.core.events import Listener, ignore
+from sagecal_cli.core.events import Listener, ignore, info, warning
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import (
     PIECE_BYTES,
@@ -22,27 +24,29 @@ from sagecal_cli.core.plan import (
     observation_name,
     plan_units,
 )
-from sagecal_cli.io.ms import columns, damage, history, locks, selection
-from sagecal_cli.io.ms.access import (
+from sagecal_cli.io.ms import metadata, safeguards, selection, write
+from sagecal_cli.io.ms.cells import (
     CELL_TYPES,
     ROW_COLUMNS,
     Cells,
     Region,
     Table,
+    TileFile,
     cache_buckets,
     has_cell,
+    is_direct,
     limit_cache,
     merge_runs,
     open_table,
     reading,
     runs_of,
+    tile_file,
 )
-from sagecal_cli.io.ms.backing import Backing, Writer, complete_publication
-from sagecal_cli.io.ms.index import Group, RowIndex, Scan
-from sagecal_cli.io.ms.loading import Loaded, Request, digest, load
-from sagecal_cli.io.ms.scattered import TileFile, is_direct, tile_file
-from sagecal_cli.io.ms.shadow import forwarded
-from sagecal_cli.io.ms.subtables import Subtables
+from sagecal_cli.io.ms.metadata import Subtables
+from sagecal_cli.io.ms.read import Loaded, Request, digest, read_piece, weights_are_calibrated
+from sagecal_cli.io.ms.safeguards import forwarded
+from sagecal_cli.io.ms.selection import Group, RowIndex, Scan
+from sagecal_cli.io.ms.write import Backing, ColumnWriter, complete_publication
 from sagecal_cli.options.data import DataSettings
 
 _NEEDED = (*ROW_COLUMNS, "FIELD_ID", "DATA_DESC_ID", "FLAG")
@@ -58,7 +62,7 @@ class MeasurementSet:
 
     Attributes
     ----------
-    weights : "WEIGHT" or "SIGMA", whichever `read` is to use; see `weights.choose_weights`.
+    weights : "WEIGHT" or "SIGMA", whichever `read` is to use; see `choose_weights`.
     planned : the units that `units` has given out, by key.
     digests : while it is not None, `read` enters a checksum for each piece and column here.
     """
@@ -71,17 +75,17 @@ class MeasurementSet:
         listener: Listener = ignore,
     ) -> None:
         self.path, self.writable, self._listener = Path(path), writable, listener
-        self._read_locks, self._held = locks.ReadLocks(listener), set[str]()
+        self._read_locks, self._held = safeguards.ReadLocks(listener), set[str]()
         self._has_writer = False
         self._folder = self.path.resolve()
         if not os.path.exists(self.path / "table.dat"):  # noqa: PTH110 (Path's raises if denied)
             problem = "is not a readable Measurement Set" if self._exists() else "does not exist"
             raise InputError(f"{path} {problem}.\nGive the folder that holds table.dat.")
         is_direct()  # A bad setting is refused before anything is written.
-        damage.check_whole(self.path)
+        _check_whole(self.path)
         if writable:
             complete_publication(self._folder)
-            history.recover(self._folder / "HISTORY")
+            metadata.recover_history(self._folder / "HISTORY")
         self._table: Table | None = None
         try:
             self.subtables = Subtables(self.path, self.table)
@@ -122,13 +126,13 @@ class MeasurementSet:
                     self._read_locks.share(source.resolve(), name)
         self._held.update(new)
 
-    def writer(self) -> Writer:
+    def writer(self) -> ColumnWriter:
         """Close, and return the writer whose locks are to take the place of those for reading."""
         backing = self.backing
         self.close()
         self._read_locks.release(backing.paths)
         self._has_writer = True
-        return Writer(backing, self._listener)
+        return ColumnWriter(backing, self._listener)
 
     def _exists(self) -> bool:
         return os.path.lexists(self.path)
@@ -168,7 +172,7 @@ class MeasurementSet:
 
     def require_columns(self, names: Iterable[str]) -> None:
         """Raise InputError unless these are columns of visibilities."""
-        known, names = columns.visibility_columns(self.table), list(names)
+        known, names = write.visibility_columns(self.table), list(names)
         self._hold(names)
         for name in names:
             if name not in known:
@@ -204,24 +208,24 @@ class MeasurementSet:
 
     def check_outputs(self, names: Iterable[str], weight_columns: Iterable[str] = ()) -> None:
         """Raise InputError unless these columns can be written. ``names`` may include FLAG."""
-        kinds = columns.output_kinds(names, weight_columns)
+        kinds = write.output_kinds(names, weight_columns)
         if kinds:
             if not self.writable:
                 raise InputError(f"{self.path} was opened for reading only.")
             self.backing.check_writable()
-            columns.check_outputs(self.path, self.backing.paths, kinds)
+            write.check_outputs(self.path, self.backing.paths, kinds)
 
     def output_bytes(self, names: Iterable[str], weight_columns: Iterable[str] = ()) -> int:
         """Return the disk space that the columns will take beyond what they have."""
-        kinds = columns.output_kinds(names, weight_columns)
-        return sum(columns.new_bytes(path, kinds) for path in self.backing.paths) if kinds else 0
+        kinds = write.output_kinds(names, weight_columns)
+        return sum(write.new_bytes(path, kinds) for path in self.backing.paths) if kinds else 0
 
     def add_history(self, command: str, message: str) -> None:
         """Add a row to the HISTORY subtable, if there is one."""
         if "HISTORY" in self.table.keywordnames():
             folder = Path(self.table.getkeyword("HISTORY").removeprefix("Table: "))
             if (folder / "table.dat").exists():  # Some copies keep the keyword and lack the table.
-                history.append(folder, command, message)
+                metadata.append_history(folder, command, message)
 
     def units(
         self,
@@ -298,7 +302,7 @@ class MeasurementSet:
             return values
 
         request = Request(column, self.weight_column(piece), model_columns, uv_range)
-        loaded = load(piece, self.subtables.description(piece.description_id), request, fetch)
+        loaded = read_piece(piece, self.subtables.description(piece.description_id), request, fetch)
         sampling, count = loaded.chunk.sampling, len(self.subtables.stations)
         if sampling.ant1[0] < 0 or sampling.ant2.max() >= count:
             raise InputError(
@@ -389,3 +393,50 @@ class MeasurementSet:
         if len(self._buffers.get(kind, ())) < size:
             self._buffers[kind] = np.empty(size, kind)
         return self._buffers[kind][:size].reshape(region.shape)
+
+
+def choose_weights(ms: MeasurementSet, column: str, choice: str, listener: Listener) -> None:
+    """Set ``ms.weights`` for a job that reads ``column``; ``choice`` is that of ``--weights``."""
+    ms.weights = "SIGMA" if choice == "sigma" else "WEIGHT"
+    if choice != "auto" or column == "CORRECTED_DATA":
+        return
+    with reading(ms.path, "columns WEIGHT and SIGMA"):
+        if not weights_are_calibrated(ms.table):
+            return
+    found = f"{ms.path}: WEIGHT belongs to CORRECTED_DATA, as after CASA's applycal."
+    values = {"ms": str(ms.path), "column": column}
+    if column == "DATA":
+        ms.weights = "SIGMA"
+        text = f"{found} So DATA is weighted with 1/SIGMA². --weights weight takes WEIGHT."
+        listener(info("weights-from-sigma", text, **values))
+    else:
+        text = (
+            f"{found} It is used for {column} too. If that comes from DATA, give --weights sigma."
+        )
+        listener(warning("weights-in-doubt", text, **values))
+
+
+def _check_whole(path: Path) -> None:
+    """Refuse a copy that was cut short, on which casacore would crash rather than complain."""
+    for file in path.glob("table.f*[0-9]"):
+        with contextlib.suppress(OSError), file.open("rb") as opened:
+            if file.stat().st_size < _promised_bytes(opened.read(64)):
+                raise InputError(
+                    f"{path}: its file {file.name} is cut short, as by an unfinished copy.\n"
+                    "Copy the Measurement Set again."
+                )
+
+
+def _promised_bytes(head: bytes) -> int:
+    """Return the size that a StandardStMan file gives itself, or 0 for any other file.
+
+    It is a header of 512 bytes and then buckets of one size. From byte 12 the header has the
+    manager's name, a version, from version 3 a byte for the byte order, and the buckets' size and
+    count.
+    """
+    if len(head) < 64 or not head.startswith(b"StandardStMan", 12):
+        return 0
+    order, start = ">" if head[11] else "<", 12 + len("StandardStMan")
+    (version,) = struct.unpack_from(f"{order}I", head, start)
+    size, count = struct.unpack_from(f"{order}II", head, start + 4 + (version >= 3))
+    return 512 + size * count if version <= 3 else 0

@@ -24,10 +24,9 @@ import numpy as np
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.plan import Piece
-from sagecal_cli.io.atomic import sync
-from sagecal_cli.io.ms.journal import Entry, Journal, read_entries
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.ms.recovery import description
+from sagecal_cli.io.ms.resume import Entry, Journal, description, read_entries
+from sagecal_cli.io.output_files import sync
 
 FOLDER = "sagecal-undo"
 #: A value is kept unless it comes back to within this share of its `scale`.

@@ -14,7 +14,7 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Extent, Notice, listing, open_text, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.io.atomic import atomic_path
+from sagecal_cli.io.output_files import atomic_path
 from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, StoredGains, is_valid
 from sagecal_cli.io.solutions.text_read import read_text
 from sagecal_cli.io.solutions.text_write import SIGNATURE, write_text

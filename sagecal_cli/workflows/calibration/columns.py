@@ -10,7 +10,7 @@ from sagecal_cli.core.gains import ChunkGains
 from sagecal_cli.gains.corrupt import add_model
 from sagecal_cli.gains.lookup import station_without_gain, without_gain
 from sagecal_cli.io.ms.ledger import WayBack
-from sagecal_cli.io.ms.loading import Loaded
+from sagecal_cli.io.ms.read import Loaded
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.pieces import Predicted
 from sagecal_cli.workflows.calibration.plan import Band

@@ -14,8 +14,7 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import Grid, make_grid
-from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.ms.weights import choose_weights
+from sagecal_cli.io.ms.measurement_set import MeasurementSet, choose_weights
 from sagecal_cli.options.schema import Named
 from sagecal_cli.sky.coordinates import separation_rad
 from sagecal_cli.sky.model import find_direction

@@ -12,9 +12,9 @@ import numpy as np
 from sagecal_cli.core.events import Listener, Progress, detail, info, recorded
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.executors.base import Site
-from sagecal_cli.io.ms.index import Scan
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.io.ms.selection import Scan
 from sagecal_cli.workflows.calibration.band_run import BandRun, FinishedTile
 from sagecal_cli.workflows.calibration.diagnosis import outcome_warnings, planning_warnings
 from sagecal_cli.workflows.calibration.faint_sky import expected_loss

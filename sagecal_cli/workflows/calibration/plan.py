@@ -15,8 +15,7 @@ from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import Grid, Unit, make_grid
 from sagecal_cli.io.ms.lofar import open_beam
-from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.ms.weights import choose_weights
+from sagecal_cli.io.ms.measurement_set import MeasurementSet, choose_weights
 from sagecal_cli.kernels.runtime import thread_count
 from sagecal_cli.model.provider import JoinedProvider, provider_for
 from sagecal_cli.solvers.solve import Solver, Start

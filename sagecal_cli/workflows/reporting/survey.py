@@ -9,9 +9,8 @@ import numpy as np
 from sagecal_cli.core.errors import InputError, SagecalError
 from sagecal_cli.core.events import ignore, listing
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.io.ms.marks import read_marks
-from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.ms.weights import choose_weights
+from sagecal_cli.io.ms.measurement_set import MeasurementSet, choose_weights
+from sagecal_cli.io.ms.metadata import read_marks
 from sagecal_cli.options.data import DataSettings
 from sagecal_cli.report.contents import COST_KEYS, ROUNDING_SHARE, Json, Powers, Run, Survey, spread
 from sagecal_cli.workflows.reporting.files import Locator, first_line

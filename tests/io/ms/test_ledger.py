@@ -1,4 +1,5 @@
 import contextlib
+import ctypes
 import os
 import shutil
 import subprocess
@@ -11,7 +12,7 @@ import pytest
 from casacore import tables
 
 from sagecal_cli.core.errors import InputError, SagecalError
-from sagecal_cli.io.ms import history, locks
+from sagecal_cli.io.ms import safeguards
 from sagecal_cli.io.ms.ledger import Ledger, forget_log
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from tests.io.ms.jobs import Stop, change, concatenate, contents, files, plan, refer, run_job
@@ -286,13 +287,13 @@ def test_a_profiler_that_keeps_frames_keeps_no_table_open(path):
         run_job(path)
     finally:
         sys.setprofile(None)
-    assert not [file for file in locks.open_files().values() if file.is_relative_to(path)]
+    assert not [file for file in safeguards.open_files().values() if file.is_relative_to(path)]
 
 
 def test_a_table_that_is_about_to_be_dropped_is_waited_for(path):
     held = [tables.table(str(path), ack=False)]
     threading.Timer(0.1, held.clear).start()
-    locks.check_closed_here(path)
+    safeguards.check_closed_here(path)
     assert not held
 
 
@@ -350,8 +351,9 @@ def test_a_kept_log_lets_a_finished_job_resume_until_it_is_forgotten(path):
 
 @pytest.mark.parametrize("exchange", [True, False])
 def test_history_gains_a_row(path, monkeypatch, exchange):
-    if not exchange:
-        monkeypatch.setattr(history, "_exchange", lambda *_: False)
+    if not exchange:  # A C library without renameat2.
+        load = ctypes.CDLL
+        monkeypatch.setattr(ctypes, "CDLL", lambda name: load(name) if name else object())
     names = set(files(path))
     with contextlib.closing(MeasurementSet(path, writable=True)) as ms:
         ms.add_history("first", "one")

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from sagecal_cli import InputError
-from sagecal_cli.io.ms.journal import read_entries
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.io.ms.resume import read_entries
 from sagecal_cli.workflows.calibration.records import SolvedTile
 from tests.io.ms.jobs import plan
 from tests.ms_builder import make_rows, write_ms

@@ -7,8 +7,8 @@ import pytest
 
 import sagecal_cli
 from sagecal_cli.core import heap
-from sagecal_cli.io.ms.index import RowIndex
 from sagecal_cli.io.ms.ledger import Ledger
+from sagecal_cli.io.ms.selection import RowIndex
 from sagecal_cli.workflows.calibration import warm_up
 from tests.observations import INTERVAL
 

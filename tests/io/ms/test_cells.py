@@ -7,8 +7,7 @@ import pytest
 from casacore import tables
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.io.ms import scattered
-from sagecal_cli.io.ms.access import CELL_TYPES, Region, runs_of
+from sagecal_cli.io.ms.cells import CELL_TYPES, Region, TileFile, runs_of, tile_file
 from tests.io.ms.jobs import Stop, contents, run_job
 from tests.ms_builder import Storage, make_rows, write_ms
 from tests.observations import observe
@@ -38,7 +37,7 @@ def test_cells_are_those_of_casacore(tmp_path, kind, tile, channels):
     rows = np.array([0, 3, 5, 6, 7, 8, 20, 21, 49])
     region = Region(runs_of(rows), runs_of(np.array(channels)), (CHANNELS, 4))
     with tables.table(str(tmp_path / "t"), ack=False) as table:
-        file = scattered.tile_file(table, "X")
+        file = tile_file(table, "X")
     found = np.empty(region.shape, expected.dtype)
     file.get(region, found)
     np.testing.assert_array_equal(found, expected[np.ix_(rows, channels)])
@@ -60,13 +59,13 @@ def test_cells_are_those_of_casacore(tmp_path, kind, tile, channels):
 def test_other_storage_is_left_to_casacore(tmp_path, kind, tile, options):
     write_column(tmp_path / "t", kind, tile, **options)
     with tables.table(str(tmp_path / "t"), ack=False) as table:
-        assert scattered.tile_file(table, "X") is None
+        assert tile_file(table, "X") is None
 
 
 def test_whole_rows_are_read_in_place_and_a_short_file_is_noticed(tmp_path):
     expected = write_column(tmp_path / "t", "complex", (4, CHANNELS, 7))
     with tables.table(str(tmp_path / "t"), ack=False) as table:
-        file = scattered.tile_file(table, "X")
+        file = tile_file(table, "X")
     region = Region(np.array([[3, 20], [30, 20]]), np.array([[0, CHANNELS]]), (CHANNELS, 4))
     found = np.empty(region.shape, np.complex64)
     file.get(region, found)
@@ -79,11 +78,11 @@ def test_whole_rows_are_read_in_place_and_a_short_file_is_noticed(tmp_path):
 def test_selection_is_left_to_casacore(tmp_path):
     write_column(tmp_path / "t", "complex", (4, 4, 7))
     with tables.table(str(tmp_path / "t"), ack=False) as table, table.selectrows([3, 1]) as some:
-        assert scattered.tile_file(some, "X") is None
+        assert tile_file(some, "X") is None
 
 
 def test_only_rows_that_are_thinly_spread_are_worthwhile(tmp_path):
-    file = scattered.TileFile(tmp_path, np.dtype(np.complex64), (64, 4), 512, 64, 1, 2048)
+    file = TileFile(tmp_path, np.dtype(np.complex64), (64, 4), 512, 64, 1, 2048)
 
     def region(length):
         runs = np.column_stack([700 * np.arange(100), np.full(100, length)])
@@ -94,7 +93,7 @@ def test_only_rows_that_are_thinly_spread_are_worthwhile(tmp_path):
 
 
 def test_whole_rows_are_put_directly_and_parts_of_rows_are_not(tmp_path):
-    file = scattered.TileFile(tmp_path, np.dtype(np.complex64), (128, 4), 512, 64, 2, 2048)
+    file = TileFile(tmp_path, np.dtype(np.complex64), (128, 4), 512, 64, 2, 2048)
     rows = np.array([[100, 5000]])
     assert file.is_quicker(Region(rows, np.array([[0, 128]]), (128, 4)))
     assert not file.is_quicker(Region(rows, np.array([[0, 100]]), (128, 4)))
@@ -105,7 +104,7 @@ def test_whole_rows_are_put_directly_and_parts_of_rows_are_not(tmp_path):
 def test_interrupted_job_gives_the_result_of_casacore(tmp_path, monkeypatch, outputs):
     paths = [write_ms(tmp_path / n, [make_rows()], Storage(row_order="random")) for n in "ab"]
     run_job(paths[0], outputs)
-    monkeypatch.setattr(scattered.TileFile, "is_worthwhile", lambda *_: True)
+    monkeypatch.setattr(TileFile, "is_worthwhile", lambda *_: True)
     with pytest.raises(Stop):
         run_job(paths[1], outputs, stop_after=2)
     assert run_job(paths[1], outputs).resumed
@@ -125,7 +124,7 @@ def test_the_switch_leaves_every_cell_to_casacore_with_the_same_result(twins, mo
     def noting(function):
         return lambda *given, **named: used.add(function.__name__) or function(*given, **named)
 
-    for owner, name in ((scattered.TileFile, "get"), (scattered.TileFile, "put"), (os, "dup2")):
+    for owner, name in ((TileFile, "get"), (TileFile, "put"), (os, "dup2")):
         monkeypatch.setattr(owner, name, noting(getattr(owner, name)))
     for obs, way, expected in zip(
         twins, ("direct", "casacore"), ({"get", "put", "dup2"}, set()), strict=True

@@ -10,7 +10,7 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Extent
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 from sagecal_cli.core.plan import make_grid
-from sagecal_cli.io.ms import index
+from sagecal_cli.io.ms import selection
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.options.data import DataSettings
@@ -87,8 +87,8 @@ def test_scanning_in_slices_finds_the_same_rows(tmp_path, monkeypatch, row_order
             return [(p.key, p.runs.tolist()) for tile in plan(ms, 7) for p in tile.pieces]
 
     whole = runs()
-    monkeypatch.setattr(index, "SLICE_ROWS", 5)
-    monkeypatch.setattr(index, "_MOST_KEPT_RUNS", 10)
+    monkeypatch.setattr(selection, "SLICE_ROWS", 5)
+    monkeypatch.setattr(selection, "MOST_KEPT_RUNS", 10)
     assert runs() == whole
     assert sum(count for _, found in whole for _, count in found) == 6 * 29
 

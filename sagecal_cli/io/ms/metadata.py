@@ -1,5 +1,9 @@
-"""What the subtables say: stations, fields, spectral windows and correlations."""
+"""What a Measurement Set says of itself: its subtables, its HISTORY and its columns' keywords."""
 
+import ctypes
+import os
+import shutil
+import time
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,8 +13,11 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Stations
 from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import UNIX_EPOCH_MJD_S
 from sagecal_cli.core.observation import Feed
-from sagecal_cli.io.ms.access import Table, open_table, reading
+from sagecal_cli.core.version import VERSION
+from sagecal_cli.io.ms.cells import ColumnTable, Table, open_table, reading, writing
+from sagecal_cli.io.output_files import sync
 
 # casacore's Stokes::StokesTypes, from 1.
 _CORRELATIONS = "I Q U V RR RL LR LL XX XY YX YY RX RY LX LY XR XL YR YL PP PQ QP QQ"
@@ -23,6 +30,12 @@ _FRAMES = (
     "J2000 JMEAN JTRUE APP B1950 B1950_VLA BMEAN BTRUE GALACTIC HADEC AZEL AZELSW AZELGEO "
     "AZELSWGEO JNAT ECLIPTIC MECLIPTIC TECLIPTIC SUPERGAL ITRF TOPO ICRS"
 )
+_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+#: The column keyword that holds a `Mark`.
+KEYWORD = "SAGECAL_CLI"
+_VERSION = 1
+#: DP3 records in these which beam it has taken out of a column, and towards where.
+BEAM_MODE, BEAM_DIRECTION = "LOFAR_APPLIED_BEAM_MODE", "LOFAR_APPLIED_BEAM_DIR"
 
 
 @dataclass(frozen=True)
@@ -150,3 +163,131 @@ def _field(table: Table, row: int, measure: dict[str, Any]) -> Field:
         motion = "PHASE_DIR is a polynomial in time"
     direction_rad = float(terms[0, 0]) % (2 * np.pi), float(terms[0, 1])
     return Field(table.getcell("NAME", row), direction_rad, frame, motion)
+
+
+def append_history(folder: Path, command: str, message: str) -> None:
+    """Add a row to a copy of the table HISTORY, and put the copy in the table's place."""
+    folder = folder.resolve()
+    copy, old = (folder.with_name(f".{folder.name}.{suffix}") for suffix in ("partial", "old"))
+    with writing(folder):
+        try:
+            shutil.rmtree(copy, ignore_errors=True)
+            shutil.copytree(folder, copy)
+            _add_row(copy, command, message)
+            if not _exchange(copy, folder):
+                # Network file systems have no exchange. Two renames leave the shortest gap.
+                shutil.rmtree(old, ignore_errors=True)
+                folder.rename(old)
+                copy.rename(folder)
+        finally:
+            recover_history(folder)
+            for leftover in (copy, old):
+                shutil.rmtree(leftover, ignore_errors=True)
+
+
+def history_commands(folder: Path) -> list[str]:
+    """Return the command lines of our own jobs, the oldest first."""
+    with open_table(folder) as table:
+        rows = [n for n in range(table.nrows()) if table.getcell("APPLICATION", n) == "sagecal-cli"]
+        return [table.getcell("CLI_COMMAND", row)[0] for row in rows]
+
+
+def recover_history(folder: Path) -> None:
+    """Put the table back if `append_history` was cut short between its two renames."""
+    old = folder.with_name(f".{folder.name}.old")
+    if old.exists() and not folder.exists():
+        old.rename(folder)
+
+
+def _add_row(folder: Path, command: str, message: str) -> None:
+    cells = {
+        "TIME": time.time() + UNIX_EPOCH_MJD_S,
+        "OBSERVATION_ID": 0,
+        "MESSAGE": _storable(message),
+        "PRIORITY": "NORMAL",
+        "ORIGIN": f"sagecal-cli {VERSION}",
+        "APPLICATION": "sagecal-cli",
+        "CLI_COMMAND": [_storable(command)],
+        "APP_PARAMS": [""],
+    }
+    with ColumnTable(str(folder), readonly=False, ack=False) as table:
+        table.addrows(1)
+        for name in cells.keys() & set(table.colnames()):
+            value = cells[name]
+            if isinstance(value, list):  # Early LOFAR files give these columns a fixed length.
+                value = value + [""] * (int(table.getcoldesc(name).get("shape", [1])[0]) - 1)
+            table.putcell(name, table.nrows() - 1, value)
+        table.flush()
+    for file in folder.glob("table.*"):
+        sync(file)
+
+
+def _storable(text: str) -> str:
+    """File names need not be valid Unicode."""
+    return text.encode(errors="backslashreplace").decode()
+
+
+def _exchange(one: Path, other: Path) -> bool:
+    rename = getattr(ctypes.CDLL(None), "renameat2", None)
+    arguments = _AT_FDCWD, os.fsencode(one), _AT_FDCWD, os.fsencode(other), _RENAME_EXCHANGE
+    return rename is not None and rename(*arguments) == 0
+
+
+@dataclass(frozen=True)
+class Mark:
+    """What the last job to write a column says of it.
+
+    Attributes
+    ----------
+    job : a digest of the job's settings and of the Measurement Set's identity.
+    in_place : whether the job reads the column too.
+    applied : what has been done in place since the column was last written afresh. For each job
+        that is its step ("step-…"), and once it has finished its work ("work-…") and its id.
+    """
+
+    job: str
+    complete: bool
+    in_place: bool
+    applied: tuple[str, ...]
+
+
+def read_marks(table: Table) -> dict[str, Mark]:
+    """Return the mark of each column that has one."""
+    marks = {}
+    for name in table.colnames():
+        if KEYWORD in table.colkeywordnames(name):
+            record = table.getcolkeyword(name, KEYWORD)
+            if not isinstance(record, dict) or record.get("version") != _VERSION:
+                raise InputError(
+                    f"{table.name()}, column {name}: its keyword {KEYWORD} was written by a newer "
+                    "sagecal-cli.\nUpgrade with: pip install --upgrade sagecal-cli"
+                )
+            complete, applied = record["status"] == "complete", tuple(record["applied"].split())
+            marks[name] = Mark(record["job"], complete, bool(record["in_place"]), applied)
+    return marks
+
+
+def put_mark(table: Table, name: str, mark: Mark) -> None:
+    record = {
+        "version": _VERSION,
+        "status": "complete" if mark.complete else "incomplete",
+        "job": mark.job,
+        "in_place": mark.in_place,
+        "applied": " ".join(mark.applied),
+    }
+    table.putcolkeyword(name, KEYWORD, record)
+
+
+def applied_beam(table: Table, name: str | None) -> dict[str, Any]:
+    """Return the keywords on an applied beam that a column has, if it exists."""
+    present = table.colkeywordnames(name) if name in table.colnames() else ()
+    return {
+        key: table.getcolkeyword(name, key) for key in (BEAM_MODE, BEAM_DIRECTION) if key in present
+    }
+
+
+def put_applied_beam(table: Table, name: str, keywords: dict[str, Any]) -> None:
+    for key in applied_beam(table, name):
+        table.removecolkeyword(name, key)
+    for key, value in keywords.items():
+        table.putcolkeyword(name, key, value)

@@ -1,52 +1,151 @@
-"""Working out, before a job writes, how far an earlier run of it came.
+"""A job's log, and working out from it, before the job writes, how far an earlier run came.
 
-A job's log holds checksums of what it read from each piece and of what it meant to write there.
+The log holds checksums of what the job read from each piece and of what it meant to write there.
 They are compared with the Measurement Set as it is, so the log need not be trusted to be up to
 date, and a change by any other program is noticed.
 """
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
+import os
+import struct
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from sagecal_cli.core.errors import AlreadyDoneError, InputError
 from sagecal_cli.core.events import Notice, info, warning
 from sagecal_cli.core.plan import observation_name
-from sagecal_cli.io.ms.access import Region, open_table
-from sagecal_cli.io.ms.journal import Entry, read_entries
-from sagecal_cli.io.ms.loading import digest
-from sagecal_cli.io.ms.marks import KEYWORD, Mark, read_marks
+from sagecal_cli.io.ms.cells import Region, open_table
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.ms.shadow import STATE_FOLDER
+from sagecal_cli.io.ms.metadata import KEYWORD, Mark, read_marks
+from sagecal_cli.io.ms.read import digest
+from sagecal_cli.io.ms.safeguards import STATE_FOLDER
 
+Entry = dict[str, Any]
+
+_VERSION = 1
+_ONE_WRITE_BYTES = 1 << 20
+_FRAME = struct.Struct("<QI")
 LOG, UNDO = "log", "undo"
 #: The options that do nothing but add flags.
 _FLAG_SWITCHES = ("flag_invalid", "flag_outliers")
 _FLAG_CHOICES = ((), _FLAG_SWITCHES[:1], _FLAG_SWITCHES[1:], _FLAG_SWITCHES)
 
 
+def _encode(entry: Mapping[str, Any]) -> list[Any]:
+    arrays = {name: value for name, value in entry.items() if isinstance(value, np.ndarray)}
+    head = {
+        "version": _VERSION,
+        "values": {name: value for name, value in entry.items() if name not in arrays},
+        "arrays": [(name, array.dtype.str, array.shape) for name, array in arrays.items()],
+    }
+    parts: list[Any] = [json.dumps(head, default=np.generic.item).encode() + b"\n"]
+    parts += [array.ravel().view(np.uint8) for array in arrays.values()]
+    crc = 0
+    for part in parts:
+        crc = zlib.crc32(part, crc)
+    return [_FRAME.pack(sum(len(part) for part in parts), crc), *parts]
+
+
+def _read_entry(file: BinaryIO) -> Entry | None:
+    frame = file.read(_FRAME.size)
+    size, crc = _FRAME.unpack(frame) if len(frame) == _FRAME.size else (0, 0)
+    if not 0 < size <= os.fstat(file.fileno()).st_size - file.tell():
+        return None
+    body = file.read(size)
+    if zlib.crc32(body) != crc:
+        return None
+    offset = body.index(b"\n") + 1
+    head = json.loads(body[:offset])
+    if head["version"] != _VERSION:
+        raise InputError(
+            f"{file.name} was written by a newer sagecal-cli.\nFinish the job with that version."
+        )
+    entry = head["values"]
+    for name, kind, shape in head["arrays"]:
+        array = np.frombuffer(body, kind, int(np.prod(shape)), offset)
+        entry[name], offset = array.reshape(shape).copy(), offset + array.nbytes
+    return entry
+
+
+def read_entries(path: Path, offset: int = 0) -> Iterator[tuple[range, Entry]]:
+    """Yield the entries from ``offset`` on, each with the bytes that it takes."""
+    if path.exists():
+        with path.open("rb") as file:
+            file.seek(offset)
+            while (entry := _read_entry(file)) is not None:
+                place, offset = range(offset, file.tell()), file.tell()
+                yield place, entry
+
+
+class Journal:
+    """A file of entries that are read back whole or not at all, open for adding from ``length``.
+
+    An entry is a flat dict of arrays and JSON values. On disk it is its length and CRC-32, a line
+    of JSON, and the arrays' bytes. Reading stops at the first entry that is cut short or damaged.
+    """
+
+    def __init__(self, path: Path, length: int = 0) -> None:
+        self.path, self._length = path, length
+        self._descriptor = os.open(path, os.O_WRONLY | os.O_CREAT, 0o666)
+        os.ftruncate(self._descriptor, length)
+
+    def append(self, entry: Mapping[str, Any]) -> int:
+        """Add an entry and return its offset. After a failure the next one takes its place."""
+        start = end = self._length
+        parts = _encode(entry)
+        if sum(len(part) for part in parts) < _ONE_WRITE_BYTES:
+            parts = [b"".join(parts)]
+        for part in parts:
+            view = memoryview(part)
+            while view:
+                written = os.pwrite(self._descriptor, view, end)
+                view, end = view[written:], end + written
+        self._length = end
+        return start
+
+    def replace(self, entry: Mapping[str, Any]) -> None:
+        """Make ``entry`` the first. A kill may leave neither it nor the one that was there."""
+        self._length = 0
+        self.append(entry)
+
+    def clear(self) -> None:
+        os.ftruncate(self._descriptor, 0)
+        self._length = 0
+
+    def sync(self) -> None:
+        os.fdatasync(self._descriptor)
+
+    def close(self) -> None:
+        if self._descriptor >= 0:
+            descriptor, self._descriptor = self._descriptor, -1
+            os.close(descriptor)
+
+
 @dataclass(frozen=True)
-class Job:
-    """``outputs`` gives casacore's type for each column. ``inputs`` include FLAG.
+class JobIdentity:
+    """What a job is known by. ``outputs`` gives casacore's type for each column.
+
+    ``inputs`` include FLAG.
 
     Attributes
     ----------
     work : for each column that it changes in place, an id of what it does to each band. Jobs that
         differ in their other columns or bands share these.
-    twins : the ids under which release 0.1.0 may have done the same, perhaps with other flags.
-    was_misread : whether that release read its sky otherwise, so that its twins are not known.
+    former_ids : those under which release 0.1.0 may have done the same, perhaps with other flags.
+    was_misread : whether that release read its sky otherwise, so that its ids are not known.
     """
 
     id: str
     inputs: tuple[str, ...]
     outputs: Mapping[str, str]
     work: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
-    twins: tuple[str, ...] = ()
+    former_ids: tuple[str, ...] = ()
     was_misread: bool = False
 
     @property
@@ -55,8 +154,8 @@ class Job:
 
 
 @dataclass
-class Standing:
-    """Where a job stands.
+class ResumeState:
+    """How far earlier runs of a job came.
 
     Attributes
     ----------
@@ -84,21 +183,21 @@ def identify(
     inputs: Iterable[str],
     outputs: Mapping[str, str],
     former: Iterable[Mapping[str, Any]] = (),
-) -> Job:
+) -> JobIdentity:
     """Name a job after its fingerprint and what the subtables say, but not after any path.
 
     One that release 0.1.0 began, under one of the ``former`` fingerprints, keeps that name.
     """
     inputs = tuple(dict.fromkeys([*inputs, "FLAG"]))
     if not outputs:
-        return Job("", inputs, outputs)
+        return JobIdentity("", inputs, outputs)
     data = description(ms)
 
     def named(prefix: str, *settings: Any) -> str:
         text = json.dumps(settings, sort_keys=True, default=str)
         return f"{prefix}-{hashlib.sha256(text.encode() + data).hexdigest()[:20]}"
 
-    name, twins, was_misread = named("job", fingerprint, inputs, outputs), [], False
+    name, former_ids, was_misread = named("job", fingerprint, inputs, outputs), [], False
     plans = fingerprint.get("columns", {})
     work = {
         column: {band: named("work", band, plan) for band, plan in plans[column].items()}
@@ -111,12 +210,12 @@ def identify(
         plain = {key: value for key, value in spelt.items() if key not in _FLAG_SWITCHES}
         for on in _FLAG_CHOICES:
             flagged = plain | dict.fromkeys(on, True)
-            twins.append(
+            former_ids.append(
                 named("job", flagged, inputs, unflagged | ({"FLAG": "boolean"} if on else {}))
             )
-            if flagged == spelt and twins[-1] in begun:
-                name = twins[-1]
-    return Job(name, inputs, outputs, work, tuple(twins), was_misread)
+            if flagged == spelt and former_ids[-1] in begun:
+                name = former_ids[-1]
+    return JobIdentity(name, inputs, outputs, work, tuple(former_ids), was_misread)
 
 
 def description(ms: MeasurementSet) -> bytes:
@@ -158,20 +257,20 @@ def marks_of(ms: MeasurementSet) -> dict[str, Mark]:
     return marks
 
 
-def assess(ms: MeasurementSet, job: Job, redo: bool, compare: bool) -> Standing:
+def assess(ms: MeasurementSet, job: JobIdentity, redo: bool, compare: bool) -> ResumeState:
     """Decide whether a job resumes, starts afresh or is refused. Nothing is written.
 
     Without ``compare``, the job's own log is not looked at.
     """
     marks = marks_of(ms)
     unfinished = {name: mark for name, mark in marks.items() if not mark.complete}
-    standing = Standing(marks)
+    state = ResumeState(marks)
     ours = [mark for name, mark in marks.items() if mark.job == job.id and name in job.outputs]
     log_was_kept = len(ours) == len(job.outputs) > 0 and (state_folder(ms, job.id) / LOG).exists()
     if any(not mark.complete for mark in ours) or (log_was_kept and not redo):
-        standing = _compare(ms, job, marks, redo) if compare else standing
+        state = _compare(ms, job, marks, redo) if compare else state
     else:
-        _check_finished(ms, job, standing, redo)
+        _check_finished(ms, job, state, redo)
     for name, mark in unfinished.items():
         concerned = name in job.inputs or (mark.in_place and name in job.outputs)
         if mark.job == job.id:
@@ -180,7 +279,7 @@ def assess(ms: MeasurementSet, job: Job, redo: bool, compare: bool) -> Standing:
             if name in job.outputs and ms.is_partly_planned:
                 text = f"{ms.path}: an unfinished job left column {name} half written, and it"
                 text += " stays so outside the chosen fields and windows."
-                standing.notices.append(warning("half-written", text, ms=str(ms.path), column=name))
+                state.notices.append(warning("half-written", text, ms=str(ms.path), column=name))
             continue
         folder = state_folder(ms, mark.job)
         if mark.in_place and _untouched(folder):
@@ -188,41 +287,41 @@ def assess(ms: MeasurementSet, job: Job, redo: bool, compare: bool) -> Standing:
         how = "half overwritten in place" if mark.in_place else "half written"
         problem = f"{ms.path}: column {name} is {how} by an unfinished job with other settings"
         remedy = "Run that job's command again to finish it"
-        _object(standing, problem, remedy + ", or sagecal-cli undo" * mark.in_place, redo)
+        _object(state, problem, remedy + ", or sagecal-cli undo" * mark.in_place, redo)
         if name in job.outputs:
             entries = _undo_entries(ms, folder)
-            standing.undo += [e | {"columns": [name]} for e in entries if name in e["columns"]]
-    return standing
+            state.undo += [e | {"columns": [name]} for e in entries if name in e["columns"]]
+    return state
 
 
 def _object(
-    standing: Standing, problem: str, remedy: str, redo: bool, error: type[InputError] = InputError
+    state: ResumeState, problem: str, remedy: str, redo: bool, error: type[InputError] = InputError
 ) -> None:
     if not redo:
         raise error(
             f"{problem}.\n{remedy}, or give --redo to work on the column as it stands, "
             "knowing that what is done to it already will be done again."
         )
-    standing.notices.append(warning("redone", f"{problem}. With --redo it is taken as it stands."))
+    state.notices.append(warning("redone", f"{problem}. With --redo it is taken as it stands."))
 
 
-def _check_finished(ms: MeasurementSet, job: Job, standing: Standing, redo: bool) -> None:
+def _check_finished(ms: MeasurementSet, job: JobIdentity, state: ResumeState, redo: bool) -> None:
     for name in job.in_place:
-        applied = standing.marks[name].applied if name in standing.marks else ()
+        applied = state.marks[name].applied if name in state.marks else ()
         if name == "FLAG":  # Adding the same flags again changes nothing.
             continue
         work = job.work.get(name, {})
         done = [band for band, key in work.items() if key in applied]
         problem = f"{ms.path}: this job has already run to its end on column {name}, in place"
-        if {job.id, *job.twins} & set(applied) or 0 < len(done) == len(work):
+        if {job.id, *job.former_ids} & set(applied) or 0 < len(done) == len(work):
             problem += (
                 "" if job.id in applied else ", perhaps with other options for flags or outputs"
             )
-            _object(standing, problem, "Use the result as it is", redo, AlreadyDoneError)
+            _object(state, problem, "Use the result as it is", redo, AlreadyDoneError)
             return
         if done:
             remedy = "Choose the rest with --field and --spw"
-            _object(standing, f"{problem}, for {'; '.join(done)}", remedy, redo)
+            _object(state, f"{problem}, for {'; '.join(done)}", remedy, redo)
             return
         # Release 0.1.0 recorded its jobs without their work.
         if job.was_misread and applied and applied[0].startswith("job-"):
@@ -230,12 +329,12 @@ def _check_finished(ms: MeasurementSet, job: Job, standing: Standing, redo: bool
                 f"{ms.path}: release 0.1.0 has changed column {name} in place, perhaps with this "
                 "very job, for it misread the catalogue or the regions in the way noted above"
             )
-            _object(standing, problem, "Use the result as it is", redo)
+            _object(state, problem, "Use the result as it is", redo)
             return
         if any(key.startswith("job-") for key in applied):
             text = f"{ms.path}: another job has already changed column {name} in place."
             text += " This one starts from its result."
-            standing.notices.append(warning("changed-in-place", text, ms=str(ms.path), column=name))
+            state.notices.append(warning("changed-in-place", text, ms=str(ms.path), column=name))
 
 
 def _untouched(folder: Path) -> bool:
@@ -244,32 +343,34 @@ def _untouched(folder: Path) -> bool:
     return (folder / LOG).exists() and not any(entry["kind"] == "written" for _, entry in entries)
 
 
-def _compare(ms: MeasurementSet, job: Job, marks: dict[str, Mark], redo: bool) -> Standing:
+def _compare(
+    ms: MeasurementSet, job: JobIdentity, marks: dict[str, Mark], redo: bool
+) -> ResumeState:
     folder = state_folder(ms, job.id)
-    standing = Standing(marks, resumed=True)
+    state = ResumeState(marks, resumed=True)
     read, written = {}, {}
     for place, entry in read_entries(folder / LOG):
-        standing.log_bytes = place.stop
+        state.log_bytes = place.stop
         if entry["kind"] == "record":
-            standing.records[entry["key"]] = place.start
+            state.records[entry["key"]] = place.start
         elif entry["kind"] == "read":
             read[entry["key"]] = entry
         elif entry["kind"] == "written":
             written[entry["key"]] = entry
-    standing.logged = set(read)
+    state.logged = set(read)
     undo = {entry["key"]: entry for entry in _undo_entries(ms, folder)}
     changed = _planned_otherwise(ms, read)
     overwritten = False
-    if not standing.log_bytes:
+    if not state.log_bytes:
         changed, overwritten = f"its folder {STATE_FOLDER}", True
     for key, entry in read.items():
         differing = _differing(ms, region_of(entry), entry["digests"])
         done = key in written and not _differing(ms, region_of(entry), written[key]["digests"])
         touched = [name for name in differing if name in job.in_place]
         if done:
-            standing.written[key] = written[key]["note"]
+            state.written[key] = written[key]["note"]
         elif touched and key in undo:
-            standing.undo.append(undo[key])
+            state.undo.append(undo[key])
         overwritten |= bool(touched) and key in written
         if done or key in undo:
             differing = [name for name in differing if name not in touched]
@@ -278,8 +379,8 @@ def _compare(ms: MeasurementSet, job: Job, marks: dict[str, Mark], redo: bool) -
             if overwritten or not job.in_place:
                 break
     if not changed:
-        return standing
-    fresh = Standing(marks, undo=list(undo.values()))
+        return state
+    fresh = ResumeState(marks, undo=list(undo.values()))
     problem = f"{ms.path}: {changed} has changed since this job was interrupted"
     if overwritten and job.in_place:
         problem += f", and column {job.in_place[0]} is half overwritten in place"
