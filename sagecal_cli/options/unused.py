@@ -94,7 +94,6 @@ RULES = (
         lambda s: not s.sky.sky,
         "without --sky: a model column is taken as it is",
     ),
-    _Rule("calibrate predict", "applied_beam", lambda s: s.model.beam == "none", "without --beam"),
     _Rule(
         "calibrate predict", "angle_unit gaussian_widths", lambda s: not s.sky.sky, "without --sky"
     ),

@@ -21,7 +21,7 @@ from sagecal_cli.io.ms.resume import marks_of
 from sagecal_cli.model.provider import JoinedProvider, provider_for
 from sagecal_cli.options.data import DataSettings
 from sagecal_cli.options.model import ModelSettings
-from sagecal_cli.options.schema import build
+from sagecal_cli.options.schema import read_settings
 from sagecal_cli.options.solutions import UndoSettings
 from sagecal_cli.workflows.fingerprint import sky_from_entry
 from sagecal_cli.workflows.in_place import Change
@@ -39,7 +39,7 @@ def undo(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> dic
 
     Raises `InputError` before anything is written, and `SagecalError` if the job cannot finish.
     """
-    settings, paths = build(UndoSettings, options), distinct_paths(ms)
+    settings, paths = read_settings("undo", UndoSettings, options, listener), distinct_paths(ms)
     undone: list[dict[str, Any]] = []
     begun: list[str] = []
     with using_threads(allowed_threads(settings.resources), listener):
