@@ -21,7 +21,7 @@ from sagecal_cli.io.ms.resume import marks_of
 from sagecal_cli.model.provider import JoinedProvider, provider_for
 from sagecal_cli.options.data import DataSettings
 from sagecal_cli.options.model import ModelSettings
-from sagecal_cli.options.schema import read_settings
+from sagecal_cli.options.schema import build, read_settings
 from sagecal_cli.options.solutions import UndoSettings
 from sagecal_cli.workflows.fingerprint import sky_from_entry
 from sagecal_cli.workflows.in_place import Change
