@@ -13,6 +13,7 @@ import logging
 import math
 import os
 import signal
+import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -73,32 +74,40 @@ def local_cluster(worker_count: int, patience_s: float | None) -> Iterator[Any]:
             silence_logs=logging.CRITICAL + 1,
         )
 
-    patience_s = patience_s or _WORKER_S
-    with futures.ThreadPoolExecutor(1) as pool:
-        starting = pool.submit(start)
+    def run() -> None:
         try:
-            if not futures.wait([starting], patience_s).done:
-                raise SagecalError(
-                    f"The local Dask workers did not start within {patience_s:g} s.\n"
-                    "Allow more with --worker-timeout, or run without --workers."
-                )
-            if error := starting.exception():
-                raise SagecalError(
-                    f"The local Dask workers could not start ({error}).\nRun without --workers. "
-                    'A script that starts them must do so under: if __name__ == "__main__"'
-                ) from error
-            with distributed.Client(starting.result(), set_as_default=False) as client:
-                yield client
-        finally:
-            # Dask gives up starting a worker only when its process has ended.
-            while not starting.done():
-                for nanny in nannies:
-                    with contextlib.suppress(ProcessLookupError, AttributeError, ValueError):
-                        if pid := nanny.pid:
-                            os.kill(pid, signal.SIGKILL)
-                futures.wait([starting], _POLL_S)
-            if not starting.exception():
-                starting.result().close()
+            starting.set_result(start())
+        except Exception as error:
+            starting.set_exception(error)
+
+    patience_s = patience_s or _WORKER_S
+    starting: futures.Future[Any] = futures.Future()
+    try:
+        threading.Thread(target=run, daemon=True).start()
+        if not futures.wait([starting], patience_s).done:
+            raise SagecalError(
+                f"The local Dask workers did not start within {patience_s:g} s.\n"
+                "Allow more with --worker-timeout, or run without --workers."
+            )
+        if error := starting.exception():
+            raise SagecalError(
+                f"The local Dask workers could not start ({error}).\nRun without --workers. "
+                'A script that starts them must do so under: if __name__ == "__main__"'
+            ) from error
+        with distributed.Client(starting.result(), set_as_default=False) as client:
+            yield client
+    finally:
+        # Dask gives up starting a worker only when its process has ended, and then not always.
+        deadline_s = time.monotonic() + _BUSY_S
+        while not starting.done() and time.monotonic() < deadline_s:
+            for nanny in nannies:
+                with contextlib.suppress(ProcessLookupError, AttributeError, ValueError):
+                    if pid := nanny.pid:
+                        nanny.close_gracefully()  # Or it would start another.
+                        os.kill(pid, signal.SIGKILL)
+            futures.wait([starting], _POLL_S)
+        if starting.done() and not starting.exception():
+            starting.result().close()
 
 
 def join(scheduler: str) -> Any:
