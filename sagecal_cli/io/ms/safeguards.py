@@ -13,6 +13,7 @@ import os
 import re
 import shutil
 import struct
+import tempfile
 import time
 import zlib
 from collections.abc import Callable, Iterable
@@ -349,11 +350,24 @@ class Shadow:
             self.table.close()
             self.table = None
 
-    def abandon(self) -> None:
-        """Close, dropping what was not flushed."""
-        if self.table is not None:
+    def abandon(self, keep_cells: bool) -> None:
+        """Close after a failure. Cells that were not flushed are kept if that can be done."""
+        if self.table is None:
+            return
+        drop_unwritten(self._folder)
+        with contextlib.ExitStack() as stack:
+            # The small files are of no more use, and in memory they need no room on a full disk.
+            with contextlib.suppress(OSError):
+                spare = Path(stack.enter_context(tempfile.TemporaryDirectory(dir="/dev/shm")))
+                for file in self._folder.iterdir():
+                    if file.is_symlink():
+                        (spare / file.name).symlink_to(file.resolve())
+                shutil.rmtree(self._folder)
+                self._folder.symlink_to(spare)
+            if keep_cells:
+                with contextlib.suppress(OSError, RuntimeError):
+                    return self.close()
             _silence({file for files in self._files.values() for file in files})
-            drop_unwritten(self._folder)
             self.close()
 
 
@@ -422,10 +436,8 @@ def publish(path: Path, lock: TableLock) -> None:
 
 def discard(path: Path) -> None:
     """Remove a table's shadow."""
-    if (path / STATE_FOLDER / _FOLDER).exists():
-        shutil.rmtree(path / STATE_FOLDER / _FOLDER)
     for neighbour in (path / STATE_FOLDER).glob("*"):
         if neighbour.is_symlink():
             neighbour.unlink()
         elif neighbour.is_dir() and not neighbour.name.startswith("job-"):
-            shutil.rmtree(neighbour)  # The table was copied by a program that follows links.
+            shutil.rmtree(neighbour)  # The shadow, or a link that a copying program has followed.

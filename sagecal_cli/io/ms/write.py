@@ -211,12 +211,9 @@ class ColumnWriter:
 
     def close(self) -> None:
         """Release everything, and raise nothing: resuming finds what was not flushed."""
-        if not self._restructuring:
-            with contextlib.suppress(SagecalError), writing(self._backing.path):
-                self._close_shadows()
         while self._shadows:
             with contextlib.suppress(SagecalError), writing(self._backing.path):
-                self._shadows.pop().abandon()
+                self._shadows.pop().abandon(keep_cells=not self._restructuring)
         for path, lock in zip(self._backing.paths, self._locks, strict=False):
             with contextlib.suppress(OSError):
                 if not (self._backing.folder / _PENDING).exists():

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import os
 import shutil
 import sys
@@ -91,6 +92,24 @@ def test_job_in_place_ends_with_a_message_and_its_rerun_is_right(obs, small_disk
         assert contents(ms) == expected
         count += 1
     assert count > 10
+
+
+def test_disk_that_stays_full_between_two_pieces_is_an_exception_for_the_caller(obs, small_disk):
+    ms, messages = shutil.copytree(obs.ms, small_disk / "obs.ms"), obs.folder / "messages"
+
+    def job():
+        def listener(event):
+            if isinstance(event, sagecal_cli.Progress) and event.done:
+                for name in ("flush", "close"):
+                    function = getattr(tables.table, name)
+                    setattr(tables.table, name, lambda t, f=function: (fill(small_disk), f(t)))
+                fill(small_disk)
+
+        options = {"interval": INTERVAL, "residual_column": "DATA", "threads": 1}
+        with pytest.raises(sagecal_cli.SagecalError, match="No space left"):
+            sagecal_cli.calibrate(ms, sky=obs.sky, listener=listener, **options)
+
+    assert in_child(job, small_disk, math.inf, messages) == NEVER_FULL  # Not by a step.
 
 
 def test_simulation_ends_with_a_message_and_leaves_no_half_set(obs, small_disk):
