@@ -137,7 +137,8 @@ def check_columns(
         if name == data_column:
             continue
         is_given_up = mark and not (mark.complete or mark.in_place)
-        if name == "DATA" and not is_given_up and _holds_values(ms, name):
+        is_raw = name == "DATA" and not is_given_up
+        if is_raw and ((mark and mark.applied) or _holds_values(ms, name)):
             refuse_loss(f"{place} is not the job's input, so its data would be lost", remedy)
         for step in steps.steps_of(ms):
             changed = marks.get(step.head["column"])

@@ -9,6 +9,10 @@ from casacore import tables
 import sagecal_cli
 from sagecal_cli.core.errors import AlreadyDoneError
 from sagecal_cli.io.ms.resume import Journal
+from sagecal_cli.options.calibrate import CalibrateSettings
+from sagecal_cli.options.schema import options_of
+from sagecal_cli.options.solutions import ApplySettings, PredictSettings
+from sagecal_cli.workflows.fingerprint import version_1
 from sagecal_cli.workflows.solutions import convert_solutions
 from tests.io.solutions.examples import GOLDEN
 from tests.ms_builder import make_rows, write_ms
@@ -104,7 +108,9 @@ def test_job_that_the_release_began_resumes(leave_keyword, tmp_path, command, op
     assert getattr(sagecal_cli, command)("obs.ms", **options)["observations"][0]["resumed"]
 
 
-@pytest.mark.parametrize("other", [{"interval": "20s"}, {"measure_suppression": True}])
+@pytest.mark.parametrize(
+    "other", [{"interval": "20s"}, {"measure_suppression": True}, {"corrected_column": "none"}]
+)
 def test_job_of_the_release_is_known_in_other_spellings(leave_keyword, other):
     leave_keyword(RELEASED[0][2], "complete")
     with pytest.raises(AlreadyDoneError):
@@ -164,3 +170,18 @@ def test_gains_are_known_by_their_values_in_either_format(obs):
     with pytest.raises(AlreadyDoneError):
         sagecal_cli.apply(obs.ms, solutions=text, output_column="DATA", correct="Centre")
     sagecal_cli.apply(obs.ms, solutions=text, output_column="DATA", correct="North")
+
+
+@pytest.mark.parametrize(
+    ("job", "settings"),
+    [("calibrate", CalibrateSettings), ("predict", PredictSettings), ("apply", ApplySettings)],
+)
+def test_no_option_is_left_out_of_a_job_by_oversight(job, settings):
+    """A new option that changes a column belongs in the plan, and any other in this list."""
+    harmless = "summary report redo allow_loss dry_run threads memory workers scheduler"
+    harmless += " worker_timeout"
+    known_by_effect = "sky clusters directions angle_unit gaussian_widths weights initial solutions"
+    known_by_effect += " extrapolate soltab interval only exclude correct"
+    names = {option.name for option in options_of(settings)}
+    counted = version_1(job, dict.fromkeys(names, "changed"), None)
+    assert names - set(counted) - {*harmless.split(), *known_by_effect.split()} == set()

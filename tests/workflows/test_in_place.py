@@ -14,6 +14,7 @@ import sagecal_cli
 from sagecal_cli import InputError, apply, predict, read_solutions, undo
 from sagecal_cli.io.solutions.files import recorded_job, write_solutions
 from sagecal_cli.workflows.solutions import convert_solutions
+from tests.io.ms.jobs import concatenate, refer
 from tests.ms_builder import Storage, make_rows, write_ms
 from tests.observations import INTERVAL, get_column, snapshot, stop_after, warned
 from tests.workflows.gain_jobs import fitting_gains, save
@@ -160,6 +161,24 @@ def test_any_storage_and_sky_is_undone(tmp_path, monkeypatch, storage):
         predict(path, operation="subtract", output_column="DATA", **sky)
     assert len(undo(path, all=True)["undone"]) == 3
     np.testing.assert_allclose(get_column(path, "DATA"), raw, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["reference", "concatenation"])
+def test_job_is_undone_on_the_table_that_it_was_given(tmp_path, kind):
+    rows = make_rows()
+    early = rows.time_s < np.median(rows.time_s)
+    parts = [write_ms(tmp_path / f"{n}.ms", [rows.take(early == n)]) for n in (True, False)]
+    raw = [get_column(part, "DATA") for part in parts]
+    if kind == "reference":
+        path = refer(tmp_path / "given.ms", parts[0], "ANTENNA1 > 0")
+    else:
+        path = concatenate(tmp_path / "given.ms", parts)
+    apply(path, solutions=save(tmp_path / "gains.h5", fitting_gains()), output_column="DATA")
+    with pytest.raises(InputError, match="the table that it was given"):
+        undo(parts[0])
+    undo(path)
+    for part, values in zip(parts, raw, strict=True):
+        np.testing.assert_allclose(get_column(part, "DATA"), values, atol=1e-4)
 
 
 def test_raw_data_are_overwritten_only_on_request(obs):

@@ -207,15 +207,29 @@ def identify(
     begun = {m.job for m in marks.values() if not m.complete or state_folder(ms, m.job).exists()}
     for spelt in former if begun or any(mark.applied for mark in marks.values()) else ():
         was_misread = "misread" in spelt
-        plain = {key: value for key, value in spelt.items() if key not in _FLAG_SWITCHES}
-        for on in _FLAG_CHOICES:
-            flagged = plain | dict.fromkeys(on, True)
-            former_ids.append(
-                named("job", flagged, inputs, unflagged | ({"FLAG": "boolean"} if on else {}))
-            )
-            if flagged == spelt and former_ids[-1] in begun:
+        for other, written in _with_other_outputs(spelt, unflagged):
+            former_ids.append(named("job", other, inputs, written))
+            if other == spelt and former_ids[-1] in begun:
                 name = former_ids[-1]
     return JobIdentity(name, inputs, outputs, work, tuple(former_ids), was_misread)
+
+
+def _with_other_outputs(
+    spelt: Mapping[str, Any], outputs: dict[str, str]
+) -> Iterator[tuple[dict[str, Any], dict[str, str]]]:
+    """Yield a job of 0.1.0 and its outputs, with and without flags and a default second column."""
+    plain = {key: value for key, value in spelt.items() if key not in _FLAG_SWITCHES}
+    ways = [(plain, outputs)]
+    for key, column in ("residual_column", "RESIDUAL_DATA"), ("corrected_column", "CORRECTED_DATA"):
+        if plain.get(key) == "none" and column not in outputs:
+            ways.append(
+                ({k: v for k, v in plain.items() if k != key}, outputs | {column: "complex"})
+            )
+        elif key not in plain and column in outputs:
+            ways.append((plain | {key: "none"}, {n: k for n, k in outputs.items() if n != column}))
+    for options, columns in ways:
+        for on in _FLAG_CHOICES:
+            yield options | dict.fromkeys(on, True), columns | ({"FLAG": "boolean"} if on else {})
 
 
 def description(ms: MeasurementSet) -> bytes:
