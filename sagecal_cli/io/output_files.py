@@ -18,7 +18,7 @@ CATALOGUE, DIRECTIONS, MODES = "a catalogue", "clusters or regions", "a shapelet
 FITS, PNG, LOG, FOLDER = "a FITS file", "a PNG picture", "a log", "a folder"
 TEXT, BINARY = "other text", "data of another kind"
 
-_HDF5 = b"\x89HDF\r\n\x1a\n"
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _STARTS = {
     rb"(\xef\xbb\xbf)?# solution file": SOLUTIONS,
     rb'\s*\{\s*"format_version"': SUMMARY,
@@ -86,7 +86,7 @@ def kind_of(path: Path) -> str | None:
         head = file.read(_HEAD_BYTES)
     if not head.strip():
         return None
-    if head.startswith(_HDF5):
+    if head.startswith(HDF5_SIGNATURE):
         # The usual name of a solution set spares most jobs the slow import of h5py.
         return SOLUTIONS if b"sol000\0" in head or _may_be_h5parm(path) else BINARY
     known = (kind for start, kind in _STARTS.items() if re.match(start, head))

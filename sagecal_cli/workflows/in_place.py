@@ -140,7 +140,7 @@ def check_columns(
         is_raw = name == "DATA" and not is_given_up
         if is_raw and ((mark and mark.applied) or _holds_values(ms, name)):
             refuse_loss(f"{place} is not the job's input, so its data would be lost", remedy)
-        for step in steps.steps_of(ms):
+        for step in steps.steps_of(ms) if any(m.applied for m in marks.values()) else ():
             changed = marks.get(step.head["column"])
             if changed and step.path.name in changed.applied and name in step.head["model_columns"]:
                 refuse_loss(

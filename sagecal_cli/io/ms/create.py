@@ -160,26 +160,7 @@ def _describe(path: Path, observation: Observation, history: str) -> None:
             for name, position_m in zip(stations.names, stations.position_m, strict=True)
         ],
     )
-    feed = _feed(observation, span_s)
-    fill("FEED", [feed | {"ANTENNA_ID": index} for index in range(len(stations))])
-    centre = np.array([observation.phase_centre_rad])
-    directions = dict.fromkeys(("PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR"), centre)
-    fill(
-        "FIELD",
-        [{"NAME": observation.field_name, "TIME": span_s[0], "SOURCE_ID": -1, **directions}],
-    )
-    fill("SPECTRAL_WINDOW", [_window(observation)])
-    codes = np.array(_CORRELATION_CODES[observation.feed], np.int32)
-    products = np.array([[0, 0], [0, 1], [1, 0], [1, 1]], np.int32)
-    fill("POLARIZATION", [{"NUM_CORR": 4, "CORR_TYPE": codes, "CORR_PRODUCT": products}])
-    fill("DATA_DESCRIPTION", [{"SPECTRAL_WINDOW_ID": 0, "POLARIZATION_ID": 0}])
-    fill("OBSERVATION", [{"TELESCOPE_NAME": "SIMULATED", "TIME_RANGE": span_s}])
-    entry = {"MESSAGE": history, "APPLICATION": "sagecal-cli", "PRIORITY": "NORMAL"}
-    fill("HISTORY", [entry | {"TIME": span_s[0], "APP_PARAMS": [""], "CLI_COMMAND": [""]}])
-
-
-def _feed(observation: Observation, span_s: np.ndarray) -> dict[str, Any]:
-    return {
+    feed = {
         "SPECTRAL_WINDOW_ID": -1,
         "BEAM_ID": -1,
         "TIME": span_s.mean(),
@@ -191,10 +172,14 @@ def _feed(observation: Observation, span_s: np.ndarray) -> dict[str, Any]:
         "BEAM_OFFSET": np.zeros((2, 2)),
         "POSITION": np.zeros(3),
     }
-
-
-def _window(observation: Observation) -> dict[str, Any]:
-    return dict.fromkeys(("CHAN_WIDTH", "EFFECTIVE_BW", "RESOLUTION"), observation.width_hz) | {
+    fill("FEED", [feed | {"ANTENNA_ID": index} for index in range(len(stations))])
+    centre = np.array([observation.phase_centre_rad])
+    directions = dict.fromkeys(("PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR"), centre)
+    fill(
+        "FIELD",
+        [{"NAME": observation.field_name, "TIME": span_s[0], "SOURCE_ID": -1, **directions}],
+    )
+    window = dict.fromkeys(("CHAN_WIDTH", "EFFECTIVE_BW", "RESOLUTION"), observation.width_hz) | {
         "NAME": "band",
         "NUM_CHAN": len(observation.freq_hz),
         "CHAN_FREQ": observation.freq_hz,
@@ -203,3 +188,11 @@ def _window(observation: Observation) -> dict[str, Any]:
         "MEAS_FREQ_REF": _TOPOCENTRIC,
         "NET_SIDEBAND": 1,
     }
+    fill("SPECTRAL_WINDOW", [window])
+    codes = np.array(_CORRELATION_CODES[observation.feed], np.int32)
+    products = np.array([[0, 0], [0, 1], [1, 0], [1, 1]], np.int32)
+    fill("POLARIZATION", [{"NUM_CORR": 4, "CORR_TYPE": codes, "CORR_PRODUCT": products}])
+    fill("DATA_DESCRIPTION", [{"SPECTRAL_WINDOW_ID": 0, "POLARIZATION_ID": 0}])
+    fill("OBSERVATION", [{"TELESCOPE_NAME": "SIMULATED", "TIME_RANGE": span_s}])
+    entry = {"MESSAGE": history, "APPLICATION": "sagecal-cli", "PRIORITY": "NORMAL"}
+    fill("HISTORY", [entry | {"TIME": span_s[0], "APP_PARAMS": [""], "CLI_COMMAND": [""]}])

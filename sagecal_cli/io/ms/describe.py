@@ -81,7 +81,7 @@ def _window(ms: MeasurementSet, number: int, rows: dict[Group, int]) -> dict[str
 def _times(ms: MeasurementSet) -> dict[str, Any] | None:
     if not ms.index.groups:
         return None
-    time_s, slot_s = selection.slots_of(ms.subtables, ms.index, list(ms.index.groups))
+    time_s, slot_s = selection.slots_of(ms.index, list(ms.index.groups))
     start_s, end_s = float(time_s[0] - slot_s / 2), float(time_s[-1] + slot_s / 2)
     try:
         start = (MJD_EPOCH + datetime.timedelta(seconds=start_s)).isoformat(timespec="seconds")

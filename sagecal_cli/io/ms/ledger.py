@@ -21,13 +21,14 @@ import numpy as np
 from sagecal_cli.core.errors import SagecalError
 from sagecal_cli.core.events import Listener, format_bytes, ignore, info
 from sagecal_cli.core.plan import Piece
-from sagecal_cli.io.ms import resume, safeguards, steps, write
+from sagecal_cli.io.ms import resume, safeguards, steps
 from sagecal_cli.io.ms.cells import ROW_COLUMNS, writing
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.metadata import Mark, applied_beam, put_applied_beam, put_mark, read_marks
 from sagecal_cli.io.ms.read import Loaded, digest
 from sagecal_cli.io.ms.resume import Entry, Journal, read_entries
 from sagecal_cli.io.ms.safeguards import Shadow
+from sagecal_cli.io.ms.write import new_bytes, output_kinds, prepare_column
 from sagecal_cli.io.output_files import sync
 
 _FLUSH_EVERY_S = 3.0
@@ -72,12 +73,11 @@ class Ledger:
         recipe: Recipe | None = None,
         undoes: steps.Step | None = None,
     ) -> None:
-        self._recipe, self._undoes = recipe, undoes
+        self._recipe, self._undoes, self._data_column = recipe, undoes, data_column
         self._step: Journal | None = None
-        self._data_column = data_column
         self._ms, self._redo, self._listener = ms, redo, listener
         self._weight_columns = list(weight_columns)
-        kinds = write.output_kinds(output_columns, self._weight_columns)
+        kinds = output_kinds(output_columns, self._weight_columns)
         self._job = resume.identify(ms, fingerprint, input_columns, kinds, former)
         self._state = resume.ResumeState({})
         self._resources = contextlib.ExitStack()
@@ -90,7 +90,8 @@ class Ledger:
         ledger = cls(*arguments, **keywords)
         ledger._check_outputs()
         # Only a job in place can be refused for what its log shows, and comparing takes time.
-        ledger._assess(compare=bool(ledger._job.in_place))
+        job = ledger._job
+        resume.assess(ledger._ms, job, ledger._redo, compare=bool(job.in_place))
         return ledger.is_begun
 
     @property
@@ -116,12 +117,13 @@ class Ledger:
         if not outputs:
             return
         ms.check_outputs(outputs, self._weight_columns)
+        largest = max((piece.row_count * piece.chan_count for piece in ms.pieces), default=0)
+        state_bytes = _SPARE_BYTES + _UNDO_BYTES_PER_SAMPLE * largest * len(self._job.in_place)
         needed: dict[int, int] = {}
         for path in ms.backing.paths:
             safeguards.check_free(path, outputs)
             device = path.stat().st_dev
-            needed[device] = needed.get(device, self._state_bytes())
-            needed[device] += write.new_bytes(path, outputs)
+            needed[device] = needed.get(device, state_bytes) + new_bytes(path, outputs)
             free = shutil.disk_usage(path).free
             if free < needed[device]:
                 raise SagecalError(
@@ -129,14 +131,6 @@ class Ledger:
                     f"of disk space, and {format_bytes(free)} is free. Nothing was changed in it."
                     "\nFree some space, or write fewer columns."
                 )
-
-    def _state_bytes(self) -> int:
-        pieces = (piece for unit in self._ms.planned.values() for piece in unit.pieces)
-        largest = max((piece.row_count * piece.chan_count for piece in pieces), default=0)
-        return _SPARE_BYTES + _UNDO_BYTES_PER_SAMPLE * largest * len(self._job.in_place)
-
-    def _assess(self, compare: bool = True) -> None:
-        self._state = resume.assess(self._ms, self._job, self._redo, compare)
 
     def __enter__(self) -> Self:
         try:
@@ -146,24 +140,22 @@ class Ledger:
                     self._begin()
             else:
                 self._assess()
-                self._tell()
         except BaseException:
-            self._release()
+            self.__exit__()
             raise
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._release()
-
-    def _release(self) -> None:
         self._open, self._ms.digests = False, None
         self._resources.close()
 
-    def _tell(self) -> None:
+    def _assess(self) -> None:
+        """Find out how far earlier runs came, and say so."""
+        self._state = resume.assess(self._ms, self._job, self._redo, compare=True)
         for notice in self._state.notices:
             self._listener(notice)
         if self.resumed:
-            pieces = [piece for unit in self._ms.planned.values() for piece in unit.pieces]
+            pieces = self._ms.pieces
             percent = 100 * sum(map(self.is_written, pieces)) // max(1, len(pieces))
             text = f"{self._ms.path}: resuming an earlier run, which wrote {percent}% of the data."
             self._listener(info("resuming", text, ms=str(self._ms.path), percent=percent))
@@ -175,7 +167,6 @@ class Ledger:
         self._resources.callback(self._writer.close)
         self._writer.lock(list(job.outputs))
         self._assess()
-        self._tell()
         self._beam = applied_beam(ms.table, self._data_column)
         ms.close()
         self._roll_back()
@@ -231,7 +222,7 @@ class Ledger:
     def _prepare(self, shadow: Shadow) -> bool:
         replaced = False
         for name, kind in self._job.outputs.items():
-            if message := write.prepare(shadow, name, kind):
+            if message := prepare_column(shadow, name, kind):
                 place = {"ms": str(self._ms.path), "column": name}
                 self._listener(info("column-replaced", f"{self._ms.path}: {message}", **place))
                 replaced = True

@@ -43,9 +43,9 @@ from sagecal_cli.io.ms.cells import (
     tile_file,
 )
 from sagecal_cli.io.ms.metadata import Subtables
-from sagecal_cli.io.ms.read import Loaded, Request, digest, read_piece, weights_are_calibrated
+from sagecal_cli.io.ms.read import Loaded, digest, read_piece, weights_are_calibrated
 from sagecal_cli.io.ms.safeguards import forwarded
-from sagecal_cli.io.ms.selection import Group, RowIndex, Scan
+from sagecal_cli.io.ms.selection import RowIndex, Scan
 from sagecal_cli.io.ms.write import Backing, ColumnWriter, complete_publication
 from sagecal_cli.options.data import DataSettings
 
@@ -79,7 +79,8 @@ class MeasurementSet:
         self._has_writer = False
         self._folder = self.path.resolve()
         if not os.path.exists(self.path / "table.dat"):  # noqa: PTH110 (Path's raises if denied)
-            problem = "is not a readable Measurement Set" if self._exists() else "does not exist"
+            exists = os.path.lexists(path)
+            problem = "is not a readable Measurement Set" if exists else "does not exist"
             raise InputError(f"{path} {problem}.\nGive the folder that holds table.dat.")
         is_direct()  # A bad setting is refused before anything is written.
         _check_whole(self.path)
@@ -89,7 +90,11 @@ class MeasurementSet:
         self._table: Table | None = None
         try:
             self.subtables = Subtables(self.path, self.table)
-            self._check_layout()
+            if missing := [name for name in _NEEDED if name not in self.table.colnames()]:
+                raise InputError(
+                    f"{self.path}: the main table has no column {missing[0]}.\n"
+                    "Give a Measurement Set with all the standard columns."
+                )
         except BaseException:
             self.close()
             raise
@@ -134,17 +139,6 @@ class MeasurementSet:
         self._has_writer = True
         return ColumnWriter(backing, self._listener)
 
-    def _exists(self) -> bool:
-        return os.path.lexists(self.path)
-
-    def _check_layout(self) -> None:
-        missing = [name for name in _NEEDED if name not in self.table.colnames()]
-        if missing:
-            raise InputError(
-                f"{self.path}: the main table has no column {missing[0]}.\n"
-                "Give a Measurement Set with all the standard columns."
-            )
-
     @property
     def table(self) -> Table:
         """The main table, read-only. After `close` it is opened afresh."""
@@ -167,8 +161,8 @@ class MeasurementSet:
         """Return each chosen field in each chosen band."""
         parts = self.table.partnames(True)
         for part in parts if len(parts) > 1 else ():
-            selection.check_part(self.path, self.subtables, self.index, Path(part))
-        return selection.select(self.path, self.subtables, self.index, settings)
+            selection.check_part(self.index, Path(part))
+        return selection.select(self.index, settings)
 
     def require_columns(self, names: Iterable[str]) -> None:
         """Raise InputError unless these are columns of visibilities."""
@@ -238,7 +232,7 @@ class MeasurementSet:
         """Plan the work units, given the memory that the caller needs for each sample."""
         field_id, spw_id = observation.field_id, observation.spw_id
         windows = []
-        for group in self._bands[field_id, spw_id]:
+        for group in self.index.bands[field_id, spw_id]:
             stamps, freq_hz = self.index.groups[group], self.subtables.description(group[1]).freq_hz
             windows.append(Window(group[1], freq_hz, stamps.time_s, stamps.row_count))
         most_samples = max(1, int(piece_bytes // bytes_per_sample))
@@ -248,19 +242,19 @@ class MeasurementSet:
         return units
 
     @property
+    def pieces(self) -> list[Piece]:
+        """The pieces of all the planned units."""
+        return [piece for unit in self.planned.values() for piece in unit.pieces]
+
+    @property
     def plan_bytes(self) -> int:
         """The memory taken to find and list the planned rows. It counts if they are scattered."""
-        runs = {id(p.runs): len(p.runs) for unit in self.planned.values() for p in unit.pieces}
-        return _BYTES_PER_RUN * sum(runs.values())
+        return _BYTES_PER_RUN * sum({id(p.runs): len(p.runs) for p in self.pieces}.values())
 
     @property
     def is_partly_planned(self) -> bool:
         """Whether there are units for some of the observations, but not for all."""
-        return 0 < len(set(map(observation_name, self.planned))) < len(self._bands)
-
-    @cached_property
-    def _bands(self) -> dict[tuple[int, int], list[Group]]:
-        return selection.bands(self.subtables, self.index)
+        return 0 < len(set(map(observation_name, self.planned))) < len(self.index.bands)
 
     def _with_rows(self, field_id: int, units: list[Unit]) -> list[Unit]:
         spans = {(p.description_id, p.stamps) for unit in units for p in unit.pieces}
@@ -277,7 +271,7 @@ class MeasurementSet:
         def located(piece: Piece) -> Piece:
             return dataclasses.replace(piece, runs=runs[piece.description_id, piece.stamps])
 
-        return [dataclasses.replace(t, pieces=tuple(map(located, t.pieces))) for t in units]
+        return [dataclasses.replace(u, pieces=tuple(map(located, u.pieces))) for u in units]
 
     def read(
         self,
@@ -301,8 +295,9 @@ class MeasurementSet:
                 digests[name] = digest(values)
             return values
 
-        request = Request(column, self.weight_column(piece), model_columns, uv_range)
-        loaded = read_piece(piece, self.subtables.description(piece.description_id), request, fetch)
+        window = self.subtables.description(piece.description_id)
+        weights = self.weight_column(piece)
+        loaded = read_piece(piece, window, fetch, column, weights, model_columns, uv_range)
         sampling, count = loaded.chunk.sampling, len(self.subtables.stations)
         if sampling.ant1[0] < 0 or sampling.ant2.max() >= count:
             raise InputError(

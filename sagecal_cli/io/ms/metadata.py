@@ -1,9 +1,11 @@
 """What a Measurement Set says of itself: its subtables, its HISTORY and its columns' keywords."""
 
+import contextlib
 import ctypes
 import os
 import shutil
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -39,7 +41,7 @@ BEAM_MODE, BEAM_DIRECTION = "LOFAR_APPLIED_BEAM_MODE", "LOFAR_APPLIED_BEAM_DIR"
 
 
 @dataclass(frozen=True)
-class Field:
+class FieldRow:
     """A row of FIELD. ``motion`` says what makes the phase centre move, if anything does."""
 
     name: str
@@ -101,27 +103,30 @@ class Subtables:
             self._places[name] = str(table.getkeyword(name)).removeprefix("Table: ")
         self._descriptions: dict[int, Description] = {}
 
-    def _open(self, name: str) -> Table:
-        return open_table(self._places[name])
+    @contextlib.contextmanager
+    def _open(self, name: str, row: int | None = None) -> Iterator[Table]:
+        """Open a subtable. A failure to read it is reported for ``row``, if one is given."""
+        place = f"table {name}" if row is None else f"table {name}, row {row}"
+        with reading(self._path, place), open_table(self._places[name]) as table:
+            yield table
 
     @cached_property
     def stations(self) -> Stations:
-        with reading(self._path, "table ANTENNA"), self._open("ANTENNA") as table:
+        with self._open("ANTENNA") as table:
             if not table.nrows():
                 raise RuntimeError("it has no rows")
             return Stations(tuple(table.getcol("NAME")), table.getcol("POSITION"))
 
     @cached_property
-    def fields(self) -> list[Field]:
-        with reading(self._path, "table FIELD"), self._open("FIELD") as table:
+    def fields(self) -> list[FieldRow]:
+        with self._open("FIELD") as table:
             measure = table.getcolkeywords("PHASE_DIR").get("MEASINFO", {})
             return [_field(table, row, measure) for row in range(table.nrows())]
 
     @cached_property
     def description_ids(self) -> list[tuple[int, int]]:
         """The spectral window and the polarisation set-up of each data description."""
-        name = "DATA_DESCRIPTION"
-        with reading(self._path, f"table {name}"), self._open(name) as table:
+        with self._open("DATA_DESCRIPTION") as table:
             columns = [table.getcol(c) for c in ("SPECTRAL_WINDOW_ID", "POLARIZATION_ID")]
             return [(int(spw), int(setup)) for spw, setup in zip(*columns, strict=True)]
 
@@ -131,13 +136,11 @@ class Subtables:
         return self._descriptions[number]
 
     def _read_description(self, spw_id: int, setup_id: int) -> Description:
-        place = f"table POLARIZATION, row {setup_id}"
-        with reading(self._path, place), self._open("POLARIZATION") as table:
+        with self._open("POLARIZATION", setup_id) as table:
             known = dict(enumerate(_CORRELATIONS.split(), start=1))
             codes = table.getcell("CORR_TYPE", setup_id)
             names = tuple(known.get(code, f"type {code}") for code in codes)
-        place = f"table SPECTRAL_WINDOW, row {spw_id}"
-        with reading(self._path, place), self._open("SPECTRAL_WINDOW") as table:
+        with self._open("SPECTRAL_WINDOW", spw_id) as table:
             freq_hz, width_hz = (table.getcell(c, spw_id) for c in ("CHAN_FREQ", "CHAN_WIDTH"))
             if not len(freq_hz) or freq_hz.shape != width_hz.shape:
                 raise RuntimeError("CHAN_FREQ and CHAN_WIDTH are empty or differ in length")
@@ -147,7 +150,7 @@ class Subtables:
         return Description(spw_id, freq_hz[order], np.abs(width_hz[order]), order, names, group)
 
 
-def _field(table: Table, row: int, measure: dict[str, Any]) -> Field:
+def _field(table: Table, row: int, measure: dict[str, Any]) -> FieldRow:
     frame = measure.get("Ref", "J2000")
     if "VarRefCol" in measure:
         code = table.getcell(measure["VarRefCol"], row)
@@ -162,7 +165,7 @@ def _field(table: Table, row: int, measure: dict[str, Any]) -> Field:
     elif terms[1:].any():
         motion = "PHASE_DIR is a polynomial in time"
     direction_rad = float(terms[0, 0]) % (2 * np.pi), float(terms[0, 1])
-    return Field(table.getcell("NAME", row), direction_rad, frame, motion)
+    return FieldRow(table.getcell("NAME", row), direction_rad, frame, motion)
 
 
 def append_history(folder: Path, command: str, message: str) -> None:
@@ -200,14 +203,16 @@ def recover_history(folder: Path) -> None:
 
 
 def _add_row(folder: Path, command: str, message: str) -> None:
+    # File names need not be valid Unicode.
+    command, message = (t.encode(errors="backslashreplace").decode() for t in (command, message))
     cells = {
         "TIME": time.time() + UNIX_EPOCH_MJD_S,
         "OBSERVATION_ID": 0,
-        "MESSAGE": _storable(message),
+        "MESSAGE": message,
         "PRIORITY": "NORMAL",
         "ORIGIN": f"sagecal-cli {VERSION}",
         "APPLICATION": "sagecal-cli",
-        "CLI_COMMAND": [_storable(command)],
+        "CLI_COMMAND": [command],
         "APP_PARAMS": [""],
     }
     with ColumnTable(str(folder), readonly=False, ack=False) as table:
@@ -220,11 +225,6 @@ def _add_row(folder: Path, command: str, message: str) -> None:
         table.flush()
     for file in folder.glob("table.*"):
         sync(file)
-
-
-def _storable(text: str) -> str:
-    """File names need not be valid Unicode."""
-    return text.encode(errors="backslashreplace").decode()
 
 
 def _exchange(one: Path, other: Path) -> bool:

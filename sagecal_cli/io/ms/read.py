@@ -143,27 +143,25 @@ class Loaded:
         return flag.view(word)[..., 0], np.ones(flag.shape[2], bool).view(word)
 
 
-@dataclass(frozen=True)
-class Request:
-    """The columns to read, and the baseline lengths, in wavelengths, that may enter the fit."""
-
-    column: str | None
-    weight_column: str
-    model_columns: Sequence[str]
-    uv_range: tuple[float, float]
-
-
-def read_piece(piece: Piece, description: Description, request: Request, fetch: Fetch) -> Loaded:
-    """Read a piece and put it in canonical form."""
+def read_piece(
+    piece: Piece,
+    description: Description,
+    fetch: Fetch,
+    data_column: str | None,
+    weight_column: str,
+    model_columns: Sequence[str],
+    uv_range: tuple[float, float],
+) -> Loaded:
+    """Read a piece and put it in canonical form. ``uv_range``, in wavelengths, limits the fit."""
     sampling, arrangement = _sampling(piece, description, fetch)
     lost = np.unique(np.flatnonzero(~np.isfinite(sampling.uvw_m)) // 3)
     sampling.uvw_m[lost] = 0
-    fitted = _fitted_channels(sampling, request.uv_range)
+    fitted = _fitted_channels(sampling, uv_range)
     row_flag = fetch("FLAG_ROW").copy()
     fitted[row_flag[arrangement.order] | (sampling.ant1 == sampling.ant2)] = 0
     flag = fetch("FLAG").copy()
-    stored_weight = fetch(request.weight_column).astype(np.float32, copy=False)
-    if request.weight_column.startswith("SIGMA"):
+    stored_weight = fetch(weight_column).astype(np.float32, copy=False)
+    if weight_column.startswith("SIGMA"):
         with np.errstate(divide="ignore", over="ignore"):  # CASA gives data without weight −1.
             stored_weight = np.where(stored_weight <= 0, np.float32(0), stored_weight**-2)
     stored_weight = stored_weight.reshape(len(flag), -1, flag.shape[2])
@@ -179,9 +177,9 @@ def read_piece(piece: Piece, description: Description, request: Request, fetch: 
         weight[where] = 0
         return count
 
-    vis, weight, (non_finite, usable) = canonical(request.column)
+    vis, weight, (non_finite, usable) = canonical(data_column)
     left_out = leave_out(lost)
-    models = tuple(canonical(column)[0] for column in request.model_columns)
+    models = tuple(canonical(column)[0] for column in model_columns)
     for model in models:
         bad = ~np.isfinite(model)
         if bad.any():

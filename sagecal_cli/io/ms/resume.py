@@ -5,6 +5,7 @@ They are compared with the Measurement Set as it is, so the log need not be trus
 date, and a change by any other program is noticed.
 """
 
+import contextlib
 import hashlib
 import json
 import os
@@ -408,7 +409,7 @@ def _compare(
 
 def _planned_otherwise(ms: MeasurementSet, read: Mapping[str, Entry]) -> str:
     """Notice if the data are cut into other pieces than they were, as by another version."""
-    pieces = {piece.key: piece for unit in ms.planned.values() for piece in unit.pieces}
+    pieces = {piece.key: piece for piece in ms.pieces}
     observations = set(map(observation_name, pieces))
     for key, entry in read.items():
         planned = observation_name(key) in observations
@@ -420,14 +421,13 @@ def _planned_otherwise(ms: MeasurementSet, read: Mapping[str, Entry]) -> str:
 
 
 def _differing(ms: MeasurementSet, region: Region, digests: Mapping[str, int]) -> list[str]:
-    return [name for name, value in digests.items() if _digest_now(ms, region, name) != value]
-
-
-def _digest_now(ms: MeasurementSet, region: Region, name: str) -> int | None:
-    try:
-        return digest(ms.fetch(name, region))
-    except InputError:  # The column is gone, or has lost its cells.
-        return None
+    """Return the columns whose cells no longer have these checksums."""
+    differing = list(digests)
+    for name, value in digests.items():
+        with contextlib.suppress(InputError):  # The column is gone, or has lost its cells.
+            if digest(ms.fetch(name, region)) == value:
+                differing.remove(name)
+    return differing
 
 
 def low_bytes(values: np.ndarray) -> np.ndarray:

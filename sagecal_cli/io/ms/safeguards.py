@@ -41,7 +41,8 @@ from sagecal_cli.io.output_files import sync
 _OUR_BYTE = 1 << 20
 _SUMMARY_OFFSET = 260
 _PATIENCE_S = 1.0
-_FLOCK = "hhqqi4x"
+# The system's struct flock: kind, origin, start, length and process.
+_FLOCK = struct.Struct("hhqqi4x")
 #: Inside a table's folder, while a job is unfinished.
 STATE_FOLDER = "sagecal-state"
 #: The manager of columns whose cells lie in another table, as after casacore's ``msconcat``.
@@ -67,7 +68,7 @@ class TableLock:
         self._descriptor = os.open(folder / "table.lock", os.O_RDWR | os.O_CREAT, 0o666)
         try:
             if not _soon(lambda: self._take(fcntl.F_OFD_SETLK, _OUR_BYTE) and self.renew()):
-                raise _busy(folder, self._descriptor) or _in_use(folder, "another program")
+                raise _in_use(folder, _user(self._descriptor))
             for name in columns:
                 if not _soon(functools.partial(self._take, fcntl.F_OFD_SETLK, _byte_of(name))):
                     raise _being_read(folder, name)
@@ -180,14 +181,10 @@ def _byte_of(column: str) -> int:
     return _OUR_BYTE + 1 + zlib.crc32(os.fsencode(column)) % (1 << 30)
 
 
-def _request(byte: int, kind: int) -> bytes:
-    return struct.pack(_FLOCK, kind, os.SEEK_SET, byte, 1, 0)
-
-
 def _lock(descriptor: int, command: int, byte: int, kind: int) -> bool:
     """Lock a byte, or return False if it is taken."""
     try:
-        fcntl.fcntl(descriptor, command, _request(byte, kind))
+        fcntl.fcntl(descriptor, command, _FLOCK.pack(kind, os.SEEK_SET, byte, 1, 0))
     except (BlockingIOError, PermissionError):
         return False
     return True
@@ -195,9 +192,8 @@ def _lock(descriptor: int, command: int, byte: int, kind: int) -> bool:
 
 def _holder(descriptor: int, byte: int, wanted: int = fcntl.F_WRLCK) -> int | None:
     """Return the process whose lock bars the one wanted: -1 if it is not known, None if none."""
-    kind, *_, pid = struct.unpack(
-        _FLOCK, fcntl.fcntl(descriptor, fcntl.F_OFD_GETLK, _request(byte, wanted))
-    )
+    request = _FLOCK.pack(wanted, os.SEEK_SET, byte, 1, 0)
+    kind, *_, pid = _FLOCK.unpack(fcntl.fcntl(descriptor, fcntl.F_OFD_GETLK, request))
     return None if kind == fcntl.F_UNLCK else pid
 
 
@@ -205,11 +201,12 @@ def _being_read(folder: Path, column: str) -> InputError:
     return _in_use(folder, f"another sagecal-cli job, which is reading column {column}")
 
 
-def _busy(folder: Path, descriptor: int) -> InputError | None:
+def _user(descriptor: int) -> str:
+    """Say who keeps a table's lock."""
     if _holder(descriptor, _OUR_BYTE) is not None:
-        return _in_use(folder, "another sagecal-cli job")
+        return "another sagecal-cli job"
     pid = _holder(descriptor, 0)
-    return _in_use(folder, f"another program (process {pid})") if pid and pid > 0 else None
+    return f"another program (process {pid})" if pid and pid > 0 else "another program"
 
 
 def _in_use(folder: Path, user: str) -> InputError:

@@ -17,7 +17,7 @@ from sagecal_cli.core.limits import MAX_STATIONS
 from sagecal_cli.core.observation import FIXED_FRAMES, Observation
 from sagecal_cli.core.plan import clock_start
 from sagecal_cli.io.ms.cells import Table, merge_runs, open_table, reading
-from sagecal_cli.io.ms.metadata import Description, Field, Subtables
+from sagecal_cli.io.ms.metadata import Description, FieldRow, Subtables
 from sagecal_cli.options.data import DataSettings
 
 SLICE_ROWS = 1 << 18
@@ -55,16 +55,16 @@ class Stamps:
 
 
 class RowIndex:
-    """``table`` returns the main table, which its owner may close and open again.
+    """Which rows of a Measurement Set belong to each field, band and time.
 
-    ``scan`` is what the first scan found, if it has been made and was short enough to keep.
+    ``table`` returns the main table, which its owner may close and open again. ``scan`` is
+    what the first scan found, if it has been made and was short enough to keep.
     """
 
     def __init__(
         self, path: Path, table: Callable[[], Table], subtables: Subtables, scan: Scan | None
     ) -> None:
-        self._path, self._table, self._subtables = path, table, subtables
-        self.scan = scan
+        self.path, self._table, self.subtables, self.scan = path, table, subtables, scan
 
     @cached_property
     def groups(self) -> dict[Group, Stamps]:
@@ -78,6 +78,19 @@ class RowIndex:
             if len(parts) > 16:
                 parts[:] = [_binned(parts)]
         return {group: _clustered(_binned(found[group])) for group in sorted(found)}
+
+    @cached_property
+    def bands(self) -> dict[tuple[int, int], list[Group]]:
+        """The groups of each field and band. A band is named after its first window."""
+        used = {number: self.subtables.description(number) for _, number in self.groups}
+        band_of = {
+            number: min(other.spw_id for other in used.values() if _same_band(window, other))
+            for number, window in used.items()
+        }
+        found: dict[tuple[int, int], list[Group]] = {}
+        for field_id, number in self.groups:
+            found.setdefault((field_id, band_of[number]), []).append((field_id, number))
+        return dict(sorted(found.items()))
 
     def runs(self, starts: dict[Group, np.ndarray]) -> dict[Group, list[np.ndarray]]:
         """Return the runs of rows in each span of time stamps. ``starts`` begin the spans."""
@@ -117,12 +130,12 @@ class RowIndex:
             yield from self.scan
             return
         kept, run_count = [], 0
-        description_count = len(self._subtables.description_ids)
+        description_count = len(self.subtables.description_ids)
         for start in range(0, self._stride - 1, SLICE_ROWS):
             time_s = self._slice("TIME", start)
             self._check("TIME", start, ~np.isfinite(time_s), "the time is not finite")
             code = np.zeros(len(time_s), np.int64)
-            code += self._ids("FIELD_ID", start, len(self._subtables.fields)) * description_count
+            code += self._ids("FIELD_ID", start, len(self.subtables.fields)) * description_count
             code += self._ids("DATA_DESC_ID", start, description_count)
             changes = (time_s[1:] != time_s[:-1]) | (code[1:] != code[:-1])
             firsts = np.flatnonzero(np.append(True, changes))
@@ -139,7 +152,7 @@ class RowIndex:
             self.scan = kept
 
     def _slice(self, column: str, start: int) -> np.ndarray:
-        with reading(self._path, f"column {column}"):
+        with reading(self.path, f"column {column}"):
             return self._table().getcol(column, start, min(SLICE_ROWS, self._stride - 1 - start))
 
     def _ids(self, column: str, start: int, count: int) -> np.ndarray:
@@ -154,13 +167,13 @@ class RowIndex:
     def _check(self, column: str, start: int, bad: np.ndarray, problem: str) -> None:
         if bad.any():
             raise InputError(
-                f"{self._path}, column {column}, row {start + bad.argmax()}: {problem}.\n"
+                f"{self.path}, column {column}, row {start + bad.argmax()}: {problem}.\n"
                 "Correct or remove such rows, for example with taql."
             )
 
     def _integration_s(self, runs: np.ndarray) -> float:
         rows = runs[:: max(1, len(runs) // 16), 0].tolist()
-        with reading(self._path, "column INTERVAL"):
+        with reading(self.path, "column INTERVAL"):
             lengths_s = [self._table().getcell("INTERVAL", row) for row in rows]
         lengths_s = sorted(length for length in lengths_s if 0 < length < np.inf)
         return lengths_s[(len(lengths_s) - 1) // 2] if lengths_s else 0.0
@@ -194,19 +207,6 @@ def _joined(stamps: Stamps, apart: np.ndarray) -> Stamps:
     )
 
 
-def bands(subtables: Subtables, index: RowIndex) -> dict[tuple[int, int], list[Group]]:
-    """Return the groups of each field and band. A band is named after its first window."""
-    used = {number: subtables.description(number) for _, number in index.groups}
-    band_of = {
-        number: min(other.spw_id for other in used.values() if _same_band(description, other))
-        for number, description in used.items()
-    }
-    found: dict[tuple[int, int], list[Group]] = {}
-    for field_id, number in index.groups:
-        found.setdefault((field_id, band_of[number]), []).append((field_id, number))
-    return dict(sorted(found.items()))
-
-
 def _same_band(one: Description, other: Description) -> bool:
     if one.averaging_set is None or one.averaging_set != other.averaging_set:
         return one.spw_id == other.spw_id
@@ -216,16 +216,15 @@ def _same_band(one: Description, other: Description) -> bool:
     )
 
 
-def select(
-    path: Path, subtables: Subtables, index: RowIndex, settings: DataSettings
-) -> list[Observation]:
+def select(index: RowIndex, settings: DataSettings) -> list[Observation]:
     """Return the chosen observations, or refuse those that cannot be calibrated."""
+    path, subtables = index.path, index.subtables
     if len(subtables.stations) > MAX_STATIONS:
         raise InputError(
             f"{path}, table ANTENNA: its {len(subtables.stations):,} rows are past the limit of "
             f"{MAX_STATIONS:,} stations.\nSplit off the stations that you need."
         )
-    found = bands(subtables, index)
+    found = index.bands
     if not found:
         raise InputError(f"{path}: the main table has no rows.\nGive a Measurement Set with data.")
     fields = _field_ids(path, {key[0]: subtables.fields[key[0]] for key in found}, settings.field)
@@ -243,13 +242,13 @@ def select(
                 f"Give --spw one of: {', '.join(map(str, present))}."
             )
     return [
-        _observation(path, subtables, index, key, found[key])
+        _observation(index, key)
         for key, ids in windows.items()
         if not settings.spw or ids & set(settings.spw)
     ]
 
 
-def check_part(path: Path, subtables: Subtables, index: RowIndex, part: Path) -> None:
+def check_part(index: RowIndex, part: Path) -> None:
     """Refuse a part of a concatenation whose rows mean something else in its own subtables.
 
     casacore joins tables without renumbering, and shows the subtables of the first.
@@ -257,7 +256,7 @@ def check_part(path: Path, subtables: Subtables, index: RowIndex, part: Path) ->
     with open_table(part) as table:
         if "SPECTRAL_WINDOW" not in table.keywordnames():
             return
-        own = Subtables(part, table)
+        own, subtables = Subtables(part, table), index.subtables
     names = zip(own.stations.names, subtables.stations.names, strict=False)
     differing = ["ANTENNA" for one, other in names if one != other]
     for field_id, number in index.groups:
@@ -273,12 +272,12 @@ def check_part(path: Path, subtables: Subtables, index: RowIndex, part: Path) ->
             differing += ["SPECTRAL_WINDOW"] * (not same)
     if differing:
         raise InputError(
-            f"{path}, table {differing[0]}: it does not describe {part}, one of the tables "
+            f"{index.path}, table {differing[0]}: it does not describe {part}, one of the tables "
             "that are joined here.\nGive the parts as separate Measurement Sets."
         )
 
 
-def _field_ids(path: Path, fields: dict[int, Field], names: Sequence[str]) -> set[int]:
+def _field_ids(path: Path, fields: dict[int, FieldRow], names: Sequence[str]) -> set[int]:
     chosen: set[int] = set()
     for name in names:
         numbered = {number for number in fields if name == str(number)}
@@ -293,16 +292,15 @@ def _field_ids(path: Path, fields: dict[int, Field], names: Sequence[str]) -> se
     return chosen or set(fields)
 
 
-def _observation(
-    path: Path, subtables: Subtables, index: RowIndex, key: tuple[int, int], groups: list[Group]
-) -> Observation:
+def _observation(index: RowIndex, key: tuple[int, int]) -> Observation:
+    path, subtables, groups = index.path, index.subtables, index.bands[key]
     field = subtables.fields[key[0]]
     _check_field(f'{path}, table FIELD, row {key[0]} ("{field.name}")', field)
     descriptions = [subtables.description(number) for _, number in groups]
     finest = max(descriptions, key=lambda description: len(description.freq_hz))
     for description in descriptions:
         _check_description(path, description, finest)
-    slot_time_s, slot_s = slots_of(subtables, index, groups)
+    slot_time_s, slot_s = slots_of(index, groups)
     xx, xy, yx, yy = np.any([d.corr_index[0] >= 0 for d in descriptions], axis=0).tolist()
     return Observation(
         field_id=key[0],
@@ -320,7 +318,7 @@ def _observation(
     )
 
 
-def _check_field(place: str, field: Field) -> None:
+def _check_field(place: str, field: FieldRow) -> None:
     if field.motion:
         problem = f"the phase centre moves ({field.motion})"
     elif field.frame not in FIXED_FRAMES:
@@ -351,15 +349,17 @@ def _check_description(path: Path, description: Description, finest: Description
         )
 
 
-def slots_of(
-    subtables: Subtables, index: RowIndex, groups: Sequence[Group]
-) -> tuple[np.ndarray, float]:
+def slots_of(index: RowIndex, groups: Sequence[Group]) -> tuple[np.ndarray, float]:
     """Return the centres and the length of the time slots of some groups."""
     stamps = [index.groups[group] for group in groups]
-    averaged = any(subtables.description(n).averaging_set is not None for _, n in groups)
-    if averaged and np.isfinite(index.averaging_clock).all():
-        return _averaged_slots(stamps, *index.averaging_clock)
-    return _plain_slots(stamps)
+    averaged = any(index.subtables.description(n).averaging_set is not None for _, n in groups)
+    if not (averaged and np.isfinite(index.averaging_clock).all()):
+        return _plain_slots(stamps)
+    # Averaged rows count for the unaveraged slots in which their centres fall.
+    start_s, slot_s = index.averaging_clock
+    time_s = np.concatenate([item.time_s for item in stamps])
+    slots = np.unique(np.floor((time_s - start_s) / slot_s + 0.25))
+    return start_s + (slots + 0.5) * slot_s, slot_s
 
 
 def _plain_slots(stamps: Sequence[Stamps]) -> tuple[np.ndarray, float]:
@@ -392,12 +392,3 @@ def _keeps_time(time_s: np.ndarray, slot_s: float) -> bool:
     position = (time_s - clock_start(time_s, slot_s)) / slot_s
     slots = np.floor(position)
     return bool(np.abs(position - slots - 0.5).max() < 0.48 and np.diff(slots).min() == 1)
-
-
-def _averaged_slots(
-    stamps: Sequence[Stamps], start_s: float, slot_s: float
-) -> tuple[np.ndarray, float]:
-    """Return the unaveraged slots in which the centres of averaged rows fall."""
-    time_s = np.concatenate([item.time_s for item in stamps])
-    slots = np.unique(np.floor((time_s - start_s) / slot_s + 0.25))
-    return start_s + (slots + 0.5) * slot_s, slot_s

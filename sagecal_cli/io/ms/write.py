@@ -10,6 +10,7 @@ import json
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -74,15 +75,12 @@ class Backing:
         self.references: list[Path] = []
         self.runs = self._resolve(table)
 
-    def _number(self, path: Path) -> int:
-        if path not in self.paths:
-            self.paths.append(path)
-        return self.paths.index(path)
-
     def _resolve(self, table: Table) -> np.ndarray:
         folder, parts = Path(table.name()).resolve(), table.partnames(False)
         if [Path(name).resolve() for name in parts] == [folder]:
-            return np.array([[0, table.nrows(), self._number(folder)]])
+            if folder not in self.paths:
+                self.paths.append(folder)
+            return np.array([[0, table.nrows(), self.paths.index(folder)]])
         found = []
         for name in parts:
             with open_table(name) as part:
@@ -101,18 +99,14 @@ class Backing:
     def locate(self, region: Region) -> Iterator[tuple[int, Region, np.ndarray | slice]]:
         """Yield each plain table's share of a region, and which of the region's rows those are."""
         if len(self.runs) == 1:
-            rows = region.rows + np.array([self.runs[0, 0], 0])
-            yield (
-                int(self.runs[0, 2]),
-                Region(rows, region.channels, region.cell_shape),
-                slice(None),
-            )
+            first, _, number = self.runs[0].tolist()
+            yield number, replace(region, rows=region.rows + np.array([first, 0])), slice(None)
             return
         rows, numbers = _look_up(self.runs, numbers_of(region.rows))
         for number in np.unique(numbers).tolist():
             chosen = np.flatnonzero(numbers == number)
             chosen = chosen[np.argsort(rows[chosen])]
-            yield number, Region(runs_of(rows[chosen]), region.channels, region.cell_shape), chosen
+            yield number, replace(region, rows=runs_of(rows[chosen])), chosen
 
     def check_writable(self) -> None:
         for folder in dict.fromkeys([*self.paths, *self.references, self.folder]):
@@ -147,14 +141,11 @@ class ColumnWriter:
             safeguards.check_closed_here(path)
             self._locks.append(TableLock(path, columns))
 
-    def renew_locks(self) -> None:
-        for lock in self._locks:
-            lock.renew()
-
     def open(self, columns: Sequence[str] = ()) -> None:
         """Make fresh shadows, ready for cells to be put in ``columns``."""
         self._close_shadows()
-        self.renew_locks()
+        for lock in self._locks:
+            lock.renew()
         for path, lock in zip(self._backing.paths, self._locks, strict=True):
             self._shadows.append(Shadow(path, lock, self._listener))
             for name in columns:
@@ -198,7 +189,8 @@ class ColumnWriter:
             self._shadows[number].put(column, share, values[rows])
 
     def flush(self, durable_columns: Sequence[str] = ()) -> None:
-        self.renew_locks()
+        for lock in self._locks:
+            lock.renew()
         for item in self._shadows:
             item.table.flush()
             for name in durable_columns:
@@ -295,7 +287,7 @@ def _shapes(table: Table) -> Iterator[tuple[Shape, np.ndarray]]:
 
 
 def new_bytes(part: Path, kinds: Mapping[str, str]) -> int:
-    """Return the disk space of the columns that `prepare` will make."""
+    """Return the disk space of the columns that `prepare_column` will make."""
     with reading(part, "main table"), open_table(part) as table:
         made = [kind for name, kind in kinds.items() if not _overwritable(table, name)]
         if not made:
@@ -315,11 +307,9 @@ def _overwritable(table: Table, name: str) -> bool:
     # Direct arrays lie among the other columns, under an index that is rewritten in place.
     if manager["TYPE"] != "StandardStMan" or description["option"] & 1:
         return False
-    return len(description.get("shape", ())) > 0 or _all_defined(table, name)
-
-
-def _all_defined(table: Table, name: str) -> bool:
-    try:
+    if len(description.get("shape", ())):
+        return True
+    try:  # Only cells that exist have a place in the file.
         for start in range(0, table.nrows(), SLICE_ROWS):
             table.getcolshapestring(name, start, min(SLICE_ROWS, table.nrows() - start))
     except RuntimeError:
@@ -327,7 +317,7 @@ def _all_defined(table: Table, name: str) -> bool:
     return True
 
 
-def prepare(shadow: Shadow, name: str, kind: str) -> str:
+def prepare_column(shadow: Shadow, name: str, kind: str) -> str:
     """Make sure that a column exists and can be overwritten. Say if one had to be replaced."""
     table = shadow.table
     if name not in table.colnames():

@@ -14,14 +14,13 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Extent, Notice, listing, open_text, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.io.output_files import atomic_path
-from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, StoredGains, is_valid
+from sagecal_cli.io.output_files import HDF5_SIGNATURE, atomic_path
+from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, PREFIX, StoredGains, is_valid
 from sagecal_cli.io.solutions.text_read import read_text
 from sagecal_cli.io.solutions.text_write import SIGNATURE, write_text
 from sagecal_cli.sky.model import Sky
 
 H5PARM_SUFFIXES = (".h5", ".h5parm", ".hdf5")
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def band_path(path: Path, observation: Observation) -> Path:
@@ -48,9 +47,10 @@ def recorded_job(path: Path) -> dict[str, Any]:
     """Return what a calibration says of itself in its file. Any other file says nothing."""
     try:
         if _is_h5parm(path):
-            from sagecal_cli.io.solutions.h5parm_read import job_attribute
+            import h5py
 
-            return dict(json.loads(job_attribute(path)))
+            with h5py.File(path, "r", locking=False) as hdf5:
+                return dict(json.loads(bytes(hdf5["sol000"].attrs[PREFIX + "job"])))
         with open_text(path) as file:
             return dict(json.loads(file.readline().removeprefix(SIGNATURE))["job"])
     except (OSError, KeyError, ValueError, TypeError, RuntimeError):
@@ -164,18 +164,14 @@ def tables_by_file(paths: Sequence[Path], wanted: Sequence[str]) -> list[list[st
 
 
 def _is_h5parm(path: Path) -> bool:
-    return _start(path).startswith(_HDF5_SIGNATURE)
-
-
-def _start(path: Path) -> bytes:
     with path.open("rb") as file:
-        return file.read(256)
+        return file.read(len(HDF5_SIGNATURE)) == HDF5_SIGNATURE
 
 
 def _starts_as(path: Path, first_words: str) -> bool:
     """Say whether a file is an H5parm, or is text that starts with these words."""
     with open_text(path) as file:
-        return _start(path).startswith(_HDF5_SIGNATURE) or file.read(256).startswith(first_words)
+        return _is_h5parm(path) or file.read(256).startswith(first_words)
 
 
 def is_solutions(path: Path) -> bool:

@@ -19,13 +19,12 @@ from sagecal_cli.io.solutions.h5parm_tables import (
     AXES,
     POLARISATION_COUNTS,
     RADIANS_PER_UNIT,
-    Table,
+    Soltab,
     common_axes,
     matrices,
     mode_of,
 )
-from sagecal_cli.io.solutions.h5parm_write import PREFIX
-from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, StoredGains, check_version
+from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, PREFIX, StoredGains, check_version
 
 _POLARISATIONS = (("XX", "XY", "YX", "YY"), ("RR", "RL", "LR", "LL"), ("XX", "YY"), ("RR", "LL"))
 
@@ -142,7 +141,7 @@ def _choose(
     return list(chosen.values())
 
 
-def _read_table(place: str, group: h5py.Group) -> Table:
+def _read_table(place: str, group: h5py.Group) -> Soltab:
     names = [name.strip() for name in _text(group["val"].attrs["AXES"]).split(",")]
     values = np.asarray(group["val"], dtype=np.float64)
     if values.shape != tuple(len(group[name]) for name in names) or not values.size:
@@ -168,7 +167,7 @@ def _read_table(place: str, group: h5py.Group) -> Table:
         axes[name], order = _read_axis(place, name, group[name][()])
         if order != list(range(len(order))):
             values = values.take(order, axis=AXES.index(name))
-    return Table(group.name[1:], _kind(group), values, axes)
+    return Soltab(group.name[1:], _kind(group), values, axes)
 
 
 def _read_axis(place: str, name: str, stored: np.ndarray) -> tuple[Any, list[int]]:
@@ -204,7 +203,7 @@ def _listed(solset: h5py.Group, table: str, names: Sequence[str], width: int) ->
     return np.array([position.get(name, missing) for name in names], np.float64).reshape(-1, width)
 
 
-def _span(table: Table, axes: dict[str, Any], solset: h5py.Group) -> Span:
+def _span(table: Soltab, axes: dict[str, Any], solset: h5py.Group) -> Span:
     """Return where a table has solutions."""
     interval_s, bandwidth_hz = (
         float(solset.attrs[key]) if key in solset.attrs else None
@@ -221,7 +220,7 @@ def _span(table: Table, axes: dict[str, Any], solset: h5py.Group) -> Span:
 
 
 def _combine(
-    source: str, tables: Sequence[Table], axes: dict[str, Any], solset: h5py.Group
+    source: str, tables: Sequence[Soltab], axes: dict[str, Any], solset: h5py.Group
 ) -> StoredGains:
     stations, directions = axes["ant"], axes["dir"]
     time_s, freq_hz = (axes.get(name, np.zeros(1)) for name in ("time", "freq"))
@@ -252,8 +251,3 @@ def _combine(
         tables=spans,
         left_out=tuple(name for name in dict.fromkeys(labels) if name not in kept),
     )
-
-
-def job_attribute(path: Path) -> bytes:
-    with h5py.File(path, "r", locking=False) as file:
-        return bytes(file["sol000"].attrs[PREFIX + "job"])

@@ -37,7 +37,7 @@ _FORMS = {1: "scalar", 2: "diagonal", 4: "full"}
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class Soltab:
     """A solution table: float64 (time, freq, ant, dir, pol), NaN where the weight is 0.
 
     ``axes`` has the values of the axes that the file has, with times and frequencies ascending.
@@ -50,7 +50,7 @@ class Table:
 
 
 def common_axes(
-    source: str, tables: Sequence[Table], observation: Observation | None, anywhere: bool
+    source: str, tables: Sequence[Soltab], observation: Observation | None, anywhere: bool
 ) -> dict[str, Any]:
     """Return the axes of the product: the stations and directions are those of all the tables.
 
@@ -81,7 +81,7 @@ def common_axes(
     return axes
 
 
-def _channels(source: str, table: Table, observation: Observation | None) -> np.ndarray:
+def _channels(source: str, table: Soltab, observation: Observation | None) -> np.ndarray:
     place = f"{source}, table {table.name}"
     if observation is None:
         raise InputError(
@@ -108,7 +108,7 @@ def _shared_directions(lists: Sequence[tuple[str, ...]]) -> tuple[str, ...]:
     return tuple(name for names in parts for name in names if is_shared(name))
 
 
-def _on_axes(table: Table, axes: dict[str, Any]) -> np.ndarray:
+def _on_axes(table: Soltab, axes: dict[str, Any]) -> np.ndarray:
     """Return a table's values on the common axes, or with length 1 where it lacks the axis."""
     values = table.values
     for position, name in enumerate(AXES[:4]):
@@ -125,7 +125,7 @@ def _on_axes(table: Table, axes: dict[str, Any]) -> np.ndarray:
     return values
 
 
-def matrices(source: str, tables: Sequence[Table], axes: dict[str, Any]) -> np.ndarray:
+def matrices(source: str, tables: Sequence[Soltab], axes: dict[str, Any]) -> np.ndarray:
     """Return the product of the tables, complex128 (time, freq, ant, dir, 2, 2)."""
     parts = {table.kind: _on_axes(table, axes) for table in tables}
     one, zero = np.ones(1), np.zeros(1)
@@ -169,7 +169,7 @@ def _as_matrices(elements: np.ndarray) -> np.ndarray:
     return jones
 
 
-def mode_of(tables: Sequence[Table]) -> str:
+def mode_of(tables: Sequence[Soltab]) -> str:
     """Return the form of the tables' product, as in ``--mode``."""
     if any(table.kind.startswith("rotation") for table in tables):
         return "full"

@@ -13,12 +13,10 @@ import h5py
 import numpy as np
 
 from sagecal_cli.core.version import VERSION
-from sagecal_cli.io.solutions.stored import FORMAT_VERSION, StoredGains, is_valid
-
-#: Our attributes of the solution set start with this.
-PREFIX = "sagecal_cli_"
+from sagecal_cli.io.solutions.stored import FORMAT_VERSION, PREFIX, StoredGains
 
 _LABELS = ("XX", "XY", "YX", "YY")
+#: Which of those each form of gain has.
 _ELEMENTS = {"full": [0, 1, 2, 3], "diagonal": [0, 3], "scalar": [0]}
 _SLAB_BYTES = 2**24
 
@@ -96,8 +94,9 @@ def _write_tables(solset: h5py.Group, gains: StoredGains) -> None:
             table.create_dataset(name, shape, dtype).attrs["AXES"] = np.bytes_(",".join(axes))
         for start in range(0, shape[0], step):
             jones = gains.jones[start : start + step]
-            chosen = jones.reshape(*jones.shape[:4], 4)[..., elements]
-            valid = np.broadcast_to(is_valid(jones)[..., None], chosen.shape)
+            all_four = jones.reshape(*jones.shape[:4], 4)
+            chosen = all_four[..., elements]
+            valid = np.broadcast_to(np.isfinite(all_four).all(-1, keepdims=True), chosen.shape)
             slab, slab_shape = slice(start, start + len(jones)), (len(jones), *shape[1:])
             table["val"][slab] = np.where(valid, part(chosen), np.nan).reshape(slab_shape)
             table["weight"][slab] = valid.reshape(slab_shape).astype(np.float32)

@@ -17,6 +17,8 @@ from sagecal_cli.options.model import ModelSettings
 
 #: The version of what this package adds to H5parm and to SAGECal's text.
 FORMAT_VERSION = 1
+#: Our attributes of an H5parm's solution set start with this.
+PREFIX = "sagecal_cli_"
 MODEL_OPTIONS = ("beam", "smearing", "applied_beam")
 
 

@@ -1,5 +1,7 @@
 import errno
 import json
+import os
+import resource
 
 import numpy as np
 import pytest
@@ -94,17 +96,16 @@ def test_a_newer_format_is_refused(tmp_path, name, monkeypatch):
 
 
 @BOTH_FORMATS
-def test_a_failed_write_keeps_the_earlier_file(tmp_path, name, monkeypatch):
+def test_a_failed_write_keeps_the_earlier_file(tmp_path, name):
     gains = random_gains()
     path = save(tmp_path / name, gains)
-
-    def fill_disk(*arguments):
-        raise OSError(errno.ENOSPC, "full")
-
-    monkeypatch.setattr("sagecal_cli.io.solutions.h5parm_write._write_tables", fill_disk)
-    monkeypatch.setattr("sagecal_cli.io.solutions.text_write._tile_rows", fill_disk)
-    with pytest.raises(SagecalError, match="No space left"):
-        save(path, random_gains(seed=2))
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (path.stat().st_size // 2, limits[1]))
+    try:
+        with pytest.raises(SagecalError, match=os.strerror(errno.EFBIG)):
+            save(path, random_gains(seed=2))
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert_same(read_solutions(path), gains)
     assert list(tmp_path.iterdir()) == [path]
 
