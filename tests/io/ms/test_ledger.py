@@ -77,9 +77,9 @@ def test_records_come_back_as_they_were_given(path):
     record |= {"count": np.int64(3), "cost": float("inf"), "scalar": np.array(2.5)}
     with MeasurementSet(path, writable=True) as ms:
         with Ledger(ms, {}, ["DATA"], ["OUT"]) as ledger:
-            ledger.remember("tile", record)
+            ledger.remember("unit", record)
         with Ledger(ms, {}, ["DATA"], ["OUT"]) as ledger:
-            np.testing.assert_equal(ledger.recall("tile"), record)
+            np.testing.assert_equal(ledger.recall("unit"), record)
             assert ledger.recall("other") is None
 
 
@@ -94,7 +94,7 @@ def test_changed_input_starts_afresh(path, column):
     assert contents(path) == expected
 
 
-def test_input_of_a_tile_that_was_solved_but_not_written_is_checked_too(path):
+def test_input_of_a_unit_that_was_solved_but_not_written_is_checked_too(path):
     interrupt(path, stop_after=0)
     change(path, "DATA", lambda old: old * 2, row=7)
     assert not run_job(path).resumed

@@ -33,8 +33,8 @@ STORAGES = st.builds(
 
 def read_all(path, column="DATA", **keywords):
     with MeasurementSet(path) as ms:
-        (tile,) = plan(ms, interval=10**6)
-        return ms.read(tile.pieces[0], column, **keywords)
+        (unit,) = plan(ms, interval=10**6)
+        return ms.read(unit.pieces[0], column, **keywords)
 
 
 def place_of(rows, sampling):
@@ -58,9 +58,9 @@ def test_any_storage_is_read_and_written_alike(
     present = [name[0] + name[1] in storage.correlations for name in ("XX", "XY", "YX", "YY")]
     present = np.array([1, 0, 0, 1] if "RR" in storage.correlations else present, bool)
     with MeasurementSet(path, writable=True) as ms, Ledger(ms, {}, ["DATA"], ["OUT"]) as ledger:
-        tiles = plan(ms, 2, channels, most_samples)
-        assert {tile.interval for tile in tiles} == {0, 1, 2}
-        for piece in (piece for tile in tiles for piece in tile.pieces):
+        units = plan(ms, 2, channels, most_samples)
+        assert {unit.interval for unit in units} == {0, 1, 2}
+        for piece in (piece for unit in units for piece in unit.pieces):
             loaded, rows = ms.read(piece, "DATA"), parts[piece.description_id]
             chunk, place = loaded.chunk, place_of(rows, loaded.chunk.sampling)
             weight = rows.cubes["WEIGHT_SPECTRUM"]
@@ -84,7 +84,7 @@ def test_scanning_in_slices_finds_the_same_rows(tmp_path, monkeypatch, row_order
 
     def runs():
         with MeasurementSet(path) as ms:
-            return [(p.key, p.runs.tolist()) for tile in plan(ms, 7) for p in tile.pieces]
+            return [(p.key, p.runs.tolist()) for unit in plan(ms, 7) for p in unit.pieces]
 
     whole = runs()
     monkeypatch.setattr(selection, "SLICE_ROWS", 5)
@@ -189,10 +189,10 @@ def test_averaged_windows_form_one_band_on_the_unaveraged_clock(tmp_path):
     parts = [coarse.take(coarse.ant1 == 0), fine.take(fine.ant1 > 0)]
     with MeasurementSet(write_ms(tmp_path / "a.ms", parts, Storage(averaged=True))) as ms:
         (observation,) = ms.observations(DataSettings(spw=(1,)))
-        tiles = ms.units(observation, make_grid(observation, Extent(4), Extent(2)), 1)
+        units = ms.units(observation, make_grid(observation, Extent(4), Extent(2)), 1)
     np.testing.assert_array_equal(observation.freq_hz, fine.freq_hz)
     np.testing.assert_array_equal(observation.slot_time_s, START_S + 10 * np.arange(8))
-    shapes = [[(piece.row_count, piece.chan_count) for piece in tile.pieces] for tile in tiles]
+    shapes = [[(piece.row_count, piece.chan_count) for piece in unit.pieces] for unit in units]
     assert shapes == [[(6, 2), (12, 4)]] * 2
 
 
@@ -201,7 +201,7 @@ def test_slots_follow_the_times_where_interval_is_wrong(tmp_path, interval_s):
     rows = make_rows(stations=2, slots=300, channels=1)
     rows.interval_s[:] = interval_s
     with MeasurementSet(write_ms(tmp_path / "a.ms", [rows])) as ms:
-        assert [tile.pieces[0].row_count for tile in plan(ms, 30)] == [30] * 10
+        assert [unit.pieces[0].row_count for unit in plan(ms, 30)] == [30] * 10
 
 
 @pytest.mark.parametrize(("slots", "jitter"), [(20, 0.4), (600, 0.2), (600, 0.35)])
@@ -209,10 +209,10 @@ def test_large_jitter_moves_no_slot_to_another_interval(tmp_path, slots, jitter)
     rows = make_rows(stations=2, slots=slots, channels=1)
     rows.time_s[:] += rows.interval_s * np.random.default_rng(3).uniform(-jitter, jitter, slots)
     with MeasurementSet(write_ms(tmp_path / "a.ms", [rows])) as ms:
-        assert [tile.pieces[0].row_count for tile in plan(ms, 10)] == [10] * (slots // 10)
+        assert [unit.pieces[0].row_count for unit in plan(ms, 10)] == [10] * (slots // 10)
 
 
 def test_interval_stays_the_slot_when_most_slots_are_missing(tmp_path):
     rows = make_rows(stations=2, slots=12).take([0, 1, 4, 7, 10])
     with MeasurementSet(write_ms(tmp_path / "a.ms", [rows])) as ms:
-        assert [tile.interval for tile in plan(ms, 2)] == [0, 2, 3, 5]
+        assert [unit.interval for unit in plan(ms, 2)] == [0, 2, 3, 5]
