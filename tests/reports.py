@@ -4,8 +4,8 @@ import json
 
 import numpy as np
 
-from sagecal_cli.workflows.report import gather
-from sagecal_cli.workflows.reporting.files import Locator, read_summary
+from sagecal_cli.diagnostics.run import read_run
+from sagecal_cli.report.contents import gather
 from tests.observations import NOISE_JY
 
 
@@ -17,7 +17,7 @@ def calibrated(obs, **options):
 
 
 def contents_of(path):
-    return gather(Locator(read_summary(path), path), None)
+    return gather(read_run(path))
 
 
 def edit_summary(path, change):

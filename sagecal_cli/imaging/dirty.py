@@ -19,11 +19,11 @@ from sagecal_cli.sky.coordinates import local_axes
 #: The gridder's error, relative to the rms of the image.
 _ACCURACY = 1e-5
 #: Each call of the gridder pays for its Fourier transforms, so samples wait for one another.
-_BATCH_SAMPLES = 1_000_000
+_MOST_WAITING_SAMPLES = 1_000_000
 
 
 @dataclass(frozen=True)
-class Grid:
+class PixelGrid:
     """A square of pixels in the SIN projection, with north up and east to the left.
 
     ``size`` is even and at least 32. The centre lies on pixel ``size // 2`` of both axes.
@@ -52,7 +52,7 @@ class Image:
     """
 
     pixels: np.ndarray
-    grid: Grid
+    grid: PixelGrid
     freq_hz: float
     sample_count: int
     unresolved_count: int
@@ -84,7 +84,7 @@ class Image:
 class DirtyImager:
     """Sums chunks, from any number of observations, into one image."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: PixelGrid) -> None:
         self._gridder = import_extra("ducc0", "plots", "Imaging").wgridder
         self._grid = grid
         self._sum = np.zeros((grid.size, grid.size))
@@ -109,7 +109,7 @@ class DirtyImager:
         self._weighted_freq += weight[keep] @ freq_hz[keep]
         self._used += int(keep.sum())
         self._unresolved += int((~keep).sum())
-        if sum(len(part[0]) for part in self._waiting) >= _BATCH_SAMPLES:
+        if sum(len(part[0]) for part in self._waiting) >= _MOST_WAITING_SAMPLES:
             self._grid_waiting()
 
     def image(self) -> Image:

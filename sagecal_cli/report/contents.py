@@ -1,63 +1,34 @@
-"""What a report shows. Whatever could not be had is None, and a note says why."""
+"""What a report shows, and how it is gathered. What could not be had is None, with a note."""
 
-from collections import Counter
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Literal
 
 import numpy as np
 
-from sagecal_cli.core.noise import NOISE_LIKE, unexplained_share
-from sagecal_cli.imaging.dirty import Image
+from sagecal_cli.core.errors import SagecalError
+from sagecal_cli.core.events import ignore
+from sagecal_cli.diagnostics.gain_cuts import GainCut, cut_gains
+from sagecal_cli.diagnostics.rows import (
+    DirectionRow,
+    StationRow,
+    by_significance,
+    direction_rows,
+    station_rows,
+)
+from sagecal_cli.diagnostics.run import Run, first_line
+from sagecal_cli.diagnostics.verdict import Verdict, judge
+from sagecal_cli.io.catalogues.read import load_sky_model
+from sagecal_cli.options.model import ModelSettings
+from sagecal_cli.options.schema import build, options_of
+from sagecal_cli.options.sky import SkySettings
+from sagecal_cli.report.survey import Survey, survey_data
+from sagecal_cli.sky.model import Sky, stokes_at
 
-Level = Literal["good", "caution", "bad"]
-Json = dict[str, Any]
-COST_KEYS = ("cost_before", "cost_after")
-UNKNOWN = "–"
-#: A residual with less than this share of the data's power may be rounding error.
-ROUNDING_SHARE = 1e-6
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """How a calibration went, in one sentence, and what to try next, most urgent first."""
-
-    level: Level
-    sentence: str
-    advice: tuple[str, ...]
-
-
-@dataclass(frozen=True, eq=False)
-class DirectionRow:
-    """A direction over all observations. ``detected`` is None if it was not measured."""
-
-    name: str
-    position_rad: tuple[float, float]
-    significance: float
-    detected: bool | None
-    dropped_cells: int
-    remarks: str
+_MOST_SOURCES = 3000
+_CLOSEUP_COUNT = 5
 
 
 @dataclass(frozen=True, eq=False)
-class StationRow:
-    """A station over all observations.
-
-    ``fault`` is "no data", "no signal", "noisy" or empty.
-    The ratios are to the median station's, and NaN if unknown.
-    """
-
-    name: str
-    residual_ratio: float
-    worst_residual_ratio: float
-    gain_ratio: float
-    fault: str
-    #: In how many observations it has that fault.
-    fault_count: int
-
-
-@dataclass(frozen=True, eq=False)
-class Catalogue:
+class SourceMap:
     """The sources of each direction.
 
     Attributes
@@ -77,171 +48,82 @@ class Catalogue:
 
 
 @dataclass(frozen=True, eq=False)
-class Profile:
-    """The weighted rms of the visibilities in bins centred on ``at``; NaN where unknown."""
-
-    at: np.ndarray
-    before: np.ndarray
-    after: np.ndarray
-    noise: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
-class Powers:
-    """The mean square of the data, of what all directions leave of them, and of the noise.
-
-    ``outlier_share`` is the part of the residual's power that a few wild samples hold.
-    """
-
-    data: float
-    residual: float
-    noise: float
-    outlier_share: float
-
-    @property
-    def residual_over_noise(self) -> float:
-        return float(np.sqrt(self.residual / self.noise))
-
-    @property
-    def is_noise_like(self) -> bool:
-        return self.residual_over_noise < NOISE_LIKE
-
-    @property
-    def unexplained(self) -> float:
-        return float(unexplained_share(self.data, self.residual, self.noise))
-
-
-@dataclass(frozen=True, eq=False)
-class Survey:
-    """What a sample of the visibilities shows.
-
-    Attributes
-    ----------
-    columns : those that stand for "before" and "after", where they could be read.
-    by_length, by_time, by_freq : ``at`` is in wavelengths, MJD seconds and Hz.
-    field : an image of the field, by "before" and "after".
-    closeups : the same round each of a few directions, by its index.
-    coverage : a sentence on how much was read.
-    """
-
-    columns: dict[str, str]
-    centre_rad: tuple[float, float]
-    circular_feeds: bool
-    by_length: Profile
-    by_time: Profile
-    by_freq: Profile
-    powers: Powers | None
-    field: dict[str, Image]
-    closeups: dict[int, dict[str, Image]]
-    coverage: str
-
-
-@dataclass(frozen=True, eq=False)
-class GainCut:
-    """The gains along time at one frequency, or along frequency at one time.
-
-    Attributes
-    ----------
-    at : (step,); ascending MJD seconds or Hz.
-    held_at : the frequency or the time that is held fixed.
-    diagonal : complex64 (dir, 2, ant, step); NaN where invalid and 0 where dropped.
-    step_count : how many steps there were before they were thinned.
-    """
-
-    axis: Literal["time", "frequency"]
-    at: np.ndarray
-    held_at: float
-    diagonal: np.ndarray
-    step_count: int
-
-
-@dataclass(frozen=True, eq=False)
-class Run:
-    """A calibration's summary, with the views of it that several plots share."""
-
-    summary: Json
-
-    @property
-    def bands(self) -> list[Json]:
-        return self.summary["observations"]
-
-    @cached_property
-    def cells(self) -> list[Json]:
-        return [cell for band in self.bands for cell in band["cells"]]
-
-    @cached_property
-    def station_names(self) -> list[str]:
-        """Those of all observations. Two stations of one name stay two."""
-        longest = [row["name"] for row in max((b["stations"] for b in self.bands), key=len)]
-        every = dict.fromkeys(row["name"] for band in self.bands for row in band["stations"])
-        return longest + sorted(every.keys() - set(longest))
-
-    @cached_property
-    def start_s(self) -> float:
-        """The start of the first interval, in MJD seconds."""
-        return min(b["cells"][0]["time_mjd_s"] - b["interval_s"] / 2 for b in self.bands)
-
-    @cached_property
-    def residual_share(self) -> float:
-        """The rms of the residual over that of the data."""
-        before, after = (sum(b[key] or 0 for b in self.bands) for key in COST_KEYS)
-        return float(np.sqrt(max(after, 0) / before)) if before > 0 else np.nan
-
-    @cached_property
-    def suppression(self) -> list[Json]:
-        return [band["suppression"] for band in self.bands if band.get("suppression")]
-
-    @cached_property
-    def suppression_share(self) -> float:
-        """The mean over the observations in which it was measured, or NaN."""
-        shares = [item["share"] for item in self.suppression]
-        return float(np.mean(shares)) if shares else np.nan
-
-    def count(self, *statuses: str) -> int:
-        return sum(band["status_counts"][status] for band in self.bands for status in statuses)
-
-    def cell_values(self, key: str) -> np.ndarray:
-        """Return one number of every cell, with NaN for null."""
-        return np.array([cell[key] for cell in self.cells], float)
-
-    def station_index(self, names: list[str]) -> np.ndarray:
-        """Return where one observation's stations stand in `station_names`."""
-        if names == self.station_names:
-            return np.arange(len(names))
-        place = {name: index for index, name in enumerate(self.station_names)}
-        return np.array([place[name] for name in names])
-
-    @cached_property
-    def _bands_per_ms(self) -> Counter[str]:
-        return Counter(band["ms"] for band in self.bands)
-
-    def label(self, band: Json) -> str:
-        shared = self._bands_per_ms[band["ms"]] > 1
-        return band["ms"] + f", field {band['field']}, window {band['spw']}" * shared
-
-
-@dataclass(frozen=True, eq=False)
 class Contents:
     run: Run
     verdict: Verdict
     directions: list[DirectionRow]
     stations: list[StationRow]
-    catalogue: Catalogue | None
+    catalogue: SourceMap | None
     survey: Survey | None
     gains: list[GainCut]
     notes: list[str]
 
 
-def by_significance(rows: list[DirectionRow]) -> list[int]:
-    """Return the indices of the directions, the strongest first and the unmeasured last."""
-    return np.argsort([-row.significance for row in rows], kind="stable").tolist()
+def gather(run: Run, sky: Sky | None = None) -> Contents:
+    """Read all that the page shows. Without a ``sky``, the catalogue is read again."""
+    if not run.lists_every_cell:
+        run.notes.append(
+            f"The summary lists {len(run.cells):,} of the {run.cell_count:,} cells, so the page "
+            "lacks the residual and convergence of the others, and when directions were dropped. "
+            "The counts and the verdict cover every cell."
+        )
+    directions = direction_rows(run)
+    sky = sky or _reread_sky(run)
+    catalogue = _source_map(run, sky) if sky and sky.directions else None
+
+    peak_rad = np.array([row.position_rad for row in directions])
+    field_rad = peak_rad
+    if catalogue:
+        peak_rad[: len(catalogue.peak_rad)] = catalogue.peak_rad
+        field_rad = np.concatenate([peak_rad, catalogue.position_rad])
+    ranked = by_significance(directions)
+    strongest = ([k for k in ranked if directions[k].detected] or ranked)[:_CLOSEUP_COUNT]
+    survey = survey_data(run, field_rad, {k: (peak_rad[k, 0], peak_rad[k, 1]) for k in strongest})
+
+    gains = cut_gains(run)
+    stations = station_rows(run, directions, gains)
+    powers, by_length = (survey.powers, survey.by_length) if survey else (None, None)
+    verdict = judge(run, stations, powers, by_length)
+    notes = list(dict.fromkeys(run.notes))
+    return Contents(run, verdict, directions, stations, catalogue, survey, gains, notes)
 
 
-def percent(share: float) -> str:
-    return f"{100 * share:.3g}%" if np.isfinite(share) else UNKNOWN
+def _reread_sky(run: Run) -> Sky | None:
+    """Read the catalogue again, unless it has gone or gives other directions than it did."""
+    values = {item.name: run.summary["settings"].get(item.name) for item in options_of(SkySettings)}
+    if not values["sky"]:
+        return None
+    values |= {key: run.locate(values[key]) for key in ("sky", "clusters") if values[key]}
+    try:
+        sky = load_sky_model(build(SkySettings, values), ModelSettings(), ignore).sky
+    except SagecalError as error:
+        run.notes.append(f"The sky is drawn without its sources: {first_line(error)}.")
+        return None
+    recorded = [(d["name"], round(d["dec_deg"], 4)) for d in run.bands[0]["directions"]]
+    found = [(d.name, round(float(np.degrees(d.dec_rad)), 4)) for d in sky.directions]
+    if found != recorded[: len(found)]:
+        run.notes.append(f"The sky is drawn without its sources: {values['sky']} has changed.")
+        return None
+    return sky
 
 
-def spread(count: int, most: int) -> np.ndarray:
-    """Return at most ``most`` of ``count`` indices, evenly spaced."""
-    taken = min(count, max(most, 1))
-    return ((np.arange(taken) + 0.5) * count / max(taken, 1)).astype(int)
+def _source_map(run: Run, sky: Sky) -> SourceMap | None:
+    if not len(run.freq_hz):
+        run.notes.append("The sky is drawn without its sources: no cell's frequency is known.")
+        return None
+    freq_hz = float(np.median(run.freq_hz))
+    flux_jy = stokes_at(sky.sources, freq_hz)[:, 0, 0]
+    position_rad = np.column_stack([sky.sources.ra_rad, sky.sources.dec_rad])
+    members = [direction.sources for direction in sky.directions]
+    counts = np.array([len(member) for member in members])
+    source, direction = np.concatenate(members), np.repeat(np.arange(len(members)), counts)
+    order = np.argsort(-np.abs(flux_jy[source]), kind="stable")[:_MOST_SOURCES]
+    return SourceMap(
+        freq_hz=freq_hz,
+        position_rad=position_rad[source[order]],
+        flux_jy=flux_jy[source[order]],
+        direction=direction[order],
+        source_count=counts,
+        total_flux_jy=np.array([flux_jy[member].sum() for member in members]),
+        peak_rad=position_rad[[member[flux_jy[member].argmax()] for member in members]],
+    )

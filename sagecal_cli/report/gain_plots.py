@@ -13,9 +13,10 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from sagecal_cli.core.events import utc
+from sagecal_cli.diagnostics.gain_cuts import GainCut
+from sagecal_cli.diagnostics.run import Json
 from sagecal_cli.report import style
-from sagecal_cli.report.contents import Contents, GainCut, Json
-from sagecal_cli.report.residual_plots import clock_of
+from sagecal_cli.report.contents import Contents
 
 #: Bytes below these two codes are evenly spaced values.
 DROPPED, INVALID = 254, 255
@@ -70,7 +71,7 @@ class GainMaps:
     def axis(self, cut: GainCut) -> Json:
         """Return the positions of a cut's steps, their label, and what is held fixed."""
         if cut.axis == "time":
-            clock = clock_of(self.contents.run)
+            clock = style.Clock(self.contents)
             at, label, held = clock(cut.at), clock.label, f"{cut.held_at / 1e6:.6g} MHz"
         else:
             at, label, held = cut.at / 1e6, "frequency (MHz)", f"{utc(cut.held_at)} UTC"

@@ -1,23 +1,30 @@
-"""One HTML file that holds all it needs."""
+"""The page: one HTML file that holds its plots, its tables and all else that it needs."""
 
 import base64
 import hashlib
 import re
+import shlex
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from importlib import resources
 from pathlib import PurePath
-from typing import Any
 
 import jinja2
+import numpy as np
 
-from sagecal_cli.core.angles import format_size
+from sagecal_cli.core.angles import DEGREE_RAD, HOUR_RAD, format_angle, format_size
 from sagecal_cli.core.events import format_bytes, listing, utc
-from sagecal_cli.report import residual_plots, sky_plots, solver_plots, style, tables
-from sagecal_cli.report.contents import Contents, percent
+from sagecal_cli.diagnostics.run import UNKNOWN, Json, Run, percent
+from sagecal_cli.options.calibrate import CalibrateSettings
+from sagecal_cli.options.schema import options_of
+from sagecal_cli.report import residual_plots, sky_plots, solver_plots, style
+from sagecal_cli.report.contents import Contents
 from sagecal_cli.report.gain_plots import GainMaps
 
 #: A flag in a sentence, with its value if that is a number.
 _FLAG = re.compile(r"(?<!\S)(--[a-z]+(?:-[a-z]+)*(?: \d+(?:\.\d+)?\b)?)")
+_MOST_BAD_CELLS = 200
+_MOST_NAMED_FILES = 3
 _FIGURES = {
     "sky": sky_plots.sky_figure,
     "images": sky_plots.field_figure,
@@ -54,7 +61,10 @@ def render_page(contents: Contents, plots: dict[str, bytes]) -> str:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters |= {"base64": _base64, "bytes": format_bytes, "angle": format_size}
-    environment.filters |= {"number": tables.number, "percent": percent, "split_flags": _FLAG.split}
+    environment.filters |= {"number": number, "percent": percent, "split_flags": _FLAG.split}
+    run = contents.run
+    files = [PurePath(path).name or path for path in dict.fromkeys(b["ms"] for b in run.bands)]
+    settings, command = settings_table(run)
     return environment.from_string((folder / "page.html").read_text("utf-8")).render(
         contents=contents,
         plots=plots,
@@ -62,28 +72,164 @@ def render_page(contents: Contents, plots: dict[str, bytes]) -> str:
         css=(folder / "page.css").read_text("utf-8"),
         script=script,
         script_digest=hashlib.sha256(script.encode()).digest(),
-        **_texts(contents),
+        title=listing(files, 2 if len(files) == 2 else 1),
+        span=_span(run),
+        figures=headline_figures(contents),
+        directions=direction_table(contents),
+        faulty_stations=faulty_station_table(contents),
+        bad_cells=bad_cell_table(run),
+        observations=observation_table(run),
+        settings=settings,
+        command=command,
     )
+
+
+def _span(run: Run) -> str:
+    """Return when the run starts and which band it covers, unless some cells' places are lost."""
+    if len(run.time_s) < run.cell_count:
+        return ""
+    ends_mhz = dict.fromkeys(f"{end / 1e6:.5g}" for end in (run.freq_hz.min(), run.freq_hz.max()))
+    return f"{utc(run.start_s)} UTC · {'–'.join(ends_mhz)} MHz · "
 
 
 def _base64(data: bytes) -> str:
     return base64.b64encode(data).decode()
 
 
-def _texts(contents: Contents) -> dict[str, Any]:
-    run = contents.run
-    files = [PurePath(path).name or path for path in dict.fromkeys(b["ms"] for b in run.bands)]
-    freq_mhz = run.cell_values("freq_hz") / 1e6
-    settings, command = tables.settings_table(run)
-    return {
-        "title": listing(files, 2 if len(files) == 2 else 1),
-        "start": utc(run.start_s),
-        "band": "–".join(dict.fromkeys(f"{f:.5g}" for f in (freq_mhz.min(), freq_mhz.max()))),
-        "figures": tables.headline_figures(contents),
-        "directions": tables.direction_table(contents),
-        "faulty_stations": tables.faulty_station_table(contents),
-        "bad_cells": tables.bad_cell_table(run),
-        "observations": tables.observation_table(run),
-        "settings": settings,
-        "command": command,
-    }
+@dataclass(frozen=True)
+class TextTable:
+    """``marked`` holds the numbers of the rows that need attention."""
+
+    heads: list[str]
+    rows: list[list[str]]
+    marked: set[int] = field(default_factory=set)
+    left_out: int = 0
+
+
+def number(value: float | None) -> str:
+    if value is None or not np.isfinite(value):
+        return UNKNOWN
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def _rms_share(item: Json) -> str:
+    known = item["cost_before"] and item["cost_after"] is not None
+    return percent(np.sqrt(max(item["cost_after"], 0) / item["cost_before"]) if known else np.nan)
+
+
+def headline_figures(contents: Contents) -> list[tuple[str, str]]:
+    """Return the few values that sum a run up, each with its meaning."""
+    run, powers = contents.run, contents.survey.powers if contents.survey else None
+    healthy = sum(not row.fault for row in contents.stations)
+    measured = [row.detected for row in contents.directions if row.detected is not None]
+    figures = [(percent(run.residual_share), "residual / data, rms")]
+    if powers:
+        figures.append((f"{powers.residual_over_noise:.2f}×", "residual / noise, rms"))
+    figures.append((f"{run.count('solved')} / {run.cell_count}", "cells solved"))
+    if measured:
+        figures.append((f"{sum(measured)} / {len(measured)}", "directions detected"))
+    figures.append((f"{healthy} / {len(contents.stations)}", "stations healthy"))
+    if run.suppression:
+        figures.append((percent(run.suppression_share), "faint sky absorbed"))
+    return [*figures, (f"{number(run.summary['wall_s'])} s", "elapsed")]
+
+
+def direction_table(contents: Contents) -> TextTable:
+    catalogue, rows = contents.catalogue, []
+    for index, row in enumerate(contents.directions):
+        sources = [UNKNOWN] * 2
+        if catalogue and index < len(catalogue.source_count):
+            sources = [str(catalogue.source_count[index]), number(catalogue.total_flux_jy[index])]
+        outcome = [number(row.significance), str(row.dropped_cells), row.remarks]
+        ra = format_angle(row.position_rad[0] / HOUR_RAD, "hms", 1, turn=24)
+        dec = format_angle(row.position_rad[1] / DEGREE_RAD, "°′″", 0, plus="+")
+        rows.append([row.name, ra, dec, *sources, *outcome])
+    flux = f"Jy at {catalogue.freq_hz / 1e6:.6g} MHz" if catalogue else "Jy"
+    heads = ["Direction", "RA", "Dec", "Sources", flux, "Significance", "Cells dropped", "Remarks"]
+    return TextTable(
+        heads, rows, {k for k, d in enumerate(contents.directions) if d.detected is False}
+    )
+
+
+def faulty_station_table(contents: Contents) -> TextTable:
+    count = len(contents.run.bands)
+    rows = [
+        [
+            row.name,
+            row.fault
+            + f" in {row.fault_count} of {count} observations" * (row.fault_count < count),
+            number(row.worst_residual_ratio),
+            number(row.gain_ratio),
+        ]
+        for row in contents.stations
+        if row.fault
+    ]
+    return TextTable(["Station", "Fault", "Residual / median", "Gain / median"], rows)
+
+
+def bad_cell_table(run: Run) -> TextTable:
+    order = ["failed", "worse", "unconverged", "empty"]
+    bad = [(b, cell) for b in run.bands for cell in b["cells"] if cell["status"] != "solved"]
+    bad.sort(key=lambda pair: order.index(pair[1]["status"]))
+    shown = bad[:_MOST_BAD_CELLS]
+    rows = [
+        [
+            run.label(band),
+            *(str(cell[key]) for key in ("status", "interval", "block")),
+            utc(cell["time_mjd_s"]),
+            f"{cell['freq_hz'] / 1e6:.6g}",
+            str(cell["sweeps"]),
+            _rms_share(cell),
+        ]
+        for band, cell in shown
+    ]
+    heads = ["Data", "Status", "Interval", "Block", "UTC", "MHz", "Sweeps", "Residual / data"]
+    marked = {index for index, (_, cell) in enumerate(shown) if cell["status"] in order[:2]}
+    return TextTable(heads, rows, marked, len(bad) - len(shown))
+
+
+def observation_table(run: Run) -> TextTable:
+    rows = [
+        [
+            run.label(band),
+            *(f"{band[f'{key}_count']:,}" for key in ("station", "row", "channel")),
+            f"{number(band['interval_s'])} s",
+            ", ".join(f"{n} {status}" for status, n in band["status_counts"].items() if n),
+            _rms_share(band),
+            band["solutions"],
+        ]
+        for band in run.bands
+    ]
+    heads = ["Data", "Stations", "Rows", "Channels", "Interval", "Cells", "Residual / data"]
+    counts = [band["status_counts"] for band in run.bands]
+    return TextTable(
+        [*heads, "Gains"], rows, {k for k, n in enumerate(counts) if n["failed"] or n["worse"]}
+    )
+
+
+def settings_table(run: Run) -> tuple[TextTable, str]:
+    """Return every option, with those that were changed marked, and the command that sets them."""
+    defaults = {item.name: item.default for item in options_of(CalibrateSettings)}
+    files = list(dict.fromkeys(band["ms"] for band in run.bands))
+    words = [shlex.quote(name) for name in files]
+    if len(words) > _MOST_NAMED_FILES:
+        words[1:-1] = ["…"]
+    chosen = {f"{kind}_column": name for kind, name in run.summary["columns"].items()}
+    chosen["threads"] = run.summary["threads"]
+    rows, changed = [], set()
+    for index, (name, value) in enumerate(run.summary["settings"].items()):
+        flag, texts = "--" + name.replace("_", "-"), _texts(value)
+        rows.append([flag, ", ".join(texts or _texts(chosen.get(name))) or UNKNOWN])
+        if texts != _texts(defaults.get(name)):
+            changed.add(index)
+            words += [flag] if value is True else [f"{flag} {shlex.quote(text)}" for text in texts]
+    return TextTable(["Option", "Value"], rows, changed), " ".join(
+        ["sagecal-cli calibrate", *words]
+    )
+
+
+def _texts(value: object) -> list[str]:
+    if isinstance(value, bool):
+        return ["yes" if value else "no"]
+    values = value if isinstance(value, list | tuple) else [value]
+    return [str(item) for item in values if item is not None]

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from sagecal_cli.diagnostics.powers import Profile
+from sagecal_cli.diagnostics.run import COST_KEYS
 from sagecal_cli.report import style
-from sagecal_cli.report.contents import COST_KEYS, Contents, Profile, Run
+from sagecal_cli.report.contents import Contents
 
 _MOST_MAP_BINS = 300
 _MOST_MARKED_POINTS = 40
@@ -14,15 +16,11 @@ _MOST_NAMED_FAULTS = 12
 _BAR_COLOUR = "#6ea3d0"
 
 
-def clock_of(run: Run) -> style.Clock:
-    return style.Clock(run.start_s, run.cell_values("time_mjd_s").max() - run.start_s)
-
-
 def residual_figure(contents: Contents) -> Figure | None:
     """Draw the rms of the visibilities against baseline length, time and frequency."""
-    survey, clock = contents.survey, clock_of(contents.run)
-    if not survey:
+    if not (survey := contents.survey):
         return None
+    clock = style.Clock(contents)
     views = [
         (survey.by_length, survey.by_length.at, "baseline length (wavelengths)"),
         (survey.by_time, clock(survey.by_time.at), clock.label),
@@ -56,12 +54,13 @@ def _draw_profile(axes: Any, profile: Profile, at: np.ndarray, columns: dict[str
 
 
 def cell_figure(contents: Contents) -> Figure | None:
-    """Draw the residual of every cell, as a share of its data, and mark the bad ones."""
-    run, clock = contents.run, clock_of(contents.run)
+    """Draw the residual of every listed cell, as a share of its data, and mark the bad ones."""
+    run = contents.run
     before, after = (run.cell_values(key) for key in COST_KEYS)
-    status = np.array([cell["status"] for cell in run.cells])
-    if (status == "empty").all():
+    status = np.array([cell["status"] for cell in run.cells], str)
+    if all(status == "empty"):
         return None
+    clock = style.Clock(contents)
     known = (before > 0) & (after >= 0)
     percent = np.full(len(before), np.nan)
     percent[known] = 100 * np.sqrt(after[known] / before[known])

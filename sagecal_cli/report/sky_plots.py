@@ -7,10 +7,11 @@ import numpy as np
 from matplotlib import colormaps, patheffects, ticker
 from matplotlib.figure import Figure
 
+from sagecal_cli.diagnostics.rows import DirectionRow, by_significance
 from sagecal_cli.imaging.dirty import Image
-from sagecal_cli.imaging.picture import draw_image
+from sagecal_cli.imaging.output import draw_image
 from sagecal_cli.report import style
-from sagecal_cli.report.contents import Contents, DirectionRow, by_significance
+from sagecal_cli.report.contents import Contents
 from sagecal_cli.sky.coordinates import to_lmn
 
 _MOST_LABELS = 30

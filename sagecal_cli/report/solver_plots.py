@@ -6,9 +6,10 @@ import numpy as np
 from matplotlib import colors, ticker
 from matplotlib.figure import Figure
 
+from sagecal_cli.diagnostics.run import spread
 from sagecal_cli.report import style
-from sagecal_cli.report.contents import Contents, spread
-from sagecal_cli.report.residual_plots import binned, clock_of
+from sagecal_cli.report.contents import Contents
+from sagecal_cli.report.residual_plots import binned
 
 _MOST_CURVES = 100
 _DROPPED_COLOURS = colors.LinearSegmentedColormap.from_list("dropped", ["#eef2f6", style.BEFORE])
@@ -51,10 +52,10 @@ def convergence_figure(contents: Contents) -> Figure | None:
 
 def dropped_figure(contents: Contents) -> Figure | None:
     """Draw when each direction was left out, for those that ever were."""
-    run, clock = contents.run, clock_of(contents.run)
     names = [row.name for row in contents.directions if row.dropped_cells]
-    if not names:
+    if not names or not contents.run.lists_every_cell:
         return None
+    run, clock = contents.run, style.Clock(contents)
     edges, column = binned(clock(run.cell_values("time_mjd_s")))
     row_of = {name: index for index, name in enumerate(names)}
     dropped, solved = np.zeros((len(names), len(edges) - 1)), np.zeros(len(edges) - 1)

@@ -4,7 +4,6 @@ import contextlib
 import io
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any, Literal
 
 import matplotlib.style
@@ -13,6 +12,7 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from sagecal_cli.core.events import utc
+from sagecal_cli.report.contents import Contents
 
 BEFORE, AFTER, INK, MUTED = "#d98a1f", "#1f6fb2", "#1c2733", "#8793a0"
 GOOD, CAUTION, BAD = "#2b8a5a", "#b7791f", "#c92a3a"
@@ -97,21 +97,18 @@ def _as_power(value: float, position: int) -> str:
     return power if mantissa == "1" else f"{mantissa}×{power}"
 
 
-@dataclass(frozen=True)
 class Clock:
     """A time axis that counts from the start of the observation, in a unit that suits it."""
 
-    start_s: float
-    span_s: float
-
-    @property
-    def _unit(self) -> tuple[float, str]:
+    def __init__(self, contents: Contents) -> None:
+        time_s, self._start_s = contents.run.time_s, contents.run.start_s
+        if contents.survey and not len(time_s):
+            time_s = contents.survey.by_time.at
+            self._start_s = time_s[0]
         units = [(86400, "days"), (3600, "hours"), (60, "minutes")]
-        return next((unit for unit in units if self.span_s > 3 * unit[0]), (1, "seconds"))
-
-    @property
-    def label(self) -> str:
-        return f"{self._unit[1]} after {utc(self.start_s)} UTC"
+        span_s = time_s.max() - self._start_s
+        self._unit_s, name = next((u for u in units if span_s > 3 * u[0]), (1, "seconds"))
+        self.label = f"{name} after {utc(self._start_s)} UTC"
 
     def __call__(self, time_mjd_s: np.ndarray) -> np.ndarray:
-        return (time_mjd_s - self.start_s) / self._unit[0]
+        return (time_mjd_s - self._start_s) / self._unit_s

@@ -12,9 +12,8 @@ from sagecal_cli.core.errors import InputError, import_extra
 from sagecal_cli.core.events import Listener, Progress, format_bytes, ignore, warning
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import make_grid
-from sagecal_cli.imaging.dirty import DirtyImager, Grid, Image, finest_fringe_rad
-from sagecal_cli.imaging.fits import write_fits
-from sagecal_cli.imaging.picture import write_png
+from sagecal_cli.imaging.dirty import DirtyImager, Image, PixelGrid, finest_fringe_rad
+from sagecal_cli.imaging.output import write_fits, write_png
 from sagecal_cli.io import output_files
 from sagecal_cli.io.catalogues.read import load_sky_model
 from sagecal_cli.io.ms.measurement_set import MeasurementSet, choose_weights
@@ -44,7 +43,7 @@ def image(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> Im
     sky = load_sky_model(settings.sky, ModelSettings(), listener).sky if settings.sky.sky else None
     observations = [item for path in paths for item in _observations(path, settings, listener)]
     centre_rad = _centre(settings, sky) or observations[0].phase_centre_rad
-    grid = Grid(centre_rad, settings.size, _pixel_rad(paths, settings, listener))
+    grid = PixelGrid(centre_rad, settings.size, _pixel_rad(paths, settings, listener))
 
     with resources.using_threads(resources.allowed_threads(settings.resources), listener):
         imager = DirtyImager(grid)

@@ -4,34 +4,19 @@ import os
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from sagecal_cli.core.errors import InputError, SagecalError, import_extra
 from sagecal_cli.core.events import Listener, ignore, info, warning
+from sagecal_cli.diagnostics.run import Json, Run, read_run
+from sagecal_cli.diagnostics.verdict import Verdict
 from sagecal_cli.io import output_files
 from sagecal_cli.io.output_files import atomic_path
 from sagecal_cli.options.report import ReportSettings
 from sagecal_cli.options.resources import ResourceSettings
 from sagecal_cli.options.schema import read_settings
-from sagecal_cli.report.contents import (
-    Catalogue,
-    Contents,
-    DirectionRow,
-    Json,
-    Run,
-    Verdict,
-    by_significance,
-)
+from sagecal_cli.report.contents import Contents, gather
 from sagecal_cli.sky.model import Sky
 from sagecal_cli.workflows.outputs import check_outputs
-from sagecal_cli.workflows.reporting import rows
-from sagecal_cli.workflows.reporting.files import Locator, read_summary
-from sagecal_cli.workflows.reporting.gain_cuts import cut_gains
-from sagecal_cli.workflows.reporting.survey import Targets, survey_data
-from sagecal_cli.workflows.reporting.verdict import judge
 from sagecal_cli.workflows.resources import allowed_threads, using_threads
-
-_CLOSEUP_COUNT = 5
 
 REPORT_MODULES = ("matplotlib", "ducc0", "jinja2")
 
@@ -46,11 +31,11 @@ def report(
     """
     settings, path = read_settings("report", ReportSettings, options, listener), Path(summary)
     require_plots("A report")
-    locate = Locator(read_summary(path), path)
+    run = read_run(path)
     output = settings.output or path.with_suffix(".html")
-    named = [locate.summary["settings"].get(key) for key in ("sky", "clusters")]
-    named += [band["solutions"] for band in locate.summary["observations"]]
-    inputs = [path, options.get("config"), *(locate(name) for name in named if name)]
+    named = [run.summary["settings"].get(key) for key in ("sky", "clusters")]
+    named += [band["solutions"] for band in run.bands]
+    inputs = [path, options.get("config"), *(run.locate(name) for name in named if name)]
     outputs = [
         ("--output", output, output_files.PAGE),
         ("--plots", settings.plots, output_files.FOLDER),
@@ -59,7 +44,7 @@ def report(
     if settings.plots:
         _make_folder(settings.plots)
     with using_threads(allowed_threads(ResourceSettings()), listener):
-        contents = gather(locate, None)
+        contents = gather(run)
     for note in contents.notes:
         listener(warning("report-incomplete", note))
     _write(contents, output, settings.plots, listener)
@@ -76,7 +61,7 @@ def report_finished_job(summary: Json, sky: Sky, output: Path, listener: Listene
     """Write the report of a job that has just finished. If that fails, the job still stands."""
     try:
         with using_threads(summary["threads"], listener):
-            contents = gather(Locator(summary, None), sky)
+            contents = gather(Run(summary), sky)
         _write(contents, output, None, listener)
     except Exception as error:
         reason = error if isinstance(error, SagecalError) else f"{type(error).__name__}: {error}"
@@ -87,31 +72,6 @@ def report_finished_job(summary: Json, sky: Sky, output: Path, listener: Listene
     else:
         level, text = contents.verdict.level, contents.verdict.sentence
         listener((info if level == "good" else warning)("verdict", text, verdict=level))
-
-
-def gather(locate: Locator, sky: Sky | None) -> Contents:
-    """Read all that the page shows. Without a ``sky``, the catalogue is read again."""
-    run, notes = Run(locate.summary), list[str]()
-    directions = rows.direction_rows(run)
-    sky = sky or rows.reread_sky(run, locate, notes)
-    catalogue = rows.catalogue_of(run, sky) if sky and sky.directions else None
-    survey = survey_data(run, locate, _targets(directions, catalogue), notes)
-    gains = cut_gains(run, locate, notes)
-    stations = rows.station_rows(run, directions, gains)
-    verdict = judge(run, stations, survey)
-    notes = list(dict.fromkeys(notes))
-    return Contents(run, verdict, directions, stations, catalogue, survey, gains, notes)
-
-
-def _targets(directions: list[DirectionRow], catalogue: Catalogue | None) -> Targets:
-    peak_rad = np.array([row.position_rad for row in directions])
-    field_rad = peak_rad
-    if catalogue:
-        peak_rad[: len(catalogue.peak_rad)] = catalogue.peak_rad
-        field_rad = np.concatenate([peak_rad, catalogue.position_rad])
-    ranked = by_significance(directions)
-    strongest = ([k for k in ranked if directions[k].detected] or ranked)[:_CLOSEUP_COUNT]
-    return Targets(field_rad, {k: (peak_rad[k, 0], peak_rad[k, 1]) for k in strongest})
 
 
 def _make_folder(folder: Path) -> None:

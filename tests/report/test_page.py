@@ -4,10 +4,9 @@ import dataclasses
 import numpy as np
 import pytest
 
-from sagecal_cli.report.contents import Run
-from sagecal_cli.workflows.report import gather
-from sagecal_cli.workflows.reporting.files import Locator
-from sagecal_cli.workflows.reporting.gain_cuts import MOST_GAINS
+from sagecal_cli.diagnostics.gain_cuts import MOST_GAINS
+from sagecal_cli.diagnostics.run import Run
+from sagecal_cli.report.contents import gather
 from tests.reports import calibrated, contents_of
 
 pytest.importorskip("ducc0")
@@ -27,7 +26,7 @@ def test_a_night_of_many_directions_and_stations_makes_a_small_page(obs):
         band | {"cells": [cell | {"freq_hz": 1e8 + 2e5 * n} for cell in band["cells"]]}
         for n in range(300)
     ]
-    contents = gather(Locator(summary, None), None)
+    contents = gather(Run(summary))
     steps = MOST_GAINS // (100 * 512)
     diagonal = np.random.default_rng(0).normal(size=(100, 2, 512, steps)).astype(np.complex64)
     cut = dataclasses.replace(small.gains[0], at=np.arange(steps), diagonal=diagonal)
@@ -39,7 +38,6 @@ def test_the_users_matplotlib_settings_are_neither_used_nor_changed(obs, monkeyp
     import matplotlib
 
     monkeypatch.setitem(matplotlib.rcParams, "text.usetex", True)
-    monkeypatch.setattr(page, "_FIGURES", {"stages": page._FIGURES["stages"]})
     assert page.draw_plots(contents_of(calibrated(obs)))["stages"].startswith(b"\x89PNG")
     assert matplotlib.rcParams["text.usetex"]
     assert matplotlib.rcParams["text.parse_math"]
@@ -47,7 +45,7 @@ def test_the_users_matplotlib_settings_are_neither_used_nor_changed(obs, monkeyp
 
 def test_the_command_shown_has_only_the_options_that_were_changed(obs):
     summary = obs.calibrate(keep=["North", "West"], correct_residual=True, mode="full")
-    _, command = page.tables.settings_table(Run(summary))
+    _, command = page.settings_table(Run(summary))
     assert command == (
         f"sagecal-cli calibrate {obs.ms} --sky {obs.sky} --interval 10 --correct-residual "
         "--keep North --keep West"

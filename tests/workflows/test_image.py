@@ -4,11 +4,13 @@ from casacore import tables
 from click.testing import CliRunner
 
 from sagecal_cli.cli.main import program
+from sagecal_cli.core.chunk import Chunk
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Notice
 from sagecal_cli.imaging import dirty
 from sagecal_cli.workflows.image import image
 from sagecal_cli.workflows.simulate import simulate
+from tests.model import reference
 from tests.observations import stop_after
 from tests.workflows.simulation.skies import FIELD, PERFECT, SMALL, column, fringes, write_sky
 
@@ -56,8 +58,7 @@ def test_a_source_lands_on_its_position_with_its_flux(tmp_path, source, phase_ce
     assert np.isnan(pixels[0, 0]) == bool(view.get("whole_sky"))
 
 
-def test_every_pixel_is_the_direct_sum_at_its_world_position(tmp_path, monkeypatch):
-    monkeypatch.setattr(dirty, "_BATCH_SAMPLES", 10)
+def test_every_pixel_is_the_direct_sum_at_its_world_position(tmp_path):
     options = {"noise_rms": 1, "flagged": 0.3, "diameter": 20}
     bands = [
         observe(tmp_path, FIELD, f"{f}.ms", frequency=f"{f}MHz", **options)[0] for f in (50, 70)
@@ -129,3 +130,16 @@ def test_a_half_written_column_is_a_warning(obs):
         events = []
         image(obs.ms, data_column=name, size=32, listener=events.append)
         assert any("half written" in getattr(event, "text", "") for event in events) == expected
+
+
+def test_more_samples_than_are_gridded_at_once_all_count():
+    observation, sampling = reference.observe(1.2e8 + 1e4 * np.arange(256), slots=40)
+    shape = (*sampling.shape, 4)
+    chunk = Chunk(sampling, np.ones(shape, np.complex64), np.ones(shape, np.float32))
+    grid = dirty.PixelGrid(observation.phase_centre_rad, 32, 1e-6)
+    imager, count = dirty.DirtyImager(grid), 1_200_000 // (shape[0] * shape[1]) + 1
+    for flux_jy in range(count):
+        imager.add(Chunk(sampling, flux_jy * chunk.vis, chunk.weight), observation)
+    made = imager.image()
+    assert made.sample_count == count * shape[0] * shape[1]
+    assert made.pixels[16, 16] == pytest.approx((count - 1) / 2, rel=1e-4)  # the gridder's error

@@ -7,6 +7,7 @@ import numpy as np
 from sagecal_cli.core.cell import part_of
 from sagecal_cli.core.chunk import Chunk, Sampling
 from sagecal_cli.core.gains import ChunkGains
+from sagecal_cli.core.noise import power_over_noise
 from sagecal_cli.gains.corrupt import add_model
 from sagecal_cli.gains.lookup import station_without_gain, without_gain
 from sagecal_cli.io.ms.ledger import WayBack
@@ -17,7 +18,6 @@ from sagecal_cli.workflows.calibration.plan import Band
 from sagecal_cli.workflows.calibration.records import SolvedTile
 from sagecal_cli.workflows.correction import correct, invalid_flags, inverse_gains
 from sagecal_cli.workflows.in_place import Change
-from sagecal_cli.workflows.noise_level import power_over_noise
 
 
 def output_columns(

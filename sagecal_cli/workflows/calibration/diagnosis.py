@@ -7,7 +7,12 @@ import numpy as np
 
 from sagecal_cli.core.events import Notice, info, listing, unused_option, warning
 from sagecal_cli.core.gains import Gains
-from sagecal_cli.core.noise import NOISE_LIKE, unexplained_share
+from sagecal_cli.core.noise import (
+    LEAST_SIGNIFICANCE,
+    MUCH_UNEXPLAINED,
+    NOISE_LIKE,
+    unexplained_share,
+)
 from sagecal_cli.model.provider import too_many_directions
 from sagecal_cli.options.calibrate import SolverSettings
 from sagecal_cli.sky.coordinates import separation_rad
@@ -23,13 +28,8 @@ _FREQUENCY_FACTOR = 5.0
 _FAR_DEG = 10.0
 # With fewer samples than this for each unknown, much of the noise is fitted too.
 _LEAST_SAMPLES_PER_UNKNOWN = 3.0
-# Fitting noise alone gives a significance near 1, and up to about 2 with free gains.
-LEAST_SIGNIFICANCE = 2.5
 # A sky that lies far from the phase centre must account for this share of the data's power.
 _LEAST_SHARE_IF_FAR = 0.5
-# Free gains fit most of a wrong sky too. What gives it away is a residual well above the noise
-# that holds this share of the signal.
-MUCH_UNEXPLAINED = 0.1
 # A few compact directions that are degrees off leave less than that, but far more than noise.
 _SOME_UNEXPLAINED = 0.01
 _FAR_ABOVE_NOISE = 3.0

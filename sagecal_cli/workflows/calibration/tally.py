@@ -6,18 +6,15 @@ from typing import Any, get_args
 import numpy as np
 
 from sagecal_cli.core.cell import UV_EDGES, SolveResult, Status
+from sagecal_cli.core.noise import LEAST_SIGNIFICANCE, SILENT_GAIN_RATIO
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.workflows.calibration.band_run import FinishedTile
-from sagecal_cli.workflows.calibration.diagnosis import LEAST_SIGNIFICANCE
 from sagecal_cli.workflows.calibration.job import Job
 from sagecal_cli.workflows.calibration.outliers import noise_summary
 from sagecal_cli.workflows.calibration.plan import Band
 
 # A station whose residual power is this many times the median station's is named as noisy.
 _NOISY_STATION_RATIO = 9.0
-#: A station whose gains are less than this share of the median station's records no signal.
-#: Healthy LOFAR stations of different sizes differ by a factor of up to about 4.
-SILENT_GAIN_RATIO = 0.15
 _HISTORY_POINTS = 40
 
 

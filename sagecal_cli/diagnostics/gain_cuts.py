@@ -8,10 +8,9 @@ import numpy as np
 
 from sagecal_cli.core.errors import InputError, SagecalError
 from sagecal_cli.core.events import listing
+from sagecal_cli.diagnostics.run import Json, Run, first_line, spread
 from sagecal_cli.gains.lookup import direction_index
 from sagecal_cli.io.solutions.files import read_solutions
-from sagecal_cli.report.contents import GainCut, Json, Run, spread
-from sagecal_cli.workflows.reporting.files import Locator, first_line
 
 #: Directions times stations times steps, in all cuts. Each takes under 6 bytes of the page.
 MOST_GAINS = 400_000
@@ -20,6 +19,25 @@ _MOST_STEPS = 200
 _MOST_FILES, _MOST_FILE_BYTES = 64, 1_000_000_000
 #: Frequencies that differ by less than this share are one, as after a Doppler correction.
 _SAME_FREQUENCY = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class GainCut:
+    """The gains along time at one frequency, or along frequency at one time.
+
+    Attributes
+    ----------
+    at : (step,); ascending MJD seconds or Hz.
+    held_at : the frequency or the time that is held fixed.
+    diagonal : complex64 (dir, 2, ant, step); NaN where invalid and 0 where dropped.
+    step_count : how many steps there were before they were thinned.
+    """
+
+    axis: Literal["time", "frequency"]
+    at: np.ndarray
+    held_at: float
+    diagonal: np.ndarray
+    step_count: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,36 +50,37 @@ class _Line:
     positions: set[float]
 
 
-def cut_gains(run: Run, locate: Locator, notes: list[str]) -> list[GainCut]:
-    """Return the cuts that have more than one step, or else one. ``notes`` gets what is missing."""
-    gone = locate.missing(band["solutions"] for band in run.bands)
-    if gone:
-        notes.append(f"Not found, and so left out of the gains: {listing(gone)}.")
-    bands = [band for band in run.bands if band["solutions"] not in gone]
-    if not bands:
+def cut_gains(run: Run) -> list[GainCut]:
+    """Return the cuts that have more than one step, or else one."""
+    found = run.bands_with("solutions", "the gains")
+    if unread := [run.bands[k]["solutions"] for k in found if not len(run.places[k].time_s)]:
+        run.notes.append(f"Not readable, and so left out of the gains: {listing(unread)}.")
+    found = [k for k in found if len(run.places[k].time_s)]
+    if not found:
         return []
-    in_time, in_frequency = _lines(bands)
-    parts = max(direction["subintervals"] for direction in bands[0]["directions"])
+    in_time, in_frequency = _lines(run, found)
+    directions = run.bands[found[0]]["directions"]
+    parts = max(direction["subintervals"] for direction in directions)
     lines = [in_time] * (len(in_time.positions) * parts > 1)
     lines += [in_frequency] * (len(in_frequency.positions) > 1)
-    room = MOST_GAINS // (len(bands[0]["directions"]) * len(run.station_names))
+    room = MOST_GAINS // (len(directions) * len(run.station_names))
     most_steps = min(_MOST_STEPS, max(1, room // max(len(lines), 1)))
-    cuts = [_cut(run, line, most_steps, locate, notes) for line in lines or [in_time]]
+    cuts = [_cut(run, line, most_steps) for line in lines or [in_time]]
     return [cut for cut in cuts if cut]
 
 
-def _lines(bands: list[Json]) -> tuple[_Line, _Line]:
-    cells = [(band, cell) for band in bands for cell in band["cells"]]
-    time_s, freq_hz, interval_s = np.array(
-        [(cell["time_mjd_s"], cell["freq_hz"], band["interval_s"]) for band, cell in cells]
-    ).T
+def _lines(run: Run, found: list[int]) -> tuple[_Line, _Line]:
+    time_s, freq_hz, unsolved = map(
+        np.concatenate, zip(*(run.places[k] for k in found), strict=True)
+    )
+    owner = np.repeat(found, [len(run.places[k].time_s) for k in found])
+    interval_s = np.array([band["interval_s"] for band in run.bands])[owner]
     distance = np.hypot(*(np.abs(x - np.median(x)) / (np.ptp(x) or 1) for x in (time_s, freq_hz)))
-    unsolved = np.array([cell["status"] in ("empty", "failed") for _, cell in cells])
     middle = np.lexsort((distance, unsolved))[0]
 
     def bands_along(position: np.ndarray, on_line: np.ndarray) -> tuple[list[Json], set[float]]:
         order = np.flatnonzero(on_line)[np.argsort(position[on_line], kind="stable")]
-        by_file = {cells[index][0]["solutions"]: cells[index][0] for index in order}
+        by_file = {run.bands[k]["solutions"]: run.bands[k] for k in owner[order]}
         return list(by_file.values()), set(position[on_line])
 
     same_freq = np.abs(freq_hz / freq_hz[middle] - 1) < _SAME_FREQUENCY
@@ -72,10 +91,8 @@ def _lines(bands: list[Json]) -> tuple[_Line, _Line]:
     )
 
 
-def _cut(
-    run: Run, line: _Line, most_steps: int, locate: Locator, notes: list[str]
-) -> GainCut | None:
-    paths = [locate(band["solutions"]) for band in line.bands]
+def _cut(run: Run, line: _Line, most_steps: int) -> GainCut | None:
+    paths = [run.locate(band["solutions"]) for band in line.bands]
     affordable = _MOST_FILE_BYTES // max(path.stat().st_size + 1 for path in paths)
     chosen = spread(len(paths), min(_MOST_FILES, most_steps, affordable))
     parts, step_count = [], 0
@@ -83,7 +100,7 @@ def _cut(
         try:
             at, diagonal = _read_line(paths[index], line.bands[index], line, run)
         except SagecalError as error:
-            notes.append(f"Left out of the gains: {first_line(error)}.")
+            run.notes.append(f"Left out of the gains: {first_line(error)}.")
             continue
         steps = spread(len(at), most_steps // len(chosen))
         parts.append((at[steps], diagonal[..., steps]))

@@ -1,30 +1,49 @@
-"""Each direction and station over all observations, and the sources behind the directions."""
+"""Each direction and station over all observations."""
 
 import warnings
+from dataclasses import dataclass
 
 import numpy as np
 
-from sagecal_cli.core.errors import SagecalError
-from sagecal_cli.core.events import ignore
-from sagecal_cli.io.catalogues.read import load_sky_model
-from sagecal_cli.options.model import ModelSettings
-from sagecal_cli.options.schema import build, options_of
-from sagecal_cli.options.sky import SkySettings
-from sagecal_cli.report.contents import (
-    Catalogue,
-    DirectionRow,
-    GainCut,
-    Run,
-    StationRow,
-    by_significance,
-)
-from sagecal_cli.sky.model import Sky, stokes_at
-from sagecal_cli.workflows.calibration.diagnosis import LEAST_SIGNIFICANCE
-from sagecal_cli.workflows.calibration.tally import SILENT_GAIN_RATIO
-from sagecal_cli.workflows.reporting.files import Locator, first_line
+from sagecal_cli.core.noise import LEAST_SIGNIFICANCE, SILENT_GAIN_RATIO
+from sagecal_cli.diagnostics.gain_cuts import GainCut
+from sagecal_cli.diagnostics.run import Run, has_data
 
-_MOST_SOURCES = 3000
 _GAIN_DIRECTIONS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class DirectionRow:
+    """A direction over all observations. ``detected`` is None if it was not measured."""
+
+    name: str
+    position_rad: tuple[float, float]
+    significance: float
+    detected: bool | None
+    dropped_cells: int
+    remarks: str
+
+
+@dataclass(frozen=True, eq=False)
+class StationRow:
+    """A station over all observations.
+
+    ``fault`` is "no data", "no signal", "noisy" or empty.
+    The ratios are to the median station's, and NaN if unknown.
+    """
+
+    name: str
+    residual_ratio: float
+    worst_residual_ratio: float
+    gain_ratio: float
+    fault: str
+    #: In how many observations it has that fault.
+    fault_count: int
+
+
+def by_significance(rows: list[DirectionRow]) -> list[int]:
+    """Return the indices of the directions, the strongest first and the unmeasured last."""
+    return np.argsort([-row.significance for row in rows], kind="stable").tolist()
 
 
 def _median(values: object, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
@@ -65,7 +84,7 @@ def station_rows(run: Run, directions: list[DirectionRow], cuts: list[GainCut]) 
     names = run.station_names
     residual = np.full((len(run.bands), len(names)), np.nan)
     dead, silent, noisy = np.zeros((3, len(names)), int)
-    usable = [band for band in run.bands if band["status_counts"]["empty"] < len(band["cells"])]
+    usable = list(filter(has_data, run.bands))
     for band, row in zip(usable, residual, strict=False):
         own = [station["name"] for station in band["stations"]]
         index = run.station_index(own)
@@ -96,41 +115,3 @@ def _gain_ratio(directions: list[DirectionRow], cuts: list[GainCut], count: int)
     amplitude = np.abs(diagonal).max(axis=1)
     typical = _median(amplitude, 1)[:, None]
     return _median(amplitude / np.where(typical > 0, typical, np.nan), (0, 2))
-
-
-def reread_sky(run: Run, locate: Locator, notes: list[str]) -> Sky | None:
-    """Read the catalogue again, unless it has gone or gives other directions than it did."""
-    values = {item.name: run.summary["settings"].get(item.name) for item in options_of(SkySettings)}
-    if not values["sky"]:
-        return None
-    values |= {key: locate(values[key]) for key in ("sky", "clusters") if values[key]}
-    try:
-        sky = load_sky_model(build(SkySettings, values), ModelSettings(), ignore).sky
-    except SagecalError as error:
-        notes.append(f"The sky is drawn without its sources: {first_line(error)}.")
-        return None
-    recorded = [(d["name"], round(d["dec_deg"], 4)) for d in run.bands[0]["directions"]]
-    found = [(d.name, round(float(np.degrees(d.dec_rad)), 4)) for d in sky.directions]
-    if found != recorded[: len(found)]:
-        notes.append(f"The sky is drawn without its sources: {values['sky']} has changed.")
-        return None
-    return sky
-
-
-def catalogue_of(run: Run, sky: Sky) -> Catalogue:
-    freq_hz = float(np.median(run.cell_values("freq_hz")))
-    flux_jy = stokes_at(sky.sources, freq_hz)[:, 0, 0]
-    position_rad = np.column_stack([sky.sources.ra_rad, sky.sources.dec_rad])
-    members = [direction.sources for direction in sky.directions]
-    counts = np.array([len(member) for member in members])
-    source, direction = np.concatenate(members), np.repeat(np.arange(len(members)), counts)
-    order = np.argsort(-np.abs(flux_jy[source]), kind="stable")[:_MOST_SOURCES]
-    return Catalogue(
-        freq_hz=freq_hz,
-        position_rad=position_rad[source[order]],
-        flux_jy=flux_jy[source[order]],
-        direction=direction[order],
-        source_count=counts,
-        total_flux_jy=np.array([flux_jy[member].sum() for member in members]),
-        peak_rad=position_rad[[member[flux_jy[member].argmax()] for member in members]],
-    )

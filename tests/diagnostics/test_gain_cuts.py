@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import sagecal_cli
-from sagecal_cli.workflows.reporting import gain_cuts
+from sagecal_cli.diagnostics import gain_cuts
 from tests.observations import observe
 from tests.reports import calibrated, contents_of
 

@@ -1,15 +1,24 @@
 """The power of the data, the residual and the noise, by baseline length, time and frequency.
 
-A power is Σ w·|V|² / Σ w. The noise comes from neighbouring samples; see `noise_level`.
+A power is Σ w·|V|² / Σ w. The noise comes from neighbouring samples; see `core.noise`.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from sagecal_cli.core.chunk import Chunk
+from sagecal_cli.core.noise import (
+    LEAST_VALUES,
+    NOISE_LIKE,
+    pair_terms,
+    unexplained_share,
+    weighted_power,
+)
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
-from sagecal_cli.report.contents import Powers, Profile
-from sagecal_cli.workflows.noise_level import LEAST_VALUES, pair_terms, weighted_power
 
+#: A residual with less than this share of the data's power may be rounding error.
+ROUNDING_SHARE = 1e-6
 _SUM_COUNT = 8
 _COUNT, _WEIGHT, _BEFORE, _AFTER, *_PAIRS = range(_SUM_COUNT)
 #: The two sums of each estimate of the noise: in time, and in frequency.
@@ -20,6 +29,41 @@ _MOST_BINS = 240
 _LEAST_IN_BIN = 16
 #: Gaussian noise has this many times its median power in one value of 2²⁵.
 _OUTLIER_FACTOR = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The weighted rms of the visibilities in bins centred on ``at``; NaN where unknown."""
+
+    at: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
+    noise: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Powers:
+    """The mean square of the data, of what all directions leave of them, and of the noise.
+
+    ``outlier_share`` is the part of the residual's power that a few wild samples hold.
+    """
+
+    data: float
+    residual: float
+    noise: float
+    outlier_share: float
+
+    @property
+    def residual_over_noise(self) -> float:
+        return float(np.sqrt(self.residual / self.noise))
+
+    @property
+    def is_noise_like(self) -> bool:
+        return self.residual_over_noise < NOISE_LIKE
+
+    @property
+    def unexplained(self) -> float:
+        return float(unexplained_share(self.data, self.residual, self.noise))
 
 
 class PowerSums:
@@ -70,10 +114,10 @@ class PowerSums:
         outlier_share = self._outlier_power / (total[_AFTER] or 1)
         return Powers(*map(float, (data, residual, noise, outlier_share))) if enough else None
 
-    @property
-    def mean_weight(self) -> float:
+    def totals(self) -> tuple[float, float]:
+        """Return how many values had weight, and the sum of their weights."""
         total = self._merged("freq")[1].sum(axis=1)
-        return float(total[_WEIGHT] / max(total[_COUNT], 1))
+        return float(total[_COUNT]), float(total[_WEIGHT])
 
     def _merged(self, axis: str) -> tuple[np.ndarray, np.ndarray]:
         keys, sums = zip(*self._parts[axis], strict=True)

@@ -5,7 +5,8 @@ import pytest
 from casacore import tables
 
 import sagecal_cli
-from sagecal_cli.workflows.reporting import survey
+from sagecal_cli.report import survey
+from tests.diagnostics.conftest import small_images  # noqa: F401
 from tests.observations import HEADER, NOISE_JY, ROWS, observe, rms
 from tests.reports import calibrated, contents_of
 

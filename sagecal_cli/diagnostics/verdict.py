@@ -7,25 +7,17 @@ and a station that records only noise shows in gains near 0.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import get_args
+from typing import Literal, get_args
 
 import numpy as np
 
 from sagecal_cli.core.events import listing
-from sagecal_cli.report.contents import (
-    ROUNDING_SHARE,
-    Json,
-    Level,
-    Powers,
-    Profile,
-    Run,
-    StationRow,
-    Survey,
-    Verdict,
-    percent,
-)
-from sagecal_cli.workflows.calibration.diagnosis import MUCH_UNEXPLAINED
-from sagecal_cli.workflows.reporting.files import UNKNOWN_CODE
+from sagecal_cli.core.noise import MUCH_UNEXPLAINED
+from sagecal_cli.diagnostics.powers import ROUNDING_SHARE, Powers, Profile
+from sagecal_cli.diagnostics.rows import StationRow
+from sagecal_cli.diagnostics.run import UNKNOWN_CODE, Json, Run, percent
+
+Level = Literal["good", "caution", "bad"]
 
 #: The share of the signal's power left in the residual that is worth a look. The report
 #: measures the noise on more samples than the job does, and so can be stricter.
@@ -79,6 +71,15 @@ _STATION_FAULTS = {
 
 
 @dataclass(frozen=True)
+class Verdict:
+    """How a calibration went, in one sentence, and what to try next, most urgent first."""
+
+    level: Level
+    sentence: str
+    advice: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class _Finding:
     """``clause`` is for the verdict's sentence and ``advice`` for its list; either may be empty."""
 
@@ -88,11 +89,12 @@ class _Finding:
     code: str = ""
 
 
-def judge(run: Run, stations: list[StationRow], survey: Survey | None) -> Verdict:
-    """Return the verdict. ``survey`` is None if the visibilities could not be read."""
-    powers = survey.powers if survey else None
+def judge(
+    run: Run, stations: list[StationRow], powers: Powers | None, by_length: Profile | None
+) -> Verdict:
+    """Return the verdict. ``powers`` and ``by_length`` are None if they were not measured."""
     of_bands = list(_band_warnings(run))
-    if run.count("empty") == len(run.cells):
+    if run.count("empty") == run.cell_count:
         advice = "Check the flags and the weights, and --uv-min and --uv-max."
         return Verdict("bad", "Nothing was calibrated: no sample is usable.", (advice,))
     findings = [item for item in of_bands if item.clause][:1]
@@ -106,7 +108,7 @@ def judge(run: Run, stations: list[StationRow], survey: Survey | None) -> Verdic
     fit_is_sound = not findings
     warnings = [*of_bands, *_job_warnings(run)]
     findings += _stations(run, stations)
-    findings += _short_baselines(survey.by_length) if survey else ()
+    findings += _short_baselines(by_length) if by_length else ()
     findings += warnings
     findings = sorted(dict.fromkeys(findings), key=lambda item: -get_args(Level).index(item.level))
     level = findings[0].level if findings else "good"
@@ -155,7 +157,7 @@ def _next_steps(run: Run, powers: Powers | None) -> Iterator[str]:
 
 def _unexplained(run: Run, powers: Powers) -> Iterator[_Finding]:
     # Nothing is subtracted in a cell that failed, which is no fault of the sky.
-    failed_share = run.count("failed") / (len(run.cells) - run.count("empty"))
+    failed_share = run.count("failed") / (run.cell_count - run.count("empty"))
     share, ratio = powers.unexplained - failed_share, powers.residual_over_noise
     least = _LITTLE_UNEXPLAINED if ratio >= _CLEAR_OF_NOISE else _WORTH_A_LOOK
     if powers.is_noise_like or share < least:
@@ -208,7 +210,7 @@ def _short_baselines(profile: Profile) -> Iterator[_Finding]:
 
 
 def _cells(run: Run) -> Iterator[_Finding]:
-    total = _counted(len(run.cells), "cell")
+    total = _counted(run.cell_count, "cell")
     if count := run.count("failed", "worse"):
         yield _Finding("bad", f"{count} of {total} could not be solved or came out worse")
     if count := run.count("unconverged"):

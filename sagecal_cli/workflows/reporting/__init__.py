@@ -1,1 +1,0 @@
-"""Gathers what a report shows, from the files that a calibration left."""
