@@ -80,9 +80,9 @@ def prepare_job(settings: CalibrateSettings, listener: Listener) -> Job:
     names, output = model.names, settings.output
     _check_columns(settings)
     subtracted = [direction.subtract for direction in model.sky.directions]
-    subtracted += [True] * len(model.columns)
+    subtracted += [True] * (len(names) - len(model.sky.directions))
     subintervals = [direction.subintervals for direction in model.sky.directions]
-    subintervals += [1] * len(model.columns)
+    subintervals += [1] * (len(names) - len(model.sky.directions))
     frozen = [False] * len(names)
     for name in output.keep:
         subtracted[find_direction(name, names, "--keep")] = False
