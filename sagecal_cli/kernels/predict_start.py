@@ -113,7 +113,7 @@ def _find_first_values(count: int, waves: np.ndarray) -> None:
 def _taper_gaussians(
     uvw_s: np.ndarray, row: int, sources: Sources, low_hz: float, growth: float, waves: np.ndarray
 ) -> None:
-    """Fold in the geometric series of `predict_inputs._bend`, whose ratio is 2^(x·growth)."""
+    """Fold in the geometric series of `predict._bend`, whose ratio is 2^(x·growth)."""
     keep_apart()
     vectors, traits = sources
     for k in range(np.uint64(len(vectors))):

@@ -6,7 +6,7 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Terms
 from sagecal_cli.gains.corrupt import write_as_terms
-from sagecal_cli.kernels.predict_inputs import SampleLayout
+from sagecal_cli.kernels.predict import SampleLayout
 
 
 class ColumnProvider:

@@ -8,7 +8,7 @@ from sagecal_cli.core.chunk import Terms
 from sagecal_cli.core.gains import ChunkGains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.gains.corrupt import add_model, write_as_terms
-from sagecal_cli.kernels.predict_inputs import SampleLayout
+from sagecal_cli.kernels.predict import SampleLayout
 from sagecal_cli.model.catalogue import station_slot_count
 from sagecal_cli.model.contract import Provider
 

@@ -13,7 +13,7 @@ import numpy as np
 from sagecal_cli.core.chunk import Sampling, Terms
 from sagecal_cli.core.events import Listener, Notice, ignore, warning
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.kernels.predict_inputs import SampleLayout
+from sagecal_cli.kernels.predict import SampleLayout
 from sagecal_cli.model.beams.beam import Beam
 from sagecal_cli.model.catalogue import CatalogueProvider
 from sagecal_cli.model.column import ColumnProvider

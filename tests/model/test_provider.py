@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.kernels.predict_inputs import SampleLayout
+from sagecal_cli.kernels.predict import SampleLayout
 from sagecal_cli.kernels.runtime import set_threads, thread_count
 from sagecal_cli.model import catalogue
 from sagecal_cli.model.provider import provider_for

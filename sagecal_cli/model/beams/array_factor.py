@@ -20,7 +20,7 @@ import numpy as np
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 from sagecal_cli.kernels import predict_inputs as inputs
 from sagecal_cli.kernels.lanes import aligned_zeros, padded
-from sagecal_cli.kernels.predict import sum_sources
+from sagecal_cli.kernels.predict import channel_runs, sum_sources
 from sagecal_cli.kernels.runtime import in_parallel
 
 _DIRECTIONS_PER_TASK = 128
@@ -96,7 +96,7 @@ def _phasor_sums(
     flux = np.empty((edges[-1], len(freq_hz), 1), np.float32)
     flux[...] = np.repeat(weights, np.diff(edges))[:, None, None]
 
-    channels = inputs.channel_runs(freq_hz, np.zeros(len(freq_hz)))
+    channels = channel_runs(freq_hz, np.zeros(len(freq_hz)))
     given = rows, channels, inputs.SourceList(groups, vectors, traits, flux), inputs.Tables()
     sums = np.empty((len(groups_m), 2, len(freq_hz), count), np.float32)
     in_parallel(

@@ -10,7 +10,7 @@ import numpy as np
 
 from sagecal_cli.core.gains import ChunkGains
 from sagecal_cli.core.observation import Feed, Observation
-from sagecal_cli.kernels.predict_inputs import SampleLayout
+from sagecal_cli.kernels.predict import SampleLayout
 from sagecal_cli.model.beams.beam import Beam
 from sagecal_cli.model.catalogue import CatalogueProvider
 from sagecal_cli.model.horizon import Horizon
