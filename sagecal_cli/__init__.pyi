@@ -13,9 +13,9 @@ from sagecal_cli.core.events import ignore
 from sagecal_cli.core.gains import Gains as Gains
 from sagecal_cli.imaging.dirty import Image
 from sagecal_cli.io.catalogues.read import read_sky as read_sky
+from sagecal_cli.pipeline.safeguards import PathOrPaths
 from sagecal_cli.sky.model import Sky as Sky
 from sagecal_cli.workflows.arrays import Solution as Solution
-from sagecal_cli.workflows.outputs import PathOrPaths
 from sagecal_cli.workflows.simulate import Simulation
 from sagecal_cli.workflows.solutions import read_solutions as read_solutions
 from typing import Any
@@ -85,6 +85,7 @@ def calibrate(
     sweeps: int | None = None,
     iterations: int | None = None,
     mode: Literal['full', 'diagonal', 'scalar', 'diagonal-phase', 'scalar-phase'] | None = 'full',
+    engine: Literal['auto', 'sums', 'samples'] | None = 'auto',
     noise: Literal['auto', 'gaussian', 'student'] | None = 'auto',
     stop: Literal['converged', 'held-out'] | None = 'converged',
     select: Literal['none', 'aic', 'mdl'] | None = 'none',
@@ -106,6 +107,7 @@ def calibrate(
     weight_column: str | None = None,
     solutions: str | PathLike[str] | None = None,
     summary: str | PathLike[str] | None = None,
+    summary_cells: Literal['all', 'troubled'] | None = 'all',
     report: str | PathLike[str] | None = None,
     redo: bool | None = False,
     allow_loss: bool | None = False,
@@ -257,6 +259,7 @@ def solve(
     sweeps: int | None = None,
     iterations: int | None = None,
     mode: Literal['full', 'diagonal', 'scalar', 'diagonal-phase', 'scalar-phase'] | None = 'full',
+    engine: Literal['auto', 'sums', 'samples'] | None = 'auto',
     noise: Literal['auto', 'gaussian', 'student'] | None = 'auto',
     stop: Literal['converged', 'held-out'] | None = 'converged',
     select: Literal['none', 'aic', 'mdl'] | None = 'none',

@@ -25,9 +25,9 @@ _EXAMPLES = """
 def calibrate(console: Console, ms: tuple[str, ...], **options: Any) -> int:
     """Solve for the gains, subtract the sky, correct the data and save the gains."""
     with importing():
-        from sagecal_cli.workflows.calibrate import calibrate as run
+        from sagecal_cli.workflows.calibrate import run_calibration
 
-    summary = run(ms, listener=console, **options)
+    summary = run_calibration(ms, console, options, for_table=True)
     if summary["status"] == "planned":
         console.result(plan_table(summary))
     else:
@@ -84,9 +84,8 @@ def closing_table(summary: dict[str, Any]) -> str:
     rows = [["Data", "Cells", "Sweeps", "Residual/data", "Residual/noise", "Gains"]]
     for band in bands:
         counts = ", ".join(f"{n} {status}" for status, n in band["status_counts"].items() if n)
-        sweeps = sorted(cell["sweeps"] for cell in band["cells"] if cell["status"] != "empty")
         noise = f"{band['residual_over_noise']:.2f}" if band["residual_over_noise"] else "-"
-        span = " to ".join(map(str, dict.fromkeys(sweeps[:1] + sweeps[-1:]))) or "-"
+        span = " to ".join(map(str, dict.fromkeys(band["sweep_range"]))) or "-"
         rows.append(
             [_name(band, summary), counts, span, _rms_ratio(band), noise, band["solutions"]]
         )
@@ -121,9 +120,9 @@ def _intervals(summary: dict[str, Any]) -> str:
 
 
 def _outliers(summary: dict[str, Any]) -> str:
-    cells = [cell for band in summary["observations"] for cell in band["cells"]]
-    counts = [cell["outliers"] for cell in cells if "outliers" in cell]
-    return f"{len(counts)} of {len(cells)} cells, with {sum(counts)} outliers" if counts else ""
+    keys = ("reweighted_cells", "cell_count", "outliers")
+    some, cells, outliers = (sum(band[key] for band in summary["observations"]) for key in keys)
+    return f"{some} of {cells} cells, with {outliers} outliers" if some else ""
 
 
 def _columns(summary: dict[str, Any]) -> str:

@@ -12,7 +12,7 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, info, open_text, warning
 from sagecal_cli.options.data import DataSettings
 from sagecal_cli.options.schema import words_of
-from sagecal_cli.workflows.outputs import for_ms
+from sagecal_cli.pipeline.safeguards import for_ms
 
 _OPERATIONS = {1: "replace", 2: "add", 3: "subtract"}
 _BEAMS = (None, "array", "full", "element", "array", "full", "element")

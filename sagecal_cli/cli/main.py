@@ -316,7 +316,7 @@ def command(
 
 
 def _open_log(console: Console, path: Path, values: dict[str, Any]) -> None:
-    from sagecal_cli.workflows.outputs import check_log_file
+    from sagecal_cli.pipeline.safeguards import check_log_file
 
     given = [value.values if isinstance(value, Repeated) else value for value in values.values()]
     if "config" in values:

@@ -20,8 +20,6 @@ from collections.abc import Iterator
 from types import FrameType
 from typing import Any
 
-from sagecal_cli.core import heap
-
 STOPPED = "Stopped by a signal. Run the same command again to carry on."
 # A signal that comes sooner than this is the same one: `timeout` sends it twice.
 _REPEAT_S = 1.0
@@ -99,8 +97,7 @@ def prepare_process() -> None:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_ARENA_MAX, 1)
         mallopt(_M_MMAP_MAX, 0)
-        if mallopt(_M_TRIM_THRESHOLD, _KEPT_FREE_BYTES):
-            heap.reusable_bytes = _KEPT_FREE_BYTES // 2
+        mallopt(_M_TRIM_THRESHOLD, _KEPT_FREE_BYTES)
 
 
 class _Outlet(io.FileIO):

@@ -48,6 +48,12 @@ class Sampling:
         """The numbers of rows and channels."""
         return len(self.ant1), len(self.freq_hz)
 
+    def baseline_index(self) -> np.ndarray:
+        """Number the baselines from 0, and return each row's number."""
+        changes = np.zeros(len(self.ant1), bool)
+        changes[1:] = (self.ant1[1:] != self.ant1[:-1]) | (self.ant2[1:] != self.ant2[:-1])
+        return changes.cumsum()
+
 
 @dataclass(frozen=True, eq=False)
 class Chunk:

@@ -67,6 +67,11 @@ class Grid:
         return np.searchsorted(self.edges_hz, nudged_hz, "right").astype(np.int32)
 
 
+def part_of(slot: np.ndarray, slot_count: int, part_count: int) -> np.ndarray:
+    """Return which of an interval's equal parts, int32, holds the centre of each slot."""
+    return ((2 * slot.astype(np.int64) + 1) * part_count // (2 * slot_count)).astype(np.int32)
+
+
 def _slot_number(time_s: np.ndarray, start_s: float, slot_s: float) -> np.ndarray:
     return np.floor((np.asarray(time_s) - start_s) / slot_s + _EDGE_SLOTS).astype(np.int64)
 
@@ -166,9 +171,11 @@ class Unit:
     blocks: range
     pieces: tuple[Piece, ...]
 
-    @property
-    def interval(self) -> int:
-        return self.intervals[0]
+    def cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the interval and the block of each cell, in order of time."""
+        return np.repeat(self.intervals, len(self.blocks)), np.tile(
+            self.blocks, len(self.intervals)
+        )
 
 
 def plan_units(
@@ -204,6 +211,11 @@ def plan_units(
             if pieces:
                 units.append(Unit(key, own, blocks, tuple(pieces)))
     return units
+
+
+def span_of(key: str) -> int:
+    """Return the span that `plan_units` was given, from the key of a unit or a piece."""
+    return int(key.partition("+")[2].partition("-")[0] or 1)
 
 
 def observation_name(key: str) -> str:

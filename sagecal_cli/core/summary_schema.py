@@ -145,10 +145,14 @@ _OBSERVATION = _record(
         "memory_bytes": _value("integer", "Upper estimate of the memory it takes."),
     },
     {
+        "engine": _value("string", "What solves its cells: sums or samples."),
         "resumed": _value("boolean", "Whether it carried on from an interrupted run."),
         "warnings": _list("string", "Those of the warnings that concern its outcome."),
         "notices": _list(_NOTICE, "The same, with their codes and values."),
         "status_counts": _value("object", "The number of cells with each status."),
+        "sweep_range": _list("integer", "The fewest and the most sweeps of a cell that has data."),
+        "reweighted_cells": _value("integer", "Cells in which outliers lost weight."),
+        "outliers": _value("integer", "Samples that were outliers in those cells."),
         "cost_before": _value("number?", "Sum over the cells."),
         "cost_after": _value("number?", "Sum over the cells."),
         "non_finite_samples": _value("integer", "Unflagged, but skipped as NaN or infinite."),
@@ -174,7 +178,9 @@ _OBSERVATION = _record(
         "stations": _list(_STATION, "Each station."),
         "directions": _list(_DIRECTION, "Each direction."),
         "suppression": _SUPPRESSION,
-        "cells": _list(_CELL, "Each cell that has rows."),
+        "cells": _list(
+            _CELL, "Each cell that has rows, or with --summary-cells the troubled ones."
+        ),
     },
 )
 

@@ -45,7 +45,7 @@ _SKY_FAULTS: dict[str, tuple[Level, str]] = {
     ),
 }
 #: Warnings that say nothing of the result's quality.
-_HARMLESS = ("option-repeated", "option-unused", "held-out-may-not-stop")
+_HARMLESS = ("option-repeated", "option-unused", "held-out-did-not-stop")
 #: An estimated loss of faint sky above this is more than advice.
 _MOST_FAINT_SKY_SHARE = 0.6
 #: The shortest baselines stand out if their residual is this many times that of the longer half.

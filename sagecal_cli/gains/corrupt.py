@@ -4,7 +4,7 @@ import numpy as np
 
 from sagecal_cli.core.chunk import PAULI, Sampling, Terms
 from sagecal_cli.core.gains import ChunkGains
-from sagecal_cli.kernels import corrupt as kernels
+from sagecal_cli.kernels import jones as kernels
 from sagecal_cli.kernels.runtime import in_parallel
 
 _SAMPLES_PER_TASK = 65536
@@ -97,8 +97,8 @@ def inverses(jones: np.ndarray, ridge: float) -> np.ndarray:
         determinant = a * d - b * c
         inverse = np.stack([d, -b, -c, a], axis=-1) / (determinant * scale)[..., None]
         is_regular = np.abs(determinant) > _SINGULAR * (np.abs(a * d) + np.abs(b * c))
-    is_valid = is_regular & jones.any(axis=(-2, -1)) & np.isfinite(inverse).all(axis=-1)
-    inverse[~is_valid] = complex(np.nan, np.nan)
+    is_usable = is_regular & jones.any(axis=(-2, -1)) & np.isfinite(inverse).all(axis=-1)
+    inverse[~is_usable] = complex(np.nan, np.nan)
     return np.ascontiguousarray(inverse)
 
 
@@ -130,3 +130,8 @@ def _output(sampling: Sampling, out: np.ndarray | None) -> np.ndarray:
 
 def _rows_per_task(vis: np.ndarray) -> int:
     return max(_SAMPLES_PER_TASK // max(vis.shape[1], 1), 128)
+
+
+def is_valid(jones: np.ndarray) -> np.ndarray:
+    """Return, for each matrix, whether all of it is finite."""
+    return np.asarray(np.isfinite(jones).all(axis=(-2, -1)))

@@ -81,13 +81,6 @@ class _KernelCache(FunctionCache):
             super().save_overload(sig, data)
 
 
-def load_all(dispatcher: Any) -> None:
-    """Load what the cache has of a kernel, before it is called."""
-    if isinstance(dispatcher._cache, _KernelCache):
-        for signature in dispatcher._cache.signatures(dispatcher.targetctx.codegen()):
-            dispatcher.compile(signature)
-
-
 def cached(dispatcher: Any) -> Any:
     """Give a kernel this cache, and return it."""
     dispatcher._cache = _cache_for(dispatcher.py_func)

@@ -8,10 +8,8 @@ In memory, lanes are the last two axes of a float32 array, (..., 2, LANES): the 
 then the imaginary parts. No function here checks an index.
 """
 
-import math
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -27,26 +25,18 @@ _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _PAIR = ir.LiteralStructType([_FLOATS, _FLOATS])
 
 
-class _Lanes(types.Type):
+class _ComplexLanes(types.Type):
     def __init__(self) -> None:
         super().__init__(name="Lanes")
 
 
-@register_model(_Lanes)
+@register_model(_ComplexLanes)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _PAIR)
 
 
-_lanes = _Lanes()
-
-
-def zero_lanes(*shape: int) -> np.ndarray:
-    """Return float32 zeros (*shape, 2, LANES) that start on a cache line."""
-    size = math.prod(shape) * 2 * LANES
-    spare = np.zeros(size + LINE_FLOATS, np.float32)
-    first = -spare.ctypes.data // 4 % LINE_FLOATS
-    return spare[first : first + size].reshape(*shape, 2, LANES)
+_lanes = _ComplexLanes()
 
 
 def _split(builder: Any, value: Any) -> tuple[Any, Any]:

@@ -13,7 +13,6 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -23,21 +22,9 @@ from sagecal_cli.kernels.processor import REGISTER_FLOATS
 
 #: Two registers of float32, so that one half's latency hides behind the other's work.
 LANES = 2 * REGISTER_FLOATS
-_LINE_BYTES = 64
+#: The small cells that `samples` solves side by side. It is the same on every processor.
+CELL_LANES = 8
 _INT32 = ir.IntType(32)
-
-
-def padded(count: int) -> int:
-    """Round ``count`` up to whole lanes."""
-    return -(-count // LANES) * LANES
-
-
-def aligned_zeros(shape: tuple[int, ...], dtype: type) -> np.ndarray:
-    """Return zeros that start on a cache line, so that no lanes straddle two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + _LINE_BYTES, np.uint8)
-    start = -raw.ctypes.data % _LINE_BYTES
-    return raw[start : start + size].view(dtype).reshape(shape)
 
 
 class _Lanes(types.Type):
@@ -222,6 +209,14 @@ def nearest(typing: Any, lanes: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _call(builder, "llvm.rint.{}", values[0].type, values[0].type, list(values))
+
+    return lanes(lanes), generate
+
+
+@intrinsic
+def square_root(typing: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _call(builder, "llvm.sqrt.{}", values[0].type, values[0].type, list(values))
 
     return lanes(lanes), generate
 

@@ -17,17 +17,7 @@ import numpy as np
 from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 from sagecal_cli.kernels.arrays import borrowed, on_stack
-from sagecal_cli.kernels.lanes import (
-    LANES,
-    aligned_zeros,
-    filled,
-    gather,
-    load,
-    padded,
-    prefetch,
-    single,
-    store,
-)
+from sagecal_cli.kernels.lanes import LANES, filled, gather, load, prefetch, single, store
 from sagecal_cli.kernels.predict_inputs import (
     DELAY_RATE,
     ENVELOPE,
@@ -49,7 +39,7 @@ from sagecal_cli.kernels.predict_start import (
     start_waves,
     wave_at,
 )
-from sagecal_cli.kernels.runtime import Index, called, inlined, keep_apart, kernel
+from sagecal_cli.kernels.runtime import Index, aligned_zeros, called, inlined, keep_apart, kernel
 from sagecal_cli.kernels.waves import product, sinc
 
 #: Each turn of the phasor adds up to 1e-7 to its error, so a run of channels is no longer.
@@ -302,3 +292,8 @@ def sum_sources(given: Given, start: int, stop: int, out: np.ndarray) -> None:
                         rest = waves[(m - a) * LINE :]
                         _add_waves((m, b), run, (row, start), given, rest, sums)
                 _exchange(sums, out, corner, size, np.bool_(True))
+
+
+def padded(count: int) -> int:
+    """Round ``count`` up to whole lanes."""
+    return -(-count // LANES) * LANES

@@ -6,10 +6,10 @@ is inside casacore.
 """
 
 import contextlib
-import functools
+import math
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
@@ -19,7 +19,7 @@ from numba.core import event
 from numba.extending import intrinsic
 
 try:
-    from sagecal_cli.kernels.cache import cached, load_all
+    from sagecal_cli.kernels.cache import cached
     from sagecal_cli.kernels.linking import SelfContained
 except ImportError:  # The parts of Numba that are not public are not as we know them.
     USES_PUBLIC_CACHE = True
@@ -28,15 +28,14 @@ else:
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
-Call = Callable[[Callable[[], Result | None]], Result]
 #: Unsigned indices need no test for wrapping round.
 Index = int | np.uint64
 
 # Every fast-math licence except the two that assume there is no NaN or infinity.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
+LINE_BYTES = 64
 _OPTIONS = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 
-_unloaded: deque[Any] = deque()
 _pool: ThreadPoolExecutor | None = None
 _thread_count = 1
 # The threads that are at work, the caller's own among them.
@@ -52,16 +51,7 @@ def kernel(function: Function) -> Function:
             return numba.njit(cache=True, **_OPTIONS)(function)
         except RuntimeError:  # No folder is writable.
             return numba.njit(**_OPTIONS)(function)
-    dispatcher = cached(numba.njit(pipeline_class=SelfContained, **_OPTIONS)(function))
-    _unloaded.append(dispatcher)
-    return dispatcher
-
-
-def load_kernels() -> None:
-    """Load the cached kernels that have been imported, so that no thread has to wait for one."""
-    with contextlib.suppress(IndexError):
-        while not USES_PUBLIC_CACHE:
-            load_all(_unloaded.popleft())
+    return cached(numba.njit(pipeline_class=SelfContained, **_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
@@ -162,42 +152,39 @@ def in_parallel(work: Callable[[int, int], object], count: int, grain: int) -> N
         helper.result()
 
 
-def overlapped(calls: Iterable[Call[Result]], at_once: int) -> Generator[Result, None, None]:
-    """Yield the results of ``calls`` in order, with up to ``at_once`` begun and not yet done with.
+class Overlap:
+    """Calls that run on other threads, up to ``at_once`` at a time, and finish in order."""
 
-    Each call is given a function that waits for the result of the one before, or None for the
-    first. On closing, calls that are still running are abandoned.
-    """
+    def __init__(self, executor: ThreadPoolExecutor, at_once: int) -> None:
+        self._executor, self._at_once = executor, at_once
+        self._pending: deque[Future[Any]] = deque()
+
+    def submit(self, function: Callable[..., Result], *arguments: Any) -> list[Result]:
+        """Begin a call. If that leaves no room for another, wait and return the oldest's result."""
+        if self._at_once == 1:
+            return [function(*arguments)]
+        self._pending.append(self._executor.submit(_counted(1)(function), *arguments))
+        return [_awaited(self._pending.popleft())] if len(self._pending) == self._at_once else []
+
+    def rest(self) -> Iterator[Any]:
+        while self._pending:
+            yield _awaited(self._pending.popleft())
+
+
+@contextlib.contextmanager
+def overlapping(at_once: int) -> Iterator[Overlap]:
+    """Calls that are still running when the block ends are abandoned."""
     abandoned = threading.Event()
     executor = ThreadPoolExecutor(at_once, "call", setattr, (_this_thread, "abandoned", abandoned))
-    pending: deque[Future[Result]] = deque()
-    latest: Future[Any] = Future()
-    latest.set_result(None)
-
-    def run(call: Call[Result], before: Callable[[], Result | None]) -> Result:
-        with _counted(1):
-            return call(before)
-
     try:
-        for call in calls:
-            before = functools.partial(_awaited, latest)
-            if at_once == 1:
-                latest = Future()
-                latest.set_result(call(before))
-            else:
-                latest = executor.submit(run, call, before)
-            pending.append(latest)
-            if len(pending) == at_once:
-                yield _awaited(pending.popleft())
-        while pending:
-            yield _awaited(pending.popleft())
+        yield Overlap(executor, at_once)
     finally:
         abandoned.set()
         executor.shutdown(cancel_futures=True)
 
 
 def stop_if_abandoned() -> None:
-    """Raise CancelledError within a call of `overlapped` whose result is no longer wanted."""
+    """Raise CancelledError within a call of an `Overlap` whose result is no longer wanted."""
     abandoned = getattr(_this_thread, "abandoned", None)
     if abandoned is not None and abandoned.is_set():
         raise CancelledError
@@ -221,3 +208,11 @@ def _count_busy(change: int) -> None:
     global _busy_count
     with _busy_lock:
         _busy_count += change
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """Return zeros that start on a cache line, so that no lanes straddle two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + LINE_BYTES, np.uint8)
+    start = -raw.ctypes.data % LINE_BYTES
+    return raw[start : start + size].view(dtype).reshape(shape)

@@ -1,4 +1,4 @@
-"""Each direction's own sums, for each time slot. See `tiles` for the lanes."""
+"""Each direction's own sums, for each time slot. See `bundles` for the lanes."""
 
 import numpy as np
 
@@ -21,10 +21,10 @@ def add_slot_sums(
     ----------
     samples : w·r, complex64 (row, chan, 4); w, float32 (row, chan, 4); and the coherency,
         float32 (term, 2, chan, row).
-    places : int64 (row, 3); the slot, tile and lane of each row. A negative tile skips the row.
+    places : int64 (row, 3); the slot, bundle and lane of each row. A negative bundle skips the row.
     entries : int64 (entry, 4); t, u, first and stride. The entry is G_tu = Σ w conj(c_t) c_u, or
         with a negative u it is b_t = Σ w conj(c_t) r. Its four correlations lie in ``out`` from
-        first + tile · stride on.
+        first + bundle · stride on.
     scale : float32 (term,); a factor for each coherency.
     out : lanes (slot, index).
     """
@@ -32,8 +32,8 @@ def add_slot_sums(
     for entry in range(start, stop):
         t, u, first, stride = entries[entry]
         for row in range(len(places)):
-            slot, tile, lane = places[row, 0], places[row, 1], places[row, 2]
-            if tile < 0:
+            slot, bundle, lane = places[row, 0], places[row, 1], places[row, 2]
+            if bundle < 0:
                 continue
             xx = xy = yx = yy = 0j
             for chan in range(weight.shape[1]):
@@ -51,5 +51,5 @@ def add_slot_sums(
                     yy += c * weight[row, chan, 3]
             factor = np.float64(scale[t]) * (1.0 if u < 0 else scale[u])
             for corr, total in enumerate((xx, xy, yx, yy)):
-                out[slot, first + tile * stride + corr, 0, lane] += factor * total.real
-                out[slot, first + tile * stride + corr, 1, lane] += factor * total.imag
+                out[slot, first + bundle * stride + corr, 0, lane] += factor * total.real
+                out[slot, first + bundle * stride + corr, 1, lane] += factor * total.imag

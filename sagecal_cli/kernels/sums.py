@@ -1,6 +1,6 @@
-"""One pass over the samples, to the sums G and b of every baseline. See `tiles` for the layout.
+"""One pass over the samples, to the sums G and b of every baseline. See `bundles` for the layout.
 
-Samples are copied, a batch at a time, into buffers that have the baseline as the vector axis.
+Samples are copied, a strip at a time, into buffers that have the baseline as the vector axis.
 G then grows by a rank-k update that keeps four of its elements in registers.
 """
 
@@ -10,6 +10,14 @@ import numpy as np
 
 from sagecal_cli.kernels import lanes
 from sagecal_cli.kernels.arrays import borrowed, on_stack
+from sagecal_cli.kernels.bundles import (
+    Factors,
+    Matrix,
+    add_elementwise,
+    negated,
+    term_model,
+    zero_matrix,
+)
 from sagecal_cli.kernels.complex_lanes import (
     LANES,
     LINE_FLOATS,
@@ -22,26 +30,18 @@ from sagecal_cli.kernels.complex_lanes import (
     weighted,
 )
 from sagecal_cli.kernels.runtime import called, inlined, keep_apart, kernel
-from sagecal_cli.kernels.tiles import (
-    Factors,
-    Matrix,
-    add_elementwise,
-    negated,
-    term_model,
-    zero_matrix,
-)
 
-#: Samples per batch: four terms of it fit the first-level cache. It is odd so that the terms do
+#: Samples per strip: four terms of it fit the first-level cache. It is odd so that the terms do
 #: not compete for the same sets of that cache.
-BATCH = 33
+STRIP = 33
 #: After the terms, the buffer has four rows each for V, w·V and w, and a row of ones.
 EXTRA_ROWS = 13
-# Elements of G, and values of the terms, in a tile that the second-level cache holds with ease.
+# Elements of G, and values of the terms, in a bundle that the second-level cache holds with ease.
 _MOST_PREFETCHED = 2000
 _CACHED_TERMS = 30_000
-# For each step of a batch: the lanes' rows, their parts or −1 if they have no row, and the rows'
+# For each step of a strip: the lanes' rows, their parts or −1 if they have no row, and the rows'
 # offsets in the weights and in the data. Last come two hints: whether the rows are consecutive,
-# and how many the tile has.
+# and how many the bundle has.
 _ROW, _PART, _WEIGHT, _VIS, _HINT = range(5)
 
 Arrays = tuple[np.ndarray, ...]
@@ -90,24 +90,24 @@ def survey_terms(bits: np.ndarray, first: int, stop: int, peak: np.ndarray) -> N
 
 
 @inlined
-def _locate(samples: Arrays, tile: int, steps: tuple[int, int], where: np.ndarray) -> None:
-    """Find the rows that a tile's baselines have at some steps, and put them in ``where``."""
+def _locate(samples: Arrays, bundle: int, steps: tuple[int, int], where: np.ndarray) -> None:
+    """Find the rows that a bundle's baselines have at some steps, and put them in ``where``."""
     _, weight, _, part, rows = samples
-    tile_rows = 0
+    bundle_rows = 0
     for lane in range(LANES):
-        tile_rows += rows[tile, lane, 1]
+        bundle_rows += rows[bundle, lane, 1]
     for n in range(np.uint64(steps[1] - steps[0])):
         step, consecutive = steps[0] + np.int64(n), True
         for lane in range(LANES):
-            present = step < rows[tile, lane, 1]
-            row = (rows[tile, lane, 0] + step) * present
+            present = step < rows[bundle, lane, 1]
+            row = (rows[bundle, lane, 0] + step) * present
             where[n, _ROW, lane] = row
             where[n, _PART, lane] = part[np.uint64(row)] if present else -1
             where[n, _WEIGHT, lane] = 4 * weight.shape[1] * row
             where[n, _VIS, lane] = 8 * weight.shape[1] * row
             consecutive &= row == where[n, _ROW, 0] + lane
         where[n, _HINT, 0] = consecutive
-        where[n, _HINT, 1] = tile_rows
+        where[n, _HINT, 1] = bundle_rows
 
 
 @called
@@ -119,7 +119,7 @@ def _gather_data(
     where: np.ndarray,
     counted: Any,
 ) -> None:
-    """Copy a batch of V and w, scaled, with V zero where w is. Count it in ``counted``."""
+    """Copy a strip of V and w, scaled, with V zero where w is. Count it in ``counted``."""
     keep_apart()
     vis, weight = samples[0], samples[1]
     step_count, first_chan, width = place
@@ -159,7 +159,7 @@ def _gather_data(
 def _gather_terms(
     coherency: np.ndarray, sources: Arrays, place: tuple, buffer: np.ndarray, where: np.ndarray
 ) -> None:
-    """Copy a batch of each term, scaled, and zero outside the parts that the term covers.
+    """Copy a strip of each term, scaled, and zero outside the parts that the term covers.
 
     A lane without a row gets some other row's values, and has no weight.
     """
@@ -170,12 +170,12 @@ def _gather_terms(
         last_row = max(last_row, where[0, _ROW, lane])
     # A baseline's rows are neighbours, so four steps come in one load unless the array ends there.
     by_fours = step_count > 1 and last_row + step_count + 3 <= row_count
-    # There are too many streams for the processor to foresee. Fetch those of the next tile, or of
-    # the next term if two tiles would not fit the cache.
-    tile_rows = where[0, _HINT, 1]
-    is_small = tile_rows * len(table) * (coherency.shape[2] // row_count) <= _CACHED_TERMS
-    onward, next_term = (tile_rows, 0) if is_small else (0, 1)
-    lanes_per_line = max(LINE_FLOATS * LANES // max(tile_rows, 1), 1)
+    # There are too many streams for the processor to foresee. Fetch those of the next bundle, or of
+    # the next term if two bundles would not fit the cache.
+    bundle_rows = where[0, _HINT, 1]
+    is_small = bundle_rows * len(table) * (coherency.shape[2] // row_count) <= _CACHED_TERMS
+    onward, next_term = (bundle_rows, 0) if is_small else (0, 1)
+    lanes_per_line = max(LINE_FLOATS * LANES // max(bundle_rows, 1), 1)
     for t in range(np.uint64(len(table))):
         source, factor = table[t, 0], scale[t]
         for m in range(width):
@@ -206,10 +206,10 @@ def _gather_terms(
 
 
 @inlined
-def _prefetch_tile(sums: np.ndarray, tile: int) -> None:
-    """Fetch a tile's sums early: with few samples, waiting for them is most of the work."""
+def _prefetch_bundle(sums: np.ndarray, bundle: int) -> None:
+    """Fetch a bundle's sums early: with few samples, waiting for them is most of the work."""
     for line in range(2 * sums.shape[1] * sums.shape[2]):
-        lanes.prefetch_far(sums, (tile, 0, 0, line, 0))
+        lanes.prefetch_far(sums, (bundle, 0, 0, line, 0))
 
 
 @inlined
@@ -244,7 +244,7 @@ def _subtract_term(buffer: np.ndarray, t: int, model: Matrix, size: int) -> None
 
 @inlined
 def _add_data(
-    buffer: np.ndarray, size: int, tile: int, projection: np.ndarray, energy: np.ndarray
+    buffer: np.ndarray, size: int, bundle: int, projection: np.ndarray, energy: np.ndarray
 ) -> None:
     at = len(buffer) - EXTRA_ROWS
     power = broadcast(0.0)
@@ -257,15 +257,17 @@ def _add_data(
         store(buffer, (at + 12, s), broadcast(1.0))
     store(buffer, (at, 0), power)
     for lane in range(LANES):
-        energy[tile, lane] += buffer[at, 0, 0, lane]
+        energy[bundle, lane] += buffer[at, 0, 0, lane]
     for t in range(at):
         sums = _four_sums(buffer, t, at + 12, at + 4, size)
         for corr in range(4):
-            store(projection, (tile, t, corr), add(load(projection, (tile, t, corr)), sums[corr]))
+            store(
+                projection, (bundle, t, corr), add(load(projection, (bundle, t, corr)), sums[corr])
+            )
 
 
 @inlined
-def _add_gram(buffer: np.ndarray, size: int, tile: int, gram: np.ndarray) -> None:
+def _add_gram(buffer: np.ndarray, size: int, bundle: int, gram: np.ndarray) -> None:
     at = len(buffer) - EXTRA_ROWS
     for corr in range(gram.shape[2]):
         for u in range(0, at, 4):
@@ -273,7 +275,7 @@ def _add_gram(buffer: np.ndarray, size: int, tile: int, gram: np.ndarray) -> Non
                 sums = _four_sums(buffer, t, at + 8 + corr, u, size)
                 for step in range(4):
                     if u + step <= t:
-                        index = (tile, t * (t + 1) // 2 + u + step, corr)
+                        index = (bundle, t * (t + 1) // 2 + u + step, corr)
                         store(gram, index, add(load(gram, index), sums[step]))
 
 
@@ -290,47 +292,47 @@ def add_samples(
     start: int,
     stop: int,
 ) -> None:
-    """Add samples to the sums of tiles ``start`` to ``stop``.
+    """Add samples to the sums of bundles ``start`` to ``stop``.
 
     Parameters
     ----------
     samples : vis, float32 (row, chan, 8); weight, float32 (row, chan, 4); coherency, float32
-        (source term, 2, chan · row); part, int32 (row,); and rows, int64 (tile, lane, 2), the
+        (source term, 2, chan · row); part, int32 (row,); and rows, int64 (bundle, lane, 2), the
         first row of each baseline and the number of its rows.
     channels : the first channel to use, and the one after the last.
     scales : factors for vis and for weight.
     sources : int32 (term, 4), which holds the source term, the range of parts in which it counts
         and whether that leaves out any part; and float32 (term,), a factor for each.
-    layout : tiles and terms.
+    layout : bundles and terms.
     base : a model to subtract from vis first, or four empty arrays.
-    sums : gram, projection, energy and counts, all added to. energy, float64 (tile, lane), is
-        Σ w|V|², and counts, int64 (tile, part, lane), the number of values with weight. A gram
+    sums : gram, projection, energy and counts, all added to. energy, float64 (bundle, lane), is
+        Σ w|V|², and counts, int64 (bundle, part, lane), the number of values with weight. A gram
         with no correlations is left out.
-    buffer : lanes (term + EXTRA_ROWS, BATCH), scratch.
+    buffer : lanes (term + EXTRA_ROWS, STRIP), scratch.
     """
     samples, sources, base, buffer = borrowed((samples, sources, base, buffer))
-    (tiles, terms), (gram, projection, energy, counts) = borrowed((layout, sums))
-    rows, where = samples[4], on_stack((BATCH, _HINT + 1, LANES), np.int64)
-    for tile in range(start, stop):
+    (bundles, terms), (gram, projection, energy, counts) = borrowed((layout, sums))
+    rows, where = samples[4], on_stack((STRIP, _HINT + 1, LANES), np.int64)
+    for bundle in range(start, stop):
         depth = 0
         for lane in range(LANES):
-            depth = max(depth, rows[tile, lane, 1])
-        most_channels = max(BATCH // max(depth, 1), 1)
-        is_brief = 0 < depth * (channels[1] - channels[0]) <= BATCH
+            depth = max(depth, rows[bundle, lane, 1])
+        most_channels = max(STRIP // max(depth, 1), 1)
+        is_brief = 0 < depth * (channels[1] - channels[0]) <= STRIP
         if is_brief and gram.shape[1] * gram.shape[2] <= _MOST_PREFETCHED:
-            _prefetch_tile(projection, tile)
-            _prefetch_tile(gram, tile)
+            _prefetch_bundle(projection, bundle)
+            _prefetch_bundle(gram, bundle)
         for chan in range(channels[0], channels[1], most_channels):
             width = min(most_channels, channels[1] - chan)
-            most_steps = BATCH if depth <= BATCH else BATCH // 4 * 4
+            most_steps = STRIP if depth <= STRIP else STRIP // 4 * 4
             for first in range(0, depth, most_steps):
                 step_count = min(most_steps, depth - first)
                 place, size = (step_count, chan, width), step_count * width
-                _locate(samples, tile, (first, first + step_count), where)
-                _gather_data(samples, place, scales, buffer, where, counts[tile])
+                _locate(samples, bundle, (first, first + step_count), where)
+                _gather_data(samples, place, scales, buffer, where, counts[bundle])
                 _gather_terms(samples[2], sources, (*place, len(samples[0])), buffer, where)
                 for t in range(len(terms) if len(base[0]) else 0):
-                    model = term_model(base, terms, t, tiles[tile, 0], tiles[tile, 1])
+                    model = term_model(base, terms, t, bundles[bundle, 0], bundles[bundle, 1])
                     _subtract_term(buffer, t, model, size)
-                _add_data(buffer, size, tile, projection, energy)
-                _add_gram(buffer, size, tile, gram)
+                _add_data(buffer, size, bundle, projection, energy)
+                _add_gram(buffer, size, bundle, gram)

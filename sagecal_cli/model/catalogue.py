@@ -13,8 +13,7 @@ from sagecal_cli.core.chunk import Terms
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S, Observation
 from sagecal_cli.kernels import predict_inputs as inputs
-from sagecal_cli.kernels.lanes import padded
-from sagecal_cli.kernels.predict import SampleLayout, sum_sources
+from sagecal_cli.kernels.predict import SampleLayout, padded, sum_sources
 from sagecal_cli.kernels.runtime import in_parallel, thread_count
 from sagecal_cli.model.beams.beam import ARRAY_FACTOR_BYTES, Beam
 from sagecal_cli.model.horizon import EARTH_ROTATION_RAD_S, Horizon

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Extent
+from sagecal_cli.gains.models import MODES
 from sagecal_cli.options.correction import (
     ALLOW_LOSS_HELP,
     FLAG_INVALID_HELP,
@@ -36,7 +37,6 @@ from sagecal_cli.options.schema import (
 )
 from sagecal_cli.options.sky import SkySettings
 
-MODE_NAMES = ("full", "diagonal", "scalar", "diagonal-phase", "scalar-phase")
 _READ = ("WEIGHT", "WEIGHT_SPECTRUM", "FLAG")
 _POSITIVE = number(1e-30, 1e30)
 
@@ -145,9 +145,15 @@ class SolverSettings:
         "--algorithm joint.",
     )
     mode: str = option(
-        choice(*MODE_NAMES),
+        choice(*MODES),
         "full",
         "The form of the Jones matrices.",
+    )
+    engine: str = option(
+        choice("auto", "sums", "samples"),
+        "auto",
+        "Solve each cell on sums over its samples, which suits large cells, or many small cells at "
+        "a time on the samples themselves. Both fit the same cost; auto takes the quicker.",
     )
     noise: str = option(
         choice("auto", "gaussian", "student"),
@@ -302,6 +308,12 @@ class OutputSettings:
         "for the Measurement Set's name. Default: {ms}.solutions.h5, beside it.",
     )
     summary: Path | None = option(OUTPUT_FILE, None, "Save a summary of the job, as JSON.")
+    summary_cells: str = option(
+        choice("all", "troubled"),
+        "all",
+        "The cells that the summary lists, at 1 kB each. Troubled ones failed, came out worse, did "
+        "not converge, were restarted or have outliers that kept their weight.",
+    )
     report: Path | None = option(OUTPUT_FILE, None, "Save a report to look at, as one HTML file.")
     redo: bool = option(
         SWITCH, False, "Go ahead even on a column that has already been changed in place."

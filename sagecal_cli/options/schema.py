@@ -25,10 +25,6 @@ Settings = TypeVar("Settings")
 Role = Literal["text", "integer", "number", "switch", "input", "output", "number or input"]
 ANY_PATH = str | os.PathLike[str]
 _COMMAND_LINE_ONLY = ("ms", "config", "quiet", "verbose", "log_file")
-_HELD_OUT = (
-    "--stop held-out ends a fit early only where that clearly improves the baselines that it has "
-    "not seen. In most cells it does not, and the result is that of --stop converged."
-)
 
 
 @dataclass(frozen=True)
@@ -151,8 +147,6 @@ def read_settings(
         if names and command in rule.commands.split() and rule.holds(result):
             for name in names:
                 listener(unused_option(flag_of(name), rule.reason))
-    if given.get("stop") == "held-out":
-        listener(warning("held-out-may-not-stop", _HELD_OUT, option="--stop"))
     if "dry_run" in asked and (flags := [flag_of(n) for n in ("summary", "report") if n in asked]):
         listener(
             info("not-in-dry-run", f"A dry run writes no {' or '.join(flags)}.", options=flags)

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from sagecal_cli.core.errors import InputError, did_you_mean
 from sagecal_cli.core.events import listing
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
-from sagecal_cli.sky.coordinates import ra_dec_rad, unit_vectors
+from sagecal_cli.sky.coordinates import ra_dec_rad, separation_rad, unit_vectors
 
 _NAMES_SHOWN = 12
 
@@ -156,6 +156,16 @@ class Sky:
     sources: Sources
     directions: tuple[Direction, ...]
     was_misread: bool = False
+
+
+def field_radius_rad(sky: Sky, centre_rad: tuple[float, float]) -> float:
+    """Return the radius of the field that a catalogue covers.
+
+    Sources more than 10° from the centre are bright outliers. With no others it is taken as 2°.
+    """
+    distance_rad = separation_rad(sky.sources.ra_rad, sky.sources.dec_rad, *centre_rad)
+    inside_rad = distance_rad[distance_rad < np.radians(10)]
+    return float(inside_rad.max(initial=np.radians(0.25)) if len(inside_rad) else np.radians(2))
 
 
 def stokes_at(sources: Sources, freq_hz: ArrayLike) -> np.ndarray:

@@ -3,7 +3,7 @@
 The problem is to minimise Σ_f cost_f(J_f) subject to J_f = B_f Z, where B_f holds the basis
 polynomials at frequency f. With the scaled multipliers U_f, an iteration is
 
-    J_f ← argmin cost_f(J) + ρ/2 |J − (B_f Z − U_f)|²        in each `sub_band`
+    J_f ← argmin cost_f(J) + ρ/2 |J − (B_f Z − U_f)|²        in each `sums.sub_band`
     Z   ← the weighted least-squares polynomial through J_f + U_f
     U_f ← U_f + J_f − B_f Z
 
@@ -25,9 +25,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from sagecal_cli.solvers.alignment import Alignment
-from sagecal_cli.solvers.convergence import has_converged
-from sagecal_cli.solvers.trials import WHOLE, Trial, run_trials
+from sagecal_cli.gains.ambiguity import Alignment
+from sagecal_cli.kernels.sweep import has_converged
+from sagecal_cli.solvers.sums.validation import WHOLE, Trial, run_trials
 
 MOST_ITERATIONS = 500
 # The share of the curvature that converges soonest, and the range beyond which ADMM stalls.
@@ -40,7 +40,7 @@ _MOST_VARIANCE = 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class Offer:
+class LocalSolution:
     """A sub-band's own solution. Costs are in the units of the data.
 
     Attributes
@@ -63,7 +63,7 @@ class Offer:
 
 
 @dataclass(frozen=True, eq=False)
-class Pull:
+class AdmmTarget:
     """B_f Z and B_f Z − U_f for one sub-band, and each component's share of the curvature."""
 
     trial: Trial
@@ -73,7 +73,7 @@ class Pull:
 
 
 @dataclass(frozen=True, eq=False)
-class Reply:
+class AdmmUpdate:
     """J_f, and the cost of B_f Z."""
 
     jones: np.ndarray
@@ -115,12 +115,12 @@ class _State:
     converged: bool = False
 
 
-#: Hands each sub-band its pull, and returns their replies in the same order.
-Exchange = Callable[[Sequence[Pull]], Sequence[Reply]]
+#: Hands each sub-band its target, and returns their updates in the same order.
+Exchange = Callable[[Sequence[AdmmTarget]], Sequence[AdmmUpdate]]
 
 
 class Consensus:
-    """The sub-bands of one interval. ``offers`` ascend in frequency.
+    """The sub-bands of one interval. ``solutions`` ascend in frequency.
 
     ``penalty`` is (dir,): the ρ of an average station, or NaN to set it. The attribute of that
     name holds what is used, and ``trust`` (sub-band,) the factor on each cost.
@@ -128,26 +128,26 @@ class Consensus:
 
     def __init__(
         self,
-        offers: Sequence[Offer],
+        solutions: Sequence[LocalSolution],
         term_count: int,
         penalty: np.ndarray,
         exchange: Exchange,
         *,
         robust: bool,
     ) -> None:
-        self._offers, self._exchange = offers, exchange
-        self.trust = _trust(offers) if robust else np.ones(len(offers))
-        freq_hz = np.array([offer.freq_hz for offer in offers])
+        self._solutions, self._exchange = solutions, exchange
+        self.trust = _trust(solutions) if robust else np.ones(len(solutions))
+        freq_hz = np.array([solution.freq_hz for solution in solutions])
         self._span_hz = float(freq_hz[0]), float(freq_hz[-1])
         self._basis = _basis(freq_hz, self._span_hz, term_count)
-        self._curvature = np.stack([o.curvature for o in offers]) * self.trust[:, None, None]
+        self._curvature = np.stack([o.curvature for o in solutions]) * self.trust[:, None, None]
         # Where a station has fewer sub-bands than terms, the polynomial passes through them all.
         root = np.sqrt(self._curvature.transpose(1, 2, 0))
         inverse = np.linalg.pinv(root[..., None] * self._basis, 1e-10)
         self._fitting = inverse * root[:, :, None]
-        self._tolerance = self._total([offer.tolerance for offer in offers])
-        self._own_cost = self._total([offer.cost for offer in offers])
-        direction = offers[0].direction
+        self._tolerance = self._total([solution.tolerance for solution in solutions])
+        self._own_cost = self._total([solution.cost for solution in solutions])
+        direction = solutions[0].direction
         total = np.bincount(direction, self._curvature.sum(axis=(0, 2)))
         mean = total / np.bincount(direction, (self._curvature > 0).sum(axis=(0, 2))).clip(1)
         asked = np.nan_to_num(penalty / np.where(mean > 0, 2 * mean, np.nan), nan=_SHARE)
@@ -168,7 +168,7 @@ class Consensus:
 
         keep(WHOLE, whole)
         # All sub-bands must see one sky.
-        fluxes = [offer.flux for offer in self._offers if offer.flux]
+        fluxes = [solution.flux for solution in self._solutions if solution.flux]
         run_trials(fold_count, float(np.median(fluxes or [0])), whole, self._iterate, keep)
         return Agreement(polynomials, self._misfit(whole.cost))
 
@@ -180,13 +180,13 @@ class Consensus:
 
         The guide is a running mean, which carries over dead stations and a bad sub-band.
         """
-        jones = np.stack([offer.jones for offer in self._offers])
+        jones = np.stack([solution.jones for solution in self._solutions])
         middle, trust = len(jones) // 2, self.trust[:, None, None, None, None]
         for order in (range(middle, len(jones)), range(middle - 1, -1, -1)):
             done = slice(middle, middle + 3 * (order.step < 0))
             guide = (trust[done] * jones[done]).sum(axis=0)
             for f in order:
-                turned = self._offers[f].alignment.turned(jones[f], guide, self._curvature[f])
+                turned = self._solutions[f].alignment.turned(jones[f], guide, self._curvature[f])
                 jones[f] = np.where(guide.any(axis=(1, 2, 3), keepdims=True), turned, jones[f])
                 guide += trust[f] * (jones[f] - guide) / 2
         return jones
@@ -233,10 +233,10 @@ class Consensus:
         """Return J − B Z, which is what an iteration adds to the point, and the cost of B Z."""
         tied = self._evaluated(self._fitted(point))
         pairs = zip(tied.astype(np.complex64), (2 * tied - point).astype(np.complex64), strict=True)
-        replies = self._exchange([Pull(trial, *pair, self._share) for pair in pairs])
-        apart = np.stack([reply.jones for reply in replies]) - tied
+        updates = self._exchange([AdmmTarget(trial, *pair, self._share) for pair in pairs])
+        apart = np.stack([update.jones for update in updates]) - tied
         apart *= (self._curvature > 0)[..., None, None]
-        return apart, self._total([reply.cost for reply in replies])
+        return apart, self._total([update.cost for update in updates])
 
     def _misfit(self, cost: float) -> float | None:
         held = self._curvature > 0
@@ -244,15 +244,17 @@ class Consensus:
         removed = (held - leverage).sum(axis=(1, 2))
         if removed.sum() < 0.5 or not math.isfinite(cost):
             return None
-        expected = self._total(removed * [offer.noise_per_matrix for offer in self._offers])
+        expected = self._total(
+            removed * [solution.noise_per_matrix for solution in self._solutions]
+        )
         rise = cost - self._own_cost
         return max(float(rise / (expected + self._tolerance)), 0.0)
 
 
-def _trust(offers: Sequence[Offer]) -> np.ndarray:
-    variance = np.array([offer.noise_per_matrix for offer in offers])
+def _trust(solutions: Sequence[LocalSolution]) -> np.ndarray:
+    variance = np.array([solution.noise_per_matrix for solution in solutions])
     limit = _MOST_VARIANCE * np.sort(variance)[(len(variance) - 1) // 2]
-    return np.divide(limit, variance, out=np.ones(len(offers)), where=variance > limit)
+    return np.divide(limit, variance, out=np.ones(len(solutions)), where=variance > limit)
 
 
 def _basis(freq_hz: np.ndarray, span_hz: tuple[float, float], term_count: int) -> np.ndarray:

@@ -12,21 +12,22 @@ mis-scaled raise a whole baseline. And samples up to a knee z₀ keep their full
     u = min(1, (ν + 2m z₀) / (ν + 2m z)),
 
 because interference lies on top of Gaussian noise, which uneven weights would only amplify.
+
+A reweighted fit alternates between weights from the residual and a fit with those weights.
 """
 
-import dataclasses
 import math
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from sagecal_cli.core.cell import Cell, Samples
-from sagecal_cli.solvers.residuals import Power, batches
+from sagecal_cli.solvers.batch import Batch
 
 #: A sample with z above this is an outlier. Gaussian noise gives one in 10¹⁵ with four
 #: correlations, and one in 4000 with one.
 OUTLIER = 12.0
+#: New weights must let the cost fall by this share of what fitting the noise removes.
+SETTLED = 0.05
 # Gaussian noise in four correlations is below the knee 93% of the time.
 _KNEE = 2.0
 # A baseline whose median is more than this many times the array's is itself disturbed.
@@ -36,81 +37,165 @@ _ABSURD = 1e16
 # The range of ν times the scale, over the median power. It gives ν from about 1 to 300.
 _SPREAD_RANGE = (1.0, 300.0)
 _SEARCH_STEPS = 14
+_MOST_SAMPLES_FITTED = 16384
+# Tails are heavy if outliers add this share to the variance, and so half of it to the error.
+_HEAVY = 0.04
+# Outliers that add this share to the power of the data themselves can mislead a first fit.
+_GROSS = 0.3
+_FIRST_DEGREES_OF_FREEDOM = 2.0
+# A residual this far below the power of the data is float32 rounding, whatever its tails.
+_ROUNDING = 1e-12
+_MOST_ROUNDS = 8
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
+class Power:
+    """The size of each sample's residual, as (cell, sample) or as a chunk's (row, chan).
+
+    Attributes
+    ----------
+    mean : float64; the mean of w|r|² over the correlations that have weight, or 0.
+    count : how many those are.
+    baseline : broadcasts to them, and has a number of its own for each baseline of each cell.
+    """
+
+    mean: np.ndarray
+    count: np.ndarray
+    baseline: np.ndarray
+
+    @classmethod
+    def of(cls, residual: np.ndarray, weight: np.ndarray, baseline: np.ndarray) -> "Power":
+        """Take a residual and its weights, both (row, chan, 4)."""
+        used, ones = weight > 0, np.ones(4)
+        # Interference can overflow float32 when it is squared.
+        size, count = np.where(used, np.abs(residual), 0).astype(float), used @ ones
+        return cls((size * size * weight) @ ones / count.clip(1), count, baseline)
+
+    def __getitem__(self, cells: np.ndarray) -> "Power":
+        return Power(self.mean[cells], self.count[cells], self.baseline[cells])
+
+    def median(self) -> np.ndarray:
+        """Return (cell, 1): the median over the samples that are not exactly 0, or else 0."""
+        # Positive floats sort as their bits do, and the leading half of those sorts sooner.
+        bits = np.zeros((len(self.mean), self.mean.shape[1] + 1), np.int32)
+        np.right_shift(np.fmax(self.mean, 0).view(np.int64), 32, bits[:, 1:], casting="unsafe")
+        bits.sort()
+        some = np.count_nonzero(bits, axis=1, keepdims=True)
+        return (np.take_along_axis(bits, -((some + 1) // 2), 1).astype(np.int64) << 32).view(float)
+
+    def baseline_medians(self) -> np.ndarray:
+        """Return for each sample the lower median of its baseline's samples."""
+        index = np.broadcast_to(self.baseline, self.mean.shape).astype(np.int64).ravel()
+        # One sort of the bits, behind the baseline, orders every baseline's values.
+        bits = np.where(self.count > 0, np.abs(self.mean), np.inf).view(np.int64).ravel() >> 31
+        ordered, sizes = np.sort(bits | index << 32), np.bincount(index)
+        used = np.bincount(index, self.count.ravel() > 0).astype(np.int64)
+        middle = ordered[sizes.cumsum() - sizes + (used - 1).clip(0) // 2]
+        return ((middle & 0xFFFFFFFF) << 31).view(float)[self.baseline]
+
+
+@dataclass(frozen=True, eq=False)
 class Noise:
-    """``scale`` is a weighted power of one complex value, in the units of the data."""
+    """``scale`` is a weighted power of one complex value, in the units of the data.
 
-    scale: float
-    degrees_of_freedom: float
+    It and ``degrees_of_freedom`` broadcast to a `Power`. Where it is NaN, weights stay as they are.
+    """
+
+    scale: np.ndarray
+    degrees_of_freedom: np.ndarray
     lenient: bool
     knee: float = _KNEE
     most_baseline_scale: float = _MOST_BASELINE_SCALE
 
+    @classmethod
+    def gaussian(cls, scale: np.ndarray) -> "Noise":
+        """Return the noise by which outliers are recognised."""
+        return cls(scale, np.full_like(scale, np.inf), lenient=True)
+
     def sizes(self, power: Power) -> np.ndarray:
-        """Return z, (row, chan)."""
+        """Return z."""
         if not self.lenient:
             return power.mean / self.scale
         limits = self.scale, self.most_baseline_scale * self.scale
         return power.mean / power.baseline_medians().clip(*limits)
 
     def outliers(self, power: Power) -> np.ndarray:
-        """Return bool (row, chan). A baseline that is merely noisier than the others has none."""
-        return dataclasses.replace(self, lenient=True).sizes(power) > OUTLIER
+        """Return which samples are outliers. A baseline that is merely noisier has none."""
+        return Noise.gaussian(self.scale).sizes(power) > OUTLIER
 
-    def factors(self, power: Power, sizes: np.ndarray) -> np.ndarray:
-        """Return u, float32 (row, chan, 1)."""
-        nu, reals = self.degrees_of_freedom, 2 * power.count
+    def factors(self, power: Power) -> np.ndarray:
+        """Return u, as float32."""
+        nu, reals, sizes = self.degrees_of_freedom, 2 * power.count, self.sizes(power)
         factors = (nu + reals * (self.knee if self.lenient else 1)) / (nu + reals * sizes)
         factors = np.where(sizes < _ABSURD, factors.clip(max=1) if self.lenient else factors, 0)
-        return factors.astype(np.float32)[..., None]
+        return np.where(np.isnan(self.scale), 1, factors).astype(np.float32)
 
-    def excess(self, power: Power) -> float:
-        """Return Σ m z over the outliers: the noise that they add, in values' worth."""
-        if power.mean.max() <= OUTLIER * self.scale:
-            return 0.0
+    def excess(self, power: Power) -> np.ndarray:
+        """Return Σ m z over the outliers along the last axis: the noise that they add."""
         sizes = self.sizes(power)
-        return float((sizes * power.count)[~(sizes <= OUTLIER)].sum())
+        return np.asarray(np.sum(sizes * power.count, axis=-1, where=sizes > OUTLIER))
 
 
-@dataclass(frozen=True, eq=False)
-class Reweighting:
-    """Weights from the residual that ``jones`` (part, ant, dir, 2, 2) leave, or from the data."""
+def fit_robustly(batch: Batch, lenient: bool, is_counted: bool) -> np.ndarray:
+    """Fit a batch, and reweight its cells: all, or if ``lenient`` those whose tails are heavy.
 
-    noise: Noise
-    jones: np.ndarray | None
+    If the user has counted the sweeps, a lenient fit adds none. Return the cells that are left
+    with heavy tails for that reason.
+    """
+    power = batch.powers()
+    median = power.median()
+    floor, reweighted = _ROUNDING * median, _has_outliers(batch, power, median, _GROSS)
+    # These weights let no sample or baseline outweigh the others.
+    scale, nu = np.where(reweighted[:, None], median, np.nan), _FIRST_DEGREES_OF_FREEDOM
+    batch.fit(
+        Noise(scale, np.full_like(scale, nu), True, OUTLIER, 1.0) if reweighted.any() else None
+    )
+    going, settled = np.ones_like(reweighted), np.zeros_like(reweighted)
+    proven = np.full_like(reweighted, not lenient)
+    for _ in range(_MOST_ROUNDS):
+        power = batch.powers()
+        going &= power.count.any(axis=1)
+        median = np.maximum(power.median(), floor) * going[:, None]
+        # Data can look heavy for their bright sky alone. They then go back to their own weights.
+        heavy = proven | _has_outliers(batch, power, median * ~proven[:, None], _HEAVY)
+        heavy &= median[:, 0] > 0
+        if lenient and is_counted:
+            return heavy & ~reweighted
+        going &= np.where(heavy, ~(settled & reweighted), reweighted)
+        if not going.any():
+            break
+        proven |= heavy & ~reweighted
+        reweighted = np.where(going, heavy, reweighted)
+        settled = batch.refit(_estimate(power, median, heavy & going, lenient), going)
+    return np.zeros_like(going)
 
-    def applied_to(self, cell: Cell) -> Cell:
-        """Return the cell with these weights, which are formed anew whenever it is read."""
 
-        def samples() -> Iterator[Samples]:
-            for batch in batches(cell):
-                power = Power.of(batch, cell, self.jones)
-                weight = batch.chunk.weight * self.noise.factors(power, self.noise.sizes(power))
-                chunk = dataclasses.replace(batch.chunk, weight=weight)
-                yield dataclasses.replace(batch, chunk=chunk)
-
-        return dataclasses.replace(cell, samples=samples)
-
-
-def median_power(powers: Sequence[Power]) -> float:
-    """Return the median over the samples that are not exactly 0, or 0 if there are none."""
-    values = np.concatenate([power.mean[power.mean > 0] for power in powers] or [np.zeros(0)])
-    return float(np.partition(values, len(values) // 2)[len(values) // 2]) if len(values) else 0.0
+def _has_outliers(batch: Batch, power: Power, median: np.ndarray, share: float) -> np.ndarray:
+    """Say whether outliers add more than ``share`` to the variance, in cells with a median."""
+    allowed, judged = share * power.count.sum(axis=1), median[:, 0] > 0
+    # The baselines' own medians can only lower the excess, and most cells are clean without them.
+    found = judged & (Noise(median, median, lenient=False).excess(power) > allowed)
+    if found.any():
+        found[found] = Noise.gaussian(median[found]).excess(power[found]) > allowed[found]
+    if (judged & ~found).any():
+        found |= judged & batch.hides_outliers(Noise.gaussian(median), share)
+    return found
 
 
-def estimate_noise(powers: Sequence[Power], median: float, lenient: bool) -> Noise:
-    """Return the noise of most likelihood, given residuals and their median power."""
-    noise = Noise(median, math.inf, lenient)
-    sizes = np.concatenate([noise.sizes(power)[power.count > 0] for power in powers])
-    counts = np.concatenate([power.count[power.count > 0] for power in powers])
-    nu, scale = fit_student(np.nan_to_num(sizes, nan=_ABSURD).clip(0, _ABSURD), counts)
-    return Noise(median if lenient else median * scale, nu, lenient)
+def _estimate(power: Power, median: np.ndarray, which: np.ndarray, lenient: bool) -> Noise:
+    """Return the noise of most likelihood for some cells, given their median power."""
+    scale, nu = np.full((2, *median.shape), np.nan)
+    if which.any():
+        power, median = power[which], median[which]
+        sizes = np.nan_to_num(Noise(median, median, lenient).sizes(power), nan=_ABSURD)
+        some = np.s_[:, :: sizes.shape[1] // _MOST_SAMPLES_FITTED | 1]
+        nu[which], factor = fit_student(sizes[some].clip(0, _ABSURD), power.count[some])
+        scale[which] = median if lenient else median * factor
+    return Noise(scale, nu, lenient)
 
 
-def fit_student(sizes: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
-    """Return ν and the scale s, for samples of ``counts`` values whose median size is near 1.
+def fit_student(sizes: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return ν and the scale s, (cell, 1), for samples of ``counts`` values with sizes near 1.
 
     With c = ν s, a sample's log-likelihood is
 
@@ -118,38 +203,24 @@ def fit_student(sizes: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
 
     At the maximum the mean of u is 1, which gives ν from c. That leaves a search along c.
     """
-    tally = np.bincount(counts.astype(int))
 
-    def likelihood(log_c: float) -> tuple[float, float]:
-        growth = 1 + 2 * counts * sizes / math.exp(log_c)
-        nu = float((2 * counts / growth).sum() / max((1 - 1 / growth).sum(), 1e-30))
-        nu = min(nu, 2 * _SPREAD_RANGE[1])
-        gammas = sum(
-            n * (math.lgamma(nu / 2 + m) - math.lgamma(nu / 2)) for m, n in enumerate(tally)
-        )
-        return gammas - counts.sum() * log_c - ((nu / 2 + counts) * np.log(growth)).sum(), nu
+    def total(values: np.ndarray) -> np.ndarray:
+        return np.asarray(values.sum(axis=1, keepdims=True))
 
-    low, high = np.log(_SPREAD_RANGE)
+    # For a whole number m, the ratio of the two Γ is a product of m factors.
+    tallies, spread = [total(counts > m) for m in range(4)], 2 * counts * sizes
+
+    def likelihood(log_c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        growth = 1 + spread * np.exp(-log_c)
+        nu = 2 * total(counts / growth) / total(1 - 1 / growth).clip(1e-30)
+        nu = nu.clip(max=2 * _SPREAD_RANGE[1])
+        gammas = sum(n * (np.log(nu / 2 + m) - log_c) for m, n in enumerate(tallies))
+        return gammas - total((nu / 2 + counts) * np.log(growth)), nu
+
+    low, high = (np.full((len(sizes), 1), math.log(limit)) for limit in _SPREAD_RANGE)
     for _ in range(_SEARCH_STEPS):
         middle, step = (low + high) / 2, (high - low) / 100
-        rising = likelihood(middle + step) > likelihood(middle - step)
-        low, high = (middle - step, high) if rising else (low, middle + step)
+        rising = likelihood(middle + step)[0] > likelihood(middle - step)[0]
+        low, high = np.where(rising, middle - step, low), np.where(rising, high, middle + step)
     nu = likelihood(middle)[1]
-    return nu, math.exp(middle) / nu
-
-
-def plain_costs(
-    cell: Cell, reweighting: Reweighting, wanted: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """Return the costs with the cell's own weights, over the baselines in ``wanted`` (ant, ant).
-
-    They are Σ w|V|² and Σ w|V − model|², each as (ant, ant), and then the number of outliers.
-    """
-    costs, outliers = np.zeros((2, wanted.size)), 0
-    for batch in batches(cell, wanted):
-        before, after = (Power.of(batch, cell, jones) for jones in (None, reweighting.jones))
-        key = after.sampling.ant1.astype(np.int64) * len(wanted) + after.sampling.ant2
-        for total, power in zip(costs, (before, after), strict=True):
-            total += np.bincount(key, (power.mean * power.count).sum(axis=1), wanted.size)
-        outliers += int(reweighting.noise.outliers(after).sum())
-    return costs[0].reshape(wanted.shape), costs[1].reshape(wanted.shape), outliers
+    return nu, np.exp(middle) / nu

@@ -8,15 +8,14 @@ from sagecal_cli.core.events import Listener, NoticeLog, ignore, unused_option
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.options.schema import read_settings
 from sagecal_cli.options.solutions import ApplySettings
-from sagecal_cli.sky.model import Sky
-from sagecal_cli.workflows.outputs import PathOrPaths
-from sagecal_cli.workflows.solutions import optional_sky, read_gains
-from sagecal_cli.workflows.streaming import (
-    BandWork,
-    Stream,
+from sagecal_cli.pipeline.safeguards import PathOrPaths
+from sagecal_cli.pipeline.streaming import (
+    BandModel,
+    ColumnJob,
     output_column,
-    run_stream,
 )
+from sagecal_cli.sky.model import Sky
+from sagecal_cli.workflows.solutions import optional_sky, read_gains
 
 
 def apply(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> dict[str, Any]:
@@ -33,8 +32,8 @@ def apply(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> di
     settings = read_settings("apply", ApplySettings, options, listener)
     plan = functools.partial(_plan, settings, optional_sky(settings.sky, listener))
     column = output_column(settings.output_column, "CORRECTED_DATA", [settings.data.data_column])
-    stream = Stream("apply", settings, settings.data.data_column, (), column, None, plan)
-    return run_stream(stream, ms, listener)
+    stream = ColumnJob("apply", settings, settings.data.data_column, (), column, None, plan)
+    return stream.run(ms, listener)
 
 
 def _plan(
@@ -43,12 +42,12 @@ def _plan(
     ms_path: Path,
     observations: list[Observation],
     listener: Listener,
-) -> list[BandWork]:
+) -> list[BandModel]:
     bands = []
     for solutions in read_gains(settings.gains, ms_path, observations, sky, listener):
         if sky and solutions.name_their_directions:
             listener(unused_option("--sky", "with solutions that name their own directions"))
         name, gains = solutions.to_correct(settings.correct, listener)
         facts = {"corrected_direction": name, "absent_stations": solutions.absent_stations}
-        bands.append(BandWork(solutions.observation, gains, None, facts))
+        bands.append(BandModel(solutions.observation, gains, None, facts))
     return bands

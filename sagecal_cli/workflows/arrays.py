@@ -1,23 +1,27 @@
 """One solve on NumPy arrays, with no Measurement Set."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sagecal_cli.core.cell import Cell, Samples
 from sagecal_cli.core.chunk import PAULI, Chunk, Sampling, Terms
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, ignore
 from sagecal_cli.core.gains import ChunkGains
 from sagecal_cli.core.limits import MAX_STATIONS
+from sagecal_cli.core.plan import Grid
+from sagecal_cli.gains.ambiguity import Continuity
 from sagecal_cli.gains.corrupt import add_model
+from sagecal_cli.gains.start import Start
 from sagecal_cli.options.calibrate import SolverSettings
 from sagecal_cli.options.resources import ResourceSettings
 from sagecal_cli.options.schema import build, read_settings
-from sagecal_cli.solvers.solve import Solver, Start
-from sagecal_cli.workflows.resources import allowed_threads, using_threads
+from sagecal_cli.pipeline.resources import allowed_threads, using_threads
+from sagecal_cli.solvers.batch import CellRecords, UnitCells
+from sagecal_cli.solvers.solve import CellSize, Solver
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,20 +76,41 @@ def solve(
     chunk = _chunk(rows, ends, data, weight)
     terms, values = _terms(rows, model)
     count = len(model)
-    samples = Samples(chunk, values, slice(0, data.shape[1]), np.zeros(len(data), np.int32))
-    cell = Cell(lambda: [samples], terms, int(ends.max()) + 1, 1, (1,) * count, (False,) * count)
-    solver = Solver(settings, terms, tuple(map(str, range(count))))
+    shape = 1, int(ends.max()) + 1, count
+    grid = Grid(0.0, 1.0, 1, np.zeros(1, int), np.zeros(1), np.zeros(0))
+    cells = UnitCells(
+        lambda: [(chunk, values)],
+        grid,
+        [0],
+        range(1),
+        terms,
+        shape[1],
+        (1,) * count,
+        (False,) * count,
+    )
+    solver, record = (
+        Solver(settings, terms, tuple(map(str, range(count)))),
+        CellRecords.blank(1, shape),
+    )
+    start, size = (
+        Start(_checked_initial(initial, shape[1:])),
+        CellSize(shape[1], 1, math.prod(data.shape[:2])),
+    )
     with using_threads(threads, listener):
-        result = solver.solve(cell, Start(_checked_initial(initial, (cell.station_count, count))))
-        gains = ChunkGains(result.jones[:, None], samples.slot, np.zeros(data.shape[1], np.int32))
+        if solver.span_on_samples(size, 1, 1, 1, None):
+            solver.solve_samples(cells, start, record)
+        else:
+            solver.solve_sums(cells.cell(0), start, record)
+        record.follow(Continuity(1, shape[1], cells.subintervals), np.zeros(1, int), start.initial)
+        gains = ChunkGains(record.jones, *(np.zeros(length, np.int32) for length in data.shape[:2]))
         residual = add_model(chunk.vis, chunk.sampling, values, terms, gains, -np.ones(count))
     return Solution(
-        jones=result.jones[0],
+        jones=record.jones[0, 0],
         residual=rows.as_given(residual.reshape(data.shape)),
-        status=result.status,
-        sweeps=result.sweeps,
-        cost_before=result.cost_before,
-        cost_after=result.cost_after,
+        status=str(record.status[0]),
+        sweeps=int(record.sweeps[0]),
+        cost_before=float(record.cost_before[0]),
+        cost_after=float(record.cost_after[0]),
     )
 
 

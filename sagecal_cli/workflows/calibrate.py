@@ -1,51 +1,46 @@
 """Calibrate Measurement Sets."""
 
+import dataclasses
+import functools
 import json
 import math
+import operator
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import (
-    Event,
-    Listener,
-    Notice,
-    NoticeLog,
-    Progress,
-    ignore,
-    listing,
-    recorded,
-)
+from sagecal_cli.core.events import Listener, NoticeLog, ignore, listing, recorded
 from sagecal_cli.core.summary_schema import SUMMARY_FORMAT_VERSION
 from sagecal_cli.core.version import VERSION
-from sagecal_cli.executors.base import Site
+from sagecal_cli.diagnostics.calibration import (
+    faint_sky_warnings,
+    hidden_solutions,
+    outcome_warnings,
+    planning_warnings,
+)
+from sagecal_cli.diagnostics.summary import finished_band, listed_cells, planned_band
 from sagecal_cli.io import output_files
+from sagecal_cli.io.catalogues.read import load_sky_model
 from sagecal_cli.io.ms.ledger import forget_log
+from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.output_files import atomic_path
 from sagecal_cli.options.calibrate import CalibrateSettings
 from sagecal_cli.options.schema import read_settings, values_of
-from sagecal_cli.workflows.calibration.faint_sky import faint_sky_warnings
-from sagecal_cli.workflows.calibration.job import Job, prepare_job
-from sagecal_cli.workflows.calibration.ms_run import Outcome, Outline, calibrate_ms, outline_ms
-from sagecal_cli.workflows.outputs import (
-    Output,
-    PathOrPaths,
-    check_outputs,
-    distinct_paths,
-    unfinished_once_begun,
-    unless_done,
-)
-from sagecal_cli.workflows.placement import open_executor, share_of_process
-from sagecal_cli.workflows.resources import using_threads
-from sagecal_cli.workflows.stopwatch import Stopwatch
-
-if TYPE_CHECKING:
-    from sagecal_cli.workflows.calibration.ensemble import Ensemble
+from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
+from sagecal_cli.pipeline.driver import Stopwatch, plan_sets, run_sets
+from sagecal_cli.pipeline.resources import Site, share_of_process, using_threads
+from sagecal_cli.pipeline.results import CalibratedSet
+from sagecal_cli.pipeline.safeguards import Output, PathOrPaths, check_outputs, distinct_paths
 
 BAD_CELLS_EXIT_STATUS = 3
+# Amplitude, phase and their weights, for four elements.
+_FILE_BYTES_PER_GAIN = 4 * 2 * (8 + 4)
+_ROWS_AT_A_GLANCE = 500
 
 
 def calibrate(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> dict[str, Any]:
@@ -59,48 +54,52 @@ def calibrate(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -
 
     Raises `InputError` before anything is written, and `SagecalError` if the job cannot finish.
     """
-    began = time.perf_counter()
-    notices = NoticeLog(listener)
+    return run_calibration(ms, listener, options, for_table=False)
+
+
+def run_calibration(
+    ms: PathOrPaths, listener: Listener, options: Mapping[str, Any], *, for_table: bool
+) -> dict[str, Any]:
+    """Do what `calibrate` says. ``for_table`` returns only the cells that a closing table needs."""
+    began, notices, stopwatch = time.perf_counter(), NoticeLog(listener), Stopwatch()
     settings = read_settings("calibrate", CalibrateSettings, options, notices)
-    if settings.output.report:
-        # Imported here, since most jobs make no report and start-up time counts.
+    output, cluster = settings.output, settings.cluster
+    if output.report:
+        # Imported here and below, since most jobs have no use for it and start-up time counts.
         from sagecal_cli.workflows.report import report_finished_job, require_plots
 
         require_plots("--report")
     paths = distinct_paths(ms)
-    threads, budget_bytes = share_of_process(settings.resources, settings.cluster)
-    stopwatch = Stopwatch()
+    threads, memory_bytes = share_of_process(settings.resources, cluster)
+    # How many workers a scheduler has is not known here, so each checks its own share.
+    sharing = len(paths) if cluster.scheduler else cluster.workers or 1
+    site = Site(notices, memory_bytes, math.ceil(len(paths) / sharing))
+    outlines: list[_Outline] = []
+    finished: list[CalibratedSet] = []
     with using_threads(threads, notices):
         with stopwatch.stage("plan"):
-            job = prepare_job(settings, notices)
-            ensemble = _ensemble(job, paths)
-            # How many workers a scheduler has is not known here, so each checks its own share.
-            sharing = len(paths) if settings.cluster.scheduler else settings.cluster.workers or 1
-            site = Site(notices, budget_bytes, math.ceil(len(paths) / sharing))
-            runs_next = len(paths) == 1 and not settings.cluster.scheduler
-            outlines = unless_done(
-                paths, lambda p: outline_ms(site, job, p, ensemble, runs_next=runs_next), notices
+            job = _job(settings, paths, notices)
+            plans = plan_sets(
+                job, paths, site, lambda *its: outlines.append(_outline(job, site, *its))
             )
             _check_files(job, outlines, options.get("config"))
             _check_data(settings, outlines)
-        outcomes = [] if settings.output.dry_run else _run(job, outlines, ensemble, notices)
-    for outline, outcome in zip(outlines, outcomes, strict=False):
-        stopwatch.add(outcome.seconds)
-        for band, finished in zip(outline.bands, outcome.bands, strict=True):
-            band |= finished
+        for result in () if output.dry_run else run_sets(job, plans, site, _together(job)):
+            _complete(job, outlines[len(finished)].bands, result, notices)
+            stopwatch.add(result.seconds)
+            finished.append(result)
     bands = [band for outline in outlines for band in outline.bands]
-    if outcomes:
-        losses = [loss for outcome in outcomes for loss in outcome.losses]
-        for notice in faint_sky_warnings(job, bands, losses):
-            notices(notice)
+    tallies = [tally for result in finished for tally in result.tallies]
+    for notice in faint_sky_warnings(job, tallies) if tallies else ():
+        notices(notice)
     summary = {
         "format_version": SUMMARY_FORMAT_VERSION,
         "version": VERSION,
-        **_verdict(bands, settings.output.dry_run),
+        **_verdict(bands, output.dry_run),
         **recorded(notices.notices),
-        "columns": {"residual": settings.output.residual, "corrected": settings.output.corrected},
+        "columns": {"residual": output.residual, "corrected": output.corrected},
         "threads": threads,
-        "memory_allowed_bytes": budget_bytes,
+        "memory_allowed_bytes": memory_bytes,
         "memory_bytes": max(band["memory_bytes"] for band in bands),
         "disk_bytes": sum(outline.disk_bytes for outline in outlines),
         "wall_s": time.perf_counter() - began,
@@ -109,25 +108,92 @@ def calibrate(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -
         "settings": values_of(settings),
         "observations": bands,
     }
-    if settings.output.summary and not settings.output.dry_run:
-        with atomic_path(settings.output.summary) as temporary:
-            temporary.write_text(json.dumps(summary, allow_nan=False) + "\n")
-    if settings.output.report and not settings.output.dry_run:
-        report_finished_job(summary, job.model.sky, settings.output.report, listener)
-    for outcome in outcomes:
-        forget_log(outcome.log_folder)
-    return summary
+
+    @functools.cache
+    def with_cells(which: str) -> dict[str, Any]:
+        cells = [{"cells": listed_cells(tally, job.model.names, which)} for tally in tallies]
+        return summary | {"observations": list(map(operator.or_, bands, cells))}
+
+    if output.summary and finished:
+        with atomic_path(output.summary) as temporary:
+            temporary.write_text(
+                json.dumps(with_cells(output.summary_cells), allow_nan=False) + "\n"
+            )
+    if output.report and finished:
+        report_finished_job(with_cells("all"), job.model.sky, output.report, listener)
+    for result in finished:
+        forget_log(result.log_folder)
+    which = ("all" if job.ensemble else "troubled") if for_table else output.summary_cells
+    return with_cells(which) if finished else summary
 
 
-def _ensemble(job: Job, paths: Sequence[Path]) -> "Ensemble | None":
-    if not job.settings.faint_sky.consensus:
-        return None
-    from sagecal_cli.workflows.calibration.ensemble import gather_ensemble
+def _job(settings: CalibrateSettings, paths: Sequence[Path], listener: Listener) -> Calibration:
+    job = Calibration.of(settings, load_sky_model(settings.sky, settings.model, listener), listener)
+    if not settings.faint_sky.consensus:
+        return job
+    from sagecal_cli.pipeline.ensemble import gather_ensemble
 
-    return gather_ensemble(job, paths)
+    return dataclasses.replace(job, ensemble=gather_ensemble(job, paths))
 
 
-def _check_data(settings: CalibrateSettings, outlines: Sequence[Outline]) -> None:
+def _together(job: Calibration) -> Callable[..., list[CalibratedSet]] | None:
+    """Return what runs the Measurement Sets side by side, unless they simply take turns."""
+    if job.ensemble:
+        from sagecal_cli.pipeline.consensus import calibrate_together
+
+        return calibrate_together
+    if job.settings.cluster.workers or job.settings.cluster.scheduler:
+        from sagecal_cli.pipeline.cluster.executor import run_on_workers
+
+        return functools.partial(run_on_workers, job.settings.resources, job.settings.cluster)
+    return None
+
+
+class _Outline(NamedTuple):
+    """A Measurement Set that has passed its checks. ``bands`` are its part of the summary."""
+
+    path: Path
+    bands: list[dict[str, Any]]
+    initial_paths: list[Path]
+    disk_bytes: int
+    has_data: bool
+
+
+def _outline(
+    job: Calibration, site: Site, ms: MeasurementSet, bands: Sequence[CalibrationBand]
+) -> _Outline:
+    for notice in [
+        *(n for band in bands for n in planning_warnings(job, band)),
+        *hidden_solutions(job, bands),
+    ]:
+        site.listener(notice)
+    output, files = job.settings.output, zip(bands, job.solution_paths(bands), strict=True)
+    disk_bytes = ms.output_bytes(output.columns, output.weight_columns)
+    disk_bytes += sum(band.gain_count for band in bands) * _FILE_BYTES_PER_GAIN
+    # Whether any sample can be fitted is usually settled by a glance at the first rows.
+    pieces = [piece for band in bands for unit in band.units for piece in unit.pieces]
+    first, count = pieces[0].runs[0, 0], min(int(pieces[0].runs[0, 1]), _ROWS_AT_A_GLANCE)
+    glance = dataclasses.replace(pieces[0], runs=np.array([[first, count]]), row_count=count)
+    reading: dict[str, Any] = job.reading | {"model_columns": ()}
+    has_data = any(ms.read(piece, **reading).usable for piece in [glance, *pieces])
+    planned = [planned_band(job, band, path, site) for band, path in files]
+    return _Outline(ms.path, planned, job.initial_paths(bands), disk_bytes, has_data)
+
+
+def _complete(
+    job: Calibration, bands: Sequence[dict[str, Any]], result: CalibratedSet, listener: Listener
+) -> None:
+    """Add a finished set to its part of the summary, and give the warnings that it calls for."""
+    for band, tally in zip(bands, result.tallies, strict=True):
+        band |= finished_band(job, tally) | {"resumed": result.resumed}
+        warnings = list(outcome_warnings(job, tally, band))
+        band |= recorded(warnings)
+        place = tally.label if len(bands) > 1 else result.path
+        for notice in warnings:
+            listener(notice.at(place, ms=str(result.path), field=band["field"], spw=band["spw"]))
+
+
+def _check_data(settings: CalibrateSettings, outlines: Sequence[_Outline]) -> None:
     """Refuse a job with nothing to fit. One empty sub-band among others is only a warning."""
     if not any(outline.has_data for outline in outlines):
         cut = settings.cells.has_uv_cut
@@ -140,7 +206,7 @@ def _check_data(settings: CalibrateSettings, outlines: Sequence[Outline]) -> Non
         )
 
 
-def _check_files(job: Job, outlines: Sequence[Outline], config: str | Path | None) -> None:
+def _check_files(job: Calibration, outlines: Sequence[_Outline], config: str | Path | None) -> None:
     settings = job.settings
     named = settings.output.solutions
     if named and len(outlines) > 1 and "{ms}" not in str(named):
@@ -166,45 +232,6 @@ def _check_files(job: Job, outlines: Sequence[Outline], config: str | Path | Non
         # Refining solutions in their own file is allowed, when that file is named as the output.
         inputs += [outline.path, *(p for p in outline.initial_paths if not (named and p in saved))]
     check_outputs(outputs, inputs)
-
-
-def _run(
-    job: Job, outlines: Sequence[Outline], ensemble: "Ensemble | None", listener: Listener
-) -> list[Outcome]:
-    """Calibrate each Measurement Set, with the progress of all counted together."""
-    totals = {str(o.path): sum(band["cell_count"] for band in o.bands) for o in outlines}
-    done = dict.fromkeys(totals, 0)
-
-    def combined(event: Event) -> None:
-        if isinstance(event, Notice):
-            listener(event)
-        elif event.done > done[event.task]:  # A lost worker's cells are counted once.
-            done[event.task] = event.done
-            if job.settings.cells.is_auto:
-                totals[event.task] = event.total
-            listener(Progress("Cells", sum(done.values()), sum(totals.values())))
-
-    def begun() -> list[str]:
-        """Workers may have begun on any set but have finished no cell."""
-        cluster = job.settings.cluster
-        together = len(done) > 1 and (cluster.workers or cluster.scheduler or ensemble)
-        return [name for name, count in done.items() if count or together]
-
-    listener(Progress("Cells", 0, sum(totals.values())))
-    with (
-        open_executor(job.settings.resources, job.settings.cluster, combined) as executor,
-        unfinished_once_begun(begun),
-    ):
-        if ensemble is None:
-            outcomes = executor.map(calibrate_ms, [(job, o.path, o.scan) for o in outlines])
-        else:
-            from sagecal_cli.workflows.calibration.consensus_run import calibrate_together
-
-            paths = [outline.path for outline in outlines]
-            outcomes = calibrate_together(executor, job, paths, ensemble, combined)
-    for name, total in totals.items():
-        combined(Progress(name, total, total))
-    return outcomes
 
 
 def _verdict(bands: Sequence[dict[str, Any]], dry_run: bool) -> dict[str, Any]:

@@ -9,8 +9,8 @@ from typing import Any
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Event, Listener, Notice, ignore, info
 from sagecal_cli.io.output_files import FOLDER, atomic_path
+from sagecal_cli.pipeline.safeguards import check_outputs
 from sagecal_cli.workflows.calibrate import calibrate
-from sagecal_cli.workflows.outputs import check_outputs
 from sagecal_cli.workflows.report import REPORT_MODULES
 from sagecal_cli.workflows.simulate import simulate
 

@@ -21,9 +21,9 @@ from sagecal_cli.io.ms.resume import marks_of
 from sagecal_cli.options.image import ImageSettings
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.options.schema import read_settings
+from sagecal_cli.pipeline import resources
+from sagecal_cli.pipeline.safeguards import PathOrPaths, check_outputs, distinct_paths
 from sagecal_cli.sky.model import Sky, find_direction
-from sagecal_cli.workflows import resources
-from sagecal_cli.workflows.outputs import PathOrPaths, check_outputs, distinct_paths
 
 _PIXELS_PER_FRINGE = 4
 #: A chunk, its buffers, and its samples on their way to the gridder.

@@ -13,15 +13,14 @@ from sagecal_cli.io.ms.lofar import open_beam
 from sagecal_cli.model.provider import SkyModel, provider_for
 from sagecal_cli.options.schema import read_settings
 from sagecal_cli.options.solutions import PredictSettings
-from sagecal_cli.sky.model import find_direction
-from sagecal_cli.workflows.outputs import PathOrPaths
-from sagecal_cli.workflows.solutions import read_gains
-from sagecal_cli.workflows.streaming import (
-    BandWork,
-    Stream,
+from sagecal_cli.pipeline.safeguards import PathOrPaths
+from sagecal_cli.pipeline.streaming import (
+    BandModel,
+    ColumnJob,
     output_column,
-    run_stream,
 )
+from sagecal_cli.sky.model import find_direction
+from sagecal_cli.workflows.solutions import read_gains
 
 
 def predict(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> dict[str, Any]:
@@ -42,17 +41,17 @@ def predict(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> 
     subtracting = settings.operation == "subtract"
     data_column = None if settings.operation == "replace" else settings.data.data_column
     default = "RESIDUAL_DATA" if subtracting else "MODEL_DATA"
-    stream = Stream(
+    stream = ColumnJob(
         command="predict",
         settings=settings,
         data_column=data_column,
         model_columns=chosen.columns,
         output_column=output_column(settings.output_column, default, [data_column, *whole.columns]),
         sky=chosen.sky,
-        plan=_Job(settings, whole, chosen).plan,
+        models=_Prediction(settings, whole, chosen).plan,
         sign=-1.0 if subtracting else 1.0,
     )
-    return run_stream(stream, ms, listener)
+    return stream.run(ms, listener)
 
 
 def _choose(model: SkyModel, settings: PredictSettings) -> SkyModel:
@@ -70,7 +69,7 @@ def _choose(model: SkyModel, settings: PredictSettings) -> SkyModel:
 
 
 @dataclass(frozen=True, eq=False)
-class _Job:
+class _Prediction:
     """The gains have the ``chosen`` directions, and after them any that is corrected for."""
 
     settings: PredictSettings
@@ -79,7 +78,7 @@ class _Job:
 
     def plan(
         self, ms_path: Path, observations: list[Observation], listener: Listener
-    ) -> list[BandWork]:
+    ) -> list[BandModel]:
         settings, names = self.settings, self.chosen.names
         kept = [item.name for item in self.chosen.sky.directions if not item.subtract]
         if kept and settings.operation == "subtract" and not settings.only:
@@ -108,5 +107,5 @@ class _Job:
                 "corrected_direction": settings.correct,
                 "absent_stations": absent,
             }
-            bands.append(BandWork(observation, gains, predictor, facts))
+            bands.append(BandModel(observation, gains, predictor, facts))
         return bands

@@ -13,10 +13,10 @@ from sagecal_cli.io.output_files import atomic_path
 from sagecal_cli.options.report import ReportSettings
 from sagecal_cli.options.resources import ResourceSettings
 from sagecal_cli.options.schema import read_settings
+from sagecal_cli.pipeline.resources import allowed_threads, using_threads
+from sagecal_cli.pipeline.safeguards import check_outputs
 from sagecal_cli.report.contents import Contents, gather
 from sagecal_cli.sky.model import Sky
-from sagecal_cli.workflows.outputs import check_outputs
-from sagecal_cli.workflows.resources import allowed_threads, using_threads
 
 REPORT_MODULES = ("matplotlib", "ducc0", "jinja2")
 

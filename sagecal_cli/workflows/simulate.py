@@ -2,19 +2,19 @@
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sagecal_cli.core.chunk import Sampling
+from sagecal_cli.core.chunk import Chunk, Sampling
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, Progress, ignore, info
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.plan import PIECE_BYTES
+from sagecal_cli.core.plan import PIECE_BYTES, Piece, Unit
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.gains.corrupt import add_model
 from sagecal_cli.io import output_files
@@ -25,13 +25,20 @@ from sagecal_cli.model.provider import provider_for
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.options.schema import read_settings, values_of
 from sagecal_cli.options.simulate import SimulateSettings
+from sagecal_cli.pipeline.driver import Band, Pieces, work_through
+from sagecal_cli.pipeline.resources import (
+    Memory,
+    Site,
+    allowed_memory_bytes,
+    allowed_threads,
+    using_threads,
+)
+from sagecal_cli.pipeline.safeguards import check_outputs
 from sagecal_cli.sky.coordinates import azimuth_elevation
 from sagecal_cli.sky.model import Sky, Sources
-from sagecal_cli.workflows import resources
-from sagecal_cli.workflows.outputs import check_outputs
 from sagecal_cli.workflows.simulation.faint_sky import FaintSky, faint_sources
 from sagecal_cli.workflows.simulation.gain_tracks import GainGrid, drifting_jones, true_gains
-from sagecal_cli.workflows.simulation.noise import Noise
+from sagecal_cli.workflows.simulation.noise import NoiseSource
 from sagecal_cli.workflows.simulation.schedule import plan_observation, rows_of
 
 #: Bytes for each row and channel, beside the coherencies: three columns, noise and their copies.
@@ -83,7 +90,7 @@ def simulate(
     ]
     check_outputs(outputs, inputs)
 
-    with resources.using_threads(resources.allowed_threads(settings.resources), listener):
+    with using_threads(allowed_threads(settings.resources), listener):
         scene = _Scene(settings, sky, listed, observation, listener)
         history = f"sagecal-cli {VERSION} simulate {json.dumps(values_of(settings))}"
         ra_rad, dec_rad = scene.gains.direction_rad.T
@@ -92,11 +99,11 @@ def simulate(
         for notice in scene.predictor.horizon_notices(str(path)):
             listener(notice)
         with create_ms(path, observation, columns, history) as new_ms:
-            done = 0
-            for sampling, visibilities, flag in scene.pieces():
-                new_ms.append(sampling, visibilities, flag)
-                done += len(flag)
-                listener(Progress("simulate", done, observation.row_count))
+            band = Band(path, observation, scene.units(), scene.predictor, Memory())
+            site = Site(listener, scene.memory_bytes)
+            work_through(
+                band, band.units, scene.draw, _Appender(scene, new_ms.append, listener), site
+            )
             # Before the Measurement Set appears, so that it is never there without its gains.
             write_solutions(
                 gains_path,
@@ -107,6 +114,12 @@ def simulate(
     return Simulation(
         path, gains_path, observation, scene.gains, *tracks, scene.faint_sources, scene.noise_rms_jy
     )
+
+
+class _Drawn(NamedTuple):
+    chunk: Chunk
+    flag: np.ndarray
+    non_finite: int = 0
 
 
 class _Scene:
@@ -124,8 +137,7 @@ class _Scene:
         seed, disturbance = settings.seed, settings.disturbance
         attenuation = settings.gains.attenuation
         dipole = attenuation == "dipole" if attenuation else settings.array.array == "cs1"
-        memory_bytes = resources.allowed_memory_bytes(settings.resources)
-        self._piece_bytes = min(PIECE_BYTES, memory_bytes // 8)
+        self.memory_bytes = memory_bytes = allowed_memory_bytes(settings.resources)
 
         self.grid = GainGrid.choose(observation, len(sky.directions), settings.gains, memory_bytes)
         if self.grid.slots * self.grid.channels > 1:
@@ -147,31 +159,50 @@ class _Scene:
         default_jy = 0.01 * float(np.abs(listed.stokes_jy[:, 0]).sum())
         self.noise_rms_jy = default_jy if disturbance.noise_rms is None else disturbance.noise_rms
         rms = self.noise_rms_jy * settings.gains.gain_scale**2
-        self._noise = Noise(observation, disturbance, rms, seed)
+        self._noise = NoiseSource(observation, disturbance, rms, seed)
 
-    def pieces(self) -> Iterator[tuple[Sampling, dict[str, np.ndarray], np.ndarray]]:
-        """Yield the rows in the order of the file, with their columns and flags."""
-        terms = self.predictor.terms
-        factor = np.ones(terms.direction_count)
-        term_count = len(terms) + (self._faint.term_count if self._faint else 0)
-        row_bytes = len(self._observation.freq_hz) * (_SAMPLE_BYTES + 8 * term_count)
-        step, total = max(1, self._piece_bytes // row_bytes), self._observation.row_count
-        for start in range(0, total, step):
-            sampling, rows = rows_of(self._observation, start, min(start + step, total))
-            gains = self.grid.for_rows(self.gains.jones, sampling)
-            signal = add_model(
-                None, sampling, self.predictor.predict(sampling), terms, gains, factor
-            )
-            data, flag = self._noise.draw(rows)
-            data += signal
-            if self._faint:
-                faint = self._faint.predict(sampling, self.grid.for_rows(self._jones, sampling))
-                data += faint
-            else:
-                faint = np.broadcast_to(np.complex64(0), data.shape)
-            columns = {
-                "DATA": data,
-                self._truth.true_column: signal,
-                self._truth.faint_column: faint,
-            }
-            yield sampling, {name: vis for name, vis in columns.items() if name}, flag
+    def units(self) -> list[Unit]:
+        """Cut the rows, in the order of the file, into pieces whose "stamps" are their numbers."""
+        term_count = len(self.predictor.terms) + (self._faint.term_count if self._faint else 0)
+        channels, rows = range(len(self._observation.freq_hz)), range(self._observation.row_count)
+        row_bytes = len(channels) * (_SAMPLE_BYTES + 8 * term_count)
+        step = max(1, min(PIECE_BYTES, self.memory_bytes // 8) // row_bytes)
+        runs = (rows[start : start + step] for start in rows[::step])
+        return [Unit("", (), range(0), (Piece("", 0, run, channels, len(run)),)) for run in runs]
+
+    def draw(self, piece: Piece) -> _Drawn:
+        """Return a piece's noise, which stands where other commands read their data."""
+        sampling, rows = rows_of(self._observation, piece.stamps.start, piece.stamps.stop)
+        noise, flag = self._noise.draw(rows)
+        return _Drawn(Chunk(sampling, noise, np.broadcast_to(np.float32(1), noise.shape)), flag)
+
+    def columns(self, chunk: Chunk, coherency: np.ndarray) -> dict[str, np.ndarray]:
+        """Add the catalogue and the faint sky to the noise."""
+        terms, sampling, data = self.predictor.terms, chunk.sampling, chunk.vis
+        gains = self.grid.for_rows(self.gains.jones, sampling)
+        signal = add_model(None, sampling, coherency, terms, gains, np.ones(terms.direction_count))
+        data += signal
+        faint = np.broadcast_to(np.complex64(0), data.shape)
+        if self._faint:
+            faint = self._faint.predict(sampling, self.grid.for_rows(self._jones, sampling))
+            data += faint
+        columns = {"DATA": data, self._truth.true_column: signal, self._truth.faint_column: faint}
+        return {name: vis for name, vis in columns.items() if name}
+
+
+class _Appender(NamedTuple):
+    """The `Sink` that adds rows to the new Measurement Set."""
+
+    scene: _Scene
+    append: Callable[[Sampling, dict[str, np.ndarray], np.ndarray], None]
+    listener: Listener
+
+    def recall(self, band: Band, unit: Unit) -> None:
+        """A simulation never resumes."""
+
+    def write(self, band: Band, pieces: Pieces, solved: None) -> None:
+        (piece,) = pieces.unit.pieces
+        (chunk, flag, _), coherency = pieces.get(piece)
+        pieces.release(piece)
+        self.append(chunk.sampling, self.scene.columns(chunk, coherency), flag)
+        self.listener(Progress("simulate", piece.stamps.stop, band.observation.row_count))

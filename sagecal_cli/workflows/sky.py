@@ -17,7 +17,7 @@ from sagecal_cli.io.catalogues.writers.common import Export, Output
 from sagecal_cli.io.output_files import CATALOGUE, DIRECTIONS, atomic_path
 from sagecal_cli.options.schema import build, read_settings
 from sagecal_cli.options.sky import SkyConvertSettings
-from sagecal_cli.workflows.outputs import check_outputs
+from sagecal_cli.pipeline.safeguards import check_outputs
 
 #: Each format's writer, the endings of a file's name that choose it, and the kind of file.
 _WRITERS: dict[str, tuple[Callable[[Export], list[Output]], tuple[str, ...], str]] = {

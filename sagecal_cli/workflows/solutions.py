@@ -13,6 +13,7 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, ignore, listing, unused_option, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
+from sagecal_cli.gains.corrupt import is_valid
 from sagecal_cli.gains.lookup import (
     EVERY_DIRECTION,
     central_direction,
@@ -26,7 +27,7 @@ from sagecal_cli.gains.product import product
 from sagecal_cli.io import output_files
 from sagecal_cli.io.catalogues.read import FileName, read_sky
 from sagecal_cli.io.solutions import files
-from sagecal_cli.io.solutions.stored import StoredGains, is_valid
+from sagecal_cli.io.solutions.stored import StoredGains
 from sagecal_cli.model.beams.beam import Beam
 from sagecal_cli.model.provider import SkyModel
 from sagecal_cli.options.data import DataSettings
@@ -38,8 +39,8 @@ from sagecal_cli.options.solutions import (
     ReadingSettings,
     SolutionsConvertSettings,
 )
+from sagecal_cli.pipeline.safeguards import check_outputs, for_ms
 from sagecal_cli.sky.model import Sky
-from sagecal_cli.workflows.outputs import check_outputs, for_ms
 
 _MADE_UP = {
     "times": "times or stations, so its times count from 0 and its stations are numbered: "

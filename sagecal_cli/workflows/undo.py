@@ -17,16 +17,17 @@ from sagecal_cli.io.ms import steps
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.lofar import open_beam
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.ms.resume import marks_of
+from sagecal_cli.io.ms.resume import data_digest, marks_of
 from sagecal_cli.model.provider import JoinedProvider, provider_for
 from sagecal_cli.options.data import DataSettings
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.options.schema import build, read_settings
 from sagecal_cli.options.solutions import UndoSettings
-from sagecal_cli.workflows.fingerprint import sky_from_entry
-from sagecal_cli.workflows.in_place import Change
-from sagecal_cli.workflows.outputs import PathOrPaths, distinct_paths, unfinished_once_begun
-from sagecal_cli.workflows.resources import allowed_threads, using_threads
+from sagecal_cli.pipeline.columns import Change
+from sagecal_cli.pipeline.driver import unfinished_once_begun
+from sagecal_cli.pipeline.identity import sky_from_entry
+from sagecal_cli.pipeline.resources import allowed_threads, using_threads
+from sagecal_cli.pipeline.safeguards import PathOrPaths, distinct_paths
 
 _BY_HAND = "Add a subtracted model back with its gains: sagecal-cli predict --operation add."
 
@@ -100,7 +101,7 @@ def _columns(ms: MeasurementSet, step: steps.Step) -> list[str]:
 def _check(ms: MeasurementSet, step: steps.Step, columns: list[str], own_job: str) -> int:
     """Refuse a column that is no longer as the step left it. Return the number of pieces."""
     command, marks, count = step.head["command"], marks_of(ms), 0
-    if step.head["data"] != steps.data_digest(ms):
+    if step.head["data"] != data_digest(ms):
         raise InputError(
             f"{ms.path}: the last job ran on other rows, or the subtables have changed: {command}\n"
             "Undo it on the table that it was given, such as a reference or a concatenation."

@@ -144,7 +144,6 @@ def test_a_default_is_not_said_to_do_nothing(obs):
 @pytest.mark.parametrize(
     ("options", "code", "flag"),
     [
-        ({"stop": "held-out"}, "held-out-may-not-stop", "--stop"),
         ({"summary": "unwritten.json"}, "not-in-dry-run", "--summary"),
         ({"subintervals": "North=11"}, "option-unused", "--subintervals"),
         ({"cross_fit": 20}, "option-unused", "--cross-fit"),

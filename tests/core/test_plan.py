@@ -98,10 +98,10 @@ def test_tiles_cover_every_sample_once_in_small_pieces(slots, length, channels, 
             assert piece.row_count * piece.chan_count <= most or (
                 len(piece.stamps) == piece.chan_count == 1
             )
-            assert set(grid.interval_of(window.time_s[piece.stamps])) == {unit.interval}
+            assert set(grid.interval_of(window.time_s[piece.stamps])) == {*unit.intervals}
             assert set(grid.block_of(window.freq_hz[piece.channels])) <= set(unit.blocks)
     assert all((count == 1).all() for count in covered)
-    cells = [(unit.interval, block) for unit in units for block in unit.blocks]
+    cells = [(*unit.intervals, block) for unit in units for block in unit.blocks]
     assert cells == sorted(set(cells))
     keys = [item.key for unit in units for item in (unit, *unit.pieces)]
     assert len(set(keys)) == len(keys)

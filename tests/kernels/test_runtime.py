@@ -1,4 +1,3 @@
-import functools
 import os
 import subprocess
 import sys
@@ -45,23 +44,20 @@ def test_a_helpers_error_reaches_the_caller():
 
 
 @pytest.mark.parametrize("at_once", [1, 3])
-def test_overlapped_calls_see_the_result_before_and_come_in_order(at_once):
-    begun = []
-
-    def call(number, before):
-        begun.append(number)
-        return [*(before() or []), number]
-
-    calls = (functools.partial(call, number) for number in range(7))
-    for number, result in enumerate(runtime.overlapped(calls, at_once)):
-        assert result == list(range(number + 1))
-        assert max(begun) < number + at_once
+def test_overlapping_calls_finish_in_order_and_few_are_under_way(at_once):
+    results = []
+    with runtime.overlapping(at_once) as overlap:
+        for number in range(7):
+            results += overlap.submit(lambda n: time.sleep(0.01 * (n % 2)) or n, number)
+            assert len(results) == max(number + 2 - at_once, 0)
+        results += overlap.rest()
+    assert results == list(range(7))
 
 
 def test_calls_that_fill_the_threads_get_no_helpers():
     meeting = threading.Barrier(3, timeout=30)
 
-    def call(before):
+    def call():
         threads = set()
 
         def work(start, stop):
@@ -73,38 +69,37 @@ def test_calls_that_fill_the_threads_get_no_helpers():
         meeting.wait()
         return threads
 
-    assert [len(threads) for threads in runtime.overlapped([call] * 3, 3)] == [1, 1, 1]
+    with runtime.overlapping(3) as overlap:
+        results = [threads for _ in range(3) for threads in overlap.submit(call)]
+        assert [len(threads) for threads in [*results, *overlap.rest()]] == [1, 1, 1]
 
 
 def test_closing_abandons_the_calls_that_are_running():
     begun = threading.Event()
 
-    def endless(before):
+    def endless():
         begun.set()
         for _ in range(30_000):
             runtime.stop_if_abandoned()
             time.sleep(0.001)
         begun.clear()
 
-    results = runtime.overlapped([lambda before: begun.wait(30), endless], 2)
-    assert next(results)
-    results.close()
+    with runtime.overlapping(2) as overlap:
+        assert overlap.submit(begun.wait, 30) + overlap.submit(endless) == [True]
     assert begun.is_set()
 
 
-def test_a_cached_kernel_is_loaded_ahead_and_not_compiled_again(tmp_path):
+def test_a_cached_kernel_is_not_compiled_again(tmp_path):
     script = """
 import numpy as np
-from sagecal_cli.kernels import runtime, vectors
-runtime.load_kernels()
-print(len(vectors.inner_products.signatures))
+from sagecal_cli.kernels import runtime, sweep
 out = np.empty(2)
 with runtime.on_first_compile(lambda: print("compiled")):
-    vectors.inner_products(np.ones((2, 3), np.float32), 0, out)
+    sweep.inner_products(np.ones((2, 3), np.float32), 0, out)
 print(out[1])
 """
     command, variables = [sys.executable, "-c", script], {"NUMBA_CACHE_DIR": str(tmp_path)}
-    for expected in (["0", "compiled", "3.0"], ["1", "3.0"]):
+    for expected in (["compiled", "3.0"], ["3.0"]):
         output = subprocess.check_output(command, env=os.environ | variables, text=True)
         assert output.split() == expected
 
@@ -117,11 +112,10 @@ def test_a_numba_that_is_not_as_we_know_it_gets_its_public_cache(tmp_path, chang
     script = f"""
 import numba, numpy as np
 {change}
-from sagecal_cli.kernels import runtime, vectors
-runtime.load_kernels()
+from sagecal_cli.kernels import runtime, sweep
 out = np.empty(2)
 with runtime.on_first_compile(lambda: print("compiled")):
-    vectors.inner_products(np.ones((2, 3), np.float32), 0, out)
+    sweep.inner_products(np.ones((2, 3), np.float32), 0, out)
 print(runtime.USES_PUBLIC_CACHE, out[1])
 """
     command, variables = [sys.executable, "-c", script], {"NUMBA_CACHE_DIR": str(tmp_path)}

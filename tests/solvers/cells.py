@@ -2,14 +2,21 @@
 
 import dataclasses
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 
-from sagecal_cli.core.cell import Cell, Samples
 from sagecal_cli.core.chunk import PAULI, Chunk, Sampling, Terms
+from sagecal_cli.core.plan import Grid
+from sagecal_cli.gains.ambiguity import Continuity
+from sagecal_cli.gains.start import Start
 from sagecal_cli.options.calibrate import SolverSettings
 from sagecal_cli.options.schema import build
-from sagecal_cli.solvers.solve import Solver, Start
+from sagecal_cli.solvers.batch import Cell, CellRecords, Samples, UnitCells
+from sagecal_cli.solvers.solve import Solver
+
+#: The engine that `Case.solve` uses. The fixture ``either_engine`` sets it.
+ENGINE = "sums"
 
 
 def complex_normal(rng, *shape):
@@ -54,9 +61,15 @@ class Case:
 
     def samples(self, rows, channels):
         count, width = rows.sum(), self.vis.shape[1]
-        blank, freq = np.zeros(count), np.ones(width)
+        blank, freq = np.zeros(count), 1.0 + np.arange(width)
         sampling = Sampling(
-            self.ant1[rows], self.ant2[rows], blank, blank, np.zeros((count, 3)), freq, freq
+            self.ant1[rows],
+            self.ant2[rows],
+            self.slot[rows] + 0.5,
+            blank,
+            np.zeros((count, 3)),
+            freq,
+            freq,
         )
         chunk = Chunk(
             sampling,
@@ -78,10 +91,42 @@ class Case:
         )
         return dataclasses.replace(cell, **changes)
 
-    def solve(self, start=None, cell=None, **options):
+    def solver(self, **options):
         names = [f"D{index}" for index in range(self.terms.direction_count)]
-        solver = Solver(build(SolverSettings, options), self.terms, names)
-        return solver.solve(cell or self.cell(), start or Start())
+        return Solver(build(SolverSettings, options), self.terms, names)
+
+    def records(self, start=None, cell=None, slots=None, width=None, **options):
+        """Solve on samples, in cells of so many slots and channels; by default in one."""
+        cell, channels = cell or self.cell(), self.vis.shape[1]
+        slots, width = slots or cell.slot_count, width or channels
+        edges = np.arange(width, channels, width) + 0.5
+        ticks = np.arange(-(-cell.slot_count // slots))
+        grid = Grid(0.0, 1.0, slots, ticks, np.append(edges, channels), edges)
+        pieces = [(samples.chunk, samples.coherency) for samples in cell.samples()]
+        shape = cell.station_count, cell.subintervals, cell.frozen
+        cells = UnitCells(lambda: pieces, grid, ticks, range(len(edges) + 1), self.terms, *shape)
+        records = CellRecords.blank(len(ticks) * len(cells.blocks), cell.gain_shape)
+        self.solver(**options).solve_samples(cells, start or Start(), records)
+        return records
+
+    def solve(self, start=None, cell=None, previous=None, engine=None, **options):
+        """Return the fields of one cell's record, with its ambiguity fixed."""
+        cell, start = cell or self.cell(), start or Start()
+        if (engine or ENGINE) == "samples":
+            record = self.records(start, cell, **options)
+        else:
+            record = CellRecords.blank(1, cell.gain_shape)
+            self.solver(**options).solve_sums(cell, start, record)
+        Continuity(1, cell.station_count, cell.subintervals).turn(
+            record.jones,
+            record.free_turns,
+            record.reference,
+            np.zeros(1),
+            record.is_good,
+            start.initial if previous is None else previous,
+        )
+        fields = {name: array[0] for name, array in vars(record).items()}
+        return SimpleNamespace(**fields, is_good=record.is_good[0])
 
 
 def random_gains(rng, stations, directions, mode="full", phase_rad=0.7):

@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.solvers.marquardt import FIRST_DAMPING, NormalEquations
-from sagecal_cli.solvers.modes import MODES
-from sagecal_cli.solvers.problem import as_gains, as_matrices, pose
-from sagecal_cli.solvers.solve import Start
-from sagecal_cli.solvers.sums import build_sums
+from sagecal_cli.gains.models import MODES
+from sagecal_cli.gains.start import Start
+from sagecal_cli.solvers.sums.build import build_sums
+from sagecal_cli.solvers.sums.marquardt import FIRST_DAMPING, NormalEquations
+from sagecal_cli.solvers.sums.problem import as_gains, as_matrices, pose
 from tests.solvers.cells import complex_normal, make_case
 
 BETA = [0.2, 0.3, 0.5]
@@ -114,7 +114,7 @@ def test_derivatives_match_finite_differences(case, initial):
     problem = pose(build_sums(case.cell()), case.cell(), MODES["full"])
     sums, unit = problem.sums, problem.sums.gain_unit[:, None, None, None]
     gains = as_gains(initial.swapaxes(0, 1) / unit, sums.baselines.padded_count)
-    system = NormalEquations(sums.gram, problem.residual(gains), gains, problem.mode, problem.free)
+    system = NormalEquations(sums.gram, problem.residual(gains), gains, problem.model, problem.free)
     matrix, _ = jacobian(case, initial, [0, 1, 2])
 
     def flat(values, factor):
@@ -144,7 +144,7 @@ def test_the_cost_never_rises(seed, algorithm, step, mode, initial):
     assert [result.sweeps for result in results] == [1, 2, 3, 4]
     # The sums are float32.
     assert np.diff(costs).max() < 1e-6 * results[0].cost_before
-    np.testing.assert_allclose(results[-1].cost_history, costs, rtol=2e-3)
+    np.testing.assert_allclose(results[-1].history[:4], costs, rtol=2e-3)
 
 
 @pytest.mark.parametrize("mode", MODES)
@@ -180,7 +180,7 @@ def test_frozen_directions_keep_their_gains_and_are_subtracted(algorithm):
 
 
 @pytest.mark.parametrize("rule", ["aic", "mdl"])
-def test_selection_drops_the_directions_that_are_absent(rule):
+def test_selection_drops_the_directions_that_are_absent(either_engine, rule):
     case = make_case(stations=14, paulis=((0,),) * 4, noise=0.05, overlap=0.2)
     case.vis -= case.models(case.jones)[[0, 2]].sum(axis=0)
     plain, result = case.solve(), case.solve(select=rule)

@@ -7,40 +7,44 @@ import pytest
 from scipy.sparse.csgraph import connected_components
 from scipy.stats import unitary_group
 
-from sagecal_cli.kernels.stations import FULL
+from sagecal_cli.gains.ambiguity import Alignment
+from sagecal_cli.gains.model import FULL
+from sagecal_cli.gains.start import Start
 from sagecal_cli.options.calibrate import SolverSettings
-from sagecal_cli.options.schema import build
-from sagecal_cli.solvers.alignment import Alignment
+from sagecal_cli.solvers.batch import CellRecords
 from sagecal_cli.solvers.consensus import Consensus
-from sagecal_cli.solvers.cross_fit import baseline_folds
-from sagecal_cli.solvers.result import finish
-from sagecal_cli.solvers.solve import Solver, Start
-from sagecal_cli.solvers.sub_band import SubBand
-from sagecal_cli.solvers.trials import Protection, Trials
+from sagecal_cli.solvers.solve import Solver
+from sagecal_cli.solvers.sums.sub_band import SubBand
+from sagecal_cli.solvers.sums.validation import CrossValidation, baseline_folds
 from tests.solvers.cells import complex_normal, make_case
 
 STATIONS = 9
 
 
 def sub_band(case, freq_hz):
+    """Return a sub-band, and the record of its own fit."""
     cell, number = case.cell(), np.arange(STATIONS)
-    fit = Solver(build(SolverSettings, {}), case.terms, "abc").fit(cell, Start())
-    trials = Trials(cell, fit, Protection(0, baseline_folds(number, STATIONS, 1), None))
-    return SubBand(trials, lambda fit, _: finish(cell, fit, Start()), freq_hz, number, STATIONS)
+    solver = Solver(SolverSettings(), case.terms, "abc", options={"consensus": 1})
+    batch, record = solver.fit(cell, Start()), CellRecords.blank(1, cell.gain_shape)
+    batch.report(record)
+    validation = CrossValidation(0, baseline_folds(number, STATIONS, 1), None)
+    return SubBand(batch, validation, solver.priors, freq_hz, number, STATIONS), record
 
 
 def tie(cases, term_count):
     """Return the gains of each case, and the bytes that each iteration sent."""
     members, sent = [sub_band(case, float(n)) for n, case in enumerate(cases)], []
 
-    def exchange(pulls):
-        replies = [member.pull(pull) for member, pull in zip(members, pulls, strict=True)]
-        sent.append(len(pickle.dumps((pulls, replies))))
-        return replies
+    def exchange(targets):
+        updates = [band.update(target) for (band, _), target in zip(members, targets, strict=True)]
+        sent.append(len(pickle.dumps((targets, updates))))
+        return updates
 
-    offers = [member.offer(None) for member in members]
-    agreement = Consensus(offers, term_count, np.full(3, np.nan), exchange, robust=True).agree(0)
-    return [member.result(agreement).jones[0] for member in members], sent
+    alone = [band.local_solution(record) for band, record in members]
+    agreement = Consensus(alone, term_count, np.full(3, np.nan), exchange, robust=True).agree(0)
+    for band, record in members:
+        band.report(record, agreement)
+    return [record.jones[0, 0] for _, record in members], sent
 
 
 def sharing_gains(slots, paulis=((0,), (0,), (0,))):

@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 
-from sagecal_cli.solvers import attempts
-from sagecal_cli.solvers.head_start import head_start
-from sagecal_cli.solvers.modes import MODES
-from sagecal_cli.solvers.problem import pose
-from sagecal_cli.solvers.solve import Start
-from sagecal_cli.solvers.start import starting_gains
-from sagecal_cli.solvers.sums import build_sums
+from sagecal_cli.gains.models import MODES
+from sagecal_cli.gains.start import Start
+from sagecal_cli.solvers.sums import iteration
+from sagecal_cli.solvers.sums.build import build_sums
+from sagecal_cli.solvers.sums.iteration import head_start
+from sagecal_cli.solvers.sums.problem import pose
 from tests.solvers.cells import complex_normal, make_case
 
 
@@ -27,7 +26,7 @@ def with_a_core(seed, mode="full"):
 def test_the_best_fit_takes_fewer_sweeps(monkeypatch, seed, mode):
     case = with_a_core(seed, mode)
     helped = case.solve(mode=mode)
-    monkeypatch.setattr(attempts, "head_start", lambda problem, gains: gains)
+    monkeypatch.setattr(iteration, "head_start", lambda problem, gains: gains)
     plain = case.solve(mode=mode)
     assert helped.sweeps < 0.7 * plain.sweeps
     best = case.solve(Start(case.jones), mode=mode)
@@ -37,12 +36,12 @@ def test_the_best_fit_takes_fewer_sweeps(monkeypatch, seed, mode):
 
 @pytest.mark.parametrize("options", [{"sweeps": 2}, {"iterations": 2}])
 def test_counts_that_were_asked_for_get_no_help(monkeypatch, options):
-    monkeypatch.setattr(attempts, "head_start", lambda *_: pytest.fail("the start was improved"))
+    monkeypatch.setattr(iteration, "head_start", lambda *_: pytest.fail("the start was improved"))
     assert with_a_core(0).solve(**options).is_good
 
 
 def test_directions_that_are_told_apart_are_left_alone():
     cell = make_case(paulis=((0,),) * 8, overlap=0).cell()
     problem = pose(build_sums(cell), cell, MODES["full"])
-    gains = starting_gains(problem, Start(), None)
+    gains = problem.starting_gains(Start(), fresh=True)
     assert head_start(problem, gains) is gains

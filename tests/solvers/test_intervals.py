@@ -1,9 +1,9 @@
 import numpy as np
 
-from sagecal_cli.solvers.intervals import Choice, best_choice, candidate_lengths
-from sagecal_cli.solvers.problem import as_gains
-from sagecal_cli.solvers.slot_sums import SlotSums
-from sagecal_cli.solvers.sums import Scales
+from sagecal_cli.solvers.sums.build import Scales
+from sagecal_cli.solvers.sums.intervals import Choice, best_choice, candidate_lengths
+from sagecal_cli.solvers.sums.problem import as_gains
+from sagecal_cli.solvers.sums.slot_sums import SlotSums
 from tests.solvers.cells import make_case
 
 

@@ -1,13 +1,13 @@
-"""Each kernel of the solver beside its formula in NumPy, on more stations than one tile holds."""
+"""Each kernel of the solver beside its formula in NumPy, on more stations than one bundle holds."""
 
 import numpy as np
 import pytest
 
 from sagecal_cli.core.chunk import PAULI
-from sagecal_cli.kernels.stations import EQUATIONS
-from sagecal_cli.solvers.gram import model_of
-from sagecal_cli.solvers.problem import as_gains
-from sagecal_cli.solvers.sums import Extent, build_sums, rebase
+from sagecal_cli.kernels.sweep import EQUATIONS
+from sagecal_cli.solvers.sums.build import Peaks, build_sums, rebase
+from sagecal_cli.solvers.sums.gram import model_of
+from sagecal_cli.solvers.sums.problem import as_gains
 from tests.solvers.cells import complex_normal, make_case
 
 STATIONS, SLOTS = 19, 25
@@ -76,11 +76,11 @@ def test_sums_of_the_residual(twin):
 
 def test_survey_sees_only_its_channels(twin):
     case = twin.case
-    extent = Extent.of(case.samples(case.slot >= 0, slice(1, 2)))
+    peaks = Peaks.of(case.samples(case.slot >= 0, slice(1, 2)))
     used, c = case.vis[:, 1][case.weight[:, 1] > 0], case.coefficients[:, :, 1]
-    assert extent.vis == np.abs([used.real, used.imag]).max()
-    np.testing.assert_array_equal(extent.weight, case.weight[:, 1].max(axis=0).ravel())
-    np.testing.assert_array_equal(extent.term, np.abs([c.real, c.imag]).max(axis=(0, 2)))
+    assert peaks.vis == np.abs([used.real, used.imag]).max()
+    np.testing.assert_array_equal(peaks.weight, case.weight[:, 1].max(axis=0).ravel())
+    np.testing.assert_array_equal(peaks.term, np.abs([c.real, c.imag]).max(axis=(0, 2)))
 
 
 def test_subtracting_a_range_of_models(twin):
@@ -130,5 +130,5 @@ def test_overlaps(twin):
 def test_survey_finds_a_term_that_is_absent_from_the_first_channel():
     case = make_case()
     case.coefficients[1, :, 0] = 0
-    extent, c = Extent.of(case.samples(case.slot >= 0, slice(0, 2))), case.coefficients[1]
-    assert extent.term[1] == np.abs([c.real, c.imag]).max()
+    peaks, c = Peaks.of(case.samples(case.slot >= 0, slice(0, 2))), case.coefficients[1]
+    assert peaks.term[1] == np.abs([c.real, c.imag]).max()

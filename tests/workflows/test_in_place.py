@@ -17,8 +17,8 @@ from sagecal_cli.workflows.solutions import convert_solutions
 from tests.io.ms.jobs import concatenate, refer
 from tests.ms_builder import Storage, make_rows, write_ms
 from tests.observations import INTERVAL, get_column, snapshot, stop_after, warned
+from tests.pipeline.test_fingerprint import SHAPELET, lay_out
 from tests.workflows.gain_jobs import fitting_gains, save
-from tests.workflows.test_fingerprint import SHAPELET, lay_out
 
 #: The promised 2e-5 of visibilities of up to 50 Jy. The noise is 0.1 Jy.
 RESTORED_JY = 1e-3

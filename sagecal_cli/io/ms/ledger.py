@@ -107,10 +107,15 @@ class Ledger:
         is_unfinished = any(m.job == job.id and (has_log or not m.complete) for m in marks)
         return is_unfinished or any({job.id, *job.former_ids} & set(m.applied) for m in marks)
 
-    def first_logged_piece(self) -> str | None:
-        """Return the key of the first piece that an earlier run of this job read, if any."""
+    @staticmethod
+    def has_logs(ms: MeasurementSet) -> bool:
+        """Whether any job has left its state. This is quick, since it needs no job's identity."""
+        return resume.state_folder(ms, "").exists()
+
+    def logged_pieces(self) -> list[str]:
+        """Return the keys of the pieces that an earlier run of this job read."""
         entries = read_entries(self.log_folder / resume.LOG) if self.log_folder else ()
-        return next((entry["key"] for _, entry in entries if entry["kind"] == "read"), None)
+        return [entry["key"] for _, entry in entries if entry["kind"] == "read"]
 
     def _check_outputs(self) -> None:
         ms, outputs = self._ms, self._job.outputs

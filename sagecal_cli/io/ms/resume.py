@@ -446,3 +446,7 @@ def _undo_entries(ms: MeasurementSet, folder: Path) -> list[Entry]:
                 return []
         return [entry]
     return []
+
+
+def data_digest(ms: MeasurementSet) -> str:
+    return hashlib.sha256(description(ms)).hexdigest()[:20]

@@ -12,7 +12,6 @@ also among the ``applied`` of the column's keyword. Version 1 has these entries:
 """
 
 import functools
-import hashlib
 import itertools
 import zlib
 from collections.abc import Iterator, Mapping
@@ -25,7 +24,7 @@ import numpy as np
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.plan import Piece
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.ms.resume import Entry, Journal, description, read_entries
+from sagecal_cli.io.ms.resume import Entry, Journal, data_digest, read_entries
 from sagecal_cli.io.output_files import sync
 
 FOLDER = "sagecal-undo"
@@ -56,10 +55,6 @@ class Step:
 
 def folder_of(ms: MeasurementSet) -> Path:
     return ms.backing.paths[0] / FOLDER
-
-
-def data_digest(ms: MeasurementSet) -> str:
-    return hashlib.sha256(description(ms)).hexdigest()[:20]
 
 
 def steps_of(ms: MeasurementSet) -> list[Step]:

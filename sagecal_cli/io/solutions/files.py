@@ -14,8 +14,9 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Extent, Notice, listing, open_text, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
+from sagecal_cli.gains.corrupt import is_valid
 from sagecal_cli.io.output_files import HDF5_SIGNATURE, atomic_path
-from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, PREFIX, StoredGains, is_valid
+from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, PREFIX, StoredGains
 from sagecal_cli.io.solutions.text_read import read_text
 from sagecal_cli.io.solutions.text_write import SIGNATURE, write_text
 from sagecal_cli.sky.model import Sky
@@ -99,10 +100,10 @@ def write_solutions(
         ),
     )
     with atomic_path(path) as temporary:
-        load_writer(path)(temporary, stored)
+        _writer(path)(temporary, stored)
 
 
-def load_writer(path: Path) -> Callable[[Path, StoredGains], None]:
+def _writer(path: Path) -> Callable[[Path, StoredGains], None]:
     """Return what writes solutions of this name. h5py is slow to import, so that waits till now."""
     if path.suffix.lower() not in H5PARM_SUFFIXES:
         return write_text

@@ -13,6 +13,8 @@ import h5py
 import numpy as np
 
 from sagecal_cli.core.version import VERSION
+from sagecal_cli.gains.model import FORM_NAMES
+from sagecal_cli.gains.models import MODES
 from sagecal_cli.io.solutions.stored import FORMAT_VERSION, PREFIX, StoredGains
 
 _LABELS = ("XX", "XY", "YX", "YY")
@@ -74,7 +76,7 @@ def _describe(solset: h5py.Group, gains: StoredGains) -> None:
 
 
 def _write_tables(solset: h5py.Group, gains: StoredGains) -> None:
-    elements = _ELEMENTS[gains.mode.removesuffix("-phase")]
+    elements = _ELEMENTS[FORM_NAMES[MODES[gains.mode].form]]
     axes = {
         "time": gains.time_s.astype(np.float64),
         "freq": gains.freq_hz.astype(np.float64),

@@ -37,7 +37,7 @@ class StoredGains(Gains):
     doubts : sentences on how the file disagrees with the observation that it was read for.
     model : those of `MODEL_OPTIONS` that the file records, as the gains were solved with.
     tables : where each table of an H5parm has solutions. The gains are their product.
-    job : what a calibration records of itself, for writing; see `workflows.earlier_gains`.
+    job : what a calibration records of itself, for writing; see `safeguards.making_way`.
     left_out : the stations and directions that only some of the tables have.
     """
 
@@ -100,11 +100,6 @@ class StoredGains(Gains):
                 )
                 values = {"option": name, "solved": solved, "given": given}
                 yield warning("other-model", text, file=source, **values)
-
-
-def is_valid(jones: np.ndarray) -> np.ndarray:
-    """Return, for each matrix, whether all of it is finite."""
-    return np.asarray(np.isfinite(jones).all(axis=(-2, -1)))
 
 
 def check_version(path: Path, version: object) -> None:

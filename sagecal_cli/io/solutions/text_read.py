@@ -18,9 +18,10 @@ from sagecal_cli.core.chunk import Stations
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Extent, open_text
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, StoredGains, check_version, is_valid
+from sagecal_cli.gains.corrupt import is_valid
+from sagecal_cli.gains.models import MODES
+from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, StoredGains, check_version
 from sagecal_cli.io.solutions.text_write import SIGNATURE, columns_of
-from sagecal_cli.options.calibrate import MODE_NAMES
 from sagecal_cli.sky.coordinates import separation_rad
 from sagecal_cli.sky.model import Sky
 
@@ -135,7 +136,7 @@ def _is_sound(record: dict) -> bool:
     """Return whether the first line could be ours. A wrong type or shape raises, here or later."""
     axes = record["time_s"], record["freq_hz"], [0, *record["time_part"]]
     return (
-        record["mode"] in MODE_NAMES
+        record["mode"] in MODES
         and all((np.diff(axis) >= 0).all() for axis in axes)
         and all((record[key] or 0) >= 0 for key in ("interval_s", "bandwidth_hz"))
         and len(record["directions"]) == len(record["chunks"])

@@ -20,7 +20,8 @@ from pathlib import Path
 import numpy as np
 
 from sagecal_cli.core.version import VERSION
-from sagecal_cli.io.solutions.stored import FORMAT_VERSION, StoredGains, is_valid
+from sagecal_cli.gains.corrupt import is_valid
+from sagecal_cli.io.solutions.stored import FORMAT_VERSION, StoredGains
 
 SIGNATURE = "# solution file created by sagecal-cli "
 _LEGEND = "# freq(MHz) bandwidth(MHz) time_interval(min) stations clusters effective_clusters"

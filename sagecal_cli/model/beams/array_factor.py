@@ -19,9 +19,8 @@ import numpy as np
 
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 from sagecal_cli.kernels import predict_inputs as inputs
-from sagecal_cli.kernels.lanes import aligned_zeros, padded
-from sagecal_cli.kernels.predict import channel_runs, sum_sources
-from sagecal_cli.kernels.runtime import in_parallel
+from sagecal_cli.kernels.predict import channel_runs, padded, sum_sources
+from sagecal_cli.kernels.runtime import aligned_zeros, in_parallel
 
 _DIRECTIONS_PER_TASK = 128
 _STATIONS_PER_TASK = 8

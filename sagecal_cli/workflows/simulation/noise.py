@@ -9,7 +9,7 @@ from sagecal_cli.workflows.simulation.streams import Stream
 _OUTLIER_FACTOR = 100
 
 
-class Noise:
+class NoiseSource:
     """Draws for consecutive ranges of the file's rows, alike however the file is divided."""
 
     def __init__(

@@ -58,9 +58,9 @@ def test_any_storage_is_read_and_written_alike(
     present = [name[0] + name[1] in storage.correlations for name in ("XX", "XY", "YX", "YY")]
     present = np.array([1, 0, 0, 1] if "RR" in storage.correlations else present, bool)
     with MeasurementSet(path, writable=True) as ms, Ledger(ms, {}, ["DATA"], ["OUT"]) as ledger:
-        units = plan(ms, 2, channels, most_samples)
-        assert {unit.interval for unit in units} == {0, 1, 2}
-        for piece in (piece for unit in units for piece in unit.pieces):
+        tiles = plan(ms, 2, channels, most_samples)
+        assert {tile.intervals[0] for tile in tiles} == {0, 1, 2}
+        for piece in (piece for tile in tiles for piece in tile.pieces):
             loaded, rows = ms.read(piece, "DATA"), parts[piece.description_id]
             chunk, place = loaded.chunk, place_of(rows, loaded.chunk.sampling)
             weight = rows.cubes["WEIGHT_SPECTRUM"]
@@ -215,4 +215,4 @@ def test_large_jitter_moves_no_slot_to_another_interval(tmp_path, slots, jitter)
 def test_interval_stays_the_slot_when_most_slots_are_missing(tmp_path):
     rows = make_rows(stations=2, slots=12).take([0, 1, 4, 7, 10])
     with MeasurementSet(write_ms(tmp_path / "a.ms", [rows])) as ms:
-        assert [unit.interval for unit in plan(ms, 2)] == [0, 2, 3, 5]
+        assert [tile.intervals[0] for tile in plan(ms, 2)] == [0, 2, 3, 5]

@@ -1,0 +1,639 @@
+"""``calibrate`` as a job of the driver: how it plans a Measurement Set, and what it does to a band.
+
+Planning reads no visibility. `CalibrationBand.solve` hands a work unit's cells to an engine, and
+`CalibrationBand.output` makes the columns from their gains.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+import shlex
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sagecal_cli.core.chunk import Chunk, Sampling
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import (
+    Listener,
+    format_bytes,
+    format_enough_bytes,
+    info,
+    warning,
+)
+from sagecal_cli.core.gains import ChunkGains, Gains
+from sagecal_cli.core.observation import Observation
+from sagecal_cli.core.plan import (
+    PIECE_BYTES,
+    Grid,
+    Piece,
+    Unit,
+    make_grid,
+    observation_name,
+    part_of,
+    span_of,
+)
+from sagecal_cli.gains.lookup import match_gains, misplaced, nearest
+from sagecal_cli.gains.model import DIAGONAL, form_of
+from sagecal_cli.gains.start import Start
+from sagecal_cli.io.ms.ledger import Ledger
+from sagecal_cli.io.ms.lofar import open_beam
+from sagecal_cli.io.ms.measurement_set import MeasurementSet, choose_weights
+from sagecal_cli.io.solutions.files import band_path, path_to_read, read_solutions
+from sagecal_cli.model.beams.beam import Beam
+from sagecal_cli.model.provider import JoinedProvider, SkyModel, provider_for
+from sagecal_cli.options.calibrate import CalibrateSettings
+from sagecal_cli.options.schema import Named, flags_of, last_of, values_of
+from sagecal_cli.pipeline import identity
+from sagecal_cli.pipeline.columns import Subtraction, reversible_column
+from sagecal_cli.pipeline.driver import Band, PieceOutput, Pieces, Stopwatch
+from sagecal_cli.pipeline.resources import BASE_MEMORY_BYTES, Memory, Site
+from sagecal_cli.pipeline.results import CalibrationWriter
+from sagecal_cli.pipeline.safeguards import (
+    check_columns,
+    check_lacking,
+    count_lacking,
+    for_ms,
+    refuse_correction,
+)
+from sagecal_cli.sky.coordinates import separation_rad
+from sagecal_cli.sky.model import find_direction
+from sagecal_cli.solvers.batch import CellRecords, SolvedUnit, UnitCells
+from sagecal_cli.solvers.noise import Noise
+from sagecal_cli.solvers.solve import CellSize, Solver
+
+if TYPE_CHECKING:
+    from sagecal_cli.pipeline.ensemble import Ensemble
+    from sagecal_cli.solvers.sums.validation import CrossValidation
+
+# Bytes per row and channel. A piece in memory holds its data, weights, flags, model columns and
+# coherencies. One that is being read or written also has copies in the file's order.
+_VIS_BYTES = 32
+_WEIGHT_BYTES = 16
+_FLAG_BYTES = 4
+_TERM_BYTES = 8
+_TRANSIT_BYTES = 4 * _VIS_BYTES + 20
+_OUTLIER_BYTES = 160
+_ROW_BYTES = 120
+# The gains of a whole observation are held once, and copied as they are merged and saved.
+_GAIN_BYTES = 4 * 64
+_CELL_RECORD_BYTES = 2000
+_HORIZON_CHECKS = 50
+# Gains that differ by less than this share are the same but for rounding.
+_ALIKE = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class CalibrationBand(Band):
+    """The plan for one field and window, with the objects that will carry it out.
+
+    Attributes
+    ----------
+    subintervals, frozen : one entry for each direction.
+    initial : the gains of ``--initial`` in the order of the job, or its number.
+    on_samples : whether the engine for samples solves it, and not the one for sums.
+    validation : the sets of baselines and the probes, if the faint sky is to be kept or measured.
+    """
+
+    provider: JoinedProvider
+    grid: Grid
+    solver: Solver
+    subtraction: Subtraction
+    subintervals: tuple[int, ...]
+    frozen: tuple[bool, ...]
+    initial: Gains | float | None
+    on_samples: bool = False
+    validation: "CrossValidation | None" = None
+
+    def solve(self, pieces: Pieces) -> SolvedUnit:
+        """Solve every cell of a work unit."""
+        unit = pieces.unit
+        cells, start, records = self.cells(pieces), self.start(unit), self.blank(unit)
+        with pieces.stopwatch.stage("solve"):
+            if self.on_samples:
+                self.solver.solve_samples(cells, start, records)
+            for n, block in enumerate(() if self.on_samples else unit.blocks):
+                one = slice(n, n + 1)
+                self.solver.solve_sums(
+                    cells.cell(block), start.of_cells(one), records[one], self.validation
+                )
+        return SolvedUnit(records, pieces.non_finite, start.initial)
+
+    def output(self, pieces: Pieces, piece: Piece, solved: SolvedUnit) -> PieceOutput:
+        """Subtract and correct one piece, with the gains of its cells."""
+        unit, records, (loaded, coherency) = pieces.unit, solved.records, pieces.get(piece)
+        sampling, grid, parts = loaded.chunk.sampling, self.grid, self.gain_shape[0]
+        interval = np.searchsorted(unit.intervals, grid.interval_of(sampling.time_s))
+        part = part_of(grid.slot_of(sampling.time_s), grid.slots_per_interval, parts)
+        row_set = (interval * parts + part).astype(np.int32)
+        block = grid.block_of(sampling.freq_hz) - np.int32(unit.blocks.start)
+        gains = own = ChunkGains(_by_sets(records.jones[:, None], len(unit.blocks)), row_set, block)
+        if self.validation and self.validation.fold_count:
+            fold = self.validation.folds[sampling.ant1, sampling.ant2] * np.int32(len(own.jones))
+            gains = ChunkGains(
+                _by_sets(records.fold_jones, len(unit.blocks)), fold + row_set, block
+            )
+        # Short units are many, and a few of them show the noise well enough.
+        measures = not self.on_samples or self._number[unit.key].bit_count() <= 1
+        model = coherency, self.provider.terms
+        output = self.subtraction.output(loaded, model, gains, interval, measures)
+        if not self.subtraction.settings.marks_outliers:
+            return output
+        # The uv range is for the solve only, so samples outside it are judged like the others.
+        chunk = (
+            pieces.read(piece, uv_range=(0, math.inf)).chunk
+            if self.subtraction.has_uv_cut
+            else loaded.chunk
+        )
+        cell = interval[:, None] * len(unit.blocks) + block
+        lenient = self.solver.settings.noise == "auto"
+        noise = Noise(records.noise_scale[cell], records.degrees_of_freedom[cell], lenient)
+        return self.subtraction.with_outliers(output, chunk, model, own, cell, noise)
+
+    def cells(self, pieces: Pieces) -> UnitCells:
+        """Return a work unit's cells. The time spent on reducing their samples counts as "sums"."""
+        unit = pieces.unit
+
+        def each_piece() -> Iterator[tuple[Chunk, np.ndarray]]:
+            with pieces.stopwatch.stage("sums"):
+                for piece in unit.pieces:
+                    loaded, coherency = pieces.get(piece)
+                    yield loaded.chunk, coherency
+                    del loaded, coherency  # Before the next piece is read.
+
+        directions = self.provider.terms, self.gain_shape[1], self.subintervals, self.frozen
+        return UnitCells(each_piece, self.grid, unit.intervals, unit.blocks, *directions)
+
+    def start(self, unit: Unit) -> Start:
+        """Give each cell the initial gains that are nearest to the centres of its subintervals."""
+        if not isinstance(gains := self.initial, Gains):
+            return Start(gains)
+        interval, block = (index[:, None, None] for index in unit.cells())
+        counts, parts = np.array(self.subintervals), self.gain_shape[0]
+        subinterval = np.arange(parts)[:, None] * counts // parts
+        time = nearest(gains.time_s, self._centre_s(interval, subinterval, counts))
+        freq = nearest(gains.freq_hz, self.grid.freq_hz[block])
+        return Start(gains.jones[time, freq, :, np.arange(len(counts))].swapaxes(2, 3))
+
+    def varies_within_cells(self, direction: int) -> bool:
+        """Say whether `start` misses some samples' own initial gains for a direction."""
+        if not isinstance(gains := self.initial, Gains):
+            return False
+        grid, count = self.grid, self.subintervals[direction]
+        time_s, freq_hz = self.observation.slot_time_s, self.observation.freq_hz
+        subinterval = part_of(grid.slot_of(time_s), grid.slots_per_interval, count)
+        centre_s = self._centre_s(grid.interval_of(time_s), subinterval, count)
+        times = np.unique(nearest(gains.time_s, np.stack([time_s, centre_s])), axis=1)
+        centre_hz = grid.freq_hz[grid.block_of(freq_hz)]
+        freqs = np.unique(nearest(gains.freq_hz, np.stack([freq_hz, centre_hz])), axis=1)
+        own, taken = (
+            gains.jones[t[:, None], f, :, direction] for t, f in zip(times, freqs, strict=True)
+        )
+        return bool(
+            (np.abs(own - taken) > _ALIKE * np.abs(own).max(axis=(3, 4), keepdims=True)).any()
+        )
+
+    def blank(self, unit: Unit) -> CellRecords:
+        folds, probes = (
+            (self.validation.fold_count, self.validation.probe_sky)
+            if self.validation
+            else (0, None)
+        )
+        return CellRecords.blank(self.size(unit), self.gain_shape, folds, probes is not None)
+
+    def size(self, unit: Unit) -> int:
+        return len(unit.intervals) * len(unit.blocks)
+
+    @property
+    def held_bytes(self) -> int:
+        return self.provider.held_bytes + (
+            self.initial.jones.nbytes if isinstance(self.initial, Gains) else 0
+        )
+
+    @property
+    def gain_shape(self) -> tuple[int, int, int]:
+        """The parts of an interval, the stations and the directions."""
+        return math.lcm(*self.subintervals), len(self.observation.stations), len(self.frozen)
+
+    @property
+    def cell_count(self) -> int:
+        return sum(map(self.size, self.units))
+
+    @property
+    def gain_count(self) -> int:
+        return self.cell_count * math.prod(self.gain_shape)
+
+    @functools.cached_property
+    def intervals(self) -> np.ndarray:
+        """The intervals that have rows."""
+        return np.array(sorted({interval for unit in self.units for interval in unit.intervals}))
+
+    @functools.cached_property
+    def _number(self) -> dict[str, int]:
+        return {unit.key: number for number, unit in enumerate(self.units)}
+
+    def _centre_s(
+        self, interval: np.ndarray, subinterval: np.ndarray, count: np.ndarray | int
+    ) -> np.ndarray:
+        length_s = self.grid.slots_per_interval * self.grid.slot_s
+        return self.grid.time_s[interval] + ((subinterval + 0.5) / count - 0.5) * length_s
+
+
+def _by_sets(jones: np.ndarray, block_count: int) -> np.ndarray:
+    """Turn (cell, fold, part, ...) into the axes of `ChunkGains`: (row set, block, ...)."""
+    ordered = np.moveaxis(jones.reshape(-1, block_count, *jones.shape[1:]), (2, 1), (0, 3))
+    return np.ascontiguousarray(ordered, complex).reshape(-1, *ordered.shape[3:])
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The options, with every name resolved. Only planning sees it: each band gets what it needs.
+
+    ``subtracted``, ``frozen`` and ``subintervals`` have one entry for each direction.
+    ``ensemble`` is what the Measurement Sets of a consensus share.
+    """
+
+    settings: CalibrateSettings
+    model: SkyModel
+    subtracted: tuple[bool, ...]
+    frozen: tuple[bool, ...]
+    subintervals: tuple[int, ...]
+    correct: int | None
+    ensemble: "Ensemble | None" = None
+
+    @classmethod
+    def of(cls, settings: CalibrateSettings, model: SkyModel, listener: Listener) -> "Calibration":
+        """Look up the directions that the options name."""
+        _check_columns(settings)
+        names, output, listed = model.names, settings.output, model.sky.directions
+        subtracted = [item.subtract for item in listed] + [True] * (len(names) - len(listed))
+        subintervals = [item.subintervals for item in listed] + [1] * (len(names) - len(listed))
+        frozen = [False] * len(names)
+        for name in output.keep:
+            subtracted[find_direction(name, names, "--keep")] = False
+        for name in settings.start.freeze:
+            frozen[find_direction(name, names, "--freeze")] = True
+        counts: dict[int, list[Named]] = {}
+        for item in settings.cells.subintervals:
+            counts.setdefault(find_direction(item.name, names, "--subintervals"), []).append(item)
+        for index, items in counts.items():
+            subintervals[index] = last_of("--subintervals", items, listener).value
+        correct = (
+            None if output.correct is None else find_direction(output.correct, names, "--correct")
+        )
+        return cls(settings, model, tuple(subtracted), tuple(frozen), tuple(subintervals), correct)
+
+    def plan(self, ms: MeasurementSet, listener: Listener) -> list[CalibrationBand]:
+        """With ``--interval auto`` the plan is provisional, and has a single interval."""
+        settings = self.settings
+        ms.require_columns(self.input_columns)
+        choose_weights(ms, settings.data.data_column, settings.data.weights, listener)
+        bands = [self._plan_band(ms, each, listener) for each in ms.observations(settings.data)]
+        if settings.cells.is_auto:
+            # Imported here and below, since most jobs have no use for it and start-up time counts.
+            from sagecal_cli.pipeline.intervals import provisional
+
+            return [provisional(self, ms, band) for band in bands]
+        return self._completed(ms, bands)
+
+    def check(self, ms: MeasurementSet, bands: Sequence[CalibrationBand], site: Site) -> None:
+        output = self.settings.output
+        for band in bands:
+            self.check_memory(band, site)
+        ms.check_outputs(output.columns, output.weight_columns)
+        is_begun = Ledger.check(ms, **identity.ledger_arguments(self, bands))
+        if not (is_begun or output.allow_loss):
+            self._check_loss(ms, bands)
+
+    def writer(
+        self, ms: MeasurementSet, bands: Sequence[CalibrationBand], site: Site
+    ) -> CalibrationWriter:
+        """Return the writer, with the final plan. A worker has its own limit on memory."""
+        if not self.ensemble:
+            site.listener(info("calibrating", f"Calibrating {ms.path}", ms=str(ms.path)))
+        stopwatch = Stopwatch()
+        if self.settings.cells.is_auto:
+            from sagecal_cli.pipeline.intervals import with_chosen_intervals
+
+            with stopwatch.stage("plan"):
+                bands = self._completed(ms, with_chosen_intervals(self, ms, bands, site))
+        for band in bands:
+            self.check_memory(band, site)
+        writer = CalibrationWriter(self, ms, bands, site)
+        writer.stopwatch.add(stopwatch.seconds)
+        return writer
+
+    def task(self, path: Path) -> str:
+        return "Cells"
+
+    @property
+    def writes(self) -> bool:
+        return bool(self.settings.output.columns)
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """The arguments of `MeasurementSet.read`."""
+        column, uv_range = self.settings.data.data_column, self.settings.cells.uv_range
+        return {"column": column, "model_columns": self.model.columns, "uv_range": uv_range}
+
+    @property
+    def input_columns(self) -> list[str]:
+        return [self.settings.data.data_column, *self.model.columns]
+
+    @property
+    def corrects_in_place(self) -> bool:
+        return self.settings.output.corrected == self.settings.data.data_column
+
+    @property
+    def output_columns(self) -> list[str]:
+        """A correction in place flags the samples that it has to leave as they are."""
+        columns = self.settings.output.columns
+        return columns + ["FLAG"] * (self.corrects_in_place and "FLAG" not in columns)
+
+    @property
+    def reversible_column(self) -> str | None:
+        data_column = self.settings.data.data_column
+        return reversible_column(self.output_columns, data_column, self.model.columns)
+
+    def command(self, ms_path: Path) -> str:
+        return shlex.join(["sagecal-cli", "calibrate", str(ms_path), *flags_of(self.settings)])
+
+    def corrected_direction(self, observation: Observation) -> int:
+        if self.correct is not None:
+            return self.correct
+        ra_rad, dec_rad = self.model.positions_rad(observation).T
+        return int(np.argmin(separation_rad(ra_rad, dec_rad, *observation.phase_centre_rad)))
+
+    def solutions_path(self, ms_path: Path) -> Path:
+        beside = (ms_path / "..").resolve() if ms_path.name in ("", "..") else ms_path.parent
+        return for_ms(self.settings.output.solutions or beside / "{ms}.solutions.h5", ms_path)
+
+    def solution_paths(self, bands: Sequence[Band]) -> list[Path]:
+        """Return each band's file. They share one, unless some overlap in time and frequency."""
+        path, observations = self.solutions_path(bands[0].ms_path), [b.observation for b in bands]
+        spans = np.array([(o.slot_time_s[[0, -1]], o.freq_hz[[0, -1]]) for o in observations])
+        low, high = spans[:, None, :, 0], spans[None, :, :, 1]
+        overlap = ((low <= high) & (low <= high).transpose(1, 0, 2)).all(axis=2)
+        for i, j in zip(*np.nonzero(np.triu(overlap, 1)), strict=True):
+            if np.isin(observations[i].slot_time_s, observations[j].slot_time_s).any():
+                return [band_path(path, observation) for observation in observations]
+        return [path] * len(bands)
+
+    def initial_path(self, ms_path: Path) -> Path | None:
+        initial = self.settings.start.initial
+        return for_ms(initial, ms_path) if isinstance(initial, Path) else None
+
+    def initial_paths(self, bands: Sequence[Band]) -> list[Path]:
+        named = self.initial_path(bands[0].ms_path)
+        return list(dict.fromkeys(path_to_read(named, b.observation) for b in bands if named))
+
+    def _plan_band(
+        self, ms: MeasurementSet, observation: Observation, listener: Listener
+    ) -> CalibrationBand:
+        """Return a band that has no work units yet."""
+        settings, model = self.settings, self.settings.model
+        timed = self.ensemble.on_clock(observation) if self.ensemble else observation
+        grid = make_grid(timed, settings.cells.fixed_interval, settings.cells.channels)
+        column, beam = settings.data.data_column, None
+        if model.beam != "none":
+            beam = open_beam(ms.path, timed, model.beam, column, listener, model.applied_beam)
+        provider = provider_for(self.model.sky, timed, model, beam=beam, listener=listener)
+        corrected = self.corrected_direction(observation)
+        # Without the gains that they are corrected with, data that are overwritten would be lost.
+        in_place = settings.output.corrected in self.input_columns
+        required = corrected if in_place else None
+        band = CalibrationBand(
+            ms_path=ms.path,
+            observation=observation,
+            units=[],
+            provider=provider,
+            memory=Memory(),
+            grid=grid,
+            solver=Solver(
+                settings.solver, provider.terms, self.model.names, required, values_of(settings)
+            ),
+            subtraction=Subtraction(
+                settings.output,
+                settings.correction,
+                observation,
+                self.subtracted,
+                corrected,
+                self.reversible_column,
+                settings.cells.has_uv_cut,
+            ),
+            # A direction cannot be solved more often than there are time slots.
+            subintervals=tuple(min(count, grid.slots_per_interval) for count in self.subintervals),
+            frozen=self.frozen,
+            initial=self._read_initial(ms.path, timed, beam, listener),
+        )
+        self._check_horizon(band, in_place)
+        return band
+
+    def _read_initial(
+        self, ms_path: Path, observation: Observation, beam: Beam | None, listener: Listener
+    ) -> Gains | float | None:
+        if (path := self.initial_path(ms_path)) is None:
+            diagonal = self.settings.start.initial
+            return diagonal if isinstance(diagonal, float) else None
+        sky = self.model.sky
+        gains = read_solutions(path_to_read(path, observation), observation=observation, sky=sky)
+        far = gains.misses(observation)
+        if far and any(self.frozen):  # For the other directions they are only a start.
+            text = f"{path} does not cover {ms_path}, and frozen directions take its nearest gains."
+            place = {"file": str(path), "ms": str(ms_path)}
+            listener(warning("solutions-do-not-cover", " ".join([text, *far]), **place))
+        frozen = list(itertools.compress(sky.directions, self.frozen))
+        other_model = gains.other_model(self.settings.model, str(path), beam) if frozen else ()
+        for notice in [
+            *gains.unshared(str(path)),
+            *misplaced(gains, frozen, str(path)),
+            *other_model,
+        ]:
+            listener(notice)
+        return match_gains(gains, observation.stations, self.model.names, str(path))
+
+    def _completed(
+        self, ms: MeasurementSet, bands: Sequence[CalibrationBand]
+    ) -> list[CalibrationBand]:
+        """Choose each band's engine and cut it into work units, as an unfinished run had them."""
+        ms.planned.clear()
+        planned = [self.with_units(ms, band, self._span(band)) for band in bands]
+        if self.writes and Ledger.has_logs(ms):
+            keys = Ledger(ms, **identity.ledger_arguments(self, planned)).logged_pieces()
+            begun = {observation_name(key): span_of(key) for key in keys}
+            names = [observation_name(band.units[0].key) for band in planned]
+            ms.planned.clear()
+            planned = [
+                self.with_units(ms, band, _as_begun(self._span(band), begun.get(name)))
+                for band, name in zip(bands, names, strict=True)
+            ]
+        if not self.settings.faint_sky.is_asked:
+            return planned
+        from sagecal_cli.pipeline.validation import with_validation
+
+        return with_validation(self, planned)
+
+    def _span(self, band: CalibrationBand) -> int | None:
+        """Return the intervals of a work unit for the engine for samples, or None for the sums."""
+        observation, grid, initial = band.observation, band.grid, band.initial
+        form = band.solver.model.limited_to(observation.correlations).form
+        held = isinstance(initial, Gains) and form_of(initial.jones[:, :, :, list(self.frozen)])
+        needs = {
+            "subintervals": max(band.subintervals) > 1,
+            "--consensus, --cross-fit or --measure-suppression": self.settings.faint_sky.is_asked,
+            "frozen gains that have more elements than --mode": held > min(form, DIAGONAL),
+        }
+        slot_count, block_count = len(observation.slot_time_s), len(grid.freq_hz)
+        size = CellSize(
+            stations=len(observation.stations),
+            baselines=observation.row_count / slot_count,
+            samples=grid.slots_per_interval * len(observation.freq_hz) / block_count,
+        )
+        interval_count = -(-slot_count // grid.slots_per_interval)
+        most_samples = PIECE_BYTES // (self._held_bytes(band) + _TRANSIT_BYTES)
+        need = next((name for name, holds in needs.items() if holds), None)
+        return band.solver.span_on_samples(size, interval_count, block_count, most_samples, need)
+
+    def with_units(
+        self, ms: MeasurementSet, band: CalibrationBand, span: int | None
+    ) -> CalibrationBand:
+        """Cut a band into work units, and count its memory. ``span`` is as `_span` gives it."""
+        held_bytes, grid = self._held_bytes(band), band.grid
+        units = ms.units(band.observation, grid, held_bytes + _TRANSIT_BYTES, span=span or 1)
+        band = dataclasses.replace(band, units=units, on_samples=span is not None)
+        shapes = {(piece.row_count, piece.chan_count) for unit in units for piece in unit.pieces}
+        transit_bytes = _TRANSIT_BYTES + _OUTLIER_BYTES * self.settings.output.marks_outliers
+        working_bytes = max(
+            band.provider.memory_bytes(*shape) + transit_bytes * math.prod(shape)
+            for shape in shapes
+        )
+        parts, stations, directions = band.gain_shape
+        if band.on_samples:
+            samples = max(
+                sum(p.row_count * p.chan_count for p in u.pieces) // band.size(u) for u in units
+            )
+            working_bytes += band.solver.samples_bytes(stations, samples)
+            working_bytes += max(map(band.size, units)) * stations * directions * _GAIN_BYTES
+        else:
+            samples = grid.slots_per_interval * int(
+                np.bincount(grid.block_of(band.observation.freq_hz)).max()
+            )
+            working_bytes += band.solver.sums_bytes(
+                stations, parts, samples, subintervals=band.subintervals
+            )
+        results_bytes = band.gain_count * _GAIN_BYTES + band.cell_count * _CELL_RECORD_BYTES
+        piece_count = max(len(unit.pieces) for unit in units)
+        memory = Memory(
+            fixed_bytes=BASE_MEMORY_BYTES + ms.plan_bytes + results_bytes,
+            working_bytes=working_bytes,
+            piece_bytes=max(
+                rows * (_ROW_BYTES + chans * (held_bytes + _FLAG_BYTES)) for rows, chans in shapes
+            ),
+            pieces_per_unit=piece_count,
+            unit_count=len(units),
+            least_pieces=piece_count if band.on_samples else 1,
+        )
+        return dataclasses.replace(band, memory=memory)
+
+    def _held_bytes(self, band: CalibrationBand) -> int:
+        terms_bytes = _TERM_BYTES * len(band.provider.terms)
+        return _VIS_BYTES * len(self.input_columns) + _WEIGHT_BYTES + terms_bytes
+
+    def check_memory(self, band: CalibrationBand, site: Site) -> None:
+        least_bytes, cluster = band.memory.least_bytes(site), self.settings.cluster
+        if least_bytes <= site.memory_bytes:
+            return
+        least, allowed = format_enough_bytes(least_bytes), format_bytes(site.memory_bytes)
+        if least_bytes - site.resident_count * band.memory.resident_bytes <= site.memory_bytes:
+            raise InputError(
+                f"{band.label}: --consensus keeps the sums of all sub-bands in memory. With "
+                f"{site.resident_count} Measurement Sets in one process that takes up to "
+                f"{least}, and {allowed} is allowed.\nGive it more with --memory, spread it over "
+                "machines with --scheduler, or tie fewer sub-bands at a time."
+            )
+        remedy = "Give it more with --memory, or use fewer directions or subintervals"
+        remedy += ", or --algorithm sage" * (self.settings.solver.algorithm == "joint")
+        remedy += ", or --engine sums" * band.on_samples
+        if cluster.scheduler:
+            remedy += ". The workers' own --memory-limit must be a quarter above it"
+        if cluster.workers:
+            total = format_enough_bytes(BASE_MEMORY_BYTES + cluster.workers * least_bytes)
+            remedy += (
+                f". That is for each of the {cluster.workers} workers, which take {total} in all"
+            )
+        raise InputError(
+            f"{band.label}: {len(self.model.names)} directions and {band.gain_shape[1]} "
+            f"stations need at least {least} of memory, and {allowed} is allowed.\n{remedy}."
+        )
+
+    def _check_horizon(self, band: CalibrationBand, in_place: bool) -> None:
+        """Refuse to lose data by correcting them for a direction that has set."""
+        output, time_s = self.settings.output, band.observation.slot_time_s
+        index = band.subtraction.corrected
+        if output.allow_loss or not output.corrected or not (in_place or output.flag_invalid):
+            return
+        corrected = self.model.sky.directions[index : index + 1]  # A model column has no horizon.
+        problem = f"{band.label}: {self.model.names[index]} is below the horizon"
+        if band.provider.is_below_horizon(corrected, time_s):
+            refuse_correction(problem, output.corrected if in_place else "FLAG")
+        moments_s = np.linspace(time_s.min(), time_s.max(), _HORIZON_CHECKS)[:, None]
+        if in_place and any(band.provider.is_below_horizon(corrected, at) for at in moments_s):
+            refuse_correction(f"{problem} for part of the time", output.corrected)
+
+    def _check_loss(self, ms: MeasurementSet, bands: Sequence[CalibrationBand]) -> None:
+        """Refuse what could not be undone, and a uv range that leaves stations without gains."""
+        settings, output = self.settings, self.settings.output
+        check_columns(ms, output.columns, settings.data.data_column, self.model.columns)
+        corrected = output.corrected if self.corrects_in_place else None
+        if not settings.cells.has_uv_cut or not (corrected or output.flag_invalid):
+            return
+        counts = np.zeros(2, int)
+        for band, unit in ((each, unit) for each in bands for unit in each.units):
+            unfitted = np.ones((band.grid.interval_count, band.gain_shape[1]), bool)
+            for piece in unit.pieces:
+                chunk = ms.read(piece, None, (), settings.cells.uv_range).chunk
+                rows, sampling = chunk.weight.any(axis=(1, 2)), chunk.sampling
+                interval = band.grid.interval_of(sampling.time_s[rows])
+                unfitted[interval, sampling.ant1[rows]] = unfitted[
+                    interval, sampling.ant2[rows]
+                ] = False
+            counts += count_lacking(
+                ms, unit.pieces, functools.partial(_on_stations, band.grid, unfitted)
+            )
+        why = (
+            "are of stations that have no baseline between --uv-min and --uv-max, and get no gains"
+        )
+        check_lacking(ms.path, counts, why, corrected, output.flag_invalid)
+
+
+def _as_begun(span: int | None, logged: int | None) -> int | None:
+    """Keep the work units of an unfinished run. The sums take one interval at a time."""
+    return span if logged is None or (logged == 1 and span is None) else logged
+
+
+def _on_stations(grid: Grid, stations: np.ndarray, sampling: Sampling) -> np.ndarray:
+    interval = grid.interval_of(sampling.time_s)
+    return np.asarray(
+        (stations[interval, sampling.ant1] | stations[interval, sampling.ant2])[:, None]
+    )
+
+
+def _check_columns(settings: CalibrateSettings) -> None:
+    """Refuse to overwrite an input column that the user did not name as an output."""
+    output = settings.output
+    inputs = {settings.data.data_column: "--data-column"}
+    inputs |= dict.fromkeys(settings.model.model_column, "--model-column")
+    for flag, name, given in (
+        ("residual", output.residual, output.residual_column),
+        ("corrected", output.corrected, output.corrected_column),
+    ):
+        if name is not None and name in inputs and given is None:
+            raise InputError(
+                f"{name} is the {inputs[name]}, and by default it is also the --{flag}-column.\n"
+                f"Give --{flag}-column another name, or none. To overwrite the input, "
+                f"give --{flag}-column {name}."
+            )

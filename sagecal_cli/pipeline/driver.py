@@ -1,0 +1,412 @@
+"""The driver: plan, read, predict, solve, write.
+
+`plan_sets` plans and checks every Measurement Set before any is written to, and `run_sets` then
+takes each through `work_through`. What differs between the commands is in a `Job`, in the `Band`
+that it plans for each field and window, and in its `Writer`.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from sagecal_cli.core.errors import AlreadyDoneError, InputError, SagecalError
+from sagecal_cli.core.events import Event, Listener, Notice, Progress, listing, warning
+from sagecal_cli.core.observation import Observation
+from sagecal_cli.core.plan import Piece, Unit
+from sagecal_cli.core.version import VERSION
+from sagecal_cli.io.ms.ledger import Ledger, WayBack
+from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.io.ms.resume import data_digest
+from sagecal_cli.io.ms.selection import Scan
+from sagecal_cli.kernels.runtime import overlapping
+from sagecal_cli.model.provider import JoinedProvider
+from sagecal_cli.pipeline.resources import Memory, Site
+
+#: Held around every use of a Measurement Set, since casacore is not safe across threads.
+TABLE_LOCK = threading.RLock()
+#: Plans wait for their turn up to this size in all. A set whose plan is beyond it is planned again.
+MOST_WAITING_BYTES = 100_000_000
+
+#: Returns a piece in memory, as an object whose ``chunk`` has the samples.
+Reader = Callable[..., Any]
+
+
+def work_through(
+    band: "Band", units: Iterable[Unit], read: Reader, writer: "Sink", site: Site
+) -> None:
+    """Read, predict, solve and write each work unit. What was solved before is not solved again.
+
+    This thread reads and writes, in order. Meanwhile others predict and solve, on as many units as
+    there are threads and memory for. They change nothing, and only return.
+    """
+    with overlapping(band.memory.units_at_once(site)) as solving:
+        for unit in units:
+            pieces, solved = Pieces(unit, read, band.provider), writer.recall(band, unit)
+            for piece in unit.pieces[: band.memory.pieces_kept(site)] if solved is None else ():
+                with TABLE_LOCK, pieces.stopwatch.stage("read"):
+                    pieces.hold(piece, read(piece))
+            for finished in solving.submit(_predict_and_solve, band, pieces, solved):
+                writer.write(band, *finished)
+        for finished in solving.rest():
+            writer.write(band, *finished)
+
+
+def _predict_and_solve(band: "Band", pieces: "Pieces", solved: Any) -> tuple["Pieces", Any]:
+    pieces.predict()
+    return pieces, band.solve(pieces) if solved is None else solved
+
+
+def plan_sets(
+    job: "Job",
+    paths: Sequence[Path],
+    site: Site,
+    review: Callable[[MeasurementSet, Sequence[Any]], None] | None = None,
+) -> list["SetPlan"]:
+    """Plan and check each Measurement Set, show it to ``review``, and write nothing.
+
+    Sets that the job has finished in place are left out, so that a job that was interrupted between
+    two sets carries on. One with none left is refused.
+    """
+    plans: list[SetPlan] = []
+    finished, waiting_bytes = {}, 0
+    for path in paths:
+        try:
+            with MeasurementSet(path, writable=job.writes) as ms:
+                bands = job.plan(ms, site.listener)
+                job.check(ms, bands, site)
+                if review:
+                    review(ms, bands)
+                size = sum(band.size(unit) for band in bands for unit in band.units)
+                waiting_bytes += ms.plan_bytes + sum(band.held_bytes for band in bands)
+                kept = bands if not plans or waiting_bytes <= MOST_WAITING_BYTES else None
+                scan = ms.index.scan if len(paths) == 1 else None
+                plans.append(SetPlan(path, size, kept, ms.weights, data_digest(ms), scan))
+        except AlreadyDoneError as error:
+            finished[path] = error
+    if not plans:
+        raise next(iter(finished.values()))
+    for path in finished:
+        text = f"{path} is left out: this job has finished it, in place."
+        site.listener(warning("already-done", text, ms=str(path)))
+    return plans
+
+
+def run_sets(
+    job: "Job",
+    plans: Sequence["SetPlan"],
+    site: Site,
+    together: Callable[["Job", Sequence["SetPlan"], Listener], Iterable[Any]] | None = None,
+) -> Iterator[Any]:
+    """Work through each set, and yield what its writer makes of it.
+
+    ``together`` takes over where sets are worked on side by side: on a cluster, or in a consensus.
+    """
+    progress = _JobProgress(job, plans, site.listener)
+    # Workers may have begun on any set and have said nothing yet.
+    unseen = [str(plan.path) for plan in plans] if together and len(plans) > 1 else []
+    with unfinished_once_begun(lambda: unseen or progress.begun):
+        if together:
+            yield from together(job, plans, progress)
+        for plan in () if together else plans:
+            yield run_set(dataclasses.replace(site, listener=progress), job, plan)
+
+
+def run_set(site: Site, job: "Job", plan: "SetPlan") -> Any:
+    with open_set(site, job, plan) as writer:
+        for band in writer.bands:
+            work_through(band, band.units, writer.read, writer, site)
+        return writer.finish()
+
+
+@contextlib.contextmanager
+def open_set(site: Site, job: "Job", plan: "SetPlan") -> Iterator[Any]:
+    """Hold a planned set for writing, and yield the job's writer for it."""
+    with MeasurementSet(plan.path, job.writes, plan.scan, site.listener) as ms:
+        bands = plan.bands
+        if bands is None or data_digest(ms) != plan.data_digest:
+            bands = job.plan(ms, site.listener)
+        else:
+            ms.planned, ms.weights = {u.key: u for band in bands for u in band.units}, plan.weights
+        writer = job.writer(ms, bands, site)
+        with writer.ledger:
+            writer.begin()
+            yield writer
+
+
+@contextlib.contextmanager
+def unfinished_once_begun(begun: Callable[[], Sequence[str]]) -> Iterator[None]:
+    """An InputError promises that nothing was written, so after that it becomes a SagecalError.
+
+    ``begun`` returns the Measurement Sets that may have been written to.
+    """
+    try:
+        yield
+    except InputError as error:
+        if not (paths := begun()):
+            raise
+        raise SagecalError(
+            f"{error}\nThe job may already have written to {listing(paths, 3)}. Once this "
+            "is mended, the same command carries on."
+        ) from error
+
+
+class Job(Protocol):
+    """What a command does to each of its Measurement Sets. It must pickle, as must its bands."""
+
+    @property
+    def writes(self) -> bool:
+        """Whether it writes any column."""
+
+    def task(self, path: Path) -> str:
+        """Return the name under which a set's progress is shown. Sets of one name add up."""
+
+    def plan(self, ms: MeasurementSet, listener: Listener) -> Sequence[Any]:
+        """Return a `Band` for each field and window. No visibility is read."""
+
+    def check(self, ms: MeasurementSet, bands: Sequence[Any], site: Site) -> None:
+        """Raise InputError for whatever would stop the job, or would lose data."""
+
+    def writer(self, ms: MeasurementSet, bands: Sequence[Any], site: Site) -> "Writer": ...
+
+
+@dataclass(frozen=True, eq=False)
+class SetPlan:
+    """A Measurement Set that has passed its checks.
+
+    Attributes
+    ----------
+    size : its work, in the units of `Band.size`.
+    bands : None if they were too large to keep.
+    weights : the column of weights that was chosen.
+    data_digest : tells whether the set is still the one that was planned.
+    scan : spares a run that follows at once from reading every row's time again.
+    """
+
+    path: Path
+    size: int
+    bands: Sequence["Band"] | None
+    weights: str
+    data_digest: str
+    scan: Scan | None
+
+
+@dataclass(frozen=True, eq=False)
+class PieceOutput:
+    """The values of a piece's columns, a note for the summary, and in place the way back."""
+
+    columns: Mapping[str, np.ndarray]
+    note: dict[str, Any]
+    way_back: WayBack | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """The plan for one field and window. A command adds what it solves for, and what it writes."""
+
+    ms_path: Path
+    observation: Observation
+    units: Sequence[Unit]
+    provider: JoinedProvider | None
+    memory: Memory
+
+    @property
+    def label(self) -> str:
+        observation = self.observation
+        return f"{self.ms_path}, field {observation.field_id}, window {observation.spw_id}"
+
+    @property
+    def held_bytes(self) -> int:
+        """Roughly the size of the plan itself."""
+        return self.provider.held_bytes if self.provider else 0
+
+    def size(self, unit: Unit) -> int:
+        """Return a work unit's share of the progress."""
+        return 1
+
+    def solve(self, pieces: "Pieces") -> Any:
+        """Return what the unit's columns need beside its samples. Any thread may call this."""
+        return None
+
+    def output(self, pieces: "Pieces", piece: Piece, solved: Any) -> PieceOutput:
+        raise NotImplementedError
+
+
+class Stopwatch:
+    """Adds up wall time by stage, for one thread at a time. An inner stage pauses the outer."""
+
+    def __init__(self) -> None:
+        self.seconds: defaultdict[str, float] = defaultdict(float)
+        self._stages: list[str] = []
+        self._since = 0.0
+
+    @contextlib.contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        self._book()
+        self._stages.append(name)
+        try:
+            yield
+        finally:
+            self._book()
+            self._stages.remove(name)
+
+    def add(self, seconds: Mapping[str, float]) -> None:
+        """Take in the times of another thread or process."""
+        for name, amount in seconds.items():
+            self.seconds[name] += amount
+
+    def _book(self) -> None:
+        now = time.perf_counter()
+        if self._stages:
+            self.seconds[self._stages[-1]] += now - self._since
+        self._since = now
+
+
+class Pieces:
+    """A work unit's pieces. Those that memory cannot hold are read and predicted for each use."""
+
+    def __init__(self, unit: Unit, read: Reader, provider: JoinedProvider | None) -> None:
+        self.unit, self.stopwatch = unit, Stopwatch()
+        self._read, self._provider = read, provider
+        self._loaded: dict[str, Any] = {}
+        self._coherency: dict[str, Any] = {}
+        self._non_finite: dict[str, int] = {}
+
+    @property
+    def non_finite(self) -> int:
+        """The unflagged values that were not finite, in the pieces that have been used."""
+        return sum(self._non_finite.values())
+
+    def hold(self, piece: Piece, loaded: Any) -> None:
+        self._loaded[piece.key] = loaded
+
+    def predict(self) -> None:
+        """Predict the coherencies of the pieces that are held."""
+        self._coherency = {key: self._predicted(loaded) for key, loaded in self._loaded.items()}
+
+    def get(self, piece: Piece) -> tuple[Any, Any]:
+        """Return a piece, and its coherencies if the job has a model."""
+        is_held = piece.key in self._loaded
+        loaded = self._loaded[piece.key] if is_held else self.read(piece)
+        self._non_finite[piece.key] = loaded.non_finite
+        return loaded, self._coherency[piece.key] if is_held else self._predicted(loaded)
+
+    def read(self, piece: Piece, **changes: Any) -> Any:
+        with TABLE_LOCK, self.stopwatch.stage("read"):
+            return self._read(piece, **changes)
+
+    def keep(self, piece: Piece) -> Any:
+        """Hold a piece until it is released, and return it."""
+        self._loaded[piece.key], self._coherency[piece.key] = self.get(piece)
+        return self._loaded[piece.key]
+
+    def release(self, piece: Piece) -> None:
+        self._loaded.pop(piece.key, None)
+        self._coherency.pop(piece.key, None)
+
+    def _predicted(self, loaded: Any) -> np.ndarray | None:
+        if self._provider is None:
+            return None
+        with self.stopwatch.stage("predict"):
+            return self._provider.predict(loaded.chunk.sampling, loaded.chunk.models)
+
+
+class Sink(Protocol):
+    """Where `work_through` sends its units."""
+
+    def recall(self, band: Any, unit: Unit) -> Any:
+        """Return what an earlier run solved for a unit, or None."""
+
+    def write(self, band: Any, pieces: Pieces, solved: Any) -> None: ...
+
+
+class Writer:
+    """The one writer of a Measurement Set. It writes through the ledger, so a job can resume.
+
+    ``reading`` holds the arguments of `MeasurementSet.read`. Progress is under the set's path.
+    """
+
+    def __init__(
+        self,
+        ms: MeasurementSet,
+        bands: Sequence[Any],
+        ledger: Ledger,
+        site: Site,
+        command: str,
+        reading: Mapping[str, Any],
+    ) -> None:
+        self.ms, self.bands, self.ledger, self.site = ms, bands, ledger, site
+        self.read, self.stopwatch = functools.partial(ms.read, **reading), Stopwatch()
+        self._command = command
+        self._done, self._total = 0, sum(band.size(unit) for band in bands for unit in band.units)
+
+    def begin(self) -> None:
+        """Do what must be done once the ledger is open."""
+
+    def recall(self, band: Any, unit: Unit) -> Any:
+        return all(map(self.ledger.is_written, unit.pieces)) or None
+
+    def write(self, band: Any, pieces: Pieces, solved: Any) -> None:
+        self.write_columns(band, pieces, solved)
+        self.advance(band.size(pieces.unit))
+
+    def write_columns(self, band: Band, pieces: Pieces, solved: Any) -> None:
+        """Write the residual, or whatever else the job makes, of each piece that lacks it."""
+        for piece in pieces.unit.pieces:
+            if self.ms.writable and not self.ledger.is_written(piece):
+                loaded = pieces.keep(piece)
+                with pieces.stopwatch.stage("subtract"):
+                    output = band.output(pieces, piece, solved)
+                with TABLE_LOCK, pieces.stopwatch.stage("write"):
+                    self.ledger.write(loaded, output.columns, output.note, way_back=output.way_back)
+                del loaded, output  # Before the next piece is read.
+            pieces.release(piece)
+        self.stopwatch.add(pieces.stopwatch.seconds)
+
+    def advance(self, amount: int) -> None:
+        self._done += amount
+        self.site.listener(Progress(str(self.ms.path), self._done, self._total))
+
+    def finish(self) -> Any:
+        """Call `close`, and return what the command wants to know of the set."""
+        raise NotImplementedError
+
+    def close(self, *, keep_log: bool = False) -> None:
+        """Enter the job in the set's history, and mark its columns as complete."""
+        if self.ms.writable:
+            self.ms.add_history(self._command, f"sagecal-cli {VERSION}")
+        self.ledger.finish(keep_log)
+
+
+class _JobProgress:
+    """A listener that adds up the progress of the sets, and knows which have begun."""
+
+    def __init__(self, job: Job, plans: Sequence[SetPlan], listener: Listener) -> None:
+        self._listener, self._tasks = listener, {str(p.path): job.task(p.path) for p in plans}
+        self._sets = {str(plan.path): (0, plan.size) for plan in plans}
+        self.begun: list[str] = []
+        self._told: Progress | None = None
+        self._tell(job.task(plans[0].path))
+
+    def __call__(self, event: Event) -> None:
+        if isinstance(event, Notice):
+            return self._listener(event)
+        self.begun += [event.task] * (event.task not in self.begun)
+        if event.done > self._sets[event.task][0]:  # A lost worker's work is counted once.
+            self._sets[event.task] = event.done, event.total
+        self._tell(self._tasks[event.task])
+
+    def _tell(self, task: str) -> None:
+        own = [counts for path, counts in self._sets.items() if self._tasks[path] == task]
+        progress = Progress(task, sum(n for n, _ in own), sum(n for _, n in own))
+        if progress != self._told:
+            self._listener(progress)
+        self._told = progress

@@ -1,0 +1,318 @@
+"""The way to a converged fit on sums: a good start, sweeps that are extrapolated, and a retry."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sagecal_cli.gains.model import SCALAR
+from sagecal_cli.gains.start import Start, dominance, evened
+from sagecal_cli.kernels import sweep as kernels
+from sagecal_cli.kernels.runtime import stop_if_abandoned
+from sagecal_cli.kernels.sweep import add_differences, has_converged, inner_products
+from sagecal_cli.solvers.batch import Cell
+from sagecal_cli.solvers.sums.algorithms import Algorithm, Method, Peeling, Sage, station_by_station
+from sagecal_cli.solvers.sums.build import rebase
+from sagecal_cli.solvers.sums.problem import Problem, as_gains, as_matrices
+
+# Extrapolation needs sweeps that are nearly linear, which the first few are not.
+_PLAIN_SWEEPS = 3
+# Each rebuilding of the sums gains about seven digits in the cost, and the data have fourteen.
+_MOST_REBUILDS = 3
+ANDERSON_DEPTH = 24
+_MOMENTUM = 1.0
+# With fewer directions alike on the average baseline, plain sweeps are as quick as a head start.
+_CROWDED = 5.0
+_MOST_HEAD_START_SWEEPS = 24
+_WINDOWS_AFTER_HEAD_START = 5
+_SCALAR_SWEEPS = 4
+# A station has run away if it carries this many times the model power of the others.
+_RUNAWAY = 1e5
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Which sweeps to make. ``sweeps`` is their number, or None to converge.
+
+    ``exact`` forbids every short cut, because the user has given counts. ``is_done`` takes the
+    costs so far and the tolerance.
+    """
+
+    algorithm: Callable[[Problem, Method], Algorithm]
+    method: Method
+    sweeps: int | None
+    exact: bool
+    is_done: Callable[[Sequence[float], float], bool] = has_converged
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Gains, their cost, and the cost after each sweep that led to them."""
+
+    problem: Problem
+    gains: np.ndarray
+    cost: float
+    history: tuple[float, ...]
+    converged: bool
+    restarted: bool = False
+
+
+def iterate(
+    problem: Problem,
+    gains: np.ndarray,
+    schedule: Schedule,
+    watch: Callable[[np.ndarray], None] | None = None,
+) -> Fit:
+    """Sweep from ``gains``, which are left as they are, using only the sums.
+
+    ``watch`` is shown the gains after each sweep.
+    """
+    algorithm, gains = schedule.algorithm(problem, schedule.method), gains.copy()
+    costs = [algorithm.prepare(gains)]
+    if not problem.free.any():
+        return Fit(problem, gains, costs[0], (), True)
+    helped, accelerator = algorithm.extrapolates and not schedule.exact, None
+    count = problem.sums.baselines.station_count
+    while True:
+        stop_if_abandoned()
+        before = gains.copy()
+        cost = algorithm.sweep(gains)
+        costs.append(cost)
+        if watch:
+            watch(gains)
+        sweeps, tolerance = len(costs) - 1, max(problem.tolerance(cost), problem.sums.resolution)
+        done = sweeps == schedule.sweeps if schedule.sweeps else schedule.is_done(costs, tolerance)
+        if not math.isfinite(cost) or sweeps == (schedule.sweeps or kernels.MOST_SWEEPS):
+            break
+        # Evening out is tried less and less often, since the array may really be uneven.
+        may_run_away = helped and not problem.model.unit_modulus
+        if may_run_away and (done or (sweeps > 1 and sweeps.bit_count() == 1)):
+            jones, uneven = evened(as_matrices(gains, count), problem.power, problem.free)
+            even = as_gains(jones, gains.shape[3])
+            if uneven.any() and algorithm.prepare(even) < cost - tolerance:
+                gains, accelerator = even, None
+                continue
+        if done:
+            break
+        if helped and sweeps >= _PLAIN_SWEEPS:
+            accelerator = accelerator or Accelerator(_metric(problem, gains), gains.shape)
+        proposals = accelerator.proposals(before, gains) if accelerator else ()
+        gains = _first_better(algorithm, proposals, gains, cost)
+    return Fit(problem, gains, cost, tuple(costs[1:]), done)
+
+
+def _first_better(
+    algorithm: Algorithm, proposals: Iterable[np.ndarray], gains: np.ndarray, cost: float
+) -> np.ndarray:
+    """Return the first proposal that does not raise the cost, or else ``gains``, prepared."""
+    problem, free = algorithm.problem, algorithm.problem.free
+    for proposal in proposals:
+        if problem.model.is_restricted:
+            proposal[free] = problem.nearest(proposal)[free]
+        if algorithm.prepare(proposal) <= cost + problem.sums.resolution / 4:
+            return proposal
+    algorithm.prepare(gains)
+    return gains
+
+
+def _metric(problem: Problem, gains: np.ndarray) -> np.ndarray:
+    """Return roughly the square root of the cost's curvature in each gain."""
+    curvature = np.zeros((len(gains), 1, 1, gains.shape[3]))
+    size = np.square(np.abs(gains), dtype=float).mean(axis=(1, 2, 3))
+    curvature[:, 0, 0, : problem.power.shape[1]] = problem.power * size[:, None]
+    return np.sqrt(curvature / (curvature.max() or 1))
+
+
+def refine(fit: Fit, cell: Cell, schedule: Schedule) -> Fit:
+    """Go on from the residual of the samples, where float32 sums cannot resolve the cost.
+
+    With exact counts only the cost is corrected.
+    """
+    for _ in range(_MOST_REBUILDS):
+        problem = fit.problem
+        if not math.isfinite(fit.cost) or problem.sums.resolution <= problem.tolerance(fit.cost):
+            break
+        problem = dataclasses.replace(
+            problem, sums=rebase(problem.sums, problem.sums.weighted(cell), fit.gains)
+        )
+        cost = problem.sums.total_energy
+        history = (*fit.history[:-1], cost) if fit.history else ()
+        fit = Fit(problem, fit.gains, cost, history, fit.converged)
+        if schedule.sweeps is None and fit.converged:
+            more = iterate(problem, fit.gains, schedule)
+            fit = dataclasses.replace(more, history=history + more.history)
+    return fit
+
+
+class Accelerator:
+    """Proposes gains that lie further along than the last sweep's.
+
+    The first proposal is Anderson's: the mixture of recent sweeps whose changes cancel best. It
+    heads for the nearest point where sweeps stand still, and near a saddle that is uphill. The
+    second carries on in the direction of travel, which speeds up the escape.
+
+    ``metric`` multiplies a change of the gains, so that each counts by its effect on the cost.
+    """
+
+    def __init__(self, metric: np.ndarray, shape: tuple[int, ...]) -> None:
+        self._metric = metric.astype(np.float32)
+        size = 2 * int(np.prod(shape))
+        self._results = np.empty((ANDERSON_DEPTH, size), np.float32)
+        self._changes = np.empty((ANDERSON_DEPTH, size), np.float32)
+        self._products = np.empty((ANDERSON_DEPTH, ANDERSON_DEPTH))
+        self._count = 0
+        self._last: np.ndarray | None = None
+
+    def proposals(self, before: np.ndarray, after: np.ndarray) -> Iterator[np.ndarray]:
+        """Record a sweep, and yield new gains. Take the first that lowers the cost."""
+        last, self._last = self._last, after.copy()
+        mixed = self._mixed(before, after)
+        if mixed is not None:
+            yield mixed
+        if last is not None:
+            yield after + _MOMENTUM * (after - last)
+
+    def _mixed(self, before: np.ndarray, after: np.ndarray) -> np.ndarray | None:
+        slot, known = self._count % ANDERSON_DEPTH, min(self._count + 1, ANDERSON_DEPTH)
+        self._count += 1
+        self._results[slot] = after.view(np.float32).ravel()
+        self._changes[slot] = ((after - before) * self._metric).view(np.float32).ravel()
+        products = np.empty(known)
+        inner_products(self._changes[:known], slot, products)
+        self._products[slot, :known] = self._products[:known, slot] = products
+        matrix = self._products[:known, :known]
+        size = np.sqrt(matrix.diagonal())
+        if known < 2 or not 0 < size.min() <= size.max() < np.inf:
+            return None
+        scaled = matrix / size / size[:, None] + 1e-8 * np.eye(known)
+        mixture = np.linalg.solve(scaled, 1 / size) / size
+        mixture = (mixture / mixture.sum()).astype(np.float32)
+        shift = np.zeros(self._results.shape[1], np.float32)
+        add_differences(self._results[:known], slot, mixture, shift)
+        return after + shift.view(np.complex64).reshape(after.shape)
+
+
+def head_start(problem: Problem, gains: np.ndarray) -> np.ndarray:
+    """Return gains that fit the long baselines, or ``gains`` if nothing is to be won by that.
+
+    On a short baseline every direction can make up for the error of another, so a sweep hardly
+    moves the differences between them, which only the long baselines determine. Dividing each
+    baseline's weight by the number of directions that look alike on it removes that slowness. That
+    fit is a little noisier than the true one, but is right in what the true sweeps are slow at.
+    """
+    sums = problem.sums
+    if problem.free.sum() <= _CROWDED or problem.pulls:
+        return gains
+    terms = np.array(sums.components.bounds[:-1])[problem.free]
+    crowding = sums.gram.overlaps(terms).max(axis=1) / np.float32(len(terms))
+    if not crowding[sums.counts.any(axis=1)].mean() > _CROWDED:
+        return gains
+    algorithm = functools.partial(_WeightedSage, weight=1 / np.maximum(crowding, 1))
+    method = Method(station_by_station, 2, 0.0, {}, peel_prior=False)
+    schedule = Schedule(algorithm, method, None, False, _is_near_limit)
+    return iterate(problem, gains, schedule).gains
+
+
+def _is_near_limit(costs: Sequence[float], tolerance: float) -> bool:
+    """Extrapolate the last two falls. Stopping too soon costs only time."""
+    if len(costs) < 4:
+        return False
+    earlier, latest = costs[-3] - costs[-2], costs[-2] - costs[-1]
+    is_near = latest <= tolerance or latest**2 <= 2 * tolerance * (earlier - latest)
+    return is_near or len(costs) > _MOST_HEAD_START_SWEEPS
+
+
+class _WeightedSage(Sage):
+    """SAGE with a further ``weight`` (bundle, lane) for each baseline, on sums without a base.
+
+    The hidden data of a baseline do not depend on its weight, so G need not be copied.
+    """
+
+    def __init__(self, problem: Problem, method: Method, weight: np.ndarray) -> None:
+        super().__init__(problem, method)
+        self._weight, self._factor = weight, weight[:, None, None, None, :]
+        self._own = [
+            dataclasses.replace(own, values=own.values * self._factor) for own in self.sums.own
+        ]
+
+    def prepare(self, gains: np.ndarray) -> float:
+        self.cost = float((self.problem.baseline_costs(gains) * self._weight).sum())
+        return self.cost
+
+    def maximise(self, k: int, hidden: np.ndarray, gains: np.ndarray) -> float:
+        hidden *= self._factor
+        falls = station_by_station(self.problem, k, hidden, gains, self._own[k])
+        return sum(itertools.islice(falls, self.method.iterations))
+
+
+def run(cell: Cell, schedule: Schedule, problem: Problem, gains: np.ndarray) -> Fit:
+    """Follow the schedule from ``gains``, to a cost that can be trusted."""
+    return refine(iterate(problem, gains, schedule), cell, schedule)
+
+
+def best_fit(cell: Cell, schedule: Schedule, problem: Problem, start: Start) -> Fit:
+    """Follow the schedule from a good start, and once more from another if it goes wrong.
+
+    Exact counts are a request for what those counts give, so there only overflow is a fault.
+    """
+    fit = _first_attempt(cell, schedule, problem, start)
+    if is_finite(fit) and (schedule.exact or not _is_suspect(fit)):
+        return fit
+    fresh = problem.starting_gains(start, fresh=True)
+    if start.initial is None:
+        fresh = _roughly(Peeling, 1, problem, fresh, schedule)
+    again = run(cell, schedule, problem, fresh)
+    if is_finite(fit) and not again.cost <= fit.cost + 2 * problem.tolerance(fit.cost):
+        return fit
+    return dataclasses.replace(again, restarted=True)
+
+
+def _first_attempt(cell: Cell, schedule: Schedule, problem: Problem, start: Start) -> Fit:
+    gains = first_gains(problem, start, schedule)
+    if start.initial is not None or schedule.exact or schedule.sweeps:
+        return run(cell, schedule, problem, gains)
+    ahead = head_start(problem, gains)
+    if ahead is not gains:  # The problem is slower than the few sweeps that remain would suggest.
+        is_done = functools.partial(has_converged, windows=_WINDOWS_AFTER_HEAD_START)
+        schedule = dataclasses.replace(schedule, is_done=is_done)
+    return run(cell, schedule, problem, ahead)
+
+
+def is_finite(fit: Fit) -> bool:
+    return math.isfinite(fit.cost) and bool(np.isfinite(fit.gains).all())
+
+
+def _is_suspect(fit: Fit) -> bool:
+    problem = fit.problem
+    uneven = dominance(as_matrices(fit.gains, problem.power.shape[1]), problem.power) * problem.free
+    return bool(fit.cost > problem.cost_before or uneven.max() > _RUNAWAY)
+
+
+def first_gains(problem: Problem, start: Start, schedule: Schedule) -> np.ndarray:
+    """Start cold unless the user says otherwise.
+
+    A neighbour's solution saves a few sweeps at best, and would pass on its faults.
+    """
+    if start.initial is not None:
+        rescale = not schedule.exact and not schedule.method.peel_prior
+        return problem.starting_gains(start, fresh=False, rescale=rescale)
+    gains = problem.starting_gains(start, fresh=True)
+    if schedule.exact or schedule.sweeps or not problem.polarised:
+        return gains
+    # While the phases are far off, full matrices pick up an arbitrary common rotation. Only the
+    # polarised flux pulls that back, and slowly. So find the phases with scalar gains.
+    scalar = dataclasses.replace(problem, model=dataclasses.replace(problem.model, form=SCALAR))
+    return _roughly(Sage, _SCALAR_SWEEPS, scalar, gains, schedule)
+
+
+def _roughly(
+    algorithm: type[Algorithm], sweeps: int, problem: Problem, gains: np.ndarray, like: Schedule
+) -> np.ndarray:
+    method = dataclasses.replace(
+        like.method, step=station_by_station, iterations=2, peel_prior=False
+    )
+    return iterate(problem, gains, Schedule(algorithm, method, sweeps, exact=True)).gains

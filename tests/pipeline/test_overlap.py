@@ -1,0 +1,54 @@
+"""Several work units solved at once. Real jobs do that only with larger pieces than these."""
+
+import numpy as np
+import pytest
+
+import sagecal_cli
+from sagecal_cli.pipeline import resources
+from sagecal_cli.pipeline.calibration import Calibration
+
+
+@pytest.fixture(autouse=True)
+def small_pieces_overlap(monkeypatch):
+    monkeypatch.setattr(resources, "LEAST_BYTES_TO_OVERLAP", 0)
+
+
+def outputs(obs, column="RESIDUAL_DATA", **options):
+    (band,) = obs.calibrate(interval=5, residual_column=column, **options)["observations"]
+    return obs[column], obs["CORRECTED_DATA"], sagecal_cli.read_solutions(band["solutions"]).jones
+
+
+@pytest.mark.parametrize("options", [{}, {"channels": 2}, {"cross_fit": 2}], ids=str)
+def test_columns_and_gains_are_those_of_one_thread(obs, options):
+    expected = outputs(obs, threads=1, **options)
+    np.testing.assert_equal(outputs(obs, threads=3, **options), expected)
+
+
+def test_job_in_place_that_is_stopped_with_units_under_way_resumes(obs):
+    expected = outputs(obs, threads=1)
+
+    def stop(event):
+        if isinstance(event, sagecal_cli.Progress) and event.done == 2:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        outputs(obs, "DATA", threads=3, listener=stop)
+    np.testing.assert_equal(outputs(obs, "DATA", threads=3), expected)
+
+
+def test_each_further_unit_counts_towards_the_memory(obs):
+    def planned(**options):
+        return obs.calibrate(interval=5, threads=3, dry_run=True, **options)["memory_bytes"]
+
+    three = planned()
+    two = planned(memory=three - 1)
+    one = planned(memory=two - 1)
+    assert three - two == two - one > 1e6
+
+
+def test_each_set_is_planned_once(obs, tmp_path, monkeypatch):
+    plan, planned = Calibration.plan, []
+    monkeypatch.setattr(Calibration, "plan", lambda *its: planned.append(its[1].path) or plan(*its))
+    paths = [obs.ms, obs.copy(tmp_path / "other").ms]
+    sagecal_cli.calibrate(paths, sky=obs.sky, interval=10)
+    assert planned == paths
