@@ -38,8 +38,8 @@ def add_model(
     used, direction = np.unique(terms.direction[index], return_inverse=True)
     sigma = PAULI[terms.pauli[index]].reshape(-1, 4) * term_factor[index, None]
     jones = np.ascontiguousarray(gains.jones.take(used, axis=3), complex)
+    jones[~is_valid(jones)] = 0
     jones = jones.reshape(*jones.shape[:4], 4)
-    jones[~np.isfinite(jones).all(axis=-1)] = 0
     lookup = _lookup(sampling, gains)
     coherency = np.ascontiguousarray(coherency, np.float32)
     chosen = index, direction, sigma.view(float)
@@ -134,4 +134,5 @@ def _rows_per_task(vis: np.ndarray) -> int:
 
 def is_valid(jones: np.ndarray) -> np.ndarray:
     """Return, for each matrix, whether all of it is finite."""
-    return np.asarray(np.isfinite(jones).all(axis=(-2, -1)))
+    finite = np.isfinite(jones)  # NumPy is slow to reduce short axes.
+    return np.asarray(finite[..., 0, 0] & finite[..., 0, 1] & finite[..., 1, 0] & finite[..., 1, 1])

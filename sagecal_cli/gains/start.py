@@ -3,6 +3,7 @@
 Matrices are (..., component, ant, 2, 2). A component is one direction in one of its subintervals.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,9 @@ _MOST_POWER_RATIO = 100.0
 # Above this dominance it is worth an evaluation of the cost to try evening the stations out.
 _UNEVEN = 100.0
 _EYE = np.eye(2)
+
+#: The elements XX, YY and XY of Hermitian matrices.
+Hermitian = Sequence[np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +84,7 @@ def dominance(jones: np.ndarray, power: np.ndarray) -> np.ndarray:
 
     ``power`` (..., component, ant) is that of each station's model at unit gains.
     """
-    return _ratio(*_leader(jones, power)[1:])
+    return _leader(jones, power)[1]
 
 
 def evened(jones: np.ndarray, power: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -94,9 +98,13 @@ def evened(jones: np.ndarray, power: np.ndarray, free: np.ndarray) -> tuple[np.n
     The model of the station's baselines stays the same under J → J T⁻¹ for it and J → J T for the
     others. With B its J^H J and A the others' mean, a Hermitian T with T² A T² = B evens them.
     """
-    station, own, others = _leader(jones, power)
-    uneven, result = (_ratio(own, others) > _UNEVEN) & free, jones.copy("K")
+    station, ratio, *sums = _leader(jones, power)
+    uneven, result = (ratio > _UNEVEN) & free, jones
     if uneven.any():
+        own, others = (
+            np.stack([xx, xy, xy.conj(), yy], -1).reshape(*xx.shape, 2, 2) for xx, yy, xy in sums
+        )
+        result = jones.copy("K")
         root, inverse = _power(others[uneven], 0.5), _power(others[uneven], -0.5)
         square = inverse @ _power(root @ own[uneven] @ root, 0.5) @ inverse
         leaders = (*np.nonzero(uneven), station[uneven])
@@ -105,26 +113,29 @@ def evened(jones: np.ndarray, power: np.ndarray, free: np.ndarray) -> tuple[np.n
     return result, uneven
 
 
-def _leader(jones: np.ndarray, power: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each component's most dominant station, with B and A, weighted by model power."""
-    top, bottom = (jones[..., row, :].astype(complex) for row in range(2))
-    squares = top.conj()[..., None] * top[..., None, :]
-    squares += bottom.conj()[..., None] * bottom[..., None, :]
-    squares *= power[..., None, None]
-    whole = squares.sum(axis=-3)
-    station = _ratio(squares, whole[..., None, :, :]).argmax(axis=-1)
-    own = np.take_along_axis(squares, station[..., None, None, None], -3)[..., 0, :, :]
-    count = np.maximum((power > 0).sum(axis=-1) - 1, 1)
-    floor = 1e-14 * (whole[..., :1, :1] + whole[..., 1:, 1:]) * _EYE
-    return station, own, (whole - own + floor) / count[..., None, None]
+def _leader(
+    jones: np.ndarray, power: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, Hermitian, Hermitian]:
+    """Return each component's most dominant station, its dominance, and its B and A."""
+    a, b, c, d = (jones[..., i, j].astype(complex) for i, j in np.ndindex(2, 2))
+    xx, yy = (x.real**2 + x.imag**2 + y.real**2 + y.imag**2 for x, y in ((a, c), (b, d)))
+    squares = xx * power, yy * power, (a.conj() * b + c.conj() * d) * power
+    whole = [each.sum(axis=-1, keepdims=True) for each in squares]
+    station = _ratio(squares, whole).argmax(axis=-1, keepdims=True)
+    own = [np.take_along_axis(each, station, -1)[..., 0] for each in squares]
+    count, floor = (
+        np.maximum((power > 0).sum(axis=-1) - 1, 1),
+        1e-14 * (whole[0] + whole[1])[..., 0],
+    )
+    others = [(whole[n][..., 0] - own[n] + floor * (n < 2)) / count for n in range(3)]
+    return station[..., 0], _ratio(own, others), own, others
 
 
-def _ratio(b: np.ndarray, a: np.ndarray) -> np.ndarray:
-    """Return tr(A⁻¹ B) / 2 for Hermitian matrices, or 0 where A is singular."""
-    xx, yy, xy = a[..., 0, 0].real, a[..., 1, 1].real, a[..., 0, 1]
-    trace = (yy * b[..., 0, 0] + xx * b[..., 1, 1] - 2 * xy * b[..., 1, 0]).real
-    determinant = xx * yy - np.abs(xy) ** 2
-    return trace / np.where(determinant > 0, 2 * determinant, np.inf)
+def _ratio(b: Hermitian, a: Hermitian) -> np.ndarray:
+    """Return tr(A⁻¹ B) / 2, or 0 where A is singular."""
+    trace = a[1] * b[0] + a[0] * b[1] - 2 * (a[2].conj() * b[2]).real
+    determinant = a[0] * a[1] - np.abs(a[2]) ** 2
+    return np.asarray(trace / np.where(determinant > 0, 2 * determinant, np.inf))
 
 
 def _power(matrices: np.ndarray, exponent: float) -> np.ndarray:

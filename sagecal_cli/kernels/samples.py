@@ -7,7 +7,7 @@ It joins two feeds u and v, and its model is c · M with M = Σ_a gain[u, a] · 
 
 Arrays are float32, and those marked as complex end in (2, LANES): real parts, then imaginary parts.
 
-samples : the data, complex (sample, plane); their weights (sample, plane, LANES); and the
+samples : the data, complex (plane, sample); their weights (plane, sample, LANES); and the
     coherencies, complex (source, sample).
 layout : int64; the source of each (direction, plane); the first sample of each baseline, and then
     their number; and u and v of each link, (baseline, plane, 2).
@@ -16,7 +16,9 @@ neighbours : int64; the first entry of each feed, and then their number; and for
 gains : complex (direction, feed, column).
 allowed : the gain model's axes (axis, 2); its least parameter and whether it has unit modulus;
     and the gain that stands for 1, (direction, LANES).
-scratch : the residual, like the data; and for each link x, G and M, as (link, 5, LANES).
+span : the first and the end of the *groups* of LANES cells that a kernel works on. In its
+    arguments, whatever belongs to cells has the group as a further, leading axis.
+scratch : the residual, like the data; and for each link x, G and M, as (link, LINES, LANES).
 """
 
 from typing import Any
@@ -44,11 +46,10 @@ LANES = CELL_LANES
 Arrays = tuple[np.ndarray, ...]
 Complex = tuple[Any, Any]
 
-_HIDDEN, _CURVATURE, _MODEL = 0, 2, 3
+_HIDDEN, _CURVATURE, _MODEL, LINES = 0, 2, 3, 5
 # The state of each cell: whether it is still being solved, its momentum, whether its last sweep is
 # to be undone, and the number of sweeps since that last happened.
 _RUNNING, _MOMENTUM, _UNDO, _STREAK = range(4)
-_ITERATIONS = 2
 # What the data do not determine keeps its value. This is as little as float32 resolves.
 _DAMPING = 1e-5
 _LEAST_CURVATURE = 1e-24
@@ -56,26 +57,41 @@ _LEAST_CURVATURE = 1e-24
 _has_converged = inlined(has_converged)
 
 
+# These count along the last axis, past its end, so that the compiler knows the size of a step.
+
+
 @inlined
 def _get(values: np.ndarray, i: int, j: int) -> Complex:
-    return load(values, (i, j, 0, 0), LANES), load(values, (i, j, 1, 0), LANES)
+    at = (i * values.shape[1] + j) * 2 * LANES
+    return load(values, (0, 0, 0, at), LANES), load(values, (0, 0, 0, at + LANES), LANES)
 
 
 @inlined
 def _put(values: np.ndarray, i: int, j: int, value: Complex) -> None:
-    store(values, (i, j, 0, 0), value[0])
-    store(values, (i, j, 1, 0), value[1])
+    at = (i * values.shape[1] + j) * 2 * LANES
+    store(values, (0, 0, 0, at), value[0])
+    store(values, (0, 0, 0, at + LANES), value[1])
 
 
 @inlined
-def _line(values: np.ndarray, i: int, j: int) -> Any:
-    return load(values, (i, j, 0), LANES)
+def _weight(weights: np.ndarray, plane: int, s: int) -> Any:
+    return load(weights, (0, 0, (plane * weights.shape[1] + s) * LANES), LANES)
+
+
+@inlined
+def _line(sums: np.ndarray, link: int, line: int) -> Any:
+    return load(sums, (0, 0, (link * LINES + line) * LANES), LANES)
+
+
+@inlined
+def _put_line(sums: np.ndarray, link: int, line: int, value: Any) -> None:
+    store(sums, (0, 0, (link * LINES + line) * LANES), value)
 
 
 @inlined
 def _add_product(total: Complex, a: Complex, b: Complex) -> Complex:
     """Return total + a · conj(b)."""
-    return total[0] + a[0] * b[0] + a[1] * b[1], total[1] + a[1] * b[0] - a[0] * b[1]
+    return total[0] + (a[0] * b[0] + a[1] * b[1]), total[1] + (a[1] * b[0] - a[0] * b[1])
 
 
 @inlined
@@ -118,20 +134,24 @@ def _subtract_all(
     """Set ``residual`` to the data less every model, and add its cost to ``cost``: eq. 5."""
     keep_apart()
     (data, weight, coherency), (source, bounds, ends) = samples, layout
-    for baseline in range(len(ends)):
-        power = filled(0, LANES)
-        for plane in range(ends.shape[1]):
-            span = range(bounds[baseline], bounds[baseline + 1])
-            for k in range(len(gains)):
-                model = _link_model(gains[k], ends[baseline, plane, 0], ends[baseline, plane, 1])
-                for s in span:
-                    before = _get(residual if k else data, s, plane)
-                    rest = _less_product(before, _get(coherency, source[k, plane], s), model)
-                    _put(residual, s, plane, rest)
-            for s in span:
-                rest = _get(residual, s, plane)
-                power += _line(weight, s, plane) * _dot(rest, rest)
-        _add_to(cost, power)
+    for plane in range(len(data)):
+        for s in range(data.shape[1]):
+            _put(residual, plane, s, _get(data, plane, s))
+        for k in range(len(gains)):
+            own, now, s = gains[k], source[k, plane], 0
+            for baseline in range(len(ends)):
+                model = _link_model(own, ends[baseline, plane, 0], ends[baseline, plane, 1])
+                # Baselines are short. Unlike a range, this loop is not unrolled.
+                while s < bounds[baseline + 1]:
+                    rest = _less_product(_get(residual, plane, s), _get(coherency, now, s), model)
+                    _put(residual, plane, s, rest)
+                    s += 1
+        for baseline in range(len(ends)):
+            power = filled(0, LANES)
+            for s in range(bounds[baseline], bounds[baseline + 1]):
+                rest = _get(residual, plane, s)
+                power += _weight(weight, plane, s) * _dot(rest, rest)
+            _add_to(cost, power)
 
 
 @called
@@ -146,30 +166,29 @@ def _expect(
     keep_apart()
     (_, weight, coherency), (source, bounds, ends), (residual, sums) = samples, layout, scratch
     zero, last, own = filled(0, LANES), gains[max(done, 0)], gains[k]
-    for baseline in range(len(ends)):
-        for plane in range(ends.shape[1]):
-            link, u, v = (
-                baseline * ends.shape[1] + plane,
-                ends[baseline, plane, 0],
-                ends[baseline, plane, 1],
-            )
-            change, before, now = (zero, zero), source[max(done, 0), plane], source[k, plane]
+    for plane in range(len(weight)):
+        before, now, s = source[max(done, 0), plane], source[k, plane], 0
+        for baseline in range(len(ends)):
+            link, change = baseline * len(weight) + plane, (zero, zero)
+            u, v = ends[baseline, plane, 0], ends[baseline, plane, 1]
             if done >= 0:
                 new = _link_model(last, u, v)
                 change = new[0] - _line(sums, link, _MODEL), new[1] - _line(sums, link, _MODEL + 1)
             hidden, curvature = (zero, zero), zero
-            for s in range(bounds[baseline], bounds[baseline + 1]):
-                rest = _less_product(_get(residual, s, plane), _get(coherency, before, s), change)
-                _put(residual, s, plane, rest)
-                c, w = _get(coherency, now, s), _line(weight, s, plane)
+            while s < bounds[baseline + 1]:
+                rest = _less_product(_get(residual, plane, s), _get(coherency, before, s), change)
+                _put(residual, plane, s, rest)
+                c, w = _get(coherency, now, s), _weight(weight, plane, s)
                 weighted = w * c[0], w * c[1]
                 hidden = _add_product(hidden, rest, weighted)
                 curvature += _dot(weighted, c)
+                s += 1
             model = _link_model(own, u, v)
-            store(sums, (link, _CURVATURE, 0), curvature)
-            for part in range(2):
-                store(sums, (link, _HIDDEN + part, 0), hidden[part] + curvature * model[part])
-                store(sums, (link, _MODEL + part, 0), model[part])
+            _put_line(sums, link, _CURVATURE, curvature)
+            _put_line(sums, link, _HIDDEN, hidden[0] + curvature * model[0])
+            _put_line(sums, link, _HIDDEN + 1, hidden[1] + curvature * model[1])
+            _put_line(sums, link, _MODEL, model[0])
+            _put_line(sums, link, _MODEL + 1, model[1])
 
 
 @inlined
@@ -307,8 +326,32 @@ def _carry_on(
                 _put(now, u, a, _chosen(moving * _dot(step, step), ahead, new))
 
 
+@inlined
+def _of_group(arrays: Arrays, g: int) -> Arrays:
+    return arrays[0][g], arrays[1][g], arrays[2][g]
+
+
 @kernel
 def converge(
+    span: tuple[int, int],
+    samples: Arrays,
+    layout: Arrays,
+    scratch: Arrays,
+    neighbours: Arrays,
+    allowed: Arrays,
+    cells: Arrays,
+    out: Arrays,
+) -> None:
+    """Call `_converge` on each group. ``cells`` holds gains, last, free and limits."""
+    samples, layout, scratch, neighbours = borrowed((samples, layout, scratch, neighbours))
+    (axes, bounds, units), (gains, last, free, limits), out = borrowed((allowed, cells, out))
+    for g in range(span[0], span[1]):
+        fixed = _of_group(samples, g), layout, neighbours, (axes, bounds, units[g])
+        _converge(*fixed, gains[g], free[g], limits[g], scratch, last[g], _of_group(out, g))
+
+
+@called
+def _converge(
     samples: Arrays,
     layout: Arrays,
     neighbours: Arrays,
@@ -334,9 +377,8 @@ def converge(
     out : the cost before and after each sweep, float64 (LANES, MOST_SWEEPS + 1); the number of
         sweeps, int64 (LANES,); and whether each cell converged, bool (LANES,).
     """
-    samples, layout, neighbours, allowed = borrowed((samples, layout, neighbours, allowed))
-    gains, free, limits, scratch, last = borrowed((gains, free, limits, scratch, last))
-    history, sweeps, converged = borrowed(out)
+    keep_apart()
+    history, sweeps, converged = out
     state, moving = on_stack((4, LANES), np.float32), on_stack((LANES,), np.float32)
     cost, running = on_stack((LANES,), np.float64), 0
     for lane in range(LANES):
@@ -346,9 +388,9 @@ def converge(
             state[_RUNNING, lane] = max(state[_RUNNING, lane], free[k, lane])
         sweeps[lane], converged[lane] = 0, state[_RUNNING, lane] == 0
         running += not converged[lane]
-    is_first = True
+    # A second visit to the stations saves sweeps, but pays only where the E step costs more.
+    iterations, is_first = 1 + (len(scratch[0][0]) > 2 * len(layout[2])), True
     while running or is_first:
-        is_first = False
         store(cost, (0,), load(limits, (0, 0), LANES))
         _subtract_all(samples, layout, gains, scratch[0], cost)
         for lane in range(LANES):
@@ -361,10 +403,10 @@ def converge(
                 some |= moving[lane] > 0
             if some:
                 _expect(samples, layout, gains, scratch, done, k)
-                for _ in range(_ITERATIONS):
+                for _ in range(iterations):
                     _maximise(scratch[1], neighbours, gains, allowed, k, moving, cost)
                 done = k
-        running = 0
+        running, is_first = 0, False
         for lane in range(LANES):
             state[_UNDO, lane] = 0
             if state[_RUNNING, lane]:
@@ -378,26 +420,43 @@ def converge(
 
 @kernel
 def measure(
-    samples: Arrays, layout: Arrays, gains: np.ndarray, scratch: Arrays, out: Arrays
+    span: tuple[int, int],
+    samples: Arrays,
+    layout: Arrays,
+    scratch: Arrays,
+    gains: np.ndarray,
+    model: np.ndarray,
+    out: Arrays,
 ) -> None:
-    """Leave the residual of ``gains`` in ``scratch``, and add to the arrays of ``out``.
+    """Put the sum of all directions' models in ``model``, and add to the arrays of ``out``.
 
     They are float64: the cost (LANES,); the rise in cost without each direction, (direction,
     LANES); and Σ w|c|² over the links of each feed, (direction, feed, LANES).
     """
-    samples, layout, gains, scratch = borrowed((samples, layout, gains, scratch))
-    (cost, rise, power), ends, sums = borrowed(out), layout[2], scratch[1]
-    _subtract_all(samples, layout, gains, scratch[0], cost)
-    for k in range(len(gains)):
-        _expect(samples, layout, gains, scratch, -len(gains), k)
-        for link in range(len(sums)):
-            hidden = _line(sums, link, _HIDDEN), _line(sums, link, _HIDDEN + 1)
-            model = _line(sums, link, _MODEL), _line(sums, link, _MODEL + 1)
-            curvature = _line(sums, link, _CURVATURE)
-            _add_to(rise[k], 2 * _dot(model, hidden) - curvature * _dot(model, model))
-            for end in range(2):
-                u = ends[link // ends.shape[1], link % ends.shape[1], end]
-                _add_to(power[k, u], curvature)
+    samples, layout, scratch, gains, model, out = borrowed(
+        (samples, layout, scratch, gains, model, out)
+    )
+    (residual, sums), ends = scratch, layout[2]
+    for g in range(span[0], span[1]):
+        own, (cost, rise, power), found = _of_group(samples, g), _of_group(out, g), model[g]
+        _subtract_all(own, layout, gains[g], residual, cost)
+        for plane in range(len(residual)):
+            for s in range(residual.shape[1]):
+                data, rest = _get(own[0], plane, s), _get(residual, plane, s)
+                _put(found, plane, s, (data[0] - rest[0], data[1] - rest[1]))
+        for k in range(len(rise)):
+            _expect(own, layout, gains[g], scratch, -len(rise), k)
+            baseline = plane = 0
+            for link in range(len(sums)):
+                hidden = _line(sums, link, _HIDDEN), _line(sums, link, _HIDDEN + 1)
+                fitted = _line(sums, link, _MODEL), _line(sums, link, _MODEL + 1)
+                curvature = _line(sums, link, _CURVATURE)
+                _add_to(rise[k], 2 * _dot(fitted, hidden) - curvature * _dot(fitted, fitted))
+                for end in range(2):
+                    _add_to(power[k, ends[baseline, plane, end]], curvature)
+                baseline, plane = (
+                    (baseline + 1, 0) if plane + 1 == len(residual) else (baseline, plane + 1)
+                )
 
 
 # The kernels below move samples between a piece and the lanes. ``where`` is int32 (2, sample,
@@ -407,104 +466,102 @@ def measure(
 
 @kernel
 def gather_coherency(
+    span: tuple[int, int],
     coherency: np.ndarray,
     where: np.ndarray,
     first: int,
-    terms: np.ndarray,
-    factors: np.ndarray,
+    mixture: Arrays,
     out: np.ndarray,
 ) -> None:
     """Add terms of ``coherency`` (term, 2, chan, row) to ``out``.
 
-    ``terms`` is int64 (n, 2): a term, and the source that it is added to with a complex64 factor.
+    ``mixture`` is int64 (n, 2), a term and the source that it is added to, and complex64 factors.
     """
-    coherency, where, out = borrowed((coherency, where, out))
-    row_count = np.int32(coherency.shape[3])
-    offsets = on_stack((256, LANES), np.int32)
-    for start in range(0, where.shape[1], len(offsets)):
-        count = min(len(offsets), where.shape[1] - start)
-        for s in range(count):
-            for lane in range(LANES):
-                row, chan = where[0, start + s, lane], where[1, start + s, lane]
-                offsets[s, lane] = chan * row_count + row if row >= 0 else 0
-        for n in range(len(terms)):
-            term, source, factor = terms[n, 0], terms[n, 1], factors[n]
+    coherency, where, (terms, factors), out = borrowed((coherency, where, mixture, out))
+    row_count, offsets = np.int32(coherency.shape[3]), on_stack((256, LANES), np.int32)
+    for g in range(span[0], span[1]):
+        own = out[g]
+        for start in range(0, where.shape[2], len(offsets)):
+            count = min(len(offsets), where.shape[2] - start)
             for s in range(count):
-                at, total = load(offsets, (s, 0), LANES), _get(out, source, first + start + s)
-                re, im = (
-                    gather(coherency, (term, 0, 0, 0), at),
-                    gather(coherency, (term, 1, 0, 0), at),
-                )
-                re, im = product(re, im, factor.real, factor.imag)
-                _put(out, source, first + start + s, (total[0] + re, total[1] + im))
+                for lane in range(LANES):
+                    row, chan = where[g, 0, start + s, lane], where[g, 1, start + s, lane]
+                    offsets[s, lane] = chan * row_count + row if row >= 0 else 0
+            for n in range(len(terms)):
+                term, source, factor = terms[n, 0], terms[n, 1], factors[n]
+                for s in range(count):
+                    at, total = load(offsets, (s, 0), LANES), _get(own, source, first + start + s)
+                    re = gather(coherency, (term, 0, 0, 0), at)
+                    im = gather(coherency, (term, 1, 0, 0), at)
+                    re, im = product(re, im, factor.real, factor.imag)
+                    _put(own, source, first + start + s, (total[0] + re, total[1] + im))
+
+
+@inlined
+def _moments(piece: Arrays, row: int, chan: int, plane: int) -> tuple[float, float, float, float]:
+    """Return Σ w, Σ w V in two parts, and Σ w|V|², over a sample's correlations of one plane."""
+    vis, weight, planes = piece
+    total = re = im = power = 0.0
+    for corr in range(4):
+        w, value = np.float64(weight[row, chan, corr]), np.complex128(vis[row, chan, corr])
+        if planes[corr] == plane and w > 0:
+            total, re, im = total + w, re + w * value.real, im + w * value.imag
+            power += w * (value.real * value.real + value.imag * value.imag)
+    return total, re, im, power
 
 
 @kernel
 def gather_data(
-    piece: Arrays,
-    where: np.ndarray,
-    first: int,
-    planes: np.ndarray,
-    factors: np.ndarray,
-    scales: np.ndarray,
-    out: Arrays,
+    span: tuple[int, int], piece: Arrays, where: np.ndarray, first: int, scales: Arrays, out: Arrays
 ) -> None:
     """Fill ``out``, the data and their weights, with each plane's weighted mean and total weight.
 
-    ``piece`` is the visibilities and their weights, (row, chan, 4). ``planes`` (4,) gives the plane
-    of each correlation, or −1. ``factors``, float32 (LANES, sample), multiplies the weights, and
-    ``scales``, float64 (2, LANES), the visibilities and the weights. ``out`` must hold zeros,
-    and ends in float64 (LANES,), which gets the cost of what the planes leave out.
+    ``piece`` is the visibilities and their weights, (row, chan, 4), and the plane of each
+    correlation, or −1. ``scales`` multiply the visibilities, float64 (LANES,), and the weights,
+    float64 (LANES, sample). ``out`` must hold zeros, and ends in float64 (LANES,), which gets the
+    cost of what the planes leave out.
     """
-    (vis, weight), (data, total, rest) = borrowed((piece, out))
-    for s in range(first, first + where.shape[1]):
-        for lane in range(LANES):
-            row, chan = where[0, s - first, lane], where[1, s - first, lane]
-            for corr in range(4 if row >= 0 else 0):
-                plane = planes[corr]
-                w = np.float32(weight[row, chan, corr] * scales[1, lane] * factors[lane, s])
-                if not w > 0:
-                    continue
-                value, share = vis[row, chan, corr] * scales[0, lane], 0.0
-                if plane >= 0:
-                    value -= complex(data[s, plane, 0, lane], data[s, plane, 1, lane])
-                    total[s, plane, lane] += w
-                    share = 1.0 if total[s, plane, lane] == w else w / total[s, plane, lane]
-                    data[s, plane, 0, lane] += share * value.real
-                    data[s, plane, 1, lane] += share * value.imag
-                rest[lane] += w * (1 - share) * (value.real**2 + value.imag**2)
+    piece, where, (unit, factors), (data, weight, rest) = borrowed((piece, where, scales, out))
+    for g in range(span[0], span[1]):
+        for s in range(first, first + where.shape[2]):
+            for lane in range(LANES):
+                row, chan = where[g, 0, s - first, lane], where[g, 1, s - first, lane]
+                factor = factors[g, lane, s]
+                for plane in range(-1, data.shape[1] if row >= 0 and factor > 0 else -1):
+                    total, re, im, power = _moments(piece, row, chan, plane)
+                    if plane >= 0 and total > 0:
+                        inverse = 1 / total
+                        data[g, plane, s, 0, lane] = re * inverse * unit[g, lane]
+                        data[g, plane, s, 1, lane] = im * inverse * unit[g, lane]
+                        weight[g, plane, s, lane] = total * factor
+                        power -= (re * re + im * im) * inverse
+                    rest[g, lane] += max(power, 0.0) * factor * unit[g, lane] ** 2
 
 
 @kernel
 def sample_powers(
-    piece: Arrays,
-    where: np.ndarray,
-    first: int,
-    planes: np.ndarray,
-    model: np.ndarray,
-    unit: np.ndarray,
-    out: Arrays,
+    span: tuple[int, int], piece: Arrays, where: np.ndarray, first: int, model: Arrays, out: Arrays
 ) -> None:
-    """Find Σ w|V − unit · model|² of each sample, with its own weights and in double precision.
+    """Find Σ w|V − model|² of each sample, with its own weights and in double precision.
 
-    ``model`` is like the data, and ``unit`` is (LANES,). ``out`` is (LANES, sample) three times:
-    these powers, the sum of the weights, and a bit for each correlation that has weight.
+    ``model`` is an array like the data, and its unit (LANES,). ``out`` is (LANES, sample) three
+    times: these powers, the sum of the weights, and a bit for each correlation that has weight.
     """
-    (vis, weight), (power, heaviness, present) = borrowed((piece, out))
-    for s in range(first, first + where.shape[1]):
-        for lane in range(LANES):
-            row, chan = where[0, s - first, lane], where[1, s - first, lane]
-            total, weights, bits = 0.0, 0.0, 0
-            for corr in range(4 if row >= 0 else 0):
-                plane, w = planes[corr], np.float64(weight[row, chan, corr])
-                re, im = (
-                    np.float64(vis[row, chan, corr].real),
-                    np.float64(vis[row, chan, corr].imag),
-                )
-                if plane >= 0:
-                    re -= unit[lane] * model[s, plane, 0, lane]
-                    im -= unit[lane] * model[s, plane, 1, lane]
-                if w > 0:
-                    total, weights = total + w * (re * re + im * im), weights + w
-                    bits |= 1 << corr
-            power[lane, s], heaviness[lane, s], present[lane, s] = total, weights, bits
+    (vis, weight, planes), where, (fitted, unit), out = borrowed((piece, where, model, out))
+    for g in range(span[0], span[1]):
+        power, heaviness, present = _of_group(out, g)
+        for s in range(first, first + where.shape[2]):
+            for lane in range(LANES):
+                row, chan = where[g, 0, s - first, lane], where[g, 1, s - first, lane]
+                total, weights, bits = 0.0, 0.0, 0
+                for corr in range(4 if row >= 0 else 0):
+                    plane, w = planes[corr], np.float64(weight[row, chan, corr])
+                    value = np.complex128(vis[row, chan, corr])
+                    re, im = value.real, value.imag
+                    if plane >= 0:
+                        re -= unit[g, lane] * fitted[g, plane, s, 0, lane]
+                        im -= unit[g, lane] * fitted[g, plane, s, 1, lane]
+                    if w > 0:
+                        total, weights = total + w * (re * re + im * im), weights + w
+                        bits |= 1 << corr
+                power[lane, s], heaviness[lane, s], present[lane, s] = total, weights, bits

@@ -105,6 +105,7 @@ def model_plan(values: Mapping[str, Any], sky: Sky | None) -> dict[str, Any]:
     return options | {"sky": _digest([arrays, places])}
 
 
+@np.errstate(invalid="ignore")
 def gains_plan(gains: Gains | float | None) -> Any:
     """Describe gains to six digits, so that they are the same as text and as an H5parm."""
     if not isinstance(gains, Gains):
@@ -112,6 +113,9 @@ def gains_plan(gains: Gains | float | None) -> Any:
     sums, weight = np.zeros(2), np.cos(np.arange(2 * gains.jones[0].size) ** 1.5)
     for index, jones in enumerate(gains.jones):
         reals = np.ascontiguousarray(jones, complex).view(float).ravel()
+        if np.isfinite(total := weight @ reals):
+            sums[0] += (2 + np.cos(index)) * total
+            continue
         valid = np.isfinite(reals)
         sums += (2 + np.cos(index)) * np.array([weight[valid] @ reals[valid], weight @ ~valid])
     axes = np.round(gains.time_s, 2), np.round(gains.freq_hz)

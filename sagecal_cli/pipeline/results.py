@@ -38,6 +38,9 @@ _KEPT = (
 # Intervals with no rows keep their place on the time axis, unless they are most of it.
 _MOST_INTERVALS_PER_USED = 4
 
+#: For each band, some of its centres along an axis, and the entries of a file that they fill.
+Entries = list[tuple[np.ndarray, np.ndarray]]
+
 
 class Tally:
     """What is left of a band's work units once they are written.
@@ -226,6 +229,26 @@ class CalibrationWriter(Writer):
             self.ms.path, tallies, ledger.resumed, self.stopwatch.seconds, ledger.log_folder
         )
 
+    def _merged(
+        self,
+        bands: Sequence["CalibrationBand"],
+        times: Entries,
+        freqs: Entries,
+        shape: tuple[int, int],
+    ) -> np.ndarray:
+        """Return the bands' gains on axes of this ``shape``, and let go of their own."""
+        first = self._jones[bands[0]]
+        is_alone = len(bands) == 1 and (len(first) * first.shape[1], first.shape[2]) == shape
+        if is_alone and all(np.all(np.diff(axis[0][0]) == 1) for axis in (times, freqs)):
+            return self._jones.pop(bands[0]).reshape(*shape, *first.shape[3:])
+        jones = np.full((*shape, *first.shape[3:]), complex(np.nan, np.nan))
+        for band, (centre, row), (block, column) in zip(bands, times, freqs, strict=True):
+            interval, part = np.divmod(centre, band.gain_shape[0])
+            used = np.isin(interval, band.intervals)
+            own = band.intervals.searchsorted(interval[used])[:, None], part[used, None], block
+            jones[row[used, None], column] = self._jones.pop(band)[own]
+        return jones
+
     def _save(self, path: Path, bands: Sequence["CalibrationBand"]) -> None:
         """Lay the cells of some bands on one grid, and write them to a file.
 
@@ -237,14 +260,7 @@ class CalibrationWriter(Writer):
         time_axes = [_time_axis(band, path) for band in bands]
         time_s, times = _shared_axis(time_axes, _share_a_cell(bands, time_axes))
         freq_hz, freqs = _shared_axis([_freq_axis(band) for band in bands])
-        jones = np.full(
-            (len(time_s), len(freq_hz), *first.gain_shape[1:], 2, 2), complex(np.nan, np.nan)
-        )
-        for band, (centre, row), (block, column) in zip(bands, times, freqs, strict=True):
-            interval, part = np.divmod(centre, band.gain_shape[0])
-            used = np.isin(interval, band.intervals)
-            own = band.intervals.searchsorted(interval[used])[:, None], part[used, None], block
-            jones[row[used, None], column] = self._jones.pop(band)[own]
+        jones = self._merged(bands, times, freqs, (len(time_s), len(freq_hz)))
         position_rad = job.model.positions_rad(observation)
         gains = Gains(jones, time_s, freq_hz, observation.stations, job.model.names, position_rad)
         # Hybrid chunks need the time axis to be whole intervals of equal parts.
@@ -329,10 +345,8 @@ def _freq_axis(band: "CalibrationBand") -> _Axis:
     return _Axis(centres, samples, owner, np.ones(len(centres), bool))
 
 
-def _shared_axis(
-    axes: Sequence[_Axis], by_sample: bool = False
-) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
-    """Return the file's axis, and for each band some of its centres and the entries they fill."""
+def _shared_axis(axes: Sequence[_Axis], by_sample: bool = False) -> tuple[np.ndarray, Entries]:
+    """Return the file's axis, and where each band goes on it."""
     values = np.unique(np.concatenate([axis.centres[axis.listed] for axis in axes]))
     if not by_sample and all(_own_centre_is_nearest(axis, values) for axis in axes):
         pairs = [(np.flatnonzero(axis.listed), axis.centres[axis.listed]) for axis in axes]

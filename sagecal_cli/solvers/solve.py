@@ -180,12 +180,14 @@ class Solver:
             layout = CellLayout(cells, pieces, model)
             for first in range(0, len(chosen) if layout.pieces else 0, layout.batch_size):
                 which = chosen[first : first + layout.batch_size]
-                own = records[which]
+                is_run = which[-1] - which[0] < len(which)  # A slice needs no copy.
+                own = records[slice(which[0], which[-1] + 1) if is_run else which]
                 with np.errstate(all="ignore"):
                     batch = SampleBatch(layout, which, start.of_cells(which))
                     own.heavy_tails[:] = self._fit(batch)
                     batch.report(own)
-                records[which] = own
+                if not is_run:
+                    records[which] = own
                 pending += [(simpler, which[some]) for simpler, some in batch.lacking_correlations]
 
     def solve_sums(

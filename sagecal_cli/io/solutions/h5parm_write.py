@@ -8,11 +8,13 @@ import io
 import json
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 
 from sagecal_cli.core.version import VERSION
+from sagecal_cli.gains.corrupt import is_valid
 from sagecal_cli.gains.model import FORM_NAMES
 from sagecal_cli.gains.models import MODES
 from sagecal_cli.io.solutions.stored import FORMAT_VERSION, PREFIX, StoredGains
@@ -87,18 +89,19 @@ def _write_tables(solset: h5py.Group, gains: StoredGains) -> None:
         axes["pol"] = np.array([_LABELS[element] for element in elements], dtype="S2")
     shape = tuple(len(values) for values in axes.values())
     step = max(1, _SLAB_BYTES // gains.jones[0].nbytes)
-    for title, part in (("amplitude", np.abs), ("phase", np.angle)):
+    parts: dict[str, Any] = {"amplitude": np.abs, "phase": np.angle}
+    for title in parts:
         table = solset.create_group(f"{title}000")
         table.attrs["TITLE"] = np.bytes_(title)
         for name, values in axes.items():
             table[name] = values
         for name, dtype in (("val", np.float64), ("weight", np.float32)):
             table.create_dataset(name, shape, dtype).attrs["AXES"] = np.bytes_(",".join(axes))
-        for start in range(0, shape[0], step):
-            jones = gains.jones[start : start + step]
-            all_four = jones.reshape(*jones.shape[:4], 4)
-            chosen = all_four[..., elements]
-            valid = np.broadcast_to(np.isfinite(all_four).all(-1, keepdims=True), chosen.shape)
-            slab, slab_shape = slice(start, start + len(jones)), (len(jones), *shape[1:])
-            table["val"][slab] = np.where(valid, part(chosen), np.nan).reshape(slab_shape)
-            table["weight"][slab] = valid.reshape(slab_shape).astype(np.float32)
+    for start in range(0, shape[0], step):
+        jones = gains.jones[start : start + step]
+        chosen, valid = jones.reshape(*jones.shape[:4], 4).take(elements, axis=4), is_valid(jones)
+        chosen[~valid] = complex(np.nan, np.nan)
+        weight = np.repeat(valid, len(elements)).astype(np.float32).reshape(-1, *shape[1:])
+        for title, part in parts.items():
+            solset[f"{title}000/val"][start : start + step] = part(chosen).reshape(weight.shape)
+            solset[f"{title}000/weight"][start : start + step] = weight

@@ -5,14 +5,14 @@ weights scaled to about 1. What goes in and out of here leads with the cell, and
 the data. Gains are (cell, dir, ant, 2, 2).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from sagecal_cli.kernels import samples as kernels
-from sagecal_cli.kernels.runtime import aligned_zeros, in_parallel
+from sagecal_cli.kernels.runtime import aligned_zeros, in_parallel, thread_count
 from sagecal_cli.kernels.samples import LANES
 from sagecal_cli.kernels.sweep import MOST_SWEEPS
 from sagecal_cli.solvers.batch import ROUNDING, power_of_four
@@ -66,8 +66,13 @@ class LaneSamples:
             where = np.stack(np.broadcast_arrays(np.where(chans < 0, -1, rows), chans), axis=1)
             self._where.append(np.ascontiguousarray(where).reshape(self._groups, 2, -1, LANES))
         self._coherency = _complex_zeros(self._groups, layout.source.max() + 1, layout.bounds[-1])
-        self._each_group(self._gather_coherency)
-        self._data = _complex_zeros(self._groups, layout.bounds[-1], layout.source.shape[1])
+        for piece, where in zip(layout.pieces, self._where, strict=True):
+            placed, mixture = (
+                (piece.coherency, where, piece.span.start),
+                (layout.mixed, layout.mixing),
+            )
+            self._on_groups(kernels.gather_coherency, *placed, mixture, self._coherency)
+        self._data = _complex_zeros(self._groups, layout.source.shape[1], layout.bounds[-1])
         self._weight = aligned_zeros((*self._data.shape[:3], LANES), np.float32)
         self._vis_unit = np.ones(len(which))
         self.data_power, self._weight_sum, self.correlations = self._sample_powers(self._data)
@@ -80,17 +85,9 @@ class LaneSamples:
         weight_scale = power_of_four((self._weight_sum * factor).max(axis=1))
         self._vis_unit, self._cost_unit = 1 / vis_scale, 1 / (weight_scale * vis_scale**2)
         self._gain_unit = np.sqrt(layout.scale / vis_scale[:, None])
-        scales = self._to_lanes(np.stack([vis_scale, weight_scale], axis=1))
-        factors, self._data[...], self._weight[...] = self._in_groups(factor), 0, 0
-        rest = np.zeros((self._groups, LANES))
-
-        def work(g: int) -> None:
-            for piece in self._pieces(g):
-                kernels.gather_data(
-                    *piece, factors[g], scales[g], (self._data[g], self._weight[g], rest[g])
-                )
-
-        self._each_group(work)
+        scales = self._to_lanes(vis_scale), self._in_groups(factor * weight_scale[:, None])
+        rest, self._data[...], self._weight[...] = np.zeros((self._groups, LANES)), 0, 0
+        self._on_pieces(kernels.gather_data, scales, (self._data, self._weight, rest))
         self.cost_before = np.sum(self.data_power * factor, axis=1, where=used)
         # What the planes leave out adds the same to the cost, whatever the gains.
         self._rest = self._from_lanes(rest) * self._cost_unit
@@ -117,14 +114,11 @@ class LaneSamples:
         bounds = np.array([model.least, model.unit_modulus], np.float32)
         history = np.empty((self._groups, LANES, MOST_SWEEPS + 1))
         sweeps, converged = (np.empty((self._groups, LANES), kind) for kind in (int, bool))
-
-        def work(g: int) -> None:
-            samples, tables, scratch = self._arrays(g)
-            fixed = samples, tables, self._layout.neighbours, (axes, bounds, units[g])
-            out = history[g], sweeps[g], converged[g]
-            kernels.converge(*fixed, gains[g], moving[g], limits[g], scratch, gains[g].copy(), out)
-
-        self._each_group(work)
+        fixed, cells = (
+            (self._layout.neighbours, (axes, bounds, units)),
+            (gains, gains.copy(), moving, limits),
+        )
+        self._on_samples(kernels.converge, *fixed, cells, (history, sweeps, converged))
         count = self._from_lanes(sweeps)
         costs = (
             history.reshape(-1, MOST_SWEEPS + 1)[: self._count, : count.max() + 1] * unit[:, None]
@@ -140,49 +134,34 @@ class LaneSamples:
         gains = _complex_zeros(*shape, layout.columns) if jones is None else self._gains(jones)
         out = [np.zeros((*shape[:axes], LANES)) for axes in (1, 2, 3)]
         model = np.empty_like(self._data)
-
-        def work(g: int) -> None:
-            samples, tables, scratch = self._arrays(g)
-            kernels.measure(samples, tables, gains[g], scratch, tuple(each[g] for each in out))
-            np.subtract(samples[0], scratch[0], out=model[g])
-
-        self._each_group(work)
+        self._on_samples(kernels.measure, gains, model, tuple(out))
         return *map(self._from_lanes, out), model
 
     def _sample_powers(self, model: np.ndarray) -> list[np.ndarray]:
         """Return the three arrays of `kernels.samples.sample_powers`."""
         units, size = self._to_lanes(self._vis_unit), self._layout.bounds[-1]
         out = [np.empty((self._groups, LANES, size), kind) for kind in (float, float, np.uint8)]
-
-        def work(g: int) -> None:
-            for piece in self._pieces(g):
-                kernels.sample_powers(*piece, model[g], units[g], tuple(each[g] for each in out))
-
-        self._each_group(work)
+        self._on_pieces(kernels.sample_powers, (model, units), tuple(out))
         return [each.reshape(-1, size)[: self._count] for each in out]
 
-    def _gather_coherency(self, g: int) -> None:
-        layout, out = self._layout, self._coherency[g]
-        for piece, where in zip(layout.pieces, self._where, strict=True):
-            first = piece.span.start
-            kernels.gather_coherency(
-                piece.coherency, where[g], first, layout.mixed, layout.mixing, out
-            )
+    def _on_groups(self, kernel: Callable[..., None], *arguments: Any) -> None:
+        grain = -(-self._groups // thread_count())
+        in_parallel(lambda *span: kernel(span, *arguments), self._groups, grain)
 
-    def _pieces(self, g: int) -> Iterator[tuple[Any, np.ndarray, int, np.ndarray]]:
+    def _on_pieces(self, kernel: Callable[..., None], *arguments: Any) -> None:
         for piece, where in zip(self._layout.pieces, self._where, strict=True):
-            data = piece.chunk.vis, piece.chunk.weight
-            yield data, where[g], piece.span.start, self._layout.planes
+            data = piece.chunk.vis, piece.chunk.weight, self._layout.planes
+            self._on_groups(kernel, data, where, piece.span.start, *arguments)
 
-    def _arrays(self, g: int) -> tuple[kernels.Arrays, kernels.Arrays, kernels.Arrays]:
-        """Return a group's samples, their layout, and fresh scratch."""
-        layout, data = self._layout, self._data[g]
-        links = aligned_zeros((layout.ends.size // 2, 5, LANES), np.float32)
-        tables, scratch = (
-            (layout.source, layout.bounds, layout.ends),
-            (_complex_zeros(*data.shape[:2]), links),
-        )
-        return (data, self._weight[g], self._coherency[g]), tables, scratch
+    def _on_samples(self, kernel: Callable[..., None], *arguments: Any) -> None:
+        layout, samples = self._layout, (self._data, self._weight, self._coherency)
+
+        def with_scratch(span: tuple[int, int]) -> None:
+            links = aligned_zeros((layout.ends.size // 2, kernels.LINES, LANES), np.float32)
+            scratch = _complex_zeros(*self._data.shape[1:3]), links
+            kernel(span, samples, (layout.source, layout.bounds, layout.ends), scratch, *arguments)
+
+        self._on_groups(with_scratch)
 
     def _gains(self, jones: np.ndarray) -> np.ndarray:
         """Return matrices as the kernels' gains."""
@@ -219,9 +198,6 @@ class LaneSamples:
 
     def _from_lanes(self, values: np.ndarray) -> np.ndarray:
         return np.moveaxis(values, -1, 1).reshape(-1, *values.shape[1:-1])[: self._count]
-
-    def _each_group(self, work: Callable[[int], None]) -> None:
-        in_parallel(lambda group, _: work(group), self._groups, 1)
 
 
 def _complex_zeros(*shape: int) -> np.ndarray:

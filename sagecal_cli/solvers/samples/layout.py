@@ -126,4 +126,6 @@ class CellLayout:
 
     def per_baseline(self, values: np.ndarray) -> np.ndarray:
         """Add up ``values`` (cell, sample) over the samples of each baseline."""
+        if len(self.pairs) == self.bounds[-1]:
+            return values.astype(float)
         return np.add.reduceat(values, self.bounds[:-1], axis=1, dtype=float)
