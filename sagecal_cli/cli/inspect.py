@@ -32,15 +32,7 @@ def inspect(console: Console, file: str, as_json: bool, **options: Any) -> None:
     from sagecal_cli.workflows.inspect import inspect as run
 
     facts = run(file, listener=console, **options)
-    console.result(_as_json(facts) if as_json else _for_people(facts))
-
-
-def _as_json(facts: dict[str, Any]) -> str:
-    if facts["kind"] != "catalogue":  # It may name a file that is not Unicode, as orjson cannot.
-        return json.dumps(facts, allow_nan=False)
-    import orjson  # The standard library takes half as long to print a catalogue as to read it.
-
-    return orjson.dumps(facts, option=orjson.OPT_SERIALIZE_NUMPY).decode()
+    console.result(json.dumps(facts, allow_nan=False) if as_json else _for_people(facts))
 
 
 def _for_people(facts: dict[str, Any]) -> str:
