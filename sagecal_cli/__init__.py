@@ -8,8 +8,6 @@ Their types are in ``__init__.pyi``, which ``scripts/generate_reference`` writes
 import importlib
 from typing import Any
 
-from sagecal_cli.core.errors import InputError, SagecalError
-from sagecal_cli.core.events import Notice, Progress
 from sagecal_cli.core.version import VERSION
 
 __version__ = VERSION
@@ -34,6 +32,10 @@ __all__ = [
 
 _HOMES = {
     "Gains": "core.gains",
+    "InputError": "core.errors",
+    "Notice": "core.events",
+    "Progress": "core.events",
+    "SagecalError": "core.errors",
     "Sky": "sky.model",
     "Solution": "workflows.arrays",
     "apply": "workflows.apply",
@@ -51,10 +53,11 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from sagecal_cli.options.keywords import show_keywords
-
     item = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-    show_keywords(item)
+    if not isinstance(item, type):
+        from sagecal_cli.options.keywords import show_keywords
+
+        show_keywords(item)
     return item
 
 
