@@ -6,12 +6,6 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.core.events import Notice, info, listing, unused_option, warning
-from sagecal_cli.core.noise import (
-    LEAST_SIGNIFICANCE,
-    MUCH_UNEXPLAINED,
-    NOISE_LIKE,
-    unexplained_share,
-)
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 from sagecal_cli.gains.model import SCALAR
 from sagecal_cli.gains.models import MODE_OF, MODES
@@ -22,6 +16,12 @@ from sagecal_cli.pipeline.columns import flag_advice
 from sagecal_cli.pipeline.results import Tally
 from sagecal_cli.sky.coordinates import separation_rad, station_uvw_m
 from sagecal_cli.sky.model import field_radius_rad
+from sagecal_cli.solvers.noise import (
+    LEAST_SIGNIFICANCE,
+    MUCH_UNEXPLAINED,
+    NOISE_LIKE,
+    unexplained_share,
+)
 
 # A spectrum extrapolated over more than this factor in frequency is suspect.
 _FREQUENCY_FACTOR = 5.0

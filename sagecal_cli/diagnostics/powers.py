@@ -1,6 +1,6 @@
 """The power of the data, the residual and the noise, by baseline length, time and frequency.
 
-A power is Σ w·|V|² / Σ w. The noise comes from neighbouring samples; see `core.noise`.
+A power is Σ w·|V|² / Σ w. The noise comes from neighbouring samples; see `solvers.noise`.
 """
 
 from dataclasses import dataclass
@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from sagecal_cli.core.chunk import Chunk
-from sagecal_cli.core.noise import (
+from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
+from sagecal_cli.solvers.noise import (
     LEAST_VALUES,
     NOISE_LIKE,
     pair_terms,
     unexplained_share,
     weighted_power,
 )
-from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 
 #: A residual with less than this share of the data's power may be rounding error.
 ROUNDING_SHARE = 1e-6

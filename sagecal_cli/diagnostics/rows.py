@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sagecal_cli.core.noise import LEAST_SIGNIFICANCE, SILENT_GAIN_RATIO
 from sagecal_cli.diagnostics.gain_cuts import GainCut
 from sagecal_cli.diagnostics.run import Run, has_data
+from sagecal_cli.solvers.noise import LEAST_SIGNIFICANCE, SILENT_GAIN_RATIO
 
 _GAIN_DIRECTIONS = 3
 

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from sagecal_cli.core.noise import SILENT_GAIN_RATIO
 from sagecal_cli.core.plan import Grid
 from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
 from sagecal_cli.pipeline.resources import Site
 from sagecal_cli.pipeline.results import Tally
 from sagecal_cli.solvers.batch import STATUSES, UV_EDGES, history_points
+from sagecal_cli.solvers.noise import SILENT_GAIN_RATIO
 
 # A station whose residual power is this many times the median station's is named as noisy.
 _NOISY_STATION_RATIO = 9.0

@@ -12,10 +12,10 @@ from typing import Literal, get_args
 import numpy as np
 
 from sagecal_cli.core.events import listing
-from sagecal_cli.core.noise import MUCH_UNEXPLAINED
 from sagecal_cli.diagnostics.powers import ROUNDING_SHARE, Powers, Profile
 from sagecal_cli.diagnostics.rows import StationRow
 from sagecal_cli.diagnostics.run import UNKNOWN_CODE, Json, Run, percent
+from sagecal_cli.solvers.noise import MUCH_UNEXPLAINED
 
 Level = Literal["good", "caution", "bad"]
 

@@ -15,10 +15,9 @@ from sagecal_cli.core.events import Listener, Notice, ignore, warning
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.kernels.predict import SampleLayout
 from sagecal_cli.model.beams.beam import Beam
-from sagecal_cli.model.catalogue import CatalogueProvider
+from sagecal_cli.model.catalogue import CatalogueProvider, Horizon, find_horizon
 from sagecal_cli.model.column import ColumnProvider
 from sagecal_cli.model.contract import Provider
-from sagecal_cli.model.horizon import Horizon, find_horizon
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.sky.coordinates import unit_vectors
 from sagecal_cli.sky.model import Direction, Sky

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sagecal_cli.core.chunk import Chunk, Sampling
+from sagecal_cli.core.chunk import Chunk
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import (
     Listener,
@@ -54,11 +54,10 @@ from sagecal_cli.pipeline.driver import Band, PieceOutput, Pieces, Stopwatch
 from sagecal_cli.pipeline.resources import BASE_MEMORY_BYTES, Memory, Site
 from sagecal_cli.pipeline.results import CalibrationWriter
 from sagecal_cli.pipeline.safeguards import (
-    check_columns,
-    check_lacking,
-    count_lacking,
+    check_calibration,
+    check_default_columns,
+    check_horizon,
     for_ms,
-    refuse_correction,
 )
 from sagecal_cli.sky.coordinates import separation_rad
 from sagecal_cli.sky.model import find_direction
@@ -82,7 +81,6 @@ _ROW_BYTES = 120
 # The gains of a whole observation are held once, and copied as they are merged and saved.
 _GAIN_BYTES = 4 * 64
 _CELL_RECORD_BYTES = 2000
-_HORIZON_CHECKS = 50
 # Gains that differ by less than this share are the same but for rounding.
 _ALIKE = 1e-5
 
@@ -268,7 +266,7 @@ class Calibration:
     @classmethod
     def of(cls, settings: CalibrateSettings, model: SkyModel, listener: Listener) -> "Calibration":
         """Look up the directions that the options name."""
-        _check_columns(settings)
+        check_default_columns(settings)
         names, output, listed = model.names, settings.output, model.sky.directions
         subtracted = [item.subtract for item in listed] + [True] * (len(names) - len(listed))
         subintervals = [item.subintervals for item in listed] + [1] * (len(names) - len(listed))
@@ -307,7 +305,7 @@ class Calibration:
         ms.check_outputs(output.columns, output.weight_columns)
         is_begun = Ledger.check(ms, **identity.ledger_arguments(self, bands))
         if not (is_begun or output.allow_loss):
-            self._check_loss(ms, bands)
+            check_calibration(self, ms, bands)
 
     def writer(
         self, ms: MeasurementSet, bands: Sequence[CalibrationBand], site: Site
@@ -430,7 +428,7 @@ class Calibration:
             frozen=self.frozen,
             initial=self._read_initial(ms.path, timed, beam, listener),
         )
-        self._check_horizon(band, in_place)
+        check_horizon(self, band, in_place)
         return band
 
     def _read_initial(
@@ -570,70 +568,7 @@ class Calibration:
             f"stations need at least {least} of memory, and {allowed} is allowed.\n{remedy}."
         )
 
-    def _check_horizon(self, band: CalibrationBand, in_place: bool) -> None:
-        """Refuse to lose data by correcting them for a direction that has set."""
-        output, time_s = self.settings.output, band.observation.slot_time_s
-        index = band.subtraction.corrected
-        if output.allow_loss or not output.corrected or not (in_place or output.flag_invalid):
-            return
-        corrected = self.model.sky.directions[index : index + 1]  # A model column has no horizon.
-        problem = f"{band.label}: {self.model.names[index]} is below the horizon"
-        if band.provider.is_below_horizon(corrected, time_s):
-            refuse_correction(problem, output.corrected if in_place else "FLAG")
-        moments_s = np.linspace(time_s.min(), time_s.max(), _HORIZON_CHECKS)[:, None]
-        if in_place and any(band.provider.is_below_horizon(corrected, at) for at in moments_s):
-            refuse_correction(f"{problem} for part of the time", output.corrected)
-
-    def _check_loss(self, ms: MeasurementSet, bands: Sequence[CalibrationBand]) -> None:
-        """Refuse what could not be undone, and a uv range that leaves stations without gains."""
-        settings, output = self.settings, self.settings.output
-        check_columns(ms, output.columns, settings.data.data_column, self.model.columns)
-        corrected = output.corrected if self.corrects_in_place else None
-        if not settings.cells.has_uv_cut or not (corrected or output.flag_invalid):
-            return
-        counts = np.zeros(2, int)
-        for band, unit in ((each, unit) for each in bands for unit in each.units):
-            unfitted = np.ones((band.grid.interval_count, band.gain_shape[1]), bool)
-            for piece in unit.pieces:
-                chunk = ms.read(piece, None, (), settings.cells.uv_range).chunk
-                rows, sampling = chunk.weight.any(axis=(1, 2)), chunk.sampling
-                interval = band.grid.interval_of(sampling.time_s[rows])
-                unfitted[interval, sampling.ant1[rows]] = unfitted[
-                    interval, sampling.ant2[rows]
-                ] = False
-            counts += count_lacking(
-                ms, unit.pieces, functools.partial(_on_stations, band.grid, unfitted)
-            )
-        why = (
-            "are of stations that have no baseline between --uv-min and --uv-max, and get no gains"
-        )
-        check_lacking(ms.path, counts, why, corrected, output.flag_invalid)
-
 
 def _as_begun(span: int | None, logged: int | None) -> int | None:
     """Keep the work units of an unfinished run. The sums take one interval at a time."""
     return span if logged is None or (logged == 1 and span is None) else logged
-
-
-def _on_stations(grid: Grid, stations: np.ndarray, sampling: Sampling) -> np.ndarray:
-    interval = grid.interval_of(sampling.time_s)
-    return np.asarray(
-        (stations[interval, sampling.ant1] | stations[interval, sampling.ant2])[:, None]
-    )
-
-
-def _check_columns(settings: CalibrateSettings) -> None:
-    """Refuse to overwrite an input column that the user did not name as an output."""
-    output = settings.output
-    inputs = {settings.data.data_column: "--data-column"}
-    inputs |= dict.fromkeys(settings.model.model_column, "--model-column")
-    for flag, name, given in (
-        ("residual", output.residual, output.residual_column),
-        ("corrected", output.corrected, output.corrected_column),
-    ):
-        if name is not None and name in inputs and given is None:
-            raise InputError(
-                f"{name} is the {inputs[name]}, and by default it is also the --{flag}-column.\n"
-                f"Give --{flag}-column another name, or none. To overwrite the input, "
-                f"give --{flag}-column {name}."
-            )

@@ -9,7 +9,6 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Chunk, Sampling, Terms
 from sagecal_cli.core.gains import ChunkGains
-from sagecal_cli.core.noise import power_over_noise
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.gains.corrupt import add_model, inverses, undo_gains
 from sagecal_cli.gains.lookup import station_without_gain, without_gain
@@ -20,7 +19,7 @@ from sagecal_cli.io.ms.resume import Entry
 from sagecal_cli.options.calibrate import OutputSettings
 from sagecal_cli.options.correction import CorrectionSettings
 from sagecal_cli.pipeline.driver import PieceOutput
-from sagecal_cli.solvers.noise import Noise, Power
+from sagecal_cli.solvers.noise import Noise, Power, power_over_noise
 
 #: Undoing a later job leaves errors. The trial is made with such, so that none is magnified much.
 _NUDGE = 1e-6 * np.exp(1j * np.array([0, 1, 4, 9], np.float32))

@@ -11,7 +11,6 @@ import numpy as np
 
 from sagecal_cli.core.events import detail
 from sagecal_cli.core.gains import Gains
-from sagecal_cli.core.noise import LEAST_SIGNIFICANCE
 from sagecal_cli.core.plan import Unit, part_of
 from sagecal_cli.gains.ambiguity import Continuity
 from sagecal_cli.gains.model import FULL, GainModel, form_of
@@ -25,6 +24,7 @@ from sagecal_cli.pipeline.driver import TABLE_LOCK, Pieces, Writer
 from sagecal_cli.pipeline.resources import Site
 from sagecal_cli.pipeline.safeguards import making_way
 from sagecal_cli.solvers.batch import UV_EDGES, CellRecords, SolvedUnit
+from sagecal_cli.solvers.noise import LEAST_SIGNIFICANCE
 
 if TYPE_CHECKING:
     from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand

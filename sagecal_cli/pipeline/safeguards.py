@@ -7,6 +7,7 @@ known beforehand. ``--allow-loss`` lifts these refusals.
 
 import contextlib
 import fcntl
+import functools
 import hashlib
 import itertools
 import os
@@ -14,14 +15,14 @@ import shlex
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
 from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, info, warning
-from sagecal_cli.core.plan import Piece
+from sagecal_cli.core.plan import Grid, Piece
 from sagecal_cli.io import output_files as kinds
 from sagecal_cli.io.ms import steps
 from sagecal_cli.io.ms.cells import open_table
@@ -30,12 +31,17 @@ from sagecal_cli.io.ms.metadata import history_commands, read_marks
 from sagecal_cli.io.ms.resume import marks_of
 from sagecal_cli.io.output_files import atomic_path
 from sagecal_cli.io.solutions.files import recorded_job, tagged_path
+from sagecal_cli.options.calibrate import CalibrateSettings
+
+if TYPE_CHECKING:
+    from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
 
 AnyPath = str | os.PathLike[str]
 PathOrPaths = AnyPath | Iterable[AnyPath]
 #: The flag that names a file, its path if it is asked for, and its kind, from `io.output_files`.
 Output = tuple[str, Path | None, str]
 
+_HORIZON_CHECKS = 50
 _OPENED = (kinds.LOG, kinds.FOLDER)
 #: Text that is of no known kind is replaced only if its name says that it is meant to be.
 _ENDINGS = {
@@ -354,3 +360,68 @@ def refuse_correction(problem: str, spoilt: str) -> NoReturn:
         f"{problem}, so it has no gains to correct with, and {harm}",
         f"Give --correct another direction, or {remedy}",
     )
+
+
+def check_horizon(job: "Calibration", band: "CalibrationBand", in_place: bool) -> None:
+    """Refuse to lose data by correcting them for a direction that has set."""
+    output, time_s = job.settings.output, band.observation.slot_time_s
+    index = band.subtraction.corrected
+    if output.allow_loss or not output.corrected or not (in_place or output.flag_invalid):
+        return
+    corrected = job.model.sky.directions[index : index + 1]  # A model column has no horizon.
+    problem = f"{band.label}: {job.model.names[index]} is below the horizon"
+    if band.provider.is_below_horizon(corrected, time_s):
+        refuse_correction(problem, output.corrected if in_place else "FLAG")
+    moments_s = np.linspace(time_s.min(), time_s.max(), _HORIZON_CHECKS)[:, None]
+    if in_place and any(band.provider.is_below_horizon(corrected, at) for at in moments_s):
+        refuse_correction(f"{problem} for part of the time", output.corrected)
+
+
+def check_calibration(
+    job: "Calibration", ms: MeasurementSet, bands: Sequence["CalibrationBand"]
+) -> None:
+    """Refuse what could not be undone, and a uv range that leaves stations without gains."""
+    settings, output = job.settings, job.settings.output
+    check_columns(ms, output.columns, settings.data.data_column, job.model.columns)
+    corrected = output.corrected if job.corrects_in_place else None
+    if not settings.cells.has_uv_cut or not (corrected or output.flag_invalid):
+        return
+    counts = np.zeros(2, int)
+    for band, unit in ((each, unit) for each in bands for unit in each.units):
+        unfitted = np.ones((band.grid.interval_count, band.gain_shape[1]), bool)
+        for piece in unit.pieces:
+            chunk = ms.read(piece, None, (), settings.cells.uv_range).chunk
+            rows, sampling = chunk.weight.any(axis=(1, 2)), chunk.sampling
+            interval = band.grid.interval_of(sampling.time_s[rows])
+            unfitted[interval, sampling.ant1[rows]] = unfitted[interval, sampling.ant2[rows]] = (
+                False
+            )
+        counts += count_lacking(
+            ms, unit.pieces, functools.partial(_on_stations, band.grid, unfitted)
+        )
+    why = "are of stations that have no baseline between --uv-min and --uv-max, and get no gains"
+    check_lacking(ms.path, counts, why, corrected, output.flag_invalid)
+
+
+def _on_stations(grid: Grid, stations: np.ndarray, sampling: Sampling) -> np.ndarray:
+    interval = grid.interval_of(sampling.time_s)
+    return np.asarray(
+        (stations[interval, sampling.ant1] | stations[interval, sampling.ant2])[:, None]
+    )
+
+
+def check_default_columns(settings: CalibrateSettings) -> None:
+    """Refuse to overwrite an input column that the user did not name as an output."""
+    output = settings.output
+    inputs = {settings.data.data_column: "--data-column"}
+    inputs |= dict.fromkeys(settings.model.model_column, "--model-column")
+    for flag, name, given in (
+        ("residual", output.residual, output.residual_column),
+        ("corrected", output.corrected, output.corrected_column),
+    ):
+        if name is not None and name in inputs and given is None:
+            raise InputError(
+                f"{name} is the {inputs[name]}, and by default it is also the --{flag}-column.\n"
+                f"Give --{flag}-column another name, or none. To overwrite the input, "
+                f"give --{flag}-column {name}."
+            )

@@ -74,21 +74,19 @@ def run_calibration(
     # How many workers a scheduler has is not known here, so each checks its own share.
     sharing = len(paths) if cluster.scheduler else cluster.workers or 1
     site = Site(notices, memory_bytes, math.ceil(len(paths) / sharing))
-    outlines: list[_Outline] = []
+    checked: list[_CheckedSet] = []
     finished: list[CalibratedSet] = []
     with using_threads(threads, notices):
         with stopwatch.stage("plan"):
             job = _job(settings, paths, notices)
-            plans = plan_sets(
-                job, paths, site, lambda *its: outlines.append(_outline(job, site, *its))
-            )
-            _check_files(job, outlines, options.get("config"))
-            _check_data(settings, outlines)
+            plans = plan_sets(job, paths, site, functools.partial(_preflight, job, site, checked))
+            _check_files(job, checked, options.get("config"))
+            _check_data(settings, checked)
         for result in () if output.dry_run else run_sets(job, plans, site, _together(job)):
-            _complete(job, outlines[len(finished)].bands, result, notices)
+            _complete(job, checked[len(finished)].bands, result, notices)
             stopwatch.add(result.seconds)
             finished.append(result)
-    bands = [band for outline in outlines for band in outline.bands]
+    bands = [band for each in checked for band in each.bands]
     tallies = [tally for result in finished for tally in result.tallies]
     for notice in faint_sky_warnings(job, tallies) if tallies else ():
         notices(notice)
@@ -101,7 +99,7 @@ def run_calibration(
         "threads": threads,
         "memory_allowed_bytes": memory_bytes,
         "memory_bytes": max(band["memory_bytes"] for band in bands),
-        "disk_bytes": sum(outline.disk_bytes for outline in outlines),
+        "disk_bytes": sum(each.disk_bytes for each in checked),
         "wall_s": time.perf_counter() - began,
         "stage_s": dict(stopwatch.seconds),
         "working_directory": str(Path.cwd()),
@@ -149,7 +147,7 @@ def _together(job: Calibration) -> Callable[..., list[CalibratedSet]] | None:
     return None
 
 
-class _Outline(NamedTuple):
+class _CheckedSet(NamedTuple):
     """A Measurement Set that has passed its checks. ``bands`` are its part of the summary."""
 
     path: Path
@@ -159,9 +157,14 @@ class _Outline(NamedTuple):
     has_data: bool
 
 
-def _outline(
-    job: Calibration, site: Site, ms: MeasurementSet, bands: Sequence[CalibrationBand]
-) -> _Outline:
+def _preflight(
+    job: Calibration,
+    site: Site,
+    checked: list[_CheckedSet],
+    ms: MeasurementSet,
+    bands: Sequence[CalibrationBand],
+) -> None:
+    """Give the warnings about a planned set, and add it to those that are ``checked``."""
     for notice in [
         *(n for band in bands for n in planning_warnings(job, band)),
         *hidden_solutions(job, bands),
@@ -175,9 +178,11 @@ def _outline(
     first, count = pieces[0].runs[0, 0], min(int(pieces[0].runs[0, 1]), _ROWS_AT_A_GLANCE)
     glance = dataclasses.replace(pieces[0], runs=np.array([[first, count]]), row_count=count)
     reading: dict[str, Any] = job.reading | {"model_columns": ()}
-    has_data = any(ms.read(piece, **reading).usable for piece in [glance, *pieces])
+    for piece in [glance, *pieces]:
+        if has_data := bool(ms.read(piece, **reading).usable):
+            break
     planned = [planned_band(job, band, path, site) for band, path in files]
-    return _Outline(ms.path, planned, job.initial_paths(bands), disk_bytes, has_data)
+    checked.append(_CheckedSet(ms.path, planned, job.initial_paths(bands), disk_bytes, has_data))
 
 
 def _complete(
@@ -193,23 +198,25 @@ def _complete(
             listener(notice.at(place, ms=str(result.path), field=band["field"], spw=band["spw"]))
 
 
-def _check_data(settings: CalibrateSettings, outlines: Sequence[_Outline]) -> None:
+def _check_data(settings: CalibrateSettings, checked: Sequence[_CheckedSet]) -> None:
     """Refuse a job with nothing to fit. One empty sub-band among others is only a warning."""
-    if not any(outline.has_data for outline in outlines):
+    if not any(each.has_data for each in checked):
         cut = settings.cells.has_uv_cut
         raise InputError(
-            f"{listing([str(outline.path) for outline in outlines], 3)}: nothing to fit in column "
+            f"{listing([str(each.path) for each in checked], 3)}: nothing to fit in column "
             f"{settings.data.data_column}. Its cross-correlations are all flagged, without weight"
             f"{', outside the uv range' * cut} or not finite.\n"
-            f"Check the flags with: sagecal-cli inspect {outlines[0].path}\n"
+            f"Check the flags with: sagecal-cli inspect {checked[0].path}\n"
             "If WEIGHT_SPECTRUM holds only zeros, fill or remove it; without it WEIGHT is used."
         )
 
 
-def _check_files(job: Calibration, outlines: Sequence[_Outline], config: str | Path | None) -> None:
+def _check_files(
+    job: Calibration, checked: Sequence[_CheckedSet], config: str | Path | None
+) -> None:
     settings = job.settings
     named = settings.output.solutions
-    if named and len(outlines) > 1 and "{ms}" not in str(named):
+    if named and len(checked) > 1 and "{ms}" not in str(named):
         raise InputError(
             f"--solutions {named}: every Measurement Set would write this one file.\n"
             f"Put {{ms}} in its name, as in {named.with_name('{ms}' + named.suffix)}."
@@ -220,17 +227,17 @@ def _check_files(job: Calibration, outlines: Sequence[_Outline], config: str | P
         ("--report", settings.output.report, output_files.PAGE),
     ]
     writers: dict[str, Path] = {}
-    for outline in outlines:
-        saved = dict.fromkeys(Path(band["solutions"]) for band in outline.bands)
+    for each in checked:
+        saved = dict.fromkeys(Path(band["solutions"]) for band in each.bands)
         for path in saved:
-            if (other := writers.setdefault(os.path.realpath(path), outline.path)) != outline.path:
+            if (other := writers.setdefault(os.path.realpath(path), each.path)) != each.path:
                 raise InputError(
-                    f"{other} and {outline.path} would both write {path}, since they have the same "
+                    f"{other} and {each.path} would both write {path}, since they have the same "
                     "name.\nRename one, or leave out --solutions to save beside each."
                 )
         outputs += [("--solutions", path, output_files.SOLUTIONS) for path in saved]
         # Refining solutions in their own file is allowed, when that file is named as the output.
-        inputs += [outline.path, *(p for p in outline.initial_paths if not (named and p in saved))]
+        inputs += [each.path, *(p for p in each.initial_paths if not (named and p in saved))]
     check_outputs(outputs, inputs)
 
 

@@ -12,8 +12,7 @@ from sagecal_cli.core.gains import ChunkGains
 from sagecal_cli.core.observation import Feed, Observation
 from sagecal_cli.kernels.predict import SampleLayout
 from sagecal_cli.model.beams.beam import Beam
-from sagecal_cli.model.catalogue import CatalogueProvider
-from sagecal_cli.model.horizon import Horizon
+from sagecal_cli.model.catalogue import CatalogueProvider, Horizon
 from sagecal_cli.model.known_gains import WithKnownGains
 from sagecal_cli.sky.coordinates import unit_vectors
 from sagecal_cli.sky.model import Sources
