@@ -9,6 +9,7 @@ import numpy as np
 from sagecal_cli.core.chunk import PAULI, Chunk, Sampling, Terms
 from sagecal_cli.core.plan import Grid
 from sagecal_cli.gains.ambiguity import Continuity
+from sagecal_cli.gains.models import MODES
 from sagecal_cli.gains.start import Start
 from sagecal_cli.options.calibrate import SolverSettings
 from sagecal_cli.options.schema import build
@@ -136,7 +137,7 @@ def random_gains(rng, stations, directions, mode="full", phase_rad=0.7):
     jones = common * np.exp(1j * spread.imag if mode.endswith("phase") else spread) * np.eye(2)
     if mode == "full":
         jones += 0.07 * common * complex_normal(rng, stations, directions, 2, 2)
-    return jones
+    return jones if MODES[mode].free_turns else np.abs(jones) + 0j
 
 
 def make_case(
