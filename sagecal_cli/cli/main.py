@@ -334,7 +334,7 @@ def reporting_errors(console: Console) -> Iterator[None]:
     """Turn the expected ways for a job to end early into a message and an exit status."""
 
     def report(kind: type[BaseException], error: BaseException, trace: Any) -> None:
-        """Called with an error that cannot be raised; see `io.ms.access.writing`."""
+        """Called with an error that cannot be raised; see `io.ms.cells.writing`."""
         if isinstance(error, SagecalError):
             console.error(str(error))
         else:

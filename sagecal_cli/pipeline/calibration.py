@@ -92,9 +92,9 @@ class CalibrationBand(Band):
     Attributes
     ----------
     subintervals, frozen : one entry for each direction.
-    initial : the gains of ``--initial`` in the order of the job, or its number.
+    initial : the gains of ``--initial`` in the order of the job, or the constant given there.
     on_samples : whether the engine for samples solves it, and not the one for sums.
-    validation : the sets of baselines and the probes, if the faint sky is to be kept or measured.
+    validation : the folds and the probes, if the faint sky is to be kept or measured.
     """
 
     provider: JoinedProvider
@@ -249,7 +249,7 @@ def _by_sets(jones: np.ndarray, block_count: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """The options, with every name resolved. Only planning sees it: each band gets what it needs.
+    """The options, with every name resolved. Planning and the writer use it, and no solve does.
 
     ``subtracted``, ``frozen`` and ``subintervals`` have one entry for each direction.
     ``ensemble`` is what the Measurement Sets of a consensus share.

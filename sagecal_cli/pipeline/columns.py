@@ -57,7 +57,7 @@ class Subtraction:
     def output(
         self, loaded: Loaded, model: Model, gains: ChunkGains, interval: np.ndarray, measures: bool
     ) -> PieceOutput:
-        """``interval`` numbers each row's within its work unit. ``measures`` asks for the noise."""
+        """``interval`` gives each row's interval in its unit. ``measures`` asks for the noise."""
         settings, chunk = self.settings, loaded.chunk
         residual = add_model(
             chunk.vis, chunk.sampling, *model, gains, -np.array(self.subtracted, float)
@@ -126,7 +126,7 @@ class Subtraction:
     ) -> PieceOutput:
         """Add what ``--weight-column`` and ``--flag-outliers`` ask for.
 
-        ``cell`` numbers each sample's, and ``noise`` has that cell's values. Both are (row, chan).
+        ``cell`` gives each sample's cell, and ``noise`` that cell's values. Both are (row, chan).
         """
         columns, sampling, weight = dict(output.columns), chunk.sampling, chunk.weight
         residual = add_model(chunk.vis, sampling, *model, gains, -np.ones(len(self.subtracted)))

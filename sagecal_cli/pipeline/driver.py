@@ -1,8 +1,8 @@
 """The driver: plan, read, predict, solve, write.
 
-`plan_sets` plans and checks every Measurement Set before any is written to, and `run_sets` then
-takes each through `work_through`. What differs between the commands is in a `Job`, in the `Band`
-that it plans for each field and window, and in its `Writer`.
+A *set* is a Measurement Set. `plan_sets` plans and checks every one before any is written to, and
+`run_sets` then takes each through `work_through`. What differs between the commands is in a `Job`,
+in the `Band` that it plans for each field and window, and in its `Writer`.
 """
 
 import contextlib

@@ -241,7 +241,7 @@ def recipe(
     values: Mapping[str, Any],
     sky: Sky | None,
 ) -> Recipe:
-    """Return the head of a job's step, and its model. ``values`` are the job's options."""
+    """Return the head of a job's undo record, and its model. ``values`` are its options."""
     head = {"command": command, "column": column, "model_columns": list(model_columns)}
     if not (column and sky):
         return head, {}

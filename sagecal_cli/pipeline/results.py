@@ -150,7 +150,7 @@ class CalibratedSet:
 class CalibrationWriter(Writer):
     """Makes each unit's gains follow the last's, logs them, writes the columns, and saves.
 
-    ``unlogged`` holds units that were solved elsewhere, for a job without columns and so a log.
+    ``unlogged`` holds units that were solved elsewhere, for a job that has no columns to log.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""Plans a band for the options that keep the faint sky: its sets of baselines and its memory."""
+"""Plans a band for the options that keep the faint sky: its folds and its memory."""
 
 import dataclasses
 import functools
@@ -32,10 +32,10 @@ _PROBE_BYTES = 80
 
 
 def with_validation(job: Calibration, bands: Sequence[CalibrationBand]) -> list[CalibrationBand]:
-    """Give each band its sets of baselines and its probes, and count the memory that they take.
+    """Give each band its folds and its probes, and count the memory that they take.
 
     In a consensus each Measurement Set keeps the sums of one whole interval, and a baseline is in
-    the same set at every frequency, as is its faint sky.
+    the same fold at every frequency, as is its faint sky.
     """
     settings, ensemble, planned = job.settings.faint_sky, job.ensemble, []
     own_bytes = sum(len(band.grid.freq_hz) * _cell_bytes(settings, band) for band in bands)

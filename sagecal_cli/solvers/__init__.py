@@ -1,1 +1,1 @@
-"""From samples to sums, and from sums to gains."""
+"""Fits gains to the cells of a work unit, on sums or on samples; start at `solve`."""

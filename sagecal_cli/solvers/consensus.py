@@ -48,7 +48,7 @@ class LocalSolution:
     curvature : (component, station); the rise in cost per |δJ|², and 0 for what is not solved.
     direction : (component,)
     noise_per_matrix : by how much one free Jones matrix lowers the cost of pure residual.
-    flux : what suits it for each probe, or 0.
+    flux : the flux to give each probe in this sub-band, or 0.
     """
 
     freq_hz: float

@@ -199,7 +199,7 @@ def _complete(
 
 
 def _check_data(settings: CalibrateSettings, checked: Sequence[_CheckedSet]) -> None:
-    """Refuse a job with nothing to fit. One empty sub-band among others is only a warning."""
+    """Refuse a job with nothing to fit. One empty set among others is only a warning."""
     if not any(each.has_data for each in checked):
         cut = settings.cells.has_uv_cut
         raise InputError(

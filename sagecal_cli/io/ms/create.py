@@ -15,7 +15,7 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import format_bytes
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.io.ms.cells import writing
-from sagecal_cli.io.ms.safeguards import drop_unwritten
+from sagecal_cli.io.ms.shadow import drop_unwritten
 from sagecal_cli.io.output_files import sync, temporary_beside
 
 _CORRELATION_CODES = {"linear": [9, 10, 11, 12], "circular": [5, 6, 7, 8]}

@@ -1,7 +1,7 @@
 """The only way to write to a Measurement Set, such that a job can be killed and run again.
 
 1. Take the lock, and find out how far an earlier run came (`resume`).
-2. In one step, create the missing columns and mark all outputs as incomplete (`safeguards.Shadow`).
+2. In one step, create the missing columns and mark all outputs as incomplete (`Shadow`).
 3. Log each unit's solution, and for each piece checksums of what was read and what is written.
 4. Before overwriting an input, save the piece's old values, and wait for the disk at each step.
    Keep for good what it takes to undo the piece (`steps`).
@@ -21,13 +21,13 @@ import numpy as np
 from sagecal_cli.core.errors import SagecalError
 from sagecal_cli.core.events import Listener, format_bytes, ignore, info
 from sagecal_cli.core.plan import Piece
-from sagecal_cli.io.ms import resume, safeguards, steps
+from sagecal_cli.io.ms import resume, steps
 from sagecal_cli.io.ms.cells import ROW_COLUMNS, writing
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.metadata import Mark, applied_beam, put_applied_beam, put_mark, read_marks
 from sagecal_cli.io.ms.read import Loaded, digest
 from sagecal_cli.io.ms.resume import Entry, Journal, read_entries
-from sagecal_cli.io.ms.safeguards import Shadow
+from sagecal_cli.io.ms.shadow import Shadow, check_free
 from sagecal_cli.io.ms.write import new_bytes, output_kinds, prepare_column
 from sagecal_cli.io.output_files import sync
 
@@ -126,7 +126,7 @@ class Ledger:
         state_bytes = _SPARE_BYTES + _UNDO_BYTES_PER_SAMPLE * largest * len(self._job.in_place)
         needed: dict[int, int] = {}
         for path in ms.backing.paths:
-            safeguards.check_free(path, outputs)
+            check_free(path, outputs)
             device = path.stat().st_dev
             needed[device] = needed.get(device, state_bytes) + new_bytes(path, outputs)
             free = shutil.disk_usage(path).free

@@ -24,7 +24,7 @@ from sagecal_cli.core.plan import (
     observation_name,
     plan_units,
 )
-from sagecal_cli.io.ms import metadata, safeguards, selection, write
+from sagecal_cli.io.ms import metadata, selection, write
 from sagecal_cli.io.ms.cells import (
     CELL_TYPES,
     ROW_COLUMNS,
@@ -44,8 +44,8 @@ from sagecal_cli.io.ms.cells import (
 )
 from sagecal_cli.io.ms.metadata import Subtables
 from sagecal_cli.io.ms.read import Loaded, digest, read_piece, weights_are_calibrated
-from sagecal_cli.io.ms.safeguards import forwarded
 from sagecal_cli.io.ms.selection import RowIndex, Scan
+from sagecal_cli.io.ms.shadow import ReadLocks, forwarded
 from sagecal_cli.io.ms.write import Backing, ColumnWriter, complete_publication
 from sagecal_cli.options.data import DataSettings
 
@@ -75,7 +75,7 @@ class MeasurementSet:
         listener: Listener = ignore,
     ) -> None:
         self.path, self.writable, self._listener = Path(path), writable, listener
-        self._read_locks, self._held = safeguards.ReadLocks(listener), set[str]()
+        self._read_locks, self._held = ReadLocks(listener), set[str]()
         self._has_writer = False
         self._folder = self.path.resolve()
         if not os.path.exists(self.path / "table.dat"):  # noqa: PTH110 (Path's raises if denied)

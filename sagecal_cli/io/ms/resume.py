@@ -25,7 +25,7 @@ from sagecal_cli.io.ms.cells import Region, open_table
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.metadata import KEYWORD, Mark, read_marks
 from sagecal_cli.io.ms.read import digest
-from sagecal_cli.io.ms.safeguards import STATE_FOLDER
+from sagecal_cli.io.ms.shadow import STATE_FOLDER
 
 Entry = dict[str, Any]
 

@@ -18,7 +18,6 @@ from casacore import tables
 
 from sagecal_cli.core.errors import InputError, SagecalError
 from sagecal_cli.core.events import Listener
-from sagecal_cli.io.ms import safeguards
 from sagecal_cli.io.ms.cells import (
     CELL_TYPES,
     Cells,
@@ -33,8 +32,17 @@ from sagecal_cli.io.ms.cells import (
     runs_of,
     writing,
 )
-from sagecal_cli.io.ms.safeguards import FORWARDING, STATE_FOLDER, Shadow, TableLock
 from sagecal_cli.io.ms.selection import SLICE_ROWS
+from sagecal_cli.io.ms.shadow import (
+    FORWARDING,
+    STATE_FOLDER,
+    Shadow,
+    TableLock,
+    check_closed_here,
+    check_free,
+    discard,
+    publish,
+)
 from sagecal_cli.io.output_files import atomic_path
 
 _PENDING = "sagecal-pending.json"
@@ -137,8 +145,8 @@ class ColumnWriter:
     def lock(self, columns: Sequence[str]) -> None:
         """Take the tables, to write to ``columns``."""
         for path in self._backing.paths:
-            safeguards.check_free(path, columns)
-            safeguards.check_closed_here(path)
+            check_free(path, columns)
+            check_closed_here(path)
             self._locks.append(TableLock(path, columns))
 
     def open(self, columns: Sequence[str] = ()) -> None:
@@ -169,7 +177,7 @@ class ColumnWriter:
                 names = [os.path.relpath(path, pending.parent) for path in self._backing.paths]
                 file.write_text(json.dumps(names))
         for path, lock in zip(self._backing.paths, self._locks, strict=True):
-            safeguards.publish(path, lock)
+            publish(path, lock)
         pending.unlink(missing_ok=True)
         for item in self._shadows:
             item.remove_replaced()
@@ -209,7 +217,7 @@ class ColumnWriter:
         for path, lock in zip(self._backing.paths, self._locks, strict=False):
             with contextlib.suppress(OSError):
                 if not (self._backing.folder / _PENDING).exists():
-                    safeguards.discard(path)
+                    discard(path)
                     (path / STATE_FOLDER).rmdir()
             lock.close()
         self._locks = []
@@ -224,7 +232,7 @@ def complete_publication(folder: Path) -> None:
             held = [stack.enter_context(contextlib.closing(TableLock(p))) for p in paths]
             if pending.exists():
                 for path, lock in zip(paths, held, strict=True):
-                    safeguards.publish(path, lock)
+                    publish(path, lock)
                 pending.unlink()
 
 

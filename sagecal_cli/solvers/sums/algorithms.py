@@ -1,6 +1,7 @@
 """The paper's algorithms on sums: the E steps of SAGE and EM, their M step, peeling and "normal".
 
-Each algorithm is one sweep, which `iteration.iterate` repeats.
+The paper is Yatawatta et al. (2009). Each algorithm is one sweep, which `iteration` repeats.
+A *component* is one direction during one of its subintervals, and has one gain for each station.
 """
 
 import itertools

@@ -12,9 +12,9 @@ import pytest
 from casacore import tables
 
 from sagecal_cli.core.errors import InputError, SagecalError
-from sagecal_cli.io.ms import safeguards
 from sagecal_cli.io.ms.ledger import Ledger, forget_log
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.io.ms.shadow import check_closed_here, open_files
 from tests.io.ms.jobs import Stop, change, concatenate, contents, files, plan, refer, run_job
 from tests.ms_builder import Storage, make_rows, read_back, write_ms
 
@@ -287,13 +287,13 @@ def test_a_profiler_that_keeps_frames_keeps_no_table_open(path):
         run_job(path)
     finally:
         sys.setprofile(None)
-    assert not [file for file in safeguards.open_files().values() if file.is_relative_to(path)]
+    assert not [file for file in open_files().values() if file.is_relative_to(path)]
 
 
 def test_a_table_that_is_about_to_be_dropped_is_waited_for(path):
     held = [tables.table(str(path), ack=False)]
     threading.Timer(0.1, held.clear).start()
-    safeguards.check_closed_here(path)
+    check_closed_here(path)
     assert not held
 
 

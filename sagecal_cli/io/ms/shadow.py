@@ -1,4 +1,4 @@
-"""What keeps a table safe while it is written: locks against other jobs, a shadow against kills.
+"""The shadow through which a table is written, safe from kills, and its locks against other jobs.
 
 A table has one writer, and no reader of the columns that it writes. The locks are on bytes of
 casacore's table.lock, far beyond its end: one for the table, and one for each name of a column.
