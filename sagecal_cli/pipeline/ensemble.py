@@ -27,7 +27,7 @@ Station = tuple[str, int]
 
 
 @dataclass(frozen=True)
-class Pointing:
+class FieldSpan:
     """A phase centre, with the first and the last time slot of any of its sub-bands."""
 
     centre_rad: tuple[float, float]
@@ -58,7 +58,7 @@ class Ensemble:
     digest : identifies the sub-bands, since each one's result depends on all the others.
     """
 
-    fields: tuple[Pointing, ...]
+    fields: tuple[FieldSpan, ...]
     stations: tuple[Station, ...]
     penalty: np.ndarray
     digest: str
@@ -85,11 +85,11 @@ def gather_ensemble(job: Calibration, paths: Sequence[Path]) -> Ensemble:
     stations = sorted({s for _, observation in found for s in _told_apart(observation.stations)})
     fields, digest = [], hashlib.sha256(repr(stations).encode())
     while found:
-        field = Pointing(found[0][1].phase_centre_rad, 0, 0)
+        field = FieldSpan(found[0][1].phase_centre_rad, 0, 0)
         own = [item for item in found if field.holds(item[1])]
         found = [item for item in found if not field.holds(item[1])]
         ends_s = np.array([observation.slot_time_s[[0, -1]] for _, observation in own])
-        fields.append(Pointing(field.centre_rad, float(ends_s.min()), float(ends_s.max())))
+        fields.append(FieldSpan(field.centre_rad, float(ends_s.min()), float(ends_s.max())))
         cells = job.settings.cells
         grids = [
             make_grid(fields[-1].on_clock(o), cells.fixed_interval, cells.channels) for _, o in own

@@ -28,7 +28,7 @@ from sagecal_cli.io.ms import steps
 from sagecal_cli.io.ms.cells import open_table
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.metadata import history_commands, read_marks
-from sagecal_cli.io.ms.resume import marks_of
+from sagecal_cli.io.ms.resume import marks_by_part, marks_of
 from sagecal_cli.io.output_files import atomic_path
 from sagecal_cli.io.solutions.files import recorded_job, tagged_path
 from sagecal_cli.options.calibrate import CalibrateSettings
@@ -199,19 +199,37 @@ def check_columns(
         if name in models:
             refuse_loss(f"{place} is a model that the job reads, and would be lost", remedy)
         if name == data_column:
+            histories = {own[name].applied if name in own else () for own in marks_by_part(ms)}
+            if len(histories) > 1:
+                refuse_loss(
+                    f"{place} has been changed in place in other ways in each part of this "
+                    "concatenation, and a job on the whole could not be undone",
+                    "Run the job on the parts themselves",
+                )
             continue
         is_given_up = mark and not (mark.complete or mark.in_place)
         is_raw = name == "DATA" and not is_given_up
         if is_raw and ((mark and mark.applied) or _holds_values(ms, name)):
             refuse_loss(f"{place} is not the job's input, so its data would be lost", remedy)
-        for step in steps.steps_of(ms) if any(m.applied for m in marks.values()) else ():
-            changed = marks.get(step.head["column"])
-            if changed and step.path.name in changed.applied and name in step.head["model_columns"]:
-                refuse_loss(
-                    f"{place} is the model of a job that changed {step.head['column']} in place, "
-                    "which could no longer be undone",
-                    f"{remedy}, or run sagecal-cli undo first",
-                )
+        for column in (n for n, each in marks.items() if _needs_model(ms, n, each.applied, name)):
+            refuse_loss(
+                f"{place} is the model of a job that changed {column} in place, "
+                "which could no longer be undone",
+                f"{remedy}, or run sagecal-cli undo first",
+            )
+
+
+def _needs_model(ms: MeasurementSet, column: str, applied: Sequence[str], model: str) -> bool:
+    """Say whether undoing what was ``applied`` to a column would read the column ``model``."""
+    heads = (
+        step.head
+        for part in (ms.backing.paths if applied else ())
+        for step in steps.steps_in(part)
+        if step.path.name in applied
+    )
+    return f"model-{model}" in applied or any(
+        head["column"] == column and model in head["model_columns"] for head in heads
+    )
 
 
 def _holds_values(ms: MeasurementSet, column: str) -> bool:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, NoticeLog, ignore, listing, recorded
+from sagecal_cli.core.events import Listener, NoticeLog, ignore, listing, recorded, unused_option
 from sagecal_cli.core.summary_schema import SUMMARY_FORMAT_VERSION
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.diagnostics.calibration import (
@@ -64,6 +64,8 @@ def run_calibration(
     began, notices, stopwatch = time.perf_counter(), NoticeLog(listener), Stopwatch()
     settings = read_settings("calibrate", CalibrateSettings, options, notices)
     output, cluster = settings.output, settings.cluster
+    if for_table and output.summary_cells != "all" and not output.summary:
+        notices(unused_option("--summary-cells", "without --summary"))
     if output.report:
         # Imported here and below, since most jobs have no use for it and start-up time counts.
         from sagecal_cli.workflows.report import report_finished_job, require_plots

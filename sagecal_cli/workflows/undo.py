@@ -4,20 +4,22 @@ import contextlib
 import functools
 import itertools
 import shlex
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, Progress, ignore
+from sagecal_cli.core.events import Listener, Progress, ignore, listing
+from sagecal_cli.core.plan import Piece
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.io.ms import steps
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.lofar import open_beam
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.ms.resume import data_digest, marks_of
+from sagecal_cli.io.ms.read import Loaded
+from sagecal_cli.io.ms.resume import Entry, data_digest, marks_of
 from sagecal_cli.model.provider import JoinedProvider, provider_for
 from sagecal_cli.options.data import DataSettings
 from sagecal_cli.options.model import ModelSettings
@@ -28,6 +30,9 @@ from sagecal_cli.pipeline.driver import unfinished_once_begun
 from sagecal_cli.pipeline.identity import sky_from_entry
 from sagecal_cli.pipeline.resources import allowed_threads, using_threads
 from sagecal_cli.pipeline.safeguards import PathOrPaths, distinct_paths
+
+#: Reads a piece of a step, and returns it with the values that its column had before.
+Undoer = Callable[[Piece, Entry], tuple[Loaded, dict[str, np.ndarray]]]
 
 _BY_HAND = "Add a subtracted model back with its gains: sagecal-cli predict --operation add."
 
@@ -61,7 +66,7 @@ def undo(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> dic
 def _undo_last(path: Path, listener: Listener, begun: list[str] | None) -> dict[str, Any] | None:
     """Undo the last step that still shows. Without ``begun``, only check that it can be done."""
     with MeasurementSet(path, writable=True, listener=listener) as ms:
-        found = [(step, _columns(ms, step)) for step in steps.steps_of(ms)]
+        found = [(step, _columns(ms, step)) for step in steps.steps_in(ms.backing.paths[0])]
         if not (shown := [item for item in found if item[1]]):
             return None
         step, columns = shown[-1]
@@ -72,9 +77,20 @@ def _undo_last(path: Path, listener: Listener, begun: list[str] | None) -> dict[
         ledger = Ledger(ms, known, inputs, columns, redo=True, data_column=column, undoes=step)
         piece_count = _check(ms, step, columns, ledger.job_id)
         if begun is not None:
+            undone = _undoer(ms, step, column)
+            if column and marks_of(ms)[column].job != ledger.job_id:
+                # A kill may have torn the last piece of an unfinished job, until the ledger opens.
+                whole = piece_count - (not marks_of(ms)[column].complete)
+                _rehearse(ms, step, column, undone, whole)
             with ledger:
                 begun.append(str(path))
-                for done in _write(ms, ledger, step, column):
+                for done, (piece, entry) in enumerate(step.pieces(), start=1):
+                    if not ledger.is_written(piece):
+                        loaded, values = undone(piece, entry)
+                        flag = (
+                            np.zeros(loaded.chunk.vis.shape, bool) if step.head["flags"] else None
+                        )
+                        ledger.write(loaded, values, flag=flag, restored=entry)
                     listener(Progress(f"Undoing {', '.join(columns)} of {path}", done, piece_count))
                 text = f"sagecal-cli {VERSION} undid: {step.head['command']}"
                 ms.add_history(shlex.join(["sagecal-cli", "undo", str(path)]), text)
@@ -109,7 +125,9 @@ def _check(ms: MeasurementSet, step: steps.Step, columns: list[str], own_job: st
     for name in marks.keys() & set(columns):
         mark = marks[name]
         later = itertools.takewhile(step.path.name.__ne__, reversed(mark.applied))
-        others = {key for key in later if name != "FLAG" and not key.startswith("work-")}
+        others = {
+            key for key in later if name != "FLAG" and not key.startswith(("work-", "model-"))
+        }
         if (others | {mark.job} if not mark.complete else others) - {step.head["job"], own_job}:
             raise InputError(
                 f"{ms.path}: column {name} was last changed by a job that left nothing in the "
@@ -126,10 +144,25 @@ def _check(ms: MeasurementSet, step: steps.Step, columns: list[str], own_job: st
     return count
 
 
-def _write(
-    ms: MeasurementSet, ledger: Ledger, step: steps.Step, column: str | None
-) -> Iterator[int]:
-    """Restore each piece, and yield how many are done."""
+def _rehearse(
+    ms: MeasurementSet, step: steps.Step, column: str, undone: Undoer, count: int
+) -> None:
+    """Undo ``count`` pieces in memory, and refuse if their old values do not come back."""
+    for piece, entry in itertools.islice(step.pieces(), max(count, 0)):
+        loaded, values = undone(piece, entry)
+        stored = ms.buffer(column, ms.region(piece))
+        loaded.arrangement.store(values[column], stored)
+        steps.restore(entry, column, stored)
+        if not steps.is_restored(entry, stored):
+            inputs = listing(["UVW", "the subtables", *step.head["model_columns"]])
+            raise InputError(
+                f"{ms.path}, column {column}, from row {piece.runs[0, 0]}: undoing this job would "
+                f"not bring the old values back: {step.head['command']}\nIts model was made from "
+                f"{inputs}. Put back whichever of them has changed since."
+            )
+
+
+def _undoer(ms: MeasurementSet, step: steps.Step, column: str | None) -> Undoer:
     model = step.model() if column else {}
     settings = build(ModelSettings, model.get("options", {}))
 
@@ -139,18 +172,17 @@ def _write(
         beam = open_beam(ms.path, observation, settings.beam, column, ignore, settings.applied_beam)
         return provider_for(sky_from_entry(model), observation, settings, beam=beam)
 
-    for done, (piece, entry) in enumerate(step.pieces(), start=1):
-        if not ledger.is_written(piece):
-            loaded = ms.read(piece, column, settings.model_column)
-            chunk, values = loaded.chunk, {}
-            if column and steps.holds(entry, ms.fetch(column, ms.region(piece))) == "old":
-                values[column] = chunk.vis
-            elif column:
-                own = predictor(entry["field"], entry["spw"]) if model else None
-                predicted = (own.predict(chunk.sampling, chunk.models), own.terms) if own else None
-                values[column] = Change.from_entry(entry).undone(
-                    chunk.vis, chunk.sampling, predicted
-                )
-            flag = np.zeros(chunk.vis.shape, bool) if step.head["flags"] else None
-            ledger.write(loaded, values, flag=flag, restored=entry)
-        yield done
+    def undone(piece: Piece, entry: Entry) -> tuple[Loaded, dict[str, np.ndarray]]:
+        loaded = ms.read(piece, column, settings.model_column)
+        chunk = loaded.chunk
+        if not column:
+            return loaded, {}
+        if steps.holds(entry, ms.fetch(column, ms.region(piece))) == "old":
+            return loaded, {column: chunk.vis}
+        own = predictor(entry["field"], entry["spw"]) if model else None
+        predicted = (own.predict(chunk.sampling, chunk.models), own.terms) if own else None
+        return loaded, {
+            column: Change.from_entry(entry).undone(chunk.vis, chunk.sampling, predicted)
+        }
+
+    return undone

@@ -2,12 +2,15 @@
 
 import json
 import re
+import shutil
 
 import click
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
 import sagecal_cli
+from sagecal_cli import apply
 from sagecal_cli.cli.main import program
 from sagecal_cli.options.calibrate import CalibrateSettings
 from sagecal_cli.options.image import ImageSettings
@@ -187,3 +190,24 @@ def test_only_the_bad_value_of_a_repeatable_flag_is_shown(obs, flag):
     result = invoke(*obs.arguments(flag, "West=1", flag, "North=x"))
     assert result.exit_code == 2
     assert result.stderr.startswith(f"Error: {flag} North=x: give a ")
+
+
+def test_troubled_cells_without_a_summary_are_named_as_unused(obs):
+    result = CliRunner().invoke(program, obs.arguments("--summary-cells", "troubled", "--dry-run"))
+    assert "--summary-cells has no effect without --summary" in result.output
+
+
+def test_each_of_several_solutions_on_the_command_line_is_applied(obs):
+    gains = obs.folder / "obs.true.h5"
+    apply(obs.ms, solutions=gains, output_column="ONCE")
+    apply(obs.ms, solutions=gains, data_column="ONCE", output_column="TWICE")
+    words = [
+        "apply",
+        obs.ms,
+        "--solutions",
+        gains,
+        "--solutions",
+        shutil.copy(gains, obs.folder / "b.h5"),
+    ]
+    assert CliRunner().invoke(program, list(map(str, words))).exit_code == 0
+    np.testing.assert_allclose(obs["CORRECTED_DATA"], obs["TWICE"], rtol=1e-3, atol=1e-3)

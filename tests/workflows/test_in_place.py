@@ -1,6 +1,7 @@
 """Whatever a job does to a column can be undone, or it is refused before anything is written."""
 
 import dataclasses
+import functools
 import shutil
 import subprocess
 import sys
@@ -22,6 +23,7 @@ from tests.workflows.gain_jobs import fitting_gains, save
 
 #: The promised 2e-5 of visibilities of up to 50 Jy. The noise is 0.1 Jy.
 RESTORED_JY = 1e-3
+SUBTRACT = {"operation": "subtract", "output_column": "DATA"}
 ABSENT = "x1, POINT, Absent, 08:09:00, +48.00.00, 3, 0, 0, 0\n"
 
 
@@ -179,6 +181,49 @@ def test_job_is_undone_on_the_table_that_it_was_given(tmp_path, kind):
     undo(path)
     for part, values in zip(parts, raw, strict=True):
         np.testing.assert_allclose(get_column(part, "DATA"), values, atol=1e-4)
+
+
+@pytest.fixture
+def halves(obs):
+    """Two sets with a model column, and their concatenation."""
+    predict(obs.ms, sky=obs.sky)
+    parts = [obs.folder / name for name in ("a.ms", "b.ms")]
+    with tables.table(str(obs.ms), ack=False) as table:
+        for path, rows in zip(parts, np.array_split(np.arange(table.nrows()), 2), strict=True):
+            with table.selectrows(rows) as some:
+                some.copy(str(path), deep=True).close()
+    return *parts, concatenate(obs.folder / "ab.ms", parts)
+
+
+@pytest.mark.parametrize(("first", "second"), [(2, 0), (2, 1), (0, 2), (1, 2)])
+def test_model_column_is_kept_between_a_concatenation_and_its_parts(obs, halves, first, second):
+    predict(halves[first], model_column="MODEL_DATA", **SUBTRACT)
+    assert_refused(obs, lambda: predict(halves[second], sky=obs.sky), "no longer be undone")
+    undo(halves[first])
+    np.testing.assert_allclose(get_column(halves[2], "DATA"), obs["DATA"], atol=RESTORED_JY)
+    predict(halves[second], sky=obs.sky)
+
+
+@pytest.mark.parametrize("part", [0, 1])
+def test_jobs_on_a_concatenation_and_then_on_a_part_are_undone_in_turn(obs, halves, part):
+    predict(halves[2], sky=obs.sky, only="West", **SUBTRACT)
+    predict(halves[part], sky=obs.sky, only="North", **SUBTRACT)
+    again = functools.partial(predict, halves[2], sky=obs.sky, only="Centre", **SUBTRACT)
+    assert_refused(obs, again, "in each part.*--allow-loss")
+    assert_refused(obs, lambda: undo(halves[2]), "job")
+    undo(halves[part])
+    undo(halves[2])
+    np.testing.assert_allclose(get_column(halves[2], "DATA"), obs["DATA"], atol=RESTORED_JY)
+
+
+@pytest.mark.parametrize(("column", "factor"), [("UVW", 1.01), ("TRUE", 0.5), ("TRUE", 0)])
+def test_job_whose_model_has_changed_is_not_undone_wrongly(obs, column, factor):
+    raw, flag, values = obs["DATA"], obs["FLAG"], obs[column]
+    predict(obs.ms, sky=obs.sky, model_column="TRUE", **SUBTRACT)
+    obs[column] = factor * values
+    assert_refused(obs, lambda: undo(obs.ms), "would not bring the old values back")
+    obs[column] = values
+    assert_undone(obs, raw, flag)
 
 
 def test_raw_data_are_overwritten_only_on_request(obs):

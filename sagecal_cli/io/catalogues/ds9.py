@@ -75,8 +75,11 @@ def read_shapes(file: TextFile) -> list[SkyRegion]:
             )
             if shape := _shape(place, word, rest, region):
                 shapes.append(shape)
+                if shape.excludes and not shape.area:
+                    text = f"the {word} has no area, so it excludes no source and is left out."
+                    file.warn("excluding-point-left-out", text, number)
                 if shape.excludes and sign != "-":
-                    text = f"{place}: the {word} excludes its sources, since include is {include}."
+                    text = f"{place}: the {word} is one that excludes, since include is {include}."
                     file.listener(info("region-excludes", text, file=str(file.path), line=number))
             else:
                 text = f"the {word} has no size, so it holds no source and is left out."

@@ -19,10 +19,11 @@ _FROM_IMAGE = (
     f"Find its sources with PyBDSF's {_BY_PYBDSF}, or image with WSClean's -save-source-list. "
     "Or predict a model image into a column, as wsclean -predict does, and give --model-column."
 )
-_FROM_TABLE = (
+_FROM_TEXT = (
     "Export each source's name, RA and Dec in degrees, and flux in Jy as text, under the line: "
-    f"{_BY_HAND}\nIf the table is PyBDSF's, write it again with {_BY_PYBDSF}."
+    + _BY_HAND
 )
+_FROM_TABLE = f"{_FROM_TEXT}\nIf the table is PyBDSF's, write it again with {_BY_PYBDSF}."
 _FROM_SOURCEDB = (
     "Give the text file that it was made from, or write one with: "
     "showsourcedb in={path} mode=skymodel | tail -n +2 > out.skymodel"
@@ -57,6 +58,7 @@ _FILES = (
         "a PyBDSF list of Gaussians or sources",
         f"Have PyBDSF write it again with {_BY_PYBDSF}.",
     ),
+    (r"^[# ]*island[, \t]+source[, \t]+background", "an Aegean catalogue", _FROM_TEXT),
     (
         r"\A#CRTF",
         "a CASA region file (CRTF)",

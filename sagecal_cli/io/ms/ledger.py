@@ -217,7 +217,9 @@ class Ledger:
                 self._step = steps.resume_step(path)
         elif self._recipe and (self._recipe[0]["column"] or "FLAG" in job.outputs):
             head = {**self._recipe[0], "job": job.id, "flags": "FLAG" in job.outputs}
-            self._step = steps.begin_step(self._ms, head, self._recipe[1])
+            self._step = steps.begin_step(
+                self._ms, head, self._recipe[1], self._state.marks.values()
+            )
         if self._step:
             self._resources.callback(self._step.close)
 
@@ -252,7 +254,9 @@ class Ledger:
             return Mark(job.id, complete, True, applied)
         step = self._step.path.name if self._step and self._recipe else ""
         if step and self._recipe and name in (self._recipe[0]["column"], "FLAG"):
-            applied += (step,) * (step not in applied)
+            is_spread = len(self._ms.backing.paths) > 1 and name != "FLAG"
+            models = [f"model-{each}" for each in self._recipe[0]["model_columns"] if is_spread]
+            applied = tuple(dict.fromkeys([*applied, step, *models]))
         if complete and name in job.in_place and job.id not in applied:
             # A job that release 0.1.0 began is known as that release's by its id coming first.
             first = [job.id] if job.id in job.former_ids else []

@@ -243,6 +243,8 @@ class Mark:
     in_place : whether the job reads the column too.
     applied : what has been done in place since the column was last written afresh. For each job
         that is its step ("step-…"), and once it has finished its work ("work-…") and its id.
+        Only the first part of a concatenation holds the step, so a job on one also lists the
+        model columns that undoing it needs ("model-…").
     """
 
     job: str

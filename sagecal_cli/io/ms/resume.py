@@ -6,6 +6,7 @@ date, and a change by any other program is noticed.
 """
 
 import contextlib
+import dataclasses
 import hashlib
 import json
 import os
@@ -262,14 +263,23 @@ def region_of(entry: Entry) -> Region:
 
 
 def marks_of(ms: MeasurementSet) -> dict[str, Mark]:
-    """Return the columns' marks. Where plain tables disagree, an incomplete mark counts."""
+    """Return the columns' marks. Of plain tables that disagree, all work counts, and unfinished."""
     marks: dict[str, Mark] = {}
+    for own in marks_by_part(ms):
+        for name, mark in own.items():
+            before = marks.get(name, mark)
+            applied = tuple(dict.fromkeys(before.applied + mark.applied))
+            marks[name] = dataclasses.replace(mark if before.complete else before, applied=applied)
+    return marks
+
+
+def marks_by_part(ms: MeasurementSet) -> list[dict[str, Mark]]:
+    """Return the marks of each plain table behind a Measurement Set."""
+    found = []
     for path in ms.table.partnames(True):
         with open_table(path) as table:
-            for name, mark in read_marks(table).items():
-                if name not in marks or marks[name].complete:
-                    marks[name] = mark
-    return marks
+            found.append(read_marks(table))
+    return found
 
 
 def assess(ms: MeasurementSet, job: JobIdentity, redo: bool, compare: bool) -> ResumeState:

@@ -13,8 +13,9 @@ also among the ``applied`` of the column's keyword. Version 1 has these entries:
 
 import functools
 import itertools
+import re
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ import numpy as np
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.plan import Piece
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.io.ms.metadata import Mark
 from sagecal_cli.io.ms.resume import Entry, Journal, data_digest, read_entries
 from sagecal_cli.io.output_files import sync
 
@@ -33,6 +35,8 @@ PRECISION = 2e-5
 _VERSION = 1
 _SURVEYED = 4096
 _PROBES = 16
+# A probe that is off by this share has been changed, and not merely rounded.
+_STRAY = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +61,10 @@ def folder_of(ms: MeasurementSet) -> Path:
     return ms.backing.paths[0] / FOLDER
 
 
-def steps_of(ms: MeasurementSet) -> list[Step]:
-    """Return the steps, the oldest first."""
+def steps_in(table: Path) -> list[Step]:
+    """Return the steps that a plain table holds, the oldest first."""
     steps = []
-    for path in sorted(folder_of(ms).glob("step-*")):
+    for path in sorted((table / FOLDER).glob("step-*")):
         for _, head in itertools.islice(read_entries(path), 1):
             if head["version"] != _VERSION:
                 raise InputError(f"{path} was written by a newer sagecal-cli.\nUpgrade it.")
@@ -68,10 +72,15 @@ def steps_of(ms: MeasurementSet) -> list[Step]:
     return steps
 
 
-def begin_step(ms: MeasurementSet, head: Mapping[str, Any], model: Mapping[str, Any]) -> Journal:
+def begin_step(
+    ms: MeasurementSet, head: Mapping[str, Any], model: Mapping[str, Any], marks: Iterable[Mark]
+) -> Journal:
     folder = folder_of(ms)
     folder.mkdir(exist_ok=True)
-    last = max((int(path.name[-6:]) for path in folder.glob("step-" + "[0-9]" * 6)), default=0)
+    # The marks may name a step of a concatenation, which lies in another of its parts.
+    names = [key for mark in marks for key in mark.applied]
+    names += [path.name for path in folder.iterdir()]
+    last = max((int(name[5:]) for name in names if re.fullmatch(r"step-\d{6}", name)), default=0)
     journal = Journal(folder / f"step-{last + 1:06}")
     try:
         journal.append({**head, "version": _VERSION, "data": data_digest(ms)})
@@ -145,11 +154,19 @@ def holds(entry: Entry, values: np.ndarray) -> str:
     """Say what a piece holds: mostly its "old" or its "new" values, or "other" ones."""
     now, old, new = values.take(entry["probes"]), entry["old"], entry["new"]
     to_old, to_new = np.abs(now - old), np.abs(now - new)
-    strays = ~(np.minimum(to_old, to_new) <= 1e-2 * np.maximum(np.abs(old), np.abs(new)))
+    strays = ~(np.minimum(to_old, to_new) <= _STRAY * np.maximum(np.abs(old), np.abs(new)))
     # A kill can part the two halves of one value.
     if strays.sum() > (len(now) == _PROBES):
         return "other"
     return "old" if 2 * (to_old < to_new).sum() > len(now) else "new"
+
+
+@np.errstate(all="ignore")
+def is_restored(entry: Entry, values: np.ndarray) -> bool:
+    """Say whether a piece that has been undone has its old values at the probes."""
+    old, new = entry["old"], entry["new"]
+    limit = _STRAY * np.maximum(np.abs(old), np.abs(new))
+    return bool(np.all(np.abs(values.take(entry["probes"]) - old) <= limit))
 
 
 def restore(entry: Entry, name: str, stored: np.ndarray) -> None:

@@ -56,6 +56,13 @@ def test_points_alone_take_the_nearest_sources(tmp_path):
     assert members(sky) == {"a": ["P3"], "D2": ["P1", "G2"]}
 
 
+@pytest.mark.parametrize("point", ["-point(100,40)", "point(100,40) # include=False"])
+def test_a_point_that_excludes_is_said_to_do_nothing(tmp_path, point):
+    sky, notices = read(tmp_path, SAGECAL, f"fk5\npoint(350,0)\n{point}")
+    assert members(sky) == {"D1": ["P1", "G2", "P3"]}
+    assert "excludes no source" in notices
+
+
 def test_points_listed_last_find_their_areas(tmp_path):
     regions = "fk5\ncircle(120,45,3)\ncircle(345,0,3)\npoint(120,45)#text=a\npoint(345,0)#text=b"
     assert members(read(tmp_path, SAGECAL, regions)[0]) == {"a": ["P1", "G2"], "b": ["P3"]}

@@ -21,6 +21,10 @@ FILES = [
     ("OSKAR sky model with named", "# (RA,Dec,I) = format\n0.3 0.5 1\n"),
     ("PyBDSF", "# Gaus_id Isl_id Source_id RA DEC Total_flux\n3 1 1 20.0 30.0 1.0\n"),
     ("PyBDSF", "# Source_id, Isl_id, RA, DEC, Total_flux\n0, 0, 20.0, 30.0, 1.0\n"),
+    (
+        "Aegean",
+        "island,source,background,local_rms,ra_str,dec_str,ra\n1,0,0.1,0.2,08:00:00,+50:00:00,120\n",
+    ),
     ("hyperdrive", "a:\n- ra: 20.0\n  dec: 30.0\n  comp_type: point\n"),
     ("hyperdrive", '{"a":[' + '{"ra":20.0,"dec":30.0,"comp_type":"point"},' * 3000 + "]}"),
     ("AO model", 'skymodel fileformat 1.1\nsource {\n name "a"\n component {\n type point\n}}\n'),
