@@ -89,8 +89,12 @@ def _limited_options(job: Calibration, band: CalibrationBand) -> Iterator[Notice
         yield unused_option("--subintervals", f"beyond {slots}, the time slots of an interval")
     if (settings.faint_sky.cross_fit or 0) > (most := len(band.observation.stations) | 1):
         yield unused_option("--cross-fit", f"beyond {most} sets, with so few stations")
-    if settings.solver.engine == "sums" and band.on_samples:
-        yield unused_option("--engine", "in a job that was begun with the other engine")
+    for flag, needs_sums in (
+        ("--engine", settings.solver.engine == "sums"),
+        ("--measure-suppression", settings.faint_sky.measure_suppression),
+    ):
+        if needs_sums and band.on_samples:
+            yield unused_option(flag, "in a job that was begun on the engine for samples")
     asked = settings.solver.mode
     if (mode := MODE_OF[MODES[asked].limited_to(band.observation.correlations)]) != asked:
         text = f"{band.ms_path} lacks correlations that --mode {asked} needs: its gains are {mode}."

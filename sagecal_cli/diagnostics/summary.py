@@ -14,7 +14,7 @@ import numpy as np
 from sagecal_cli.core.plan import Grid
 from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
 from sagecal_cli.pipeline.resources import Site
-from sagecal_cli.pipeline.results import Tally
+from sagecal_cli.pipeline.results import Tally, is_troubled
 from sagecal_cli.solvers.batch import STATUSES, UV_EDGES, history_points
 from sagecal_cli.solvers.noise import SILENT_GAIN_RATIO
 
@@ -67,10 +67,7 @@ def finished_band(job: Calibration, tally: Tally) -> Json:
 
 def listed_cells(tally: Tally, direction_names: Sequence[str], which: str) -> list[Json]:
     """Return an entry for "all" of a band's cells, or for the "troubled" ones."""
-    cells: Any = tally.cells
-    if which == "troubled":
-        is_sound = np.isin(cells.status, ("solved", "empty"))
-        cells = cells[~is_sound | cells.restarted | cells.heavy_tails]
+    cells = tally.cells[is_troubled(tally.cells)] if which == "troubled" else tally.cells
     time_s, freq_hz, entries = tally.grid.time_s.tolist(), tally.grid.freq_hz.tolist(), []
     for values in zip(*(cells[name].tolist() for name in cells.dtype.names), strict=True):
         cell = dict(zip(cells.dtype.names, values, strict=True))

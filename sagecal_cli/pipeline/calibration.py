@@ -114,10 +114,10 @@ class CalibrationBand(Band):
         with pieces.stopwatch.stage("solve"):
             if self.on_samples:
                 self.solver.solve_samples(cells, start, records)
-            for n, block in enumerate(() if self.on_samples else unit.blocks):
+            for n in range(0 if self.on_samples else len(records)):
                 one = slice(n, n + 1)
                 self.solver.solve_sums(
-                    cells.cell(block), start.of_cells(one), records[one], self.validation
+                    cells.cell(n), start.of_cells(one), records[one], self.validation
                 )
         return SolvedUnit(records, pieces.non_finite, start.initial)
 
@@ -135,10 +135,8 @@ class CalibrationBand(Band):
             gains = ChunkGains(
                 _by_sets(records.fold_jones, len(unit.blocks)), fold + row_set, block
             )
-        # Short units are many, and a few of them show the noise well enough.
-        measures = not self.on_samples or self._number[unit.key].bit_count() <= 1
         model = coherency, self.provider.terms
-        output = self.subtraction.output(loaded, model, gains, interval, measures)
+        output = self.subtraction.output(loaded, model, gains, interval)
         if not self.subtraction.settings.marks_outliers:
             return output
         # The uv range is for the solve only, so samples outside it are judged like the others.
@@ -229,10 +227,6 @@ class CalibrationBand(Band):
     def intervals(self) -> np.ndarray:
         """The intervals that have rows."""
         return np.array(sorted({interval for unit in self.units for interval in unit.intervals}))
-
-    @functools.cached_property
-    def _number(self) -> dict[str, int]:
-        return {unit.key: number for number, unit in enumerate(self.units)}
 
     def _centre_s(
         self, interval: np.ndarray, subinterval: np.ndarray, count: np.ndarray | int
@@ -469,6 +463,11 @@ class Calibration:
                 self.with_units(ms, band, _as_begun(self._span(band), begun.get(name)))
                 for band, name in zip(bands, names, strict=True)
             ]
+        # The results of all bands are held until the gains are saved.
+        kept_bytes = sum(
+            b.gain_count * _GAIN_BYTES + b.cell_count * _CELL_RECORD_BYTES for b in planned
+        )
+        planned = [dataclasses.replace(b, memory=b.memory.beside(kept_bytes)) for b in planned]
         if not self.settings.faint_sky.is_asked:
             return planned
         from sagecal_cli.pipeline.validation import with_validation
@@ -523,10 +522,9 @@ class Calibration:
             working_bytes += band.solver.sums_bytes(
                 stations, parts, samples, subintervals=band.subintervals
             )
-        results_bytes = band.gain_count * _GAIN_BYTES + band.cell_count * _CELL_RECORD_BYTES
         piece_count = max(len(unit.pieces) for unit in units)
         memory = Memory(
-            fixed_bytes=BASE_MEMORY_BYTES + ms.plan_bytes + results_bytes,
+            fixed_bytes=BASE_MEMORY_BYTES + ms.plan_bytes,
             working_bytes=working_bytes,
             piece_bytes=max(
                 rows * (_ROW_BYTES + chans * (held_bytes + _FLAG_BYTES)) for rows, chans in shapes

@@ -55,16 +55,16 @@ class Subtraction:
         return factor
 
     def output(
-        self, loaded: Loaded, model: Model, gains: ChunkGains, interval: np.ndarray, measures: bool
+        self, loaded: Loaded, model: Model, gains: ChunkGains, interval: np.ndarray
     ) -> PieceOutput:
-        """``interval`` gives each row's interval in its unit. ``measures`` asks for the noise."""
+        """``interval`` gives each row's interval in its unit."""
         settings, chunk = self.settings, loaded.chunk
         residual = add_model(
             chunk.vis, chunk.sampling, *model, gains, -np.array(self.subtracted, float)
         )
         columns = {settings.residual: residual} if settings.residual else {}
         note = {"uncorrected": 0} | _unsubtracted(loaded, gains)
-        if measures and all(self.subtracted):
+        if all(self.subtracted):
             note["power_over_noise"] = power_over_noise(chunk, residual)
         if (flagged := loaded.partial_flags()) is not None:
             note["feeds"] = _feeds_in_use(chunk, interval, len(self.observation.stations))

@@ -172,8 +172,8 @@ class _Untied(Band):
         cells, start = self.whole.cells(pieces), self.whole.start(pieces.unit)
         with pieces.stopwatch.stage("solve"):
             return [
-                self.whole.solver.fit(cells.cell(block), start.of_cells(slice(n, n + 1)))
-                for n, block in enumerate(pieces.unit.blocks)
+                self.whole.solver.fit(cells.cell(n), start.of_cells(slice(n, n + 1)))
+                for n in range(len(pieces.unit.blocks))
             ]
 
 

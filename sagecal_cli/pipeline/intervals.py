@@ -74,8 +74,7 @@ def _for_search(
     )
     limits = SearchLimits.of(band.provider.terms, len(band.observation.stations))
     more_bytes += limits.memory_bytes(len(band.observation.slot_time_s))
-    memory = dataclasses.replace(band.memory, fixed_bytes=band.memory.fixed_bytes + more_bytes)
-    return dataclasses.replace(band, memory=memory)
+    return dataclasses.replace(band, memory=band.memory.beside(more_bytes))
 
 
 def with_chosen_intervals(
@@ -234,7 +233,7 @@ class _Search:
         pieces = Pieces(unit, functools.partial(self.ms.read, **self.job.reading), band.provider)
         for piece in unit.pieces[: band.memory.pieces_kept(self.site)]:
             pieces.keep(piece)
-        return band.cells(pieces).cell(block)
+        return band.cells(pieces).cell(block - unit.blocks.start)
 
     def _is_allowed(self, choice: Choice) -> bool:
         counts = np.array(choice.subintervals)

@@ -1,6 +1,7 @@
 """How many threads and how much memory a job may use, and how a band keeps within them."""
 
 import contextlib
+import dataclasses
 import math
 import os
 from collections.abc import Iterator
@@ -61,6 +62,10 @@ class Memory:
     unit_count: int = 1
     resident_bytes: int = 0
     least_pieces: int = 1
+
+    def beside(self, more_bytes: int) -> "Memory":
+        """Return this need, with something else held throughout."""
+        return dataclasses.replace(self, fixed_bytes=self.fixed_bytes + more_bytes)
 
     def least_bytes(self, site: Site) -> int:
         return self._base_bytes(site) + self.working_bytes + self.least_pieces * self.piece_bytes

@@ -42,6 +42,12 @@ _MOST_INTERVALS_PER_USED = 4
 Entries = list[tuple[np.ndarray, np.ndarray]]
 
 
+def is_troubled(cells: Any) -> np.ndarray:
+    """Say which of some records, or of a tally's cells, need a look."""
+    is_sound = (cells.status == "solved") | (cells.status == "empty")
+    return np.asarray(~is_sound | cells.restarted | cells.heavy_tails)
+
+
 class Tally:
     """What is left of a band's work units once they are written.
 
@@ -198,11 +204,12 @@ class CalibrationWriter(Writer):
         self.advance(len(records))
 
     def _tell(self, unit: Unit, records: CellRecords) -> None:
-        """Give the details of each cell, or of the first where there are several intervals."""
-        for n in range(len(records) if len(unit.intervals) == 1 else 1):
+        """Give the details of each cell. Of many small ones, only the first and the troubled."""
+        (interval, block), is_told = unit.cells(), is_troubled(records) | (len(unit.intervals) == 1)
+        for n in np.flatnonzero(is_told | (np.arange(len(records)) == 0)):
             cell = {
-                "interval": unit.intervals[0],
-                "block": unit.blocks[n],
+                "interval": int(interval[n]),
+                "block": int(block[n]),
                 "status": str(records.status[n]),
             }
             text = (

@@ -172,17 +172,20 @@ class UnitCells:
     subintervals: tuple[int, ...]
     frozen: tuple[bool, ...]
 
-    def cell(self, block: int) -> Cell:
-        """Return one cell of a work unit that has a single interval."""
-        grid = self.grid
+    def cell(self, number: int) -> Cell:
+        """Return one of the cells, which are numbered by interval and then by block."""
+        grid, (interval, block) = self.grid, divmod(number, len(self.blocks))
 
         def samples() -> Iterator[Samples]:
             for chunk, coherency in self.pieces():
-                blocks = grid.block_of(chunk.sampling.freq_hz)
-                start, stop = blocks.searchsorted([block, block + 1]).tolist()
-                if stop > start:
-                    slot = grid.slot_of(chunk.sampling.time_s)
-                    yield Samples(chunk, coherency, slice(start, stop), slot)
+                time_s, blocks = chunk.sampling.time_s, grid.block_of(chunk.sampling.freq_hz)
+                channels = slice(*blocks.searchsorted(np.arange(2) + self.blocks[block]).tolist())
+                if channels.stop > channels.start and len(self.intervals) == 1:
+                    yield Samples(chunk, coherency, channels, grid.slot_of(time_s))
+                elif channels.stop > channels.start:
+                    rows = np.flatnonzero(grid.interval_of(time_s) == self.intervals[interval])
+                    if len(rows):
+                        yield Samples(chunk, coherency, channels, grid.slot_of(time_s)).take(rows)
                 del chunk, coherency
 
         shape = self.station_count, grid.slots_per_interval, self.subintervals, self.frozen

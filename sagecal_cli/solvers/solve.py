@@ -14,7 +14,7 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Terms
 from sagecal_cli.core.errors import InputError, did_you_mean
-from sagecal_cli.gains.model import FULL
+from sagecal_cli.gains.model import FULL, form_of
 from sagecal_cli.gains.models import MODES
 from sagecal_cli.gains.priors import PRIORS, Prior
 from sagecal_cli.gains.start import Start
@@ -177,6 +177,17 @@ class Solver:
         pieces, pending = list(cells.pieces()), [(self.model, np.arange(len(records)))]
         while pending:
             model, chosen = pending.pop()
+            given = start.of_cells(chosen).initial if any(cells.frozen) else None
+            if (
+                isinstance(given, np.ndarray)
+                and form_of(given[..., list(cells.frozen), :, :]) > model.form
+            ):
+                # Cells that lack correlations have simpler gains, but frozen ones keep their form.
+                for n in chosen.tolist():
+                    one = slice(n, n + 1)
+                    records[one] = CellRecords.blank(1, records.jones.shape[1:4])
+                    self.solve_sums(cells.cell(n), start.of_cells(one), records[one])
+                continue
             layout = CellLayout(cells, pieces, model)
             for first in range(0, len(chosen) if layout.pieces else 0, layout.batch_size):
                 which = chosen[first : first + layout.batch_size]

@@ -123,14 +123,62 @@ def test_summary_can_list_only_the_troubled_cells(obs):
     data = obs["DATA"]
     data[obs.slots() // 2 == 3, :2] = 0
     obs["DATA"] = data
-    path = obs.folder / "summary.json"
-    summary = obs.calibrate(engine="samples", summary=path, summary_cells="troubled", **SMALL)
+    path, events = obs.folder / "summary.json", []
+    summary = obs.calibrate(
+        engine="samples", summary=path, summary_cells="troubled", listener=events.append, **SMALL
+    )
     (band,) = summary["observations"]
     assert [(cell["interval"], cell["block"]) for cell in band["cells"]] == [(3, 0)]
     assert band["cell_count"] == sum(band["status_counts"].values()) == 30
     assert json.loads(path.read_text())["observations"][0]["cells"] == band["cells"]
     assert warned(summary, "1 of 30 cells")
+    assert any(getattr(event, "text", "").startswith("interval 3 block 0") for event in events)
 
 
 def test_held_out_baselines_that_stop_no_fit_are_a_warning(obs):
     assert warned(obs.calibrate(stop="held-out"), "ended no fit early")
+
+
+def test_frozen_feeds_stay_apart_in_a_cell_that_has_only_yy(obs):
+    obs.calibrate(mode="diagonal", solutions=obs.folder / "first.h5")
+    flag = obs["FLAG"]
+    flag[:, 2:, :3] = True
+    obs["FLAG"] = flag
+    options = {"initial": obs.folder / "first.h5", "freeze": "North"}
+    sums, samples = (outcome(obs, engine=each, **options)[1] for each in ("sums", "samples"))
+    np.testing.assert_allclose(samples[:, 2:, 3], sums[:, 2:, 3], atol=0.1 * NOISE_JY)
+
+
+def test_flagged_value_in_a_model_column_spoils_no_cell(obs):
+    flag, model = obs["FLAG"], obs["TRUE"]
+    flag[0, 0], model[0, 0] = True, 1e30
+    obs["FLAG"], obs["TRUE"] = flag, model
+    band, residual, *_ = outcome(obs, engine="samples", sky=None, model_column="TRUE")
+    assert band["directions"][0]["dropped_cells"] == 0
+    assert rms(residual[1:]) < 2**0.5 * NOISE_JY
+
+
+def test_the_noise_is_judged_over_the_whole_observation(obs, monkeypatch):
+    monkeypatch.setattr(solve, "UNIT_SAMPLES", 1)
+    late = (obs.slots() >= 9)[:, None, None]
+    obs["DATA"] = obs["DATA"] + late * np.exp(2j * obs["ANTENNA1"] * obs["ANTENNA2"])[:, None, None]
+    (sums, *_), (samples, *_) = (
+        outcome(obs, engine=each, interval=4, channels=1) for each in ("sums", "samples")
+    )
+    assert samples["residual_over_noise"] == pytest.approx(sums["residual_over_noise"], rel=0.2)
+    assert samples["residual_over_noise"] > 3
+
+
+def test_resumed_job_says_that_it_cannot_measure_the_suppression(obs):
+    with pytest.raises(KeyboardInterrupt):
+        outcome(obs, engine="samples", listener=stop_after(8))
+    assert warned(obs.calibrate(measure_suppression=True, **SMALL), "--measure-suppression has no")
+
+
+def test_the_results_of_every_window_count_towards_the_memory(obs):
+    def planned():
+        return obs.calibrate(dry_run=True, interval=1, channels=1, threads=1)["memory_bytes"]
+
+    one = planned()
+    obs.add_window(20e6)
+    assert planned() - one > 120 * 12 * 3 * 64

@@ -46,6 +46,14 @@ class CellLayout:
     ) -> None:
         self.cells, self.model = cells, model
         self.feeds, self.columns = 1 + (model.form != SCALAR), 1 + (model.form == FULL)
+        # A model column may hold anything where it is flagged, and the cells share one scale.
+        pieces = [
+            (
+                chunk,
+                np.where(chunk.weight.any(axis=2).T, each, np.float32(0)) if chunk.models else each,
+            )
+            for chunk, each in pieces
+        ]
         self.pieces: list[PlacedPiece] = []
         self.pairs, self.bounds = np.zeros((0, 2), int), np.zeros(1, int)
         for chunk, coherency in pieces:
@@ -88,7 +96,9 @@ class CellLayout:
             self.pairs, np.stack([sampling.ant1[heads], sampling.ant2[heads]], 1), 0
         )
         self.pieces.append(
-            PlacedPiece(chunk, coherency, rows, chans, slice(first, self.bounds[-1]))
+            PlacedPiece(
+                chunk, np.ascontiguousarray(coherency), rows, chans, slice(first, self.bounds[-1])
+            )
         )
 
     def _choose_planes(self, coherencies: Sequence[np.ndarray]) -> np.ndarray:
