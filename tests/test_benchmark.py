@@ -9,6 +9,8 @@ import pytest
 
 from tests.observations import INTERVAL, snapshot
 
+pytestmark = pytest.mark.slow
+
 SCRIPT = Path(__file__).parents[1] / "scripts" / "benchmark"
 
 

@@ -12,6 +12,8 @@ import sagecal_cli
 from tests.observations import NOISE_JY, ROWS, observe, rms
 from tests.programs import run_program
 
+pytestmark = pytest.mark.slow
+
 CONFIGS = Path(__file__).parents[1] / "configs"
 NOISE_RMS_JY = NOISE_JY * 2**0.5
 

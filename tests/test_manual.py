@@ -16,6 +16,8 @@ from sagecal_cli.workflows.demo import CATALOGUE, OBSERVATION
 from sagecal_cli.workflows.sky import convert_sky
 from tests.programs import SEARCH_PATH, run_program
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 PAGES = {path.stem: BLOCK.findall(path.read_text()) for path in (ROOT / "docs").glob("*.md")}

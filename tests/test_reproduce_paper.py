@@ -8,6 +8,8 @@ import pytest
 from sagecal_cli import simulate
 from tests.workflows.simulation.skies import write_sky
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 
 

@@ -11,6 +11,8 @@ import pytest
 from tests.observations import CONVERGED, INTERVAL
 from tests.programs import SEARCH_PATH
 
+pytestmark = pytest.mark.slow
+
 SCRIPT = Path(__file__).parents[1] / "scripts" / "slurm_sub_bands.sh"
 
 

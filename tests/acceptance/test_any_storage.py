@@ -12,6 +12,8 @@ from tests.io.ms.jobs import concatenate, refer
 from tests.ms_builder import Storage, make_rows, read_back, write_ms
 from tests.observations import HEADER, get_column, rms, snapshot
 
+pytestmark = pytest.mark.slow
+
 CENTRES_RAD = ((6.27, 0.8), (6.26, 0.81))
 SKY = "a, POINT, A, 6.271rad, 0.801rad, 9, 0, 0, 0\nb, POINT, B, 0.01rad, 0.78rad, 6, 0, 0, 0\n"
 NOISE_JY = 0.1

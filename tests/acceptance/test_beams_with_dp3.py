@@ -11,6 +11,8 @@ from tests.model.beams.test_lofar import needs_everybeam
 from tests.observations import HEADER, get_column, rms
 from tests.programs import run_program
 
+pytestmark = pytest.mark.slow
+
 
 class Lofar:
     """A Measurement Set, and a catalogue of one source of 10 Jy beside its phase centre."""

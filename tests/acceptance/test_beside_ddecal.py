@@ -11,6 +11,8 @@ import sagecal_cli
 from tests.acceptance.test_real_data import only_ms, weighted_power
 from tests.programs import run_program
 
+pytestmark = pytest.mark.slow
+
 MODES = {
     "full": "fulljones",
     "diagonal": "diagonal",

@@ -13,6 +13,8 @@ from sagecal_cli.workflows.inspect import inspect
 from tests.observations import get_column
 from tests.programs import run_program
 
+pytestmark = pytest.mark.slow
+
 ARCHIVES = [
     *("alma_two_corr", "alma_two_spw", "evla_circular", "lofar_dysco", "lwasv", "ovro_lwa"),
     *("tDemix", "tNDPPP-bda", "tNDPPP-generic", "tNDPPP", "tOSKAR"),

@@ -9,6 +9,8 @@ from tests.observations import observe
 from tests.programs import run_program
 from tests.reports import flag_station
 
+pytestmark = pytest.mark.slow
+
 fits = pytest.importorskip("astropy.io.fits")
 wcs = pytest.importorskip("astropy.wcs")
 

@@ -14,6 +14,8 @@ import pytest
 import sagecal_cli
 from tests.programs import run_program
 
+pytestmark = pytest.mark.slow
+
 
 class Yardstick:
     def __init__(self, shared, scratch):

@@ -16,6 +16,8 @@ from click.testing import CliRunner
 import sagecal_cli
 from sagecal_cli.cli.main import COMMANDS, program
 
+pytestmark = pytest.mark.slow
+
 PROGRAM = [sys.executable, "-m", "sagecal_cli"]
 
 

@@ -2,8 +2,12 @@
 
 import json
 
+import pytest
+
 from tests.observations import CONVERGED, Observed
 from tests.programs import run_program
+
+pytestmark = pytest.mark.slow
 
 
 def describe(kind, path):

@@ -7,6 +7,8 @@ import sys
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 PROGRAM = [sys.executable, "-m", "sagecal_cli"]
 STOPPED = "Error: Stopped by a signal. Run the same command again to carry on.\n"
 

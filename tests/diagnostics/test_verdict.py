@@ -7,6 +7,8 @@ import sagecal_cli
 from tests.observations import HEADER, ROWS, observe
 from tests.reports import calibrated, contents_of, edit_summary, flag_station, noise
 
+pytestmark = pytest.mark.slow
+
 pytest.importorskip("ducc0")
 
 # The same three patches, with each source a few beams from where it is.

@@ -10,6 +10,8 @@ import pytest
 
 from sagecal_cli.kernels import cache, runtime
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def three_threads():

@@ -20,6 +20,8 @@ from sagecal_cli.options.keywords import SETTINGS, keywords_of
 from sagecal_cli.options.schema import build
 from sagecal_cli.options.simulate import SimulateSettings
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 RIGHT = [
     'calibrate("a.ms", sky=Path("sky.txt"), interval=30, uv_min=30, mode="diagonal")["status"]',

@@ -9,6 +9,8 @@ from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from tests.observations import ROWS, observe, snapshot
 from tests.programs import run_program
 
+pytestmark = pytest.mark.slow
+
 DRIFTING = {"duration": 60, "integration": "10s", "gain_interval": 1, "noise_rms": 1.0}
 
 

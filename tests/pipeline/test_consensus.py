@@ -9,6 +9,8 @@ from sagecal_cli.pipeline.consensus import Member
 from tests.observations import CONVERGED, ROWS, observe, snapshot, stop_after, warned
 from tests.sub_bands import COUNT, observe_sub_bands
 
+pytestmark = pytest.mark.slow
+
 #: Two terms for six sub-bands leave sqrt(2 / 6) = 0.58 of the error of separate solves, 0.117.
 TIED = 0.08
 

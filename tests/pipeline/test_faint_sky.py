@@ -9,6 +9,8 @@ from sagecal_cli.core.summary_schema import SUMMARY_SCHEMA
 from tests.observations import observe
 from tests.sub_bands import observe_sub_bands
 
+pytestmark = pytest.mark.slow
+
 FAINT_SKY = {"faint_count": 200, "faint_flux": 0.1, "faint_column": "FAINT", "station_count": 20}
 MANY = "unknowns are many"
 

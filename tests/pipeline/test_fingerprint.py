@@ -19,6 +19,8 @@ from tests.ms_builder import make_rows, write_ms
 from tests.observations import snapshot, stop_after
 from tests.workflows.gain_jobs import fitting_gains, save
 
+pytestmark = pytest.mark.slow
+
 CATALOGUE = """\
 format = Name, Type, Patch, Ra, Dec, I, ReferenceFrequency, SpectralIndex, MajorAxis, MinorAxis, \
 Orientation, RotationMeasure, PolarizedFraction, PolarizationAngle

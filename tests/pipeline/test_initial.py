@@ -9,6 +9,8 @@ from sagecal_cli.io.solutions.files import describe_solutions
 from sagecal_cli.workflows.solutions import convert_solutions
 from tests.observations import CONVERGED, INTERVAL, observe, stop_after, warned
 
+pytestmark = pytest.mark.slow
+
 NORTH = 1
 
 

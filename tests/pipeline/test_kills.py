@@ -16,6 +16,8 @@ import sagecal_cli
 from sagecal_cli.core.errors import AlreadyDoneError
 from tests.observations import get_column
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {"interval": 5, "channels": 2}
 #: Runs the job, and kills itself the given time that a function of the workflow is reached.
 VICTIM = """

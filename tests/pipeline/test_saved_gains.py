@@ -6,6 +6,8 @@ import pytest
 import sagecal_cli
 from tests.observations import HEADER, ROWS, observe, stop_after, warned
 
+pytestmark = pytest.mark.slow
+
 
 def subtract(obs, solutions="obs.ms.solutions.h5", **options):
     options = {"sky": obs.sky, "operation": "subtract", "output_column": "AGAIN"} | options

@@ -10,6 +10,8 @@ from sagecal_cli.workflows.report import report
 from tests.observations import ROWS, observe
 from tests.reports import calibrated, flag_station
 
+pytestmark = pytest.mark.slow
+
 pytest.importorskip("ducc0")
 pytest.importorskip("matplotlib")
 sync_api = pytest.importorskip("playwright.sync_api", reason="playwright is not installed")

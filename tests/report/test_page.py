@@ -9,6 +9,8 @@ from sagecal_cli.diagnostics.run import Run
 from sagecal_cli.report.contents import gather
 from tests.reports import calibrated, contents_of
 
+pytestmark = pytest.mark.slow
+
 pytest.importorskip("ducc0")
 page = pytest.importorskip("sagecal_cli.report.page", reason="the plots extra is not installed")
 

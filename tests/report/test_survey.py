@@ -10,6 +10,8 @@ from tests.diagnostics.conftest import small_images  # noqa: F401
 from tests.observations import HEADER, NOISE_JY, ROWS, observe, rms
 from tests.reports import calibrated, contents_of
 
+pytestmark = pytest.mark.slow
+
 pytest.importorskip("ducc0")
 
 

@@ -8,6 +8,8 @@ from tests.diagnostics.conftest import small_images  # noqa: F401
 from tests.observations import HEADER, ROWS
 from tests.reports import calibrated, contents_of, edit_summary
 
+pytestmark = pytest.mark.slow
+
 pytest.importorskip("ducc0")
 pytest.importorskip("matplotlib")
 

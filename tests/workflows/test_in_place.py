@@ -21,6 +21,8 @@ from tests.observations import INTERVAL, get_column, snapshot, stop_after, warne
 from tests.pipeline.test_fingerprint import SHAPELET, lay_out
 from tests.workflows.gain_jobs import fitting_gains, save
 
+pytestmark = pytest.mark.slow
+
 #: The promised 2e-5 of visibilities of up to 50 Jy. The noise is 0.1 Jy.
 RESTORED_JY = 1e-3
 SUBTRACT = {"operation": "subtract", "output_column": "DATA"}

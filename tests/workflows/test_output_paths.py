@@ -14,6 +14,8 @@ from sagecal_cli.cli.main import program
 from sagecal_cli.io.output_files import atomic_path
 from tests.observations import snapshot
 
+pytestmark = pytest.mark.slow
+
 CAL = "calibrate obs.ms --sky sky.skymodel --interval 10"
 SIMULATE = "simulate new.ms --sky sky.skymodel --station-count 4 --duration 2"
 #: Each way to name an output, and the file of that kind among those of the ``work`` fixture.

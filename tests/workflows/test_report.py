@@ -12,6 +12,8 @@ from sagecal_cli.workflows.report import report
 from tests.observations import snapshot
 from tests.reports import calibrated, edit_summary
 
+pytestmark = pytest.mark.slow
+
 pytest.importorskip("ducc0")
 pytest.importorskip("matplotlib")
 

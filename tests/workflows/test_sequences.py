@@ -18,6 +18,8 @@ import sagecal_cli
 from sagecal_cli.io.solutions.files import write_solutions
 from tests.observations import observe, snapshot
 
+pytestmark = pytest.mark.slow
+
 SEQUENCES = int(os.environ.get("SAGECAL_SEQUENCES", "10"))
 JOBS = 8
 SETS = ("a/obs.ms", "b/obs.ms")

@@ -15,6 +15,8 @@ from tests.observations import HEADER, ROWS, get_column, snapshot
 from tests.programs import run_program
 from tests.workflows.gain_jobs import FLOAT32, error
 
+pytestmark = pytest.mark.slow
+
 DAY_S = 86400.0
 
 

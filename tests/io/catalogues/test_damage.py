@@ -22,6 +22,8 @@ from tests.fuzzing import fuzzed
 from tests.io.catalogues import samples
 from tests.io.catalogues.samples import GOLDEN, read, saved
 
+pytestmark = pytest.mark.slow
+
 PIECES = [
     *",; \t\n#\"'[]()={}:.-+|\x00\x1c\x85°é²٣",
     *["", "nan", "inf", "1e308", "1e-320", "0", "-0", "-5", "9" * 5000, "deg", "fixed", "dummy"],

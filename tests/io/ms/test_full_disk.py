@@ -15,7 +15,10 @@ from sagecal_cli.workflows.solutions import convert_solutions
 from tests.io.ms.jobs import contents
 from tests.observations import INTERVAL, SIMULATION
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning"),
+]
 
 STEPS = [(os, name) for name in ("pwrite", "posix_fallocate", "replace", "fsync")]
 STEPS += [(tables.table, name) for name in ("__init__", "putcol", "addcols", "flush", "close")]

@@ -16,7 +16,10 @@ from sagecal_cli.io.ms.cells import TileFile
 from tests.io.ms.jobs import Stop, concatenate, contents, run_job
 from tests.ms_builder import Storage, make_rows, write_ms
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning"),
+]
 
 # Everything that changes what is on the disk, except for making the stand-in's copies and links.
 STEPS = [

@@ -18,6 +18,8 @@ from sagecal_cli.io.ms.shadow import check_closed_here, open_files
 from tests.io.ms.jobs import Stop, change, concatenate, contents, files, plan, refer, run_job
 from tests.ms_builder import Storage, make_rows, read_back, write_ms
 
+pytestmark = pytest.mark.slow
+
 IN_PLACE = ("DATA",)
 
 

@@ -14,6 +14,8 @@ from sagecal_cli.workflows.inspect import inspect
 from tests.io.ms.jobs import concatenate, contents, refer
 from tests.observations import INTERVAL
 
+pytestmark = pytest.mark.slow
+
 ONLY_SOLVE = {"residual_column": "none", "corrected_column": "none"}
 # Waits for a line of input in the middle of a job.
 PAUSED_JOB = """

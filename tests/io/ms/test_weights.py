@@ -8,6 +8,8 @@ import sagecal_cli
 from tests.ms_builder import put_rows
 from tests.observations import stop_after
 
+pytestmark = pytest.mark.slow
+
 ROW = ("WEIGHT", "SIGMA")
 SPECTRUM = ("WEIGHT_SPECTRUM", "SIGMA_SPECTRUM")
 

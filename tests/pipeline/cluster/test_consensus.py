@@ -8,6 +8,8 @@ import sagecal_cli
 from tests.pipeline.cluster.clusters import running_cluster
 from tests.sub_bands import observe_sub_bands
 
+pytestmark = pytest.mark.slow
+
 pytest.importorskip("distributed")
 OPTIONS = {"consensus": 2, "residual_column": "DATA", "measure_suppression": True}
 

@@ -19,6 +19,8 @@ from sagecal_cli.pipeline.cluster.executor import open_executor
 from tests.observations import get_column
 from tests.pipeline.cluster.clusters import running_cluster
 
+pytestmark = pytest.mark.slow
+
 pytest.importorskip("distributed")
 psutil = pytest.importorskip("psutil")
 OPTIONS = {"sky": "sky.skymodel", "interval": 1, "residual_column": "DATA"}

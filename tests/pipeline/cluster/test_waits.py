@@ -15,6 +15,8 @@ from sagecal_cli.options.resources import ResourceSettings
 from sagecal_cli.pipeline.cluster.executor import open_executor
 from tests.pipeline.cluster.clusters import running_cluster
 
+pytestmark = pytest.mark.slow
+
 pytest.importorskip("distributed")
 psutil = pytest.importorskip("psutil")
 VALUES = {"stations": ["CS001", "CS002"], "share": 0.5, "by_name": {"North": [1, None]}}
