@@ -6,7 +6,7 @@ that an engine solves together. Its arrays have the cell as their leading axis.
 
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -325,11 +325,17 @@ class CellRecords:
 
 @dataclass(frozen=True, eq=False)
 class SolvedUnit:
-    """A work unit's cells, its unflagged values that were not finite, and its initial gains."""
+    """A work unit's cells, its unflagged values that were not finite, and its initial gains.
+
+    ``tables`` has the parameters of gains that are saved as such, and not as matrices. Its keys are
+    types of H5parm table, in the order of their product. Its values are float64 (interval, part,
+    block or 1 for the whole band, ant, dir, pol), with NaN for invalid gains.
+    """
 
     records: CellRecords
     non_finite: int
     initial: np.ndarray | float | None = None
+    tables: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 @functools.cache
