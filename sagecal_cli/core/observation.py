@@ -31,6 +31,7 @@ class Observation:
     correlations : which of XX, XY, YX, YY (or RR, RL, LR, LL) are stored.
     slot_time_s : float64 (slot,); ascending centres of the time slots present, in MJD seconds.
     slot_s : the length of a time slot.
+    scans_s : float64 (scan, 2); the first and last slot of each scan, if they were asked for.
     """
 
     field_id: int
@@ -45,3 +46,4 @@ class Observation:
     slot_time_s: np.ndarray
     slot_s: float
     row_count: int
+    scans_s: np.ndarray | None = None

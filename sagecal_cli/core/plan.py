@@ -31,6 +31,8 @@ class Grid:
         begins. They are consecutive, unless most would be empty: then the empty ones are left out.
     freq_hz : float64 (block,); the centres of the blocks.
     edges_hz : float64 (block - 1,); the boundaries between them.
+    scans : int64 (interval, 2), or None; if the intervals are scans, the first slot and the length
+        of each. ``slots_per_interval`` is then that of the longest, and ``ticks`` count them.
     """
 
     start_s: float
@@ -39,25 +41,44 @@ class Grid:
     ticks: np.ndarray
     freq_hz: np.ndarray
     edges_hz: np.ndarray
+    scans: np.ndarray | None = None
 
     @property
     def interval_count(self) -> int:
         return len(self.ticks)
 
     @property
+    def length_s(self) -> np.ndarray:
+        """The nominal length of each interval."""
+        if self.scans is not None:
+            return self.scans[:, 1] * self.slot_s
+        return np.full(len(self.ticks), self.slots_per_interval * self.slot_s)
+
+    @property
     def time_s(self) -> np.ndarray:
         """The nominal centres of the intervals, that of a short last one included."""
+        if self.scans is not None:
+            return self.start_s + self.scans[:, 0] * self.slot_s + self.length_s / 2
         return self.start_s + (self.ticks + 0.5) * (self.slots_per_interval * self.slot_s)
 
     def interval_of(self, time_s: np.ndarray) -> np.ndarray:
         """Return the interval, int32, of each time."""
-        tick = _slot_number(time_s, self.start_s, self.slot_s) // self.slots_per_interval
-        return np.maximum(np.searchsorted(self.ticks, tick, "right") - 1, 0).astype(np.int32)
+        firsts = self.ticks * self.slots_per_interval if self.scans is None else self.scans[:, 0]
+        slot = _slot_number(time_s, self.start_s, self.slot_s)
+        return np.maximum(np.searchsorted(firsts, slot, "right") - 1, 0).astype(np.int32)
 
     def slot_of(self, time_s: np.ndarray) -> np.ndarray:
-        """Return the slot, int32, of each time within its interval."""
-        first = self.ticks[self.interval_of(time_s)] * self.slots_per_interval
-        slot = _slot_number(time_s, self.start_s, self.slot_s) - first
+        """Return the slot, int32, of each time within its interval.
+
+        The slots of a short scan are spread over the numbers of the longest, so that `part_of`
+        cuts every scan into equal parts.
+        """
+        interval, slot = self.interval_of(time_s), _slot_number(time_s, self.start_s, self.slot_s)
+        if self.scans is None:
+            slot -= self.ticks[interval] * self.slots_per_interval
+        else:
+            first, length = self.scans[interval].T
+            slot = (2 * (slot - first) + 1) * self.slots_per_interval // (2 * length)
         return np.clip(slot, 0, self.slots_per_interval - 1).astype(np.int32)
 
     def block_of(self, freq_hz: np.ndarray) -> np.ndarray:
@@ -76,25 +97,37 @@ def _slot_number(time_s: np.ndarray, start_s: float, slot_s: float) -> np.ndarra
     return np.floor((np.asarray(time_s) - start_s) / slot_s + _EDGE_SLOTS).astype(np.int64)
 
 
-def make_grid(observation: Observation, interval: Extent | None, channels: Extent | None) -> Grid:
-    """Lay cells of the given size over an observation. None takes the whole of that axis."""
+def make_grid(
+    observation: Observation, interval: Extent | str | None, channels: Extent | str | None
+) -> Grid:
+    """Lay cells of the given size over an observation. None or "all" takes the whole of that axis.
+
+    The interval "scan" needs an observation that has its ``scans_s``.
+    """
     slot_s = observation.slot_s
     start_s = clock_start(observation.slot_time_s, slot_s)
     slots = _slot_number(observation.slot_time_s, start_s, slot_s)
     length = int(slots[-1]) + 1
-    if interval is not None:
+    if isinstance(interval, Extent):
         asked = interval.size / slot_s if interval.unit else interval.size
         length = max(1, round(min(asked, length)))
     ticks = np.unique(slots // length)
     if ticks[-1] < 3 * len(ticks) + 16:
         ticks = np.arange(ticks[-1] + 1)
+    scans = None
+    if interval == "scan":
+        if observation.scans_s is None:
+            raise ValueError("the observation was read without its scans")
+        first, last = _slot_number(observation.scans_s, start_s, slot_s).T
+        scans = np.column_stack([first, last - first + 1])
+        length, ticks = int(scans[:, 1].max()), np.arange(len(scans))
 
     freq_hz = observation.freq_hz
     firsts = _block_starts(freq_hz, observation.width_hz, channels)
     lasts = np.append(firsts[1:], len(freq_hz)) - 1
     centres_hz = (freq_hz[firsts] + freq_hz[lasts]) / 2
     edges_hz = (freq_hz[lasts[:-1]] + freq_hz[firsts[1:]]) / 2
-    return Grid(start_s, slot_s, length, ticks, centres_hz, edges_hz)
+    return Grid(start_s, slot_s, length, ticks, centres_hz, edges_hz, scans)
 
 
 def clock_start(time_s: np.ndarray, slot_s: float) -> float:
@@ -109,8 +142,10 @@ def clock_start(time_s: np.ndarray, slot_s: float) -> float:
     return float(time_s[0]) + ((offset if 1e-4 < abs(offset) < 0.45 else 0.0) - 0.5) * slot_s
 
 
-def _block_starts(freq_hz: np.ndarray, width_hz: np.ndarray, size: Extent | None) -> np.ndarray:
-    if size is None:
+def _block_starts(
+    freq_hz: np.ndarray, width_hz: np.ndarray, size: Extent | str | None
+) -> np.ndarray:
+    if not isinstance(size, Extent):
         label: np.ndarray = np.zeros(len(freq_hz))
     elif not size.unit:
         label = np.arange(len(freq_hz)) // min(size.size, len(freq_hz))

@@ -18,7 +18,7 @@ from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.options.resources import ResourceSettings
 from sagecal_cli.options.schema import (
     ANY_PATH,
-    BANDWIDTH,
+    CHANNELS,
     COLUMN,
     FILE,
     INTERVAL,
@@ -71,13 +71,14 @@ class CellSettings:
     interval: Extent | str = option(
         INTERVAL,
         Extent(300, "s"),
-        "The length of a cell: 30 time slots, or a time such as 90s. auto chooses one for each "
-        "direction from the data. Default: 5min.",
+        "The length of a cell: 30 time slots, a time such as 90s, all (or 0), or scan for each "
+        "SCAN_NUMBER. auto chooses one for each direction from the data. Default: 5min.",
     )
-    channels: Extent | None = option(
-        BANDWIDTH,
+    channels: Extent | str | None = option(
+        CHANNELS,
         None,
-        "The width of a cell: 8 channels, or a bandwidth such as 2MHz. Default: the whole window.",
+        "The width of a cell: 8 channels, a bandwidth such as 2MHz, or all (or 0). Default: the "
+        "whole window.",
     )
     subintervals: tuple[Named, ...] = option(
         named(integer(1, 10_000)), (), "Solve a direction N times per interval.", repeatable=True
@@ -90,8 +91,9 @@ class CellSettings:
     )
 
     @property
-    def fixed_interval(self) -> Extent | None:
-        return self.interval if isinstance(self.interval, Extent) else None
+    def fixed_interval(self) -> Extent | str | None:
+        """A length, "all" or "scan"; None if it is still to be chosen."""
+        return None if self.interval == "auto" else self.interval
 
     @property
     def is_auto(self) -> bool:

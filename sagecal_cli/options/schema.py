@@ -381,11 +381,23 @@ def _bytes(value: Any) -> int:
     return max(int(size), 1)  # Zero would pass for no limit.
 
 
-_SLOTS = _extent(_SECONDS, "s", "give a number of time slots (30), a time (90s, 5min, 1h) or auto.")
-DURATION = _extent(_SECONDS, "s", "give a number of time slots (30) or a time (90s, 5min, 1h).")
-INTERVAL = dataclasses.replace(
-    _SLOTS, parse=lambda value: "auto" if str(value).lower() == "auto" else _SLOTS.parse(value)
+def _cell_size(kind: Kind, *words: str) -> Kind:
+    """An extent, or one of some words. 0 is "all", as in DP3."""
+
+    def parse(value: Any) -> Any:
+        word = str(value).strip().lower()
+        return "all" if word == "0" else word if word in words else kind.parse(value)
+
+    return dataclasses.replace(kind, parse=parse)
+
+
+_SLOTS = _extent(
+    _SECONDS, "s", "give a number of time slots (30), a time (90s, 5min, 1h), all, scan or auto."
 )
+_CHANNELS = _extent(_HERTZ, "Hz", "give a number of channels (8), a bandwidth (2MHz) or all.")
+DURATION = _extent(_SECONDS, "s", "give a number of time slots (30) or a time (90s, 5min, 1h).")
+INTERVAL = _cell_size(_SLOTS, "all", "scan", "auto")
+CHANNELS = _cell_size(_CHANNELS, "all")
 BANDWIDTH = _extent(_HERTZ, "Hz", "give a number of channels (8) or a bandwidth (195kHz, 2MHz).")
 WAIT = Kind(
     "TIME",

@@ -231,7 +231,7 @@ class CalibrationBand(Band):
     def _centre_s(
         self, interval: np.ndarray, subinterval: np.ndarray, count: np.ndarray | int
     ) -> np.ndarray:
-        length_s = self.grid.slots_per_interval * self.grid.slot_s
+        length_s = self.grid.length_s[interval]
         return self.grid.time_s[interval] + ((subinterval + 0.5) / count - 0.5) * length_s
 
 
@@ -284,13 +284,17 @@ class Calibration:
         settings = self.settings
         ms.require_columns(self.input_columns)
         choose_weights(ms, settings.data.data_column, settings.data.weights, listener)
-        bands = [self._plan_band(ms, each, listener) for each in ms.observations(settings.data)]
+        bands = [self._plan_band(ms, each, listener) for each in self.observations(ms)]
         if settings.cells.is_auto:
             # Imported here and below, since most jobs have no use for it and start-up time counts.
             from sagecal_cli.pipeline.intervals import provisional
 
             return [provisional(self, ms, band) for band in bands]
         return self._completed(ms, bands)
+
+    def observations(self, ms: MeasurementSet) -> list[Observation]:
+        """Return the chosen parts of a set, with all that `make_grid` needs of them."""
+        return ms.observations(self.settings.data, scans=self.settings.cells.interval == "scan")
 
     def check(self, ms: MeasurementSet, bands: Sequence[CalibrationBand], site: Site) -> None:
         output = self.settings.output

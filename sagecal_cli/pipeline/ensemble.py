@@ -80,7 +80,7 @@ def gather_ensemble(job: Calibration, paths: Sequence[Path]) -> Ensemble:
     found = []
     for path in paths:
         with MeasurementSet(path) as ms:
-            found += [(path, observation) for observation in ms.observations(job.settings.data)]
+            found += [(path, observation) for observation in job.observations(ms)]
     found.sort(key=lambda item: (item[1].phase_centre_rad, item[1].freq_hz[0]))
     stations = sorted({s for _, observation in found for s in _told_apart(observation.stations)})
     fields, digest = [], hashlib.sha256(repr(stations).encode())
@@ -131,6 +131,11 @@ def _check_field(
     lengths_s = [grid.slots_per_interval * grid.slot_s for grid in grids]
     names = set(first.stations.names)
     for (path, observation), grid, length_s in zip(own, grids, lengths_s, strict=True):
+        if grid.scans is not None and not np.array_equal(grid.scans, np.asarray(grids[0].scans)):
+            raise InputError(
+                f"--consensus needs the same intervals in every sub-band, but the scans of {path} "
+                f"are not those of {first_path}.\nGive --interval a length."
+            )
         drift_s = abs(length_s - lengths_s[0]) * (grid.ticks[-1] + 1)
         most = min(max(job.subintervals), max(other.slots_per_interval for other in grids))
         if drift_s > lengths_s[0] / 4 or (len(grids) > 1 and grid.slots_per_interval < most):

@@ -272,6 +272,8 @@ def ledger_arguments(job: "Calibration", bands: Sequence["CalibrationBand"]) -> 
             "subintervals": list(map(int, band.subintervals)),
             "initial": "own" if own_start else gains_plan(band.initial),
         }
+        if grid.scans is not None and len(grid.scans) > 1:
+            fit["scans"] = grid.scans.tolist()
         for column in filter(None, (output.residual, output.corrected)):
             plan = fit | {"factor": band.subtraction.factor(column).tolist()}
             if column == output.corrected:
@@ -310,7 +312,8 @@ def _former(job: "Calibration", bands: Sequence["CalibrationBand"]) -> Iterator[
     elif len(job.initial_paths(bands)) > 1:
         starts.append(_initial_digest(bands))
     intervals = {known.get("interval")}
-    if len({(band.grid.slots_per_interval, band.grid.slot_s) for band in bands}) == 1:
+    lengths = {(band.grid.slots_per_interval, band.grid.slot_s) for band in bands}
+    if len(lengths) == 1 and grid.scans is None:
         seconds = f"{grid.slots_per_interval * grid.slot_s:.6g}s"
         intervals |= {str(grid.slots_per_interval), None if seconds == "300s" else seconds}
     for start, interval, measured in itertools.product(starts, intervals, (None, True)):

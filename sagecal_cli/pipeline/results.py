@@ -271,7 +271,7 @@ class CalibrationWriter(Writer):
         position_rad = job.model.positions_rad(observation)
         gains = Gains(jones, time_s, freq_hz, observation.stations, job.model.names, position_rad)
         # Hybrid chunks need the time axis to be whole intervals of equal parts.
-        regular = len(time_s) == time_axes[0].listed.sum()
+        regular = len(time_s) == time_axes[0].listed.sum() and first.grid.scans is None
         interval_s = first.grid.slots_per_interval * first.grid.slot_s
         windows = {band.observation.spw_id: band.observation for band in bands}
         record = {
@@ -309,6 +309,8 @@ class _Axis:
     owner: np.ndarray
     #: Which centres to list in the file.
     listed: np.ndarray
+    #: Whether the cells differ in size, and may be far too long for an entry at every sample.
+    is_uneven: bool = False
 
 
 def _share_a_cell(bands: Sequence["CalibrationBand"], time_axes: Sequence[_Axis]) -> bool:
@@ -328,6 +330,7 @@ def _time_axis(band: "CalibrationBand", path: Path) -> _Axis:
     offset_slots = ((np.arange(parts) + 0.5) / parts - 0.5) * slots
     if np.any((2 * np.arange(slots) + 1) * parts % (2 * slots) == 0):
         offset_slots -= 0.25 / parts  # A slot is centred on a boundary: it joins the later part.
+    step_s = grid.slot_s if grid.scans is None else grid.length_s[:, None] / slots
     samples = band.observation.slot_time_s
     interval = grid.interval_of(samples)
     listed = np.isin(np.arange(grid.interval_count), interval)
@@ -336,10 +339,11 @@ def _time_axis(band: "CalibrationBand", path: Path) -> _Axis:
     if is_h5parm and grid.interval_count <= _MOST_INTERVALS_PER_USED * listed.sum():
         listed[:] = True
     return _Axis(
-        centres=(grid.time_s[:, None] + offset_slots * grid.slot_s).ravel(),
+        centres=(grid.time_s[:, None] + offset_slots * step_s).ravel(),
         samples=samples,
         owner=interval * parts + part_of(grid.slot_of(samples), slots, parts),
         listed=np.repeat(listed, parts),
+        is_uneven=grid.scans is not None,
     )
 
 
@@ -359,8 +363,21 @@ def _shared_axis(axes: Sequence[_Axis], by_sample: bool = False) -> tuple[np.nda
         pairs = [(np.flatnonzero(axis.listed), axis.centres[axis.listed]) for axis in axes]
     else:
         values = np.unique(np.concatenate([axis.samples for axis in axes]))
-        pairs = [(axis.owner, axis.samples) for axis in axes]
+        if axes[0].is_uneven:
+            values = _ends_of_cells(axes, values)
+        kept = [np.isin(axis.samples, values) for axis in axes]
+        pairs = [(axis.owner[k], axis.samples[k]) for axis, k in zip(axes, kept, strict=True)]
     return values, [(owners, values.searchsorted(positions)) for owners, positions in pairs]
+
+
+def _ends_of_cells(axes: Sequence[_Axis], samples: np.ndarray) -> np.ndarray:
+    """Return the samples that begin or end a cell. Any other is nearest to an end of its own."""
+    changes = np.zeros(len(samples) - 1, bool)
+    for axis in axes:
+        owner = np.full(len(samples), -1)
+        owner[samples.searchsorted(axis.samples)] = axis.owner
+        changes |= owner[1:] != owner[:-1]
+    return samples[np.append(True, changes) | np.append(changes, True)]
 
 
 def _own_centre_is_nearest(axis: _Axis, values: np.ndarray) -> bool:

@@ -157,12 +157,15 @@ class MeasurementSet:
         """The plain tables that hold the rows."""
         return Backing(self.path, self.table)
 
-    def observations(self, settings: DataSettings) -> list[Observation]:
-        """Return each chosen field in each chosen band."""
+    def observations(self, settings: DataSettings, scans: bool = False) -> list[Observation]:
+        """Return each chosen field in each chosen band, with its ``scans`` if they are wanted."""
         parts = self.table.partnames(True)
         for part in parts if len(parts) > 1 else ():
             selection.check_part(self.index, Path(part))
-        return selection.select(self.index, settings)
+        found = selection.select(self.index, settings)
+        if scans:
+            found = [dataclasses.replace(o, scans_s=self.index.scans_s(o)) for o in found]
+        return found
 
     def require_columns(self, names: Iterable[str]) -> None:
         """Raise InputError unless these are columns of visibilities."""

@@ -110,6 +110,24 @@ class RowIndex:
             result[group] = np.split(runs, cuts)
         return result
 
+    def scans_s(self, observation: Observation) -> np.ndarray:
+        """Return the first and last slot of each scan: a run of slots with one SCAN_NUMBER.
+
+        A slot whose rows disagree belongs to the highest of their numbers.
+        """
+        groups = self.bands[observation.field_id, observation.spw_id]
+        slots_s = observation.slot_time_s
+        numbers = np.full(len(slots_s), np.iinfo(np.int32).min)
+        for group, runs, time_s in self._scan():
+            if group in groups:
+                first, count = int(runs[0, 0]), int(runs[-1].sum() - runs[0, 0])
+                with reading(self.path, "column SCAN_NUMBER"):
+                    stored = self._table().getcol("SCAN_NUMBER", first, count)
+                slot = slot_at(observation, time_s)
+                np.maximum.at(numbers, slot, stored[runs[:, 0] - first])
+        firsts = np.flatnonzero(np.append(True, numbers[1:] != numbers[:-1]))
+        return slots_s[np.column_stack([firsts, np.append(firsts[1:], len(slots_s)) - 1])]
+
     @cached_property
     def averaging_clock(self) -> tuple[float, float]:
         """The start and the length of the first unaveraged time slot."""
@@ -177,6 +195,12 @@ class RowIndex:
             lengths_s = [self._table().getcell("INTERVAL", row) for row in rows]
         lengths_s = sorted(length for length in lengths_s if 0 < length < np.inf)
         return lengths_s[(len(lengths_s) - 1) // 2] if lengths_s else 0.0
+
+
+def slot_at(observation: Observation, time_s: np.ndarray) -> np.ndarray:
+    """Return the slot of each row's time. An averaged row between two belongs to the later."""
+    slots_s = observation.slot_time_s
+    return np.searchsorted(slots_s[:-1] + 0.49 * np.diff(slots_s), time_s, "right")
 
 
 def _binned(parts: list[Stamps]) -> Stamps:
