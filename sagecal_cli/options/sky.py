@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import ClassVar
 
 from sagecal_cli.core.limits import MAX_DIRECTIONS
-from sagecal_cli.options.schema import FILE, choice, integer, keywords, option
+from sagecal_cli.options.schema import FILE, NAME, Kind, choice, integer, keywords, option
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,14 @@ class _CatalogueSettings:
 @dataclass(frozen=True)
 class SkySettings(GroupingSettings, _CatalogueSettings):
     """The catalogue and its directions."""
+
+    patches: tuple[str, ...] = option(
+        Kind("[NAME=]A,B", NAME.parse),
+        (),
+        "Make one direction of these patches, given by names or patterns. Repeat it for each "
+        "direction; the other patches are left out.",
+        repeatable=True,
+    )
 
 
 @dataclass(frozen=True)

@@ -117,13 +117,13 @@ RULES = (
     ),
     _Rule(
         "image",
-        "clusters directions angle_unit gaussian_widths",
+        "clusters directions patches angle_unit gaussian_widths",
         lambda s: not s.sky.sky,
         "without --sky",
     ),
     _Rule(
         "image",
-        "sky clusters directions angle_unit gaussian_widths",
+        "sky clusters directions patches angle_unit gaussian_widths",
         lambda s: s.sky.sky and not (s.direction or s.png),
         "without --direction, or --png to mark the directions on",
     ),

@@ -291,7 +291,7 @@ def optional_sky(settings: SkySettings, listener: Listener) -> Sky | None:
         if settings != SkySettings():
             raise InputError("The directions need their catalogue.\nGive --sky too.")
         return None
-    return read_sky(settings.sky, listener=listener, **settings.reading)
+    return read_sky(settings.sky, listener=listener, patches=settings.patches, **settings.reading)
 
 
 def _observation(path: Path) -> Observation:

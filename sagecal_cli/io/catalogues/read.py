@@ -5,7 +5,7 @@ import importlib
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -68,10 +68,10 @@ def load_sky_model(sky: SkySettings, model: ModelSettings, listener: Listener) -
     """Read the catalogue, if there is one, and check the directions as a whole."""
     if sky.sky is not None:
         log = NoticeLog(listener)
-        catalogue = read_sky(sky.sky, listener=log, **sky.reading)
+        catalogue = read_sky(sky.sky, listener=log, patches=sky.patches, **sky.reading)
         was_misread = any(notice.code in _ONCE_MISREAD for notice in log.notices)
         catalogue = replace(catalogue, was_misread=was_misread)
-    elif sky.clusters or sky.directions or not model.model_column:
+    elif sky.clusters or sky.directions or sky.patches or not model.model_column:
         raise InputError("There is no sky model. Give a catalogue with --sky, or --model-column.")
     else:
         catalogue = Sky(Sources.of([], [], []), ())
@@ -99,6 +99,7 @@ def read_sky(
     directions: int | None = None,
     angle_unit: str | None = None,
     gaussian_widths: str | None = None,
+    patches: Sequence[str] = (),
     listener: Listener = ignore,
 ) -> Sky:
     """Read a catalogue and its directions. Formats are told by content.
@@ -108,10 +109,16 @@ def read_sky(
     source that has none. ``angle_unit``, "deg" or "rad", is the unit of bare numbers in
     makesourcedb's positions. ``gaussian_widths``, "full" or "half", says which widths the sizes
     are, whatever the file's header suggests. Whatever is left out is reported to the listener.
+    ``patches``, such as ``["A,B", "C"]``, then chooses among those directions and joins them.
     """
     with opened(path, listener) as file:
         catalogue = read_catalogue(file, angle_unit, gaussian_widths)
-    return sky_of(catalogue, clusters, directions, listener)
+    sky = sky_of(catalogue, clusters, directions, listener)
+    if not patches:
+        return sky
+    from sagecal_cli.sky.patches import join_patches
+
+    return join_patches(sky, [patches] if isinstance(patches, str) else patches)
 
 
 def sky_of(
