@@ -26,6 +26,7 @@ _CWL_TYPES: dict[str, list[str]] = {
     "input": ["File"],
     "output": ["string"],
     "number or input": ["double", "File"],
+    "number or text": ["double", "string"],
 }
 _STIMELA_TYPES = {
     "text": "Union[str, int]",
@@ -35,6 +36,7 @@ _STIMELA_TYPES = {
     "input": "File",
     "output": "File",
     "number or input": "Union[str, float]",
+    "number or text": "Union[str, float]",
 }
 _EXAMPLES = """
     sagecal-cli schema cwl > calibrate.cwl

@@ -43,11 +43,12 @@ def planning_warnings(job: Calibration, band: CalibrationBand) -> Iterator[Notic
     yield from too_many_directions(job.model, job.frozen.count(False), band.observation)
     name = job.model.names[job.corrected_direction(band.observation)]
     is_guessed = job.settings.output.corrected and job.correct is None and len(job.model.names) > 1
-    if is_guessed and name in job.model.columns:
+    if is_guessed and name in job.model.columns and name not in job.model.column_rad:
         yield warning(
             "corrected-direction-guessed",
             f"{job.settings.output.corrected} is corrected for {name}, since a model column counts "
-            "as lying at the phase centre. Name the direction that you mean with --correct.",
+            "as lying at the phase centre. Name the direction that you mean with --correct, "
+            "or give --column-position.",
             column=job.settings.output.corrected,
             direction=name,
         )
@@ -85,7 +86,7 @@ def hidden_solutions(job: Calibration, bands: Sequence[CalibrationBand]) -> Iter
 def _limited_options(job: Calibration, band: CalibrationBand) -> Iterator[Notice]:
     """Yield where the data cannot do all that an option asks."""
     settings, slots = job.settings, band.grid.slots_per_interval
-    if any(item.value > slots for item in settings.cells.subintervals):
+    if any(getattr(item, "value", 0) > slots for item in settings.cells.subintervals):
         yield unused_option("--subintervals", f"beyond {slots}, the time slots of an interval")
     if (settings.faint_sky.cross_fit or 0) > (most := len(band.observation.stations) | 1):
         yield unused_option("--cross-fit", f"beyond {most} sets, with so few stations")
@@ -116,7 +117,7 @@ def outcome_warnings(job: Calibration, tally: Tally, summary: dict[str, Any]) ->
     yield from _column_warnings(job, tally, summary)
     yield from _frozen_warnings(job, tally)
     if dead := summary["dead_stations"]:
-        where = " in the uv range" * job.settings.cells.has_uv_cut
+        where = _where_fitted(job)
         text = f"No usable data{where}, and so invalid gains, for {listing(dead)}."
         yield warning("dead-stations", text, stations=dead)
     if (halves := summary["one_feed_stations"]) and MODES[job.settings.solver.mode].form != SCALAR:
@@ -214,6 +215,12 @@ def _solver_warnings(job: Calibration, tally: Tally) -> Iterator[Notice]:
         )
 
 
+def _where_fitted(job: Calibration) -> str:
+    cells = job.settings.cells
+    has_range = cells.uv_min is not None or cells.uv_max is not None
+    return " in the uv range" * has_range + " on --baselines" * bool(cells.baselines)
+
+
 def _column_warnings(job: Calibration, tally: Tally, summary: dict[str, Any]) -> Iterator[Notice]:
     """Yield where the columns hold unflagged samples that would spoil an image."""
     output, corrected = job.settings.output, job.settings.output.corrected
@@ -222,7 +229,7 @@ def _column_warnings(job: Calibration, tally: Tally, summary: dict[str, Any]) ->
     fate = "left uncorrected" if job.corrects_in_place else "NaN"
     if count := summary["unsubtracted_samples"]:
         causes = ["too few samples in a cell"]
-        causes += ["too few in the uv range"] * job.settings.cells.has_uv_cut
+        causes += [f"too few{_where_fitted(job)}"] * job.settings.cells.has_uv_cut
         causes += ["no initial gain for a frozen direction"] * any(job.frozen)
         causes += ["only zeros for its data or its model"]
         yield warning(
@@ -378,7 +385,8 @@ def _sweeps(job: Calibration, tally: Tally, live: np.ndarray) -> np.ndarray:
     station_uv = (uvw_m[..., 0] + 1j * uvw_m[..., 1]) * freq_hz / SPEED_OF_LIGHT_M_S
     p, q = np.triu_indices(len(position_m), 1)
     first, last = station_uv[:, q] - station_uv[:, p]
-    least, most = job.settings.cells.uv_range
+    cut, per_metre = job.settings.cells.uv_range, freq_hz / SPEED_OF_LIGHT_M_S
+    least, most = max(cut.least, cut.least_m * per_metre), min(cut.most, cut.most_m * per_metre)
     share_of_band = observation.width_hz.sum() / len(grid.freq_hz) / freq_hz
     fitted = (least <= abs(first)) & (abs(first) <= most)
     return np.abs([last - first, first * share_of_band])[:, fitted]

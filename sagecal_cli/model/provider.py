@@ -3,8 +3,9 @@
 Each kind of model has a line in `PROVIDERS`. Directions come in the order of those lines.
 """
 
+import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -41,10 +42,26 @@ class SkyModel:
     def names(self) -> tuple[str, ...]:
         return tuple(name for names_of, _ in PROVIDERS for name in names_of(self))
 
+    @property
+    def column_rad(self) -> dict[str, tuple[float, float]]:
+        """The positions of the model columns that were given one."""
+        return {item.name: item.value.rad for item in self.settings.column_position}
+
     def positions_rad(self, observation: Observation) -> np.ndarray:
-        """Return (dir, 2). A direction that is not the catalogue's lies at the phase centre."""
+        """Return (dir, 2). A direction that was given no position lies at the phase centre."""
         listed = [(direction.ra_rad, direction.dec_rad) for direction in self.sky.directions]
-        return np.array(listed + [observation.phase_centre_rad] * (len(self.names) - len(listed)))
+        others, given = self.names[len(listed) :], self.column_rad
+        return np.array(listed + [given.get(n, observation.phase_centre_rad) for n in others])
+
+    def with_only(self, names: Collection[str]) -> "SkyModel":
+        """Return the model of these directions, in the order that they have here."""
+        directions = tuple(item for item in self.sky.directions if item.name in names)
+        settings = dataclasses.replace(
+            self.settings,
+            model_column=tuple(column for column in self.columns if column in names),
+            column_position=tuple(p for p in self.settings.column_position if p.name in names),
+        )
+        return SkyModel(dataclasses.replace(self.sky, directions=directions), settings)
 
 
 class Telescope(NamedTuple):

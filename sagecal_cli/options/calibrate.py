@@ -1,6 +1,5 @@
 """The options of ``calibrate``, and the checks of how they go together."""
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
@@ -13,8 +12,8 @@ from sagecal_cli.options.correction import (
     FLAG_INVALID_HELP,
     CorrectionSettings,
 )
-from sagecal_cli.options.data import WeightedDataSettings
-from sagecal_cli.options.model import ModelSettings
+from sagecal_cli.options.data import UvRange, WeightedDataSettings
+from sagecal_cli.options.model import DirectionSettings, ModelSettings
 from sagecal_cli.options.resources import ResourceSettings
 from sagecal_cli.options.schema import (
     ANY_PATH,
@@ -25,6 +24,7 @@ from sagecal_cli.options.schema import (
     NAME,
     OUTPUT_FILE,
     SWITCH,
+    UV_LENGTH,
     WAIT,
     Kind,
     Named,
@@ -43,6 +43,10 @@ _POSITIVE = number(1e-30, 1e30)
 
 def _penalty(value: Any) -> float | Named:
     return (named(_POSITIVE) if "=" in str(value) else _POSITIVE).parse(value)
+
+
+def _subintervals(value: Any) -> Named | str:
+    return "auto" if str(value).lower() == "auto" else named(integer(1, 10_000)).parse(value)
 
 
 def _initial(value: Any) -> float | Path:
@@ -80,14 +84,24 @@ class CellSettings:
         "The width of a cell: 8 channels, a bandwidth such as 2MHz, or all (or 0). Default: the "
         "whole window.",
     )
-    subintervals: tuple[Named, ...] = option(
-        named(integer(1, 10_000)), (), "Solve a direction N times per interval.", repeatable=True
+    subintervals: tuple[Named | str, ...] = option(
+        Kind("NAME=N|auto", _subintervals),
+        (),
+        "Solve a direction, or those that match a pattern, N times per interval. auto chooses N "
+        "for the others from their apparent flux.",
+        repeatable=True,
     )
-    uv_min: float | None = option(
-        number(0), None, "Leave baselines shorter than this many wavelengths out of the fit."
+    uv_min: float | Extent | None = option(
+        UV_LENGTH, None, "Leave shorter baselines out of the fit: 30 wavelengths, or 150m."
     )
-    uv_max: float | None = option(
-        number(0), None, "Leave baselines longer than this many wavelengths out of the fit."
+    uv_max: float | Extent | None = option(
+        UV_LENGTH, None, "Leave longer baselines out of the fit: 5000 wavelengths, or 80km."
+    )
+    baselines: str | None = option(
+        Kind("X", NAME.parse),
+        None,
+        "Fit only these baselines, in casacore's selection syntax, such as '[CR]S*&'. The others "
+        "are still subtracted from.",
     )
 
     @property
@@ -101,18 +115,22 @@ class CellSettings:
 
     @property
     def has_uv_cut(self) -> bool:
-        return self.uv_min is not None or self.uv_max is not None
+        """Whether some cross-correlations are left out of the fit, by length or by name."""
+        return any(value is not None for value in (self.uv_min, self.uv_max, self.baselines))
 
     @property
-    def uv_range(self) -> tuple[float, float]:
-        return self.uv_min or 0.0, math.inf if self.uv_max is None else self.uv_max
+    def uv_range(self) -> UvRange:
+        return UvRange.of(self.uv_min, self.uv_max, self.baselines)
 
     def __post_init__(self) -> None:
         if self.is_auto and self.subintervals:
             raise InputError("--interval auto chooses the subintervals. Leave out --subintervals.")
-        least, most = self.uv_range
-        if least >= most:
-            raise InputError(f"--uv-max {most:g} leaves no baseline. Give more than {least:g}.")
+        cut = self.uv_range
+        for least, most, unit in (cut.least, cut.most, ""), (cut.least_m, cut.most_m, "m"):
+            if least >= most:
+                raise InputError(
+                    f"--uv-max {most:g}{unit} leaves no baseline. Give more than {least:g}{unit}."
+                )
 
 
 @dataclass(frozen=True)
@@ -224,7 +242,8 @@ class StartSettings:
     freeze: tuple[str, ...] = option(
         NAME,
         (),
-        "Hold this direction at its initial gains, which are 1 without --initial.",
+        "Hold this direction, or those that match a pattern, at the initial gains, which are 1 "
+        "without --initial.",
         repeatable=True,
     )
 
@@ -294,7 +313,10 @@ class OutputSettings:
         SWITCH, False, "Correct the residual as it is, without that direction's sources."
     )
     keep: tuple[str, ...] = option(
-        NAME, (), "Solve for this direction, but do not subtract it.", repeatable=True
+        NAME,
+        (),
+        "Solve for this direction, or those that match a pattern, but do not subtract it.",
+        repeatable=True,
     )
     flag_outliers: bool = option(
         SWITCH, False, "Add the outliers that --noise finds to the FLAG column."
@@ -397,6 +419,7 @@ class ClusterSettings:
 class CalibrateSettings:
     sky: SkySettings = section(SkySettings)
     model: ModelSettings = section(ModelSettings)
+    chosen: DirectionSettings = section(DirectionSettings)
     data: WeightedDataSettings = section(WeightedDataSettings)
     cells: CellSettings = section(CellSettings)
     solver: SolverSettings = section(SolverSettings)

@@ -1,9 +1,35 @@
 """Which part of a Measurement Set a job reads."""
 
+import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
+from sagecal_cli.core.events import Extent
 from sagecal_cli.options.schema import COLUMN, NAME, choice, integer, option
+
+
+class UvRange(NamedTuple):
+    """The cross-correlations that are fitted.
+
+    √(u² + v²) must lie between ``least`` and ``most`` wavelengths, and between the two lengths in
+    metres. ``baselines`` is a selection in casacore's syntax.
+    """
+
+    least: float = 0.0
+    most: float = math.inf
+    least_m: float = 0.0
+    most_m: float = math.inf
+    baselines: str | None = None
+
+    @classmethod
+    def of(
+        cls, uv_min: float | Extent | None, uv_max: float | Extent | None, baselines: str | None
+    ) -> "UvRange":
+        """Return the range that the options of these names give."""
+        least, least_m = (0.0, uv_min.size) if isinstance(uv_min, Extent) else (uv_min or 0.0, 0.0)
+        if isinstance(uv_max, Extent):
+            return cls(least, math.inf, least_m, uv_max.size, baselines)
+        return cls(least, math.inf if uv_max is None else uv_max, least_m, math.inf, baselines)
 
 
 @dataclass(frozen=True)

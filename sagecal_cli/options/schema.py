@@ -22,7 +22,9 @@ from sagecal_cli.options.config import read_config
 from sagecal_cli.options.unused import RULES
 
 Settings = TypeVar("Settings")
-Role = Literal["text", "integer", "number", "switch", "input", "output", "number or input"]
+Role = Literal[
+    "text", "integer", "number", "switch", "input", "output", "number or input", "number or text"
+]
 ANY_PATH = str | os.PathLike[str]
 _COMMAND_LINE_ONLY = ("ms", "config", "quiet", "verbose", "log_file")
 
@@ -376,6 +378,20 @@ def _extent(units: Mapping[str, float], base_unit: str, advice: str) -> Kind:
     return Kind("X", parse, accepts=int | str)
 
 
+def _uv_length(value: Any) -> float | Extent:
+    """A bare number is in wavelengths."""
+    text = str(value).strip().lower()
+    size, scale = (text[:-2], 1e3) if text.endswith("km") else (text.removesuffix("m"), 1.0)
+    try:
+        float(size)
+    except ValueError:
+        raise ValueError(
+            "give a finite number of wavelengths (30) or a length (150m, 80km)."
+        ) from None
+    length = number(0).parse(size) * scale
+    return Extent(length, "m") if length and size != text else length
+
+
 def _bytes(value: Any) -> int:
     size, _ = _split(value, _BYTES, "give an amount of memory, such as 4GB or 500MiB.")
     return max(int(size), 1)  # Zero would pass for no limit.
@@ -404,4 +420,5 @@ WAIT = Kind(
     lambda value: _split(value, _SECONDS, "give a time (90s, 5min, 1h).")[0],
     accepts=float | str,
 )
+UV_LENGTH = Kind("X", _uv_length, role="number or text", accepts=float | str)
 MEMORY = Kind("SIZE", _bytes, accepts=float | str)

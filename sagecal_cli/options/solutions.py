@@ -89,9 +89,14 @@ class PredictSettings(GainJobSettings):
         COLUMN, None, "For the result. Default: MODEL_DATA, or RESIDUAL_DATA when subtracting."
     )
     only: tuple[str, ...] = option(
-        NAME, (), "Predict this direction, and none that is not named.", repeatable=True
+        NAME,
+        (),
+        "Predict this direction, or those that match a pattern, and no other.",
+        repeatable=True,
     )
-    exclude: tuple[str, ...] = option(NAME, (), "Leave this direction out.", repeatable=True)
+    exclude: tuple[str, ...] = option(
+        NAME, (), "Leave out this direction, or those that match a pattern.", repeatable=True
+    )
     correct: str | None = option(NAME, None, "Then undo this direction's gains on the result.")
 
     def __post_init__(self) -> None:

@@ -3,6 +3,7 @@
 These rules need only the settings. Where it depends on a file, the file's reader gives the notice.
 """
 
+import fnmatch
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -31,7 +32,8 @@ def _writes_no_visibilities(settings: Any) -> bool:
 
 
 def _names_frozen(items: tuple[Any, ...], settings: Any) -> bool:
-    return any(getattr(item, "name", None) in settings.start.freeze for item in items)
+    names, held = [item.name for item in items if hasattr(item, "name")], settings.start.freeze
+    return any(name in held or fnmatch.fnmatchcase(name, each) for name in names for each in held)
 
 
 RULES = (
@@ -75,7 +77,7 @@ RULES = (
     ),
     _Rule(
         "calibrate",
-        "keep",
+        "keep subtract",
         _writes_no_visibilities,
         "when neither a residual nor a corrected column is written",
     ),

@@ -60,7 +60,7 @@ from sagecal_cli.pipeline.safeguards import (
     for_ms,
 )
 from sagecal_cli.sky.coordinates import separation_rad
-from sagecal_cli.sky.model import find_direction
+from sagecal_cli.sky.model import find_direction, find_directions, without_directions
 from sagecal_cli.solvers.batch import CellRecords, SolvedUnit, UnitCells
 from sagecal_cli.solvers.noise import Noise
 from sagecal_cli.solvers.solve import CellSize, Solver
@@ -261,29 +261,53 @@ class Calibration:
     def of(cls, settings: CalibrateSettings, model: SkyModel, listener: Listener) -> "Calibration":
         """Look up the directions that the options name."""
         check_default_columns(settings)
+        if settings.chosen.only:
+            known = model.names
+            found = find_directions(settings.chosen.only, known, "--only")
+            model = model.with_only({known[index] for index in found})
         names, output, listed = model.names, settings.output, model.sky.directions
-        subtracted = [item.subtract for item in listed] + [True] * (len(names) - len(listed))
+        wanted = find_directions(settings.chosen.subtract, names, "--subtract") or {
+            k: False for k in range(len(names)) if k >= len(listed) or listed[k].subtract
+        }
+        kept = find_directions(output.keep, names, "--keep")
+        for name in (names[k] for k, is_exact in kept.items() if is_exact and wanted.get(k)):
+            raise InputError(f'--subtract and --keep both name "{name}".\nLeave one of them out.')
+        taken, held = (
+            without_directions(wanted, kept),
+            find_directions(settings.start.freeze, names, "--freeze"),
+        )
+        subtracted, frozen = ([k in some for k in range(len(names))] for some in (taken, held))
         subintervals = [item.subintervals for item in listed] + [1] * (len(names) - len(listed))
-        frozen = [False] * len(names)
-        for name in output.keep:
-            subtracted[find_direction(name, names, "--keep")] = False
-        for name in settings.start.freeze:
-            frozen[find_direction(name, names, "--freeze")] = True
-        counts: dict[int, list[Named]] = {}
-        for item in settings.cells.subintervals:
-            counts.setdefault(find_direction(item.name, names, "--subintervals"), []).append(item)
-        for index, items in counts.items():
-            subintervals[index] = last_of("--subintervals", items, listener).value
+        for index, count in cls.named_subintervals(settings, names, listener).items():
+            subintervals[index] = count
         correct = (
             None if output.correct is None else find_direction(output.correct, names, "--correct")
         )
         return cls(settings, model, tuple(subtracted), tuple(frozen), tuple(subintervals), correct)
+
+    @staticmethod
+    def named_subintervals(
+        settings: CalibrateSettings, names: Sequence[str], listener: Listener
+    ) -> dict[int, int]:
+        """Return the counts that were given, by direction. A name wins over a pattern, and a
+        later pattern over an earlier one.
+        """
+        counts: dict[int, int] = {}
+        exact: dict[int, list[Named]] = {}
+        for item in (each for each in settings.cells.subintervals if isinstance(each, Named)):
+            for index, is_exact in find_directions([item.name], names, "--subintervals").items():
+                counts[index] = item.value
+                if is_exact:
+                    exact.setdefault(index, []).append(item)
+        return counts | {k: last_of("--subintervals", n, listener).value for k, n in exact.items()}
 
     def plan(self, ms: MeasurementSet, listener: Listener) -> list[CalibrationBand]:
         """With ``--interval auto`` the plan is provisional, and has a single interval."""
         settings = self.settings
         ms.require_columns(self.input_columns)
         choose_weights(ms, settings.data.data_column, settings.data.weights, listener)
+        if settings.cells.baselines:
+            ms.baselines(settings.cells.baselines, listener)
         bands = [self._plan_band(ms, each, listener) for each in self.observations(ms)]
         if settings.cells.is_auto:
             # Imported here and below, since most jobs have no use for it and start-up time counts.
@@ -391,7 +415,7 @@ class Calibration:
         self, ms: MeasurementSet, observation: Observation, listener: Listener
     ) -> CalibrationBand:
         """Return a band that has no work units yet."""
-        settings, model = self.settings, self.settings.model
+        settings, model = self.settings, self.model.settings
         timed = self.ensemble.on_clock(observation) if self.ensemble else observation
         grid = make_grid(timed, settings.cells.fixed_interval, settings.cells.channels)
         column, beam = settings.data.data_column, None

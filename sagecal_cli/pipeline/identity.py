@@ -55,6 +55,7 @@ CORRECTION = {"correct_phases": False, "correct_ridge": 0.0}
 FIT = {
     "uv_min": None,
     "uv_max": None,
+    "baselines": None,
     "algorithm": "sage",
     "step": "als",
     "sweeps": None,
@@ -76,6 +77,8 @@ _VERSION_1: dict[str, Mapping[str, Any]] = {
         **MODEL,
         **FIT,
         **dict.fromkeys(("subintervals", "beta", "freeze", "penalty", "keep"), []),  # noqa: RUF024
+        # That release lacked these, so a job with any of them is none of its jobs.
+        **dict.fromkeys(("only", "subtract", "column_position"), []),  # noqa: RUF024
         **dict.fromkeys(("measure_suppression", "correct_residual", "flag_outliers"), False),
         **dict.fromkeys(("residual_column", "corrected_column", "weight_column")),
         "interval": "300s",

@@ -417,7 +417,8 @@ def check_calibration(
         counts += count_lacking(
             ms, unit.pieces, functools.partial(_on_stations, band.grid, unfitted)
         )
-    why = "are of stations that have no baseline between --uv-min and --uv-max, and get no gains"
+    why = "are of stations that have no baseline between --uv-min and --uv-max"
+    why += " among --baselines" * bool(settings.cells.baselines) + ", and get no gains"
     check_lacking(ms.path, counts, why, corrected, output.flag_invalid)
 
 

@@ -45,7 +45,7 @@ def with_validation(job: Calibration, bands: Sequence[CalibrationBand]) -> list[
         number = ensemble.numbers(observation.stations) if ensemble else np.arange(count)
         fold_count = min(settings.cross_fit or 0, count | 1)
         measure = settings.measure_suppression
-        sky = probe_sky(job.model.sky, observation, job.settings.model) if measure else None
+        sky = probe_sky(job.model.sky, observation, job.model.settings) if measure else None
         validation = CrossValidation(
             fold_count, baseline_folds(number, count, max(fold_count, 1)), sky
         )

@@ -95,11 +95,16 @@ def _reread_sky(run: Run) -> Sky | None:
         return None
     values |= {key: run.locate(values[key]) for key in ("sky", "clusters") if values[key]}
     try:
-        sky = load_sky_model(build(SkySettings, values), ModelSettings(), ignore).sky
+        model = load_sky_model(build(SkySettings, values), ModelSettings(), ignore)
     except SagecalError as error:
         run.notes.append(f"The sky is drawn without its sources: {first_line(error)}.")
         return None
     recorded = [(d["name"], round(d["dec_deg"], 4)) for d in run.bands[0]["directions"]]
+    if run.summary["settings"].get("only"):
+        model = model.with_only({name for name, _ in recorded})
+        if not model.names:
+            return None
+    sky = model.sky
     found = [(d.name, round(float(np.degrees(d.dec_rad)), 4)) for d in sky.directions]
     if found != recorded[: len(found)]:
         run.notes.append(f"The sky is drawn without its sources: {values['sky']} has changed.")

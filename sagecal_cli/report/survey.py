@@ -26,13 +26,16 @@ from sagecal_cli.diagnostics.run import (
 from sagecal_cli.imaging.dirty import DirtyImager, Image, PixelGrid
 from sagecal_cli.io.ms.measurement_set import MeasurementSet, choose_weights
 from sagecal_cli.io.ms.metadata import read_marks
+from sagecal_cli.options.calibrate import CellSettings
 from sagecal_cli.options.data import DataSettings
+from sagecal_cli.options.schema import build
 from sagecal_cli.sky.coordinates import to_lmn
 
 #: Rows times channels that are read, and those of them that are imaged.
 MOST_SAMPLES = 2_000_000
 _MOST_IMAGED = 200_000
 MOST_OBSERVATIONS = 12
+_CUTS = ("uv_min", "uv_max", "baselines")
 #: A residual whose power is off the summary's by this factor is from some other job.
 _STALE_FACTOR = 2.0
 _PIECE_SAMPLES = 250_000
@@ -139,7 +142,7 @@ class _Reader:
             ms, settings.get("data_column", "DATA"), settings.get("weights", "weight"), ignore
         )
         first, *others = self._columns.values()
-        uv_range = settings.get("uv_min") or 0, settings.get("uv_max") or math.inf
+        uv_range = build(CellSettings, {key: settings.get(key) for key in _CUTS}).uv_range
         pieces = _choose_pieces(ms, observation, MOST_SAMPLES // self._count)
         samples = sum(piece.row_count * piece.chan_count for piece in pieces)
         noise_stage = "after" if self._has_residual else "before"

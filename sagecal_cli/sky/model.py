@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import fnmatch
 import gc
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -298,20 +299,40 @@ def unique_names(names: list[str]) -> list[str]:
 
 
 def find_direction(name: str, names: Sequence[str], flag: str) -> int:
-    """Return the index of the direction that the user named with ``flag``.
+    """Return the index of the one direction that the user named with ``flag``."""
+    first, *others = found = find_directions([name], names, flag)
+    if others:
+        matched = listing([names[index] for index in found], _NAMES_SHOWN)
+        raise InputError(f"{flag} {name}: this matches {matched}.\nName one of them.")
+    return first
 
-    ``[A]``, as H5parm spells it, is the same as ``A``.
+
+def find_directions(given: Sequence[str], names: Sequence[str], flag: str) -> dict[int, bool]:
+    """Return the directions that some names or shell patterns stand for.
+
+    Each index comes with whether it was named exactly. The name of a direction is never taken for a
+    pattern, and ``[A]``, as H5parm spells it, is the same as ``A``.
     """
-    if name in names:
-        return list(names).index(name)
-    bare = [_unbracketed(known) for known in names]
-    if _unbracketed(name) in bare:
-        return bare.index(_unbracketed(name))
-    shown = listing(bare, _NAMES_SHOWN) or "none"
-    raise InputError(
-        f'{flag} {name}: there is no direction "{name}".{did_you_mean(_unbracketed(name), bare)}\n'
-        f"The directions are: {shown}."
-    )
+    found: dict[int, bool] = {}
+    bare = [_unbracketed(known) for known in names] if given else []
+    for name in given:
+        plain = _unbracketed(name)
+        if name in names or plain in bare:
+            found[list(names).index(name) if name in names else bare.index(plain)] = True
+            continue
+        if not (matched := set(fnmatch.filter(bare, name) or fnmatch.filter(bare, plain))):
+            problem = "no direction matches" if set(plain) & set("*?[") else "there is no direction"
+            raise InputError(
+                f'{flag} {name}: {problem} "{name}".{did_you_mean(plain, bare)}\n'
+                f"The directions are: {listing(bare, _NAMES_SHOWN) or 'none'}."
+            )
+        found = {index: False for index, own in enumerate(bare) if own in matched} | found
+    return found
+
+
+def without_directions(wanted: dict[int, bool], unwanted: dict[int, bool]) -> set[int]:
+    """Take one result of `find_directions` from another. An exact name wins over a pattern."""
+    return {k for k, is_exact in wanted.items() if k not in unwanted or is_exact > unwanted[k]}
 
 
 def _unbracketed(name: str) -> str:

@@ -129,6 +129,10 @@ def run_calibration(
 
 def _job(settings: CalibrateSettings, paths: Sequence[Path], listener: Listener) -> Calibration:
     job = Calibration.of(settings, load_sky_model(settings.sky, settings.model, listener), listener)
+    if "auto" in settings.cells.subintervals:
+        from sagecal_cli.pipeline.subintervals import with_auto_subintervals
+
+        job = with_auto_subintervals(job, paths, listener)
     if not settings.faint_sky.consensus:
         return job
     from sagecal_cli.pipeline.ensemble import gather_ensemble
@@ -207,7 +211,7 @@ def _check_data(settings: CalibrateSettings, checked: Sequence[_CheckedSet]) -> 
         raise InputError(
             f"{listing([str(each.path) for each in checked], 3)}: nothing to fit in column "
             f"{settings.data.data_column}. Its cross-correlations are all flagged, without weight"
-            f"{', outside the uv range' * cut} or not finite.\n"
+            f"{', outside the uv range or --baselines' * cut} or not finite.\n"
             f"Check the flags with: sagecal-cli inspect {checked[0].path}\n"
             "If WEIGHT_SPECTRUM holds only zeros, fill or remove it; without it WEIGHT is used."
         )

@@ -19,7 +19,7 @@ from sagecal_cli.pipeline.streaming import (
     ColumnJob,
     output_column,
 )
-from sagecal_cli.sky.model import find_direction
+from sagecal_cli.sky.model import find_directions, without_directions
 from sagecal_cli.workflows.solutions import read_gains
 
 
@@ -56,16 +56,13 @@ def predict(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> 
 
 def _choose(model: SkyModel, settings: PredictSettings) -> SkyModel:
     names = model.names
-    wanted = {names[find_direction(name, names, "--only")] for name in settings.only} or set(names)
-    wanted -= {names[find_direction(name, names, "--exclude")] for name in settings.exclude}
+    named = find_directions(settings.only, names, "--only") or dict.fromkeys(
+        range(len(names)), False
+    )
+    wanted = without_directions(named, find_directions(settings.exclude, names, "--exclude"))
     if not wanted:
         raise InputError("--exclude leaves no direction to predict.\nExclude fewer.")
-    directions = tuple(item for item in model.sky.directions if item.name in wanted)
-    columns = tuple(column for column in model.columns if column in wanted)
-    return SkyModel(
-        dataclasses.replace(model.sky, directions=directions),
-        dataclasses.replace(model.settings, model_column=columns),
-    )
+    return model.with_only({names[index] for index in wanted})
 
 
 @dataclass(frozen=True, eq=False)

@@ -89,6 +89,15 @@ def load_sky_model(sky: SkySettings, model: ModelSettings, listener: Listener) -
                 f'--model-column {column}: another direction is called "{column}" too.\n'
                 "Name the column once, or rename the patch."
             )
+    placed = [item.name for item in model.column_position]
+    for column in placed:
+        if column not in model.model_column:
+            raise InputError(
+                f'--column-position: "{column}" is not a model column.\n'
+                f"Give --model-column {column} too, or correct the name."
+            )
+        if placed.count(column) > 1:
+            raise InputError(f'--column-position names "{column}" more than once. Give one.')
     return result
 
 

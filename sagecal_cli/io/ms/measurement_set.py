@@ -6,12 +6,13 @@ import math
 import os
 import struct
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 
+from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.errors import InputError, did_you_mean
 from sagecal_cli.core.events import Listener, ignore, info, warning
 from sagecal_cli.core.observation import Observation
@@ -43,11 +44,17 @@ from sagecal_cli.io.ms.cells import (
     tile_file,
 )
 from sagecal_cli.io.ms.metadata import Subtables
-from sagecal_cli.io.ms.read import Loaded, digest, read_piece, weights_are_calibrated
+from sagecal_cli.io.ms.read import (
+    Loaded,
+    digest,
+    fitted_channels,
+    read_piece,
+    weights_are_calibrated,
+)
 from sagecal_cli.io.ms.selection import RowIndex, Scan
 from sagecal_cli.io.ms.shadow import ReadLocks, forwarded
 from sagecal_cli.io.ms.write import Backing, ColumnWriter, complete_publication
-from sagecal_cli.options.data import DataSettings
+from sagecal_cli.options.data import DataSettings, UvRange
 
 _NEEDED = (*ROW_COLUMNS, "FIELD_ID", "DATA_DESC_ID", "FLAG")
 _BYTES_PER_RUN = 64
@@ -104,6 +111,7 @@ class MeasurementSet:
         self.digests: dict[str, dict[str, int]] | None = None
         self._storages: dict[str, tuple[type, bool]] = {}
         self._tile_files: dict[str, TileFile | None] = {}
+        self._baselines: dict[str, np.ndarray] = {}
         self._compared: dict[str, bool] = {}
         self._buffers: dict[type, np.ndarray] = {}
         self._channel_runs: dict[tuple[int, range], np.ndarray] = {}
@@ -281,10 +289,11 @@ class MeasurementSet:
         piece: Piece,
         column: str | None,
         model_columns: Sequence[str] = (),
-        uv_range: tuple[float, float] = (0, math.inf),
+        uv_range: UvRange | tuple[float, float] = (0, math.inf),
     ) -> Loaded:
         """Read a piece. Without a ``column`` its visibilities are zero."""
         self._hold(filter(None, [column, *model_columns]))
+        fitted_of = partial(self.fitted_channels, uv_range=UvRange(*uv_range))
         region = self.region(piece)
         cells = Cells(self.table, region)
         digests = None if self.digests is None else self.digests.setdefault(piece.key, {})
@@ -300,7 +309,7 @@ class MeasurementSet:
 
         window = self.subtables.description(piece.description_id)
         weights = self.weight_column(piece)
-        loaded = read_piece(piece, window, fetch, column, weights, model_columns, uv_range)
+        loaded = read_piece(piece, window, fetch, column, weights, model_columns, fitted_of)
         sampling, count = loaded.chunk.sampling, len(self.subtables.stations)
         if sampling.ant1[0] < 0 or sampling.ant2.max() >= count:
             raise InputError(
@@ -308,6 +317,24 @@ class MeasurementSet:
                 f"antenna is not among the {count} of table ANTENNA.\nRemove such rows with taql."
             )
         return loaded
+
+    def fitted_channels(self, sampling: Sampling, uv_range: UvRange) -> np.ndarray:
+        """Return `read.fitted_channels` for some rows of this set."""
+        chosen = self.baselines(uv_range.baselines) if uv_range.baselines else None
+        return fitted_channels(sampling, uv_range, chosen)
+
+    def baselines(self, selection: str, listener: Listener | None = None) -> np.ndarray:
+        """Return bool (ant, ant) for a selection in casacore's syntax, and say what it takes."""
+        # Imported here, since most jobs have no use for it and start-up time counts.
+        from sagecal_cli.io.ms.baselines import baseline_notices, chosen_baselines
+
+        names = self.subtables.stations.names
+        if selection not in self._baselines:
+            self._baselines[selection] = chosen_baselines(self.path, self.table, names, selection)
+        if listener:
+            for notice in baseline_notices(self.path, names, selection, self._baselines[selection]):
+                listener(notice)
+        return self._baselines[selection]
 
     def without_rows(self, stations: np.ndarray, pieces: Iterable[Piece]) -> np.ndarray:
         """Return which of the stations in a mask have no cross-correlation in any of the pieces."""

@@ -14,6 +14,7 @@ from sagecal_cli.io.ms.cells import Table, open_table
 from sagecal_cli.io.ms.metadata import Description
 from sagecal_cli.kernels.rows import checksum, gather, gather_plain, scatter, scatter_plain
 from sagecal_cli.kernels.runtime import in_parallel
+from sagecal_cli.options.data import UvRange
 
 #: Returns a column's cells as they are stored. The next call may overwrite those of a like type.
 Fetch = Callable[[str], np.ndarray]
@@ -150,15 +151,15 @@ def read_piece(
     data_column: str | None,
     weight_column: str,
     model_columns: Sequence[str],
-    uv_range: tuple[float, float],
+    fitted_of: Callable[[Sampling], np.ndarray],
 ) -> Loaded:
-    """Read a piece and put it in canonical form. ``uv_range``, in wavelengths, limits the fit."""
+    """Read a piece and put it in canonical form. ``fitted_of`` gives its `fitted_channels`."""
     sampling, arrangement = _sampling(piece, description, fetch)
     lost = np.unique(np.flatnonzero(~np.isfinite(sampling.uvw_m)) // 3)
     sampling.uvw_m[lost] = 0
-    fitted = _fitted_channels(sampling, uv_range)
+    fitted = fitted_of(sampling)
     row_flag = fetch("FLAG_ROW").copy()
-    fitted[row_flag[arrangement.order] | (sampling.ant1 == sampling.ant2)] = 0
+    fitted[row_flag[arrangement.order]] = 0
     flag = fetch("FLAG").copy()
     stored_weight = fetch(weight_column).astype(np.float32, copy=False)
     if weight_column.startswith("SIGMA"):
@@ -217,15 +218,26 @@ def _sampling(piece: Piece, description: Description, fetch: Fetch) -> tuple[Sam
     )
 
 
-def _fitted_channels(sampling: Sampling, uv_range: tuple[float, float]) -> np.ndarray:
-    """Return int32 (row, 2): the start and stop of the channels with √(u² + v²)/λ in range."""
+def fitted_channels(
+    sampling: Sampling, uv_range: UvRange, baselines: np.ndarray | None
+) -> np.ndarray:
+    """Return int32 (row, 2): the start and stop of the channels that may be fitted, flags aside.
+
+    ``baselines`` is bool (ant, ant), or None for all. An autocorrelation has no such channels.
+    """
     fitted = np.zeros((sampling.shape[0], 2), np.int32)
     fitted[:, 1] = sampling.shape[1]
-    if uv_range[0] > 0 or uv_range[1] < np.inf:
+    if uv_range[:4] != UvRange()[:4]:
         length_m = np.maximum(np.hypot(sampling.uvw_m[:, 0], sampling.uvw_m[:, 1]), 1e-30)
         hertz_per_wavelength = SPEED_OF_LIGHT_M_S / length_m
-        fitted[:, 0] = np.searchsorted(sampling.freq_hz, uv_range[0] * hertz_per_wavelength)
-        fitted[:, 1] = sampling.freq_hz.searchsorted(uv_range[1] * hertz_per_wavelength, "right")
+        fitted[:, 0] = np.searchsorted(sampling.freq_hz, uv_range.least * hertz_per_wavelength)
+        fitted[:, 1] = sampling.freq_hz.searchsorted(uv_range.most * hertz_per_wavelength, "right")
+        fitted[(length_m < uv_range.least_m) | (length_m > uv_range.most_m)] = 0
+    if baselines is not None:
+        # A station that the table lacks is refused once the piece is read.
+        ends = (ant.clip(0, len(baselines) - 1) for ant in (sampling.ant1, sampling.ant2))
+        fitted[~baselines[tuple(ends)]] = 0
+    fitted[sampling.ant1 == sampling.ant2] = 0
     return fitted
 
 
