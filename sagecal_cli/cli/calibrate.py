@@ -70,7 +70,7 @@ def plan_table(summary: dict[str, Any]) -> str:
         rows.append([_name(band, summary), *sizes, *cells, band["solutions"]])
     allowed = format_bytes(summary["memory_allowed_bytes"])
     totals = [
-        ["Columns", _columns(summary) or "none"],
+        ["New set" if summary["settings"]["output_ms"] else "Columns", _columns(summary) or "none"],
         ["Threads", summary["threads"]],
         ["Memory", f"up to {format_bytes(summary['memory_bytes'])}, of {allowed} allowed"],
         ["Disk", f"{format_bytes(summary['disk_bytes'])} more"],
@@ -126,6 +126,13 @@ def _outliers(summary: dict[str, Any]) -> str:
 
 
 def _columns(summary: dict[str, Any]) -> str:
+    if summary["settings"].get("output_ms"):
+        paths, names = (
+            list(dict.fromkeys(band[key] for band in summary["observations"]))
+            for key in ("output_ms", "corrected_direction")
+        )
+        content = f"corrected for {listing(names)}" if any(names) else "the residual"
+        return f"{listing(paths, 3)} ({content})"
     residual, corrected = summary["columns"]["residual"], summary["columns"]["corrected"]
     if corrected:
         targets = dict.fromkeys(band["corrected_direction"] for band in summary["observations"])

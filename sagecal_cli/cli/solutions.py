@@ -92,7 +92,7 @@ def written_lines(summary: dict[str, Any]) -> str:
     lines = []
     for band in summary["observations"]:
         line = f"{band['ms']}, field {band['field']}, window {band['spw']}: "
-        line += f"wrote {summary['column']}"
+        line += f"wrote {band.get('output_ms', summary['column'])}"
         if "directions" in band:
             line += f" from {listing(band['directions'])}"
         if band["corrected_direction"]:

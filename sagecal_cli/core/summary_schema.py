@@ -145,6 +145,7 @@ _OBSERVATION = _record(
         "memory_bytes": _value("integer", "Upper estimate of the memory it takes."),
     },
     {
+        "output_ms": _value("string", "The new Measurement Set, if there is one."),
         "engine": _value("string", "What solves its cells: sums or samples."),
         "resumed": _value("boolean", "Whether it carried on from an interrupted run."),
         "warnings": _list("string", "Those of the warnings that concern its outcome."),

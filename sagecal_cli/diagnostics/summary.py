@@ -15,6 +15,7 @@ from sagecal_cli.core.plan import Grid
 from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
 from sagecal_cli.pipeline.resources import Site
 from sagecal_cli.pipeline.results import Tally, is_troubled
+from sagecal_cli.pipeline.safeguards import for_ms
 from sagecal_cli.solvers.batch import STATUSES, UV_EDGES, history_points
 from sagecal_cli.solvers.noise import SILENT_GAIN_RATIO
 
@@ -26,11 +27,13 @@ Json = dict[str, Any]
 
 def planned_band(job: Calibration, band: CalibrationBand, solutions: Path, site: Site) -> Json:
     observation, corrected = band.observation, job.model.names[band.subtraction.corrected]
+    new_set = job.settings.output.new_set.output_ms
     return {
         "ms": str(band.ms_path),
         "field": int(observation.field_id),
         "spw": int(observation.spw_id),
         "solutions": str(solutions),
+        **({"output_ms": str(for_ms(new_set, band.ms_path))} if new_set else {}),
         "corrected_direction": corrected if job.settings.output.corrected else None,
         "station_count": len(observation.stations),
         "direction_count": len(job.model.names),

@@ -149,6 +149,7 @@ def _next_steps(run: Run, powers: Powers | None) -> Iterator[str]:
     elif not powers.is_noise_like:
         yield "To go deeper, add fainter sources to the model, or shorten --interval."
     columns = [name for name in run.summary["columns"].values() if name]
+    columns += ["the new Measurement Set"] * bool(run.summary["settings"].get("output_ms"))
     yield f"Image {' or '.join(columns)}." if columns else "Apply the gains to the data."
     warned = any(notice["code"] == "faint-sky-absorbed" for notice in run.summary["notices"])
     if not run.suppression and not warned:

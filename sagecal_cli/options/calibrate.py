@@ -14,6 +14,7 @@ from sagecal_cli.options.correction import (
 )
 from sagecal_cli.options.data import UvRange, WeightedDataSettings
 from sagecal_cli.options.model import DirectionSettings, ModelSettings
+from sagecal_cli.options.new_set import NEW_DATA, NewSetSettings
 from sagecal_cli.options.resources import ResourceSettings
 from sagecal_cli.options.schema import (
     ANY_PATH,
@@ -307,7 +308,10 @@ class OutputSettings:
         "none skips it. Default: CORRECTED_DATA.",
     )
     correct: str | None = option(
-        NAME, None, "The direction to correct for. Default: the nearest to the phase centre."
+        NAME,
+        None,
+        "The direction to correct for. Default: the nearest to the phase centre. The set of "
+        "--output-ms is corrected only with this or --correct-residual.",
     )
     correct_residual: bool = option(
         SWITCH, False, "Correct the residual as it is, without that direction's sources."
@@ -329,7 +333,7 @@ class OutputSettings:
         OUTPUT_FILE,
         None,
         "Save the gains here: H5parm if it ends in .h5, otherwise SAGECal's text. {ms} stands "
-        "for the Measurement Set's name. Default: {ms}.solutions.h5, beside it.",
+        "for the Measurement Set's name. Default: {ms}.solutions.h5, beside it or the new set.",
     )
     summary: Path | None = option(OUTPUT_FILE, None, "Save a summary of the job, as JSON.")
     summary_cells: str = option(
@@ -346,13 +350,18 @@ class OutputSettings:
     dry_run: bool = option(
         SWITCH, False, "Print the plan, with its memory and disk, and write nothing."
     )
+    new_set: NewSetSettings = section(NewSetSettings)
 
     @property
     def residual(self) -> str | None:
+        if self.new_set.output_ms:
+            return None if self.corrected else NEW_DATA
         return _column(self.residual_column, "RESIDUAL_DATA", self.corrected_column)
 
     @property
     def corrected(self) -> str | None:
+        if self.new_set.output_ms:
+            return NEW_DATA if self.correct or self.correct_residual else None
         return _column(self.corrected_column, "CORRECTED_DATA", self.residual_column)
 
     @property
@@ -365,12 +374,20 @@ class OutputSettings:
 
     @property
     def columns(self) -> list[str]:
-        """Every column that is written."""
+        """Every column that is written to the input."""
+        if self.new_set.output_ms:
+            return []
         names = self.residual, self.corrected, self.weight_column
         flags = self.flag_outliers or self.flag_invalid
         return [name for name in names if name] + ["FLAG"] * flags
 
     def __post_init__(self) -> None:
+        for name in ("residual", "corrected", "weight") if self.new_set.output_ms else ():
+            if (getattr(self, f"{name}_column") or "none").lower() != "none":
+                raise InputError(
+                    f"--output-ms writes a new set instead of columns. Leave out --{name}-column."
+                    "\nIts DATA is the residual, or with --correct the corrected data."
+                )
         if self.residual and self.residual == self.corrected:
             raise InputError(
                 f"--residual-column and --corrected-column are both {self.residual}.\n"

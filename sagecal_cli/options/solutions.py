@@ -13,6 +13,7 @@ from sagecal_cli.options.correction import (
 )
 from sagecal_cli.options.data import DataSettings
 from sagecal_cli.options.model import ModelSettings
+from sagecal_cli.options.new_set import NewSetSettings
 from sagecal_cli.options.resources import ResourceSettings
 from sagecal_cli.options.schema import COLUMN, DURATION, FILE, NAME, SWITCH, choice, option, section
 from sagecal_cli.options.sky import SkySettings
@@ -74,6 +75,7 @@ class GainJobSettings:
         "left it half written. What was subtracted or corrected is then done a second time.",
     )
     allow_loss: bool = option(SWITCH, False, ALLOW_LOSS_HELP)
+    new_set: NewSetSettings = section(NewSetSettings)
     resources: ResourceSettings = section(ResourceSettings)
 
 

@@ -72,8 +72,26 @@ RULES = (
     _Rule(
         "calibrate",
         "correct correct_residual correct_phases correct_ridge",
-        lambda s: not s.output.corrected,
+        lambda s: not (s.output.corrected or s.output.new_set.output_ms),
         "when no corrected column is written. Name one with --corrected-column",
+    ),
+    _Rule(
+        "calibrate",
+        "correct_phases correct_ridge",
+        lambda s: s.output.new_set.output_ms and not s.output.corrected,
+        "on the set of --output-ms, unless --correct names a direction",
+    ),
+    _Rule(
+        "calibrate predict apply",
+        "average_time average_channels compress",
+        lambda s: not getattr(s, "output", s).new_set.output_ms,
+        "without --output-ms",
+    ),
+    _Rule(
+        "predict apply",
+        "allow_loss",
+        lambda s: s.new_set.output_ms,
+        "with --output-ms, which loses nothing",
     ),
     _Rule(
         "calibrate",

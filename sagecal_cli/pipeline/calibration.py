@@ -328,6 +328,20 @@ class Calibration:
         is_begun = Ledger.check(ms, **identity.ledger_arguments(self, bands))
         if not (is_begun or output.allow_loss):
             check_calibration(self, ms, bands)
+        if output.new_set.output_ms:
+            self.ledger(ms, bands, site.listener).check_set(needs_log=True)
+
+    def ledger(
+        self, ms: MeasurementSet, bands: Sequence[CalibrationBand], listener: Listener
+    ) -> Any:
+        """Return the `Ledger` through which the job writes its columns, or its new set."""
+        output, arguments = self.settings.output, identity.ledger_arguments(self, bands)
+        if not output.new_set.output_ms:
+            return Ledger(ms, listener=listener, **arguments)
+        from sagecal_cli.pipeline.new_set import new_ledger
+
+        flags = output.flag_invalid, output.flag_outliers
+        return new_ledger(output.new_set, ms, bands, listener, arguments, flags)
 
     def writer(
         self, ms: MeasurementSet, bands: Sequence[CalibrationBand], site: Site
@@ -390,6 +404,8 @@ class Calibration:
 
     def solutions_path(self, ms_path: Path) -> Path:
         beside = (ms_path / "..").resolve() if ms_path.name in ("", "..") else ms_path.parent
+        if new_set := self.settings.output.new_set.output_ms:  # The input may be out of bounds.
+            beside = new_set.parent
         return for_ms(self.settings.output.solutions or beside / "{ms}.solutions.h5", ms_path)
 
     def solution_paths(self, bands: Sequence[Band]) -> list[Path]:
@@ -496,6 +512,10 @@ class Calibration:
             b.gain_count * _GAIN_BYTES + b.cell_count * _CELL_RECORD_BYTES for b in planned
         )
         planned = [dataclasses.replace(b, memory=b.memory.beside(kept_bytes)) for b in planned]
+        if (new_set := self.settings.output.new_set).output_ms:
+            from sagecal_cli.pipeline.new_set import with_room
+
+            planned = with_room(new_set, ms, planned)
         if not self.settings.faint_sky.is_asked:
             return planned
         from sagecal_cli.pipeline.validation import with_validation

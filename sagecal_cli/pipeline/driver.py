@@ -95,7 +95,7 @@ def plan_sets(
     if not plans:
         raise next(iter(finished.values()))
     for path in finished:
-        text = f"{path} is left out: this job has finished it, in place."
+        text = f"{path} is left out: this job has finished it{', in place' * job.writes}."
         site.listener(warning("already-done", text, ms=str(path)))
     return plans
 
@@ -361,7 +361,7 @@ class Writer:
     def write_columns(self, band: Band, pieces: Pieces, solved: Any) -> None:
         """Write the residual, or whatever else the job makes, of each piece that lacks it."""
         for piece in pieces.unit.pieces:
-            if self.ms.writable and not self.ledger.is_written(piece):
+            if self.ledger.writes and not self.ledger.is_written(piece):
                 loaded = pieces.keep(piece)
                 with pieces.stopwatch.stage("subtract"):
                     output = band.output(pieces, piece, solved)

@@ -101,7 +101,10 @@ def _notices(bins: Bins) -> Iterator[Notice]:
     for observation, pieces in bins.parts:
         numbers = sorted({piece.description_id for piece in pieces})
         number = max(numbers, key=lambda n: len(bins.channels[n].bin_of))
-        window, sizes = bins.ms.subtables.description(number), np.bincount(bins.channels[number].bin_of)
+        window, sizes = (
+            bins.ms.subtables.description(number),
+            np.bincount(bins.channels[number].bin_of),
+        )
         slots = slots_per_bin(observation, settings.average_time)
         channels = channels_per_bin(observation, window, settings.average_channels)
         step_hz = np.median(np.diff(window.freq_hz) if len(window.freq_hz) > 1 else window.width_hz)

@@ -15,7 +15,6 @@ from sagecal_cli.core.plan import Unit, part_of
 from sagecal_cli.gains.ambiguity import Continuity
 from sagecal_cli.gains.model import FULL, GainModel, form_of
 from sagecal_cli.gains.models import MODE_OF
-from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.solutions.files import H5PARM_SUFFIXES, write_solutions
 from sagecal_cli.io.solutions.stored import MODEL_OPTIONS
@@ -162,7 +161,7 @@ class CalibrationWriter(Writer):
     def __init__(
         self, job: "Calibration", ms: MeasurementSet, bands: Sequence["CalibrationBand"], site: Site
     ) -> None:
-        ledger = Ledger(ms, listener=site.listener, **identity.ledger_arguments(job, bands))
+        ledger = job.ledger(ms, bands, site.listener)
         super().__init__(ms, bands, ledger, site, job.command(ms.path), job.reading)
         self._job, self._tallies = job, {band: Tally(band) for band in bands}
         self._jones: dict[CalibrationBand, np.ndarray] = {}
@@ -198,7 +197,7 @@ class CalibrationWriter(Writer):
         self._jones[band][band.intervals.searchsorted(interval), :, block] = records.jones
         self.remember(unit, solved)
         self.write_columns(band, pieces, solved)
-        notes = [self.ledger.note_of(piece) or {} for piece in unit.pieces if self.ms.writable]
+        notes = [self.ledger.note_of(piece) or {} for piece in unit.pieces if self.ledger.writes]
         self._tallies[band].add(unit, solved, notes)
         self._tell(unit, records)
         self.advance(len(records))

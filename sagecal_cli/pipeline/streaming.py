@@ -28,8 +28,9 @@ from sagecal_cli.core.plan import Piece, Unit, make_grid
 from sagecal_cli.gains.corrupt import add_model
 from sagecal_cli.gains.lookup import gains_for, nearest, without_gain
 from sagecal_cli.io.ms.ledger import Ledger
-from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.io.ms.measurement_set import MeasurementSet, choose_weights
 from sagecal_cli.model.provider import JoinedProvider
+from sagecal_cli.options.new_set import NEW_DATA, NewSetSettings
 from sagecal_cli.options.schema import flags_of, values_of
 from sagecal_cli.options.solutions import GainJobSettings
 from sagecal_cli.pipeline import identity
@@ -56,8 +57,10 @@ from sagecal_cli.pipeline.safeguards import (
     PathOrPaths,
     check_columns,
     check_lacking,
+    check_outputs,
     count_lacking,
     distinct_paths,
+    for_ms,
     refuse_correction,
 )
 from sagecal_cli.sky.model import Sky
@@ -159,18 +162,23 @@ class ColumnJob:
     sky: Sky | None
     models: Callable[[Path, list[Observation], Listener], list[BandModel]]
     sign: float = 1.0
-    writes = True
 
     def run(self, ms: PathOrPaths, tell: NoticeLog) -> dict[str, Any]:
         """Check every Measurement Set, then write each, and return the summary."""
         resources, bands = self.settings.resources, []
         site = Site(tell, allowed_memory_bytes(resources))
+        paths = distinct_paths(ms)
+        if not self.writes:
+            from sagecal_cli.pipeline.new_set import new_paths
+
+            check_outputs(new_paths(self.settings.new_set, paths), paths)
         with using_threads(allowed_threads(resources), tell):
-            for summaries in run_sets(self, plan_sets(self, distinct_paths(ms), site), site):
+            for summaries in run_sets(self, plan_sets(self, paths, site), site):
                 bands += summaries
                 for notice in (notice for each in summaries for notice in _warnings(self, each)):
                     tell(notice)
-        return {"column": self.output_column, **recorded(tell.notices), "observations": bands}
+        column = self.output_column if self.writes else "DATA"
+        return {"column": column, **recorded(tell.notices), "observations": bands}
 
     def plan(self, ms: MeasurementSet, listener: Listener) -> list[StreamBand]:
         """Make each piece a work unit of its own."""
@@ -211,7 +219,12 @@ class ColumnJob:
                 )
             )
             _check_correction(self, ms.path, bands[-1], listener)
-        return bands
+        if self.writes:
+            return bands
+        from sagecal_cli.pipeline.new_set import with_room
+
+        choose_weights(ms, self.settings.data.data_column, "auto", listener)
+        return with_room(self.settings.new_set, ms, bands)
 
     def check(self, ms: MeasurementSet, bands: Sequence[StreamBand], site: Site) -> None:
         if (
@@ -221,16 +234,32 @@ class ColumnJob:
                 f"{ms.path}: this job needs {format_enough_bytes(least_bytes)} of memory, and "
                 f"{format_bytes(site.memory_bytes)} is allowed.\nGive it more with --memory."
             )
-        if not Ledger.check(ms, **_ledger_arguments(self, ms.path, bands)):
+        if not self.writes:
+            self._ledger(ms, bands, site.listener).check_set(needs_log=False)
+        elif not Ledger.check(ms, **_ledger_arguments(self, ms.path, bands)):
             _check_loss(self, ms, bands)
 
+    def _ledger(self, ms: MeasurementSet, bands: Sequence[StreamBand], listener: Listener) -> Any:
+        arguments = _ledger_arguments(self, ms.path, bands)
+        if self.writes:
+            return Ledger(ms, listener=listener, **arguments)
+        from sagecal_cli.pipeline.new_set import new_ledger
+
+        flags = [self.settings.gains.flag_invalid]
+        return new_ledger(self.settings.new_set, ms, bands, listener, arguments, flags)
+
     def writer(self, ms: MeasurementSet, bands: Sequence[StreamBand], site: Site) -> Writer:
-        ledger = Ledger(ms, listener=site.listener, **_ledger_arguments(self, ms.path, bands))
+        ledger = self._ledger(ms, bands, site.listener)
         reading = {"column": self.data_column, "model_columns": self.model_columns}
         return _StreamWriter(ms, bands, ledger, site, self.command_line(ms.path), reading)
 
     def task(self, path: Path) -> str:
         return f"Writing {self.output_column} of {path}"
+
+    @property
+    def writes(self) -> bool:
+        """Whether it writes to its input, and not to a new set."""
+        return not self.settings.new_set.output_ms
 
     @property
     def inputs(self) -> list[str]:
@@ -261,7 +290,12 @@ class _StreamWriter(Writer):
         summaries = []
         for band in self.bands:
             notes = [self.ledger.note_of(unit.pieces[0]) or {} for unit in band.units]
-            place = {"field": int(band.observation.field_id), "spw": int(band.observation.spw_id)}
+            place: dict[str, Any] = {
+                "field": int(band.observation.field_id),
+                "spw": int(band.observation.spw_id),
+            }
+            if new_set := band.settings.new_set.output_ms:
+                place |= {"output_ms": str(for_ms(new_set, self.ms.path))}
             counts = {key: sum(note.get(key, 0) for note in notes) for key in _COUNTS}
             summaries.append(
                 {"ms": str(self.ms.path)}
@@ -274,8 +308,14 @@ class _StreamWriter(Writer):
         return summaries
 
 
-def output_column(named: str | None, default: str, inputs: Sequence[str | None]) -> str:
+def output_column(
+    named: str | None, default: str, inputs: Sequence[str | None], new_set: NewSetSettings
+) -> str:
     """Return the column to write. Only one that the user has named may be among the inputs."""
+    if new_set.output_ms and named:
+        raise InputError("--output-ms writes DATA of a new set.\nLeave out --output-column.")
+    if new_set.output_ms:
+        return NEW_DATA
     if named == "FLAG":
         raise InputError("FLAG does not hold visibilities.\nGive --output-column another name.")
     if not named and default in inputs:

@@ -31,7 +31,9 @@ def apply(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> di
     listener = NoticeLog(listener)
     settings = read_settings("apply", ApplySettings, options, listener)
     plan = functools.partial(_plan, settings, optional_sky(settings.sky, listener))
-    column = output_column(settings.output_column, "CORRECTED_DATA", [settings.data.data_column])
+    column = output_column(
+        settings.output_column, "CORRECTED_DATA", [settings.data.data_column], settings.new_set
+    )
     stream = ColumnJob("apply", settings, settings.data.data_column, (), column, None, plan)
     return stream.run(ms, listener)
 

@@ -97,7 +97,10 @@ def run_calibration(
         "version": VERSION,
         **_verdict(bands, output.dry_run),
         **recorded(notices.notices),
-        "columns": {"residual": output.residual, "corrected": output.corrected},
+        "columns": {
+            kind: None if output.new_set.output_ms else name
+            for kind, name in (("residual", output.residual), ("corrected", output.corrected))
+        },
         "threads": threads,
         "memory_allowed_bytes": memory_bytes,
         "memory_bytes": max(band["memory_bytes"] for band in bands),
@@ -179,6 +182,8 @@ def _preflight(
     output, files = job.settings.output, zip(bands, job.solution_paths(bands), strict=True)
     disk_bytes = ms.output_bytes(output.columns, output.weight_columns)
     disk_bytes += sum(band.gain_count for band in bands) * _FILE_BYTES_PER_GAIN
+    if output.new_set.output_ms:
+        disk_bytes += job.ledger(ms, bands, site.listener).disk_bytes()[0]
     # Whether any sample can be fitted is usually settled by a glance at the first rows.
     pieces = [piece for band in bands for unit in band.units for piece in unit.pieces]
     first, count = pieces[0].runs[0, 0], min(int(pieces[0].runs[0, 1]), _ROWS_AT_A_GLANCE)
@@ -232,6 +237,10 @@ def _check_files(
         ("--summary", settings.output.summary, output_files.SUMMARY),
         ("--report", settings.output.report, output_files.PAGE),
     ]
+    if settings.output.new_set.output_ms:
+        from sagecal_cli.pipeline.new_set import new_paths
+
+        outputs += new_paths(settings.output.new_set, [each.path for each in checked])
     writers: dict[str, Path] = {}
     for each in checked:
         saved = dict.fromkeys(Path(band["solutions"]) for band in each.bands)

@@ -46,7 +46,9 @@ def predict(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> 
         settings=settings,
         data_column=data_column,
         model_columns=chosen.columns,
-        output_column=output_column(settings.output_column, default, [data_column, *whole.columns]),
+        output_column=output_column(
+            settings.output_column, default, [data_column, *whole.columns], settings.new_set
+        ),
         sky=chosen.sky,
         models=_Prediction(settings, whole, chosen).plan,
         sign=-1.0 if subtracting else 1.0,

@@ -95,6 +95,11 @@ class Ledger:
         return ledger.is_begun
 
     @property
+    def writes(self) -> bool:
+        """Whether there is anything to `write`."""
+        return bool(self._job.outputs)
+
+    @property
     def job_id(self) -> str:
         return self._job.id
 

@@ -73,14 +73,18 @@ def shares_of(
 
     window, channels = ms.subtables.description(piece.description_id), bins.channels
     stored = np.sort(window.chan_order[piece.channels.start : piece.channels.stop])
-    channel, chan_bin = np.unique(channels[piece.description_id].bin_of[stored], return_inverse=True)
+    channel, chan_bin = np.unique(
+        channels[piece.description_id].bin_of[stored], return_inverse=True
+    )
     most_rows = max(1, BLOCK_SAMPLES // len(channels[piece.description_id]))
     number = baseline // most_rows * (not bins.settings.compress)
     order = np.lexsort((number, place))
     cuts = np.flatnonzero((np.diff(place[order]) != 0) | (np.diff(number[order]) != 0)) + 1
     group = bins.observation_of[piece.key].field_id, piece.description_id
     for own in np.split(order, cuts):
-        baselines, firsts, row_bin = np.unique(baseline[own], return_index=True, return_inverse=True)
+        baselines, firsts, row_bin = np.unique(
+            baseline[own], return_index=True, return_inverse=True
+        )
         sums = _Sums((len(baselines), len(channel), len(window.correlations)))
         sums.add(values, own, row_bin, chan_bin)
         block = float(place[own[0]]), *map(int, group), int(number[own[0]])
@@ -146,16 +150,16 @@ def joined(bins: Bins, block: tuple[float, int, int, int], shares: Iterable[Entr
 
 def _by_row(weight: np.ndarray, flag: np.ndarray) -> Columns:
     """WEIGHT is the mean of the unflagged channels' weights, or of all if there are none."""
-    is_flagged = flag.all(axis=1)
+    is_flagged = np.asarray(flag.all(axis=1))
     counted = ~flag | is_flagged[:, None]
     mean = weight.sum(axis=1, where=counted, dtype=float) / counted.sum(axis=1)
     with np.errstate(divide="ignore"):
         sigma = np.where(mean > 0, mean**-0.5, -1)  # As CASA marks data without weight.
-    return {"WEIGHT": mean, "SIGMA": sigma, "FLAG_ROW": is_flagged.all(axis=1)}
+    return {"WEIGHT": mean, "SIGMA": sigma, "FLAG_ROW": np.asarray(is_flagged.all(axis=1))}
 
 
 def _close_uvw(uvw_m: np.ndarray, ends: np.ndarray, known: np.ndarray) -> None:
-    """Fill in the other rows from the ``known``. DP3 gets its stations' UVW from flagged rows too."""
+    """Fill in the other rows from the ``known``. DP3 takes stations' UVW from flagged rows too."""
     one, two = ends[known].T
     normal, pull_m = np.zeros((ends.max() + 1,) * 2), np.zeros((ends.max() + 1, 3))
     for own, other, sign in ((one, two, -1), (two, one, 1)):

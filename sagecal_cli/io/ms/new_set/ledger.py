@@ -21,6 +21,7 @@ import numpy as np
 
 from sagecal_cli.core.errors import AlreadyDoneError, InputError, SagecalError
 from sagecal_cli.core.events import Listener, format_bytes, info
+from sagecal_cli.core.version import VERSION
 from sagecal_cli.io.ms import metadata, resume
 from sagecal_cli.io.ms.cells import open_table, writing
 from sagecal_cli.io.ms.ledger import Ledger, forget_log
@@ -32,7 +33,6 @@ from sagecal_cli.io.ms.resume import Journal, read_entries
 from sagecal_cli.io.ms.shadow import STATE_FOLDER, forwarded
 from sagecal_cli.io.output_files import sync
 from sagecal_cli.options.new_set import NEW_DATA
-from sagecal_cli.core.version import VERSION
 
 _SHARES, _PARTIAL = "averages", "partial"
 # What the new set takes for each row, and for each value without and with Dysco.
@@ -44,8 +44,6 @@ class NewSetLedger(Ledger):
 
     ``fingerprint`` and the other arguments are those of a `Ledger`. ``command`` is for HISTORY.
     """
-
-    writes = True
 
     def __init__(
         self,
@@ -77,6 +75,10 @@ class NewSetLedger(Ledger):
         files = [file for table in tables for file in sorted(table.glob("table.f*"))]
         stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
         return [resume.data_digest(ms), ms.weights, stamps]
+
+    @property
+    def writes(self) -> bool:
+        return True
 
     @property
     def log_folder(self) -> Path:

@@ -137,9 +137,11 @@ def _copy_subtables(source: Table, table: Table, folder: Path) -> None:
         if not (isinstance(value, str) and value.startswith("Table: ")):
             table.putkeyword(key, value)
         elif (place := Path(value.removeprefix("Table: ")) / "table.dat").exists():
-            with open_table(place.parent) as old:
-                with old.copy(str(folder / key), deep=True, valuecopy=True) as new:
-                    table.putkeyword(key, new)
+            with (
+                open_table(place.parent) as old,
+                old.copy(str(folder / key), deep=True, valuecopy=True) as new,
+            ):
+                table.putkeyword(key, new)
 
 
 def _average_windows(folder: Path, windows: dict[int, ChannelBins]) -> None:
