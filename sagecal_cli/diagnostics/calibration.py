@@ -231,6 +231,7 @@ def _column_warnings(job: Calibration, tally: Tally, summary: dict[str, Any]) ->
         causes = ["too few samples in a cell"]
         causes += [f"too few{_where_fitted(job)}"] * job.settings.cells.has_uv_cut
         causes += ["no initial gain for a frozen direction"] * any(job.frozen)
+        causes += ["no valid gain in --known"] * bool(job.settings.start.known)
         causes += ["only zeros for its data or its model"]
         yield warning(
             "unsubtracted-samples",

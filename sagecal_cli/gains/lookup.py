@@ -14,7 +14,7 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Sampling, Stations
 from sagecal_cli.core.errors import InputError, did_you_mean
-from sagecal_cli.core.events import Notice, listing, utc, warning
+from sagecal_cli.core.events import Notice, info, listing, utc, warning
 from sagecal_cli.core.gains import ChunkGains, Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.sky.coordinates import separation_rad
@@ -39,7 +39,7 @@ def match_gains(
     A station that the solutions lack gets invalid gains, since many files leave out the stations
     that had no data. A missing direction is an error. ``source`` names the file in messages.
     """
-    station = _station_indices(gains.stations, stations, source)
+    station = station_indices(gains.stations, stations, source)
     direction = [direction_index(gains, name, source) for name in direction_names]
     jones = gains.jones[:, :, station[:, None], np.array(direction, dtype=int)]
     jones[:, :, station < 0] = np.nan
@@ -79,6 +79,43 @@ def direction_index(gains: Gains, name: str, source: str) -> int:
     )
 
 
+def serving_directions(
+    gains: Gains, names: Sequence[str], positions_rad: np.ndarray, source: str
+) -> tuple[np.ndarray, list[Notice]]:
+    """Return the direction of ``gains`` that serves each of these, and notices that say how.
+
+    That is its namesake, or else the nearest to its position, (dir, 2). A lone one serves all.
+    """
+    own, (ra_rad, dec_rad) = gains.direction_names, gains.direction_rad.T
+    found = [place_of_direction(own, name) for name in names]
+    others = [k for k, index in enumerate(found) if index is None]
+    if not others:
+        return np.array(found, int), []
+    if len(own) == 1:
+        text = (
+            f"{source} has only the direction {own[0]}. Its gains are taken to hold in every "
+            f"direction, and are used for {listing(list(dict.fromkeys(names)))}."
+        )
+        notice = warning("one-direction-for-all", text, file=source, direction=own[0])
+        return np.zeros(len(names), int), [notice]
+    matches, described = {}, []
+    for k in others:
+        distance_rad = separation_rad(ra_rad, dec_rad, *positions_rad[k])
+        # Some programs fill the source table with zeros.
+        is_placed = gains.direction_rad.any() and positions_rad[k].any()
+        if not (is_placed and np.isfinite(distance_rad).all()):
+            raise InputError(
+                f'{source}: there are no solutions for direction "{names[k]}", and no positions by '
+                f"which to find the nearest.{did_you_mean(names[k], own)}\nIt has {listing(own)}. "
+                "Use the sky and the directions that it was solved with."
+            )
+        found[k] = index = int(np.argmin(distance_rad))
+        matches[names[k]] = own[index]
+        described.append(f"{names[k]} takes {own[index]} ({np.degrees(distance_rad[index]):.2f}°)")
+    text = f"{source} lacks some directions by name, so the nearest serve: {listing(described)}."
+    return np.array(found, int), [info("gains-by-position", text, file=source, matches=matches)]
+
+
 def central_direction(gains: Gains, observation: Observation, source: str) -> str:
     """Return the name of the direction that is nearest to the phase centre."""
     names = gains.direction_names
@@ -112,7 +149,7 @@ def misplaced(gains: Gains, directions: Sequence[Direction], source: str) -> lis
     return [warning("other-directions", text, file=source, directions=moved)] if moved else []
 
 
-def _station_indices(have: Stations, want: Stations, source: str) -> np.ndarray:
+def station_indices(have: Stations, want: Stations, source: str) -> np.ndarray:
     """Return each wanted station's place in ``have``, or −1."""
     if have.names == want.names:
         return np.arange(len(want))

@@ -240,6 +240,14 @@ class StartSettings:
         "Start from this number on the diagonal, or from these solutions. "
         "Default: a scale fitted to the data.",
     )
+    known: tuple[Path, ...] = option(
+        FILE,
+        (),
+        "Put these gains on the model and hold them fixed, and solve for what they leave. "
+        "Repeat it in the order in which the files were solved. {ms} stands for the Measurement "
+        "Set's name.",
+        repeatable=True,
+    )
     freeze: tuple[str, ...] = option(
         NAME,
         (),

@@ -50,7 +50,7 @@ class GainSettings:
         FILE,
         (),
         "The gains: an H5parm or SAGECal's text. {ms} stands for the Measurement Set's name. "
-        "Repeat it to multiply several, in the order in which they were solved and applied.",
+        "Repeat it for a chain, in the order of solving: each is put on the model in turn.",
         repeatable=True,
     )
     extrapolate: bool = option(SWITCH, False, _EXTRAPOLATE_HELP)

@@ -66,7 +66,9 @@ from sagecal_cli.solvers.noise import Noise
 from sagecal_cli.solvers.solve import CellSize, Solver
 
 if TYPE_CHECKING:
+    from sagecal_cli.model.known_factors import KnownProvider
     from sagecal_cli.pipeline.ensemble import Ensemble
+    from sagecal_cli.pipeline.known import KnownFile
     from sagecal_cli.solvers.sums.validation import CrossValidation
 
 # Bytes per row and channel. A piece in memory holds its data, weights, flags, model columns and
@@ -95,6 +97,8 @@ class CalibrationBand(Band):
     initial : the gains of ``--initial`` in the order of the job, or the constant given there.
     on_samples : whether the engine for samples solves it, and not the one for sums.
     validation : the folds and the probes, if the faint sky is to be kept or measured.
+    known : ``provider`` again, if it puts known gains on the model.
+    known_files : those of its factors that ``--known`` names.
     """
 
     provider: JoinedProvider
@@ -106,6 +110,8 @@ class CalibrationBand(Band):
     initial: Gains | float | None
     on_samples: bool = False
     validation: "CrossValidation | None" = None
+    known: "KnownProvider | None" = None
+    known_files: "tuple[KnownFile, ...]" = ()
 
     def solve(self, pieces: Pieces) -> SolvedUnit:
         """Solve every cell of a work unit."""
@@ -136,7 +142,7 @@ class CalibrationBand(Band):
                 _by_sets(records.fold_jones, len(unit.blocks)), fold + row_set, block
             )
         model = coherency, self.provider.terms
-        output = self.subtraction.output(loaded, model, gains, interval)
+        output = self.subtraction.output(loaded, model, gains, interval, self.known)
         if not self.subtraction.settings.marks_outliers:
             return output
         # The uv range is for the solve only, so samples outside it are judged like the others.
@@ -145,6 +151,7 @@ class CalibrationBand(Band):
             if self.subtraction.has_uv_cut
             else loaded.chunk
         )
+        self.leave_out_unknown(chunk)
         cell = interval[:, None] * len(unit.blocks) + block
         lenient = self.solver.settings.noise == "auto"
         noise = Noise(records.noise_scale[cell], records.degrees_of_freedom[cell], lenient)
@@ -158,11 +165,17 @@ class CalibrationBand(Band):
             with pieces.stopwatch.stage("sums"):
                 for piece in unit.pieces:
                     loaded, coherency = pieces.get(piece)
+                    self.leave_out_unknown(loaded.chunk)
                     yield loaded.chunk, coherency
                     del loaded, coherency  # Before the next piece is read.
 
         directions = self.provider.terms, self.gain_shape[1], self.subintervals, self.frozen
         return UnitCells(each_piece, self.grid, unit.intervals, unit.blocks, *directions)
+
+    def leave_out_unknown(self, chunk: Chunk) -> None:
+        """Take the weight from the samples that lack a known gain."""
+        if self.known:
+            self.known.leave_out(chunk)
 
     def start(self, unit: Unit) -> Start:
         """Give each cell the initial gains that are nearest to the centres of its subintervals."""
@@ -206,8 +219,10 @@ class CalibrationBand(Band):
 
     @property
     def held_bytes(self) -> int:
-        return self.provider.held_bytes + (
-            self.initial.jones.nbytes if isinstance(self.initial, Gains) else 0
+        return (
+            self.provider.held_bytes
+            + sum(file.held_bytes for file in self.known_files)
+            + (self.initial.jones.nbytes if isinstance(self.initial, Gains) else 0)
         )
 
     @property
@@ -328,6 +343,10 @@ class Calibration:
         is_begun = Ledger.check(ms, **identity.ledger_arguments(self, bands))
         if not (is_begun or output.allow_loss):
             check_calibration(self, ms, bands)
+            if self.settings.start.known:
+                from sagecal_cli.pipeline.known import check_gaps
+
+                check_gaps(self, ms, bands)
         if output.new_set.output_ms:
             self.ledger(ms, bands, site.listener).check_set(needs_log=True)
 
@@ -423,6 +442,10 @@ class Calibration:
         initial = self.settings.start.initial
         return for_ms(initial, ms_path) if isinstance(initial, Path) else None
 
+    def known_paths(self, bands: Sequence[Band]) -> list[Path]:
+        named = [for_ms(path, bands[0].ms_path) for path in self.settings.start.known]
+        return list(dict.fromkeys(path_to_read(p, b.observation) for p in named for b in bands))
+
     def initial_paths(self, bands: Sequence[Band]) -> list[Path]:
         named = self.initial_path(bands[0].ms_path)
         return list(dict.fromkeys(path_to_read(named, b.observation) for b in bands if named))
@@ -438,6 +461,13 @@ class Calibration:
         if model.beam != "none":
             beam = open_beam(ms.path, timed, model.beam, column, listener, model.applied_beam)
         provider = provider_for(self.model.sky, timed, model, beam=beam, listener=listener)
+        known = None
+        known_files: tuple[KnownFile, ...] = ()
+        if settings.start.known:
+            from sagecal_cli.pipeline.known import with_known
+
+            known, known_files = with_known(self, ms.path, timed, provider, beam, listener)
+            provider = known
         corrected = self.corrected_direction(observation)
         # Without the gains that they are corrected with, data that are overwritten would be lost.
         in_place = settings.output.corrected in self.input_columns
@@ -465,6 +495,8 @@ class Calibration:
             subintervals=tuple(min(count, grid.slots_per_interval) for count in self.subintervals),
             frozen=self.frozen,
             initial=self._read_initial(ms.path, timed, beam, listener),
+            known=known,
+            known_files=known_files,
         )
         check_horizon(self, band, in_place)
         return band
@@ -557,6 +589,10 @@ class Calibration:
             for shape in shapes
         )
         parts, stations, directions = band.gain_shape
+        if band.known:  # The whole gain is formed: in place for all directions, and else for one.
+            count = max(band.known.gain_count(*shape) for shape in shapes)
+            working_bytes += _GAIN_BYTES * count // (1 if self.reversible_column else directions)
+            working_bytes += sum(file.held_bytes for file in band.known_files)
         if band.on_samples:
             samples = max(
                 sum(p.row_count * p.chan_count for p in u.pieces) // band.size(u) for u in units

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from sagecal_cli.options.calibrate import OutputSettings
 from sagecal_cli.options.correction import CorrectionSettings
 from sagecal_cli.pipeline.driver import PieceOutput
 from sagecal_cli.solvers.noise import Noise, Power, power_over_noise
+
+if TYPE_CHECKING:
+    from sagecal_cli.model.known_factors import KnownProvider
 
 #: Undoing a later job leaves errors. The trial is made with such, so that none is magnified much.
 _NUDGE = 1e-6 * np.exp(1j * np.array([0, 1, 4, 9], np.float32))
@@ -55,26 +58,41 @@ class Subtraction:
         return factor
 
     def output(
-        self, loaded: Loaded, model: Model, gains: ChunkGains, interval: np.ndarray
+        self,
+        loaded: Loaded,
+        model: Model,
+        gains: ChunkGains,
+        interval: np.ndarray,
+        known: "KnownProvider | None" = None,
     ) -> PieceOutput:
-        """``interval`` gives each row's interval in its unit."""
+        """``interval`` gives each row's interval in its unit. ``model`` has any ``known`` gains."""
         settings, chunk = self.settings, loaded.chunk
+        before = known.gains(chunk.sampling) if known else None
+        factors = [gains, *(before.gaps() if before else ())]
         residual = add_model(
             chunk.vis, chunk.sampling, *model, gains, -np.array(self.subtracted, float)
         )
         columns = {settings.residual: residual} if settings.residual else {}
-        note = {"uncorrected": 0} | _unsubtracted(loaded, gains)
+        note = {"uncorrected": 0} | _unsubtracted(loaded, factors)
         if all(self.subtracted):
             note["power_over_noise"] = power_over_noise(chunk, residual)
         if (flagged := loaded.partial_flags()) is not None:
             note["feeds"] = _feeds_in_use(chunk, interval, len(self.observation.stations))
         if settings.corrected:
-            corrected = self._corrected(chunk.sampling, model, gains, residual, flagged)
+            whole = (
+                (before.under(gains, [self.corrected]), 0) if before else (gains, self.corrected)
+            )
+            corrected = self._corrected(chunk.sampling, model, gains, whole, residual, flagged)
             columns[settings.corrected], note["uncorrected"] = corrected
         if settings.flag_invalid:
-            columns["FLAG"] = invalid_flags(without_gain(gains, chunk.sampling), columns.values())
+            lacking = np.any([without_gain(each, chunk.sampling) for each in factors], axis=0)
+            columns["FLAG"] = invalid_flags(lacking, columns.values())
         if not (column := self.in_place):
             return PieceOutput(columns, note)
+        if known and before:
+            # An undo has only the plain model and the whole gain, so the trial is made with those.
+            gains = before.under(gains, slice(None))
+            model = known.plain.predict(chunk.sampling, chunk.models), known.plain.terms
         corrects = column == settings.corrected
         inverse = inverse_gains(gains, self.corrected, self.correction) if corrects else None
         change = Change(gains, self.factor(column), inverse)
@@ -90,13 +108,17 @@ class Subtraction:
         sampling: Sampling,
         model: Model,
         gains: ChunkGains,
+        whole: tuple[ChunkGains, int],
         residual: np.ndarray,
         flagged: np.ndarray | None,
     ) -> tuple[np.ndarray, int]:
-        """Return the corrected column, and how many of its samples are NaN for want of a gain."""
+        """Return the corrected column, and how many of its samples are NaN for want of a gain.
+
+        ``whole`` has the gain to undo, known factors included, and says which direction that is.
+        """
         subtracted, undone = (
             np.array(self.subtracted, float),
-            (gains, self.corrected, self.correction),
+            (*whole, self.correction),
         )
 
         def corrected_from(vis: np.ndarray) -> tuple[np.ndarray, int]:
@@ -156,13 +178,15 @@ def _feeds_in_use(chunk: Chunk, interval: np.ndarray, station_count: int) -> lis
     return list(feeds.ravel().tolist())
 
 
-def _unsubtracted(loaded: Loaded, gains: ChunkGains) -> dict[str, Any]:
+def _unsubtracted(loaded: Loaded, factors: Sequence[ChunkGains]) -> dict[str, Any]:
     """Count the unflagged samples that lack a gain, and list the stations whose gain it is."""
-    if np.isfinite(gains.jones).all():
+    if all(np.isfinite(gains.jones).all() for gains in factors):
         return {}
     sampling, unflagged = loaded.chunk.sampling, loaded.unflagged()
     ends = sampling.ant1, sampling.ant2
-    lacking = [station_without_gain(gains, ant) & unflagged for ant in ends]
+    lacking = [
+        np.any([station_without_gain(g, ant) for g in factors], axis=0) & unflagged for ant in ends
+    ]
     stations = {p for ant, at in zip(ends, lacking, strict=True) for p in ant[at.any(1)].tolist()}
     count = int(np.count_nonzero(lacking[0] | lacking[1]))
     return {"unsubtracted": count, "without_gains": sorted(stations)}

@@ -277,6 +277,8 @@ def ledger_arguments(job: "Calibration", bands: Sequence["CalibrationBand"]) -> 
         }
         if grid.scans is not None and len(grid.scans) > 1:
             fit["scans"] = grid.scans.tolist()
+        if band.known_files:
+            fit["known"] = [list(file.digest) for file in band.known_files]
         for column in filter(None, (output.residual, output.corrected)):
             plan = fit | {"factor": band.subtraction.factor(column).tolist()}
             if column == output.corrected:
@@ -303,6 +305,8 @@ def ledger_arguments(job: "Calibration", bands: Sequence["CalibrationBand"]) -> 
 
 def _former(job: "Calibration", bands: Sequence["CalibrationBand"]) -> Iterator[dict[str, Any]]:
     """Yield what release 0.1.0 would have known the job by, as it is spelt and in other ways."""
+    if bands[0].known:  # It had no such jobs.
+        return
     grid, first = bands[0].grid, bands[0].initial
     known = version_1("calibrate", values_of(job.settings), job.model.sky)
     if job.ensemble:

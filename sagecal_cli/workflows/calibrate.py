@@ -162,6 +162,7 @@ class _CheckedSet(NamedTuple):
     path: Path
     bands: list[dict[str, Any]]
     initial_paths: list[Path]
+    known_paths: list[Path]
     disk_bytes: int
     has_data: bool
 
@@ -193,7 +194,11 @@ def _preflight(
         if has_data := bool(ms.read(piece, **reading).usable):
             break
     planned = [planned_band(job, band, path, site) for band, path in files]
-    checked.append(_CheckedSet(ms.path, planned, job.initial_paths(bands), disk_bytes, has_data))
+    checked.append(
+        _CheckedSet(
+            ms.path, planned, job.initial_paths(bands), job.known_paths(bands), disk_bytes, has_data
+        )
+    )
 
 
 def _complete(
@@ -253,6 +258,7 @@ def _check_files(
         outputs += [("--solutions", path, output_files.SOLUTIONS) for path in saved]
         # Refining solutions in their own file is allowed, when that file is named as the output.
         inputs += [each.path, *(p for p in each.initial_paths if not (named and p in saved))]
+        inputs += each.known_paths
     check_outputs(outputs, inputs)
 
 

@@ -22,6 +22,7 @@ from sagecal_cli.gains.lookup import (
     misplaced,
     place_of_direction,
     reached_by_all,
+    serving_directions,
 )
 from sagecal_cli.gains.product import product
 from sagecal_cli.io import output_files
@@ -54,7 +55,7 @@ _MADE_UP = {
 class Solutions:
     """The files of ``--solutions``, each with its name, as read for one observation.
 
-    The gains are their product, with the first file leftmost: nearest to the data.
+    Each is put on the model in turn, so the gains are their product with the first file rightmost.
     """
 
     observation: Observation
@@ -74,21 +75,22 @@ class Solutions:
     def matched(self, names: Sequence[str], listener: Listener) -> Gains:
         """Return the gains of these directions, for the observation's stations.
 
-        Beside a file that has them all, a file with one direction holds for all of them.
+        Beside a file that has them all, the others are matched as those of ``--known`` are.
         """
-        is_complete = any(_has_all(stored, names) for stored, _ in self.files)
-        factors = []
+        complete = [stored for stored, _ in self.files if _has_all(stored, names)]
+        stations, factors = self.observation.stations, []
         for stored, source in self.files:
-            own = stored.direction_names
-            if is_complete and len(own) == 1 and not (_has_all(stored, names) or stored.left_out):
-                text = (
-                    f"{source} has only the direction {own[0]}. Its gains are taken to hold in "
-                    f"every direction, and are used for {listing(list(dict.fromkeys(names)))}."
-                )
-                listener(warning("one-direction-for-all", text, file=source, direction=own[0]))
-                stored = dataclasses.replace(stored, direction_names=(EVERY_DIRECTION,))
-            factors.append(match_gains(stored, self.observation.stations, names, source))
-        return product(factors, self.observation)
+            own = names
+            if complete and not (_has_all(stored, names) or stored.left_out):
+                last = complete[-1]
+                at_rad = last.direction_rad[[direction_index(last, name, source) for name in names]]
+                index, notices = serving_directions(stored, names, at_rad, source)
+                own = [stored.direction_names[k] for k in index]
+                for notice in notices:
+                    listener(notice)
+            gains = match_gains(stored, stations, own, source)
+            factors.append(dataclasses.replace(gains, direction_names=tuple(names)))
+        return product(factors[::-1], self.observation)
 
     def to_correct(self, name: str | None, listener: Listener) -> tuple[str, Gains]:
         """Return a direction, by default the nearest to the phase centre, and its gains."""

@@ -184,6 +184,7 @@ def test_no_option_is_left_out_of_a_job_by_oversight(job, settings):
     harmless += " worker_timeout engine summary_cells"
     known_by_effect = "sky clusters directions angle_unit gaussian_widths weights initial solutions"
     known_by_effect += " extrapolate soltab interval only exclude correct"
+    known_by_effect += " known"
     names = {option.name for option in options_of(settings)}
     counted = version_1(job, dict.fromkeys(names, "changed"), None)
     assert names - set(counted) - {*harmless.split(), *known_by_effect.split()} == set()

@@ -264,22 +264,24 @@ def test_advice_names_only_tables_that_can_be_applied(data, name, pol):
 
 def two_files(data):
     paths = [data.obs.folder / name for name in ("a.h5", "b.h5")]
-    outer = data.full(paths[0], data.times(3, 10), data.freqs(3, 2))
-    return paths, outer @ data.full(paths[1], data.times(5, 6), data.freqs(2, 2))
+    inner = data.full(paths[0], data.times(3, 10), data.freqs(3, 2))
+    return paths, data.full(paths[1], data.times(5, 6), data.freqs(2, 2)) @ inner
 
 
-def test_files_multiply_in_the_order_in_which_they_are_applied(data):
+def test_files_are_put_on_the_model_in_turn_and_undone_from_the_last(data):
     paths, jones = two_files(data)
     model = data.predicted()
     assert error(data.predicted(solutions=paths), data.through(jones, model)) < FLOAT32
-    data.applied(paths[0], output_column="FIRST")
-    in_turn = data.applied(paths[1], data_column="FIRST")
+    data.applied(paths[1], output_column="FIRST")
+    in_turn = data.applied(paths[0], data_column="FIRST")
     assert error(data.applied(paths), in_turn) < FLOAT32
 
 
-def test_files_multiply_as_the_steps_of_dp3_do(data):
+def test_files_in_reverse_multiply_as_the_applycal_steps_of_dp3_do(data):
     paths, _ = two_files(data)
-    assert error(data.applied(paths), data.by_dp3(*((p, "fulljones") for p in paths))) < FLOAT32
+    assert (
+        error(data.applied(paths[::-1]), data.by_dp3(*((p, "fulljones") for p in paths))) < FLOAT32
+    )
 
 
 def test_an_interval_that_no_file_takes_is_pointed_out(data):
@@ -299,7 +301,7 @@ def test_every_file_must_cover_the_data(data):
 def test_a_table_is_chosen_in_the_files_that_have_it(data):
     paths, jones = two_files(data)
     tec = add_physical_tables(data)["tec000"]
-    expected = data.through(np.linalg.inv(jones @ tec), data.obs["DATA"])
+    expected = data.through(np.linalg.inv(tec @ jones), data.obs["DATA"])
     assert error(data.applied([*paths, data.path], soltab="tec000"), expected) < FLOAT32
     with pytest.raises(InputError, match='no table "tec001"'):
         data.applied([*paths, data.path], soltab=["tec000", "tec001"])
@@ -310,7 +312,7 @@ def test_a_file_with_one_direction_holds_for_those_of_another(data):
     outer = data.full(common, data.times(30, 1), data.freqs(1, 4), dirs=["[field]"])
     inner = data.full(own, data.times(5, 6), data.freqs(4, 1), dirs=["[North]", "[West]"])
     notices, model = [], data.predicted(only="North")
-    ours = data.predicted(only="North", solutions=[common, own], listener=notices.append)
+    ours = data.predicted(only="North", solutions=[own, common], listener=notices.append)
     assert error(ours, data.through(outer @ inner, model)) < FLOAT32
     assert codes(notices) == {"one-direction-for-all"}
     with pytest.raises(InputError, match='no solutions for direction "Centre"'):
@@ -340,7 +342,7 @@ def test_joined_directions_are_not_taken_for_misplaced_ones(data):
     [
         ("diagonal", []),
         ("tec", []),
-        ("tecandphase", ["tec000", "phase000"]),
+        ("tecandphase", []),
     ],
 )
 def test_ddecal_gains_with_joined_directions_subtract_what_ddecal_does(data, mode, soltab):

@@ -3,8 +3,10 @@
 `h5parm_tables` says what the values mean.
 """
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +16,15 @@ import numpy as np
 from sagecal_cli.core.chunk import Stations
 from sagecal_cli.core.errors import InputError, did_you_mean
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.gains.lookup import EVERY_DIRECTION, Span, patches_of
+from sagecal_cli.gains.known import Elements, joint_sets
+from sagecal_cli.gains.lookup import EVERY_DIRECTION, Span, nearest, patches_of
 from sagecal_cli.io.solutions.h5parm_tables import (
     AXES,
     POLARISATION_COUNTS,
     RADIANS_PER_UNIT,
     Soltab,
     common_axes,
+    elements,
     matrices,
     mode_of,
 )
@@ -33,19 +37,83 @@ def read_h5parm(
     path: Path, tables: Sequence[str] | None, observation: Observation | None, anywhere: bool
 ) -> StoredGains:
     """Read the tables named, or else all; `files.read_solutions` describes the arguments."""
+    with _opened(path) as file:
+        layouts, solset = _layouts(path, file, tables)
+        read = [layout.read(file, {}) for layout in layouts]
+        axes = common_axes(str(path), read, observation, anywhere)
+        return _combine(matrices(str(path), read, axes), read, axes, solset)
+
+
+@dataclass(frozen=True, eq=False)
+class H5parmRanges:
+    """An H5parm whose values stay on disk, and are read for the samples at hand.
+
+    ``stored`` says all that `read_h5parm` would, but has no gains. ``stamp`` tells whether the file
+    is still the one that was opened.
+    """
+
+    path: Path
+    stamp: tuple[int, int]
+    layouts: Sequence["_Layout"]
+    stored: StoredGains
+
+    @classmethod
+    def open(cls, path: Path, observation: Observation) -> "H5parmRanges":
+        with _opened(path) as file:
+            layouts, solset = _layouts(path, file, None)
+            heads = [layout.head for layout in layouts]
+            axes = common_axes(str(path), heads, observation, False)
+            none = np.empty((0, 0, len(axes["ant"]), len(axes["dir"]), 2, 2), complex)
+            return cls(path.absolute(), _stamp(path), layouts, _combine(none, heads, axes, solset))
+
+    def at(self, time_s: np.ndarray, freq_hz: np.ndarray) -> Elements:
+        """Return the gains of some rows and channels. Each takes the nearest of every table."""
+        times, row_time = np.unique(time_s, return_inverse=True)
+        heads = [layout.head for layout in self.layouts]
+        in_time = [nearest(head.axes["time"], times) for head in heads if "time" in head.axes]
+        in_freq = [nearest(head.axes["freq"], freq_hz) for head in heads if "freq" in head.axes]
+        if any(head.kind in RADIANS_PER_UNIT for head in heads):
+            in_freq = [np.arange(len(freq_hz))]
+        rows, time_set = joint_sets(in_time, len(times))
+        chans, chan_set = joint_sets(in_freq, len(freq_hz))
+        wanted = {"time": times[rows], "freq": freq_hz[chans]}
+        with _opened(self.path) as file:
+            if _stamp(self.path) != self.stamp:
+                raise InputError(
+                    f"{self.path} has changed since the job began to read it.\nRun the job again."
+                )
+            read = [layout.read(file, wanted) for layout in self.layouts]
+        names = {"ant": self.stored.stations.names, "dir": self.stored.direction_names}
+        return Elements(
+            elements(str(self.path), read, wanted | names), time_set[row_time], chan_set
+        )
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[h5py.File]:
     try:
         with h5py.File(path, "r", locking=False) as file:
-            groups = _choose(path, _tables_in(file), tables)
-            for group in groups:
-                check_version(path, group.parent.attrs.get(PREFIX + "format", 0))
-            read = [_read_table(f"{path}, table {group.name[1:]}", group) for group in groups]
-            axes = common_axes(str(path), read, observation, anywhere)
-            return _combine(str(path), read, axes, groups[0].parent)
+            yield file
     except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
         raise InputError(
             f"{path}: could not be read as an H5parm ({error}).\n"
             "The file is damaged or incomplete; copy or write it again."
         ) from error
+
+
+def _layouts(
+    path: Path, file: h5py.File, tables: Sequence[str] | None
+) -> tuple[list["_Layout"], h5py.Group]:
+    """Return how the chosen tables are stored, and the solution set of the first."""
+    groups = _choose(path, _tables_in(file), tables)
+    for group in groups:
+        check_version(path, group.parent.attrs.get(PREFIX + "format", 0))
+    return [_layout(f"{path}, table {group.name[1:]}", group) for group in groups], groups[0].parent
 
 
 def _text(value: Any) -> str:
@@ -133,25 +201,81 @@ def _choose(
         if (kind := _kind(table)) in chosen:
             raise InputError(f'{path}: it has several tables of type "{kind}".\n{advice}')
         chosen[kind] = table
-    is_pair = (
-        set(chosen) == {"amplitude", "phase"} and len({t.parent for t in chosen.values()}) == 1
-    )
-    if not wanted and len(chosen) > 1 and not is_pair:
+    if wanted:
+        return list(chosen.values())
+    if len(chosen) > 1 and not _are_of_one_solve(chosen):
         raise InputError(f"{path}: it has several sets of solutions.\n{advice}")
-    return list(chosen.values())
+    # A solve for a rotation has its diagonal gains on the left.
+    return sorted(chosen.values(), key=lambda table: _kind(table).startswith("rotation"))
 
 
-def _read_table(place: str, group: h5py.Group) -> Soltab:
+def _are_of_one_solve(tables: dict[str, h5py.Group]) -> bool:
+    """Say whether tables, by type, are the factors of one gain, as we and DP3's DDECal save them.
+
+    LoSoTo puts the TEC and clocks that it fits to phases beside those phases, which are then no
+    factor. It leaves their frequencies, whereas a phase that is solved with them has only one.
+    """
+    if len({table.parent.name for table in tables.values()}) > 1:
+        return False
+    others = set(tables) - {"amplitude", "phase"}
+    # Only our files of parameters list the frequencies that they were solved at.
+    if not others or PREFIX + "freq_hz" in next(iter(tables.values())).parent:
+        return True
+    if others <= {"tec", "clock"}:
+        return all(len(table.get("freq", ())) == 1 for table in tables.values())
+    times = [table["time"][()] if "time" in table else () for table in tables.values()]
+    return len(others) == 1 and all(np.array_equal(own, times[0]) for own in times)
+
+
+@dataclass(frozen=True, eq=False)
+class _Layout:
+    """How a table is stored.
+
+    Attributes
+    ----------
+    head : the table with its axes, and without values.
+    names : the axes in the file's order.
+    order : for each axis of ``head``, where the file has each of its entries.
+    """
+
+    head: Soltab
+    names: list[str]
+    order: dict[str, np.ndarray]
+
+    def read(self, file: h5py.File, wanted: Mapping[str, np.ndarray]) -> Soltab:
+        """Read the range of times and frequencies that are nearest to those ``wanted``, or all."""
+        group, axes, order = file[self.head.name], dict(self.head.axes), dict(self.order)
+        for name in wanted.keys() & axes.keys():
+            index = nearest(axes[name], wanted[name])
+            some = slice(index.min(), index.max() + 1)
+            axes[name], order[name] = axes[name][some], order[name][some]
+        box = tuple(
+            slice(order[name].min(), order[name].max() + 1) if name in order else 0
+            for name in self.names
+        )
+        values = np.asarray(group["val"][box], dtype=np.float64)
+        if "weight" in group:
+            values[~(group["weight"][box] > 0)] = np.nan
+        stored = [name for name in self.names if name in order]
+        values = values.transpose([stored.index(name) for name in order])
+        values = np.expand_dims(values, [n for n, name in enumerate(AXES) if name not in order])
+        for name, index in order.items():
+            if (np.diff(index) != 1).any():
+                values = values.take(index - index.min(), axis=AXES.index(name))
+        return Soltab(self.head.name, self.head.kind, values, axes)
+
+
+def _layout(place: str, group: h5py.Group) -> _Layout:
     names = [name.strip() for name in _text(group["val"].attrs["AXES"]).split(",")]
-    values = np.asarray(group["val"], dtype=np.float64)
-    if values.shape != tuple(len(group[name]) for name in names) or not values.size:
+    shape = group["val"].shape
+    if shape != tuple(len(group[name]) for name in names) or not math.prod(shape):
         raise InputError(
-            f"{place}: its values have shape {values.shape}, which is empty or is not that of its "
+            f"{place}: its values have shape {shape}, which is empty or is not that of its "
             f"axes {', '.join(names)}.\nWrite the file again."
         )
-    if "weight" in group:
-        values[~(np.asarray(group["weight"]) > 0)] = np.nan
-    for name, size in zip(names, values.shape, strict=True):
+    if "weight" in group and group["weight"].shape != shape:
+        raise ValueError(f"the weights of {group.name[1:]} do not have the shape of its values")
+    for name, size in zip(names, shape, strict=True):
         if name not in AXES and size > 1:
             raise InputError(
                 f'{place}: the axis "{name}" is not understood.\n'
@@ -159,15 +283,11 @@ def _read_table(place: str, group: h5py.Group) -> Soltab:
             )
     if "ant" not in names:
         raise InputError(f'{place}: there is no axis "ant".\nGive solutions for each station.')
-    known = [name for name in AXES if name in names]
-    shape = [len(group[name]) if name in names else 1 for name in AXES]
-    values = np.moveaxis(values, [names.index(name) for name in known], range(len(known)))
-    values, axes = values.reshape(shape), {}
-    for name in known:
-        axes[name], order = _read_axis(place, name, group[name][()])
-        if order != list(range(len(order))):
-            values = values.take(order, axis=AXES.index(name))
-    return Soltab(group.name[1:], _kind(group), values, axes)
+    read = {name: _read_axis(place, name, group[name][()]) for name in AXES if name in names}
+    axes = {name: values for name, (values, _) in read.items()}
+    none = np.empty((0, 0, 0, 0, len(axes.get("pol", "I"))))
+    order = {name: np.array(index) for name, (_, index) in read.items()}
+    return _Layout(Soltab(group.name[1:], _kind(group), none, axes), names, order)
 
 
 def _read_axis(place: str, name: str, stored: np.ndarray) -> tuple[Any, list[int]]:
@@ -220,7 +340,7 @@ def _span(table: Soltab, axes: dict[str, Any], solset: h5py.Group) -> Span:
 
 
 def _combine(
-    source: str, tables: Sequence[Soltab], axes: dict[str, Any], solset: h5py.Group
+    jones: np.ndarray, tables: Sequence[Soltab], axes: dict[str, Any], solset: h5py.Group
 ) -> StoredGains:
     stations, directions = axes["ant"], axes["dir"]
     time_s, freq_hz = (axes.get(name, np.zeros(1)) for name in ("time", "freq"))
@@ -235,7 +355,7 @@ def _combine(
     ]
     recorded = [name for name in MODEL_OPTIONS if PREFIX + name in solset.attrs]
     return StoredGains(
-        jones=matrices(source, tables, axes),
+        jones=jones,
         model={name: _text(solset.attrs[PREFIX + name]) for name in recorded},
         time_s=time_s,
         freq_hz=freq_hz,

@@ -147,6 +147,20 @@ def matrices(source: str, tables: Sequence[Soltab], axes: dict[str, Any]) -> np.
     return multiply(factors)
 
 
+def elements(source: str, tables: Sequence[Soltab], axes: dict[str, Any]) -> np.ndarray:
+    """Return `matrices` with only the elements of their form: (time, freq, ant, dir, 1, 2 or 4)."""
+    if mode_of(tables) == "full" or any(table.values.shape[-1] == 4 for table in tables):
+        values = matrices(source, tables, axes)
+        values = values.reshape(*values.shape[:4], 4)
+    else:
+        parts = {table.kind: _on_axes(table, axes) for table in tables}
+        amplitude, phase = parts.pop("amplitude", np.ones(1)), sum(parts.values(), np.zeros(1))
+        with np.errstate(invalid="ignore"):
+            values = amplitude * np.exp(1j * phase)
+    shape = *(len(axes[name]) for name in AXES[:4]), values.shape[-1]
+    return values if values.shape == shape else np.broadcast_to(values, shape).copy()
+
+
 def _polar(source: str, amplitude: np.ndarray, phase: np.ndarray) -> np.ndarray:
     if phase.shape[-1] == 4 and amplitude.shape[-1] < 4:
         if np.nan_to_num(phase[..., 1:3]).any():
