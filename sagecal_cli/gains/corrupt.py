@@ -136,3 +136,25 @@ def is_valid(jones: np.ndarray) -> np.ndarray:
     """Return, for each matrix, whether all of it is finite."""
     finite = np.isfinite(jones)  # NumPy is slow to reduce short axes.
     return np.asarray(finite[..., 0, 0] & finite[..., 0, 1] & finite[..., 1, 0] & finite[..., 1, 1])
+
+
+def elements_of(jones: np.ndarray, form: int) -> np.ndarray:
+    """Return the 1, 2 or 4 independent elements of matrices, all NaN where any is not finite."""
+    elements = np.empty((*jones.shape[:-2], form), complex)
+    if form == 4:
+        elements[...] = jones.reshape(elements.shape)
+    for n in range(form if form < 4 else 0):
+        elements[..., n] = jones[..., n, n]
+    if not np.isfinite(elements.view(float)).all():
+        elements[~is_valid(jones)] = complex(np.nan, np.nan)
+    return elements
+
+
+def matrices_of(elements: np.ndarray) -> np.ndarray:
+    """Return the matrices that `elements_of` was given."""
+    if elements.shape[-1] == 4:
+        return elements.reshape(*elements.shape[:-1], 2, 2)
+    jones = np.zeros((*elements.shape[:-1], 2, 2), complex)
+    jones[..., 0, 0], jones[..., 1, 1] = elements[..., 0], elements[..., -1]
+    jones[np.isnan(elements[..., 0])] = complex(np.nan, np.nan)
+    return jones

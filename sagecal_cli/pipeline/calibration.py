@@ -52,7 +52,7 @@ from sagecal_cli.pipeline import identity
 from sagecal_cli.pipeline.columns import Subtraction, reversible_column
 from sagecal_cli.pipeline.driver import Band, PieceOutput, Pieces, Stopwatch
 from sagecal_cli.pipeline.resources import BASE_MEMORY_BYTES, Memory, Site
-from sagecal_cli.pipeline.results import CalibrationWriter
+from sagecal_cli.pipeline.results import CalibrationWriter, saving_bytes
 from sagecal_cli.pipeline.safeguards import (
     check_calibration,
     check_default_columns,
@@ -80,7 +80,7 @@ _TERM_BYTES = 8
 _TRANSIT_BYTES = 4 * _VIS_BYTES + 20
 _OUTLIER_BYTES = 160
 _ROW_BYTES = 120
-# The gains of a whole observation are held once, and copied as they are merged and saved.
+# The gains of a work unit are copied as they are subtracted, logged and kept.
 _GAIN_BYTES = 4 * 64
 _CELL_RECORD_BYTES = 2000
 # Gains that differ by less than this share are the same but for rounding.
@@ -540,9 +540,8 @@ class Calibration:
                 for band, name in zip(bands, names, strict=True)
             ]
         # The results of all bands are held until the gains are saved.
-        kept_bytes = sum(
-            b.gain_count * _GAIN_BYTES + b.cell_count * _CELL_RECORD_BYTES for b in planned
-        )
+        kept_bytes = saving_bytes(self, planned)[0]
+        kept_bytes += sum(band.cell_count * _CELL_RECORD_BYTES for band in planned)
         planned = [dataclasses.replace(b, memory=b.memory.beside(kept_bytes)) for b in planned]
         if (new_set := self.settings.output.new_set).output_ms:
             from sagecal_cli.pipeline.new_set import with_room

@@ -8,7 +8,9 @@ the name or the place of a field in the code.
 Version 2 of the identity is the resolved plan: for each band and each column, what decides the
 values written. Version 1, of release 0.1.0, is the options as they were spelt.
 
-Version 2 of a record has an array over the cells for each key. Version 1 has no key "version", and
+Version 3 of a record has an array over the cells for each key, and "jones" holds the 1, 2 or 4
+independent elements of each matrix. "tables" lists the tables of parameters, which have keys such
+as "table.tec". Version 2 has whole matrices and no tables. Version 1 has no key "version", and
 a value for each cell, behind the block's number and a dot, as in "0.jones". There the history is
 whole, under "cost_history", and what a cell lacks is None or left out.
 """
@@ -24,6 +26,8 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
+from sagecal_cli.gains.corrupt import elements_of, matrices_of
+from sagecal_cli.gains.model import form_of
 from sagecal_cli.io.ms.ledger import Ledger, Recipe
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.solutions.stored import StoredGains
@@ -34,7 +38,7 @@ from sagecal_cli.solvers.batch import CellRecords, SolvedUnit
 if TYPE_CHECKING:
     from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
 
-VERSION = 2
+VERSION, RECORD_VERSION = 2, 3
 # The keys in the log of the initial gains' digest, and of a choice of SIGMA for the weights.
 _START, _SIGMA = "initial gains", "weights"
 
@@ -376,20 +380,26 @@ def _replaces_its_inputs(job: "Calibration", bands: Sequence["CalibrationBand"])
     return any(path.resolve() in saved for path in (named, *job.initial_paths(bands)))
 
 
-def to_record(solved: SolvedUnit) -> dict[str, Any]:
-    """Return a work unit's cells as the ledger keeps them."""
+def to_record(solved: SolvedUnit, elements: np.ndarray | None = None) -> dict[str, Any]:
+    """Return a work unit's cells as the ledger keeps them. ``elements`` are those of its gains."""
     arrays = {key: getattr(solved.records, name) for key, name in _RECORD.items()}
     texts = {key: arrays[key].tolist() for key in ("status", "mode")}
-    return {"version": VERSION, "non_finite": solved.non_finite} | arrays | texts
+    if elements is None:
+        elements = elements_of(solved.records.jones, form_of(solved.records.jones))
+    arrays |= {"jones": elements} | {f"table.{kind}": v for kind, v in solved.tables.items()}
+    head = {"version": RECORD_VERSION, "non_finite": solved.non_finite}
+    return head | {"tables": list(solved.tables)} | arrays | texts
 
 
 def from_record(record: Mapping[str, Any], blank: CellRecords) -> SolvedUnit:
     """Fill a work unit's ``blank`` cells from a record of any version."""
     version = record.get("version", 1)
-    if version > VERSION:
+    if version > RECORD_VERSION:
         raise InputError(
             "The unfinished job was begun by a newer sagecal-cli.\nFinish it with that version."
         )
+    if version > 2:
+        record = {**record, "jones": matrices_of(record["jones"])}
     for key, name in _RECORD.items() if version > 1 else ():
         if (values := getattr(blank, name)).size and np.size(record[key]):
             values[:] = record[key]
@@ -402,4 +412,5 @@ def from_record(record: Mapping[str, Any], blank: CellRecords) -> SolvedUnit:
                 values[n] = value
         history = np.array([record[f"{block}.cost_history"]], float)
         blank[n : n + 1].set_history(np.array([history.size]), history)
-    return SolvedUnit(blank, record["non_finite"])
+    tables = {kind: record[f"table.{kind}"] for kind in record.get("tables", ())}
+    return SolvedUnit(blank, record["non_finite"], tables=tables)

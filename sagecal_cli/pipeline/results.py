@@ -1,23 +1,26 @@
 """What becomes of a calibration's cells: they are logged, tallied, and saved as a file of gains."""
 
-import dataclasses
+import functools
 import itertools
-from collections.abc import Sequence
+import zlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sagecal_cli.core.events import detail
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import detail, listing
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.plan import Unit, part_of
 from sagecal_cli.gains.ambiguity import Continuity
-from sagecal_cli.gains.model import FULL, GainModel, form_of
+from sagecal_cli.gains.corrupt import elements_of, matrices_of
+from sagecal_cli.gains.model import FORM_NAMES, FULL, GainModel, form_of
 from sagecal_cli.gains.models import MODE_OF
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.solutions.files import H5PARM_SUFFIXES, write_solutions
-from sagecal_cli.io.solutions.stored import MODEL_OPTIONS
+from sagecal_cli.io.solutions.stored import MATRICES, MODEL_OPTIONS, Slabs
 from sagecal_cli.pipeline import identity
 from sagecal_cli.pipeline.driver import TABLE_LOCK, Pieces, Writer
 from sagecal_cli.pipeline.resources import Site
@@ -26,6 +29,7 @@ from sagecal_cli.solvers.batch import UV_EDGES, CellRecords, SolvedUnit
 from sagecal_cli.solvers.noise import LEAST_SIGNIFICANCE
 
 if TYPE_CHECKING:
+    from sagecal_cli.io.solutions.spool import Spool
     from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
 
 # What a tally keeps of each cell's record.
@@ -36,6 +40,15 @@ _KEPT = (
 )
 # Intervals with no rows keep their place on the time axis, unless they are most of it.
 _MOST_INTERVALS_PER_USED = 4
+# The stations' amplitudes are compared on a sample of about this many gains of a work unit.
+_MOST_COMPARED = 50_000
+# A writer holds this much of its gains in memory. The rest wait on the disk.
+_MOST_HELD_BYTES = 16_000_000
+# Saving works on one time at least, and holds it as matrices, as parts of them and as weights.
+_SLAB_COPIES = 5
+# Text is written from whole matrices, which are copied as they are laid out.
+_TEXT_BYTES_PER_GAIN = 3 * 64
+_TEXT_FILE_BYTES_PER_GAIN = 8 * 17
 
 #: For each band, some of its centres along an axis, and the entries of a file that they fill.
 Entries = list[tuple[np.ndarray, np.ndarray]]
@@ -88,7 +101,8 @@ class Tally:
         absorbed, power = self.absorbed.sum(axis=1)
         return float(absorbed / power) if power and np.isfinite(absorbed + power) else None
 
-    def add(self, unit: Unit, solved: SolvedUnit, notes: Sequence[dict[str, Any]]) -> None:
+    def add(self, unit: Unit, solved: SolvedUnit, elements: np.ndarray) -> None:
+        """Take in a unit's cells. ``elements`` are those of their gains."""
         records = solved.records
         cells = self.cells[self._filled : self._filled + len(records)]
         cells.interval, cells.block = unit.cells()
@@ -98,16 +112,17 @@ class Tally:
         if self._filled == len(self.cells):
             self.cells = self.cells[np.lexsort((self.cells.block, self.cells.interval))]
         self.counts["non_finite"] += solved.non_finite
-        self._add_notes(notes)
         self.absorbed[:, : records.absorbed.shape[2]] += records.absorbed.sum(axis=0)
         fitted = (records.status != "empty") & (records.status != "failed")
         self.station_cost += records.station_cost[fitted].sum(axis=0)
         self.station_samples += records.station_samples[fitted].sum(axis=0)
-        has_gain = np.isfinite(records.jones[..., 0, 0]) & ~records.dropped[:, None, None]
-        self.station_cells += has_gain.any(axis=(1, 3))[fitted].sum(axis=0)
-        self._add_gains(records)
+        has_gain = np.isfinite(elements[..., 0].real) & ~records.dropped[:, None, None]
+        self.station_cells += has_gain.any(axis=3).any(axis=1)[fitted].sum(axis=0)
+        step = -(-elements[:, 0, ..., 0].size // _MOST_COMPARED)
+        self._add_gains(elements[::step, 0], records.significance[::step], step)
 
-    def _add_notes(self, notes: Sequence[dict[str, Any]]) -> None:
+    def add_notes(self, notes: Sequence[dict[str, Any]]) -> None:
+        """Take in the notes that a unit's pieces were written with."""
         for note in notes:
             self.counts["uncorrected"] += note["uncorrected"]
             self.counts["unsubtracted"] += note.get("unsubtracted", 0)
@@ -121,11 +136,10 @@ class Tally:
             self.one_feed |= np.isin(feeds[(feeds == 3).any(axis=1)], (1, 2)).any(axis=0)
 
     @np.errstate(all="ignore")
-    def _add_gains(self, records: CellRecords) -> None:
-        significance = records.significance
+    def _add_gains(self, elements: np.ndarray, significance: np.ndarray, step: int) -> None:
         detected = ((significance >= LEAST_SIGNIFICANCE) & np.isfinite(significance))[:, None]
-        reals = records.jones[:, 0].view(float)
-        power = np.where(detected, np.einsum("cpkab,cpkab->cpk", reals, reals), 1)
+        reals = elements.view(float)
+        power = np.where(detected, np.einsum("cpke,cpke->cpk", reals, reals), 1)
         known = np.isfinite(power).all(axis=2, keepdims=True)
         ordered, count = (
             np.sort(np.where(known, power, np.inf), axis=1),
@@ -134,7 +148,7 @@ class Tally:
         typical = sum(np.take_along_axis(ordered, n // 2, 1) for n in (count - 1, count)) / 2
         counted = detected & known & np.all(typical > 0, axis=2, keepdims=True)
         for total, values in zip(self.station_gain, (power / typical, 1), strict=True):
-            total += np.where(counted, values * significance[:, None], 0).sum(axis=(0, 2))
+            total += step * np.where(counted, values * significance[:, None], 0).sum(axis=(0, 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +166,19 @@ class CalibratedSet:
     log_folder: Path | None
 
 
+@dataclass(frozen=True, eq=False)
+class _KeptUnit:
+    """What will be saved of a work unit, with its checksum.
+
+    ``values`` has its matrices or its tables, (interval, part, block or 1, ant, dir, element), in
+    memory or in a spool.
+    """
+
+    unit: Unit
+    values: dict[str, Any]
+    checksum: int
+
+
 class CalibrationWriter(Writer):
     """Makes each unit's gains follow the last's, logs them, writes the columns, and saves.
 
@@ -164,8 +191,10 @@ class CalibrationWriter(Writer):
         ledger = job.ledger(ms, bands, site.listener)
         super().__init__(ms, bands, ledger, site, job.command(ms.path), job.reading)
         self._job, self._tallies = job, {band: Tally(band) for band in bands}
-        self._jones: dict[CalibrationBand, np.ndarray] = {}
-        self._continuity: dict[CalibrationBand, Continuity] = {}
+        self._kept: dict[CalibrationBand, list[_KeptUnit]] = {band: [] for band in bands}
+        self._spool: Spool | None = None
+        self._kept_bytes = 0
+        self._continuity: dict[CalibrationBand, tuple[int, Continuity]] = {}
         self.unlogged: dict[str, SolvedUnit] = {}
 
     def begin(self) -> None:
@@ -180,27 +209,63 @@ class CalibrationWriter(Writer):
             else identity.from_record(record, band.blank(unit))
         )
 
-    def remember(self, unit: Unit, solved: SolvedUnit) -> None:
-        if not self.ledger.holds(unit.key):
+    def remember(self, unit: Unit, solved: SolvedUnit, elements: np.ndarray | None = None) -> None:
+        """Log a unit. ``elements`` are those of its gains, if they are at hand."""
+        if self.ledger.writes and not self.ledger.holds(unit.key):
             with TABLE_LOCK, self.stopwatch.stage("write"):
-                self.ledger.remember(unit.key, identity.to_record(solved))
+                self.ledger.remember(unit.key, identity.to_record(solved, elements))
 
     def write(self, band: "CalibrationBand", pieces: Pieces, solved: SolvedUnit) -> None:
-        unit, records, (parts, stations, _) = pieces.unit, solved.records, band.gain_shape
-        if band not in self._jones:
-            shape = len(band.intervals), parts, len(band.grid.freq_hz), *records.jones.shape[2:]
-            self._jones[band] = np.full(shape, complex(np.nan, np.nan))
-            self._continuity = {band: Continuity(shape[2], stations, band.subintervals)}
-        interval, block = unit.cells()
-        with self.stopwatch.stage("solve"):
-            records.follow(self._continuity[band], block, solved.initial)
-        self._jones[band][band.intervals.searchsorted(interval), :, block] = records.jones
-        self.remember(unit, solved)
+        unit, records = pieces.unit, solved.records
+        if not solved.tables:  # Turned gains would no longer be those of their tables.
+            self._follow(band, unit, solved)
+        with self.stopwatch.stage("save"):
+            # Frozen directions keep whole matrices, of which the job's form might drop part.
+            frozen = records.jones[:, :, :, np.flatnonzero(band.frozen)]
+            elements = elements_of(records.jones, max(band.solver.model.form, form_of(frozen)))
+            self._keep(band, unit, solved, elements)
+        self.remember(unit, solved, elements)
         self.write_columns(band, pieces, solved)
-        notes = [self.ledger.note_of(piece) or {} for piece in unit.pieces if self.ledger.writes]
-        self._tallies[band].add(unit, solved, notes)
+        self._tallies[band].add(unit, solved, elements)
         self._tell(unit, records)
         self.advance(len(records))
+
+    def _follow(self, band: "CalibrationBand", unit: Unit, solved: SolvedUnit) -> None:
+        if band not in self._continuity:  # Of a shared grid, a band has only some blocks.
+            first = min(each.blocks.start for each in band.units)
+            shape = (
+                max(each.blocks.stop for each in band.units) - first,
+                band.gain_shape[1],
+                band.subintervals,
+            )
+            self._continuity[band] = first, Continuity(*shape)
+        first, continuity = self._continuity[band]
+        with self.stopwatch.stage("solve"):
+            solved.records.follow(continuity, unit.cells()[1] - first, solved.initial)
+        if unit is band.units[-1]:
+            del self._continuity[band]
+
+    def _keep(
+        self, band: "CalibrationBand", unit: Unit, solved: SolvedUnit, elements: np.ndarray
+    ) -> None:
+        path, cells = self._job.solutions_path(self.ms.path), (len(unit.intervals), -1)
+        if solved.tables and _is_h5parm(path) and not any(band.frozen):
+            # Most tables have no value for a gain of zero. An invalid one subtracts nothing either.
+            dropped = solved.records.dropped.reshape(*cells, len(band.frozen))
+            arrays = {kind: _without(table, dropped) for kind, table in solved.tables.items()}
+        else:
+            arrays = {MATRICES: elements.reshape(*cells, *elements.shape[1:]).swapaxes(1, 2)}
+        values, checksum = {}, 0
+        for kind, array in arrays.items():
+            array = np.ascontiguousarray(array)
+            checksum = zlib.crc32(array.data, checksum)
+            self._kept_bytes += array.nbytes
+            if self._kept_bytes > _MOST_HELD_BYTES and not self._spool:
+                from sagecal_cli.io.solutions.spool import Spool
+
+                self._spool = Spool(path)
+            values[kind] = self._spool.add(array) if self._spool else array
+        self._kept[band].append(_KeptUnit(unit, values, checksum))
 
     def _tell(self, unit: Unit, records: CellRecords) -> None:
         """Give the details of each cell. Of many small ones, only the first and the troubled."""
@@ -221,13 +286,18 @@ class CalibrationWriter(Writer):
     def finish(self) -> CalibratedSet:
         """Save the gains, and mark the columns as complete."""
         paths = self._job.solution_paths(self.bands)
+        for path in dict.fromkeys(paths):
+            bands = [band for band, own in zip(self.bands, paths, strict=True) if own == path]
+            _save(path, [self], bands)
+        return self._closed()
+
+    def _closed(self) -> CalibratedSet:
         with self.stopwatch.stage("save"):
-            for path in dict.fromkeys(paths):
-                self._save(
-                    path, [band for band, own in zip(self.bands, paths, strict=True) if own == path]
-                )
             self.close(keep_log=True)
+        self._spool = None
         for band, tally in self._tallies.items():
+            for unit in band.units if self.ledger.writes else ():
+                tally.add_notes([self.ledger.note_of(piece) or {} for piece in unit.pieces])
             unsolved = (tally.station_samples == 0) & (tally.station_cells == 0)
             tally.absent = self.ms.without_rows(unsolved, (p for u in band.units for p in u.pieces))
         tallies, ledger = list(self._tallies.values()), self.ledger
@@ -235,68 +305,203 @@ class CalibrationWriter(Writer):
             self.ms.path, tallies, ledger.resumed, self.stopwatch.seconds, ledger.log_folder
         )
 
-    def _merged(
-        self,
-        bands: Sequence["CalibrationBand"],
-        times: Entries,
-        freqs: Entries,
-        shape: tuple[int, int],
-    ) -> np.ndarray:
-        """Return the bands' gains on axes of this ``shape``, and let go of their own."""
-        first = self._jones[bands[0]]
-        is_alone = len(bands) == 1 and (len(first) * first.shape[1], first.shape[2]) == shape
-        if is_alone and all(np.all(np.diff(axis[0][0]) == 1) for axis in (times, freqs)):
-            return self._jones.pop(bands[0]).reshape(*shape, *first.shape[3:])
-        jones = np.full((*shape, *first.shape[3:]), complex(np.nan, np.nan))
-        for band, (centre, row), (block, column) in zip(bands, times, freqs, strict=True):
-            interval, part = np.divmod(centre, band.gain_shape[0])
-            used = np.isin(interval, band.intervals)
-            own = band.intervals.searchsorted(interval[used])[:, None], part[used, None], block
-            jones[row[used, None], column] = self._jones.pop(band)[own]
-        return jones
 
-    def _save(self, path: Path, bands: Sequence["CalibrationBand"]) -> None:
-        """Lay the cells of some bands on one grid, and write them to a file.
+def check_together(job: "Calibration", bands: Sequence["CalibrationBand"]) -> None:
+    """Refuse to save the bands of several Measurement Sets in one file, unless they fit in one."""
+    first, path = bands[0], job.solutions_path(bands[0].ms_path)
+    remedy = f"Put {{ms}} in its name, as in {path.with_name('{ms}' + path.suffix)}."
+    for band in bands:
+        names, expected = band.observation.stations.names, first.observation.stations.names
+        if names != expected:
+            odd = sorted(set(names) ^ set(expected))
+            how = f"only one has {listing(odd)}" if odd else "they are in another order"
+            raise InputError(
+                f"--solutions {path}: one file needs the same stations in table ANTENNA of "
+                f"{first.ms_path} and {band.ms_path}, but {how}.\n{remedy}"
+            )
+        if band.observation.feed != first.observation.feed:
+            raise InputError(
+                f"--solutions {path}: {first.ms_path} and {band.ms_path} have different feeds, "
+                f"so their gains cannot share one file.\n{remedy}"
+            )
+    for one, other in itertools.combinations(bands, 2):
+        a, b = one.observation, other.observation
+        is_overlap = a.freq_hz[0] <= b.freq_hz[-1] and b.freq_hz[0] <= a.freq_hz[-1]
+        if is_overlap and np.isin(a.slot_time_s, b.slot_time_s).any():
+            raise InputError(
+                f"--solutions {path}: {one.label} and {other.label} overlap in time and in "
+                f"frequency, so their gains cannot share one file.\n{remedy}"
+            )
 
-        Readers of solutions take the nearest time and frequency. Where the cells' own centres would
-        then hand a sample another cell's gains, as between windows of different widths, the axis
-        gets one entry for each time slot or channel instead.
-        """
-        job, first, observation = self._job, bands[0], bands[0].observation
-        time_axes = [_time_axis(band, path) for band in bands]
-        time_s, times = _shared_axis(time_axes, _share_a_cell(bands, time_axes))
-        freq_hz, freqs = _shared_axis([_freq_axis(band) for band in bands])
-        jones = self._merged(bands, times, freqs, (len(time_s), len(freq_hz)))
-        position_rad = job.model.positions_rad(observation)
-        gains = Gains(jones, time_s, freq_hz, observation.stations, job.model.names, position_rad)
-        # Hybrid chunks need the time axis to be whole intervals of equal parts.
-        regular = len(time_s) == time_axes[0].listed.sum() and first.grid.scans is None
+
+def finish_together(writers: Sequence[CalibrationWriter]) -> list[CalibratedSet]:
+    """Finish open writers whose bands have passed `check_together`, with one file for all.
+
+    No set is marked as complete before that file is saved. If the job names a file for each set,
+    each writer saves its own.
+    """
+    job = writers[0]._job
+    paths = {job.solutions_path(writer.ms.path) for writer in writers}
+    if len(paths) > 1 or len(writers) == 1:
+        return [writer.finish() for writer in writers]
+    _save(paths.pop(), writers, [band for writer in writers for band in writer.bands])
+    return [writer._closed() for writer in writers]
+
+
+def saving_bytes(job: "Calibration", bands: Sequence["CalibrationBand"]) -> tuple[int, int]:
+    """Return the memory and the disk that it takes to keep and to save the bands' gains."""
+    held = row = disk = 0
+    for band in bands:
+        # Frozen gains may have more elements than the mode.
+        form = FULL if any(band.frozen) else band.solver.model.form
+        held += 16 * form * band.gain_count
+        at_one_time = band.gain_count // (len(band.intervals) * band.gain_shape[0])
+        row += (_SLAB_COPIES * 16 * form + 64) * at_one_time  # With the last gains, to follow.
+        disk += 2 * (8 + 4) * form * band.gain_count  # Amplitudes and phases, with weights.
+    memory = min(held, _MOST_HELD_BYTES) + row
+    if not _is_h5parm(job.solutions_path(bands[0].ms_path)):
+        memory += _TEXT_BYTES_PER_GAIN * sum(band.gain_count for band in bands)
+        disk = _TEXT_FILE_BYTES_PER_GAIN * sum(band.gain_count for band in bands)
+    disk += held * job.writes  # The log.
+    return memory, disk + max(held - _MOST_HELD_BYTES, 0)
+
+
+def _is_h5parm(path: Path) -> bool:
+    return path.suffix.lower() in H5PARM_SUFFIXES
+
+
+def _without(table: np.ndarray, dropped: np.ndarray) -> np.ndarray:
+    """Return a unit's table, invalid where a direction was ``dropped`` (interval, block, dir)."""
+    if table.shape[2] == 1:
+        dropped = np.asarray(dropped.all(axis=1, keepdims=True))
+    return np.where(dropped[:, None, :, None, :, None], np.nan, table)
+
+
+def _save(
+    path: Path, writers: Sequence[CalibrationWriter], bands: Sequence["CalibrationBand"]
+) -> None:
+    """Write the gains of some of the writers' bands to a file, and let go of them."""
+    job, first, listener = writers[0]._job, bands[0], writers[0].site.listener
+    with writers[0].stopwatch.stage("save"):
+        kept = {b: w._kept.pop(b) for w in writers for b in w.bands if b in bands}
+        layout = _Layout(kept, path)
+        slabs, position_rad = layout.slabs(), job.model.positions_rad(first.observation)
+        axes = layout.time_s, layout.freq_hz, first.observation.stations, job.model.names
         interval_s = first.grid.slots_per_interval * first.grid.slot_s
-        windows = {band.observation.spw_id: band.observation for band in bands}
+        windows = {b.observation.freq_hz.tobytes(): b.observation.width_hz for b in bands}
+        places = [(int(b.observation.field_id), int(b.observation.spw_id)) for b in bands]
         record = {
             "in_place": next((n for n in job.input_columns if n in job.output_columns), None),
-            "ms": first.ms_path.resolve().name,
-            "after": self.ledger.earlier_jobs,
-            "bands": [[int(b.observation.field_id), int(b.observation.spw_id)] for b in bands],
-            "gains": identity.gains_plan(gains),
+            "ms": ", ".join(writer.ms.path.resolve().name for writer in writers),
+            "after": sorted({key for writer in writers for key in writer.ledger.earlier_jobs}),
+            "bands": [list(place) for place in dict.fromkeys(places)],
+            "gains": f"{sum(unit.checksum for units in kept.values() for unit in units):x}",
         }
         model_options = MODEL_OPTIONS if job.model.sky.directions else ()  # A column gets neither.
         is_partial = bool(job.settings.data.field or job.settings.data.spw)
-        # Frozen directions keep whole matrices, of which a file in the job's form might drop part.
-        model, form = first.solver.model, form_of(jones[:, :, :, list(job.frozen)])
-        if form > model.form:
-            model = GainModel(FULL) if form == FULL else dataclasses.replace(model, form=form)
-        with making_way(path, record, is_partial, self.site.listener):
+        with making_way(path, record, is_partial, listener):
             write_solutions(
                 path,
-                gains,
-                mode=MODE_OF[model],
+                Gains(np.empty(0), *axes, position_rad),
+                slabs=slabs,
+                mode=_mode(first.solver.model, slabs[0]),
                 model={name: getattr(job.settings.model, name) for name in model_options},
-                bandwidth_hz=float(sum(window.width_hz.sum() for window in windows.values())),
-                interval_s=interval_s if regular else interval_s / first.gain_shape[0],
-                subintervals=first.subintervals if regular else None,
+                bandwidth_hz=float(sum(width_hz.sum() for width_hz in windows.values())),
+                interval_s=interval_s if layout.is_regular else interval_s / first.gain_shape[0],
+                subintervals=first.subintervals if layout.is_regular else None,
                 job=record,
             )
+
+
+def _mode(model: GainModel, slabs: Slabs) -> str:
+    """Return the mode of the saved matrices, which frozen gains may have made more general."""
+    form = slabs.element_count if slabs.kind == MATRICES else model.form
+    plain = (
+        GainModel(FULL)
+        if form == FULL
+        else GainModel(form, model.axes, model.least, model.unit_modulus)
+    )
+    return MODE_OF.get(plain, FORM_NAMES[form])
+
+
+class _Layout:
+    """The cells of some bands, laid on the one grid of a file.
+
+    Readers of solutions take the nearest time and frequency. Where the cells' own centres would
+    then hand a sample another cell's gains, as between windows of different widths, the axis gets
+    one entry for each time slot or channel instead.
+    """
+
+    def __init__(self, kept: dict["CalibrationBand", list[_KeptUnit]], path: Path) -> None:
+        bands = list(kept)
+        time_axes = [_time_axis(band, path) for band in bands]
+        self.time_s, self._times = _shared_axis(time_axes, _share_a_cell(bands, time_axes))
+        self.freq_hz, self._freqs = _shared_axis(_freq_axes(bands))
+        # Hybrid chunks need the time axis to be whole intervals of equal parts.
+        self.is_regular = (
+            len(self.time_s) == time_axes[0].listed.sum() and bands[0].grid.scans is None
+        )
+        self._kept, self._bands = kept, bands
+        self._spans = [
+            np.array([(k.unit.intervals[0], k.unit.intervals[-1]) for k in units]).T
+            for units in kept.values()
+        ]
+
+    def slabs(self) -> list[Slabs]:
+        """Return the tables that the units have, or else their matrices."""
+        shapes: dict[str, list[tuple[int, ...]]] = {}
+        for kept in itertools.chain(*self._kept.values()):
+            for kind, values in kept.values.items():
+                shapes.setdefault(kind, []).append(values.shape)
+        if len(shapes) > 1:  # A unit without data may have come without tables.
+            shapes.pop(MATRICES, None)
+        found = []
+        for kind, own in shapes.items():
+            count, centre_hz = max(shape[-1] for shape in own), None
+            read = functools.partial(self._read, kind, count)
+            if kind != MATRICES and all(s[2] == 1 for s in own) and self._is_one_band(read):
+                read = functools.partial(read, join=np.fmax)
+                centre_hz = np.concatenate([b.observation.freq_hz for b in self._bands]).mean()
+            found.append(Slabs(kind, count, read, centre_hz))
+        return found
+
+    def _is_one_band(self, read: Callable[..., np.ndarray]) -> bool:
+        """Say whether all frequencies have the same values. Bands solved apart do not."""
+        return all(
+            np.array_equal(read(times, join=np.fmin), read(times, join=np.fmax), equal_nan=True)
+            for times in (slice(start, start + 64) for start in range(0, len(self.time_s), 64))
+        )
+
+    def _read(self, kind: str, count: int, times: slice, join: Any = None) -> np.ndarray:
+        """Return some times, as `Slabs` says. ``join`` merges all frequencies into one."""
+        start, stop, _ = times.indices(len(self.time_s))
+        shape = stop - start, 1 if join else len(self.freq_hz), *self._bands[0].gain_shape[1:]
+        slab = np.full((*shape, count), complex(np.nan, np.nan) if kind == MATRICES else np.nan)
+        for band, (centre, row), (block, column), (first, last) in zip(
+            self._bands, self._times, self._freqs, self._spans, strict=True
+        ):
+            within = slice(*row.searchsorted([start, stop]))
+            interval, part = np.divmod(centre[within], band.gain_shape[0])
+            wanted = (first <= interval[-1]) & (last >= interval[0]) if len(interval) else ()
+            for kept in (self._kept[band][n] for n in np.flatnonzero(wanted)):
+                unit, used = kept.unit, np.isin(interval, kept.unit.intervals)
+                if kind not in kept.values or not used.any():
+                    continue
+                own, rows = (
+                    np.searchsorted(unit.intervals, interval[used]),
+                    row[within][used] - start,
+                )
+                values = kept.values[kind][own[0] : own[-1] + 1][own - own[0], part[used]]
+                if kind == MATRICES and values.shape[-1] < count:
+                    values = elements_of(matrices_of(values), count)
+                if join:
+                    slab[rows] = join(slab[rows], values)
+                    continue
+                inside = slice(*block.searchsorted([unit.blocks.start, unit.blocks.stop]))
+                if values.shape[1] > 1 and not np.array_equal(block[inside], unit.blocks):
+                    values = values[:, block[inside] - unit.blocks.start]
+                slab[rows[:, None], column[inside]] = values
+        return slab
 
 
 @dataclass(frozen=True, eq=False)
@@ -334,8 +539,7 @@ def _time_axis(band: "CalibrationBand", path: Path) -> _Axis:
     interval = grid.interval_of(samples)
     listed = np.isin(np.arange(grid.interval_count), interval)
     # SAGECal counts only the intervals that have rows, so its text must list no others.
-    is_h5parm = path.suffix.lower() in H5PARM_SUFFIXES
-    if is_h5parm and grid.interval_count <= _MOST_INTERVALS_PER_USED * listed.sum():
+    if _is_h5parm(path) and grid.interval_count <= _MOST_INTERVALS_PER_USED * listed.sum():
         listed[:] = True
     return _Axis(
         centres=(grid.time_s[:, None] + offset_slots * step_s).ravel(),
@@ -346,13 +550,21 @@ def _time_axis(band: "CalibrationBand", path: Path) -> _Axis:
     )
 
 
-def _freq_axis(band: "CalibrationBand") -> _Axis:
-    grid, samples = band.grid, band.observation.freq_hz
-    owner, centres = grid.block_of(samples), grid.freq_hz.copy()
-    last, before = (samples[owner == len(centres) - back] for back in (1, 2))
-    if len(last) < len(before):  # A narrow last block gets the centre it would have at full width.
-        centres[-1] = last[0] + centres[-2] - before[0]
-    return _Axis(centres, samples, owner, np.ones(len(centres), bool))
+def _freq_axes(bands: Sequence["CalibrationBand"]) -> list[_Axis]:
+    """Bands that are solved as one may share a grid, of which each has only some blocks."""
+    sharing: dict[bytes, list[np.ndarray]] = {}
+    for band in bands:
+        sharing.setdefault(band.grid.freq_hz.tobytes(), []).append(band.observation.freq_hz)
+    axes, channels = [], {key: np.unique(np.concatenate(own)) for key, own in sharing.items()}
+    for band in bands:
+        grid, samples = band.grid, band.observation.freq_hz
+        centres, every = grid.freq_hz.copy(), channels[grid.freq_hz.tobytes()]
+        last, before = (every[grid.block_of(every) == len(centres) - back] for back in (1, 2))
+        if 0 < len(last) < len(before):  # A narrow last block gets its centre at full width.
+            centres[-1] = last[0] + centres[-2] - before[0]
+        owner = grid.block_of(samples)
+        axes.append(_Axis(centres, samples, owner, np.isin(np.arange(len(centres)), owner)))
+    return axes
 
 
 def _shared_axis(axes: Sequence[_Axis], by_sample: bool = False) -> tuple[np.ndarray, Entries]:

@@ -34,12 +34,10 @@ from sagecal_cli.options.schema import read_settings, values_of
 from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
 from sagecal_cli.pipeline.driver import Stopwatch, plan_sets, run_sets
 from sagecal_cli.pipeline.resources import Site, share_of_process, using_threads
-from sagecal_cli.pipeline.results import CalibratedSet
+from sagecal_cli.pipeline.results import CalibratedSet, saving_bytes
 from sagecal_cli.pipeline.safeguards import Output, PathOrPaths, check_outputs, distinct_paths
 
 BAD_CELLS_EXIT_STATUS = 3
-# Amplitude, phase and their weights, for four elements.
-_FILE_BYTES_PER_GAIN = 4 * 2 * (8 + 4)
 _ROWS_AT_A_GLANCE = 500
 
 
@@ -182,7 +180,7 @@ def _preflight(
         site.listener(notice)
     output, files = job.settings.output, zip(bands, job.solution_paths(bands), strict=True)
     disk_bytes = ms.output_bytes(output.columns, output.weight_columns)
-    disk_bytes += sum(band.gain_count for band in bands) * _FILE_BYTES_PER_GAIN
+    disk_bytes += saving_bytes(job, bands)[1]
     if output.new_set.output_ms:
         disk_bytes += job.ledger(ms, bands, site.listener).disk_bytes()[0]
     # Whether any sample can be fitted is usually settled by a glance at the first rows.

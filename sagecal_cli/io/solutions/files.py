@@ -4,7 +4,7 @@ import dataclasses
 import json
 import math
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +14,10 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Extent, Notice, listing, open_text, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.gains.corrupt import is_valid
+from sagecal_cli.gains.corrupt import elements_of, is_valid, matrices_of
+from sagecal_cli.gains.models import MODES
 from sagecal_cli.io.output_files import HDF5_SIGNATURE, atomic_path
-from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, PREFIX, StoredGains
+from sagecal_cli.io.solutions.stored import MATRICES, MODEL_OPTIONS, PREFIX, Slabs, StoredGains
 from sagecal_cli.io.solutions.text_read import read_text
 from sagecal_cli.io.solutions.text_write import SIGNATURE, write_text
 from sagecal_cli.sky.model import Sky
@@ -81,12 +82,14 @@ def write_solutions(
     subintervals: Sequence[int] | None = None,
     model: Mapping[str, str] | None = None,
     job: Mapping[str, Any] | None = None,
+    slabs: Sequence[Slabs] = (),
 ) -> None:
     """Write gains whole or not at all: as H5parm if the name ends in .h5, else as SAGECal's text.
 
     ``gains`` is on the finest partition of time. ``interval_s`` is the length of a whole interval,
     ``subintervals`` the number of gains that each direction has within it, and ``bandwidth_hz``
-    the width of the whole band.
+    the width of the whole band. ``slabs`` stand in for ``gains.jones``, which is then not looked
+    at. They are the matrices, or for an H5parm the tables whose product those are.
     """
     stored = StoredGains(
         **{field.name: getattr(gains, field.name) for field in dataclasses.fields(Gains)},
@@ -100,16 +103,18 @@ def write_solutions(
         ),
     )
     with atomic_path(path) as temporary:
-        _writer(path)(temporary, stored)
+        if path.suffix.lower() in H5PARM_SUFFIXES:
+            # h5py is slow to import, so that waits till now.
+            from sagecal_cli.io.solutions.h5parm_write import write_h5parm
 
-
-def _writer(path: Path) -> Callable[[Path, StoredGains], None]:
-    """Return what writes solutions of this name. h5py is slow to import, so that waits till now."""
-    if path.suffix.lower() not in H5PARM_SUFFIXES:
-        return write_text
-    from sagecal_cli.io.solutions.h5parm_write import write_h5parm
-
-    return write_h5parm
+            form = MODES[mode].form
+            whole = Slabs(MATRICES, form, lambda times: elements_of(gains.jones[times], form))
+            write_h5parm(temporary, stored, slabs or [whole])
+        else:
+            jones = (
+                matrices_of(slabs[0].read(slice(0, len(gains.time_s)))) if slabs else gains.jones
+            )
+            write_text(temporary, dataclasses.replace(stored, jones=jones))
 
 
 def read_solutions(

@@ -1,12 +1,14 @@
 """Write gains as an H5parm, in the layout that DP3, LoSoTo and WSClean accept.
 
 They need attributes of fixed length, a spare byte after the longest name, and time before
-frequency. Amplitudes are written in every mode, because they also mark dropped directions.
+frequency. Matrices always get amplitudes, because those also mark dropped directions. Tables of
+parameters, such as TEC, have the names and the order of axes that DP3's DDECal gives them.
 """
 
+import contextlib
 import io
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,28 +16,59 @@ import h5py
 import numpy as np
 
 from sagecal_cli.core.version import VERSION
-from sagecal_cli.gains.corrupt import is_valid
-from sagecal_cli.gains.model import FORM_NAMES
-from sagecal_cli.gains.models import MODES
-from sagecal_cli.io.solutions.stored import FORMAT_VERSION, PREFIX, StoredGains
+from sagecal_cli.io.solutions.stored import FORMAT_VERSION, MATRICES, PREFIX, Slabs, StoredGains
 
-_LABELS = ("XX", "XY", "YX", "YY")
-#: Which of those each form of gain has.
-_ELEMENTS = {"full": [0, 1, 2, 3], "diagonal": [0, 3], "scalar": [0]}
-_SLAB_BYTES = 2**24
+_LABELS = {2: ("XX", "YY"), 4: ("XX", "XY", "YX", "YY")}
+_SLAB_ELEMENTS = 2**17
 
 
-def write_h5parm(path: Path, gains: StoredGains) -> None:
-    """Write ``sol000``, with the tables ``amplitude000`` and ``phase000``.
-
-    The file is made in memory, since on a full disk h5py can leave a hole and raise no error.
-    """
-    image = io.BytesIO()
-    with h5py.File(image, "w") as file:
+def write_h5parm(path: Path, gains: StoredGains, tables: Sequence[Slabs]) -> None:
+    """Write ``sol000``. Matrices become the tables ``amplitude000`` and ``phase000``."""
+    with open_checked(path, "w") as file:
         solset = file.create_group("sol000")
         _describe(solset, gains)
-        _write_tables(solset, gains)
-    path.write_bytes(image.getbuffer())
+        for slabs in tables:
+            _write_tables(solset, gains, slabs)
+        if tables[0].kind != MATRICES:
+            # With these the parameters can become gains again without the data.
+            solset[PREFIX + "freq_hz"] = gains.freq_hz.astype(np.float64)
+
+
+@contextlib.contextmanager
+def open_checked(path: Path, mode: str) -> Iterator[h5py.File]:
+    """Open an HDF5 file to create ("w") or change ("r+"), and raise OSError if any write failed.
+
+    Left to itself on a full disk, h5py can leave a hole and raise no error.
+    """
+    with _CheckedFile(path, "w+" if mode == "w" else mode) as raw:
+        try:
+            with h5py.File(raw, mode) as file:
+                yield file
+        finally:
+            if raw.error:
+                raise raw.error
+
+
+class _CheckedFile(io.FileIO):
+    """Keeps the first error from HDF5, which cannot recover from one, and writes no more."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = view = memoryview(data).cast("B")
+        try:
+            while left and not self.error:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.error = error.with_traceback(None)
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error.with_traceback(None)
+            return size or 0
 
 
 def _names(names: Sequence[str], least_bytes: int) -> np.ndarray:
@@ -77,31 +110,40 @@ def _describe(solset: h5py.Group, gains: StoredGains) -> None:
         solset.attrs[PREFIX + "subintervals"] = np.array(gains.subintervals, np.int32)
 
 
-def _write_tables(solset: h5py.Group, gains: StoredGains) -> None:
-    elements = _ELEMENTS[FORM_NAMES[MODES[gains.mode].form]]
+def _write_tables(solset: h5py.Group, gains: StoredGains, slabs: Slabs) -> None:
     axes = {
         "time": gains.time_s.astype(np.float64),
-        "freq": gains.freq_hz.astype(np.float64),
+        "freq": np.array([slabs.centre_hz] if slabs.centre_hz else gains.freq_hz, np.float64),
         "ant": _names(gains.stations.names, 16),
         "dir": _direction_names(gains),
     }
-    if len(elements) > 1:
-        axes["pol"] = np.array([_LABELS[element] for element in elements], dtype="S2")
+    size = slabs.element_count * np.prod([len(axes[name]) for name in ("freq", "ant", "dir")])
+    is_matrices = slabs.kind == MATRICES
+    if not is_matrices:
+        axes["freq"] = axes.pop("freq")
+    if slabs.kind == "rotationmeasure" and len(axes["freq"]) == 1:
+        del axes["freq"]
+    if slabs.element_count > 1:
+        axes["pol"] = np.array(_LABELS[slabs.element_count], dtype="S2")
     shape = tuple(len(values) for values in axes.values())
-    step = max(1, _SLAB_BYTES // gains.jones[0].nbytes)
-    parts: dict[str, Any] = {"amplitude": np.abs, "phase": np.angle}
-    for title in parts:
+    columns = []
+    for title in ("amplitude", "phase") if is_matrices else (slabs.kind,):
         table = solset.create_group(f"{title}000")
         table.attrs["TITLE"] = np.bytes_(title)
         for name, values in axes.items():
             table[name] = values
         for name, dtype in (("val", np.float64), ("weight", np.float32)):
             table.create_dataset(name, shape, dtype).attrs["AXES"] = np.bytes_(",".join(axes))
-    for start in range(0, shape[0], step):
-        jones = gains.jones[start : start + step]
-        chosen, valid = jones.reshape(*jones.shape[:4], 4).take(elements, axis=4), is_valid(jones)
-        chosen[~valid] = complex(np.nan, np.nan)
-        weight = np.repeat(valid, len(elements)).astype(np.float32).reshape(-1, *shape[1:])
-        for title, part in parts.items():
-            solset[f"{title}000/val"][start : start + step] = part(chosen).reshape(weight.shape)
-            solset[f"{title}000/weight"][start : start + step] = weight
+        columns.append((table["val"], table["weight"]))
+    step = max(1, _SLAB_ELEMENTS // int(size))
+    for times in (slice(start, start + step) for start in range(0, shape[0], step)):
+        values = slabs.read(times)
+        parts = _polar(values) if is_matrices else [np.moveaxis(values, 1, 3)]
+        weights = np.isfinite(parts[0]).astype(np.float32).reshape(-1, *shape[1:])
+        for (val, weight), part in zip(columns, parts, strict=True):
+            val[times], weight[times] = part.reshape(weights.shape), weights
+
+
+def _polar(values: np.ndarray) -> list[np.ndarray]:
+    # NumPy's arctangent is several times quicker on contiguous arrays.
+    return [np.abs(values), np.arctan2(values.imag.copy(), values.real.copy())]

@@ -1,6 +1,6 @@
 """Gains together with what a file says about them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,26 @@ FORMAT_VERSION = 1
 #: Our attributes of an H5parm's solution set start with this.
 PREFIX = "sagecal_cli_"
 MODEL_OPTIONS = ("beam", "smearing", "applied_beam")
+#: The kind of `Slabs` that holds the gains themselves.
+MATRICES = "matrices"
+
+
+@dataclass(frozen=True, eq=False)
+class Slabs:
+    """Gains, or a table of their parameters, that are fetched a few times at once.
+
+    Attributes
+    ----------
+    kind : `MATRICES`, or a type of H5parm table.
+    read : takes a slice of the time axis, and returns (time, freq, ant, dir, element), NaN where
+        invalid. Matrices are complex, as `gains.corrupt.elements_of` gives them.
+    centre_hz : if the values hold for the whole band, its centre. They then have one frequency.
+    """
+
+    kind: str
+    element_count: int
+    read: Callable[[slice], np.ndarray]
+    centre_hz: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
