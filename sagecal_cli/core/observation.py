@@ -32,6 +32,8 @@ class Observation:
     slot_time_s : float64 (slot,); ascending centres of the time slots present, in MJD seconds.
     slot_s : the length of a time slot.
     scans_s : float64 (scan, 2); the first and last slot of each scan, if they were asked for.
+    whole, slots : if ``--times`` has cut it short, the observation that it is a part of, and the
+        chosen range of the Measurement Set's time slots.
     """
 
     field_id: int
@@ -47,3 +49,5 @@ class Observation:
     slot_s: float
     row_count: int
     scans_s: np.ndarray | None = None
+    whole: "Observation | None" = None
+    slots: range | None = None

@@ -167,12 +167,14 @@ class Window:
     ----------
     freq_hz : float64 (chan,); ascending.
     time_s, row_count : (stamp,); the ascending time stamps, and the number of rows at each.
+    first_stamp : how many earlier stamps are left out. A `Piece` counts those too.
     """
 
     description_id: int
     freq_hz: np.ndarray
     time_s: np.ndarray
     row_count: np.ndarray
+    first_stamp: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -262,7 +264,8 @@ def _split(key: str, window: Window, span: range, channels: range, most: int) ->
     """Split by time, and by channel where one time stamp is too large."""
     row_counts = window.row_count[span.start : span.stop]
     for part in _pack(row_counts * len(channels), most):
-        stamps = span[part.start : part.stop]
+        first = window.first_stamp + span.start
+        stamps = range(first + part.start, first + part.stop)
         row_count = int(row_counts[part.start : part.stop].sum())
         for some in _pack(np.full(len(channels), row_count), most):
             chosen = channels[some.start : some.stop]

@@ -2,10 +2,20 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from sagecal_cli.core.events import Extent
-from sagecal_cli.options.schema import COLUMN, NAME, choice, integer, option
+from sagecal_cli.options.schema import COLUMN, NAME, Kind, choice, integer, option
+
+if TYPE_CHECKING:
+    from sagecal_cli.options.times import TimeRange
+
+
+def _times(value: Any) -> "TimeRange":
+    # Imported here, since most jobs have no use for it and start-up time counts.
+    from sagecal_cli.options.times import time_range
+
+    return time_range(value)
 
 
 class UvRange(NamedTuple):
@@ -34,7 +44,7 @@ class UvRange(NamedTuple):
 
 @dataclass(frozen=True)
 class DataSettings:
-    """The input column, and the fields and spectral windows. An empty choice means all."""
+    """The input column, and the fields, windows and times. An empty choice means all."""
 
     GROUP: ClassVar[str] = "Data"
 
@@ -44,6 +54,12 @@ class DataSettings:
     )
     spw: tuple[int, ...] = option(
         integer(0), (), "Use only this spectral window, given by number.", repeatable=True
+    )
+    times: "TimeRange | None" = option(
+        Kind("START:END", _times),
+        None,
+        "Use only these times, up to but without the end: time slots such as 10:50, offsets such "
+        "as 10min:1h, or UTC dates such as 2024-03-01T18:00..2024-03-01T19:30.",
     )
 
 

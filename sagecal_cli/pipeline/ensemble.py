@@ -95,6 +95,7 @@ def gather_ensemble(job: Calibration, paths: Sequence[Path]) -> Ensemble:
             make_grid(fields[-1].on_clock(o), cells.fixed_interval, cells.channels) for _, o in own
         ]
         _check_field(job, own, grids)
+        ends_s = np.array([(o.whole or o).slot_time_s[[0, -1]] for _, o in own])
         digest.update(np.sort(np.concatenate([*ends_s, *(g.freq_hz for g in grids)])).tobytes())
     return Ensemble(tuple(fields), tuple(stations), _penalties(job), digest.hexdigest()[:32])
 

@@ -26,6 +26,7 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
+from sagecal_cli.core.plan import make_grid
 from sagecal_cli.gains.corrupt import elements_of, matrices_of
 from sagecal_cli.gains.model import form_of
 from sagecal_cli.io.ms.ledger import Ledger, Recipe
@@ -99,6 +100,12 @@ def chosen(values: Mapping[str, Any], options: Mapping[str, Any]) -> dict[str, A
 
 def band_name(observation: Observation) -> str:
     return f"field {observation.field_id}, window {observation.spw_id}"
+
+
+def chosen_slots(observation: Observation) -> dict[str, list[int]]:
+    """Return the range of ``--times``, if there is one, for a fingerprint or a file of gains."""
+    slots = observation.slots
+    return {"slots": [slots.start, slots.stop]} if slots else {}
 
 
 def model_plan(values: Mapping[str, Any], sky: Sky | None) -> dict[str, Any]:
@@ -272,11 +279,15 @@ def ledger_arguments(job: "Calibration", bands: Sequence["CalibrationBand"]) -> 
         shared |= {"sub_bands": job.ensemble.digest, "penalty": job.ensemble.penalty.tolist()}
     effects: dict[str, dict[str, Any]] = {}
     for band in bands:
-        observation, grid = band.observation, band.grid
+        observation, grid, subintervals = band.observation, band.grid, band.subintervals
+        if observation.whole and (interval := job.settings.cells.fixed_interval):
+            # Work on times that overlap must be known as the same, however short either range is.
+            grid = make_grid(observation.whole, interval, job.settings.cells.channels)
+            subintervals = tuple(min(n, grid.slots_per_interval) for n in job.subintervals)
         fit = shared | {
             "slots": int(grid.slots_per_interval),
             "blocks": np.bincount(grid.block_of(observation.freq_hz)).tolist(),
-            "subintervals": list(map(int, band.subintervals)),
+            "subintervals": list(map(int, subintervals)),
             "initial": "own" if own_start else gains_plan(band.initial),
         }
         if grid.scans is not None and len(grid.scans) > 1:
@@ -296,7 +307,8 @@ def ledger_arguments(job: "Calibration", bands: Sequence["CalibrationBand"]) -> 
             effects.setdefault(column, {})[band_name(observation)] = fit
     command = job.command(bands[0].ms_path)
     return {
-        "fingerprint": {"version": VERSION, "columns": effects},
+        "fingerprint": {"version": VERSION, "columns": effects}
+        | chosen_slots(bands[0].observation),
         "former": _former(job, bands),
         "input_columns": job.input_columns,
         "output_columns": job.output_columns,

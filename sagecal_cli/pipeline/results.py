@@ -394,6 +394,7 @@ def _save(
             "in_place": next((n for n in job.input_columns if n in job.output_columns), None),
             "ms": ", ".join(writer.ms.path.resolve().name for writer in writers),
             "after": sorted({key for writer in writers for key in writer.ledger.earlier_jobs}),
+            **identity.chosen_slots(bands[0].observation),
             "bands": [list(place) for place in dict.fromkeys(places)],
             "gains": f"{sum(unit.checksum for units in kept.values() for unit in units):x}",
         }

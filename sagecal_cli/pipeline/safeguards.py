@@ -30,7 +30,7 @@ from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.metadata import history_commands, read_marks
 from sagecal_cli.io.ms.resume import marks_by_part, marks_of
 from sagecal_cli.io.output_files import atomic_path
-from sagecal_cli.io.solutions.files import recorded_job, tagged_path
+from sagecal_cli.io.solutions.files import recorded_job, slots_path, tagged_path
 from sagecal_cli.options.calibrate import CalibrateSettings
 
 if TYPE_CHECKING:
@@ -312,15 +312,20 @@ def making_way(
     - "in_place": the column that it changed in place, or None, and "ms": the set's name.
     - "after": the ids of the jobs that had changed the set in place before.
     - "bands": the field and window of each band that it solved.
+    - "slots": the start and stop of its time slots, if it was limited to some.
     - "gains": a digest, by which a rerun knows the file that it has saved already.
     """
+    is_partial = is_partial or "slots" in job
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError):  # Some network file systems lock no folder.
             descriptor = os.open(path.resolve().parent, os.O_RDONLY)
             stack.callback(os.close, descriptor)
             fcntl.flock(descriptor, fcntl.LOCK_EX)
         if path.is_file() and path.stat().st_size and (earlier := recorded_job(path)) != job:
-            _keep_if_needed(path, earlier, job, is_partial, listener)
+            if "slots" in job and earlier.get("slots", job["slots"]) != job["slots"]:
+                _move_to_its_slots(path, earlier["slots"], job, listener)
+            else:
+                _keep_if_needed(path, earlier, job, is_partial, listener)
             others = [band for band in earlier.get("bands", ()) if band not in job["bands"]]
             for band in others if is_partial else ():
                 own = tagged_path(path, *band)
@@ -333,6 +338,21 @@ def making_way(
                 )
                 listener(info("gains-moved", text, file=str(path), kept=str(own)))
         yield
+
+
+def _move_to_its_slots(
+    path: Path, slots: Sequence[int], job: Mapping[str, Any], listener: Listener
+) -> None:
+    own = slots_path(path, *slots)
+    if own.is_file() and (older := recorded_job(own)) != recorded_job(path):
+        _keep_if_needed(own, older, job, False, listener)
+    _copy(path, own)
+    times = f"{slots[0]}:{slots[1]}"
+    text = (
+        f"The gains of the time slots {times} move from {path} to {own}, where "
+        f"--solutions {path.name} finds them with --times {times}."
+    )
+    listener(info("gains-moved", text, file=str(path), kept=str(own)))
 
 
 def _keep_if_needed(
@@ -348,7 +368,9 @@ def _keep_if_needed(
     elif may_be:
         why = "may hold the gains of an earlier job in place"
     elif is_partial and not earlier:
-        why = "may hold the gains of other fields or windows"
+        why = "may hold the gains of other fields, windows or times"
+    elif "slots" in job and "slots" not in earlier:
+        why = "holds the gains of the other times too"
     else:
         return
     with path.open("rb") as file:

@@ -395,7 +395,8 @@ def _ledger_arguments(stream: ColumnJob, path: Path, bands: Sequence[StreamBand]
     gains = [band.gains for band in bands if band.gains]
     command, column = stream.command_line(path), stream.reversible_column
     return {
-        "fingerprint": {"version": identity.VERSION, "columns": {stream.output_column: plans}},
+        "fingerprint": {"version": identity.VERSION, "columns": {stream.output_column: plans}}
+        | identity.chosen_slots(bands[0].observation),
         "former": [identity.version_1(stream.command, values, stream.sky, gains)],
         "input_columns": stream.inputs,
         "output_columns": stream.outputs,

@@ -86,10 +86,12 @@ def _divisors(number: int) -> list[int]:
 
 def _survey(job: Calibration, paths: Sequence[Path]) -> tuple[np.ndarray, int]:
     """Return each direction's apparent flux in a few of the bands, and the longest interval."""
+    data = dataclasses.replace(job.settings.data, times=None)
+    whole = dataclasses.replace(job, settings=dataclasses.replace(job.settings, data=data))
     found: list[tuple[Path, Observation]] = []
     for path in paths:
         with MeasurementSet(path) as ms:
-            found += [(path, observation) for observation in job.observations(ms)]
+            found += [(path, observation) for observation in whole.observations(ms)]
     # The order and the names of the sets must not matter.
     found.sort(key=lambda item: (item[1].freq_hz[0], item[1].slot_time_s[0], item[1].field_id))
     sums = np.zeros((2, len(job.model.names)))

@@ -132,9 +132,8 @@ class _Reader:
 
     def read(self, ms: MeasurementSet, band: Json) -> None:
         settings = self._run.summary["settings"]
-        (observation,) = ms.observations(
-            DataSettings(field=(str(band["field"]),), spw=(band["spw"],))
-        )
+        chosen = {"field": band["field"], "spw": band["spw"], "times": settings.get("times")}
+        (observation,) = ms.observations(build(DataSettings, chosen))
         if observation.row_count != band["row_count"]:
             raise InputError(f"{ms.path} does not have the rows that were calibrated.")
         self._check_columns(ms)

@@ -48,7 +48,8 @@ class Ledger:
     Parameters
     ----------
     fingerprint : JSON values that cover every setting on which the result depends. Under "columns"
-        it may have, for each output and each band, all that decides those values.
+        it may have, for each output and each band, all that decides those values, and under
+        "slots" the start and stop of the time slots that the job is limited to.
     output_columns : columns of visibilities, and FLAG if the job adds flags.
     redo : go ahead even where work that was done in place will be done a second time.
     weight_columns : further outputs, which hold weights.
@@ -251,7 +252,9 @@ class Ledger:
 
     def _mark(self, name: str, complete: bool) -> Mark:
         job, before = self._job, self._state.marks.get(name)
-        applied = before.applied if before and name in job.in_place else ()
+        applied = before.applied if before else ()
+        if name not in job.in_place:
+            applied = resume.work_outside(applied, job.slots)
         if self._undoes:
             step = self._undoes.path.name
             if step in applied:  # Its name stays until it is wholly undone.

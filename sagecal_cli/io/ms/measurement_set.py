@@ -173,6 +173,10 @@ class MeasurementSet:
         found = selection.select(self.index, settings)
         if scans:
             found = [dataclasses.replace(o, scans_s=self.index.scans_s(o)) for o in found]
+        if settings.times:
+            from sagecal_cli.io.ms.times import within
+
+            found = within(self.index, found, settings.times)
         return found
 
     def require_columns(self, names: Iterable[str]) -> None:
@@ -245,7 +249,13 @@ class MeasurementSet:
         windows = []
         for group in self.index.bands[field_id, spw_id]:
             stamps, freq_hz = self.index.groups[group], self.subtables.description(group[1]).freq_hz
-            windows.append(Window(group[1], freq_hz, stamps.time_s, stamps.row_count))
+            own = range(len(stamps.time_s))
+            if observation.whole:
+                from sagecal_cli.io.ms.times import stamps_within
+
+                own = stamps_within(observation, stamps.time_s)
+            time_s, row_count = (a[own.start : own.stop] for a in (stamps.time_s, stamps.row_count))
+            windows.append(Window(group[1], freq_hz, time_s, row_count, own.start))
         most_samples = max(1, int(piece_bytes // bytes_per_sample))
         units = plan_units(f"f{field_id}-w{spw_id}", grid, windows, most_samples, span)
         units = self._with_rows(field_id, units)
@@ -269,10 +279,11 @@ class MeasurementSet:
 
     def _with_rows(self, field_id: int, units: list[Unit]) -> list[Unit]:
         spans = {(p.description_id, p.stamps) for unit in units for p in unit.pieces}
-        starts = {
-            (field_id, number): np.unique([stamps.start for n, stamps in spans if n == number])
-            for number in {number for number, _ in spans}
-        }
+        starts = {}
+        for number in {number for number, _ in spans}:
+            # The stamps that no piece has, before and after, are spans of their own.
+            ends = np.unique([0, *(e for n, s in spans if n == number for e in (s.start, s.stop))])
+            starts[field_id, number] = ends[ends < len(self.index.groups[field_id, number].first_s)]
         found, runs = self.index.runs(starts), {}
         for number, stamps in spans:
             low, high = starts[field_id, number].searchsorted([stamps.start, stamps.stop])

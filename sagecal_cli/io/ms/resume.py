@@ -34,6 +34,7 @@ _VERSION = 1
 _ONE_WRITE_BYTES = 1 << 20
 _FRAME = struct.Struct("<QI")
 LOG, UNDO = "log", "undo"
+_ALL_SLOTS = range(10**9)
 #: The options that do nothing but add flags.
 _FLAG_SWITCHES = ("flag_invalid", "flag_outliers")
 _FLAG_CHOICES = ((), _FLAG_SWITCHES[:1], _FLAG_SWITCHES[1:], _FLAG_SWITCHES)
@@ -141,6 +142,7 @@ class JobIdentity:
         differ in their other columns or bands share these.
     former_ids : those under which release 0.1.0 may have done the same, perhaps with other flags.
     was_misread : whether that release read its sky otherwise, so that its ids are not known.
+    slots : the time slots that it is limited to, if any. They end the ids of its ``work``.
     """
 
     id: str
@@ -149,6 +151,7 @@ class JobIdentity:
     work: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     former_ids: tuple[str, ...] = ()
     was_misread: bool = False
+    slots: range | None = None
 
     @property
     def in_place(self) -> list[str]:
@@ -201,8 +204,12 @@ def identify(
 
     name, former_ids, was_misread = named("job", fingerprint, inputs, outputs), [], False
     plans = fingerprint.get("columns", {})
+    slots = range(*fingerprint["slots"]) if "slots" in fingerprint else None
     work = {
-        column: {band: named("work", band, plan) for band, plan in plans[column].items()}
+        column: {
+            band: _on_slots(named("work", band, plan), slots)
+            for band, plan in plans[column].items()
+        }
         for column in plans.keys() & set(inputs) - {"FLAG"}
     }
     marks, unflagged = marks_of(ms), {n: kind for n, kind in outputs.items() if n != "FLAG"}
@@ -211,9 +218,35 @@ def identify(
         was_misread = "misread" in spelt
         for other, written in _with_other_outputs(spelt, unflagged):
             former_ids.append(named("job", other, inputs, written))
-            if other == spelt and former_ids[-1] in begun:
+            if other == spelt and former_ids[-1] in begun and not slots:
                 name = former_ids[-1]
-    return JobIdentity(name, inputs, outputs, work, tuple(former_ids), was_misread)
+    return JobIdentity(name, inputs, outputs, work, tuple(former_ids), was_misread, slots)
+
+
+def _on_slots(work: str, slots: range | None) -> str:
+    return f"{work}@{slots.start}:{slots.stop}" if slots else work
+
+
+def _slots_of(work: str) -> tuple[str, range]:
+    """Take the id of some work apart, into what was done and to which time slots."""
+    what, _, slots = work.partition("@")
+    return what, range(*map(int, slots.split(":"))) if slots else _ALL_SLOTS
+
+
+def _shared_slots(one: range, other: range) -> range:
+    return range(max(one.start, other.start), min(one.stop, other.stop))
+
+
+def work_outside(applied: Iterable[str], slots: range | None) -> tuple[str, ...]:
+    """Return what is left of the work in place on a column, once ``slots`` are written afresh."""
+    if not slots:
+        return ()
+    return tuple(
+        _on_slots(what, left)
+        for what, own in (_slots_of(key) for key in applied if key.startswith("work-"))
+        for side in (range(slots.start), range(slots.stop, _ALL_SLOTS.stop))
+        if (left := _shared_slots(own, side))
+    )
 
 
 def _with_other_outputs(
@@ -296,14 +329,16 @@ def assess(ms: MeasurementSet, job: JobIdentity, redo: bool, compare: bool) -> R
         state = _compare(ms, job, marks, redo) if compare else state
     else:
         _check_finished(ms, job, state, redo)
+    if job.slots:
+        state.notices += _other_times(ms, job, job.slots)
     for name, mark in unfinished.items():
         concerned = name in job.inputs or (mark.in_place and name in job.outputs)
         if mark.job == job.id:
             continue
         if not concerned:
-            if name in job.outputs and ms.is_partly_planned:
+            if name in job.outputs and (ms.is_partly_planned or job.slots):
                 text = f"{ms.path}: an unfinished job left column {name} half written, and it"
-                text += " stays so outside the chosen fields and windows."
+                text += " stays so outside the chosen fields, windows and times."
                 state.notices.append(warning("half-written", text, ms=str(ms.path), column=name))
             continue
         folder = state_folder(ms, mark.job)
@@ -317,6 +352,17 @@ def assess(ms: MeasurementSet, job: JobIdentity, redo: bool, compare: bool) -> R
             entries = _undo_entries(ms, folder)
             state.undo += [e | {"columns": [name]} for e in entries if name in e["columns"]]
     return state
+
+
+def _other_times(ms: MeasurementSet, job: JobIdentity, slots: range) -> Iterator[Notice]:
+    """Say what the rows that ``--times`` leaves out will hold."""
+    place = {"ms": str(ms.path), "slots": [slots.start, slots.stop]}
+    text = f"{ms.path}: only the time slots {slots.start}:{slots.stop} are written."
+    if new := [name for name in job.outputs if name not in ms.table.colnames()]:
+        text += f" At other times {' and '.join(new)} will hold zeros, until a job fills them."
+        yield warning("other-times-zero", text, columns=new, **place)
+    else:
+        yield info("other-times-kept", f"{text} The other rows stay as they are.", **place)
 
 
 def _object(
@@ -336,13 +382,27 @@ def _check_finished(ms: MeasurementSet, job: JobIdentity, state: ResumeState, re
         if name == "FLAG":  # Adding the same flags again changes nothing.
             continue
         work = job.work.get(name, {})
-        done = [band for band, key in work.items() if key in applied]
+        slots = job.slots or _ALL_SLOTS
+        earlier = [_slots_of(key) for key in applied if key.startswith("work-")]
+        repeated = [
+            (band, shared)
+            for what, own in earlier
+            for band, key in work.items()
+            if what == _slots_of(key)[0] and (shared := _shared_slots(own, slots))
+        ]
+        done = list(dict.fromkeys(band for band, shared in repeated if shared == slots))
         problem = f"{ms.path}: this job has already run to its end on column {name}, in place"
         if {job.id, *job.former_ids} & set(applied) or 0 < len(done) == len(work):
             problem += (
                 "" if job.id in applied else ", perhaps with other options for flags or outputs"
             )
             _object(state, problem, "Use the result as it is", redo, AlreadyDoneError)
+            return
+        if spans := [shared for _, shared in repeated if shared != slots]:
+            ends = sorted({(span.start, span.stop) for span in spans})
+            texts = (f"{a}:{b if b < _ALL_SLOTS.stop else ''}" for a, b in ends)
+            problem += f", for the time slots {', '.join(texts)}"
+            _object(state, problem, "Choose the rest with --times", redo)
             return
         if done:
             remedy = "Choose the rest with --field and --spw"
@@ -356,7 +416,9 @@ def _check_finished(ms: MeasurementSet, job: JobIdentity, state: ResumeState, re
             )
             _object(state, problem, "Use the result as it is", redo)
             return
-        if any(key.startswith("job-") for key in applied):
+        is_elsewhere = earlier and not any(_shared_slots(own, slots) for _, own in earlier)
+        is_elsewhere = is_elsewhere and not applied[0].startswith("job-")
+        if (earlier or any(key.startswith("job-") for key in applied)) and not is_elsewhere:
             text = f"{ms.path}: another job has already changed column {name} in place."
             text += " This one starts from its result."
             state.notices.append(warning("changed-in-place", text, ms=str(ms.path), column=name))

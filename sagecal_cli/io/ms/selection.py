@@ -123,8 +123,7 @@ class RowIndex:
                 first, count = int(runs[0, 0]), int(runs[-1].sum() - runs[0, 0])
                 with reading(self.path, "column SCAN_NUMBER"):
                     stored = self._table().getcol("SCAN_NUMBER", first, count)
-                slot = slot_at(observation, time_s)
-                np.maximum.at(numbers, slot, stored[runs[:, 0] - first])
+                np.maximum.at(numbers, slot_at(slots_s, time_s), stored[runs[:, 0] - first])
         firsts = np.flatnonzero(np.append(True, numbers[1:] != numbers[:-1]))
         return slots_s[np.column_stack([firsts, np.append(firsts[1:], len(slots_s)) - 1])]
 
@@ -197,9 +196,8 @@ class RowIndex:
         return lengths_s[(len(lengths_s) - 1) // 2] if lengths_s else 0.0
 
 
-def slot_at(observation: Observation, time_s: np.ndarray) -> np.ndarray:
+def slot_at(slots_s: np.ndarray, time_s: np.ndarray) -> np.ndarray:
     """Return the slot of each row's time. An averaged row between two belongs to the later."""
-    slots_s = observation.slot_time_s
     return np.searchsorted(slots_s[:-1] + 0.49 * np.diff(slots_s), time_s, "right")
 
 

@@ -34,8 +34,22 @@ def tagged_path(path: Path, field_id: int, spw_id: int) -> Path:
     return path.with_name(f"{path.stem}.field{field_id}.spw{spw_id}{path.suffix}")
 
 
+def slots_path(path: Path, start: int, stop: int) -> Path:
+    """Return where the gains of some time slots go when those of others take ``path``."""
+    return path.with_name(f"{path.stem}.slots{start}-{stop}{path.suffix}")
+
+
 def path_to_read(path: Path, observation: Observation) -> Path:
-    """Return ``path``, or the observation's own file if ``path`` is absent or of other bands."""
+    """Return ``path``, or the observation's own file if ``path`` is of other bands or times."""
+    path = _of_band(path, observation)
+    if not ((slots := observation.slots) and path.name):
+        return path
+    start, stop = recorded_job(path).get("slots", (0, math.inf))
+    own = slots_path(path, slots.start, slots.stop)
+    return own if (slots.start < start or slots.stop > stop) and os.path.lexists(own) else path
+
+
+def _of_band(path: Path, observation: Observation) -> Path:
     own = band_path(path, observation) if path.name else path
     if not os.path.lexists(own):
         return path

@@ -66,7 +66,8 @@ def read_text(
                 ) from error
         header = _header(path, third)
         values = _tiles(path, file, header, commented=False)
-    return _undescribed(path, header, _matrices(values), observation, sky, interval)
+    whole = observation and (observation.whole or observation)  # Its tiles count from the start.
+    return _undescribed(path, header, _matrices(values), whole, sky, interval)
 
 
 def _header(path: Path, line: str) -> _Header:
