@@ -127,11 +127,11 @@ def _outliers(summary: dict[str, Any]) -> str:
 
 def _columns(summary: dict[str, Any]) -> str:
     if summary["settings"].get("output_ms"):
-        paths, names = (
+        paths, toward = (
             list(dict.fromkeys(band[key] for band in summary["observations"]))
             for key in ("output_ms", "corrected_direction")
         )
-        content = f"corrected for {listing(names)}" if any(names) else "the residual"
+        content = f"corrected for {listing(toward)}" if any(toward) else "the residual"
         return f"{listing(paths, 3)} ({content})"
     residual, corrected = summary["columns"]["residual"], summary["columns"]["corrected"]
     if corrected:

@@ -20,7 +20,7 @@ from typing import Any, Self
 import numpy as np
 
 from sagecal_cli.core.errors import AlreadyDoneError, InputError, SagecalError
-from sagecal_cli.core.events import Listener, format_bytes, info
+from sagecal_cli.core.events import Listener, format_bytes, info, warning
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.io.ms import metadata, resume
 from sagecal_cli.io.ms.cells import open_table, writing
@@ -243,11 +243,15 @@ class NewSetLedger(Ledger):
     def _publish(self) -> None:
         if missing := self.bins.observation_of.keys() - self._state.written.keys():
             raise ValueError(f"piece {min(missing)} was never written")
-        partial = self._folder / _PARTIAL
+        partial, compress = self._folder / _PARTIAL, self.bins.settings.compress
+        if compress and len(self._offsets) == 1:
+            text = f"{self.path} is not compressed: it has one time slot, and Dysco needs two."
+            self._listener(warning("not-compressed", text, ms=str(self._ms.path)))
+            compress = False
         try:
             with writing(self.path, scratch=partial):
                 shutil.rmtree(partial, ignore_errors=True)
-                write_set(partial, self.bins, self._blocks(), self._data_column, self._id)
+                write_set(partial, self.bins, self._blocks(), self._data_column, self._id, compress)
                 if (partial / "HISTORY").exists():
                     message = f"sagecal-cli {VERSION}"
                     metadata.append_history(partial / "HISTORY", self._command, message)

@@ -36,12 +36,17 @@ _TILE_SAMPLES, _TILE_CHANNELS, _BUCKET_BYTES = 8192, 64, 32768
 
 
 def write_set(
-    folder: Path, bins: Bins, blocks: Iterable[Columns], data_column: str | None, job_id: str
+    folder: Path,
+    bins: Bins,
+    blocks: Iterable[Columns],
+    data_column: str | None,
+    job_id: str,
+    compress: bool,
 ) -> None:
     """Write a Measurement Set of these rows. Its DATA has the keywords of ``data_column``."""
-    source, compress = bins.ms.table, bins.settings.compress
+    source = bins.ms.table
     ranges_s: dict[int, tuple[float, float]] = {}
-    with _main_table(folder, bins) as table:
+    with _main_table(folder, bins, compress) as table:
         try:
             _copy_keywords(source, table, data_column)
             _copy_subtables(source, table, folder)
@@ -85,7 +90,7 @@ def _for_dysco(name: str, columns: Columns) -> np.ndarray:
     return values
 
 
-def _main_table(folder: Path, bins: Bins) -> Table:
+def _main_table(folder: Path, bins: Bins, compress: bool) -> Table:
     shapes = {bins.cell_shape(number) for number in bins.channels}
     chan_count, corr_count = max(shapes)
     description = {n: c for n, c in tables.required_ms_desc().items() if not n.startswith("_")}
@@ -106,7 +111,7 @@ def _main_table(folder: Path, bins: Bins) -> Table:
             "NAME": f"Tiled{name}",
             "SPEC": {"DEFAULTTILESHAPE": tile},
         }
-        if is_lossy := bins.settings.compress and name != "FLAG":
+        if is_lossy := compress and name != "FLAG":
             storage = {"TYPE": "DyscoStMan", "NAME": f"Dysco{name}", "SPEC": _dysco(bins)}
         options = 5 if is_lossy else 0
         column = tables.makearrcoldesc(name, 0, 2, fixed, options=options, valuetype=kind)
@@ -126,6 +131,7 @@ def _copy_keywords(source: Table, table: Table, data_column: str | None) -> None
         for key, value in keywords.items():
             if not key.startswith(_NOT_COPIED) and key != "CATEGORY":
                 table.putcolkeyword(name, key, value)
+    table.putcolkeyword("FLAG_CATEGORY", "CATEGORY", {"shape": [0], "array": []})
     table.putkeyword("MS_VERSION", np.float32(2))
 
 
