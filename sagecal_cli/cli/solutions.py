@@ -96,6 +96,7 @@ def written_lines(summary: dict[str, Any]) -> str:
         if "directions" in band:
             line += f" from {listing(band['directions'])}"
         if band["corrected_direction"]:
-            line += f", corrected for {band['corrected_direction']}"
+            how = "with the gains of" if band.get("corrupted") else "corrected for"
+            line += f", {how} {band['corrected_direction']}"
         lines.append(line + ".")
     return "\n".join(lines)

@@ -116,8 +116,13 @@ class ApplySettings(GainJobSettings):
     correct: str | None = option(
         NAME, None, "The direction to correct for. Default: the nearest to the phase centre."
     )
+    corrupt: bool = option(
+        SWITCH, False, "Put the gains on the column instead of undoing them, as for a model."
+    )
 
     def __post_init__(self) -> None:
+        if self.corrupt and self.correction.correct_ridge:
+            raise InputError("--corrupt inverts no gain.\nLeave out --correct-ridge.")
         if not self.gains.solutions:
             raise InputError("There are no gains to apply.\nGive a file with --solutions.")
 

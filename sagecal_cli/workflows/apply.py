@@ -1,11 +1,13 @@
 """Correct a column for one direction."""
 
+import dataclasses
 import functools
 from pathlib import Path
 from typing import Any
 
 from sagecal_cli.core.events import Listener, NoticeLog, ignore, unused_option
 from sagecal_cli.core.observation import Observation
+from sagecal_cli.gains.corrupt import inverses
 from sagecal_cli.options.schema import read_settings
 from sagecal_cli.options.solutions import ApplySettings
 from sagecal_cli.pipeline.safeguards import PathOrPaths
@@ -50,6 +52,13 @@ def _plan(
         if sky and solutions.name_their_directions:
             listener(unused_option("--sky", "with solutions that name their own directions"))
         name, gains = solutions.to_correct(settings.correct, listener)
-        facts = {"corrected_direction": name, "absent_stations": solutions.absent_stations}
+        facts: dict[str, Any] = {
+            "corrected_direction": name,
+            "absent_stations": solutions.absent_stations,
+        }
+        if settings.corrupt:
+            # To undo the inverse is to apply the gains, and the job stays one that can be undone.
+            jones = inverses(gains.jones, 0.0).reshape(gains.jones.shape)
+            gains, facts = dataclasses.replace(gains, jones=jones), facts | {"corrupted": True}
         bands.append(BandModel(solutions.observation, gains, None, facts))
     return bands
