@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Extent
 from sagecal_cli.gains.models import MODES
+from sagecal_cli.options.config import RECIPES
 from sagecal_cli.options.correction import (
     ALLOW_LOSS_HELP,
     FLAG_INVALID_HELP,
@@ -441,6 +442,18 @@ class ClusterSettings:
 
 
 @dataclass(frozen=True)
+class RecipeSettings:
+    GROUP: ClassVar[str] = "General"
+
+    recipe: str | None = option(
+        choice(*RECIPES),
+        None,
+        "Start from the settings for a common job, which come with the program. --config and "
+        "flags win.",
+    )
+
+
+@dataclass(frozen=True)
 class CalibrateSettings:
     sky: SkySettings = section(SkySettings)
     model: ModelSettings = section(ModelSettings)
@@ -454,6 +467,7 @@ class CalibrateSettings:
     correction: CorrectionSettings = section(CorrectionSettings)
     resources: ResourceSettings = section(ResourceSettings)
     cluster: ClusterSettings = section(ClusterSettings)
+    preset: RecipeSettings = section(RecipeSettings)
 
     def __post_init__(self) -> None:
         if self.output.marks_outliers and self.solver.noise == "gaussian":

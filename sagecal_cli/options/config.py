@@ -1,4 +1,4 @@
-"""The TOML file that ``--config`` names."""
+"""The TOML file that ``--config`` names, and those that ship as ``--recipe``."""
 
 import re
 from pathlib import Path
@@ -9,6 +9,8 @@ from sagecal_cli.core.events import open_text
 
 FORMAT_VERSION = 1
 _MAX_CHARACTERS = 10_000_000
+#: In a checkout, the folder is a link to configs/.
+RECIPES = {path.stem: path for path in sorted(Path(__file__).parents[1].glob("recipes/*.toml"))}
 
 
 def read_config(path: Path) -> dict[str, tuple[Any, str]]:

@@ -18,7 +18,7 @@ from typing import Any, Literal, TypeVar
 
 from sagecal_cli.core.errors import InputError, did_you_mean
 from sagecal_cli.core.events import Extent, Listener, ignore, info, unused_option, warning
-from sagecal_cli.options.config import read_config
+from sagecal_cli.options.config import RECIPES, read_config
 from sagecal_cli.options.unused import RULES
 
 Settings = TypeVar("Settings")
@@ -164,8 +164,8 @@ def build(settings: type[Settings], values: Mapping[str, Any]) -> Settings:
 def parse_options(settings: type, values: Mapping[str, Any], listener: Listener) -> dict[str, Any]:
     """Return the checked value of each option that was given. Both are keyed by option name.
 
-    None stands for the default. The key "config" names a TOML file, over which the others win.
-    The listener hears of every value that gives way to another.
+    None stands for the default. The key "config" names a TOML file, over which the others win,
+    and which itself wins over the file of the option "recipe". The listener hears of every value that gives way to another.
     """
     known = {item.name: item for item in options_of(settings)}
     given = {
@@ -185,6 +185,9 @@ def parse_options(settings: type, values: Mapping[str, Any], listener: Listener)
             text = f"{flag} {used} is used, and not the {dropped} of {config}."
             listener(info("option-overridden", text, option=flag, used=used, dropped=[dropped]))
         parsed[name] = own
+    if recipe := parsed.get("recipe"):
+        stored = _read_config(RECIPES[recipe], known, listener)
+        parsed = {name: known[name].parse(value) for name, value in stored.items()} | parsed
     return parsed
 
 
@@ -239,8 +242,8 @@ def changed_values(settings: Any) -> dict[str, Any]:
 
 
 def flags_of(settings: Any) -> list[str]:
-    """Return the words of a command line that gives these settings."""
-    return words_of(changed_values(settings))
+    """Return the words of a command line that gives these settings, with any recipe spelt out."""
+    return words_of({k: v for k, v in changed_values(settings).items() if k != "recipe"})
 
 
 def words_of(values: Mapping[str, Any]) -> list[str]:
