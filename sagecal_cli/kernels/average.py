@@ -4,6 +4,9 @@ import numpy as np
 
 from sagecal_cli.kernels.runtime import kernel
 
+# Under fast maths, a comparison tells what is finite and np.isfinite does not.
+_LARGEST = np.finfo(np.float64).max
+
 
 @kernel
 def add_to_bins(
@@ -41,7 +44,7 @@ def add_to_bins(
             for corr in range(vis.shape[2]):
                 w = np.float64(weight[row, chan if by_channel else 0, corr])
                 real, imag = w * vis[row, chan, corr].real, w * vis[row, chan, corr].imag
-                if not (w > 0 and np.isfinite(real + imag)):
+                if not (w > 0 and abs(real) + abs(imag) <= _LARGEST):
                     continue
                 if flag[row, chan, corr] == bin_flag[i, j, corr]:
                     vis_sum[i, j, corr] += complex(real, imag)

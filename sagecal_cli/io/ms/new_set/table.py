@@ -23,7 +23,6 @@ _DYSCO = {
     "weightBitCount": 12,
     "distribution": "TruncatedGaussian",
     "distributionTruncation": 2.5,
-    "normalization": "AF",
     "studentTNu": 0.0,
 }
 _CUBES = {"DATA": "complex", "WEIGHT_SPECTRUM": "float", "FLAG": "boolean"}
@@ -120,7 +119,9 @@ def _main_table(folder: Path, bins: Bins, compress: bool) -> Table:
 
 
 def _dysco(bins: Bins) -> dict[str, Any]:
-    return _DYSCO
+    """DP3's normalisation, by antenna and frequency, would wipe out any autocorrelations."""
+    has_autos = (bins.baselines[:, 0] == bins.baselines[:, 1]).any()
+    return _DYSCO | {"normalization": "RF" if has_autos else "AF"}
 
 
 def _copy_keywords(source: Table, table: Table, data_column: str | None) -> None:
