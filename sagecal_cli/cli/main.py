@@ -36,6 +36,7 @@ COMMANDS = {
     "undo": "solutions",
     "solutions": "solutions",
     "legacy": "legacy",
+    "dp3": "dp3.command",
     "simulate": "simulate",
     "report": "report",
     "image": "image",
@@ -65,6 +66,8 @@ class _Commands(click.Group):
         # A script may hold the program's name in a variable, with no room for a second word.
         if args and args[0] != "-h" and re.match("-[A-Za-z]", args[0]):
             args = ["legacy", *args]
+        elif args and re.match(r"[\w.]+=|.*\.parset$", args[0]):
+            args = ["dp3", *args]
         return super().parse_args(ctx, args)
 
     def resolve_command(
@@ -94,6 +97,7 @@ def program() -> None:
     To try it:       sagecal-cli demo FOLDER
     On your data:    sagecal-cli calibrate obs.ms --sky sky.skymodel --interval 30
     From SAGECal:    sagecal-cli legacy -d obs.ms -s sky.lsm -c sky.cluster -t 30
+    From DP3:        sagecal-cli dp3 solve.parset msin=obs.ms
 
     Exit status: 0 done; 1 could not finish; 2 bad options or input, and nothing was written;
     3 written, but some cell that had data could not be solved or came out worse.

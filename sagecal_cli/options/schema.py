@@ -165,7 +165,8 @@ def parse_options(settings: type, values: Mapping[str, Any], listener: Listener)
     """Return the checked value of each option that was given. Both are keyed by option name.
 
     None stands for the default. The key "config" names a TOML file, over which the others win,
-    and which itself wins over the file of the option "recipe". The listener hears of every value that gives way to another.
+    and which itself wins over the file of the option "recipe". The listener hears of every value
+    that gives way to another, but for a recipe's.
     """
     known = {item.name: item for item in options_of(settings)}
     given = {
