@@ -24,7 +24,7 @@ _APPLY_EXAMPLES = """
 """
 _CONVERT_EXAMPLES = """
     sagecal-cli solutions convert gains.h5 gains.txt
-    sagecal-cli solutions convert gains.h5 for-wsclean.h5 --zero-invalid
+    sagecal-cli solutions convert fast.h5 slow.h5 for-wsclean.h5 --fill --normalise
     sagecal-cli solutions convert old.txt gains.h5 --ms obs.ms --sky sky.lsm --clusters sky.cluster
 """
 _UNDO_EXAMPLES = """
@@ -70,21 +70,24 @@ def undo(console: Console, ms: tuple[str, ...], **options: Any) -> None:
 
 
 @command("convert", SolutionsConvertSettings, _CONVERT_EXAMPLES)
-@click.argument("source", type=click.Path(readable=False))
+@click.argument("source", nargs=-1, required=True, type=click.Path(readable=False))
 @click.argument("target", type=click.Path(readable=False))
-def convert(console: Console, source: str, target: str, **options: Any) -> None:
-    """Convert between H5parm and SAGECal's text.
+def convert(console: Console, source: tuple[str, ...], target: str, **options: Any) -> None:
+    """Convert gains, multiply them, or make them fit for imaging.
 
     A TARGET that ends in .h5 is an H5parm, and any other is text. A file that SAGECal wrote takes
     its times, stations and directions from --ms, --sky and --clusters.
+
+    Several sources are multiplied: give them in the order of solving. Tables such as TEC become
+    amplitudes and phases, which is what WSClean reads.
     """
-    from sagecal_cli.workflows.solutions import convert_solutions
+    from sagecal_cli.workflows.convert import convert_solutions
 
     convert_solutions(source, target, listener=console, **options)
     console.closing(f"Wrote {target}.")
 
 
-solutions = click.Group("solutions", [convert], help="Convert files of gains.")
+solutions = click.Group("solutions", [convert], help="Convert, multiply and adjust files of gains.")
 
 
 def written_lines(summary: dict[str, Any]) -> str:

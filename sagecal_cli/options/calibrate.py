@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Extent
 from sagecal_cli.gains.models import MODES
+from sagecal_cli.options.adjustment import AdjustmentSettings
 from sagecal_cli.options.config import RECIPES
 from sagecal_cli.options.correction import (
     ALLOW_LOSS_HELP,
@@ -360,6 +361,7 @@ class OutputSettings:
         SWITCH, False, "Print the plan, with its memory and disk, and write nothing."
     )
     new_set: NewSetSettings = section(NewSetSettings)
+    adjustment: AdjustmentSettings = section(AdjustmentSettings)
 
     @property
     def residual(self) -> str | None:

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Extent
+from sagecal_cli.options.adjustment import AdjustmentSettings
 from sagecal_cli.options.correction import (
     ALLOW_LOSS_HELP,
     FLAG_INVALID_HELP,
@@ -140,11 +141,15 @@ class SolutionsConvertSettings:
     GROUP: ClassVar[str] = "Data"
 
     ms: Path | None = option(
-        FILE, None, "Take the stations, and any times that the file lacks, from this observation."
+        FILE,
+        None,
+        "Take from this observation the stations, any times that the file lacks, and the "
+        "channels at which TEC, clocks and rotation measures become gains.",
     )
     zero_invalid: bool = option(
-        SWITCH, False, "Write invalid gains as valid zeros. WSClean 3.1 makes a NaN image of them."
+        SWITCH, False, "Write invalid gains as valid zeros. For imaging, give --fill instead."
     )
     extrapolate: bool = option(SWITCH, False, _EXTRAPOLATE_HELP)
     sky: SkySettings = section(SkySettings)
     reading: ReadingSettings = section(ReadingSettings)
+    adjustment: AdjustmentSettings = section(AdjustmentSettings)

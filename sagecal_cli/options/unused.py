@@ -7,6 +7,8 @@ import fnmatch
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from sagecal_cli.gains.models import MODES
+
 
 class _Rule(NamedTuple):
     """In ``commands``, each of ``options`` does nothing if ``holds`` is true of the settings."""
@@ -99,6 +101,19 @@ RULES = (
         _writes_no_visibilities,
         "when neither a residual nor a corrected column is written",
     ),
+    _Rule(
+        "calibrate",
+        "normalise",
+        lambda s: MODES[s.solver.mode].unit_modulus and not s.start.freeze,
+        "with a --mode that has no amplitudes",
+    ),
+    _Rule(
+        "calibrate",
+        "reference",
+        lambda s: MODES[s.solver.mode].axes == (1,) and not s.start.freeze,
+        "with a --mode that has no phases",
+    ),
+    _Rule("solutions", "zero_invalid", lambda s: s.adjustment.fill, "with --fill"),
     _Rule(
         "calibrate",
         "cross_fit",

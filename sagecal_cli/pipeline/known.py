@@ -1,11 +1,10 @@
 """``--known``: open the files for a band, match them to its stations and directions, and check."""
 
-import contextlib
 import dataclasses
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, Notice, listing, warning
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.gains.known import KEPT_ELEMENTS, Elements, KnownGains, joint_sets
+from sagecal_cli.gains.known import KEPT_ELEMENTS, Elements, KnownGains
 from sagecal_cli.gains.lookup import (
     misplaced,
     nearest,
@@ -23,8 +22,8 @@ from sagecal_cli.gains.lookup import (
 )
 from sagecal_cli.gains.model import DIAGONAL, FULL, SCALAR
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.output_files import HDF5_SIGNATURE
 from sagecal_cli.io.solutions import files
+from sagecal_cli.io.solutions.opened import Opened, open_solutions
 from sagecal_cli.io.solutions.stored import StoredGains
 from sagecal_cli.model.beams.beam import Beam
 from sagecal_cli.model.known_factors import KnownProvider
@@ -38,28 +37,6 @@ if TYPE_CHECKING:
 _GAINS_AT_ONCE = 500_000
 
 
-class _Source(Protocol):
-    """A file's gains, for its own stations and directions. ``stored`` may lack their values."""
-
-    @property
-    def stored(self) -> StoredGains: ...
-
-    def at(self, time_s: np.ndarray, freq_hz: np.ndarray) -> Elements: ...
-
-
-@dataclass(frozen=True, eq=False)
-class _Text:
-    """SAGECal's text, which can only be read whole."""
-
-    stored: StoredGains
-
-    def at(self, time_s: np.ndarray, freq_hz: np.ndarray) -> Elements:
-        times, freqs = nearest(self.stored.time_s, time_s), nearest(self.stored.freq_hz, freq_hz)
-        (rows, row_set), (chans, chan_set) = (joint_sets([n], len(n)) for n in (times, freqs))
-        jones = self.stored.jones[times[rows, None], freqs[chans]]
-        return Elements(jones.reshape(*jones.shape[:4], 4), row_set, chan_set)
-
-
 @dataclass(frozen=True, eq=False)
 class KnownFile:
     """A file of ``--known`` as a `Factor` of one band.
@@ -71,7 +48,7 @@ class KnownFile:
     digest : describes those gains to six digits, for the job's identity.
     """
 
-    source: _Source
+    source: Opened
     station: np.ndarray
     direction: np.ndarray
     form: int = FULL
@@ -148,7 +125,8 @@ def _open_known(
     """Return a file's gains for a band, once they are known to cover it."""
     for notice in files.hidden_files(named, [observation]):
         listener(notice)
-    source = _open(files.path_to_read(named, observation), observation, model)
+    path = files.path_to_read(named, observation)
+    source = open_solutions(path, observation=observation, sky=model.sky)
     stored, name = source.stored, str(named)
     if far := stored.misses(observation):
         raise InputError(
@@ -167,21 +145,6 @@ def _open_known(
         text = f"{named} does not list {listing(absent)}, so their data, if any, are not fitted."
         listener(warning("known-lacks-stations", text, file=name, stations=absent))
     return known
-
-
-def _is_h5parm(path: Path) -> bool:
-    """A file that cannot be opened is left to the reader of text, which says why."""
-    with contextlib.suppress(OSError), path.open("rb") as file:
-        return file.read(len(HDF5_SIGNATURE)) == HDF5_SIGNATURE
-    return False
-
-
-def _open(path: Path, observation: Observation, model: SkyModel) -> _Source:
-    if _is_h5parm(path):
-        from sagecal_cli.io.solutions.h5parm_read import H5parmRanges
-
-        return H5parmRanges.open(path, observation)
-    return _Text(files.read_solutions(path, observation=observation, sky=model.sky))
 
 
 def _doubts(stored: StoredGains, name: str, model: SkyModel, beam: Beam | None) -> Iterator[Notice]:

@@ -400,10 +400,18 @@ def _save(
         }
         model_options = MODEL_OPTIONS if job.model.sky.directions else ()  # A column gets neither.
         is_partial = bool(job.settings.data.field or job.settings.data.spw)
+        gains, adjusted = Gains(np.empty(0), *axes, position_rad), None
+        if polarised := _polarised(job, bands, slabs):
+            record["polarised"] = polarised
+        if job.settings.output.adjustment.is_asked:
+            from sagecal_cli.pipeline.adjustment import adjusted_for_job
+
+            slabs, adjusted = adjusted_for_job(job, slabs, gains, polarised, path, listener)
         with making_way(path, record, is_partial, listener):
             write_solutions(
                 path,
-                Gains(np.empty(0), *axes, position_rad),
+                gains,
+                adjusted=adjusted,
                 slabs=slabs,
                 mode=_mode(first.solver.model, slabs[0]),
                 model={name: getattr(job.settings.model, name) for name in model_options},
@@ -412,6 +420,18 @@ def _save(
                 subintervals=first.subintervals if layout.is_regular else None,
                 job=record,
             )
+
+
+def _polarised(
+    job: "Calibration", bands: Sequence["CalibrationBand"], slabs: Sequence[Slabs]
+) -> list[str]:
+    """Return the directions whose model would change with each feed's phase, or with a rotation."""
+    has_rotation = any(table.kind.startswith("rotation") for table in slabs)
+    if not has_rotation and slabs[0].element_count == 1:
+        return []
+    terms = (band.provider.terms for band in bands)
+    found = {k for own in terms for k in own.direction[own.pauli > (0 if has_rotation else 1)]}
+    return [job.model.names[k] for k in sorted(found)]
 
 
 def _mode(model: GainModel, slabs: Slabs) -> str:

@@ -313,6 +313,7 @@ def making_way(
     - "after": the ids of the jobs that had changed the set in place before.
     - "bands": the field and window of each band that it solved.
     - "slots": the start and stop of its time slots, if it was limited to some.
+    - "polarised": the directions, if any, whose model fixes the phase between X and Y.
     - "gains": a digest, by which a rerun knows the file that it has saved already.
     """
     is_partial = is_partial or "slots" in job

@@ -178,6 +178,10 @@ def _preflight(
         *hidden_solutions(job, bands),
     ]:
         site.listener(notice)
+    if reference := job.settings.output.adjustment.reference:
+        from sagecal_cli.io.solutions.adjustment import reference_index
+
+        reference_index(reference, bands[0].observation.stations, ms.path)
     output, files = job.settings.output, zip(bands, job.solution_paths(bands), strict=True)
     disk_bytes = ms.output_bytes(output.columns, output.weight_columns)
     disk_bytes += saving_bytes(job, bands)[1]

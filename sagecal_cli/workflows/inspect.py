@@ -6,7 +6,8 @@ from typing import Any
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, ignore
-from sagecal_cli.io.solutions.files import describe_solutions, is_solutions
+from sagecal_cli.io.solutions.describe import describe_solutions
+from sagecal_cli.io.solutions.files import is_solutions
 from sagecal_cli.options.schema import changed_values, read_settings
 from sagecal_cli.options.sky import GroupingSettings
 

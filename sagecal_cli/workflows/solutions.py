@@ -1,11 +1,10 @@
-"""Read solutions for a job or a caller, and convert them between H5parm and SAGECal's text."""
+"""Read solutions for a job or a caller."""
 
 import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,9 +12,9 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, ignore, listing, unused_option, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.gains.corrupt import is_valid
 from sagecal_cli.gains.lookup import (
     EVERY_DIRECTION,
+    Span,
     central_direction,
     direction_index,
     match_gains,
@@ -25,30 +24,21 @@ from sagecal_cli.gains.lookup import (
     serving_directions,
 )
 from sagecal_cli.gains.product import product
-from sagecal_cli.io import output_files
 from sagecal_cli.io.catalogues.read import FileName, read_sky
 from sagecal_cli.io.solutions import files
 from sagecal_cli.io.solutions.stored import StoredGains
 from sagecal_cli.model.beams.beam import Beam
 from sagecal_cli.model.provider import SkyModel
 from sagecal_cli.options.data import DataSettings
-from sagecal_cli.options.schema import build, read_settings
+from sagecal_cli.options.schema import build
 from sagecal_cli.options.sky import SkySettings
 from sagecal_cli.options.solutions import (
     GainSettings,
     PredictSettings,
     ReadingSettings,
-    SolutionsConvertSettings,
 )
-from sagecal_cli.pipeline.safeguards import check_outputs, for_ms
+from sagecal_cli.pipeline.safeguards import for_ms
 from sagecal_cli.sky.model import Sky
-
-_MADE_UP = {
-    "times": "times or stations, so its times count from 0 and its stations are numbered: "
-    "--ms gives the real ones",
-    "directions": "directions, so each of its columns counts as one: --sky and --clusters give "
-    "the real ones",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,12 +159,12 @@ def read_gains(
             for notice in gains.unshared(str(path)):
                 listener(notice)
             read.append(gains)
-        _check_interval(reading, paths, read, observation, listener)
+        check_interval(reading, paths, read, observation, listener)
         found.append(Solutions(observation, tuple(zip(read, map(str, named), strict=True))))
     return found
 
 
-def _check_interval(
+def check_interval(
     reading: ReadingSettings,
     paths: Sequence[Path],
     read: Sequence[StoredGains],
@@ -207,38 +197,22 @@ def read_solutions(
     ``soltab`` chooses among the tables of an H5parm, such as ``sol000/phase000``. Tables on
     different grids are put on one, on which the nearest entry has the nearest value of each. It
     ends where any table does, unless ``extrapolate`` is set. TEC, clock and rotation measure
-    become gains at the channels of ``ms``.
+    become gains at the channels of ``ms``, or else at those that we solved them at.
     """
     reading = build(ReadingSettings, {"interval": interval, "soltab": soltab})
-    observation = _observation(Path(ms)) if ms else None
-    return _read_whole(Path(path), observation, sky, reading, extrapolate, ignore)
-
-
-def _read_whole(
-    path: Path,
-    observation: Observation | None,
-    sky: Sky | None,
-    reading: ReadingSettings,
-    extrapolate: bool,
-    listener: Listener,
-) -> StoredGains:
-    """Read gains that will be used apart from their tables, so only where all of those reach."""
-    chosen: dict[str, Any] = {"interval": reading.interval, "tables": reading.soltab}
-    stored = files.read_solutions(path, observation=observation, sky=sky, anywhere=True, **chosen)
-    for notice in stored.unshared(str(path)):
-        listener(notice)
-    _check_interval(reading, [path], [stored], observation, listener)
-    if extrapolate or len(stored.tables) < 2:
+    stored = files.read_solutions(
+        Path(path),
+        observation=observations_of(Path(ms))[0] if ms else None,
+        sky=sky,
+        interval=reading.interval,
+        tables=reading.soltab,
+        anywhere=True,
+    )
+    if extrapolate:
         return stored
-    times, freqs = reached_by_all(stored.tables, stored.time_s, stored.freq_hz)
+    times, freqs = covered(str(path), stored.tables, stored.time_s, stored.freq_hz, ignore)
     if times.all() and freqs.all():
         return stored
-    spans = "; ".join(map(str, stored.tables))
-    remedy = "To use the nearest solutions however far they are, give --extrapolate."
-    if not (times.any() and freqs.any()):
-        raise InputError(f"{path}: its tables are not of the same data. {spans}.\n{remedy}")
-    text = f"{path}: only the times and frequencies that all its tables cover are taken. {spans}."
-    listener(warning("tables-cover-less", f"{text} {remedy}", file=str(path)))
     return dataclasses.replace(
         stored,
         jones=stored.jones[np.ix_(times, freqs)],
@@ -247,44 +221,21 @@ def _read_whole(
     )
 
 
-def convert_solutions(
-    source: FileName, target: FileName, *, listener: Listener = ignore, **options: Any
-) -> None:
-    """Write the gains of ``source`` to ``target``: as H5parm if it ends in .h5, else as text.
-
-    With ``ms`` and ``sky``, the stations and directions are theirs and in their order, which is
-    what SAGECal needs.
-    """
-    settings = read_settings("solutions", SolutionsConvertSettings, options, listener)
-    source, target = Path(source), Path(target)
-    inputs = [source, settings.sky.sky, settings.sky.clusters, options.get("config")]
-    check_outputs([("the output", target, output_files.SOLUTIONS)], inputs)
-    sky = optional_sky(settings.sky, listener)
-    observation = _observation(settings.ms) if settings.ms else None
-    stored = _read_whole(source, observation, sky, settings.reading, settings.extrapolate, listener)
-    for text in stored.doubts:
-        listener(warning("solutions-do-not-cover", f"{source}: {text}", file=str(source)))
-    for kind, text in _MADE_UP.items():
-        if kind in stored.nominal:
-            text = f"{source} holds no {text}."
-            listener(warning("made-up-axis", text, file=str(source), axis=kind))
-    names = [item.name for item in sky.directions] if sky else stored.direction_names
-    stations = observation.stations if observation else stored.stations
-    gains = match_gains(stored, stations, names, str(source))
-    for index, item in enumerate(sky.directions if sky else ()):
-        if item.name not in stored.direction_names:  # It shared its gains, and their position.
-            gains.direction_rad[index] = item.ra_rad, item.dec_rad
-    if settings.zero_invalid:
-        gains.jones[~is_valid(gains.jones)] = 0
-    files.write_solutions(
-        target,
-        gains,
-        mode=stored.mode,
-        model=stored.model,
-        bandwidth_hz=stored.bandwidth_hz,
-        interval_s=stored.interval_s,
-        subintervals=[stored.subintervals[direction_index(stored, n, str(source))] for n in names],
-    )
+def covered(
+    source: str, spans: Sequence[Span], time_s: np.ndarray, freq_hz: np.ndarray, listener: Listener
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return which times and frequencies all tables reach, for gains to be used apart from them."""
+    if len(spans) < 2:
+        return np.ones(len(time_s), bool), np.ones(len(freq_hz), bool)
+    times, freqs = reached_by_all(spans, time_s, freq_hz)
+    listed = "; ".join(map(str, spans))
+    remedy = "To use the nearest solutions however far they are, give --extrapolate."
+    if not (times.any() and freqs.any()):
+        raise InputError(f"{source}: the tables are not of the same data. {listed}.\n{remedy}")
+    if not (times.all() and freqs.all()):
+        text = f"{source}: only the times and frequencies that all the tables cover are taken."
+        listener(warning("tables-cover-less", f"{text} {listed}. {remedy}", file=source))
+    return times, freqs
 
 
 def optional_sky(settings: SkySettings, listener: Listener) -> Sky | None:
@@ -296,9 +247,8 @@ def optional_sky(settings: SkySettings, listener: Listener) -> Sky | None:
     return read_sky(settings.sky, listener=listener, patches=settings.patches, **settings.reading)
 
 
-def _observation(path: Path) -> Observation:
-    """Return the first field and window. SAGECal solves a Measurement Set as if it had one."""
+def observations_of(path: Path) -> list[Observation]:
     from sagecal_cli.io.ms.measurement_set import MeasurementSet
 
     with MeasurementSet(path) as ms:
-        return ms.observations(DataSettings())[0]
+        return ms.observations(DataSettings())

@@ -13,7 +13,7 @@ from sagecal_cli.options.calibrate import CalibrateSettings
 from sagecal_cli.options.schema import options_of
 from sagecal_cli.options.solutions import ApplySettings, PredictSettings
 from sagecal_cli.pipeline.identity import version_1
-from sagecal_cli.workflows.solutions import convert_solutions
+from sagecal_cli.workflows.convert import convert_solutions
 from tests.io.solutions.examples import GOLDEN
 from tests.ms_builder import make_rows, write_ms
 from tests.observations import snapshot, stop_after

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import sagecal_cli
-from sagecal_cli.io.solutions.files import describe_solutions
-from sagecal_cli.workflows.solutions import convert_solutions
+from sagecal_cli.io.solutions.describe import describe_solutions
+from sagecal_cli.workflows.convert import convert_solutions
 from tests.observations import CONVERGED, INTERVAL, observe, stop_after, warned
 
 pytestmark = pytest.mark.slow

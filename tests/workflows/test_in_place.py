@@ -14,7 +14,7 @@ from casacore import tables
 import sagecal_cli
 from sagecal_cli import InputError, apply, predict, read_solutions, undo
 from sagecal_cli.io.solutions.files import recorded_job, write_solutions
-from sagecal_cli.workflows.solutions import convert_solutions
+from sagecal_cli.workflows.convert import convert_solutions
 from tests.io.ms.jobs import concatenate, refer
 from tests.ms_builder import Storage, make_rows, write_ms
 from tests.observations import INTERVAL, get_column, snapshot, stop_after, warned

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sagecal_cli import InputError, predict, read_sky, read_solutions
-from sagecal_cli.workflows.solutions import convert_solutions
+from sagecal_cli.workflows.convert import convert_solutions
 from tests.io.solutions.examples import GOLDEN, stations_named
 from tests.ms_builder import make_rows, write_ms
 from tests.workflows.gain_jobs import column, error, fitting_gains, golden_ms, save

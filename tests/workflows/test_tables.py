@@ -9,7 +9,7 @@ import pytest
 import sagecal_cli
 from sagecal_cli import InputError
 from sagecal_cli.io.solutions.files import write_solutions
-from sagecal_cli.workflows.solutions import convert_solutions
+from sagecal_cli.workflows.convert import convert_solutions
 from tests.io.solutions.test_h5parm import FULL, add_table
 from tests.observations import HEADER, ROWS, get_column, snapshot
 from tests.programs import run_program

@@ -8,16 +8,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Extent, Notice, listing, open_text, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.gains.corrupt import elements_of, is_valid, matrices_of
+from sagecal_cli.gains.corrupt import elements_of, matrices_of
 from sagecal_cli.gains.models import MODES
 from sagecal_cli.io.output_files import HDF5_SIGNATURE, atomic_path
-from sagecal_cli.io.solutions.stored import MATRICES, MODEL_OPTIONS, PREFIX, Slabs, StoredGains
+from sagecal_cli.io.solutions.stored import MATRICES, PREFIX, Slabs, StoredGains
 from sagecal_cli.io.solutions.text_read import read_text
 from sagecal_cli.io.solutions.text_write import SIGNATURE, write_text
 from sagecal_cli.sky.model import Sky
@@ -97,6 +95,7 @@ def write_solutions(
     model: Mapping[str, str] | None = None,
     job: Mapping[str, Any] | None = None,
     slabs: Sequence[Slabs] = (),
+    adjusted: Mapping[str, Any] | None = None,
 ) -> None:
     """Write gains whole or not at all: as H5parm if the name ends in .h5, else as SAGECal's text.
 
@@ -110,6 +109,7 @@ def write_solutions(
         mode=mode,
         model=model or {},
         job=job,
+        adjusted=adjusted,
         interval_s=None if interval_s is None else float(interval_s),
         bandwidth_hz=None if bandwidth_hz is None else float(bandwidth_hz),
         subintervals=tuple(
@@ -205,51 +205,3 @@ def is_solutions(path: Path) -> bool:
 def describes_itself(path: Path) -> bool:
     """Say whether a file of solutions holds its own times and names, as SAGECal's do not."""
     return _starts_as(path, SIGNATURE)
-
-
-def describe_solutions(path: Path) -> dict[str, Any]:
-    """Return the main facts of a solutions file, as JSON types. What is unknown is None."""
-    gains = read_solutions(path)
-    valid = is_valid(gains.jones)
-    norm = np.hypot.reduce(np.abs(gains.jones / 2**0.5).reshape(*gains.jones.shape[:-2], 4), -1)
-    dated = "times" not in gains.nominal and gains.interval_s != math.inf
-    banded = gains.bandwidth_hz != math.inf
-    return {
-        "format": "h5parm" if _is_h5parm(path) else "sagecal",
-        "mode": gains.mode,
-        **{name: gains.model.get(name) for name in MODEL_OPTIONS},
-        "times": len(gains.time_s),
-        "first_time_mjd_s": float(gains.time_s[0]) if dated else None,
-        "last_time_mjd_s": float(gains.time_s[-1]) if dated else None,
-        "interval_s": _finite(gains.interval_s),
-        "frequencies": len(gains.freq_hz),
-        "first_freq_hz": float(gains.freq_hz[0]) if banded else None,
-        "last_freq_hz": float(gains.freq_hz[-1]) if banded else None,
-        "stations": len(gains.stations),
-        "station_names": list(gains.stations.names),
-        "stations_without_solutions": [
-            gains.stations.names[index] for index in np.flatnonzero(~valid.any(axis=(0, 1, 3)))
-        ],
-        "directions": len(gains.direction_names),
-        "direction_list": [
-            _describe_direction(gains, index, norm[..., index][valid[..., index]])
-            for index in range(len(gains.direction_names))
-        ],
-        "invalid_fraction": float(1 - valid.mean()),
-        "nominal": list(gains.nominal),
-    }
-
-
-def _describe_direction(gains: StoredGains, index: int, norm: np.ndarray) -> dict[str, Any]:
-    ra_deg, dec_deg = np.degrees(gains.direction_rad[index])
-    return {
-        "name": gains.direction_names[index],
-        "ra_deg": _finite(ra_deg % 360),
-        "dec_deg": _finite(dec_deg),
-        "subintervals": gains.subintervals[index],
-        "median_amplitude": _finite(np.median(norm)) if norm.size else None,
-    }
-
-
-def _finite(value: float | None) -> float | None:
-    return float(value) if value is not None and math.isfinite(value) else None

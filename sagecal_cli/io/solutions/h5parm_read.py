@@ -31,6 +31,8 @@ from sagecal_cli.io.solutions.h5parm_tables import (
 from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, PREFIX, StoredGains, check_version
 
 _POLARISATIONS = (("XX", "XY", "YX", "YY"), ("RR", "RL", "LR", "LL"), ("XX", "YY"), ("RR", "LL"))
+# For a glance at a table that names no frequency.
+_ANY_HZ = np.array([150e6])
 
 
 def read_h5parm(
@@ -40,7 +42,7 @@ def read_h5parm(
     with _opened(path) as file:
         layouts, solset = _layouts(path, file, tables)
         read = [layout.read(file, {}) for layout in layouts]
-        axes = common_axes(str(path), read, observation, anywhere)
+        axes = common_axes(str(path), read, observation, anywhere, _solved_hz(solset))
         return _combine(matrices(str(path), read, axes), read, axes, solset)
 
 
@@ -58,11 +60,23 @@ class H5parmRanges:
     stored: StoredGains
 
     @classmethod
-    def open(cls, path: Path, observation: Observation) -> "H5parmRanges":
+    def open(
+        cls,
+        path: Path,
+        observation: Observation | None,
+        tables: Sequence[str] | None,
+        anywhere: bool,
+        at_one_frequency: bool,
+    ) -> "H5parmRanges":
+        """`opened.open_solutions` describes the arguments."""
         with _opened(path) as file:
-            layouts, solset = _layouts(path, file, None)
-            heads = [layout.head for layout in layouts]
-            axes = common_axes(str(path), heads, observation, False)
+            layouts, solset = _layouts(path, file, tables)
+            heads, solved_hz = [layout.head for layout in layouts], _solved_hz(solset)
+            if at_one_frequency:
+                own = [head.axes["freq"] for head in heads if "freq" in head.axes]
+                middle_hz = _ANY_HZ if solved_hz is None else solved_hz.mean(keepdims=True)
+                solved_hz = max([*own, middle_hz], key=len)
+            axes = common_axes(str(path), heads, observation, anywhere, solved_hz)
             none = np.empty((0, 0, len(axes["ant"]), len(axes["dir"]), 2, 2), complex)
             return cls(path.absolute(), _stamp(path), layouts, _combine(none, heads, axes, solset))
 
@@ -87,6 +101,11 @@ class H5parmRanges:
         return Elements(
             elements(str(self.path), read, wanted | names), time_set[row_time], chan_set
         )
+
+
+def _solved_hz(solset: h5py.Group) -> np.ndarray | None:
+    """Return the frequencies that we solved tables of parameters at."""
+    return solset[PREFIX + "freq_hz"][()] if PREFIX + "freq_hz" in solset else None
 
 
 def _stamp(path: Path) -> tuple[int, int]:

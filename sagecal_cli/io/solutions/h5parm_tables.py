@@ -50,11 +50,16 @@ class Soltab:
 
 
 def common_axes(
-    source: str, tables: Sequence[Soltab], observation: Observation | None, anywhere: bool
+    source: str,
+    tables: Sequence[Soltab],
+    observation: Observation | None,
+    anywhere: bool,
+    solved_hz: np.ndarray | None,
 ) -> dict[str, Any]:
     """Return the axes of the product: the stations and directions are those of all the tables.
 
     The times and frequencies need only serve the observation's samples, unless ``anywhere``.
+    Without an observation, tables such as TEC are taken at the frequencies ``solved_hz``.
     """
 
     def own(name: str) -> list[Any]:
@@ -67,7 +72,8 @@ def common_axes(
             axes[name] = common_axis(own(name), samples)
     for table in tables:
         if table.kind in RADIANS_PER_UNIT:
-            axes["freq"] = _channels(source, table, observation)
+            is_own = observation is None and solved_hz is not None
+            axes["freq"] = solved_hz if is_own else _channels(source, table, observation)
     axes["ant"] = tuple(
         name for name in max(own("ant"), key=len) if all(name in names for names in own("ant"))
     )

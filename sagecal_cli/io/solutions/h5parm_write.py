@@ -94,6 +94,7 @@ def _describe(solset: h5py.Group, gains: StoredGains) -> None:
         "interval_s": gains.interval_s,
         "bandwidth_hz": gains.bandwidth_hz,
         "job": np.bytes_(json.dumps(gains.job, separators=(",", ":"))) if gains.job else None,
+        "adjusted": np.bytes_(json.dumps(gains.adjusted)) if gains.adjusted else None,
     } | {name: np.bytes_(value) for name, value in gains.model.items()}
     for key, value in ours.items():
         if value is not None:

@@ -58,6 +58,7 @@ class StoredGains(Gains):
     model : those of `MODEL_OPTIONS` that the file records, as the gains were solved with.
     tables : where each table of an H5parm has solutions. The gains are their product.
     job : what a calibration records of itself, for writing; see `safeguards.making_way`.
+    adjusted : what `adjustment.adjusted` has done to them, for writing.
     left_out : the stations and directions that only some of the tables have.
     """
 
@@ -70,6 +71,7 @@ class StoredGains(Gains):
     model: Mapping[str, str] = field(default_factory=dict, compare=False)
     tables: tuple[Span, ...] = field(default=(), compare=False)
     job: Mapping[str, Any] | None = field(default=None, compare=False)
+    adjusted: Mapping[str, Any] | None = field(default=None, compare=False)
     left_out: tuple[str, ...] = field(default=(), compare=False)
 
     @property
@@ -82,10 +84,15 @@ class StoredGains(Gains):
             for table in self.tables
         )
 
+    @property
+    def spans(self) -> tuple[Span, ...]:
+        """Where each table has solutions. Text counts as one table."""
+        whole = Span("", self.time_s, self.freq_hz, self.interval_s, self.bandwidth_hz)
+        return self.tables or (whole,)
+
     def misses(self, observation: Observation) -> list[str]:
         """Say in what ways the solutions, or any one of their tables, are not of these data."""
-        whole = Span("", self.time_s, self.freq_hz, self.interval_s, self.bandwidth_hz)
-        return [*self.doubts, *uncovered(self.tables or [whole], observation)]
+        return [*self.doubts, *uncovered(self.spans, observation)]
 
     def unshared(self, source: str) -> Iterator[Notice]:
         """Yield a warning if stations or directions were left out for want of some table."""

@@ -74,6 +74,7 @@ def _header(gains: StoredGains, place: np.ndarray, chunks: tuple[int, ...], firs
         "mode": gains.mode,
         **gains.model,
         **({"job": gains.job} if gains.job else {}),
+        **({"adjusted": gains.adjusted} if gains.adjusted else {}),
         "interval_s": interval_s,
         "bandwidth_hz": gains.bandwidth_hz,
         "directions": gains.direction_names,

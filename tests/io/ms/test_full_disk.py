@@ -11,7 +11,7 @@ import pytest
 from casacore import tables
 
 import sagecal_cli
-from sagecal_cli.workflows.solutions import convert_solutions
+from sagecal_cli.workflows.convert import convert_solutions
 from tests.io.ms.jobs import contents
 from tests.observations import INTERVAL, SIMULATION
 

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sagecal_cli.core.errors import InputError, SagecalError
+from sagecal_cli.io.solutions.describe import describe_solutions
 from sagecal_cli.io.solutions.files import (
-    describe_solutions,
     is_solutions,
     read_solutions,
     write_solutions,
