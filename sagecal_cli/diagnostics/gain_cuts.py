@@ -10,7 +10,7 @@ from sagecal_cli.core.errors import InputError, SagecalError
 from sagecal_cli.core.events import listing
 from sagecal_cli.diagnostics.run import Json, Run, first_line, spread
 from sagecal_cli.gains.lookup import direction_index
-from sagecal_cli.io.solutions.opened import on_grid, open_solutions
+from sagecal_cli.io.solutions.opened import open_solutions
 
 #: Directions times stations times steps, in all cuts. Each takes under 6 bytes of the page.
 MOST_GAINS = 400_000
@@ -118,15 +118,14 @@ def _read_line(path: Path, band: Json, line: _Line, run: Run) -> tuple[np.ndarra
     gains, names = file.stored, [station["name"] for station in band["stations"]]
     if len(gains.stations) != len(names):
         raise InputError(f"{path} does not have the stations that were calibrated.")
-    if line.axis == "time":
-        held = gains.freq_hz[[np.abs(gains.freq_hz - line.held_at).argmin()]]
-        at, jones = gains.time_s, on_grid(file.at(gains.time_s, held))[:, 0]
-    else:
-        held = gains.time_s[[np.abs(gains.time_s - line.held_at).argmin()]]
-        at, jones = gains.freq_hz, on_grid(file.at(held, gains.freq_hz))[0]
     directions = [direction_index(gains, d["name"], str(path)) for d in band["directions"]]
+    held, chosen = np.array([line.held_at]), np.array(directions)
+    if line.axis == "time":
+        at, jones = gains.time_s, file.matrices(gains.time_s, held, chosen)[:, 0]
+    else:
+        at, jones = gains.freq_hz, file.matrices(held, gains.freq_hz, chosen)[0]
     stations = run.station_index(names)
-    own = jones.diagonal(axis1=-2, axis2=-1)[:, :, directions]
+    own = jones.diagonal(axis1=-2, axis2=-1)
     diagonal = np.full((len(directions), 2, len(run.station_names), len(at)), np.nan, np.complex64)
     diagonal[:, :, stations] = own.transpose(2, 3, 1, 0)
     return at, diagonal

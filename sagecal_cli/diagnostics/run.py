@@ -16,7 +16,8 @@ from sagecal_cli.core.errors import InputError, SagecalError
 from sagecal_cli.core.events import listing, open_text
 from sagecal_cli.core.summary_schema import SUMMARY_FORMAT_VERSION, SUMMARY_SCHEMA
 from sagecal_cli.gains.corrupt import is_valid
-from sagecal_cli.io.solutions.opened import in_turn, open_solutions
+from sagecal_cli.io.solutions.grid import GainGrid
+from sagecal_cli.io.solutions.opened import open_solutions
 
 Json = dict[str, Any]
 COST_KEYS = ("cost_before", "cost_after")
@@ -194,14 +195,15 @@ def has_data(band: Json) -> bool:
 
 
 def _places_in_solutions(path: Path, interval_s: float) -> CellPlaces:
-    file = open_solutions(path)
-    gains = file.stored
+    gains = GainGrid.of(open_solutions(path))
     # Subintervals give an interval several solutions.
     parts = max(round(interval_s / np.diff(gains.time_s).min(initial=interval_s)), 1)
     parts = 1 if len(gains.time_s) % parts else parts
     centre_s = gains.time_s.reshape(-1, parts).mean(axis=1)
     time_s, freq_hz = np.meshgrid(centre_s, gains.freq_hz, indexing="ij")
-    is_solved = np.concatenate([is_valid(some).any(axis=(2, 3)) for some in in_turn(file)])[::parts]
+    is_solved = np.concatenate([is_valid(some).any(axis=(2, 3)) for some in gains.in_turn()])[
+        ::parts
+    ]
     return CellPlaces(time_s.ravel(), freq_hz.ravel(), ~is_solved.ravel())
 
 

@@ -2,7 +2,7 @@
 
 Stations and directions match by name. A sample takes the solution whose centre is nearest in
 time and in frequency, and the later or higher one where two are equally near; nothing is
-interpolated. `nearest` and `gains_for` extend the outermost solutions without limit, so whoever
+interpolated. `nearest` extends the outermost solutions without limit, so whoever
 writes their effect into data first asks `uncovered` whether the solutions are of those data.
 """
 
@@ -176,14 +176,6 @@ def nearest(centres: np.ndarray, values: np.ndarray | float) -> np.ndarray:
     return np.asarray(np.searchsorted(edges, values, side="right"))
 
 
-def gains_for(gains: Gains, sampling: Sampling) -> ChunkGains:
-    """Return the gains of a chunk, from gains that `match_gains` has put in order."""
-    times, row_set = np.unique(nearest(gains.time_s, sampling.time_s), return_inverse=True)
-    freqs, chan_set = np.unique(nearest(gains.freq_hz, sampling.freq_hz), return_inverse=True)
-    jones = np.ascontiguousarray(gains.jones[times[:, None], freqs], dtype=np.complex128)
-    return ChunkGains(jones, row_set.astype(np.int32), chan_set.astype(np.int32))
-
-
 def without_gain(gains: ChunkGains, sampling: Sampling) -> np.ndarray:
     """Return bool (row, chan): whether either station has an invalid gain in any direction."""
     return station_without_gain(gains, sampling.ant1) | station_without_gain(gains, sampling.ant2)
@@ -210,6 +202,8 @@ class Span:
     freq_hz: np.ndarray
     interval_s: float | None
     bandwidth_hz: float | None
+    #: Whether it holds something other than amplitudes or phases, such as TEC.
+    is_parameter: bool = False
 
     def misses_times(self, time_s: np.ndarray, slot_s: float) -> np.ndarray:
         """Return for each time slot whether no solution reaches it."""

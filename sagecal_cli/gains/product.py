@@ -9,8 +9,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sagecal_cli.core.gains import Gains
-from sagecal_cli.core.observation import Observation
 from sagecal_cli.gains.lookup import nearest
 
 # Boundaries between cells are the same if they differ by less than this share of a cell.
@@ -67,16 +65,3 @@ def multiply(factors: Sequence[np.ndarray]) -> np.ndarray:
         jones = functools.reduce(np.matmul, factors)
     jones[~np.isfinite(jones).all(axis=(-2, -1))] = np.nan
     return jones
-
-
-def product(factors: Sequence[Gains], observation: Observation) -> Gains:
-    """Return J₁·J₂·…, for gains that `match_gains` has given the same stations and directions."""
-    if len(factors) == 1:
-        return factors[0]
-    time_s = common_axis([gains.time_s for gains in factors], observation.slot_time_s)
-    freq_hz = common_axis([gains.freq_hz for gains in factors], observation.freq_hz)
-    jones = multiply(
-        [g.jones[nearest(g.time_s, time_s)[:, None], nearest(g.freq_hz, freq_hz)] for g in factors]
-    )
-    last = factors[-1]
-    return Gains(jones, time_s, freq_hz, last.stations, last.direction_names, last.direction_rad)

@@ -17,6 +17,7 @@ whole, under "cost_history", and what a cell lacks is None or left out.
 
 import hashlib
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +32,7 @@ from sagecal_cli.gains.corrupt import elements_of, matrices_of
 from sagecal_cli.gains.model import form_of
 from sagecal_cli.io.ms.ledger import Ledger, Recipe
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.io.solutions.grid import GainGrid
 from sagecal_cli.io.solutions.stored import StoredGains
 from sagecal_cli.options.schema import values_of
 from sagecal_cli.sky.model import Direction, Shapelet, Sky, Sources
@@ -120,12 +122,14 @@ def model_plan(values: Mapping[str, Any], sky: Sky | None) -> dict[str, Any]:
 
 
 @np.errstate(invalid="ignore")
-def gains_plan(gains: Gains | float | None) -> Any:
+def gains_plan(gains: Gains | GainGrid | float | None) -> Any:
     """Describe gains to six digits, so that they are the same as text and as an H5parm."""
-    if not isinstance(gains, Gains):
+    if not isinstance(gains, Gains | GainGrid):
         return gains
-    sums, weight = np.zeros(2), np.cos(np.arange(2 * gains.jones[0].size) ** 1.5)
-    for index, jones in enumerate(gains.jones):
+    slabs = [gains.jones] if isinstance(gains, Gains) else gains.in_turn()
+    shape = gains.jones.shape if isinstance(gains, Gains) else (*gains.shape, 2, 2)
+    sums, weight = np.zeros(2), np.cos(np.arange(2 * math.prod(shape[1:])) ** 1.5)
+    for index, jones in enumerate(itertools.chain.from_iterable(slabs)):
         reals = np.ascontiguousarray(jones, complex).view(float).ravel()
         if np.isfinite(total := weight @ reals):
             sums[0] += (2 + np.cos(index)) * total
@@ -133,7 +137,7 @@ def gains_plan(gains: Gains | float | None) -> Any:
         valid = np.isfinite(reals)
         sums += (2 + np.cos(index)) * np.array([weight[valid] @ reals[valid], weight @ ~valid])
     axes = np.round(gains.time_s, 2), np.round(gains.freq_hz)
-    return [*gains.jones.shape, *(f"{value:.6g}" for value in sums), _digest(axes)]
+    return [*shape, *(f"{value:.6g}" for value in sums), _digest(axes)]
 
 
 def source_arrays(sources: Sources) -> dict[str, Any]:
@@ -198,7 +202,7 @@ def sky_from_entry(entry: Mapping[str, Any]) -> Sky:
 
 
 def version_1(
-    job: str, values: Mapping[str, Any], sky: Sky | None, gains: Iterable[Gains] | None = None
+    job: str, values: Mapping[str, Any], sky: Sky | None, gains: Iterable[GainGrid] | None = None
 ) -> dict[str, Any]:
     """Return what release 0.1.0 knew a job by, but for the initial gains of a calibration."""
     known = {"job": job} | chosen(values, _VERSION_1[job])
@@ -210,8 +214,15 @@ def version_1(
         known["sky"] = _digest([list(source_arrays(sky.sources).values()), directions])
         known |= {"misread": True} if sky.was_misread else {}
     if gains is not None:
-        known["gains"] = _digest([(item.jones, item.time_s) for item in gains])
+        known["gains"] = _digest([(_as_of_version_1(item), item.time_s) for item in gains])
     return known
+
+
+def _as_of_version_1(gains: GainGrid) -> Iterator[np.ndarray] | None:
+    """That release took one file, of matrices. Any other gains need not be read to differ."""
+    tables = gains.factors[0].file.stored.tables
+    is_new = gains.factors[1:] or any(table.is_parameter for table in tables)
+    return None if is_new else gains.in_turn()
 
 
 def initial_digest(initial: Iterable[Gains | float | None]) -> str:
@@ -235,7 +246,7 @@ def _digest(values: Any) -> str:
     def feed(value: Any) -> None:
         if isinstance(value, np.ndarray) and value.dtype != object:
             digest.update(value.tobytes())
-        elif isinstance(value, np.ndarray | tuple | list):
+        elif isinstance(value, np.ndarray | tuple | list | Iterator):
             for item in value:
                 feed(item)
         elif isinstance(value, float):

@@ -4,7 +4,7 @@ import math
 import shlex
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,13 +22,14 @@ from sagecal_cli.core.events import (
     recorded,
     warning,
 )
-from sagecal_cli.core.gains import ChunkGains, Gains
+from sagecal_cli.core.gains import ChunkGains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import Piece, Unit, make_grid
 from sagecal_cli.gains.corrupt import add_model
-from sagecal_cli.gains.lookup import gains_for, nearest, without_gain
+from sagecal_cli.gains.lookup import without_gain
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet, choose_weights
+from sagecal_cli.io.solutions.grid import MATRIX_BYTES, GainGrid
 from sagecal_cli.model.provider import JoinedProvider
 from sagecal_cli.options.new_set import NEW_DATA, NewSetSettings
 from sagecal_cli.options.schema import flags_of, values_of
@@ -70,7 +71,7 @@ from sagecal_cli.sky.model import Sky
 _SAMPLE_BYTES = 300
 _COLUMN_BYTES = 32
 _TERM_BYTES = 8
-# Gains are held as read, as matched, and twice for the piece at hand.
+# The gains of the piece at hand are held as read, as matched, as multiplied and as used.
 _GAIN_COPIES = 4
 _COUNTS = ("samples", "invalid_samples", "mixed_samples")
 
@@ -82,7 +83,7 @@ class BandModel(NamedTuple):
     """
 
     observation: Observation
-    gains: Gains | None
+    gains: GainGrid | None
     provider: JoinedProvider | None
     facts: dict[str, Any]
 
@@ -91,7 +92,7 @@ class BandModel(NamedTuple):
 class StreamBand(Band):
     """``sign`` is that with which the model is added to the data; see `BandModel` for the rest."""
 
-    gains: Gains | None
+    gains: GainGrid | None
     facts: dict[str, Any]
     settings: GainJobSettings
     sign: float
@@ -101,12 +102,16 @@ class StreamBand(Band):
 
     @property
     def held_bytes(self) -> int:
-        return super().held_bytes + (self.gains.jones.nbytes if self.gains else 0)
+        return super().held_bytes + (self.gains.held_bytes if self.gains else 0)
+
+    @cached_property
+    def gains_plan(self) -> Any:
+        return identity.gains_plan(self.gains)
 
     def change(self, sampling: Sampling) -> Change:
         count = len(self.facts.get("directions", ()))
         if self.gains:
-            gains = gains_for(self.gains, sampling)
+            gains = self.gains.for_samples(sampling)
         else:
             shape = (1, 1, sampling.ant2.max() + 1, count, 2, 2)
             row_set, chan_set = (np.zeros(length, np.int32) for length in sampling.shape)
@@ -184,7 +189,7 @@ class ColumnJob:
         """Make each piece a work unit of its own."""
         ms.require_columns(self.inputs)
         models = self.models(ms.path, ms.observations(self.settings.data), listener)
-        gain_bytes = _GAIN_COPIES * sum(model.gains.jones.nbytes for model in models if model.gains)
+        gain_bytes = sum(model.gains.held_bytes for model in models if model.gains)
         bands = []
         for observation, gains, provider, facts in models:
             sample_bytes = _SAMPLE_BYTES + _COLUMN_BYTES * len(self.model_columns)
@@ -197,7 +202,8 @@ class ColumnJob:
                 working_bytes=max(provider.memory_bytes(*each) for each in shapes)
                 if provider
                 else 0,
-                piece_bytes=sample_bytes * max(map(math.prod, shapes)),
+                piece_bytes=sample_bytes * max(map(math.prod, shapes))
+                + (max(_gain_bytes(gains, observation, *each) for each in shapes) if gains else 0),
             )
             output = (
                 self.sign,
@@ -326,26 +332,39 @@ def output_column(
     return named or default
 
 
+def _gain_bytes(gains: GainGrid, observation: Observation, rows: int, channels: int) -> int:
+    """Return the memory that the gains of a piece take."""
+    times, freqs, stations, directions = gains.shape
+    share = rows / observation.row_count
+    times = min(math.ceil(share * min(times, len(observation.slot_time_s))) + 1, times)
+    return _GAIN_COPIES * MATRIX_BYTES * times * min(freqs, channels) * stations * directions
+
+
 def _check_correction(stream: ColumnJob, path: Path, band: StreamBand, listener: Listener) -> None:
     """Refuse to lose data for want of gains, and warn of gains that the data cannot undo."""
     name, observation, gains = band.facts["corrected_direction"], band.observation, band.gains
     if not (gains and name):
         return
     settings, place = stream.settings, f"{path}, field {observation.field_id}"
-    times = np.unique(nearest(gains.time_s, observation.slot_time_s))
-    freqs = np.unique(nearest(gains.freq_hz, observation.freq_hz))
-    jones = gains.jones[times[:, None], freqs, :, -1]
-    if not (settings.correction.correct_ridge or settings.allow_loss):
-        size = np.abs(jones).sum(axis=(3, 4))
-        useless = ~(size > 0).any(axis=2)
-        dropped = useless & (size == 0).any(axis=2)
+    lacks_some = stream.data_column and not all(observation.correlations)
+    is_guarded = not (settings.correction.correct_ridge or settings.allow_loss)
+    is_guarded = is_guarded and (stream.is_in_place or settings.gains.flag_invalid)
+    if not (lacks_some or is_guarded):
+        return
+    cells, leaks = [], False
+    for jones in gains.used_by(observation.slot_time_s, observation.freq_hz).in_turn():
+        size = np.abs(jones[:, :, :, -1]).sum(axis=(3, 4))
+        cells.append([~(size > 0).any(axis=2), (size == 0).any(axis=2)])
+        leaks |= bool(has_leakage(jones[:, :, :, -1], settings.correction).any())
+    if is_guarded:
+        useless, has_zero = np.concatenate(cells, axis=1)
+        dropped = useless & has_zero
         problem = f"{place}: {name} was dropped from {dropped.sum()} of {dropped.size} cells"
         if dropped.any() and stream.is_in_place:
             refuse_correction(problem, stream.output_column)
         if dropped.any() and useless.all() and settings.gains.flag_invalid:
             refuse_correction(problem, "FLAG")
-    lacks_some = stream.data_column and not all(observation.correlations)
-    if lacks_some and has_leakage(jones, settings.correction).any():
+    if lacks_some and leaks:
         text = (
             f"{place}: the gains of {name} mix the four correlations, and the data lack some. "
             "Those count as zero, which biases the others. Use gains of --mode diagonal."
@@ -368,13 +387,13 @@ def _check_loss(stream: ColumnJob, ms: MeasurementSet, bands: Sequence[StreamBan
         invalid = flag_invalid and without_gain(change.gains, sampling)
         return np.asarray(change.uncorrectable(sampling) | invalid)
 
-    def has_gaps(band: StreamBand) -> bool:
-        assert band.gains is not None
-        every = ChunkGains(band.gains.jones, np.empty(0), np.empty(0))
-        inverse = inverse_gains(every, -1, settings.correction)
-        return not (np.isfinite(every.jones).all() and np.isfinite(inverse.jones).all())
+    def has_gaps(jones: np.ndarray) -> bool:
+        inverse = inverse_gains(
+            ChunkGains(jones, np.empty(0), np.empty(0)), -1, settings.correction
+        )
+        return not (np.isfinite(jones).all() and np.isfinite(inverse.jones).all())
 
-    if any(has_gaps(band) for band in bands):
+    if any(has_gaps(jones) for band in bands if band.gains for jones in band.gains.in_turn()):
         counts = np.sum(
             [count_lacking(ms, [u.pieces[0] for u in b.units], partial(lacking, b)) for b in bands],
             0,
@@ -389,15 +408,15 @@ def _ledger_arguments(stream: ColumnJob, path: Path, bands: Sequence[StreamBand]
     shared |= identity.chosen(values, {"operation": "replace", **identity.CORRECTION})
     shared |= {"job": stream.command, "inputs": stream.inputs}
     plans = {
-        identity.band_name(band.observation): shared | {"gains": identity.gains_plan(band.gains)}
-        for band in bands
+        identity.band_name(band.observation): shared | {"gains": band.gains_plan} for band in bands
     }
     gains = [band.gains for band in bands if band.gains]
     command, column = stream.command_line(path), stream.reversible_column
     return {
         "fingerprint": {"version": identity.VERSION, "columns": {stream.output_column: plans}}
         | identity.chosen_slots(bands[0].observation),
-        "former": [identity.version_1(stream.command, values, stream.sky, gains)],
+        # This reads all the gains, so it waits until the set turns out to have an earlier job.
+        "former": (identity.version_1(stream.command, values, stream.sky, own) for own in [gains]),
         "input_columns": stream.inputs,
         "output_columns": stream.outputs,
         "data_column": settings.data.data_column,

@@ -7,7 +7,6 @@ from typing import Any
 
 from sagecal_cli.core.events import Listener, NoticeLog, ignore, unused_option
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.gains.corrupt import inverses
 from sagecal_cli.options.schema import read_settings
 from sagecal_cli.options.solutions import ApplySettings
 from sagecal_cli.pipeline.safeguards import PathOrPaths
@@ -58,7 +57,6 @@ def _plan(
         }
         if settings.corrupt:
             # To undo the inverse is to apply the gains, and the job stays one that can be undone.
-            jones = inverses(gains.jones, 0.0).reshape(gains.jones.shape)
-            gains, facts = dataclasses.replace(gains, jones=jones), facts | {"corrupted": True}
+            gains, facts = dataclasses.replace(gains, is_inverse=True), facts | {"corrupted": True}
         bands.append(BandModel(solutions.observation, gains, None, facts))
     return bands

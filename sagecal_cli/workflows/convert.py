@@ -23,16 +23,16 @@ from sagecal_cli.gains.lookup import (
 )
 from sagecal_cli.gains.model import FORM_NAMES
 from sagecal_cli.gains.models import MODES
-from sagecal_cli.gains.product import common_axis, multiply
+from sagecal_cli.gains.product import common_axis
 from sagecal_cli.io import output_files
 from sagecal_cli.io.catalogues.read import FileName
 from sagecal_cli.io.solutions import files
 from sagecal_cli.io.solutions.adjustment import adjusted, reference_index
-from sagecal_cli.io.solutions.opened import Opened, is_h5parm, on_grid, open_solutions
+from sagecal_cli.io.solutions.grid import GainGrid, Matched
+from sagecal_cli.io.solutions.opened import Opened, is_h5parm, open_solutions
 from sagecal_cli.io.solutions.stored import MATRICES, Slabs, StoredGains
 from sagecal_cli.options.schema import read_settings
 from sagecal_cli.options.solutions import SolutionsConvertSettings
-from sagecal_cli.pipeline.known import KnownFile
 from sagecal_cli.pipeline.safeguards import check_outputs
 from sagecal_cli.sky.model import Sky
 from sagecal_cli.workflows.solutions import check_interval, covered, observations_of, optional_sky
@@ -72,10 +72,10 @@ def convert_solutions(
         _factor(file, axes, str(path), n == leader, listener)
         for n, (path, file) in enumerate(zip(paths, opened, strict=True))
     ]
-    mode = _mode(stored)
+    mode, grid = _mode(stored), GainGrid(factors, axes.time_s, axes.freq_hz)
 
     def read(times: slice) -> np.ndarray:
-        jones = multiply([on_grid(f.at(axes.time_s[times], axes.freq_hz)) for f in factors[::-1]])
+        jones = grid.at(np.arange(len(axes.time_s))[times], np.arange(len(axes.freq_hz)))
         if settings.zero_invalid:
             jones[~is_valid(jones)] = 0
         return elements_of(jones, MODES[mode].form)
@@ -185,14 +185,12 @@ def _axes(
     return Gains(np.empty(0), time_s, freq_hz, stations, names, direction_rad)
 
 
-def _factor(
-    file: Opened, axes: Gains, source: str, is_leader: bool, listener: Listener
-) -> KnownFile:
+def _factor(file: Opened, axes: Gains, source: str, is_leader: bool, listener: Listener) -> Matched:
     stored, names = file.stored, axes.direction_names
     direction, notices = serving_directions(stored, names, axes.direction_rad, source)
     for notice in () if is_leader else notices:
         listener(notice)
-    return KnownFile(file, station_indices(stored.stations, axes.stations, source), direction)
+    return Matched(file, station_indices(stored.stations, axes.stations, source), direction)
 
 
 def _mode(stored: Sequence[StoredGains]) -> str:

@@ -17,15 +17,17 @@ from sagecal_cli.gains.lookup import (
     Span,
     central_direction,
     direction_index,
-    match_gains,
     misplaced,
     place_of_direction,
     reached_by_all,
     serving_directions,
+    station_indices,
 )
-from sagecal_cli.gains.product import product
+from sagecal_cli.gains.product import common_axis
 from sagecal_cli.io.catalogues.read import FileName, read_sky
 from sagecal_cli.io.solutions import files
+from sagecal_cli.io.solutions.grid import GainGrid, Matched
+from sagecal_cli.io.solutions.opened import Opened, open_solutions
 from sagecal_cli.io.solutions.stored import StoredGains
 from sagecal_cli.model.beams.beam import Beam
 from sagecal_cli.model.provider import SkyModel
@@ -49,7 +51,12 @@ class Solutions:
     """
 
     observation: Observation
-    files: tuple[tuple[StoredGains, str], ...]
+    opened: tuple[Opened, ...]
+    names: tuple[str, ...]
+
+    @property
+    def files(self) -> list[tuple[StoredGains, str]]:
+        return [(file.stored, name) for file, name in zip(self.opened, self.names, strict=True)]
 
     @property
     def absent_stations(self) -> list[str]:
@@ -62,27 +69,30 @@ class Solutions:
         paths = (files.path_to_read(Path(name), self.observation) for _, name in self.files)
         return all(map(files.describes_itself, paths))
 
-    def matched(self, names: Sequence[str], listener: Listener) -> Gains:
+    def matched(self, names: Sequence[str], listener: Listener) -> GainGrid:
         """Return the gains of these directions, for the observation's stations.
 
         Beside a file that has them all, the others are matched as those of ``--known`` are.
         """
         complete = [stored for stored, _ in self.files if _has_all(stored, names)]
         stations, factors = self.observation.stations, []
-        for stored, source in self.files:
-            own = names
+        for file, (stored, source) in zip(self.opened, self.files, strict=True):
+            station = station_indices(stored.stations, stations, source)
             if complete and not (_has_all(stored, names) or stored.left_out):
                 last = complete[-1]
                 at_rad = last.direction_rad[[direction_index(last, name, source) for name in names]]
                 index, notices = serving_directions(stored, names, at_rad, source)
-                own = [stored.direction_names[k] for k in index]
                 for notice in notices:
                     listener(notice)
-            gains = match_gains(stored, stations, own, source)
-            factors.append(dataclasses.replace(gains, direction_names=tuple(names)))
-        return product(factors[::-1], self.observation)
+            else:
+                index = np.array([direction_index(stored, name, source) for name in names])
+            factors.append(Matched(file, station, index))
+        last_first = [file.stored for file in self.opened[::-1]]
+        time_s = common_axis([own.time_s for own in last_first], self.observation.slot_time_s)
+        freq_hz = common_axis([own.freq_hz for own in last_first], self.observation.freq_hz)
+        return GainGrid(factors, time_s, freq_hz)
 
-    def to_correct(self, name: str | None, listener: Listener) -> tuple[str, Gains]:
+    def to_correct(self, name: str | None, listener: Listener) -> tuple[str, GainGrid]:
         """Return a direction, by default the nearest to the phase centre, and its gains."""
         for stored, source in self.files:
             if "directions" in stored.nominal and len(stored.direction_names) > 1:
@@ -140,15 +150,16 @@ def read_gains(
         for notice in files.hidden_files(path, observations):
             listener(notice)
     found: list[Solutions] = []
-    shared: dict[Path, StoredGains] = {}
+    shared: dict[Path, Opened] = {}
     for observation in observations if named else ():
         paths, read = [files.path_to_read(path, observation) for path in named], []
         for path, tables in zip(paths, files.tables_by_file(paths, reading.soltab), strict=True):
-            gains = shared.get(path) or files.read_solutions(
+            file = shared.get(path) or open_solutions(
                 path, observation=observation, sky=sky, interval=reading.interval, tables=tables
             )
+            gains = file.stored
             if files.describes_itself(path) and gains.is_as_stored:
-                shared[path] = gains
+                shared[path] = file
             if (far := gains.misses(observation)) and not settings.extrapolate:
                 raise InputError(
                     f"{path} does not cover {ms_path}, field {observation.field_id}, window "
@@ -158,9 +169,9 @@ def read_gains(
                 )
             for notice in gains.unshared(str(path)):
                 listener(notice)
-            read.append(gains)
-        check_interval(reading, paths, read, observation, listener)
-        found.append(Solutions(observation, tuple(zip(read, map(str, named), strict=True))))
+            read.append(file)
+        check_interval(reading, paths, [file.stored for file in read], observation, listener)
+        found.append(Solutions(observation, tuple(read), tuple(map(str, named))))
     return found
 
 

@@ -5,7 +5,10 @@ import pytest
 
 from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.gains.lookup import Span, gains_for, match_gains, nearest, uncovered
+from sagecal_cli.gains.lookup import Span, match_gains, nearest, uncovered
+from sagecal_cli.io.solutions.files import write_solutions
+from sagecal_cli.io.solutions.grid import GainGrid
+from sagecal_cli.io.solutions.opened import open_solutions
 from tests.io.solutions.examples import START_S, observation_of, random_gains, stations_named
 
 
@@ -36,14 +39,16 @@ def test_a_mismatch_is_refused(stations, direction, message):
         )
 
 
-def test_a_chunk_gets_only_the_nearest_solutions_and_ties_go_to_the_later():
+def test_a_chunk_gets_only_the_nearest_solutions_and_ties_go_to_the_later(tmp_path):
     gains = random_gains(times=5, freqs=3)
+    write_solutions(tmp_path / "gains.h5", gains, bandwidth_hz=None, interval_s=None)
+    grid = GainGrid.of(open_solutions(tmp_path / "gains.h5"))
     time_s, freq_hz = START_S + np.array([200.0, 70.0, 180.0]), np.array([151.1e6, 152.9e6])
     ant = np.zeros(3, np.int32)
-    found = gains_for(gains, Sampling(ant, ant, time_s, ant, np.zeros((3, 3)), freq_hz, freq_hz))
+    found = grid.for_samples(Sampling(ant, ant, time_s, ant, np.zeros((3, 3)), freq_hz, freq_hz))
     assert found.jones.shape[:2] == (2, 2)
     per_sample = found.jones[found.row_set][:, found.chan_set]
-    np.testing.assert_array_equal(per_sample, gains.jones[[3, 1, 3], 1:])
+    np.testing.assert_allclose(per_sample, gains.jones[[3, 1, 3], 1:])
     assert (nearest(gains.time_s, 0.0), nearest(gains.freq_hz, 1e12)) == (0, len(gains.freq_hz) - 1)
 
 

@@ -100,6 +100,14 @@ def test_what_cannot_be_corrected_is_nan_and_flagged_on_request(tmp_path, flag_i
     assert "do not list S3" in summary["warnings"][0]
 
 
+def test_gains_can_be_put_on_a_column(tmp_path, solutions):
+    rows = make_rows()
+    path = write_ms(tmp_path / "obs.ms", [rows])
+    apply(path, solutions=solutions, correct="B", corrupt=True)
+    expected = corrupted(rows.cubes["DATA"], rows, fitting_gains(), 1)
+    np.testing.assert_allclose(column(path, "CORRECTED_DATA", rows), expected, atol=FLOAT32)
+
+
 def test_phases_alone_can_be_corrected(tmp_path, solutions):
     rows, gains = make_rows(), fitting_gains()
     path = write_ms(tmp_path / "obs.ms", [rows])

@@ -238,6 +238,18 @@ def test_tables_of_all_types_multiply_as_the_steps_of_dp3_do(data):
     assert error(data.applied(soltab=names), theirs) < FLOAT32
 
 
+def test_gains_too_large_to_hold_give_the_same_and_are_the_same_job(data, monkeypatch):
+    data.add("tec000", data.times(1, 30), scale=0.01)
+    data.add("amplitude000", data.times(7, 5), data.freqs(2, 2), path=data.obs.folder / "slow.h5")
+    job = {"solutions": [data.path, data.obs.folder / "slow.h5"]}
+    held = data.predicted(**job)
+    sagecal_cli.apply(data.obs.ms, output_column="DATA", **job)
+    monkeypatch.setattr("sagecal_cli.io.solutions.grid._MOST_BYTES", 1)
+    np.testing.assert_array_equal(data.predicted(**job), held)
+    with pytest.raises(InputError, match="already"):
+        sagecal_cli.apply(data.obs.ms, output_column="DATA", **job)
+
+
 def test_tec_is_evaluated_for_each_window(data):
     tec = data.add("tec000", data.times(10, 3), scale=0.02)
     data.add("error000", data.times(10, 3))

@@ -96,7 +96,7 @@ def _run(native: NativeCommand, console: Console) -> int:
     from sagecal_cli.cli.calibrate import closing_table
     from sagecal_cli.cli.solutions import written_lines
     from sagecal_cli.workflows.calibrate import run_calibration
-    from sagecal_cli.workflows.solutions import convert_solutions
+    from sagecal_cli.workflows.convert import convert_solutions
 
     if native.command == "calibrate":
         summary = run_calibration(native.arguments, console, native.options, for_table=True)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.gains.corrupt import is_valid
-from sagecal_cli.io.solutions.opened import in_turn, is_h5parm, open_solutions
+from sagecal_cli.io.solutions.grid import GainGrid
+from sagecal_cli.io.solutions.opened import is_h5parm, open_solutions
 from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, StoredGains
 
 # The median amplitudes of a larger file are those of a sample of about this many gains.
@@ -20,7 +21,7 @@ def describe_solutions(path: Path) -> dict[str, Any]:
     gains, norms = file.stored, []
     valid = np.zeros((len(gains.stations), len(gains.direction_names)), int)
     total = valid.size * len(gains.time_s) * len(gains.freq_hz)
-    for count, jones in enumerate(in_turn(file)):
+    for count, jones in enumerate(GainGrid.of(file).in_turn()):
         is_gain = is_valid(jones)
         valid += is_gain.sum(axis=(0, 1))
         if count % -(-total // _MOST_COMPARED) == 0:

@@ -91,16 +91,28 @@ class H5parmRanges:
         rows, time_set = joint_sets(in_time, len(times))
         chans, chan_set = joint_sets(in_freq, len(freq_hz))
         wanted = {"time": times[rows], "freq": freq_hz[chans]}
+        names = {"ant": self.stored.stations.names, "dir": self.stored.direction_names}
+        values = elements(str(self.path), self._read(wanted), wanted | names)
+        return Elements(values, time_set[row_time], chan_set)
+
+    def matrices(
+        self, time_s: np.ndarray, freq_hz: np.ndarray, directions: np.ndarray
+    ) -> np.ndarray:
+        wanted, stored = {"time": time_s, "freq": freq_hz}, self.stored
+        names = {
+            "ant": stored.stations.names,
+            "dir": [stored.direction_names[k] for k in directions],
+        }
+        jones = matrices(str(self.path), self._read(wanted), wanted | names)
+        return np.broadcast_to(jones, (*map(len, (wanted | names).values()), 2, 2))
+
+    def _read(self, wanted: Mapping[str, np.ndarray]) -> list[Soltab]:
         with _opened(self.path) as file:
             if _stamp(self.path) != self.stamp:
                 raise InputError(
                     f"{self.path} has changed since the job began to read it.\nRun the job again."
                 )
-            read = [layout.read(file, wanted) for layout in self.layouts]
-        names = {"ant": self.stored.stations.names, "dir": self.stored.direction_names}
-        return Elements(
-            elements(str(self.path), read, wanted | names), time_set[row_time], chan_set
-        )
+            return [layout.read(file, wanted) for layout in self.layouts]
 
 
 def _solved_hz(solset: h5py.Group) -> np.ndarray | None:
@@ -355,7 +367,8 @@ def _span(table: Soltab, axes: dict[str, Any], solset: h5py.Group) -> Span:
         interval_s = None
     if "freq" not in table.axes or (table.kind in RADIANS_PER_UNIT and len(freq_hz) == 1):
         bandwidth_hz = math.inf
-    return Span(table.name, time_s, freq_hz, interval_s, bandwidth_hz)
+    is_parameter = table.kind not in ("amplitude", "phase")
+    return Span(table.name, time_s, freq_hz, interval_s, bandwidth_hz, is_parameter)
 
 
 def _combine(

@@ -1,7 +1,7 @@
 """A file of gains that is asked for some times and frequencies at once, and not read whole."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
@@ -17,8 +17,6 @@ from sagecal_cli.io.solutions.files import read_solutions
 from sagecal_cli.io.solutions.stored import StoredGains
 from sagecal_cli.sky.model import Sky
 
-_GAINS_AT_ONCE = 100_000
-
 
 class Opened(Protocol):
     """A file's gains, for its own stations and directions. ``stored`` may lack their values."""
@@ -26,7 +24,13 @@ class Opened(Protocol):
     @property
     def stored(self) -> StoredGains: ...
 
-    def at(self, time_s: np.ndarray, freq_hz: np.ndarray) -> Elements: ...
+    def at(self, time_s: np.ndarray, freq_hz: np.ndarray) -> Elements:
+        """Return the gains of rows and channels that have these times and frequencies."""
+
+    def matrices(
+        self, time_s: np.ndarray, freq_hz: np.ndarray, directions: np.ndarray
+    ) -> np.ndarray:
+        """Return the nearest gains of some of its directions, (time, freq, ant, dir, 2, 2)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +44,12 @@ class _Text:
         (rows, row_set), (chans, chan_set) = (joint_sets([n], len(n)) for n in (times, freqs))
         jones = self.stored.jones[times[rows, None], freqs[chans]]
         return Elements(jones.reshape(*jones.shape[:4], 4), row_set, chan_set)
+
+    def matrices(
+        self, time_s: np.ndarray, freq_hz: np.ndarray, directions: np.ndarray
+    ) -> np.ndarray:
+        times, freqs = nearest(self.stored.time_s, time_s), nearest(self.stored.freq_hz, freq_hz)
+        return np.asarray(self.stored.jones[times[:, None], freqs].take(directions, axis=3))
 
 
 def open_solutions(
@@ -71,17 +81,3 @@ def is_h5parm(path: Path) -> bool:
     with contextlib.suppress(OSError), path.open("rb") as file:
         return file.read(len(HDF5_SIGNATURE)) == HDF5_SIGNATURE
     return False
-
-
-def on_grid(gains: Elements) -> np.ndarray:
-    """Return what `Opened.at` gave as matrices, (time, freq, ant, dir, 2, 2)."""
-    return gains.matrices(slice(None)).jones[gains.row_set[:, None], gains.chan_set]
-
-
-def in_turn(file: Opened) -> Iterator[np.ndarray]:
-    """Yield all of a file's matrices, a few times at once."""
-    stored = file.stored
-    size = len(stored.freq_hz) * len(stored.stations) * len(stored.direction_names)
-    step = max(_GAINS_AT_ONCE // size, 1)
-    for start in range(0, len(stored.time_s), step):
-        yield on_grid(file.at(stored.time_s[start : start + step], stored.freq_hz))
