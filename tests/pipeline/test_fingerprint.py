@@ -182,9 +182,10 @@ def test_no_option_is_left_out_of_a_job_by_oversight(job, settings):
     """A new option that changes a column belongs in the plan, and any other in this list."""
     harmless = "summary report redo allow_loss dry_run threads memory workers scheduler"
     harmless += " worker_timeout engine summary_cells"
+    harmless += " normalise reference fill"
     known_by_effect = "sky clusters directions angle_unit gaussian_widths weights initial solutions"
     known_by_effect += " extrapolate soltab interval only exclude correct"
-    known_by_effect += " known"
+    known_by_effect += " known corrupt"
     names = {option.name for option in options_of(settings)}
     counted = version_1(job, dict.fromkeys(names, "changed"), None)
     assert names - set(counted) - {*harmless.split(), *known_by_effect.split()} == set()
