@@ -216,21 +216,33 @@ class Unit:
 
 
 def plan_units(
-    name: str, grid: Grid, windows: Sequence[Window], most_samples: int, span: int = 1
+    name: str,
+    grid: Grid,
+    windows: Sequence[Window],
+    most_samples: int,
+    span: int = 1,
+    *,
+    used: np.ndarray | None = None,
+    is_whole_band: bool = False,
 ) -> list[Unit]:
     """Cover every sample once, in time order and then in frequency order.
 
     A piece has at most ``most_samples`` rows times channels, unless one channel of one time
     stamp is already more. A unit has ``span`` of the intervals that have rows. The keys begin with
     ``name``, and are a stored format, since a job that is resumed knows its pieces by them.
+
+    Bands that share a grid take the ``used`` intervals of all. With ``is_whole_band`` a unit has
+    all the band's blocks, however many pieces that takes.
     """
     intervals = [grid.interval_of(window.time_s) for window in windows]
     block_numbers = np.arange(len(grid.freq_hz) + 1)
     # first_channel[window][block], and one more entry for the end of the last block.
     first_channel = [np.searchsorted(grid.block_of(w.freq_hz), block_numbers) for w in windows]
     units = []
-    used = np.unique(np.concatenate(intervals)).tolist()
-    for own in (tuple(used[n : n + span]) for n in range(0, len(used), span)):
+    listed = (np.unique(np.concatenate(intervals)) if used is None else used).tolist()
+    filled = np.flatnonzero(sum(np.diff(first) for first in first_channel))
+    every = range(filled[0], filled[-1] + 1)
+    for own in (tuple(listed[n : n + span]) for n in range(0, len(listed), span)):
         stamps = [
             range(*of.searchsorted(np.array([own[0], own[-1] + 1], of.dtype))) for of in intervals
         ]
@@ -238,7 +250,8 @@ def plan_units(
             int(window.row_count[some.start : some.stop].sum()) * np.diff(first)
             for window, some, first in zip(windows, stamps, first_channel, strict=True)
         )
-        for blocks in _pack(np.asarray(block_samples), most_samples):
+        packed = _pack(np.asarray(block_samples)[every.start : every.stop], most_samples)
+        for blocks in [every] if is_whole_band else (every[r.start : r.stop] for r in packed):
             key = f"{name}-t{own[0]}{f'+{span}' * (span > 1)}-b{blocks.start}"
             pieces: list[Piece] = []
             for window, some, first in zip(windows, stamps, first_channel, strict=True):

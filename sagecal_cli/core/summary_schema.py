@@ -87,7 +87,11 @@ _DIRECTION = _record(
             "Median over cells of the cost it explains, over what it would explain of pure noise.",
         ),
         "dropped_cells": _value("integer", "Cells that it was dropped from."),
-    }
+    },
+    {
+        "smooth_hz": _value("number", "The width that --smooth auto learned; a median over time."),
+        "smooth_time_s": _value("number", "The same for --smooth-time auto."),
+    },
 )
 
 _STATION = _record(
@@ -146,7 +150,7 @@ _OBSERVATION = _record(
     },
     {
         "output_ms": _value("string", "The new Measurement Set, if there is one."),
-        "engine": _value("string", "What solves its cells: sums or samples."),
+        "engine": _value("string", "What solves its cells: sums, samples or coupled."),
         "resumed": _value("boolean", "Whether it carried on from an interrupted run."),
         "warnings": _list("string", "Those of the warnings that concern its outcome."),
         "notices": _list(_NOTICE, "The same, with their codes and values."),

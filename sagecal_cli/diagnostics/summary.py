@@ -39,7 +39,7 @@ def planned_band(job: Calibration, band: CalibrationBand, solutions: Path, site:
         "direction_count": len(job.model.names),
         "row_count": int(observation.row_count),
         "channel_count": len(observation.freq_hz),
-        **_layout(band.grid, band.cell_count, band.on_samples),
+        **_layout(band.grid, band.cell_count, band.engine),
         "memory_bytes": int(band.memory.peak_bytes(site)),
     }
 
@@ -54,7 +54,7 @@ def finished_band(job: Calibration, tally: Tally) -> Json:
         key: cells[key][np.isfinite(cells[key])].sum() for key in ("cost_before", "cost_after")
     }
     return {
-        **_layout(tally.grid, len(cells), tally.on_samples),
+        **_layout(tally.grid, len(cells), tally.engine),
         "status_counts": {status: int(np.sum(cells.status == status)) for status in STATUSES},
         "sweep_range": [int(sweeps.min()), int(sweeps.max())] if len(sweeps) else [],
         "reweighted_cells": int(is_reweighted.sum()),
@@ -105,13 +105,13 @@ def listed_cells(tally: Tally, direction_names: Sequence[str], which: str) -> li
     return entries
 
 
-def _layout(grid: Grid, cell_count: int, on_samples: bool) -> Json:
+def _layout(grid: Grid, cell_count: int, engine: str) -> Json:
     return {
         "interval_slots": int(grid.slots_per_interval),
         "interval_s": float(grid.slots_per_interval * grid.slot_s),
         "block_count": len(grid.freq_hz),
         "cell_count": cell_count,
-        "engine": "samples" if on_samples else "sums",
+        "engine": engine,
     }
 
 
@@ -174,8 +174,19 @@ def _directions(job: Calibration, tally: Tally) -> list[Json]:
                 "significance": json_number(np.median(known)) if len(known) else None,
                 "dropped_cells": int(dropped[k].sum()),
             }
+            | _learned_widths(tally, k)
         )
     return directions
+
+
+def _learned_widths(tally: Tally, direction: int) -> Json:
+    """Return the median over the windows of each width that ``auto`` has found."""
+    found = {
+        key: [each[key][direction] for _, each in tally.learned if each.get(key, {})]
+        for key in ("smooth_hz", "smooth_time_s")
+    }
+    known = {key: list(filter(None, widths)) for key, widths in found.items()}
+    return {key: float(np.median(widths)) for key, widths in known.items() if widths}
 
 
 def json_number(value: float) -> float | None:

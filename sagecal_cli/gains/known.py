@@ -80,6 +80,15 @@ def terms_with(terms: Terms, form: int) -> Terms:
     return Terms(*np.divmod((groups[:, None] * form + np.arange(form)).ravel().astype(np.int32), 4))
 
 
+def with_terms(coherency: np.ndarray, terms: Terms, wanted: Terms) -> np.ndarray:
+    """Return coherencies with zeros for the ``wanted`` terms that they lack, if there are any."""
+    if len(wanted) == len(terms):
+        return coherency
+    out = np.zeros((len(wanted), *coherency.shape[1:]), np.float32)
+    out[np.searchsorted(*(4 * each.direction + each.pauli for each in (wanted, terms)))] = coherency
+    return out
+
+
 def put_on(
     coherency: np.ndarray, terms: Terms, sampling: Sampling, gains: Elements
 ) -> tuple[np.ndarray, Terms]:
@@ -87,11 +96,8 @@ def put_on(
 
     An invalid gain leaves its direction out of that station's baselines.
     """
-    wanted, out = terms_with(terms, gains.form), coherency
-    if len(wanted) > len(terms):
-        out = np.zeros((len(wanted), *coherency.shape[1:]), np.float32)
-        codes = [4 * each.direction + each.pauli for each in (wanted, terms)]
-        out[np.searchsorted(*codes)] = coherency
+    wanted = terms_with(terms, gains.form)
+    out = with_terms(coherency, terms, wanted)
     edges = np.searchsorted(wanted.direction, np.arange(1, wanted.direction_count))
     if gains.form == FULL:
         four = Terms(np.zeros(4, np.int32), np.arange(4, dtype=np.int32))

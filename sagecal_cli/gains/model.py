@@ -27,6 +27,9 @@ class GainModel:
     axes : perpendicular complex numbers of modulus 1. The default gives any complex number.
     least : a lower bound on each parameter.
     unit_modulus : whether each element is held to a modulus of 1.
+    laws : the phase, or the angle of a rotation, is a sum of these across the band. Each is named
+        as its table in an H5parm: "tec", "clock", "rotationmeasure", or "phase" for a constant.
+    rotation : "alone" for a rotation matrix, and "diagonal" for a diagonal matrix times one.
 
     The elements of a full matrix are solved together, and cannot be restricted in these ways.
     """
@@ -35,6 +38,8 @@ class GainModel:
     axes: tuple[complex, ...] = (1, 1j)
     least: float = -math.inf
     unit_modulus: bool = False
+    laws: tuple[str, ...] = ()
+    rotation: str = ""
 
     def __post_init__(self) -> None:
         if self.form == FULL and self.is_restricted:
@@ -46,6 +51,11 @@ class GainModel:
         return len(self.axes) < 2 or self.least > -math.inf or self.unit_modulus
 
     @property
+    def has_tables(self) -> bool:
+        """Whether its parameters are saved, and not its matrices. Only coupled solves have it."""
+        return bool(self.laws or self.rotation)
+
+    @property
     def unknowns(self) -> float:
         """The complex parameters of one matrix. A real one counts as half."""
         return self.form * (len(self.axes) - self.unit_modulus) / 2
@@ -53,13 +63,14 @@ class GainModel:
     @property
     def free_turns(self) -> int:
         """The real parameters of the unitary T for which J T is of this model whenever J is."""
-        return self.form if len(self.axes) == 2 and self.least == -math.inf else 0
+        is_free = len(self.axes) == 2 and self.least == -math.inf and not self.has_tables
+        return self.form if is_free else 0
 
     def limited_to(self, correlations: Iterable[bool]) -> "GainModel":
         """Return this model in the most general form that some correlations determine."""
         xx, xy, yx, yy = correlations
         form = SCALAR if not (xx and yy) else FULL if xy or yx else DIAGONAL
-        return dataclasses.replace(self, form=min(form, self.form))
+        return self if self.rotation else dataclasses.replace(self, form=min(form, self.form))
 
     def nearest(self, jones: "ndarray", unit: "ndarray | float" = 1.0) -> "ndarray":
         """Return the allowed matrices nearest to ``jones`` (..., 2, 2). Zeros stay zero.

@@ -14,6 +14,7 @@ from sagecal_cli.options.correction import (
     FLAG_INVALID_HELP,
     CorrectionSettings,
 )
+from sagecal_cli.options.coupling import CouplingSettings
 from sagecal_cli.options.data import UvRange, WeightedDataSettings
 from sagecal_cli.options.model import DirectionSettings, ModelSettings
 from sagecal_cli.options.new_set import NEW_DATA, NewSetSettings
@@ -85,7 +86,7 @@ class CellSettings:
         CHANNELS,
         None,
         "The width of a cell: 8 channels, a bandwidth such as 2MHz, or all (or 0). Default: the "
-        "whole window.",
+        "whole window, or one channel with --smooth.",
     )
     subintervals: tuple[Named | str, ...] = option(
         Kind("NAME=N|auto", _subintervals),
@@ -170,7 +171,7 @@ class SolverSettings:
     mode: str = option(
         choice(*MODES),
         "full",
-        "The form of the Jones matrices.",
+        "The form of the Jones matrices. tec, delay and faraday follow their laws across the band.",
     )
     engine: str = option(
         choice("auto", "sums", "samples"),
@@ -463,6 +464,7 @@ class CalibrateSettings:
     data: WeightedDataSettings = section(WeightedDataSettings)
     cells: CellSettings = section(CellSettings)
     solver: SolverSettings = section(SolverSettings)
+    coupling: CouplingSettings = section(CouplingSettings)
     start: StartSettings = section(StartSettings)
     faint_sky: FaintSkySettings = section(FaintSkySettings)
     output: OutputSettings = section(OutputSettings)
@@ -471,7 +473,53 @@ class CalibrateSettings:
     cluster: ClusterSettings = section(ClusterSettings)
     preset: RecipeSettings = section(RecipeSettings)
 
+    @property
+    def coupled_by(self) -> str | None:
+        """Name an option for which cells or stations must be solved together."""
+        reasons = {
+            f"--mode {self.solver.mode}": MODES[self.solver.mode].has_tables,
+            "--smooth": self.coupling.smooth,
+            "--smooth-time": self.coupling.smooth_time,
+            "--tie": self.coupling.tie,
+        }
+        return next((reason for reason, holds in reasons.items() if holds), None)
+
+    @property
+    def crosses_channels(self) -> bool:
+        """Whether the gains at one frequency depend on the data at others."""
+        return bool(self.coupling.smooth or MODES[self.solver.mode].laws)
+
+    @property
+    def channels(self) -> Extent | str | None:
+        """The width of a cell. A law gives each channel its own gain."""
+        if MODES[self.solver.mode].laws:
+            return Extent(1)
+        return self.cells.channels or (Extent(1) if self.coupling.smooth else None)
+
+    @property
+    def has_one_file(self) -> bool:
+        """Whether all the Measurement Sets save their gains in the same file."""
+        return bool(self.output.solutions and "{ms}" not in str(self.output.solutions))
+
+    def _check_coupled(self, reason: str) -> None:
+        solver = self.solver
+        for flag, is_given in {
+            f"--algorithm {solver.algorithm}": solver.algorithm != "sage",
+            "--step lm": solver.step != "als",
+            "--iterations": solver.iterations,
+            "--stop held-out": solver.stop != "converged",
+            f"--engine {solver.engine}": solver.engine != "auto",
+            "--interval auto": self.cells.is_auto,
+            "--consensus": self.faint_sky.consensus,
+            "--cross-fit": self.faint_sky.cross_fit,
+            "--measure-suppression": self.faint_sky.measure_suppression,
+        }.items():
+            if is_given:
+                raise InputError(f"{reason} cannot be solved with {flag}.\nLeave out {flag}.")
+
     def __post_init__(self) -> None:
+        if self.coupled_by:
+            self._check_coupled(self.coupled_by)
         if self.output.marks_outliers and self.solver.noise == "gaussian":
             flag = "--flag-outliers" if self.output.flag_outliers else "--weight-column"
             raise InputError(f"{flag} needs --noise auto or student.")

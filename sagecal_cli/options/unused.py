@@ -61,6 +61,18 @@ RULES = (
     ),
     _Rule(
         "calibrate",
+        "smooth smooth_at smooth_exponent smooth_distance",
+        lambda s: MODES[s.solver.mode].laws,
+        "with this --mode, whose law already sets how a gain changes across the band",
+    ),
+    _Rule(
+        "calibrate",
+        "channels",
+        lambda s: MODES[s.solver.mode].laws and str(s.cells.channels) not in ("1", "all"),
+        "with this --mode, whose law gives each channel a gain of its own",
+    ),
+    _Rule(
+        "calibrate",
         "beta",
         lambda s: _names_frozen(s.solver.beta, s),
         "for a direction that --freeze holds",

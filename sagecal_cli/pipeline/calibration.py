@@ -69,6 +69,7 @@ if TYPE_CHECKING:
     from sagecal_cli.model.known_factors import KnownProvider
     from sagecal_cli.pipeline.ensemble import Ensemble
     from sagecal_cli.pipeline.known import KnownFile
+    from sagecal_cli.pipeline.sub_bands import WideObservation, Windows
     from sagecal_cli.solvers.sums.validation import CrossValidation
 
 # Bytes per row and channel. A piece in memory holds its data, weights, flags, model columns and
@@ -99,6 +100,8 @@ class CalibrationBand(Band):
     validation : the folds and the probes, if the faint sky is to be kept or measured.
     known : ``provider`` again, if it puts known gains on the model.
     known_files : those of its factors that ``--known`` names.
+    wide : the wide band that it is a member of, if any. ``grid`` is then that band's.
+    windows : how that band is solved, if its cells or stations are coupled.
     """
 
     provider: JoinedProvider
@@ -112,20 +115,30 @@ class CalibrationBand(Band):
     validation: "CrossValidation | None" = None
     known: "KnownProvider | None" = None
     known_files: "tuple[KnownFile, ...]" = ()
+    wide: "WideObservation | None" = None
+    windows: "Windows | None" = None
+
+    @property
+    def engine(self) -> str:
+        return "coupled" if self.windows else "samples" if self.on_samples else "sums"
 
     def solve(self, pieces: Pieces) -> SolvedUnit:
         """Solve every cell of a work unit."""
         unit = pieces.unit
         cells, start, records = self.cells(pieces), self.start(unit), self.blank(unit)
         with pieces.stopwatch.stage("solve"):
-            if self.on_samples:
-                self.solver.solve_samples(cells, start, records)
-            for n in range(0 if self.on_samples else len(records)):
-                one = slice(n, n + 1)
-                self.solver.solve_sums(
-                    cells.cell(n), start.of_cells(one), records[one], self.validation
-                )
-        return SolvedUnit(records, pieces.non_finite, start.initial)
+            self.solve_cells(cells, start, records)
+        return SolvedUnit(records, pieces.non_finite_in(unit), start.initial)
+
+    def solve_cells(self, cells: UnitCells, start: Start, records: CellRecords) -> None:
+        """Fill the records of cells that are independent of each other."""
+        if self.on_samples:
+            self.solver.solve_samples(cells, start, records)
+        for n in range(0 if self.on_samples else len(records)):
+            one = slice(n, n + 1)
+            self.solver.solve_sums(
+                cells.cell(n), start.of_cells(one), records[one], self.validation
+            )
 
     def output(self, pieces: Pieces, piece: Piece, solved: SolvedUnit) -> PieceOutput:
         """Subtract and correct one piece, with the gains of its cells."""
@@ -261,7 +274,8 @@ class Calibration:
     """The options, with every name resolved. Planning and the writer use it, and no solve does.
 
     ``subtracted``, ``frozen`` and ``subintervals`` have one entry for each direction.
-    ``ensemble`` is what the Measurement Sets of a consensus share.
+    ``ensemble`` is what the Measurement Sets of a consensus share. ``wide`` are the wide bands
+    of a job whose sets are solved together.
     """
 
     settings: CalibrateSettings
@@ -271,6 +285,7 @@ class Calibration:
     subintervals: tuple[int, ...]
     correct: int | None
     ensemble: "Ensemble | None" = None
+    wide: "tuple[WideObservation, ...]" = ()
 
     @classmethod
     def of(cls, settings: CalibrateSettings, model: SkyModel, listener: Listener) -> "Calibration":
@@ -323,7 +338,7 @@ class Calibration:
         choose_weights(ms, settings.data.data_column, settings.data.weights, listener)
         if settings.cells.baselines:
             ms.baselines(settings.cells.baselines, listener)
-        bands = [self._plan_band(ms, each, listener) for each in self.observations(ms)]
+        bands = [self._plan_band(ms, *each, listener) for each in self._members(ms, listener)]
         if settings.cells.is_auto:
             # Imported here and below, since most jobs have no use for it and start-up time counts.
             from sagecal_cli.pipeline.intervals import provisional
@@ -334,6 +349,22 @@ class Calibration:
     def observations(self, ms: MeasurementSet) -> list[Observation]:
         """Return the chosen parts of a set, with all that `make_grid` needs of them."""
         return ms.observations(self.settings.data, scans=self.settings.cells.interval == "scan")
+
+    def _members(
+        self, ms: MeasurementSet, listener: Listener
+    ) -> "list[tuple[Observation, WideObservation | None]]":
+        """Return the chosen parts of a set, each with the wide band that it belongs to."""
+        settings, found, wide = self.settings, self.observations(ms), self.wide
+        joins = settings.crosses_channels or (settings.channels == "all" and len(found) > 1)
+        if self.ensemble or not (wide or joins or settings.coupled_by):
+            return [(observation, None) for observation in found]
+        from sagecal_cli.pipeline.sub_bands import joined
+
+        parts = [(ms.path, observation) for observation in found]
+        for some in () if wide else [parts] if joins else [[part] for part in parts]:
+            wide += tuple(joined(self, some, listener))
+        of = {member: each for each in wide for member in each.members}
+        return [(each, of[ms.path, each.field_id, each.spw_id]) for each in found]
 
     def check(self, ms: MeasurementSet, bands: Sequence[CalibrationBand], site: Site) -> None:
         output = self.settings.output
@@ -366,7 +397,7 @@ class Calibration:
         self, ms: MeasurementSet, bands: Sequence[CalibrationBand], site: Site
     ) -> CalibrationWriter:
         """Return the writer, with the final plan. A worker has its own limit on memory."""
-        if not self.ensemble:
+        if not (self.ensemble or self.wide):
             site.listener(info("calibrating", f"Calibrating {ms.path}", ms=str(ms.path)))
         stopwatch = Stopwatch()
         if self.settings.cells.is_auto:
@@ -451,12 +482,18 @@ class Calibration:
         return list(dict.fromkeys(path_to_read(named, b.observation) for b in bands if named))
 
     def _plan_band(
-        self, ms: MeasurementSet, observation: Observation, listener: Listener
+        self,
+        ms: MeasurementSet,
+        observation: Observation,
+        wide: "WideObservation | None",
+        listener: Listener,
     ) -> CalibrationBand:
         """Return a band that has no work units yet."""
         settings, model = self.settings, self.model.settings
         timed = self.ensemble.on_clock(observation) if self.ensemble else observation
-        grid = make_grid(timed, settings.cells.fixed_interval, settings.cells.channels)
+        grid = make_grid(
+            wide.observation if wide else timed, settings.cells.fixed_interval, settings.channels
+        )
         column, beam = settings.data.data_column, None
         if model.beam != "none":
             beam = open_beam(ms.path, timed, model.beam, column, listener, model.applied_beam)
@@ -497,8 +534,13 @@ class Calibration:
             initial=self._read_initial(ms.path, timed, beam, listener),
             known=known,
             known_files=known_files,
+            wide=wide,
         )
         check_horizon(self, band, in_place)
+        if settings.coupled_by:
+            from sagecal_cli.pipeline.sub_bands import plan_windows
+
+            return dataclasses.replace(band, windows=plan_windows(self, band, listener))
         return band
 
     def _read_initial(
@@ -530,7 +572,7 @@ class Calibration:
         """Choose each band's engine and cut it into work units, as an unfinished run had them."""
         ms.planned.clear()
         planned = [self.with_units(ms, band, self._span(band)) for band in bands]
-        if self.writes and Ledger.has_logs(ms):
+        if self.writes and not bands[0].wide and Ledger.has_logs(ms):
             keys = Ledger(ms, **identity.ledger_arguments(self, planned)).logged_pieces()
             begun = {observation_name(key): span_of(key) for key in keys}
             names = [observation_name(band.units[0].key) for band in planned]
@@ -555,7 +597,10 @@ class Calibration:
 
     def _span(self, band: CalibrationBand) -> int | None:
         """Return the intervals of a work unit for the engine for samples, or None for the sums."""
-        observation, grid, initial = band.observation, band.grid, band.initial
+        if band.windows:
+            return band.windows.span
+        observation = band.wide.observation if band.wide else band.observation
+        grid, initial = band.grid, band.initial
         form = band.solver.model.limited_to(observation.correlations).form
         held = isinstance(initial, Gains) and form_of(initial.jones[:, :, :, list(self.frozen)])
         needs = {
@@ -579,8 +624,15 @@ class Calibration:
     ) -> CalibrationBand:
         """Cut a band into work units, and count its memory. ``span`` is as `_span` gives it."""
         held_bytes, grid = self._held_bytes(band), band.grid
-        units = ms.units(band.observation, grid, held_bytes + _TRANSIT_BYTES, span=span or 1)
-        band = dataclasses.replace(band, units=units, on_samples=span is not None)
+        units = ms.units(
+            band.observation,
+            grid,
+            held_bytes + _TRANSIT_BYTES,
+            span=span or 1,
+            used=band.wide and np.unique(grid.interval_of(band.wide.observation.slot_time_s)),
+            is_whole_band=band.windows is not None,
+        )
+        band = dataclasses.replace(band, units=units, on_samples=bool(span and not band.windows))
         shapes = {(piece.row_count, piece.chan_count) for unit in units for piece in unit.pieces}
         transit_bytes = _TRANSIT_BYTES + _OUTLIER_BYTES * self.settings.output.marks_outliers
         working_bytes = max(
@@ -592,7 +644,9 @@ class Calibration:
             count = max(band.known.gain_count(*shape) for shape in shapes)
             working_bytes += _GAIN_BYTES * count // (1 if self.reversible_column else directions)
             working_bytes += sum(file.held_bytes for file in band.known_files)
-        if band.on_samples:
+        if band.windows:
+            working_bytes += band.windows.design_bytes
+        elif band.on_samples:
             samples = max(
                 sum(p.row_count * p.chan_count for p in u.pieces) // band.size(u) for u in units
             )
@@ -635,6 +689,9 @@ class Calibration:
                 "machines with --scheduler, or tie fewer sub-bands at a time."
             )
         remedy = "Give it more with --memory, or use fewer directions or subintervals"
+        if band.windows:
+            remedy += ", a longer --interval, more --channels"
+            remedy += ", a shorter --smooth-time" * bool(band.windows.coupling.time)
         remedy += ", or --algorithm sage" * (self.settings.solver.algorithm == "joint")
         remedy += ", or --engine sums" * band.on_samples
         if cluster.scheduler:

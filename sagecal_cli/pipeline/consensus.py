@@ -301,7 +301,9 @@ class Member:
                     number,
                     len(ensemble.stations),
                 )
-        self._alone[unit.key] = SolvedUnit(records, pieces.non_finite, band.start(unit).initial)
+        self._alone[unit.key] = SolvedUnit(
+            records, pieces.non_finite_in(unit), band.start(unit).initial
+        )
         for piece in unit.pieces:
             pieces.release(piece)
         self._writer.stopwatch.add(pieces.stopwatch.seconds)

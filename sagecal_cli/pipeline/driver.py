@@ -122,8 +122,8 @@ def run_sets(
 
 def run_set(site: Site, job: "Job", plan: "SetPlan") -> Any:
     with open_set(site, job, plan) as writer:
-        for band in writer.bands:
-            work_through(band, band.units, writer.read, writer, site)
+        for band, read, sink in writer.work():
+            work_through(band, band.units, read, sink, site)
         return writer.finish()
 
 
@@ -276,28 +276,27 @@ class Pieces:
     def __init__(self, unit: Unit, read: Reader, provider: JoinedProvider | None) -> None:
         self.unit, self.stopwatch = unit, Stopwatch()
         self._read, self._provider = read, provider
-        self._loaded: dict[str, Any] = {}
-        self._coherency: dict[str, Any] = {}
-        self._non_finite: dict[str, int] = {}
+        self._loaded: dict[Piece, Any] = {}
+        self._coherency: dict[Piece, Any] = {}
+        self._non_finite: dict[Piece, int] = {}
 
-    @property
-    def non_finite(self) -> int:
-        """The unflagged values that were not finite, in the pieces that have been used."""
-        return sum(self._non_finite.values())
+    def non_finite_in(self, unit: Unit) -> int:
+        """Count the unflagged values that were not finite, in the pieces that have been used."""
+        return sum(self._non_finite.get(piece, 0) for piece in unit.pieces)
 
     def hold(self, piece: Piece, loaded: Any) -> None:
-        self._loaded[piece.key] = loaded
+        self._loaded[piece] = loaded
 
     def predict(self) -> None:
         """Predict the coherencies of the pieces that are held."""
-        self._coherency = {key: self._predicted(loaded) for key, loaded in self._loaded.items()}
+        self._coherency = {piece: self._predicted(each) for piece, each in self._loaded.items()}
 
     def get(self, piece: Piece) -> tuple[Any, Any]:
         """Return a piece, and its coherencies if the job has a model."""
-        is_held = piece.key in self._loaded
-        loaded = self._loaded[piece.key] if is_held else self.read(piece)
-        self._non_finite[piece.key] = loaded.non_finite
-        return loaded, self._coherency[piece.key] if is_held else self._predicted(loaded)
+        is_held = piece in self._loaded
+        loaded = self._loaded[piece] if is_held else self.read(piece)
+        self._non_finite[piece] = loaded.non_finite
+        return loaded, self._coherency[piece] if is_held else self._predicted(loaded)
 
     def read(self, piece: Piece, **changes: Any) -> Any:
         with TABLE_LOCK, self.stopwatch.stage("read"):
@@ -305,12 +304,20 @@ class Pieces:
 
     def keep(self, piece: Piece) -> Any:
         """Hold a piece until it is released, and return it."""
-        self._loaded[piece.key], self._coherency[piece.key] = self.get(piece)
-        return self._loaded[piece.key]
+        self._loaded[piece], self._coherency[piece] = self.get(piece)
+        return self._loaded[piece]
 
     def release(self, piece: Piece) -> None:
-        self._loaded.pop(piece.key, None)
-        self._coherency.pop(piece.key, None)
+        self._loaded.pop(piece, None)
+        self._coherency.pop(piece, None)
+
+    def hand_over(self, unit: Unit, read: Reader, provider: JoinedProvider | None) -> "Pieces":
+        """Return the pieces of a part of this unit, which take with them what is held here."""
+        part = Pieces(unit, read, provider)
+        for piece in filter(self._loaded.__contains__, unit.pieces):
+            part._loaded[piece], part._coherency[piece] = self.get(piece)
+            self.release(piece)
+        return part
 
     def _predicted(self, loaded: Any) -> np.ndarray | None:
         if self._provider is None:
@@ -344,12 +351,17 @@ class Writer:
         reading: Mapping[str, Any],
     ) -> None:
         self.ms, self.bands, self.ledger, self.site = ms, bands, ledger, site
-        self.read, self.stopwatch = functools.partial(ms.read, **reading), Stopwatch()
+        self.read: Reader = functools.partial(ms.read, **reading)
+        self.stopwatch = Stopwatch()
         self._command = command
         self._done, self._total = 0, sum(band.size(unit) for band in bands for unit in band.units)
 
     def begin(self) -> None:
         """Do what must be done once the ledger is open."""
+
+    def work(self) -> list[tuple["Band", Reader, Sink]]:
+        """Return the bands for `work_through`, each with what reads it and what writes it."""
+        return [(band, self.read, self) for band in self.bands]
 
     def recall(self, band: Any, unit: Unit) -> Any:
         return all(map(self.ledger.is_written, unit.pieces)) or None

@@ -10,9 +10,10 @@ values written. Version 1, of release 0.1.0, is the options as they were spelt.
 
 Version 3 of a record has an array over the cells for each key, and "jones" holds the 1, 2 or 4
 independent elements of each matrix. "tables" lists the tables of parameters, which have keys such
-as "table.tec". Version 2 has whole matrices and no tables. Version 1 has no key "version", and
-a value for each cell, behind the block's number and a dot, as in "0.jones". There the history is
-whole, under "cost_history", and what a cell lacks is None or left out.
+as "table.tec", and "learned" has the scales that were taken from the data. Version 2 has whole
+matrices and no tables. Version 1 has no key "version", and a value for each cell, behind the
+block's number and a dot, as in "0.jones". There the history is whole, under "cost_history", and
+what a cell lacks is None or left out.
 """
 
 import hashlib
@@ -59,7 +60,7 @@ _RECORD = {
 # Options by their public keywords, with the value at which each is left out.
 MODEL = {"model_column": [], "smearing": "channel", "beam": "none", "applied_beam": "divide"}
 CORRECTION = {"correct_phases": False, "correct_ridge": 0.0}
-FIT = {
+FIT: dict[str, Any] = {
     "uv_min": None,
     "uv_max": None,
     "baselines": None,
@@ -74,6 +75,9 @@ FIT = {
     "peel_prior": False,
     "consensus": None,
     "cross_fit": None,
+    **dict.fromkeys(("smooth", "smooth_time", "smooth_at", "smooth_exponent", "smooth_distance")),
+    "smooth_factor": [],
+    "tie": [],
 }
 _STREAM = CORRECTION | {"data_column": "DATA", "field": [], "spw": [], "flag_invalid": False}
 _VERSION_1: dict[str, Mapping[str, Any]] = {
@@ -293,7 +297,7 @@ def ledger_arguments(job: "Calibration", bands: Sequence["CalibrationBand"]) -> 
         observation, grid, subintervals = band.observation, band.grid, band.subintervals
         if observation.whole and (interval := job.settings.cells.fixed_interval):
             # Work on times that overlap must be known as the same, however short either range is.
-            grid = make_grid(observation.whole, interval, job.settings.cells.channels)
+            grid = make_grid(observation.whole, interval, job.settings.channels)
             subintervals = tuple(min(n, grid.slots_per_interval) for n in job.subintervals)
         fit = shared | {
             "slots": int(grid.slots_per_interval),
@@ -303,6 +307,8 @@ def ledger_arguments(job: "Calibration", bands: Sequence["CalibrationBand"]) -> 
         }
         if grid.scans is not None and len(grid.scans) > 1:
             fit["scans"] = grid.scans.tolist()
+        if band.wide and len(band.wide.members) > 1:
+            fit["band"] = band.wide.digest
         if band.known_files:
             fit["known"] = [list(file.digest) for file in band.known_files]
         for column in filter(None, (output.residual, output.corrected)):
@@ -332,7 +338,7 @@ def ledger_arguments(job: "Calibration", bands: Sequence["CalibrationBand"]) -> 
 
 def _former(job: "Calibration", bands: Sequence["CalibrationBand"]) -> Iterator[dict[str, Any]]:
     """Yield what release 0.1.0 would have known the job by, as it is spelt and in other ways."""
-    if bands[0].known:  # It had no such jobs.
+    if bands[0].known or bands[0].wide:  # It had no such jobs.
         return
     grid, first = bands[0].grid, bands[0].initial
     known = version_1("calibrate", values_of(job.settings), job.model.sky)
@@ -410,7 +416,7 @@ def to_record(solved: SolvedUnit, elements: np.ndarray | None = None) -> dict[st
     if elements is None:
         elements = elements_of(solved.records.jones, form_of(solved.records.jones))
     arrays |= {"jones": elements} | {f"table.{kind}": v for kind, v in solved.tables.items()}
-    head = {"version": RECORD_VERSION, "non_finite": solved.non_finite}
+    head = {"version": RECORD_VERSION, "non_finite": solved.non_finite, "learned": solved.learned}
     return head | {"tables": list(solved.tables)} | arrays | texts
 
 
@@ -436,4 +442,4 @@ def from_record(record: Mapping[str, Any], blank: CellRecords) -> SolvedUnit:
         history = np.array([record[f"{block}.cost_history"]], float)
         blank[n : n + 1].set_history(np.array([history.size]), history)
     tables = {kind: record[f"table.{kind}"] for kind in record.get("tables", ())}
-    return SolvedUnit(blank, record["non_finite"], tables=tables)
+    return SolvedUnit(blank, record["non_finite"], None, tables, record.get("learned", {}))

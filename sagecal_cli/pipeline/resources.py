@@ -53,6 +53,7 @@ class Memory:
     working_bytes : for each work unit that is being worked on, beside its pieces.
     piece_bytes : for each piece that is held.
     least_pieces : how many of a unit's pieces must be held together.
+    most_pieces : how many may be held, where that is fewer than memory would allow.
     """
 
     fixed_bytes: int = 0
@@ -62,6 +63,7 @@ class Memory:
     unit_count: int = 1
     resident_bytes: int = 0
     least_pieces: int = 1
+    most_pieces: int | None = None
 
     def beside(self, more_bytes: int) -> "Memory":
         """Return this need, with something else held throughout."""
@@ -92,7 +94,8 @@ class Memory:
 
     def _pieces_held(self, site: Site) -> int:
         room_bytes = site.memory_bytes - self._base_bytes(site) - self.working_bytes
-        return min(max(room_bytes // max(self.piece_bytes, 1), 1), self.pieces_per_unit)
+        most = min(self.pieces_per_unit, self.most_pieces or self.pieces_per_unit)
+        return min(max(room_bytes // max(self.piece_bytes, 1), 1), most)
 
 
 def share_of_process(resources: ResourceSettings, cluster: ClusterSettings) -> tuple[int, int]:

@@ -22,7 +22,7 @@ from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.solutions.files import H5PARM_SUFFIXES, write_solutions
 from sagecal_cli.io.solutions.stored import MATRICES, MODEL_OPTIONS, Slabs
 from sagecal_cli.pipeline import identity
-from sagecal_cli.pipeline.driver import TABLE_LOCK, Pieces, Writer
+from sagecal_cli.pipeline.driver import TABLE_LOCK, Band, Pieces, Reader, Sink, Writer
 from sagecal_cli.pipeline.resources import Site
 from sagecal_cli.pipeline.safeguards import making_way
 from sagecal_cli.solvers.batch import UV_EDGES, CellRecords, SolvedUnit
@@ -72,11 +72,12 @@ class Tally:
     without_gains, one_feed, absent : bool (ant,); the stations that lacked a gain for unflagged
         samples, that lacked a feed for a whole interval, and that have no rows.
     varying : the frozen directions whose initial gains change within a cell.
+    learned : for each work unit, its mean time and what its solve learned from the data.
     counts : of samples that are "non_finite", "uncorrected" and "unsubtracted".
     """
 
     def __init__(self, band: "CalibrationBand") -> None:
-        self.ms_path, self.on_samples = band.ms_path, band.on_samples
+        self.ms_path, self.engine = band.ms_path, band.engine
         self.label, self.observation, self.grid = band.label, band.observation, band.grid
         self.subintervals, count = band.subintervals, len(band.observation.stations)
         self.station_cost, self.station_samples, self.station_cells = np.zeros((3, count))
@@ -87,6 +88,7 @@ class Tally:
             k for k, held in enumerate(band.frozen) if held and band.varies_within_cells(k)
         ]
         self.powers_over_noise: list[float] = []
+        self.learned: list[tuple[float, dict[str, Any]]] = []
         self.absorbed = np.zeros((2, len(UV_EDGES) - 1))
         blank = CellRecords.blank(0, band.gain_shape)
         kinds = [
@@ -111,6 +113,8 @@ class Tally:
         self._filled += len(records)
         if self._filled == len(self.cells):
             self.cells = self.cells[np.lexsort((self.cells.block, self.cells.interval))]
+        if solved.learned:
+            self.learned.append((self.grid.time_s[list(unit.intervals)].mean(), solved.learned))
         self.counts["non_finite"] += solved.non_finite
         self.absorbed[:, : records.absorbed.shape[2]] += records.absorbed.sum(axis=0)
         fitted = (records.status != "empty") & (records.status != "failed")
@@ -194,12 +198,19 @@ class CalibrationWriter(Writer):
         self._kept: dict[CalibrationBand, list[_KeptUnit]] = {band: [] for band in bands}
         self._spool: Spool | None = None
         self._kept_bytes = 0
-        self._continuity: dict[CalibrationBand, tuple[int, Continuity]] = {}
+        self._continuity: dict[CalibrationBand, Continuity] = {}
         self.unlogged: dict[str, SolvedUnit] = {}
 
     def begin(self) -> None:
         identity.check_start(self._job, self.bands, self.ledger)
         identity.keep_weights(self.ms, self.bands, self.ledger, self.site.listener)
+
+    def work(self) -> list[tuple[Band, Reader, Sink]]:
+        if self.bands[0].wide is None:
+            return super().work()
+        from sagecal_cli.pipeline.wide_band import wide_work
+
+        return wide_work(self._job, [self])
 
     def recall(self, band: "CalibrationBand", unit: Unit) -> SolvedUnit | None:
         record = self.ledger.recall(unit.key)
@@ -217,7 +228,7 @@ class CalibrationWriter(Writer):
 
     def write(self, band: "CalibrationBand", pieces: Pieces, solved: SolvedUnit) -> None:
         unit, records = pieces.unit, solved.records
-        if not solved.tables:  # Turned gains would no longer be those of their tables.
+        if band.wide is None:  # A wide band does this for all its members.
             self._follow(band, unit, solved)
         with self.stopwatch.stage("save"):
             # Frozen directions keep whole matrices, of which the job's form might drop part.
@@ -231,17 +242,11 @@ class CalibrationWriter(Writer):
         self.advance(len(records))
 
     def _follow(self, band: "CalibrationBand", unit: Unit, solved: SolvedUnit) -> None:
-        if band not in self._continuity:  # Of a shared grid, a band has only some blocks.
-            first = min(each.blocks.start for each in band.units)
-            shape = (
-                max(each.blocks.stop for each in band.units) - first,
-                band.gain_shape[1],
-                band.subintervals,
-            )
-            self._continuity[band] = first, Continuity(*shape)
-        first, continuity = self._continuity[band]
+        if band not in self._continuity:
+            shape = len(band.grid.freq_hz), band.gain_shape[1], band.subintervals
+            self._continuity[band] = Continuity(*shape)
         with self.stopwatch.stage("solve"):
-            solved.records.follow(continuity, unit.cells()[1] - first, solved.initial)
+            solved.records.follow(self._continuity[band], unit.cells()[1], solved.initial)
         if unit is band.units[-1]:
             del self._continuity[band]
 
@@ -306,7 +311,7 @@ class CalibrationWriter(Writer):
         )
 
 
-def check_together(job: "Calibration", bands: Sequence["CalibrationBand"]) -> None:
+def check_together(job: "Calibration", bands: Sequence[Band]) -> None:
     """Refuse to save the bands of several Measurement Sets in one file, unless they fit in one."""
     first, path = bands[0], job.solutions_path(bands[0].ms_path)
     remedy = f"Put {{ms}} in its name, as in {path.with_name('{ms}' + path.suffix)}."

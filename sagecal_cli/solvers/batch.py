@@ -7,7 +7,7 @@ that an engine solves together. Its arrays have the cell as their leading axis.
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -329,13 +329,15 @@ class SolvedUnit:
 
     ``tables`` has the parameters of gains that are saved as such, and not as matrices. Its keys are
     types of H5parm table, in the order of their product. Its values are float64 (interval, part,
-    block or 1 for the whole band, ant, dir, pol), with NaN for invalid gains.
+    block or 1 for the whole band, ant, dir, pol), with NaN for invalid gains. ``learned`` holds,
+    as JSON types, the scales that the solve took from the data.
     """
 
     records: CellRecords
     non_finite: int
     initial: np.ndarray | float | None = None
     tables: dict[str, np.ndarray] = field(default_factory=dict)
+    learned: dict[str, Any] = field(default_factory=dict)
 
 
 @functools.cache
@@ -432,4 +434,4 @@ class Batch(Protocol):
     def drop(self, leaving: np.ndarray, most_cost: np.ndarray) -> np.ndarray:
         """Refit without the directions ``leaving`` (cell, dir); keep it if below ``most_cost``."""
 
-    def report(self, records: CellRecords) -> None: ...
+    def report(self, records: CellRecords) -> object: ...

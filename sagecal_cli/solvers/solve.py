@@ -1,7 +1,8 @@
 """Solve the cells of a work unit, with the engine that is cheaper for them.
 
-Both engines minimise the same cost. `sums` reduces a cell to sums once, and suits large cells.
-`samples` sweeps over the samples of many small cells at a time.
+Two engines minimise the same cost. `sums` reduces a cell to sums once, and suits large cells.
+`samples` sweeps over the samples of many small cells at a time. Cells that a prior or a law ties to
+each other go to a third, `coupled`.
 """
 
 import dataclasses
@@ -29,6 +30,7 @@ from sagecal_cli.solvers.batch import (
     Batch,
     Cell,
     CellRecords,
+    SolvedUnit,
     UnitCells,
     small_cell_bytes,
 )
@@ -45,6 +47,7 @@ from sagecal_cli.solvers.sums.gram import bundle_count
 from sagecal_cli.solvers.sums.iteration import ANDERSON_DEPTH, Schedule, first_gains
 
 if TYPE_CHECKING:
+    from sagecal_cli.solvers.coupled.coupling import Coupling
     from sagecal_cli.solvers.sums.validation import CrossValidation
 
 #: Each criterion's penalty for one real unknown, given the number of real samples.
@@ -200,6 +203,22 @@ class Solver:
                 if not is_run:
                     records[which] = own
                 pending += [(simpler, which[some]) for simpler, some in batch.lacking_correlations]
+
+    def solve_window(
+        self,
+        cells: UnitCells,
+        coupling: "Coupling",
+        freq_hz: np.ndarray,
+        start: Start,
+        records: CellRecords,
+    ) -> SolvedUnit:
+        """Fill the records of cells that are coupled. ``freq_hz`` are the band's channels."""
+        from sagecal_cli.solvers.coupled.engine import CoupledBatch
+
+        with np.errstate(all="ignore"):
+            batch = CoupledBatch(cells, freq_hz, coupling, start, self.settings.sweeps)
+            records.heavy_tails[:] = self._fit(batch)
+            return batch.report(records)
 
     def solve_sums(
         self,

@@ -15,6 +15,7 @@ from sagecal_cli.core.limits import MAX_STATIONS
 from sagecal_cli.core.plan import Grid
 from sagecal_cli.gains.ambiguity import Continuity
 from sagecal_cli.gains.corrupt import add_model
+from sagecal_cli.gains.models import MODES
 from sagecal_cli.gains.start import Start
 from sagecal_cli.options.calibrate import SolverSettings
 from sagecal_cli.options.resources import ResourceSettings
@@ -70,6 +71,8 @@ def solve(
     """
     threads = allowed_threads(build(ResourceSettings, {"threads": options.pop("threads", None)}))
     settings = read_settings("solve", SolverSettings, options, listener)
+    if MODES[settings.mode].has_tables:
+        raise InputError(f"mode={settings.mode!r} needs times and frequencies. Use calibrate.")
     data, model = np.asarray(vis), np.asarray(coherency)
     ends = _checked_antennas(data, model, np.asarray(ant1), np.asarray(ant2))
     rows = _Rows(np.lexsort((ends.max(axis=0), ends.min(axis=0))), ends[0] > ends[1])

@@ -29,12 +29,12 @@ from sagecal_cli.io.catalogues.read import load_sky_model
 from sagecal_cli.io.ms.ledger import forget_log
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.output_files import atomic_path
-from sagecal_cli.options.calibrate import CalibrateSettings
+from sagecal_cli.options.calibrate import CalibrateSettings, ClusterSettings
 from sagecal_cli.options.schema import read_settings, values_of
 from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
-from sagecal_cli.pipeline.driver import Stopwatch, plan_sets, run_sets
+from sagecal_cli.pipeline.driver import Band, Stopwatch, plan_sets, run_sets
 from sagecal_cli.pipeline.resources import Site, share_of_process, using_threads
-from sagecal_cli.pipeline.results import CalibratedSet, saving_bytes
+from sagecal_cli.pipeline.results import CalibratedSet, check_together, saving_bytes
 from sagecal_cli.pipeline.safeguards import Output, PathOrPaths, check_outputs, distinct_paths
 
 BAD_CELLS_EXIT_STATUS = 3
@@ -70,6 +70,13 @@ def run_calibration(
 
         require_plots("--report")
     paths = distinct_paths(ms)
+    with stopwatch.stage("plan"):
+        job = _job(settings, paths, notices)
+    if job.wide and (
+        flag := (cluster.workers and "--workers") or (cluster.scheduler and "--scheduler")
+    ):
+        notices(unused_option(flag, "on Measurement Sets that are solved as one band"))
+        cluster = ClusterSettings()
     threads, memory_bytes = share_of_process(settings.resources, cluster)
     # How many workers a scheduler has is not known here, so each checks its own share.
     sharing = len(paths) if cluster.scheduler else cluster.workers or 1
@@ -78,11 +85,12 @@ def run_calibration(
     finished: list[CalibratedSet] = []
     with using_threads(threads, notices):
         with stopwatch.stage("plan"):
-            job = _job(settings, paths, notices)
             plans = plan_sets(job, paths, site, functools.partial(_preflight, job, site, checked))
+            if job.wide and settings.has_one_file:
+                check_together(job, [band for each in checked for band in each.outlines])
             _check_files(job, checked, options.get("config"))
             _check_data(settings, checked)
-        for result in () if output.dry_run else run_sets(job, plans, site, _together(job)):
+        for result in () if output.dry_run else run_sets(job, plans, site, _together(job, site)):
             _complete(job, checked[len(finished)].bands, result, notices)
             stopwatch.add(result.seconds)
             finished.append(result)
@@ -135,18 +143,28 @@ def _job(settings: CalibrateSettings, paths: Sequence[Path], listener: Listener)
 
         job = with_auto_subintervals(job, paths, listener)
     if not settings.faint_sky.consensus:
-        return job
+        if len(paths) == 1 or not (settings.crosses_channels or settings.has_one_file):
+            return job
+        from sagecal_cli.pipeline.sub_bands import survey
+
+        wide = tuple(survey(job, paths, listener))
+        is_together = settings.has_one_file or any(each.crosses_sets for each in wide)
+        return dataclasses.replace(job, wide=wide) if is_together else job
     from sagecal_cli.pipeline.ensemble import gather_ensemble
 
     return dataclasses.replace(job, ensemble=gather_ensemble(job, paths))
 
 
-def _together(job: Calibration) -> Callable[..., list[CalibratedSet]] | None:
+def _together(job: Calibration, site: Site) -> Callable[..., list[CalibratedSet]] | None:
     """Return what runs the Measurement Sets side by side, unless they simply take turns."""
     if job.ensemble:
         from sagecal_cli.pipeline.consensus import calibrate_together
 
         return calibrate_together
+    if job.wide:
+        from sagecal_cli.pipeline.wide_band import calibrate_as_one
+
+        return functools.partial(calibrate_as_one, site)
     if job.settings.cluster.workers or job.settings.cluster.scheduler:
         from sagecal_cli.pipeline.cluster.executor import run_on_workers
 
@@ -163,6 +181,7 @@ class _CheckedSet(NamedTuple):
     known_paths: list[Path]
     disk_bytes: int
     has_data: bool
+    outlines: list[Band]
 
 
 def _preflight(
@@ -198,7 +217,13 @@ def _preflight(
     planned = [planned_band(job, band, path, site) for band, path in files]
     checked.append(
         _CheckedSet(
-            ms.path, planned, job.initial_paths(bands), job.known_paths(bands), disk_bytes, has_data
+            ms.path,
+            planned,
+            job.initial_paths(bands),
+            job.known_paths(bands),
+            disk_bytes,
+            has_data,
+            [Band(ms.path, band.observation, (), None, band.memory) for band in bands],
         )
     )
 
@@ -234,9 +259,9 @@ def _check_files(
 ) -> None:
     settings = job.settings
     named = settings.output.solutions
-    if named and len(checked) > 1 and "{ms}" not in str(named):
+    if settings.has_one_file and len(checked) > 1 and named and not job.wide:
         raise InputError(
-            f"--solutions {named}: every Measurement Set would write this one file.\n"
+            f"--solutions {named}: with --consensus each Measurement Set has its own file.\n"
             f"Put {{ms}} in its name, as in {named.with_name('{ms}' + named.suffix)}."
         )
     inputs = [settings.sky.sky, settings.sky.clusters, config, settings.cluster.scheduler]
@@ -251,13 +276,16 @@ def _check_files(
     writers: dict[str, Path] = {}
     for each in checked:
         saved = dict.fromkeys(Path(band["solutions"]) for band in each.bands)
-        for path in saved:
+        is_shared = settings.has_one_file and each is not checked[0]
+        for path in () if is_shared else saved:
             if (other := writers.setdefault(os.path.realpath(path), each.path)) != each.path:
                 raise InputError(
                     f"{other} and {each.path} would both write {path}, since they have the same "
                     "name.\nRename one, or leave out --solutions to save beside each."
                 )
-        outputs += [("--solutions", path, output_files.SOLUTIONS) for path in saved]
+        outputs += [
+            ("--solutions", path, output_files.SOLUTIONS) for path in saved if not is_shared
+        ]
         # Refining solutions in their own file is allowed, when that file is named as the output.
         inputs += [each.path, *(p for p in each.initial_paths if not (named and p in saved))]
         inputs += each.known_paths

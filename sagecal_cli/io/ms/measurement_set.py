@@ -8,7 +8,7 @@ import struct
 from collections.abc import Iterable, Sequence
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -243,8 +243,12 @@ class MeasurementSet:
         bytes_per_sample: float,
         piece_bytes: int = PIECE_BYTES,
         span: int = 1,
+        **sharing: Any,
     ) -> list[Unit]:
-        """Plan the work units, given the memory that the caller needs for each sample."""
+        """Plan the work units, given the memory that the caller needs for each sample.
+
+        ``span`` and ``sharing`` are for `plan_units`.
+        """
         field_id, spw_id = observation.field_id, observation.spw_id
         windows = []
         for group in self.index.bands[field_id, spw_id]:
@@ -257,7 +261,7 @@ class MeasurementSet:
             time_s, row_count = (a[own.start : own.stop] for a in (stamps.time_s, stamps.row_count))
             windows.append(Window(group[1], freq_hz, time_s, row_count, own.start))
         most_samples = max(1, int(piece_bytes // bytes_per_sample))
-        units = plan_units(f"f{field_id}-w{spw_id}", grid, windows, most_samples, span)
+        units = plan_units(f"f{field_id}-w{spw_id}", grid, windows, most_samples, span, **sharing)
         units = self._with_rows(field_id, units)
         self.planned |= {unit.key: unit for unit in units}
         return units

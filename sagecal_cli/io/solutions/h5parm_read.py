@@ -17,11 +17,11 @@ from sagecal_cli.core.chunk import Stations
 from sagecal_cli.core.errors import InputError, did_you_mean
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.gains.known import Elements, joint_sets
+from sagecal_cli.gains.laws import RADIANS_PER_UNIT
 from sagecal_cli.gains.lookup import EVERY_DIRECTION, Span, nearest, patches_of
 from sagecal_cli.io.solutions.h5parm_tables import (
     AXES,
     POLARISATION_COUNTS,
-    RADIANS_PER_UNIT,
     Soltab,
     common_axes,
     elements,

@@ -6,14 +6,15 @@ its own, and the first is the leftmost factor. A weight of 0 or a value that is 
 element, makes the whole matrix invalid, as it does to DP3.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S, Observation
+from sagecal_cli.core.observation import Observation
+from sagecal_cli.gains.laws import RADIANS_PER_UNIT
 from sagecal_cli.gains.lookup import EVERY_DIRECTION, nearest, patches_of, place_of_direction
 from sagecal_cli.gains.product import common_axis, multiply
 
@@ -26,12 +27,6 @@ POLARISATION_COUNTS = {
     "clock": (1, 2),
     "rotation": (1,),
     "rotationmeasure": (1,),
-}
-#: The angle that one TEC unit, second or rad/m² gives at a frequency in Hz.
-RADIANS_PER_UNIT: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "tec": lambda freq_hz: -8.44797245e9 / freq_hz,
-    "clock": lambda freq_hz: 2 * np.pi * freq_hz,
-    "rotationmeasure": lambda freq_hz: (SPEED_OF_LIGHT_M_S / freq_hz) ** 2,
 }
 _FORMS = {1: "scalar", 2: "diagonal", 4: "full"}
 

@@ -1,0 +1,152 @@
+"""SAGE over a window: from a search for the right turns to the least of the cost and the prior."""
+
+import copy
+import os
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from sagecal_cli.gains.search import turns_for_one_clock
+from sagecal_cli.gains.tracks import Dispersion
+from sagecal_cli.kernels.runtime import stop_if_abandoned
+from sagecal_cli.kernels.sweep import MOST_SWEEPS, has_converged
+from sagecal_cli.solvers.batch import ROUNDING, tolerance_share
+from sagecal_cli.solvers.coupled.coupling import DirectionTrack
+from sagecal_cli.solvers.coupled.design import Design
+
+
+def E(n, d):  # type: ignore
+    return type(d)(os.environ.get(n, d))
+
+
+# All stations move at once, so a whole step may overshoot.
+_LENGTH = E("LEN", 0.9)
+_MOST_MOMENTUM = E("MOM", 0.6)
+_LEARNING_ROUNDS = 3
+
+
+class Sweeps:
+    """Moves ``directions`` in a design, the brightest first.
+
+    Attributes
+    ----------
+    history : the cost and the penalty together, after each sweep since the search.
+    count : all the sweeps that were made.
+    """
+
+    def __init__(
+        self, design: Design, directions: Sequence[DirectionTrack], free: np.ndarray
+    ) -> None:
+        self.design, self.directions, self._values = design, directions, float(design.counts.sum())
+        self.history: list[float] = []
+        self.count, self.is_converged = 0, True
+        brightness = design.model_energy
+        self.use(design)
+        self.order = [
+            k
+            for k in np.argsort(-brightness, kind="stable").tolist()
+            if free[k] and brightness[k] > 0
+        ]
+
+    def use(self, design: Design) -> None:
+        """Put all the tracks' gains into a design."""
+        self.design = design
+        for k in range(len(self.directions)):
+            self._move(k)
+
+    def _move(self, k: int) -> None:
+        self.design.move(k, self.directions[k].spread(self.directions[k].track.gains))
+
+    def slopes(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+        z, h = self.design.slopes(k)
+        return self.directions[k].own(z), self.directions[k].own(h)
+
+    def _sweep(self, visits: int = 1) -> Iterator[tuple[DirectionTrack, np.ndarray, np.ndarray]]:
+        """Yield each direction after its E step. The caller makes the M step."""
+        stop_if_abandoned()
+        self.count += 1
+        for k in self.order:
+            for _ in range(visits):
+                yield self.directions[k], *self.slopes(k)
+                self._move(k)
+
+    def unknown_count(self) -> float:
+        return float(sum(self.directions[k].track.unknowns().sum() for k in self.order))
+
+    def cost(self) -> float:
+        penalty = sum(self.directions[k].track.penalty() for k in self.order)
+        return self.design.cost() + penalty * self.design.unit
+
+    def _variance(self, unknown_count: float = 0) -> float:
+        """Return that of the noise, in the units of the slopes."""
+        cost = max(self.design.cost(), ROUNDING * self.design.data_energy.sum())
+        return cost / self.design.unit / max(self._values - unknown_count, 1)
+
+    def start(self) -> None:
+        """Search for each direction's turns, again as the others come right, and set the priors."""
+        for what in E("PLAN", "2sws"):
+            if what == "w":
+                self.weigh()
+                continue
+            variance = self._variance()
+            for direction, z, h in self._sweep(2 if what == "2" else 1):
+                direction.track.search(z, h, variance)
+        self._agree_on_clocks()
+        for _ in range(_LEARNING_ROUNDS * any(self.directions[k].to_learn for k in self.order)):
+            self.weigh()
+            variance = self._variance(self.unknown_count())
+            for direction, z, h in self._sweep():
+                for axis, widths in direction.to_learn.items():
+                    direction.track.learn(z, h, variance, axis, widths)
+        self.weigh()
+
+    def weigh(self) -> None:
+        """Make a sweep that scales each prior to its curvature. Afterwards the cost is fixed."""
+        for direction, z, h in self._sweep():
+            direction.track.weigh(z, h)
+            direction.track.step(z, h, _LENGTH, 0, exact=True)
+
+    def _agree_on_clocks(self) -> None:
+        tracks = {k: t for k in self.order if isinstance(t := self.directions[k].track, Dispersion)}
+        lead = next(iter(tracks.values()), None)
+        if lead is not None and lead.laws == ("tec", "clock"):
+            alike = {k: t for k, t in tracks.items() if t.has_data.shape == lead.has_data.shape}
+            turns = turns_for_one_clock([track.fit for track in alike.values()], lead.has_data)
+            for (k, track), own in zip(alike.items(), turns, strict=True):
+                track.turn_by(own)
+                self._move(k)
+
+    def converge(self, sweeps: int | None = None) -> None:
+        """Sweep with momentum until the cost has converged, or as often as is asked.
+
+        A sweep that raises the cost is undone, and the next is more careful.
+        """
+        costs, length, streak = [self.cost()], _LENGTH, 0
+        share = float(tolerance_share(np.array(self._values), np.array(self.unknown_count()))) * E(
+            "TOL", 1.0
+        )
+        least = ROUNDING * self.design.data_energy.sum()
+        self.is_converged = not self.order or sweeps is not None
+        while self.order and len(costs) <= (sweeps or MOST_SWEEPS) and np.isfinite(costs[-1]):
+            before = [copy.copy(direction.track) for direction in self.directions]
+            momentum = min(streak / (streak + 3), _MOST_MOMENTUM)
+            for direction, z, h in self._sweep():
+                direction.track.step(z, h, length, momentum)
+            cost, streak = self.cost(), streak + 1
+            tolerance = max(share * costs[-1], least)
+            if os.environ.get("V"):
+                print(len(costs), (costs[-1] - cost) / tolerance, momentum, length)
+            if not cost <= costs[-1] + tolerance / 100:
+                for k in self.order:
+                    self.directions[k].track = before[k]
+                    self._move(k)
+                length, streak = length * (1 if momentum else 0.5), 0
+                if length > 0.01 * _LENGTH:
+                    continue
+                self.is_converged = True
+                break
+            costs.append(min(cost, costs[-1]))
+            if sweeps is None and has_converged(costs, tolerance):
+                self.is_converged = True
+                break
+        self.history += costs[1:] or costs
