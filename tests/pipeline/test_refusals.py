@@ -12,7 +12,7 @@ CASES = [
     ({"freeze": "South"}, "--freeze"),
     ({"subintervals": "North"}, "NAME=N"),
     ({"intervall": 3}, 'Did you mean "interval"'),
-    ({"interval": 0}, "--interval"),
+    ({"interval": -1}, "--interval"),
     ({"interval": 2.5}, "--interval"),
     ({"channels": "3min"}, "--channels"),
     ({"uv_min": 10, "uv_max": 5}, "--uv-max"),

@@ -13,7 +13,7 @@ from sagecal_cli.gains.start import Start
 from sagecal_cli.solvers.sums.build import build_sums
 from sagecal_cli.solvers.sums.marquardt import FIRST_DAMPING, NormalEquations
 from sagecal_cli.solvers.sums.problem import as_gains, as_matrices, pose
-from tests.solvers.cells import complex_normal, make_case
+from tests.solvers.cells import CELL_MODES, complex_normal, make_case
 
 BETA = [0.2, 0.3, 0.5]
 
@@ -132,7 +132,7 @@ def test_derivatives_match_finite_differences(case, initial):
     seed=st.integers(0, 10**6),
     algorithm=st.sampled_from(["sage", "em", "joint"]),
     step=st.sampled_from(["als", "lm"]),
-    mode=st.sampled_from(list(MODES)),
+    mode=st.sampled_from(CELL_MODES),
     initial=st.sampled_from([None, 0.05, 3.0]),
 )
 def test_the_cost_never_rises(seed, algorithm, step, mode, initial):
@@ -147,7 +147,7 @@ def test_the_cost_never_rises(seed, algorithm, step, mode, initial):
     np.testing.assert_allclose(results[-1].history[:4], costs, rtol=2e-3)
 
 
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("mode", CELL_MODES)
 @pytest.mark.parametrize("step", ["als", "lm"])
 @pytest.mark.parametrize("algorithm", ["sage", "em", "joint", "peel"])
 def test_known_gains_are_recovered(algorithm, step, mode):

@@ -6,11 +6,10 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from sagecal_cli.gains.models import MODES
 from sagecal_cli.gains.start import Start
 from sagecal_cli.kernels import runtime
 from sagecal_cli.solvers.batch import small_cell_bytes
-from tests.solvers.cells import complex_normal, make_case, random_gains
+from tests.solvers.cells import CELL_MODES, complex_normal, make_case, random_gains
 
 UNPOLARISED, POLARISED = ((0,),) * 3, ((0,), (0, 1, 2, 3), (0, 1))
 SLOTS, CHANNELS = 2, 2
@@ -70,7 +69,8 @@ def assert_as_on_sums(case, records, **options):
 
 @pytest.mark.parametrize(
     ("mode", "paulis"),
-    [(mode, UNPOLARISED) for mode in MODES] + [(m, POLARISED) for m in MODES if m != "full"],
+    [(mode, UNPOLARISED) for mode in CELL_MODES]
+    + [(m, POLARISED) for m in CELL_MODES if m != "full"],
 )
 def test_each_cell_gets_the_fit_that_sums_give(mode, paulis):
     case = many_cells(mode, paulis)
