@@ -182,7 +182,7 @@ def _matches(name: str, found: dict[str, h5py.Group]) -> list[str]:
 
 def _kind(table: h5py.Group) -> str:
     title = _text(table.attrs.get("TITLE", table.name.rpartition("/")[2].rstrip("0123456789")))
-    return title.removeprefix("scalar")
+    return "clock" if title == "delay" else title.removeprefix("scalar")  # DDECal's word for it.
 
 
 def _obstacle(table: h5py.Group) -> str:
