@@ -12,6 +12,7 @@ nav:
       - first-calibration.md
       - subtract-a-bright-source.md
       - facets.md
+      - adjust.md
       - chains.md
       - faint-sky.md
       - noise-and-intervals.md

@@ -38,6 +38,10 @@ def _names_frozen(items: tuple[Any, ...], settings: Any) -> bool:
     return any(name in held or fnmatch.fnmatchcase(name, each) for name in names for each in held)
 
 
+def _has_no_amplitudes(model: Any) -> bool:
+    return bool(model.unit_modulus or model.rotation == "alone")
+
+
 RULES = (
     _Rule(
         "calibrate solve",
@@ -116,7 +120,7 @@ RULES = (
     _Rule(
         "calibrate",
         "normalise",
-        lambda s: MODES[s.solver.mode].unit_modulus and not s.start.freeze,
+        lambda s: _has_no_amplitudes(MODES[s.solver.mode]) and not s.start.freeze,
         "with a --mode that has no amplitudes",
     ),
     _Rule(

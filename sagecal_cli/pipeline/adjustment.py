@@ -27,18 +27,18 @@ def adjusted_for_job(
     output = job.settings.output
     result, record = adjusted(tables, axes, output.adjustment, path, listener, polarised)
     columns = [name for name in (output.residual, output.corrected) if name]
-    is_scaled = any(abs(factor - 1) > 1e-6 for factor in record.get("divided_by", {}).values())
+    is_scaled = "divided_by" in record
     has_feeds = any(table.element_count > 1 or table.kind.startswith("rot") for table in tables)
     is_turned = "reference" in record and has_feeds and len(polarised) < len(axes.direction_names)
     differences = {
-        "the solved gains bring the data to the model's flux scale": is_scaled,
-        "nothing was subtracted or corrected with the gains that are filled": record.get("filled"),
-        f"the file gives {output.corrected} another polarisation": is_turned and output.corrected,
+        "The saved gains have another flux scale.": is_scaled,
+        "Nothing was subtracted or corrected with those that are filled.": record.get("filled"),
+        "The reference turns the cross-hands of corrected data.": is_turned and output.corrected,
     }
     if columns and (found := [text for text, holds in differences.items() if holds]):
         text = (
-            f"{' and '.join(columns)} came from the gains as solved, and not as saved in {path}: "
-            f"{'; '.join(found)}. For columns that match the file, run predict or apply with it."
+            f"{' and '.join(columns)} came from the gains as solved, and not as saved in {path}. "
+            f"{' '.join(found)} For columns that match the file, run predict or apply with it."
         )
         tell = warning if is_scaled and output.corrected else info
         listener(tell("columns-not-adjusted", text, file=str(path), columns=columns))

@@ -46,6 +46,8 @@ _MOST_COMPARED = 50_000
 _MOST_HELD_BYTES = 16_000_000
 # Saving works on one time at least, and holds it as matrices, as parts of them and as weights.
 _SLAB_COPIES = 5
+# Filling a gap holds its two sides as well, in time and in frequency.
+_ADJUSTED_COPIES = 16
 # Text is written from whole matrices, which are copied as they are laid out.
 _TEXT_BYTES_PER_GAIN = 3 * 64
 _TEXT_FILE_BYTES_PER_GAIN = 8 * 17
@@ -356,12 +358,13 @@ def finish_together(writers: Sequence[CalibrationWriter]) -> list[CalibratedSet]
 def saving_bytes(job: "Calibration", bands: Sequence["CalibrationBand"]) -> tuple[int, int]:
     """Return the memory and the disk that it takes to keep and to save the bands' gains."""
     held = row = disk = 0
+    copies = _ADJUSTED_COPIES if job.settings.output.adjustment.is_asked else _SLAB_COPIES
     for band in bands:
         # Frozen gains may have more elements than the mode.
         form = FULL if any(band.frozen) else band.solver.model.form
         held += 16 * form * band.gain_count
         at_one_time = band.gain_count // (len(band.intervals) * band.gain_shape[0])
-        row += (_SLAB_COPIES * 16 * form + 64) * at_one_time  # With the last gains, to follow.
+        row += (copies * 16 * form + 64) * at_one_time  # With the last gains, to follow.
         disk += 2 * (8 + 4) * form * band.gain_count  # Amplitudes and phases, with weights.
     memory = min(held, _MOST_HELD_BYTES) + row
     if not _is_h5parm(job.solutions_path(bands[0].ms_path)):

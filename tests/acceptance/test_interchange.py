@@ -1,6 +1,5 @@
 """For every --mode, DP3, LoSoTo and WSClean read our solutions, and we read DP3's."""
 
-
 import h5py
 import numpy as np
 import pytest

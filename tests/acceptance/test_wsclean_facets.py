@@ -53,18 +53,16 @@ def recovered(folder, image, options=""):
 def test_facets_recover_fluxes_that_plain_imaging_loses(tmp_path, mode, gains):
     options = {"station_count": 24, "duration": 60, "channel_width": "20kHz", "phase_scatter": 0.8}
     obs = observe(tmp_path / "field", catalogue(), **options, **gains)
-    folder, facets = obs.folder, FACETS
+    folder = obs.folder
     commands = [
         ["calibrate", "obs.ms", "--sky", "sky.skymodel", "--config", CONFIG, "--mode", mode],
         ["sky", "convert", "sky.skymodel", "facets.reg"],
     ]
     if mode == "full":
         flag_station(obs, 3)
-        commands.append(["solutions", "convert", "obs.ms.facets.h5", "zeros.h5", "--zero-invalid"])
-        facets = FACETS.replace("obs.ms.facets.h5", "zeros.h5")
     for command in commands:
         run_program("sagecal-cli", *command, cwd=folder)
-    plain, faceted = recovered(folder, "image"), recovered(folder, "image-pb", facets)
+    plain, faceted = recovered(folder, "image"), recovered(folder, "image-pb", FACETS)
     print(f"\n{mode}: without the gains {plain.round(3)}, with them {faceted.round(3)}")
     np.testing.assert_allclose(faceted, 1, atol=0.02)
     assert plain.max() < 0.9

@@ -170,7 +170,8 @@ def test_unknown_reference_is_refused_before_anything_is_written(obs):
 
 
 @pytest.mark.parametrize(
-    ("mode", "option"), [("scalar-phase", "normalise"), ("scalar-amplitude", "reference")]
+    ("mode", "option"),
+    [("scalar-phase", "normalise"), ("rotation", "normalise"), ("scalar-amplitude", "reference")],
 )
 def test_adjustment_that_the_mode_has_no_use_for_is_pointed_out(obs, mode, option):
     value = option == "normalise" or get_column(obs.ms / "ANTENNA", "NAME")[0]
@@ -227,3 +228,34 @@ def test_files_of_a_chain_become_one(obs):
     obs.calibrate(known=fast, interval=15, solutions=slow)
     convert_solutions([fast, slow], whole)
     np.testing.assert_allclose(subtracted_again(obs, whole), obs["RESIDUAL_DATA"], atol=ROUNDING_JY)
+
+
+@pytest.mark.parametrize("mode", ["tec-phase", "rotation-diagonal", "faraday"])
+def test_tables_of_parameters_are_adjusted_and_stay_tables(obs, mode):
+    obs["FLAG"] = obs["FLAG"] | (obs.rows_of_station(4) & (obs.slots() < 10))[:, None, None]
+    flag_station(obs, 6)
+    path, station = obs.folder / "obs.ms.solutions.h5", get_column(obs.ms / "ANTENNA", "NAME")[4]
+    obs.calibrate(mode=mode, fill=True, reference=station, report=obs.folder / "report.html")
+    with h5py.File(path) as file:
+        tables = {name: item for name, item in file["sol000"].items() if name.endswith("000")}
+        assert set(tables) > {"phase000"} or set(tables) == {"rotationmeasure000"}
+        for name, table in tables.items():
+            assert np.isfinite(table["val"]).all() and np.all(table["weight"])
+            own = (
+                np.moveaxis(table["val"][:, 4], -1, 0)[0] if "pol" in table else table["val"][:, 4]
+            )
+            assert name == "amplitude000" or np.abs(own).max() < 1e-9
+    assert "Left out of the gains" not in (obs.folder / "report.html").read_text()
+    again, kept = subtracted_again(obs, path), ~obs["FLAG"]
+    np.testing.assert_allclose(again[kept], obs["RESIDUAL_DATA"][kept], atol=10 * ROUNDING_JY)
+
+
+def test_tec_becomes_phases_at_the_channels_of_every_window(obs):
+    obs.calibrate(mode="tec", solutions=obs.folder / "tec.h5")
+    obs.add_window(20e6)
+    convert_solutions(obs.folder / "tec.h5", obs.folder / "phases.h5", ms=obs.ms)
+    assert len(read_solutions(obs.folder / "phases.h5").freq_hz) == 8
+    expected = subtracted_again(obs, obs.folder / "tec.h5")
+    np.testing.assert_allclose(
+        subtracted_again(obs, obs.folder / "phases.h5"), expected, atol=ROUNDING_JY
+    )

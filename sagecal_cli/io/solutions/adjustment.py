@@ -73,7 +73,7 @@ def adjusted(
             )
             listener(info("reference-of-one-feed", text, file=str(path), directions=names))
     for n, survey in enumerate(surveys if settings.normalise else ()):
-        if survey.amplitude is not None:
+        if survey.amplitude is not None and not np.allclose(survey.amplitude, 1, 1e-6):
             result[n] = _divided(result[n], survey.amplitude)
             factors = dict(zip(axes.direction_names, survey.amplitude.tolist(), strict=True))
             record["divided_by"] = factors

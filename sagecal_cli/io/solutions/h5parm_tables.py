@@ -86,7 +86,7 @@ def _channels(source: str, table: Soltab, observation: Observation | None) -> np
     place = f"{source}, table {table.name}"
     if observation is None:
         raise InputError(
-            f'{place}: solutions of type "{table.kind}" become gains only at the frequencies of '
+            f"{place}: its values become gains only at the frequencies of "
             "some data.\nGive them to apply or predict, or convert them with: "
             f"sagecal-cli solutions convert {source} gains.h5 --ms YOUR.ms"
         )
