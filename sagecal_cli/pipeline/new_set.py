@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, Notice, info, warning
+from sagecal_cli.core.events import Listener, Notice, info, listing, warning
 from sagecal_cli.io import output_files
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.new_set.bins import Bins, channels_per_bin, slots_per_bin
@@ -123,3 +123,13 @@ def _notices(bins: Bins) -> Iterator[Notice]:
                 "of DP3 need channels of equal width."
             )
             yield warning("channels-unequal", text, ms=path, spw=window.spw_id, count=channels)
+    if bins.is_baseline_averaged and settings.average_time:
+        counts, length_s = bins.baseline_bins
+        lengths = np.unique(np.rint(length_s / bins.parts[0][0].slot_s).astype(int))
+        if counts.max() > 1 and (lengths % lengths[0]).any():
+            text = (
+                f"{path}: the new rows last {listing(list(map(str, lengths)))} time slots, and DP3 "
+                "misplaces the rows of a baseline-averaged set unless the shortest divides them "
+                "all. For DP3, give another --average-time, or leave it out."
+            )
+            yield warning("rows-unaligned", text, ms=path, slots=lengths.tolist())

@@ -35,6 +35,7 @@ def assert_holds(ms, expected):
         ("RESIDUAL_DATA", {"keep": "Centre"}),
         ("RESIDUAL_DATA", {"uv_min": 200, "engine": "samples"}),
         ("RESIDUAL_DATA", {"consensus": 1}),
+        ("RESIDUAL_DATA", {"smooth": "1MHz", "mode": "scalar-phase"}),
         ("CORRECTED_DATA", {"correct": "North"}),
         ("CORRECTED_DATA", {"correct_residual": True}),
     ],

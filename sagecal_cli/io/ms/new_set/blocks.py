@@ -141,6 +141,10 @@ def joined(bins: Bins, block: tuple[float, int, int, int], shares: Iterable[Entr
         "WEIGHT_SPECTRUM": means["weight"],
         "FLAG": means["flag"],
     }
+    if bins.is_baseline_averaged:
+        # DP3 reads no flags from such a set, and lays out its time slots from TIME_CENTROID.
+        columns["WEIGHT_SPECTRUM"][columns["FLAG"]] = 0
+        columns["TIME_CENTROID"] = columns["TIME"]
     if not present.all() and bins.settings.compress:
         _close_uvw(columns["UVW"], baselines[:, :2], located > 0)
     elif not present.all():

@@ -79,8 +79,13 @@ def by_baseline(ms, name, part):
     return values[np.lexsort([time_s, np.maximum(one, two), np.minimum(one, two)])]
 
 
-def assert_averaged(ms, part, slots, channels, correlations=np.s_[:]):
-    for name, values in averaged(part, slots, channels).items():
+def assert_averaged(ms, part, slots, channels, correlations=np.s_[:], for_dp3=False):
+    """``for_dp3`` expects what DP3 needs of a baseline-averaged set."""
+    expected = averaged(part, slots, channels)
+    if for_dp3:
+        expected["WEIGHT_SPECTRUM"][expected["FLAG"] != 0] = 0
+        expected["TIME_CENTROID"] = expected["TIME"]
+    for name, values in expected.items():
         if values.ndim == 3:  # The cubes are of single precision.
             found = read_back(ms, name, [part])[0][..., correlations]
             np.testing.assert_allclose(found, values[..., correlations], 1e-5, 1e-6, err_msg=name)
@@ -228,14 +233,16 @@ def averaged_by_baseline():
     return [fine.take(fine.ant1 == 0), coarse.take(coarse.ant1 > 0)]
 
 
-@pytest.mark.parametrize(("slots", "coarse_slots"), [(2, 3), (4, 3), (6, 6)])
+@pytest.mark.parametrize(("slots", "coarse_slots"), [(2, 3), (4, 3), (6, 6), (9, 9)])
 def test_baseline_averaged_rows_are_joined_up_to_the_size_asked(tmp_path, slots, coarse_slots):
     fine, coarse = parts = averaged_by_baseline()
-    ms, _ = subtract(
+    coarse.cubes["FLAG"][:2] = True
+    ms, summary = subtract(
         tmp_path, parts, Storage(averaged=True), average_time=slots, average_channels=2
     )
-    assert_averaged(ms, fine, slots, 2)
-    assert_averaged(ms, coarse, coarse_slots, 1)
+    assert_averaged(ms, fine, slots, 2, for_dp3=True)
+    assert_averaged(ms, coarse, coarse_slots, 1, for_dp3=True)
+    assert ("rows-unaligned" in codes(summary)) == (slots != coarse_slots)
     assert (np.diff(get_column(ms, "TIME") + get_column(ms, "INTERVAL") / 2) >= 0).all()
 
 
