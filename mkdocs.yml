@@ -11,6 +11,7 @@ nav:
   - Tasks:
       - first-calibration.md
       - subtract-a-bright-source.md
+      - demixing.md
       - facets.md
       - adjust.md
       - chains.md
@@ -33,6 +34,7 @@ nav:
       - reference/api.md
       - reference/summary.md
       - measurement-sets.md
+      - new-set.md
       - catalogues.md
       - solutions.md
       - conventions.md
