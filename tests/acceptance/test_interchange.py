@@ -121,6 +121,14 @@ def test_dp3_with_our_file_gives_our_residual(obs, mode):
     np.testing.assert_allclose(subtracted(obs, obs.folder / "matrices.h5"), residual, atol=ALIKE_JY)
 
 
+@pytest.mark.parametrize("mode", ["diagonal", "tec"])
+def test_dp3_gives_our_residual_with_gains_that_are_smooth_tied_and_in_subintervals(obs, mode):
+    tie = ",".join(obs.gains().stations.names[:3])
+    smooth = {"smooth": "10MHz"} if mode == "diagonal" else {"smooth_time": "100min"}
+    path = solve(obs, mode, tie=tie, subintervals="A=2", sweeps=10, **smooth)
+    np.testing.assert_allclose(h5parmpredict(obs, path), obs["RESIDUAL_DATA"], atol=ALIKE_JY)
+
+
 @pytest.mark.parametrize("mode", [mode for mode in PEERS if PEERS[mode][0]])
 def test_we_give_dp3s_residual_with_its_file(obs, mode):
     keys = ("type=ddecal", f"mode={PEERS[mode][0]}", f"solint={SLOTS}", "nchan=1", "maxiter=15")
