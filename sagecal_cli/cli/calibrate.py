@@ -63,11 +63,11 @@ def demo(console: Console, folder: Path) -> int:
 def plan_table(summary: dict[str, Any]) -> str:
     """Return what a job would do, and what it would take."""
     rows = [["Data", "Stations", "Directions", "Rows", "Channels", "Interval", "Cells", "Gains"]]
-    for band in summary["observations"]:
+    for name, band in _of_every_step(summary):
         sizes = [band[f"{key}_count"] for key in ("station", "direction", "row", "channel")]
         interval = f"{band['interval_slots']} slots, {duration(band['interval_s'])}"
         cells = ["auto", "-"] if _is_auto(summary) else [interval, band["cell_count"]]
-        rows.append([_name(band, summary), *sizes, *cells, band["solutions"]])
+        rows.append([name, *sizes, *cells, band["solutions"]])
     allowed = format_bytes(summary["memory_allowed_bytes"])
     totals = [
         ["New set" if summary["settings"]["output_ms"] else "Columns", _columns(summary) or "none"],
@@ -82,13 +82,11 @@ def closing_table(summary: dict[str, Any]) -> str:
     """Return whether the job worked, with the figures to judge it by."""
     bands = summary["observations"]
     rows = [["Data", "Cells", "Sweeps", "Residual/data", "Residual/noise", "Gains"]]
-    for band in bands:
+    for name, band in _of_every_step(summary):
         counts = ", ".join(f"{n} {status}" for status, n in band["status_counts"].items() if n)
         noise = f"{band['residual_over_noise']:.2f}" if band["residual_over_noise"] else "-"
         span = " to ".join(map(str, dict.fromkeys(band["sweep_range"]))) or "-"
-        rows.append(
-            [_name(band, summary), counts, span, _rms_ratio(band), noise, band["solutions"]]
-        )
+        rows.append([name, counts, span, _rms_ratio(band), noise, band["solutions"]])
     if any("suppression" in band for band in bands):
         rows[0].insert(-1, "Faint flux lost")
         for row, band in zip(rows[1:], bands, strict=True):
@@ -96,6 +94,16 @@ def closing_table(summary: dict[str, Any]) -> str:
     facts = [[label, text] for label, text in _facts(summary) if text]
     tables = [table(rows), _direction_table(bands), _suppression_table(bands), table(facts)]
     return "\n\n".join([*filter(None, tables), _verdict(summary)])
+
+
+def _of_every_step(summary: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
+    """Return each band with its name. In a chain there is one for each step."""
+    steps = [*summary.get("earlier_steps", ()), summary]
+    return [
+        (_name(band, summary) + f" step {number}" * (len(steps) > 1), band)
+        for number, step in enumerate(steps, 1)
+        for band in step["observations"]
+    ]
 
 
 def _name(band: dict[str, Any], summary: dict[str, Any]) -> str:
@@ -211,8 +219,8 @@ def _facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
         return f"{count} {remark}" if count else ""
 
     bad = [
-        f"{_name(band, summary)} interval {cell['interval']} block {cell['block']}"
-        for band in bands
+        f"{name} interval {cell['interval']} block {cell['block']}"
+        for name, band in _of_every_step(summary)
         for cell in band["cells"]
         if cell["status"] in ("failed", "worse")
     ]

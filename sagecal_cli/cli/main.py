@@ -25,7 +25,7 @@ from sagecal_cli.cli.process import (
 from sagecal_cli.core.errors import InputError, SagecalError, did_you_mean
 from sagecal_cli.core.events import Event, Notice, Progress, duration, unused_option
 from sagecal_cli.core.version import VERSION
-from sagecal_cli.options.config import read_config
+from sagecal_cli.options.config import read_tables
 from sagecal_cli.options.schema import SWITCH, Option, Repeated, last_of, options_of
 
 #: Each command, and the module of this package that holds it.
@@ -325,7 +325,8 @@ def _open_log(console: Console, path: Path, values: dict[str, Any]) -> None:
     given = [value.values if isinstance(value, Repeated) else value for value in values.values()]
     if "config" in values:
         with contextlib.suppress(SagecalError):  # The job reports it, to the log too.
-            given += [value for value, _ in read_config(Path(values["config"])).values()]
+            top, steps = read_tables(Path(values["config"]))
+            given += [value for table in (top, *steps) for value, _ in table.values()]
     items = [item for v in given for item in (v if isinstance(v, tuple | list) else [v])]
     check_log_file(
         path, [item for item in items if isinstance(item, str | Path) and "\0" not in str(item)]

@@ -4,6 +4,8 @@ The plan depends only on the shape of the data and on the options that define th
 on the memory budget or the number of threads, so neither do the results.
 """
 
+import bisect
+import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -261,6 +263,48 @@ def plan_units(
             if pieces:
                 units.append(Unit(key, own, blocks, tuple(pieces)))
     return units
+
+
+def sharing_pieces(
+    plans: Sequence[Sequence[Unit]], windows: Sequence[Window], most_samples: int
+) -> list[list[Unit]]:
+    """Give several plans of one band the same pieces, each of which lies in one unit of each plan.
+
+    The pieces are named after the units of the last plan.
+    """
+    pieces: dict[Unit, list[Piece]] = {unit: [] for plan in plans for unit in plan}
+    for window in windows:
+        shared, *others = (_extents(plan, window) for plan in plans)
+        for other in others:
+            starts, stops = [e[1].start for e in other], [e[1].stop for e in other]
+            shared = [
+                (units + unit, _common(stamps, own_stamps), both)
+                for units, stamps, channels in shared
+                for unit, own_stamps, own_channels in other[
+                    bisect.bisect(stops, stamps.start) : bisect.bisect_left(starts, stamps.stop)
+                ]
+                if (both := _common(channels, own_channels))
+            ]
+        for units, stamps, channels in sorted(shared, key=lambda e: (e[1].start, e[2].start)):
+            for piece in _split(units[-1].key, window, stamps, channels, most_samples):
+                for unit in units:
+                    pieces[unit].append(piece)
+    return [[dataclasses.replace(u, pieces=tuple(pieces[u])) for u in plan] for plan in plans]
+
+
+def _extents(plan: Sequence[Unit], window: Window) -> list[tuple[tuple[Unit, ...], range, range]]:
+    """Return each unit that has rows in a window, with its stamps and its channels there."""
+    found: list[tuple[tuple[Unit, ...], range, range]] = []
+    for unit in plan:
+        if own := [p for p in unit.pieces if p.description_id == window.description_id]:
+            first, last, skipped = own[0], own[-1], window.first_stamp
+            stamps = range(first.stamps.start - skipped, last.stamps.stop - skipped)
+            found.append(((unit,), stamps, range(first.channels.start, last.channels.stop)))
+    return found
+
+
+def _common(one: range, other: range) -> range:
+    return range(max(one.start, other.start), min(one.stop, other.stop))
 
 
 def span_of(key: str) -> int:

@@ -216,6 +216,14 @@ SUMMARY_SCHEMA: Schema = {
                 "Each field and window of each Measurement Set. A dry run has no outcome.",
             ),
         },
-        {"notices": _list(_NOTICE, "Every warning and remark. Version 0.1.0 did not save them.")},
+        {
+            "notices": _list(_NOTICE, "Every warning and remark. Version 0.1.0 did not save them."),
+            "earlier_steps": _list(
+                "object",
+                "In a chain, the settings and the observations of each step before the last, laid "
+                "out like those above, which are the last step's. These steps write no column, so "
+                "they count no samples as unsubtracted or uncorrected.",
+            ),
+        },
     ),
 }

@@ -143,6 +143,13 @@ def outcome_warnings(job: Calibration, tally: Tally, summary: dict[str, Any]) ->
         yield warning("non-finite-samples", text, count=count)
 
 
+def earlier_step_warnings(job: Calibration, tally: Tally) -> Iterator[Notice]:
+    """Yield what concerns a step's own fit. The sky and the stations are judged after the last."""
+    yield from _cell_warnings(tally.cells)
+    yield from _solver_warnings(job, tally)
+    yield from _frozen_warnings(job, tally)
+
+
 def cell_names(cells: np.recarray) -> str:
     """Name the first few of some of a tally's cells."""
     names = [f"interval {cell.interval} block {cell.block}" for cell in cells[:5]]
@@ -232,6 +239,7 @@ def _column_warnings(job: Calibration, tally: Tally, summary: dict[str, Any]) ->
         causes += [f"too few{_where_fitted(job)}"] * job.settings.cells.has_uv_cut
         causes += ["no initial gain for a frozen direction"] * any(job.frozen)
         causes += ["no valid gain in --known"] * bool(job.settings.start.known)
+        causes += ["no valid gain from an earlier step"] * bool(job.earlier)
         causes += ["only zeros for its data or its model"]
         yield warning(
             "unsubtracted-samples",

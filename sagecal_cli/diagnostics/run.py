@@ -79,6 +79,13 @@ class Run:
         return self.summary["observations"]
 
     @cached_property
+    def steps(self) -> list["Run"]:
+        """Those of a chain, in order, or else this one alone. All other views are of the last."""
+        alone: Json = self.summary | {"earlier_steps": []}
+        earlier = self.summary.get("earlier_steps", ())
+        return [*(Run(alone | step, self.path, self.notes) for step in earlier), self]
+
+    @cached_property
     def cells(self) -> list[Json]:
         """Those that the summary lists, which may be only the troubled ones."""
         return [cell for band in self.bands for cell in band["cells"]]
@@ -226,10 +233,20 @@ def read_run(path: Path) -> Run:
             f"{path}: its format has version {version}, and this sagecal-cli reads up to version "
             f"{SUMMARY_FORMAT_VERSION}.\nUpgrade sagecal-cli."
         )
-    if problem := _mismatch(summary, SUMMARY_SCHEMA, "summary") or _missing_outcome(summary):
+    if problem := _fault(summary, "summary") or _fault_of_steps(summary):
         raise InputError(f"{path}: {problem}.\n{_ADVICE}")
     _add_notices(summary)
     return Run(summary, path)
+
+
+def _fault(summary: Json, place: str) -> str:
+    return _mismatch(summary, SUMMARY_SCHEMA, place) or _missing_outcome(summary)
+
+
+def _fault_of_steps(summary: Json) -> str:
+    steps = enumerate(summary.get("earlier_steps", ()))
+    faults = (_fault(summary | step, f"summary.earlier_steps[{n}]") for n, step in steps)
+    return next(filter(None, faults), "")
 
 
 def _add_notices(summary: Json) -> None:

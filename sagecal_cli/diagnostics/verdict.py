@@ -211,11 +211,12 @@ def _short_baselines(profile: Profile) -> Iterator[_Finding]:
 
 
 def _cells(run: Run) -> Iterator[_Finding]:
-    total = _counted(run.cell_count, "cell")
-    if count := run.count("failed", "worse"):
-        yield _Finding("bad", f"{count} of {total} could not be solved or came out worse")
-    if count := run.count("unconverged"):
-        yield _Finding("caution", f"{count} of {total} did not converge")
+    for number, step in enumerate(run.steps, 1):
+        total = _counted(step.cell_count, "cell") + f" of step {number}" * (len(run.steps) > 1)
+        if count := step.count("failed", "worse"):
+            yield _Finding("bad", f"{count} of {total} could not be solved or came out worse")
+        if count := step.count("unconverged"):
+            yield _Finding("caution", f"{count} of {total} did not converge")
 
 
 def _stations(run: Run, stations: list[StationRow]) -> Iterator[_Finding]:
@@ -251,7 +252,8 @@ def _job_warnings(run: Run) -> Iterator[_Finding]:
     """Yield the warnings on the whole job. The summary's list repeats the observations' own."""
     of_bands = {notice["code"] for band in run.bands for notice in band["notices"]} - {UNKNOWN_CODE}
     for notice in run.summary["notices"]:
-        if notice["level"] == "warning" and notice["code"] not in of_bands:
+        is_new = notice["code"] not in of_bands or "step" in notice["values"]
+        if notice["level"] == "warning" and is_new:
             yield _job_warning(run, notice)
 
 

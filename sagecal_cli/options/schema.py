@@ -18,7 +18,7 @@ from typing import Any, Literal, TypeVar
 
 from sagecal_cli.core.errors import InputError, did_you_mean
 from sagecal_cli.core.events import Extent, Listener, ignore, info, unused_option, warning
-from sagecal_cli.options.config import RECIPES, read_config
+from sagecal_cli.options.config import RECIPES, Entries, read_config
 from sagecal_cli.options.unused import RULES
 
 Settings = TypeVar("Settings")
@@ -137,10 +137,14 @@ def options_of(settings: type) -> Iterator[Option]:
 
 
 def read_settings(
-    command: str, settings: type[Settings], options: Mapping[str, Any], listener: Listener
+    command: str,
+    settings: type[Settings],
+    options: Mapping[str, Any],
+    listener: Listener,
+    read: Callable[[Path], Entries] = read_config,
 ) -> Settings:
     """Return a command's settings, and tell the listener of each option that is not obeyed."""
-    given = parse_options(settings, options, listener)
+    given = parse_options(settings, options, listener, read)
     result = assemble(settings, given)
     # To turn off what would not be done anyway is obeyed.
     asked = {name for name, value in given.items() if value and value != "none"}
@@ -161,12 +165,17 @@ def build(settings: type[Settings], values: Mapping[str, Any]) -> Settings:
     return assemble(settings, parse_options(settings, values, ignore))
 
 
-def parse_options(settings: type, values: Mapping[str, Any], listener: Listener) -> dict[str, Any]:
+def parse_options(
+    settings: type,
+    values: Mapping[str, Any],
+    listener: Listener,
+    read: Callable[[Path], Entries] = read_config,
+) -> dict[str, Any]:
     """Return the checked value of each option that was given. Both are keyed by option name.
 
     None stands for the default. The key "config" names a TOML file, over which the others win,
     and which itself wins over the file of the option "recipe". The listener hears of every value
-    that gives way to another, but for a recipe's.
+    that gives way to another, but for a recipe's. ``read`` returns the keys of either file.
     """
     known = {item.name: item for item in options_of(settings)}
     given = {
@@ -175,7 +184,7 @@ def parse_options(settings: type, values: Mapping[str, Any], listener: Listener)
         if value is not None
     }
     config = given.pop("config", None)
-    stored = _read_config(Path(config), known, listener) if config else {}
+    stored = _stored(read(Path(config)), known, listener) if config else {}
     parsed = {name: known[name].parse(value) for name, value in stored.items()}
     for name, value in given.items():
         if name not in known:
@@ -187,15 +196,15 @@ def parse_options(settings: type, values: Mapping[str, Any], listener: Listener)
             listener(info("option-overridden", text, option=flag, used=used, dropped=[dropped]))
         parsed[name] = own
     if recipe := parsed.get("recipe"):
-        stored = _read_config(RECIPES[recipe], known, listener)
+        stored = _stored(read(RECIPES[recipe]), known, listener)
         parsed = {name: known[name].parse(value) for name, value in stored.items()} | parsed
     return parsed
 
 
-def _read_config(path: Path, known: Mapping[str, Option], listener: Listener) -> dict[str, Any]:
+def _stored(entries: Entries, known: Mapping[str, Option], listener: Listener) -> dict[str, Any]:
     """Return the values as written, once they are known to be good."""
     values: dict[str, list[Any]] = {}
-    for key, (value, place) in read_config(path).items():
+    for key, (value, place) in entries.items():
         name = key.replace("-", "_")
         if name in _COMMAND_LINE_ONLY and name not in known:
             raise InputError(f"{place}: {key} cannot be set here.\nGive it on the command line.")

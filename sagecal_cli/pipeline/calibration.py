@@ -102,6 +102,7 @@ class CalibrationBand(Band):
     known_files : those of its factors that ``--known`` names.
     wide : the wide band that it is a member of, if any. ``grid`` is then that band's.
     windows : how that band is solved, if its cells or stations are coupled.
+    earlier : in the last step of a chain, the same band in each of the steps before.
     """
 
     provider: JoinedProvider
@@ -117,6 +118,7 @@ class CalibrationBand(Band):
     known_files: "tuple[KnownFile, ...]" = ()
     wide: "WideObservation | None" = None
     windows: "Windows | None" = None
+    earlier: "tuple[CalibrationBand, ...]" = ()
 
     @property
     def engine(self) -> str:
@@ -275,7 +277,7 @@ class Calibration:
 
     ``subtracted``, ``frozen`` and ``subintervals`` have one entry for each direction.
     ``ensemble`` is what the Measurement Sets of a consensus share. ``wide`` are the wide bands
-    of a job whose sets are solved together.
+    of a job whose sets are solved together. ``earlier`` are the steps before this one, in a chain.
     """
 
     settings: CalibrateSettings
@@ -286,6 +288,24 @@ class Calibration:
     correct: int | None
     ensemble: "Ensemble | None" = None
     wide: "tuple[WideObservation, ...]" = ()
+    earlier: "tuple[Calibration, ...]" = ()
+
+    @property
+    def steps(self) -> "tuple[Calibration, ...]":
+        """The solves of a chain, in order, or else this one alone."""
+        return (*self.earlier, self)
+
+    @property
+    def is_together(self) -> bool:
+        """Whether its Measurement Sets are open side by side, for the sake of any step."""
+        return any(step.wide for step in self.steps)
+
+    def with_bands(
+        self, bands: Sequence[CalibrationBand]
+    ) -> "list[tuple[Calibration, Sequence[CalibrationBand]]]":
+        """Return each of the `steps`, with its own plan of these bands."""
+        plans = zip(*((*band.earlier, band) for band in bands), strict=True)
+        return list(zip(self.steps, plans, strict=True))
 
     @classmethod
     def of(cls, settings: CalibrateSettings, model: SkyModel, listener: Listener) -> "Calibration":
@@ -333,18 +353,25 @@ class Calibration:
 
     def plan(self, ms: MeasurementSet, listener: Listener) -> list[CalibrationBand]:
         """With ``--interval auto`` the plan is provisional, and has a single interval."""
-        settings = self.settings
-        ms.require_columns(self.input_columns)
-        choose_weights(ms, settings.data.data_column, settings.data.weights, listener)
-        if settings.cells.baselines:
-            ms.baselines(settings.cells.baselines, listener)
-        bands = [self._plan_band(ms, *each, listener) for each in self._members(ms, listener)]
-        if settings.cells.is_auto:
+        bands = self.uncut_bands(ms, listener)
+        if self.settings.cells.is_auto:
             # Imported here and below, since most jobs have no use for it and start-up time counts.
             from sagecal_cli.pipeline.intervals import provisional
 
             return [provisional(self, ms, band) for band in bands]
         return self._completed(ms, bands)
+
+    def uncut_bands(
+        self, ms: MeasurementSet, listener: Listener, models: "Sequence[KnownProvider]" = ()
+    ) -> list[CalibrationBand]:
+        """Return bands that have no work units yet. A chain gives its later steps their models."""
+        settings = self.settings
+        ms.require_columns(self.input_columns)
+        choose_weights(ms, settings.data.data_column, settings.data.weights, listener)
+        if settings.cells.baselines:
+            ms.baselines(settings.cells.baselines, listener)
+        members = itertools.zip_longest(self._members(ms, listener), models)
+        return [self._plan_band(ms, own, wide, model, listener) for (own, wide), model in members]
 
     def observations(self, ms: MeasurementSet) -> list[Observation]:
         """Return the chosen parts of a set, with all that `make_grid` needs of them."""
@@ -486,9 +513,9 @@ class Calibration:
         ms: MeasurementSet,
         observation: Observation,
         wide: "WideObservation | None",
+        known: "KnownProvider | None",
         listener: Listener,
     ) -> CalibrationBand:
-        """Return a band that has no work units yet."""
         settings, model = self.settings, self.model.settings
         timed = self.ensemble.on_clock(observation) if self.ensemble else observation
         grid = make_grid(
@@ -497,10 +524,9 @@ class Calibration:
         column, beam = settings.data.data_column, None
         if model.beam != "none":
             beam = open_beam(ms.path, timed, model.beam, column, listener, model.applied_beam)
-        provider = provider_for(self.model.sky, timed, model, beam=beam, listener=listener)
-        known = None
+        provider = known or provider_for(self.model.sky, timed, model, beam=beam, listener=listener)
         known_files: tuple[KnownFile, ...] = ()
-        if settings.start.known:
+        if settings.start.known and not known:
             from sagecal_cli.pipeline.known import with_known
 
             known, known_files = with_known(self, ms.path, timed, provider, beam, listener)
@@ -571,17 +597,22 @@ class Calibration:
     ) -> list[CalibrationBand]:
         """Choose each band's engine and cut it into work units, as an unfinished run had them."""
         ms.planned.clear()
-        planned = [self.with_units(ms, band, self._span(band)) for band in bands]
+        planned = [self.with_units(ms, band, self.span(band)) for band in bands]
         if self.writes and not bands[0].wide and Ledger.has_logs(ms):
             keys = Ledger(ms, **identity.ledger_arguments(self, planned)).logged_pieces()
             begun = {observation_name(key): span_of(key) for key in keys}
             names = [observation_name(band.units[0].key) for band in planned]
             ms.planned.clear()
             planned = [
-                self.with_units(ms, band, _as_begun(self._span(band), begun.get(name)))
+                self.with_units(ms, band, _as_begun(self.span(band), begun.get(name)))
                 for band, name in zip(bands, names, strict=True)
             ]
-        # The results of all bands are held until the gains are saved.
+        return self.with_results(ms, planned)
+
+    def with_results(
+        self, ms: MeasurementSet, planned: list[CalibrationBand]
+    ) -> list[CalibrationBand]:
+        """Count the results of all bands, which are held until the gains are saved."""
         kept_bytes = saving_bytes(self, planned)[0]
         kept_bytes += sum(band.cell_count * _CELL_RECORD_BYTES for band in planned)
         planned = [dataclasses.replace(b, memory=b.memory.beside(kept_bytes)) for b in planned]
@@ -595,7 +626,7 @@ class Calibration:
 
         return with_validation(self, planned)
 
-    def _span(self, band: CalibrationBand) -> int | None:
+    def span(self, band: CalibrationBand) -> int | None:
         """Return the intervals of a work unit for the engine for samples, or None for the sums."""
         if band.windows:
             return band.windows.span
@@ -615,24 +646,28 @@ class Calibration:
             samples=grid.slots_per_interval * len(observation.freq_hz) / block_count,
         )
         interval_count = -(-slot_count // grid.slots_per_interval)
-        most_samples = PIECE_BYTES // (self._held_bytes(band) + _TRANSIT_BYTES)
+        most_samples = PIECE_BYTES // self.sample_bytes(band)
         need = next((name for name, holds in needs.items() if holds), None)
         return band.solver.span_on_samples(size, interval_count, block_count, most_samples, need)
 
     def with_units(
         self, ms: MeasurementSet, band: CalibrationBand, span: int | None
     ) -> CalibrationBand:
-        """Cut a band into work units, and count its memory. ``span`` is as `_span` gives it."""
-        held_bytes, grid = self._held_bytes(band), band.grid
+        """Cut a band into work units, and count its memory. ``span`` is as `span` gives it."""
+        grid = band.grid
         units = ms.units(
             band.observation,
             grid,
-            held_bytes + _TRANSIT_BYTES,
+            self.sample_bytes(band),
             span=span or 1,
             used=band.wide and np.unique(grid.interval_of(band.wide.observation.slot_time_s)),
             is_whole_band=band.windows is not None,
         )
         band = dataclasses.replace(band, units=units, on_samples=bool(span and not band.windows))
+        return self.with_memory(ms, band)
+
+    def with_memory(self, ms: MeasurementSet, band: CalibrationBand) -> CalibrationBand:
+        held_bytes, grid, units = self._held_bytes(band), band.grid, band.units
         shapes = {(piece.row_count, piece.chan_count) for unit in units for piece in unit.pieces}
         transit_bytes = _TRANSIT_BYTES + _OUTLIER_BYTES * self.settings.output.marks_outliers
         working_bytes = max(
@@ -671,6 +706,10 @@ class Calibration:
             least_pieces=piece_count if band.on_samples else 1,
         )
         return dataclasses.replace(band, memory=memory)
+
+    def sample_bytes(self, band: CalibrationBand) -> int:
+        """Return what a row and channel take while they are read or written."""
+        return self._held_bytes(band) + _TRANSIT_BYTES
 
     def _held_bytes(self, band: CalibrationBand) -> int:
         terms_bytes = _TERM_BYTES * len(band.provider.terms)

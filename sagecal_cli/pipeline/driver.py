@@ -14,7 +14,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -40,29 +40,49 @@ MOST_WAITING_BYTES = 100_000_000
 Reader = Callable[..., Any]
 
 
+class Task(NamedTuple):
+    """A work unit of a band, with what reads it and what writes it."""
+
+    band: "Band"
+    unit: Unit
+    read: Reader
+    sink: "Sink"
+
+
 def work_through(
     band: "Band", units: Iterable[Unit], read: Reader, writer: "Sink", site: Site
 ) -> None:
+    """Take some work units of one band through `work_on`."""
+    work_on(
+        (Task(band, unit, read, writer) for unit in units), band.memory.units_at_once(site), site
+    )
+
+
+def work_on(tasks: Iterable[Task], at_once: int, site: Site) -> None:
     """Read, predict, solve and write each work unit. What was solved before is not solved again.
 
-    This thread reads and writes, in order. Meanwhile others predict and solve, on as many units as
-    there are threads and memory for. They change nothing, and only return.
+    This thread reads and writes, in order. Meanwhile others predict and solve, on ``at_once``
+    units: as many as there are threads and memory for. They change nothing, and only return.
     """
-    with overlapping(band.memory.units_at_once(site)) as solving:
-        for unit in units:
-            pieces, solved = Pieces(unit, read, band.provider), writer.recall(band, unit)
+    with overlapping(at_once) as solving:
+        for band, unit, read, sink in tasks:
+            pieces, solved = Pieces(unit, read, band.provider), sink.recall(band, unit)
             for piece in unit.pieces[: band.memory.pieces_kept(site)] if solved is None else ():
                 with TABLE_LOCK, pieces.stopwatch.stage("read"):
                     pieces.hold(piece, read(piece))
-            for finished in solving.submit(_predict_and_solve, band, pieces, solved):
-                writer.write(band, *finished)
-        for finished in solving.rest():
-            writer.write(band, *finished)
+            for write in solving.submit(_predict_and_solve, band, pieces, solved, sink):
+                write()
+        for write in solving.rest():
+            write()
 
 
-def _predict_and_solve(band: "Band", pieces: "Pieces", solved: Any) -> tuple["Pieces", Any]:
+def _predict_and_solve(
+    band: "Band", pieces: "Pieces", solved: Any, sink: "Sink"
+) -> Callable[[], None]:
+    """Return the call that writes the unit."""
     pieces.predict()
-    return pieces, band.solve(pieces) if solved is None else solved
+    solved = band.solve(pieces) if solved is None else solved
+    return functools.partial(sink.write, band, pieces, solved)
 
 
 def plan_sets(
@@ -122,9 +142,7 @@ def run_sets(
 
 def run_set(site: Site, job: "Job", plan: "SetPlan") -> Any:
     with open_set(site, job, plan) as writer:
-        for band, read, sink in writer.work():
-            work_through(band, band.units, read, sink, site)
-        return writer.finish()
+        return writer.run()
 
 
 @contextlib.contextmanager
@@ -358,6 +376,12 @@ class Writer:
 
     def begin(self) -> None:
         """Do what must be done once the ledger is open."""
+
+    def run(self) -> Any:
+        """Work through the set, and `finish` it."""
+        for band, read, sink in self.work():
+            work_through(band, band.units, read, sink, self.site)
+        return self.finish()
 
     def work(self) -> list[tuple["Band", Reader, Sink]]:
         """Return the bands for `work_through`, each with what reads it and what writes it."""

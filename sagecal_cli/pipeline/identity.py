@@ -279,8 +279,9 @@ def recipe(
     return head, {"options": options} | sky_entry(sky)
 
 
-def ledger_arguments(job: "Calibration", bands: Sequence["CalibrationBand"]) -> dict[str, Any]:
-    output, values = job.settings.output, values_of(job.settings)
+def _fits(job: "Calibration", bands: Sequence["CalibrationBand"]) -> list[dict[str, Any]]:
+    """Return what decides the gains of each band."""
+    values = values_of(job.settings)
     # A job must still be known when it has changed its initial gains, or it would subtract twice.
     own_start = _replaces_its_inputs(job, bands)
     shared = model_plan(values, job.model.sky) | chosen(values, FIT)
@@ -292,7 +293,7 @@ def ledger_arguments(job: "Calibration", bands: Sequence["CalibrationBand"]) -> 
         shared.pop("uv_min", None)
     if job.ensemble:
         shared |= {"sub_bands": job.ensemble.digest, "penalty": job.ensemble.penalty.tolist()}
-    effects: dict[str, dict[str, Any]] = {}
+    fits = []
     for band in bands:
         observation, grid, subintervals = band.observation, band.grid, band.subintervals
         if observation.whole and (interval := job.settings.cells.fixed_interval):
@@ -311,6 +312,19 @@ def ledger_arguments(job: "Calibration", bands: Sequence["CalibrationBand"]) -> 
             fit["band"] = band.wide.digest
         if band.known_files:
             fit["known"] = [list(file.digest) for file in band.known_files]
+        fits.append(fit)
+    return fits
+
+
+def ledger_arguments(job: "Calibration", bands: Sequence["CalibrationBand"]) -> dict[str, Any]:
+    output, values = job.settings.output, values_of(job.settings)
+    effects: dict[str, dict[str, Any]] = {}
+    for band, *earlier, fit in zip(
+        bands, *itertools.starmap(_fits, job.with_bands(bands)), strict=True
+    ):
+        observation = band.observation
+        if earlier:
+            fit["steps"] = earlier
         for column in filter(None, (output.residual, output.corrected)):
             plan = fit | {"factor": band.subtraction.factor(column).tolist()}
             if column == output.corrected:

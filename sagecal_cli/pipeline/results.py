@@ -18,6 +18,7 @@ from sagecal_cli.gains.ambiguity import Continuity
 from sagecal_cli.gains.corrupt import elements_of, matrices_of
 from sagecal_cli.gains.model import FORM_NAMES, FULL, GainModel, form_of
 from sagecal_cli.gains.models import MODE_OF
+from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.solutions.files import H5PARM_SUFFIXES, write_solutions
 from sagecal_cli.io.solutions.stored import MATRICES, MODEL_OPTIONS, Slabs
@@ -162,7 +163,8 @@ class CalibratedSet:
     """A Measurement Set that is finished, with a tally for each of its bands.
 
     ``log_folder`` is to be forgotten when the whole job is done. Until then it lets a rerun pass
-    quickly over this Measurement Set, and still give the whole summary.
+    quickly over this Measurement Set, and still give the whole summary. In a chain,
+    ``earlier`` has the tallies of each step before the last.
     """
 
     path: Path
@@ -170,6 +172,7 @@ class CalibratedSet:
     resumed: bool
     seconds: dict[str, float]
     log_folder: Path | None
+    earlier: Sequence[list[Tally]] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,9 +195,14 @@ class CalibrationWriter(Writer):
     """
 
     def __init__(
-        self, job: "Calibration", ms: MeasurementSet, bands: Sequence["CalibrationBand"], site: Site
+        self,
+        job: "Calibration",
+        ms: MeasurementSet,
+        bands: Sequence["CalibrationBand"],
+        site: Site,
+        ledger: Ledger | None = None,
     ) -> None:
-        ledger = job.ledger(ms, bands, site.listener)
+        ledger = ledger or job.ledger(ms, bands, site.listener)
         super().__init__(ms, bands, ledger, site, job.command(ms.path), job.reading)
         self._job, self._tallies = job, {band: Tally(band) for band in bands}
         self._kept: dict[CalibrationBand, list[_KeptUnit]] = {band: [] for band in bands}
@@ -226,7 +234,7 @@ class CalibrationWriter(Writer):
         """Log a unit. ``elements`` are those of its gains, if they are at hand."""
         if self.ledger.writes and not self.ledger.holds(unit.key):
             with TABLE_LOCK, self.stopwatch.stage("write"):
-                self.ledger.remember(unit.key, identity.to_record(solved, elements))
+                self.ledger.remember(unit.key, identity.to_record(solved, elements), unit.pieces)
 
     def write(self, band: "CalibrationBand", pieces: Pieces, solved: SolvedUnit) -> None:
         unit, records = pieces.unit, solved.records
@@ -298,13 +306,16 @@ class CalibrationWriter(Writer):
             _save(path, [self], bands)
         return self._closed()
 
+    def notes(self, unit: Unit) -> list[dict[str, Any]]:
+        return [self.ledger.note_of(piece) or {} for piece in unit.pieces]
+
     def _closed(self) -> CalibratedSet:
         with self.stopwatch.stage("save"):
             self.close(keep_log=True)
         self._spool = None
         for band, tally in self._tallies.items():
             for unit in band.units if self.ledger.writes else ():
-                tally.add_notes([self.ledger.note_of(piece) or {} for piece in unit.pieces])
+                tally.add_notes(self.notes(unit))
             unsolved = (tally.station_samples == 0) & (tally.station_cells == 0)
             tally.absent = self.ms.without_rows(unsolved, (p for u in band.units for p in u.pieces))
         tallies, ledger = list(self._tallies.values()), self.ledger

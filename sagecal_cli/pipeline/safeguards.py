@@ -98,7 +98,7 @@ def check_outputs(outputs: Iterable[Output], inputs: Iterable[AnyPath | None]) -
             problem = f"{claimed[identity]} writes this file too"
         else:
             problem = _part_of_table(path) or _obstacle(path, kind) or _other_kind(path, kind)
-        if not problem and kind == kinds.SOLUTIONS and flag != "--solutions":
+        if not problem and kind == kinds.SOLUTIONS and not flag.startswith("--solutions"):
             problem = _needed_gains(path)  # A calibration keeps them under another name instead.
         if problem:
             raise InputError(f"{path}: {problem}.\nGive {flag} another name.")

@@ -39,7 +39,7 @@ from sagecal_cli.pipeline.sub_bands import OWN_UNITS
 from sagecal_cli.solvers.batch import CellRecords, SolvedUnit, UnitCells
 
 # With more sets than this, each is closed after use, to stay within the limit on open files.
-_MOST_OPEN_SETS = 24
+MOST_OPEN_SETS = 24
 # Of a window's pieces, this much is held from its solve to its subtraction. Others are read again.
 _MOST_HELD_BYTES = 1_200_000_000
 # A window whose solve holds more than this keeps all the threads busy on its own.
@@ -215,7 +215,7 @@ class WideWriter:
         self._owners = {
             p: self._writers[m] for m in band.members for u in m.units for p in u.pieces
         }
-        self._closes = len(writers) > _MOST_OPEN_SETS
+        self._closes = len(writers) > MOST_OPEN_SETS
         self._in_place = bool({*job.input_columns, "FLAG"} & set(job.output_columns))
         first = band.members[0]
         shape = len(first.grid.freq_hz), first.gain_shape[1], first.subintervals
@@ -331,8 +331,12 @@ def calibrate_as_one(
         writers = []
         for plan in plans:
             writers.append(stack.enter_context(open_set(site, job, plan)))
-            if len(plans) > _MOST_OPEN_SETS:
+            if len(plans) > MOST_OPEN_SETS:
                 writers[-1].ms.close()
+        if job.earlier:
+            from sagecal_cli.pipeline.chain import run_chain
+
+            return run_chain(job, writers)
         for band, read, sink in wide_work(job, writers):
             work_through(band, band.units, read, sink, site)
         return finish_together(writers)

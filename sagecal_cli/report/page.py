@@ -16,7 +16,8 @@ from sagecal_cli.core.angles import DEGREE_RAD, HOUR_RAD, format_angle, format_s
 from sagecal_cli.core.events import format_bytes, listing, utc
 from sagecal_cli.diagnostics.run import UNKNOWN, Json, Run, percent
 from sagecal_cli.options.calibrate import CalibrateSettings
-from sagecal_cli.options.schema import options_of
+from sagecal_cli.options.chain import STEP_OPTIONS
+from sagecal_cli.options.schema import options_of, words_of
 from sagecal_cli.report import residual_plots, sky_plots, solver_plots, style
 from sagecal_cli.report.contents import Contents
 from sagecal_cli.report.gain_plots import GainMaps
@@ -79,6 +80,7 @@ def render_page(contents: Contents, plots: dict[str, bytes]) -> str:
         faulty_stations=faulty_station_table(contents),
         bad_cells=bad_cell_table(run),
         observations=observation_table(run),
+        steps=step_table(run),
         settings=settings,
         command=command,
     )
@@ -207,6 +209,24 @@ def observation_table(run: Run) -> TextTable:
     )
 
 
+def step_table(run: Run) -> TextTable:
+    """Return the steps of a chain, each with those of its own options that were changed."""
+    defaults = {item.name: item.default for item in options_of(CalibrateSettings)}
+    rows = []
+    for number, step in enumerate(run.steps if len(run.steps) > 1 else (), 1):
+        own = {
+            name: value
+            for name, value in step.summary["settings"].items()
+            if name in STEP_OPTIONS - {"solutions"} and _texts(value) != _texts(defaults[name])
+        }
+        files = list(dict.fromkeys(band["solutions"] for band in step.bands))
+        solved = f"{step.count('solved')} of {step.cell_count}"
+        words = shlex.join(words_of(own))
+        rows.append([str(number), words, solved, percent(step.residual_share), listing(files, 1)])
+    bad = {n for n, step in enumerate(run.steps) if step.count("failed", "worse")}
+    return TextTable(["Step", "Options", "Cells solved", "Residual / data", "Gains"], rows, bad)
+
+
 def settings_table(run: Run) -> tuple[TextTable, str]:
     """Return every option, with those that were changed marked, and the command that sets them."""
     defaults = {item.name: item.default for item in options_of(CalibrateSettings)}
@@ -223,6 +243,9 @@ def settings_table(run: Run) -> tuple[TextTable, str]:
         if texts != _texts(defaults.get(name)):
             changed.add(index)
             words += [flag] if value is True else [f"{flag} {shlex.quote(text)}" for text in texts]
+    for step in run.steps[:-1]:
+        named = step.summary["settings"].get("solutions") or step.bands[0]["solutions"]
+        words.append(f"--known {shlex.quote(named)}")
     return TextTable(["Option", "Value"], rows, changed), " ".join(
         ["sagecal-cli calibrate", *words]
     )

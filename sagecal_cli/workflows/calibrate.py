@@ -8,6 +8,7 @@ import operator
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from sagecal_cli.core.events import Listener, NoticeLog, ignore, listing, record
 from sagecal_cli.core.summary_schema import SUMMARY_FORMAT_VERSION
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.diagnostics.calibration import (
+    earlier_step_warnings,
     faint_sky_warnings,
     hidden_solutions,
     outcome_warnings,
@@ -29,11 +31,13 @@ from sagecal_cli.io.catalogues.read import load_sky_model
 from sagecal_cli.io.ms.ledger import forget_log
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.output_files import atomic_path
+from sagecal_cli.model.provider import SkyModel
 from sagecal_cli.options.calibrate import CalibrateSettings, ClusterSettings
-from sagecal_cli.options.schema import read_settings, values_of
+from sagecal_cli.options.chain import if_of_step, of_step, read_steps
+from sagecal_cli.options.schema import values_of
 from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
 from sagecal_cli.pipeline.driver import Band, Stopwatch, plan_sets, run_sets
-from sagecal_cli.pipeline.resources import Site, share_of_process, using_threads
+from sagecal_cli.pipeline.resources import BASE_MEMORY_BYTES, Site, share_of_process, using_threads
 from sagecal_cli.pipeline.results import CalibratedSet, check_together, saving_bytes
 from sagecal_cli.pipeline.safeguards import Output, PathOrPaths, check_outputs, distinct_paths
 
@@ -60,7 +64,7 @@ def run_calibration(
 ) -> dict[str, Any]:
     """Do what `calibrate` says. ``for_table`` returns only the cells that a closing table needs."""
     began, notices, stopwatch = time.perf_counter(), NoticeLog(listener), Stopwatch()
-    settings = read_settings("calibrate", CalibrateSettings, options, notices)
+    *_, settings = steps = read_steps(options, notices)
     output, cluster = settings.output, settings.cluster
     if for_table and output.summary_cells != "all" and not output.summary:
         notices(unused_option("--summary-cells", "without --summary"))
@@ -71,8 +75,8 @@ def run_calibration(
         require_plots("--report")
     paths = distinct_paths(ms)
     with stopwatch.stage("plan"):
-        job = _job(settings, paths, notices)
-    if job.wide and (
+        job = _job(steps, paths, notices)
+    if job.is_together and (
         flag := (cluster.workers and "--workers") or (cluster.scheduler and "--scheduler")
     ):
         notices(unused_option(flag, "on Measurement Sets that are solved as one band"))
@@ -86,22 +90,29 @@ def run_calibration(
     with using_threads(threads, notices):
         with stopwatch.stage("plan"):
             plans = plan_sets(job, paths, site, functools.partial(_preflight, job, site, checked))
-            if job.wide and settings.has_one_file:
-                check_together(job, [band for each in checked for band in each.outlines])
+            for step in job.steps:
+                if step.wide and step.settings.has_one_file:
+                    check_together(step, [band for each in checked for band in each.outlines])
             _check_files(job, checked, options.get("config"))
             _check_data(settings, checked)
         for result in () if output.dry_run else run_sets(job, plans, site, _together(job, site)):
-            _complete(job, checked[len(finished)].bands, result, notices)
+            _complete(job, checked[len(finished)].steps, result, notices)
             stopwatch.add(result.seconds)
             finished.append(result)
-    bands = [band for each in checked for band in each.bands]
-    tallies = [tally for result in finished for tally in result.tallies]
-    for notice in faint_sky_warnings(job, tallies) if tallies else ():
-        notices(notice)
+    # For each step, the bands of all the sets.
+    described = [list(chain(*own)) for own in zip(*(each.steps for each in checked), strict=True)]
+    outcomes = ([*result.earlier, result.tallies] for result in finished)
+    tallies = [list(chain(*own)) for own in zip(*outcomes, strict=True)]
+    for number, (step, own) in enumerate(zip(job.steps, tallies, strict=False), 1):
+        for notice in faint_sky_warnings(step, own):
+            notices(of_step(notice, number) if job.earlier else notice)
+    # The steps of a chain hold their pieces and their solvers side by side.
+    each_bytes = [max(band["memory_bytes"] for band in own) for own in described]
+    in_all_bytes = sum(each_bytes) - BASE_MEMORY_BYTES * len(job.earlier)
     summary = {
         "format_version": SUMMARY_FORMAT_VERSION,
         "version": VERSION,
-        **_verdict(bands, output.dry_run),
+        **_verdict(list(chain(*described)), output.dry_run),
         **recorded(notices.notices),
         "columns": {
             kind: None if output.new_set.output_ms else name
@@ -109,19 +120,23 @@ def run_calibration(
         },
         "threads": threads,
         "memory_allowed_bytes": memory_bytes,
-        "memory_bytes": max(band["memory_bytes"] for band in bands),
+        "memory_bytes": max(*each_bytes, min(in_all_bytes, memory_bytes)),
         "disk_bytes": sum(each.disk_bytes for each in checked),
         "wall_s": time.perf_counter() - began,
         "stage_s": dict(stopwatch.seconds),
         "working_directory": str(Path.cwd()),
-        "settings": values_of(settings),
-        "observations": bands,
     }
 
     @functools.cache
     def with_cells(which: str) -> dict[str, Any]:
-        cells = [{"cells": listed_cells(tally, job.model.names, which)} for tally in tallies]
-        return summary | {"observations": list(map(operator.or_, bands, cells))}
+        *earlier, last = (
+            {"settings": values_of(step), "observations": list(own)}
+            for step, own in zip(steps, described, strict=True)
+        )
+        for step, own in zip([*earlier, last], tallies, strict=False):
+            cells = [{"cells": listed_cells(tally, job.model.names, which)} for tally in own]
+            step["observations"] = list(map(operator.or_, step["observations"], cells))
+        return summary | last | ({"earlier_steps": earlier} if earlier else {})
 
     if output.summary and finished:
         with atomic_path(output.summary) as temporary:
@@ -133,11 +148,28 @@ def run_calibration(
     for result in finished:
         forget_log(result.log_folder)
     which = ("all" if job.ensemble else "troubled") if for_table else output.summary_cells
-    return with_cells(which) if finished else summary
+    return with_cells(which)
 
 
-def _job(settings: CalibrateSettings, paths: Sequence[Path], listener: Listener) -> Calibration:
-    job = Calibration.of(settings, load_sky_model(settings.sky, settings.model, listener), listener)
+def _job(
+    steps: Sequence[CalibrateSettings], paths: Sequence[Path], listener: Listener
+) -> Calibration:
+    model = load_sky_model(steps[0].sky, steps[0].model, listener)
+    if len(steps) == 1:
+        return _solve(steps[0], model, paths, listener)
+    from sagecal_cli.pipeline.chain import Step, in_step
+
+    jobs = []
+    for number, settings in enumerate(steps, 1):
+        with in_step(number, listener) as own:
+            jobs.append(_solve(settings, model, paths, own))
+    return Step.chain(jobs)
+
+
+def _solve(
+    settings: CalibrateSettings, model: SkyModel, paths: Sequence[Path], listener: Listener
+) -> Calibration:
+    job = Calibration.of(settings, model, listener)
     if "auto" in settings.cells.subintervals:
         from sagecal_cli.pipeline.subintervals import with_auto_subintervals
 
@@ -161,7 +193,7 @@ def _together(job: Calibration, site: Site) -> Callable[..., list[CalibratedSet]
         from sagecal_cli.pipeline.consensus import calibrate_together
 
         return calibrate_together
-    if job.wide:
+    if job.is_together:
         from sagecal_cli.pipeline.wide_band import calibrate_as_one
 
         return functools.partial(calibrate_as_one, site)
@@ -173,11 +205,14 @@ def _together(job: Calibration, site: Site) -> Callable[..., list[CalibratedSet]
 
 
 class _CheckedSet(NamedTuple):
-    """A Measurement Set that has passed its checks. ``bands`` are its part of the summary."""
+    """A Measurement Set that has passed its checks.
+
+    ``steps`` has, for each step, its bands as the summary has them. So has ``initial_paths``.
+    """
 
     path: Path
-    bands: list[dict[str, Any]]
-    initial_paths: list[Path]
+    steps: list[list[dict[str, Any]]]
+    initial_paths: list[list[Path]]
     known_paths: list[Path]
     disk_bytes: int
     has_data: bool
@@ -192,18 +227,21 @@ def _preflight(
     bands: Sequence[CalibrationBand],
 ) -> None:
     """Give the warnings about a planned set, and add it to those that are ``checked``."""
-    for notice in [
-        *(n for band in bands for n in planning_warnings(job, band)),
-        *hidden_solutions(job, bands),
-    ]:
-        site.listener(notice)
-    if reference := job.settings.output.adjustment.reference:
-        from sagecal_cli.io.solutions.adjustment import reference_index
-
-        reference_index(reference, bands[0].observation.stations, ms.path)
-    output, files = job.settings.output, zip(bands, job.solution_paths(bands), strict=True)
+    output, planned = job.settings.output, []
     disk_bytes = ms.output_bytes(output.columns, output.weight_columns)
-    disk_bytes += saving_bytes(job, bands)[1]
+    for number, (step, own) in enumerate(job.with_bands(bands), 1):
+        for notice in [
+            *(n for band in own for n in planning_warnings(step, band)),
+            *hidden_solutions(step, own),
+        ]:
+            site.listener(if_of_step(notice, number) if job.earlier else notice)
+        if reference := step.settings.output.adjustment.reference:
+            from sagecal_cli.io.solutions.adjustment import reference_index
+
+            reference_index(reference, bands[0].observation.stations, ms.path)
+        files = zip(own, step.solution_paths(own), strict=True)
+        planned.append([planned_band(step, band, path, site) for band, path in files])
+        disk_bytes += saving_bytes(step, own)[1]
     if output.new_set.output_ms:
         disk_bytes += job.ledger(ms, bands, site.listener).disk_bytes()[0]
     # Whether any sample can be fitted is usually settled by a glance at the first rows.
@@ -214,12 +252,11 @@ def _preflight(
     for piece in [glance, *pieces]:
         if has_data := bool(ms.read(piece, **reading).usable):
             break
-    planned = [planned_band(job, band, path, site) for band, path in files]
     checked.append(
         _CheckedSet(
             ms.path,
             planned,
-            job.initial_paths(bands),
+            [step.initial_paths(bands) for step in job.steps],
             job.known_paths(bands),
             disk_bytes,
             has_data,
@@ -229,16 +266,26 @@ def _preflight(
 
 
 def _complete(
-    job: Calibration, bands: Sequence[dict[str, Any]], result: CalibratedSet, listener: Listener
+    job: Calibration,
+    steps: Sequence[Sequence[dict[str, Any]]],
+    result: CalibratedSet,
+    listener: Listener,
 ) -> None:
     """Add a finished set to its part of the summary, and give the warnings that it calls for."""
-    for band, tally in zip(bands, result.tallies, strict=True):
-        band |= finished_band(job, tally) | {"resumed": result.resumed}
-        warnings = list(outcome_warnings(job, tally, band))
-        band |= recorded(warnings)
-        place = tally.label if len(bands) > 1 else result.path
-        for notice in warnings:
-            listener(notice.at(place, ms=str(result.path), field=band["field"], spw=band["spw"]))
+    each = zip(job.steps, steps, [*result.earlier, result.tallies], strict=True)
+    for number, (step, bands, tallies) in enumerate(each, 1):
+        for band, tally in zip(bands, tallies, strict=True):
+            band |= finished_band(step, tally) | {"resumed": result.resumed}
+            if step is job:
+                warnings = list(outcome_warnings(job, tally, band))
+            else:
+                warnings = [of_step(n, number) for n in earlier_step_warnings(step, tally)]
+            band |= recorded(warnings)
+            place = tally.label if len(bands) > 1 else result.path
+            for notice in warnings:
+                listener(
+                    notice.at(place, ms=str(result.path), field=band["field"], spw=band["spw"])
+                )
 
 
 def _check_data(settings: CalibrateSettings, checked: Sequence[_CheckedSet]) -> None:
@@ -273,22 +320,24 @@ def _check_files(
         from sagecal_cli.pipeline.new_set import new_paths
 
         outputs += new_paths(settings.output.new_set, [each.path for each in checked])
-    writers: dict[str, Path] = {}
     for each in checked:
-        saved = dict.fromkeys(Path(band["solutions"]) for band in each.bands)
-        is_shared = settings.has_one_file and each is not checked[0]
-        for path in () if is_shared else saved:
-            if (other := writers.setdefault(os.path.realpath(path), each.path)) != each.path:
-                raise InputError(
-                    f"{other} and {each.path} would both write {path}, since they have the same "
-                    "name.\nRename one, or leave out --solutions to save beside each."
-                )
-        outputs += [
-            ("--solutions", path, output_files.SOLUTIONS) for path in saved if not is_shared
-        ]
-        # Refining solutions in their own file is allowed, when that file is named as the output.
-        inputs += [each.path, *(p for p in each.initial_paths if not (named and p in saved))]
-        inputs += each.known_paths
+        inputs += [each.path, *each.known_paths]
+    for index, step in enumerate(job.steps):
+        flag = f"--solutions of step {index + 1}" if job.earlier else "--solutions"
+        writers: dict[str, Path] = {}
+        for each in checked:
+            saved = dict.fromkeys(Path(band["solutions"]) for band in each.steps[index])
+            is_shared = step.settings.has_one_file and each is not checked[0]
+            for path in () if is_shared else saved:
+                if (other := writers.setdefault(os.path.realpath(path), each.path)) != each.path:
+                    raise InputError(
+                        f"{other} and {each.path} would both write {path}, since they have the "
+                        "same name.\nRename one, or leave out --solutions to save beside each."
+                    )
+                outputs.append((flag, path, output_files.SOLUTIONS))
+            # Refining solutions in their own file is allowed, if that is named as the output.
+            is_named = step.settings.output.solutions
+            inputs += [p for p in each.initial_paths[index] if not (is_named and p in saved)]
     check_outputs(outputs, inputs)
 
 

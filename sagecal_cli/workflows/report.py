@@ -34,7 +34,7 @@ def report(
     run = read_run(path)
     output = settings.output or path.with_suffix(".html")
     named = [run.summary["settings"].get(key) for key in ("sky", "clusters")]
-    named += [band["solutions"] for band in run.bands]
+    named += [band["solutions"] for step in run.steps for band in step.bands]
     inputs = [path, options.get("config"), *(run.locate(name) for name in named if name)]
     outputs = [
         ("--output", output, output_files.PAGE),

@@ -322,12 +322,15 @@ class Ledger:
         _, entry = next(read_entries(self._log.path, self._state.records[key]))
         return {name[1:]: value for name, value in entry.items() if name.startswith(".")}
 
-    def remember(self, key: str, record: Mapping[str, Any]) -> None:
-        """Keep a unit's solution: a flat dict of arrays and JSON values."""
+    def remember(self, key: str, record: Mapping[str, Any], pieces: Iterable[Piece] = ()) -> None:
+        """Keep a unit's solution: a flat dict of arrays and JSON values.
+
+        ``pieces`` are those that it comes from, unless it is one of the set's planned units.
+        """
         if not self._job.outputs:
             return
         with writing(self._ms.path):
-            for piece in self._ms.planned[key].pieces if key in self._ms.planned else ():
+            for piece in self._ms.planned[key].pieces if key in self._ms.planned else pieces:
                 self._log_inputs(piece)
             entry = {"kind": "record", "key": key} | {f".{n}": v for n, v in record.items()}
             self._state.records[key] = self._log.append(entry)

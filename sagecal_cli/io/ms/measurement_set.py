@@ -24,6 +24,7 @@ from sagecal_cli.core.plan import (
     Window,
     observation_name,
     plan_units,
+    sharing_pieces,
 )
 from sagecal_cli.io.ms import metadata, selection, write
 from sagecal_cli.io.ms.cells import (
@@ -250,8 +251,30 @@ class MeasurementSet:
         ``span`` and ``sharing`` are for `plan_units`.
         """
         field_id, spw_id = observation.field_id, observation.spw_id
+        windows = self._windows(observation)
+        most_samples = max(1, int(piece_bytes // bytes_per_sample))
+        units = plan_units(f"f{field_id}-w{spw_id}", grid, windows, most_samples, span, **sharing)
+        units = self._with_rows(field_id, units)
+        self.planned |= {unit.key: unit for unit in units}
+        return units
+
+    def sharing_pieces(
+        self, observation: Observation, plans: Sequence[Sequence[Unit]], bytes_per_sample: float
+    ) -> list[list[Unit]]:
+        """Cut several plans of a band into the same pieces. Only the last counts as `planned`."""
+        most_samples = max(1, int(PIECE_BYTES // bytes_per_sample))
+        cut = sharing_pieces(plans, self._windows(observation), most_samples)
+        last = self._with_rows(observation.field_id, cut[-1])
+        self.planned |= {unit.key: unit for unit in last}
+        located = {piece.key: piece for unit in last for piece in unit.pieces}
+        return [
+            [dataclasses.replace(u, pieces=tuple(located[p.key] for p in u.pieces)) for u in plan]
+            for plan in cut[:-1]
+        ] + [last]
+
+    def _windows(self, observation: Observation) -> list[Window]:
         windows = []
-        for group in self.index.bands[field_id, spw_id]:
+        for group in self.index.bands[observation.field_id, observation.spw_id]:
             stamps, freq_hz = self.index.groups[group], self.subtables.description(group[1]).freq_hz
             own = range(len(stamps.time_s))
             if observation.whole:
@@ -260,11 +283,7 @@ class MeasurementSet:
                 own = stamps_within(observation, stamps.time_s)
             time_s, row_count = (a[own.start : own.stop] for a in (stamps.time_s, stamps.row_count))
             windows.append(Window(group[1], freq_hz, time_s, row_count, own.start))
-        most_samples = max(1, int(piece_bytes // bytes_per_sample))
-        units = plan_units(f"f{field_id}-w{spw_id}", grid, windows, most_samples, span, **sharing)
-        units = self._with_rows(field_id, units)
-        self.planned |= {unit.key: unit for unit in units}
-        return units
+        return windows
 
     @property
     def pieces(self) -> list[Piece]:

@@ -13,7 +13,7 @@ import json
 import os
 import shutil
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -21,6 +21,7 @@ import numpy as np
 
 from sagecal_cli.core.errors import AlreadyDoneError, InputError, SagecalError
 from sagecal_cli.core.events import Listener, format_bytes, info, warning
+from sagecal_cli.core.plan import Piece
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.io.ms import metadata, resume
 from sagecal_cli.io.ms.cells import open_table, writing
@@ -206,7 +207,7 @@ class NewSetLedger(Ledger):
             self._offsets.clear()
             self._state = resume.ResumeState(self._state.marks)
 
-    def remember(self, key: str, record: Mapping[str, Any]) -> None:
+    def remember(self, key: str, record: Mapping[str, Any], pieces: Iterable[Piece] = ()) -> None:
         entry = {"kind": "record", "key": key} | {f".{n}": v for n, v in record.items()}
         with writing(self.path):
             self._state.records[key] = self._log.append(entry)
