@@ -30,6 +30,7 @@ class GainModel:
     laws : the phase, or the angle of a rotation, is a sum of these across the band. Each is named
         as its table in an H5parm: "tec", "clock", "rotationmeasure", or "phase" for a constant.
     rotation : "alone" for a rotation matrix, and "diagonal" for a diagonal matrix times one.
+    has_layer : whether the phases have the ionosphere as their prior.
 
     The elements of a full matrix are solved together, and cannot be restricted in these ways.
     """
@@ -40,6 +41,7 @@ class GainModel:
     unit_modulus: bool = False
     laws: tuple[str, ...] = ()
     rotation: str = ""
+    has_layer: bool = False
 
     def __post_init__(self) -> None:
         if self.form == FULL and self.is_restricted:
@@ -56,6 +58,11 @@ class GainModel:
         return bool(self.laws or self.rotation)
 
     @property
+    def is_coupled(self) -> bool:
+        """Whether no cell can be solved on its own."""
+        return self.has_tables or self.has_layer
+
+    @property
     def unknowns(self) -> float:
         """The complex parameters of one matrix. A real one counts as half."""
         return self.form * (len(self.axes) - self.unit_modulus) / 2
@@ -63,7 +70,7 @@ class GainModel:
     @property
     def free_turns(self) -> int:
         """The real parameters of the unitary T for which J T is of this model whenever J is."""
-        is_free = len(self.axes) == 2 and self.least == -math.inf and not self.has_tables
+        is_free = len(self.axes) == 2 and self.least == -math.inf and not self.is_coupled
         return self.form if is_free else 0
 
     def limited_to(self, correlations: Iterable[bool]) -> "GainModel":

@@ -264,6 +264,7 @@ def _pass(
     moved: int,
     wanted: int,
     lanes: np.ndarray,
+    weights: np.ndarray,
 ) -> None:
     """Move the residual by the column ``moved``, and reduce it along the column ``wanted``.
 
@@ -294,6 +295,7 @@ def _pass(
                 x, power = _add_product(x, _get(residual, line + i), c), power + _power(c)
                 i += 1
             one, other = _get(now, u), _get(now, v)
+            x, power = (x[0] * weights[b], x[1] * weights[b]), power * weights[b]
             _put(gradient, u, _add_product(_get(gradient, u), x, (other[0], 0 - other[1])))
             _put(gradient, v, _add_product(_get(gradient, v), one, x))
             at_u, at_v = (0, 0, u * 2 * LANES), (0, 0, v * 2 * LANES)
@@ -311,6 +313,7 @@ def station_pass(
     wanted: int,
     gains: Arrays,
     lanes: np.ndarray,
+    weights: np.ndarray,
     out: Arrays,
 ) -> None:
     """The E step: take one direction's new gains into the residual, and reduce it for the next.
@@ -324,10 +327,11 @@ def station_pass(
         elements of the two stations' gains, and the number of elements.
     moved, wanted : the first columns of the two directions, or negative for none.
     gains : complex64 (ant × element, cell); the old and new gains of one, and those of the other.
+    weights : float32 (baseline,); multiply each one's part in z and h.
     out : z, complex64, and h, float32, in that shape.
     """
     (columns, residual, depth), shape, products = borrowed((held, shape, products))
-    gains, lanes, (gradient, curvature) = borrowed((gains, lanes, out))
+    gains, lanes, weights, (gradient, curvature) = borrowed((gains, lanes, weights, out))
     # A plane that has several products must take in all of them before it is reduced.
     rounds = 1 + (len(products) > residual.shape[1])
     for g in range(span[0], span[1]):
@@ -343,11 +347,41 @@ def station_pass(
                 own = columns[g, product[1]], residual[g, product[0]], depth[g], shape, product
                 was = moved + product[2] if moved >= 0 and turn == 0 else -1
                 will = wanted + product[2] if wanted >= 0 and turn == rounds - 1 else -1
-                _pass(*own, was, will, lanes)
+                _pass(*own, was, will, lanes, weights)
         for u in range(lanes.shape[1]):
             for lane in range(LANES):
                 gradient[u, g * LANES + lane] = complex(lanes[3, u, 0, lane], lanes[3, u, 1, lane])
                 curvature[u, g * LANES + lane] = lanes[4, u, 0, lane]
+
+
+@kernel
+def along_model(
+    held: Arrays,
+    shape: Arrays,
+    products: np.ndarray,
+    wanted: int,
+    gains: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Add up Σ conj(m) r and Σ |m|² of one direction's model m, for each baseline.
+
+    ``gains`` is complex (group, ant × element), and ``out`` is complex (baseline, 2).
+    """
+    (columns, residual, depth), (first, height, pairs) = borrowed((held, shape))
+    products, gains, out = borrowed((products, gains, out))
+    tall, zero = residual.shape[2] // depth.shape[1], filled(0, LANES)
+    for g in range(len(columns)):
+        for product in products:
+            own, rest, n = columns[g, product[1]], residual[g, product[0]], wanted + product[2]
+            for b in range(len(pairs)):
+                u, v = pairs[b, 0] * product[5] + product[3], pairs[b, 1] * product[5] + product[4]
+                both = _add_product((zero, zero), _get(gains[g], u), _get(gains[g], v))
+                x, power = (zero, zero), zero
+                for i in range(min(depth[g, b], height[n])):
+                    c = _get(own, first[n] + b * height[n] + i)
+                    x, power = _add_product(x, _get(rest, b * tall + i), c), power + _power(c)
+                _put(out[b], 0, _add_product(_get(out[b], 0), x, both))
+                _put(out[b], 1, (_get(out[b], 1)[0] + power * _power(both), zero))
 
 
 @kernel

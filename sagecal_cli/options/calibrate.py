@@ -1,5 +1,6 @@
 """The options of ``calibrate``, and the checks of how they go together."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
@@ -16,6 +17,7 @@ from sagecal_cli.options.correction import (
 )
 from sagecal_cli.options.coupling import CouplingSettings
 from sagecal_cli.options.data import UvRange, WeightedDataSettings
+from sagecal_cli.options.ionosphere import FINE_CELLS, IonosphereSettings
 from sagecal_cli.options.model import DirectionSettings, ModelSettings
 from sagecal_cli.options.new_set import NEW_DATA, NewSetSettings
 from sagecal_cli.options.resources import ResourceSettings
@@ -465,6 +467,7 @@ class CalibrateSettings:
     cells: CellSettings = section(CellSettings)
     solver: SolverSettings = section(SolverSettings)
     coupling: CouplingSettings = section(CouplingSettings)
+    ionosphere: IonosphereSettings = section(IonosphereSettings)
     start: StartSettings = section(StartSettings)
     faint_sky: FaintSkySettings = section(FaintSkySettings)
     output: OutputSettings = section(OutputSettings)
@@ -473,11 +476,16 @@ class CalibrateSettings:
     cluster: ClusterSettings = section(ClusterSettings)
     preset: RecipeSettings = section(RecipeSettings)
 
+    @staticmethod
+    def implied(given: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the defaults that other options change."""
+        return dict(FINE_CELLS) if MODES[given.get("mode", "full")].has_layer else {}
+
     @property
     def coupled_by(self) -> str | None:
         """Name an option for which cells or stations must be solved together."""
         reasons = {
-            f"--mode {self.solver.mode}": MODES[self.solver.mode].has_tables,
+            f"--mode {self.solver.mode}": MODES[self.solver.mode].is_coupled,
             "--smooth": self.coupling.smooth,
             "--smooth-time": self.coupling.smooth_time,
             "--tie": self.coupling.tie,
@@ -487,7 +495,8 @@ class CalibrateSettings:
     @property
     def crosses_channels(self) -> bool:
         """Whether the gains at one frequency depend on the data at others."""
-        return bool(self.coupling.smooth or MODES[self.solver.mode].laws)
+        model = MODES[self.solver.mode]
+        return bool(self.coupling.smooth or model.laws or model.has_layer)
 
     @property
     def channels(self) -> Extent | str | None:
@@ -510,6 +519,7 @@ class CalibrateSettings:
             "--stop held-out": solver.stop != "converged",
             f"--engine {solver.engine}": solver.engine != "auto",
             "--interval auto": self.cells.is_auto,
+            f"--select {solver.select}": solver.select != "none" and MODES[solver.mode].has_layer,
             "--consensus": self.faint_sky.consensus,
             "--cross-fit": self.faint_sky.cross_fit,
             "--measure-suppression": self.faint_sky.measure_suppression,

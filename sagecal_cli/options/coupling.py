@@ -13,7 +13,7 @@ def _or_auto(kind: Kind) -> Kind:
     return Kind("X|auto", lambda v: "auto" if str(v).lower() == "auto" else kind.parse(v))
 
 
-def _length(value: Any) -> Extent:
+def length_m(value: Any) -> Extent:
     try:
         length = UV_LENGTH.parse(value)
     except ValueError:
@@ -25,7 +25,7 @@ def _length(value: Any) -> Extent:
 
 def _tie(value: Any) -> Extent | str:
     try:
-        return _length(value)
+        return length_m(value)
     except ValueError:
         return str(NAME.parse(value))
 
@@ -54,7 +54,7 @@ class CouplingSettings:
         "With --smooth-at, the width goes as this power of the frequency. Default: 1.",
     )
     smooth_distance: Extent | None = option(
-        Kind("X", _length),
+        Kind("X", length_m),
         None,
         "The distance from the core, such as 2km, at which --smooth has its width. A station "
         "twice as far gets half the width.",

@@ -225,6 +225,8 @@ def _stored(entries: Entries, known: Mapping[str, Option], listener: Listener) -
 def assemble(settings: Any, parsed: Mapping[str, Any]) -> Any:
     """Return the settings that hold the values of `parse_options`."""
     fields = {}
+    if hasattr(settings, "implied"):
+        parsed = {**settings.implied(parsed), **parsed}
     for field in dataclasses.fields(settings):
         if "section" in field.metadata:
             fields[field.name] = assemble(field.metadata["section"], parsed)

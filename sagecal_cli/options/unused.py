@@ -77,6 +77,24 @@ RULES = (
     ),
     _Rule(
         "calibrate",
+        "layer_height layer_index layer_time diffractive_scale slow_rms window",
+        lambda s: not MODES[s.solver.mode].has_layer,
+        "without --mode ionosphere",
+    ),
+    _Rule(
+        "calibrate",
+        "smooth_at smooth_exponent smooth_distance smooth_factor",
+        lambda s: MODES[s.solver.mode].has_layer,
+        "with --mode ionosphere, whose slow gains have one width",
+    ),
+    _Rule(
+        "calibrate",
+        "initial",
+        lambda s: MODES[s.solver.mode].has_layer and not s.start.freeze,
+        "with --mode ionosphere, which finds its own start. To solve on top of gains, give --known",
+    ),
+    _Rule(
+        "calibrate",
         "beta",
         lambda s: _names_frozen(s.solver.beta, s),
         "for a direction that --freeze holds",

@@ -76,6 +76,8 @@ FIT: dict[str, Any] = {
     "consensus": None,
     "cross_fit": None,
     **dict.fromkeys(("smooth", "smooth_time", "smooth_at", "smooth_exponent", "smooth_distance")),
+    **dict.fromkeys(("layer_height", "layer_index", "layer_time", "diffractive_scale")),
+    **dict.fromkeys(("slow_rms", "window")),
     "smooth_factor": [],
     "tie": [],
 }

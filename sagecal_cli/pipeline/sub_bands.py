@@ -156,6 +156,7 @@ class Windows:
     intervals : those that have rows in some member. A work unit has ``span`` of them.
     has_margins : whether a window also takes in the work unit before and after its own.
     design_bytes : what the solver holds of one window.
+    own_units : the most that a window with margins has beside those.
     """
 
     coupling: Coupling
@@ -163,6 +164,7 @@ class Windows:
     span: int
     has_margins: bool
     design_bytes: int
+    own_units: int = OWN_UNITS
 
 
 def plan_windows(job: "Calibration", band: "CalibrationBand", listener: Listener) -> Windows:
@@ -172,6 +174,10 @@ def plan_windows(job: "Calibration", band: "CalibrationBand", listener: Listener
     model = band.solver.model.limited_to(observation.correlations)
     _check_model(job, band, model)
     intervals = np.unique(grid.interval_of(observation.slot_time_s))
+    if model.has_layer:
+        from sagecal_cli.pipeline.ionosphere import plan_layer
+
+        return plan_layer(job, band, model, intervals, _owners(settings, band, listener), listener)
     factors = _factors(job, observation)
     station_count, part_count = len(observation.stations), band.gain_shape[0]
 

@@ -35,7 +35,6 @@ from sagecal_cli.pipeline.driver import (
 )
 from sagecal_cli.pipeline.resources import BASE_MEMORY_BYTES, Memory, Site
 from sagecal_cli.pipeline.results import CalibratedSet, CalibrationWriter, finish_together
-from sagecal_cli.pipeline.sub_bands import OWN_UNITS
 from sagecal_cli.solvers.batch import CellRecords, SolvedUnit, UnitCells
 
 # With more sets than this, each is closed after use, to stay within the limit on open files.
@@ -158,11 +157,11 @@ def _windows(members: Sequence[CalibrationBand]) -> list[Window]:
     runs = [by_time[intervals] for intervals in sorted(by_time)]
     if plan is None:
         return [_window(group, []) for shares in runs for group in _overlapping(shares)]
-    step, every = OWN_UNITS if plan.has_margins else 1, range(len(members[0].grid.freq_hz))
-    windows = []
-    for n in range(0, len(runs), step):
-        beside = runs[max(n - 1, 0) : n] + runs[n + step : n + step + 1] if plan.has_margins else []
-        own, margins = (list(itertools.chain(*some)) for some in (runs[n : n + step], beside))
+    count = -(-len(runs) // (plan.own_units if plan.has_margins else 1))
+    windows, every = [], range(len(members[0].grid.freq_hz))
+    for n, end in itertools.pairwise(len(runs) * i // count for i in range(count + 1)):
+        beside = runs[max(n - 1, 0) : n] + runs[end : end + 1] if plan.has_margins else []
+        own, margins = (list(itertools.chain(*some)) for some in (runs[n:end], beside))
         windows.append(dataclasses.replace(_window(own, margins), blocks=every))
     return windows
 

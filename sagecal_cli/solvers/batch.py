@@ -330,7 +330,8 @@ class SolvedUnit:
     ``tables`` has the parameters of gains that are saved as such, and not as matrices. Its keys are
     types of H5parm table, in the order of their product. Its values are float64 (interval, part,
     block or 1 for the whole band, ant, dir, pol), with NaN for invalid gains. ``learned`` holds,
-    as JSON types, the scales that the solve took from the data.
+    as JSON types, the scales that the solve took from the data. ``parts`` are laid out as the
+    tables, but only describe the gains; `solvers.ionosphere.engine` lists them.
     """
 
     records: CellRecords
@@ -338,6 +339,7 @@ class SolvedUnit:
     initial: np.ndarray | float | None = None
     tables: dict[str, np.ndarray] = field(default_factory=dict)
     learned: dict[str, Any] = field(default_factory=dict)
+    parts: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 @functools.cache

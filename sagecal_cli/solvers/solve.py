@@ -215,8 +215,13 @@ class Solver:
         """Fill the records of cells that are coupled. ``freq_hz`` are the band's channels."""
         from sagecal_cli.solvers.coupled.engine import CoupledBatch
 
+        engine = CoupledBatch
+        if coupling.ionosphere:
+            from sagecal_cli.solvers.ionosphere.engine import IonosphereBatch
+
+            engine = IonosphereBatch
         with np.errstate(all="ignore"):
-            batch = CoupledBatch(cells, freq_hz, coupling, start, self.settings.sweeps)
+            batch = engine(cells, freq_hz, coupling, start, self.settings.sweeps)
             records.heavy_tails[:] = self._fit(batch)
             return batch.report(records)
 

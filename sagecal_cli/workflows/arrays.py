@@ -71,7 +71,7 @@ def solve(
     """
     threads = allowed_threads(build(ResourceSettings, {"threads": options.pop("threads", None)}))
     settings = read_settings("solve", SolverSettings, options, listener)
-    if MODES[settings.mode].has_tables:
+    if MODES[settings.mode].is_coupled:
         raise InputError(f"mode={settings.mode!r} needs times and frequencies. Use calibrate.")
     data, model = np.asarray(vis), np.asarray(coherency)
     ends = _checked_antennas(data, model, np.asarray(ant1), np.asarray(ant2))

@@ -17,7 +17,7 @@ from sagecal_cli.solvers.batch import Cell, CellRecords, Samples, UnitCells
 from sagecal_cli.solvers.solve import Solver
 
 #: The modes in which each cell can be solved on its own.
-CELL_MODES = [name for name, model in MODES.items() if not model.has_tables]
+CELL_MODES = [name for name, model in MODES.items() if not model.is_coupled]
 
 #: The engine that `Case.solve` uses. The fixture ``either_engine`` sets it.
 ENGINE = "sums"

@@ -18,6 +18,8 @@ MODES: dict[str, GainModel] = {
     "rotation": rotation.ANGLE,
     "rotation-diagonal": rotation.WITH_DIAGONAL,
     "faraday": rotation.FARADAY,
+    "ionosphere": dispersion.IONOSPHERE,
 }
 #: A model must be listed in its simpler forms too, which cells that lack correlations get.
 MODE_OF = {model: name for name, model in MODES.items()}
+MODE_OF[dispersion.IONOSPHERE.limited_to((True, False, False, False))] = "ionosphere"

@@ -9,6 +9,7 @@ from sagecal_cli.gains.model import GainModel
 from sagecal_cli.gains.priors.smoothness import Axis, spline_axis
 from sagecal_cli.gains.priors.ties import Ties
 from sagecal_cli.gains.tracks import Frame, Tables, Track, track_for
+from sagecal_cli.options.ionosphere import IonosphereSettings
 from sagecal_cli.solvers.coupled.design import Lanes
 
 TIME, FREQ = 2, 3
@@ -34,6 +35,20 @@ class Smoothness:
 
 
 @dataclass(frozen=True, eq=False)
+class Ionosphere:
+    """What the prior of a layer needs: the scales that were ``given``, and the lines of sight.
+
+    ``sky_rad`` (1 + dir, 2) has the phase centre, and then the directions.
+    """
+
+    given: IonosphereSettings
+    station_m: np.ndarray
+    sky_rad: np.ndarray
+    smooth_s: float | None
+    smooth_hz: float | None
+
+
+@dataclass(frozen=True, eq=False)
 class Coupling:
     """``owner`` (ant,) is the first of the stations that share each one's solution."""
 
@@ -43,6 +58,7 @@ class Coupling:
     freq: Smoothness | None
     subintervals: tuple[int, ...]
     frozen: tuple[bool, ...]
+    ionosphere: Ionosphere | None = None
 
 
 class DirectionTrack:

@@ -8,7 +8,7 @@ of the data, and has the axes (ant, element, part, block).
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -190,6 +190,7 @@ class Design:
     Attributes
     ----------
     polarisation : (dir,); as in `Structure`.
+    weights : float32 (baseline,); multiply each one's part in the slopes, and not in the costs.
     counts, data_energy : (baseline, part, block); the values in the fit, and their Σ w|V|².
     """
 
@@ -198,6 +199,7 @@ class Design:
     ) -> None:
         self._lanes, self._terms, self._station_count = lanes, terms, station_count
         self.pairs = np.stack(np.triu_indices(station_count, 1), axis=1)
+        self.weights = np.ones(len(self.pairs), np.float32)
         self.polarisation = np.zeros(terms.direction_count, int)
         self._structure, self._depth, self._scale = Structure(form, 0, True), lanes.depth, 0.0
         while True:
@@ -258,6 +260,31 @@ class Design:
         """Return the cost of each (baseline, part, block)."""
         return np.asarray(self._by_cell(self._energy()) * self._unit + self._rest)
 
+    def baseline_costs(self) -> np.ndarray:
+        costs = self._energy().sum(axis=0, dtype=float).sum(axis=1) * self._unit
+        return np.asarray(costs + self._rest.sum(axis=(1, 2)))
+
+    def along_models(self, directions: Sequence[int]) -> np.ndarray:
+        """Return the part of each baseline's cost that lies along some directions' models.
+
+        It is (dir, baseline), in units of `unit`, and NaN where there is no model.
+        """
+        if self._pending:
+            self._pass(None)
+        out = _complex_zeros(len(directions), len(self.pairs), 2)
+
+        def work(n: int, _: int) -> None:
+            gains: np.ndarray = self._gains[directions[n]]
+            gains = gains.view(np.float32).reshape(len(gains), -1, LANES, 2).transpose(1, 0, 3, 2)
+            own = _complex_zeros(*gains.shape[:2])
+            own[:], wanted = gains, directions[n] * self._structure.width
+            kernels.along_model(self._held, self._shape, self._products, wanted, own, out[n])
+
+        in_parallel(work, len(directions), 1)
+        sums = out.sum(axis=-1, dtype=float)
+        power = sums[:, :, 1, 0]
+        return np.asarray((sums[:, :, 0] ** 2).sum(axis=-1) / np.where(power > 0, power, np.nan))
+
     def _by_cell(self, values: np.ndarray) -> np.ndarray:
         return self._lanes.summed(
             values.swapaxes(0, 1).astype(float, "C").reshape(len(self.pairs), -1)
@@ -284,7 +311,15 @@ class Design:
         def work(*span: Any) -> None:
             room = aligned_zeros((5, len(old), 2, LANES), np.float32)
             kernels.station_pass(
-                span, self._held, self._shape, self._products, *which, gains, room, out
+                span,
+                self._held,
+                self._shape,
+                self._products,
+                *which,
+                gains,
+                room,
+                self.weights,
+                out,
             )
 
         self._on_groups(work)

@@ -1,0 +1,229 @@
+"""The ionosphere as a prior: a turbulent layer that each line of sight pierces.
+
+The total electron content (tec) of two pierce points a distance r apart differs with a variance
+that is proportional to (r / 10 km)^index. The layer is two thin sheets, which stand for its depth.
+
+A *ray* is one direction seen from one station, and rays are numbered by direction and then station.
+The tec of a ray is counted against that station's ray to the phase centre, which calibration in one
+direction has removed, and against the same difference at a reference station, since a phase that
+all stations share is not seen.
+"""
+
+import dataclasses
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from sagecal_cli.sky.coordinates import celestial_to_itrf, unit_vectors
+
+#: The distance at which the variance of `Rays.covariance` is 1.
+UNIT_M = 10_000.0
+# A direction's own phase is fitted with this many times the largest variance, and so is free.
+_FREE = 100.0
+_MOST_PATTERNS = 600
+# A posterior mean is already smooth, so only this share of its variance counts as noise.
+_ERROR_SHARE = 0.3
+
+
+@dataclass(frozen=True)
+class Layer:
+    """The shape of the turbulence, without its strength.
+
+    Attributes
+    ----------
+    depth : the sheets lie at this factor above and below ``height_m``.
+    elongation, angle_rad : structures are this much longer in one direction, from north to east.
+    """
+
+    height_m: float = 300_000.0
+    depth: float = 1.2
+    index: float = 1.8
+    elongation: float = 1.0
+    angle_rad: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Rays:
+    """``station_m`` (ant, 3) and the unit vectors ``toward`` (1 + dir, 3) are in the ITRF.
+
+    The first of these is the phase centre, and ``reference`` is the number of a station.
+    """
+
+    station_m: np.ndarray
+    toward: np.ndarray
+    reference: int
+
+    @classmethod
+    def at(
+        cls, time_s: float, station_m: np.ndarray, sky_rad: np.ndarray, reference: int
+    ) -> "Rays":
+        """``sky_rad`` (1 + dir, 2) has the J2000 phase centre, and then the directions."""
+        return cls(station_m, unit_vectors(*sky_rad.T) @ celestial_to_itrf(time_s)[0].T, reference)
+
+    def some(self, directions: np.ndarray, stations: np.ndarray) -> "Rays":
+        """Return the rays of some directions and stations. The first station is the reference."""
+        return Rays(self.station_m[stations], self.toward[np.append(0, directions + 1)], 0)
+
+    def pierce_points(self, layer: Layer) -> np.ndarray:
+        """Return (sheet, 1 + dir, ant, 3), stretched so that the turbulence is isotropic."""
+        home_m = self.station_m[self.reference]
+        heights_m = layer.height_m * np.array([1 / layer.depth, layer.depth]).reshape(-1, 1, 1)
+        along_m = self.toward @ self.station_m.T
+        gap = (np.linalg.norm(home_m) + heights_m) ** 2 - (self.station_m**2).sum(axis=1)
+        range_m = np.sqrt((along_m**2 + gap).clip(0)) - along_m
+        points_m = self.station_m + range_m[..., None] * self.toward[:, None]
+        middle_m = points_m[:, 0, self.reference].mean(axis=0)
+        up = middle_m / np.linalg.norm(middle_m)
+        east = np.array([-up[1], up[0], 0]) / max(np.hypot(*up[:2]), 1e-9)
+        long = np.cross(up, east) * np.cos(layer.angle_rad) + east * np.sin(layer.angle_rad)
+        factor = layer.elongation**0.5
+        axes = np.stack([long / factor, np.cross(up, long) * factor, up])
+        return np.asarray((points_m - middle_m) @ axes.T / UNIT_M)
+
+    def _differenced(self, values: np.ndarray) -> np.ndarray:
+        """Turn (1 + dir, ant, ...) into (ray, ...)."""
+        values = values[1:] - values[:1]
+        return (values - values[:, self.reference, None]).reshape(-1, *values.shape[2:])
+
+    def covariance(self, layer: Layer) -> np.ndarray:
+        """Return (ray, ray)."""
+        points = self.pierce_points(layer)
+        shape, flat = points.shape[1:3], points.reshape(len(points), -1, 3)
+        half = self._differenced(_apart(flat, flat, layer).reshape(*shape, -1))
+        return self._differenced(half.T.reshape(*shape, -1))
+
+    def factor(self, layer: Layer, weight: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return U (ray, rank ≤ ``most``) and each ray's variance that U Uᵀ leaves out.
+
+        This is a Cholesky factor that takes first the rays with the most variance times ``weight``.
+        Time and memory grow only as the number of rays. The columns are then turned to be
+        orthogonal under those weights, the largest first.
+        """
+        points = self.pierce_points(layer)
+        flat, count = points.reshape(len(points), -1, 3), len(self.station_m)
+        direction, station = np.divmod(np.arange(len(weight)), count)
+        home, signs = (direction + 1) * count, np.array([1.0, -1, -1, 1])
+        ends = np.stack([home + station, station, home + self.reference, 0 * home + self.reference])
+        corners = flat[:, ends.T]
+        left = _apart(corners, corners, layer) @ signs @ signs
+        rows, least = np.empty((min(most, len(weight)), len(weight))), 1e-10 * left.max()
+        rank = 0
+        while rank < len(rows):
+            pivot = int(np.argmax(np.where(left > least, left * weight, 0)))
+            if not (left[pivot] > least and weight[pivot] > 0):
+                break
+            column = (signs @ _apart(corners[:, pivot], flat, layer)).reshape(-1, count)
+            column = self._differenced(column) - rows[:rank, pivot] @ rows[:rank]
+            rows[rank] = column / np.sqrt(left[pivot])
+            left, rank = left - rows[rank] ** 2, rank + 1
+        rows = rows[:rank]
+        return rows.T @ np.linalg.eigh((rows * weight) @ rows.T)[1][:, ::-1], left.clip(0)
+
+    def carry(
+        self, layer: Layer, tec: np.ndarray, error: np.ndarray, toward: np.ndarray
+    ) -> np.ndarray:
+        """Return the tec (time, ant, new) toward some other unit vectors (new, 3).
+
+        ``tec`` (time, ant, dir) is a posterior mean, and is interpolated in the layer. ``error``
+        (ant, dir) is its usual standard deviation, and is infinite or NaN for rays that lack it.
+        """
+        count, known = len(self.station_m), len(self.toward) - 1
+        both = Rays(self.station_m, np.vstack([self.toward, toward]), self.reference)
+        tec, error = tec.transpose(2, 1, 0).reshape(known * count, -1), error.T.ravel()
+        is_known = np.isfinite(tec).all(axis=1) & np.isfinite(error)
+        if not is_known.any() or not tec[is_known].any():
+            return np.zeros((tec.shape[1], count, len(toward)))
+        weight = is_known / (np.nan_to_num(error) ** 2 + np.median(error[is_known]) ** 2 + 1e-30)
+        weight = np.append(weight, np.zeros(len(toward) * count))
+        patterns, rough = both.factor(layer, weight, _MOST_PATTERNS)
+        own, new = patterns[: len(tec)][is_known], patterns[len(tec) :]
+        tec, error, rough = tec[is_known], error[is_known], rough[: len(is_known)][is_known]
+        strength = (tec**2).mean() / max((own**2).sum(axis=1).mean(), 1e-30)
+        scaled = own.T / (rough + _ERROR_SHARE * error**2 / strength + 1e-12)
+        found = new @ np.linalg.solve(scaled @ own + np.eye(len(scaled)), scaled @ tec)
+        return np.asarray(found.reshape(len(toward), count, -1).transpose(2, 1, 0))
+
+
+def _apart(one: np.ndarray, other: np.ndarray, layer: Layer) -> np.ndarray:
+    """Return −r^index / 2 for all pairs of points (sheet, ..., point, 3), as the sheets' mean."""
+    squares = (one**2).sum(-1)[..., None] + (other**2).sum(-1)[..., None, :]
+    squares -= 2 * one @ other.swapaxes(-1, -2)
+    np.power(squares.clip(1e-12, out=squares), layer.index / 2, out=squares)
+    return np.asarray(-0.5 * squares.mean(axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshots:
+    """Some independent draws ``tec`` (ray, draw) from a layer of about unit strength.
+
+    They have the ``noise`` (ray,) of each ray, and the variance ``shared`` by a station's rays.
+    """
+
+    tec: np.ndarray
+    noise: np.ndarray
+    shared: float
+
+
+def most_likely_layer(
+    rays: Rays, draws: Collection[Snapshots], start: Layer, given: Collection[str]
+) -> Layer:
+    """Return the layer of the most marginal likelihood. The fields ``given`` stay as they are."""
+    from scipy.linalg import cho_factor, solve_triangular
+
+    directions, stations = (np.eye(n) for n in (len(rays.toward) - 1, len(rays.station_m)))
+    by_direction = np.kron(directions, np.ones_like(stations))
+    by_station = np.kron(np.ones_like(directions), stations)
+    free = _FREE * np.diag(rays.covariance(start)).max()
+    rest = [np.diag(d.noise) + d.shared * by_station + free * by_direction for d in draws]
+
+    def layer_at(x: np.ndarray) -> Layer:
+        """A unit of each of x is about the scatter that real nights show."""
+        found = Layer(
+            height_m=float(Layer.height_m * np.exp(0.3 * x[0])),
+            depth=float(np.exp(abs(np.log(Layer.depth) + 0.1 * x[1]))),
+            index=float(2 - (2 - Layer.index) * np.exp(min(0.6 * x[2], 1.9))),
+            elongation=float(np.exp(0.4 * np.hypot(x[3], x[4]))),
+            angle_rad=float(np.arctan2(x[4], x[3]) / 2 % np.pi),
+        )
+        return dataclasses.replace(found, **{name: getattr(start, name) for name in given})
+
+    def covariances(x: np.ndarray) -> np.ndarray:
+        return np.asarray(np.exp(x[5]) * rays.covariance(layer_at(x)))
+
+    def whitened(x: np.ndarray) -> tuple[float, list[tuple[np.ndarray, np.ndarray]]]:
+        cost, own, parts = float(x @ x), covariances(x), []
+        for draw, other in zip(draws, rest, strict=True):
+            root = np.tril(cho_factor(own + other, lower=True, check_finite=False)[0])
+            parts.append((root, solve_triangular(root, draw.tec, lower=True, check_finite=False)))
+            cost += (parts[-1][1] ** 2).sum() + 2 * draw.tec.shape[1] * np.log(np.diag(root)).sum()
+        return cost, parts
+
+    return layer_at(_by_scoring(whitened, covariances, 6))
+
+
+def _by_scoring(
+    whitened: Callable[[np.ndarray], tuple[float, list[tuple[np.ndarray, np.ndarray]]]],
+    covariance: Callable[[np.ndarray], np.ndarray],
+    count: int,
+) -> np.ndarray:
+    """Fisher's method for the parameters of a covariance, which have a standard normal prior."""
+    x = np.zeros(count)
+    cost, parts = whitened(x)
+    for _ in range(8):
+        here = covariance(x)
+        slopes = np.stack([(covariance(x + 1e-3 * e) - here) / 1e-3 for e in np.eye(count)])
+        score, information = -2 * x, 2 * np.eye(count)
+        for root, draws in parts:
+            inverse = np.linalg.inv(root)
+            own = (inverse @ slopes @ inverse.T).reshape(count, -1)
+            score += own @ (draws @ draws.T - draws.shape[1] * np.eye(len(root))).ravel()
+            information += draws.shape[1] * own @ own.T
+        step, before = np.linalg.solve(information, score), cost
+        for length in np.array([1, 0.3]) / max(np.abs(step).max() / 1.5, 1):
+            if (trial := whitened(x + length * step))[0] < cost:
+                x, (cost, parts) = x + length * step, trial
+                break
+        if before - cost < 3:
+            break
+    return x
