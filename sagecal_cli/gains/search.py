@@ -121,11 +121,15 @@ class LawFit:
     ----------
     phases, turn : (ant, time, law); the fit, and how it changes with one more turn.
     costs : (ant, time, turn of `_TURNS`); −log of the posterior.
+    free : (ant, time, law + 1); the best fit that has a free offset, which is last.
+    common : (time, law + 1); what all stations share in ``free``, and ``phases`` lacks.
     """
 
     phases: np.ndarray
     turn: np.ndarray
     costs: np.ndarray
+    free: np.ndarray
+    common: np.ndarray
 
 
 def law_shapes(freq_hz: np.ndarray, laws: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -160,7 +164,7 @@ def fit_laws(
         middle = fit.sum(axis=2)[:, None, :, None]
         middle = unwrapped(middle, has_data[:, None, :, None], [2] * is_continuous)[:, 0, :, 0]
         fit[..., -1] = middle - phases.sum(axis=2)
-        return LawFit(fit, 0 * fit, np.zeros((*offset.shape, len(_TURNS))))
+        return LawFit(fit, 0 * fit, np.zeros((*offset.shape, len(_TURNS))), fit, 0 * fit[0])
     count = has_data.sum(axis=0).clip(1)
     mean = np.sum(np.exp(1j * offset), axis=0, where=has_data) / count
     is_gathered = abs(mean) ** 2 > np.minimum(4 / count, 0.9)
@@ -191,8 +195,9 @@ def fit_laws(
         jumps = np.rint((unwrapped(angle, has_data[:, None, :, None], [2]) - angle) / (2 * np.pi))
         turns += jumps[:, 0] - np.rint(_median(jumps[:, 0, :, 0].T, has_data.T))[:, None, None]
     phases = phases + turns * turn
-    phases -= np.stack([_median(each, has_data) for each in np.moveaxis(phases, 2, 0)], axis=1)
-    return LawFit(phases * has_data[..., None], turn, cost(turns + _TURNS))
+    shared = np.stack([_median(each, has_data) for each in np.moveaxis(phases, 2, 0)], axis=1)
+    phases, common = (phases - shared) * has_data[..., None], np.c_[shared, np.angle(mean)]
+    return LawFit(phases, turn, cost(turns + _TURNS), fit, common)
 
 
 def _with_offset(

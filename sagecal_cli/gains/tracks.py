@@ -7,6 +7,7 @@ stations at once towards the least of that cost and its prior together.
 
 import copy
 import dataclasses
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from sagecal_cli.gains import search
 from sagecal_cli.gains.ambiguity import reference_station
 from sagecal_cli.gains.curves import Curves, phasor, power
 from sagecal_cli.gains.model import DIAGONAL, FULL, GainModel
-from sagecal_cli.gains.priors.smoothness import Axis
+from sagecal_cli.gains.priors.smoothness import Axis, stiffening
 
 #: Parameters as H5parm tables, by kind: float64 (ant, pol, time, block or 1).
 Tables = dict[str, np.ndarray]
@@ -25,6 +26,10 @@ _EVEN = (0.3, 2.0)
 _UNEVEN_ITERATIONS, _FULL_ITERATIONS = 4, 60
 # A start is sought with these multiples of the width.
 _SEARCH_WIDTHS = (3, 1)
+# No fit to noise lowers a station's cost by this many times the noise's variance.
+_CLEARLY_BETTER = 12.0
+# Turning a gain moves its own ripples to rougher modes. So many times their penalty pays for it.
+_TURNED_RIPPLES = 4.0
 _TINY = np.float32(1e-30)
 
 
@@ -37,6 +42,7 @@ class Frame:
     freq_hz : (block,)
     time_width, freq_width : (ant,); how smooth each station is, in the units of ``curves``.
     polarisation : 0 if the direction is unpolarised, 1 if its cross hands are zero, or else 2.
+    widens : whether noisy gains get a larger width. One that is learned allows for noise already.
     """
 
     curves: Curves
@@ -44,6 +50,7 @@ class Frame:
     time_width: np.ndarray
     freq_width: np.ndarray
     polarisation: int
+    widens: bool = False
 
 
 class Track:
@@ -54,6 +61,10 @@ class Track:
 
     def search(self, z: np.ndarray, h: np.ndarray, variance: float) -> None:
         """Go to the best gains that a wide search finds. ``variance`` is that of the noise."""
+
+    def explore(self, z: np.ndarray, h: np.ndarray, variance: float) -> None:
+        """Search while the other stations may be far off. A `search` must come before any step."""
+        self.search(z, h, variance)
 
     def weigh(self, z: np.ndarray, h: np.ndarray) -> None:
         """Scale the prior to this curvature. `search` does so too."""
@@ -111,8 +122,14 @@ class _Curved(Track):
     def weigh(self, z: np.ndarray, h: np.ndarray) -> None:
         self._weigh(self._linearised(z, h)[1], h)
 
-    def _weigh(self, curvature: np.ndarray, h: np.ndarray) -> None:
+    def _weigh(self, curvature: np.ndarray, h: np.ndarray, variance: float = 0) -> None:
+        """``variance`` is that of the noise, over the square of a typical value of the gains."""
         self._typical, usual = self._curves.typical(curvature), self._curves.typical(h)
+        if variance and self.frame.widens:
+            given = self._roughness_at({})
+            cell_count = math.prod(h.shape[axis] for axis in self._curves.coupled)
+            left = self._curves.total((1 + given) ** -2) * (self._SHARE * variance / cell_count)
+            self._roughness = given * stiffening(left / (usual + _TINY))
         self._stiffness = self._typical * self._roughness
         self._inverse = 1 / (self._typical + self._stiffness + _TINY)
         self._is_even = bool(((h >= _EVEN[0] * usual) & (h <= _EVEN[1] * usual)).all())
@@ -210,7 +227,7 @@ class Elements(_Curved):
         return np.asarray(pull * self._carrier.conj())
 
     def search(self, z: np.ndarray, h: np.ndarray, variance: float) -> None:
-        self._weigh(h, h)
+        self._weigh(h, h, variance / (power(self.gains).mean() + _TINY))
         before, self._last_step = self.gains, np.zeros((), np.float32)
         pull = self._curves.project(self._pull(z, h))
         self._set(self._curves.solve(pull, h, self._stiffness, self._inverse, _FULL_ITERATIONS))
@@ -218,6 +235,32 @@ class Elements(_Curved):
         axes = 0, 1, *self._curves.coupled
         old, new = ((h * power(g)).sum(axis=axes, keepdims=True) for g in (before, self.gains))
         self._set(self._coefficients * ((old + _TINY) / (new + _TINY)) ** 0.25)
+
+    def step(
+        self, z: np.ndarray, h: np.ndarray, length: float, momentum: float, exact: bool = False
+    ) -> None:
+        super().step(z, h, length, momentum, exact)
+        if self._coefficients.dtype.kind == "c" and self._roughness.any():
+            self._turn_together()
+
+    def _turn_together(self) -> None:
+        """The data do not see a phase that all stations share, so it goes where the prior likes.
+
+        Steps of single stations would take hundreds of sweeps to get it there.
+        """
+        curves, values = self._curves, self._curves.values(self._coefficients)
+        is_joined = self.frame.polarisation > 1 or values.shape[1] == FULL
+        axes = (0, 1) if is_joined else (0,)
+        bending = curves.values(self._stiffness * self._coefficients)
+        slope = curves.project((values.conj() * bending).imag.sum(axes, keepdims=True))
+        own = (values.conj() * bending).real.mean(curves.coupled, keepdims=True)
+        curvature = self._stiffness * curves.typical(power(values)) + _TURNED_RIPPLES * own
+        turn = phasor(curves.values(-slope / (curvature.sum(axes, keepdims=True) + _TINY)))
+        turned = curves.project(values * turn)
+        # What the modes cannot hold of the turned gains is lost to the fit.
+        lost = self._typical * curves.total(power(curves.values(turned) - values * turn))
+        rise = curves.total(self._stiffness * (power(turned) - power(self._coefficients))) + lost
+        self._set(np.where(rise.sum(axes, keepdims=True) < 0, turned, self._coefficients))
 
 
 class Amplitudes(Elements):
@@ -270,7 +313,7 @@ class Phases(_Curved):
     def search(self, z: np.ndarray, h: np.ndarray, variance: float) -> None:
         """Smooth the pulls as complex numbers, which know no turns, and unwrap their phase."""
         curves, pull, has_data = self._curves, z + h * self.gains, h > 0
-        self._weigh(abs(pull), h)
+        self._weigh(abs(pull), h, variance)
         delay = np.zeros((), np.float32)
         if curves.freq is not None:
             delay = search.delay_phase(pull, self.frame.freq_hz, curves.coupled[:-1])
@@ -309,12 +352,29 @@ class Dispersion(Phases):
 
     def search(self, z: np.ndarray, h: np.ndarray, variance: float) -> None:
         pull, is_continuous = z + h * self.gains, self._curves.time is not None
-        self._weigh(abs(pull), h)
+        self._weigh(abs(pull), h, variance)
         self.has_data = np.asarray(h[:, 0].any(axis=2))
         self.fit = search.fit_laws(
             pull[:, 0], h[:, 0], self.frame.freq_hz, self.laws, variance, is_continuous
         )
         self.turn_by(np.zeros(1, int))
+
+    def explore(self, z: np.ndarray, h: np.ndarray, variance: float) -> None:
+        """Stations on wrong turns blur each other's offsets, and so would keep each other there.
+
+        A station therefore leaves the law for now, where a free offset fits clearly better.
+        """
+        pull = z + h * self.gains
+        self.search(z, h, variance)
+        if "phase" in self.laws:
+            return
+        fit, shapes = self.fit, np.c_[self._shapes, np.ones(len(self._shapes))].T
+        free, pull = (
+            phasor((fit.free - fit.common)[:, None] @ shapes),
+            pull * phasor(-fit.common @ shapes),
+        )
+        fall = 2 * (pull * (free - self.gains).conj()).real.sum(axis=3, keepdims=True)
+        self.gains = np.where(fall > _CLEARLY_BETTER * variance, free, self.gains)
 
     def turn_by(self, turns: np.ndarray) -> None:
         """Take the fit of the last search, with some (ant, time) more turns."""
@@ -394,6 +454,13 @@ class Rotation(Track):
             z, h = z * rows.conj(), h * power(rows)
         turning = (z[:, :1] + z[:, 3:]).real + 1j * (z[:, 2:3] - z[:, 1:2]).real
         return [(self.angle, turning, h.sum(axis=1, keepdims=True) / 2), *parts]
+
+    def explore(self, z: np.ndarray, h: np.ndarray, variance: float) -> None:
+        if self._diagonal is None:
+            self.angle.explore(*self._parts(z, h)[0][1:], variance)
+            self._join()
+        else:
+            self.search(z, h, variance)
 
     def search(self, z: np.ndarray, h: np.ndarray, variance: float) -> None:
         if self._diagonal is None:

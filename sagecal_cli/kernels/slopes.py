@@ -104,13 +104,12 @@ def _fold(
         for j in range(width):
             pivot, line = new[j * FOLD_ROWS :], first[j] + b * (j + 1) + j
             old = _get(own, line)[0]
-            # A column of zeros gets a diagonal too small to matter, so that nothing divides by 0.
-            old = square_root(old * old + _TINY)
             square = old * old
             for i in range(count):
                 square += _power(_get(pivot, i))
-            size = square_root(square)
-            _put(own, line, (size, zero))
+            _put(own, line, (square_root(square), zero))
+            # A column of zeros is reflected as if it were tiny, so that nothing divides by 0.
+            old, size = square_root(old * old + _TINY), square_root(square + _TINY)
             lead, mirror = (pivot, count), (old, 1 / size, 1 / (old + size))
             for c in range(j + 1, width):
                 _reflect(own, first[c] + b * (c + 1) + j, new[c * FOLD_ROWS :], lead, mirror)
@@ -319,7 +318,9 @@ def station_pass(
     """The E step: take one direction's new gains into the residual, and reduce it for the next.
 
     With m = c · g_u · conj(g_v) the model and r the residual, the cost changes with one gain as
-    h |δg_u|² − 2 Re(conj(δg_u) · z), where z = Σ conj(c) r g_v and h = Σ |c|² |g_v|².
+    h |δg_u|² − 2 Re(conj(δg_u) · z), where z = Σ conj(c) r g_v and h = Σ |c|² |g_v|². For full
+    matrices on a model with cross hands, h lacks the products of different columns. That changes
+    the length of a step, and not where the steps end.
 
     Parameters
     ----------

@@ -20,7 +20,7 @@ from sagecal_cli.gains.model import FORM_NAMES, FULL, GainModel, form_of
 from sagecal_cli.gains.models import MODE_OF
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.solutions.files import H5PARM_SUFFIXES, write_solutions
+from sagecal_cli.io.solutions.files import H5PARM_SUFFIXES, recorded_job, write_solutions
 from sagecal_cli.io.solutions.stored import MATRICES, MODEL_OPTIONS, Slabs
 from sagecal_cli.pipeline import identity
 from sagecal_cli.pipeline.driver import TABLE_LOCK, Band, Pieces, Reader, Sink, Writer
@@ -403,6 +403,8 @@ def _save(
     job, first, listener = writers[0]._job, bands[0], writers[0].site.listener
     with writers[0].stopwatch.stage("save"):
         kept = {b: w._kept.pop(b) for w in writers for b in w.bands if b in bands}
+        if _is_saved_already(path, writers):
+            return
         layout = _Layout(kept, path)
         slabs, position_rad = layout.slabs(), job.model.positions_rad(first.observation)
         axes = layout.time_s, layout.freq_hz, first.observation.stations, job.model.names
@@ -439,6 +441,21 @@ def _save(
                 subintervals=first.subintervals if layout.is_regular else None,
                 job=record,
             )
+
+
+def _is_saved_already(path: Path, writers: Sequence[CalibrationWriter]) -> bool:
+    """A job that shares one file forgets a set only when that is saved, with the gains of all.
+
+    A rerun leaves such a set out, and must not replace the file with the gains of the rest.
+    """
+    job, present = writers[0]._job, {writer.ms.path for writer in writers}
+    named = {member[0] for each in job.wide for member in each.members}
+    is_rerun = named > present and all(writer.ledger.resumed for writer in writers)
+    if not (is_rerun and job.settings.has_one_file and path.is_file()):
+        return False
+    return {each.resolve().name for each in named} <= set(
+        recorded_job(path).get("ms", "").split(", ")
+    )
 
 
 def _polarised(

@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sagecal_cli.core.chunk import Chunk, Sampling, Terms
-from sagecal_cli.core.events import Listener, info, warning
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import Listener, format_bytes, format_enough_bytes, info, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.plan import Piece, Unit
 from sagecal_cli.gains.ambiguity import Continuity
@@ -189,12 +190,13 @@ def wide_memory(members: Sequence[CalibrationBand], piece_count: int, window_cou
     """Return the need of a wide band, whose windows have up to ``piece_count`` pieces."""
     needs, plan = [band.memory for band in members], members[0].windows
     by_set = {band.ms_path: band.memory.fixed_bytes - BASE_MEMORY_BYTES for band in members}
+    others_bytes = sum(band.held_bytes for band in members[1:])
     piece_bytes, working_bytes = (
         max(getattr(need, name) for need in needs) for name in ("piece_bytes", "working_bytes")
     )
     is_large = plan is not None and working_bytes + piece_count * piece_bytes > _LARGE_WINDOW_BYTES
     return Memory(
-        fixed_bytes=BASE_MEMORY_BYTES + sum(by_set.values()),
+        fixed_bytes=BASE_MEMORY_BYTES + sum(by_set.values()) + others_bytes,
         working_bytes=working_bytes,
         piece_bytes=piece_bytes,
         pieces_per_unit=piece_count,
@@ -306,6 +308,29 @@ def wide_bands(bands: Sequence[CalibrationBand]) -> list[WideBand]:
         assert band.wide is not None
         groups[band.wide.members].append(band)
     return [WideBand.of(members) for members in groups.values()]
+
+
+def checked_peaks(steps: Sequence[Sequence[CalibrationBand]], site: Site) -> dict[Band, int]:
+    """Return for each member the memory of its wide band, and refuse what does not fit.
+
+    ``steps`` has the bands of each step of a chain, whose solvers are held side by side.
+    """
+    peaks, least_bytes, largest = dict[Band, int](), BASE_MEMORY_BYTES, []
+    for bands in steps:
+        wide = wide_bands([band for band in bands if band.wide])
+        peaks |= {member: band.memory.peak_bytes(site) for band in wide for member in band.members}
+        every = [*wide, *(band for band in bands if not band.wide)]
+        least_bytes += max(band.memory.least_bytes(site) for band in every) - BASE_MEMORY_BYTES
+        largest += wide
+    if largest and least_bytes > site.memory_bytes:
+        members = max(largest, key=lambda band: band.memory.least_bytes(site)).members
+        raise InputError(
+            f"{members[0].label}: solving {len(members)} sub-bands as one band needs at least "
+            f"{format_enough_bytes(least_bytes)} of memory, and "
+            f"{format_bytes(site.memory_bytes)} is allowed.\nGive it more with --memory, or "
+            "solve fewer sub-bands or directions at a time."
+        )
+    return peaks
 
 
 def wide_work(

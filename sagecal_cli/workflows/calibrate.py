@@ -93,6 +93,7 @@ def run_calibration(
             for step in job.steps:
                 if step.wide and step.settings.has_one_file:
                     check_together(step, [band for each in checked for band in each.outlines])
+            _check_wide_memory(checked, site)
             _check_files(job, checked, options.get("config"))
             _check_data(settings, checked)
         for result in () if output.dry_run else run_sets(job, plans, site, _together(job, site)):
@@ -207,7 +208,8 @@ def _together(job: Calibration, site: Site) -> Callable[..., list[CalibratedSet]
 class _CheckedSet(NamedTuple):
     """A Measurement Set that has passed its checks.
 
-    ``steps`` has, for each step, its bands as the summary has them. So has ``initial_paths``.
+    ``steps`` has, for each step, its bands as the summary has them. So has ``initial_paths``,
+    and so has ``members`` until the memory of its wide bands is checked.
     """
 
     path: Path
@@ -217,6 +219,7 @@ class _CheckedSet(NamedTuple):
     disk_bytes: int
     has_data: bool
     outlines: list[Band]
+    members: list[Sequence[CalibrationBand]]
 
 
 def _preflight(
@@ -261,8 +264,25 @@ def _preflight(
             disk_bytes,
             has_data,
             [Band(ms.path, band.observation, (), None, band.memory) for band in bands],
+            [own for _, own in job.with_bands(bands)],
         )
     )
+    if not job.is_together:
+        _check_wide_memory(checked[-1:], site)
+
+
+def _check_wide_memory(checked: Sequence[_CheckedSet], site: Site) -> None:
+    """A wide band needs more than any of its members. Put that in their summaries."""
+    steps = [list(chain(*own)) for own in zip(*(each.members for each in checked), strict=True)]
+    if any(band.wide for band in chain(*steps)):
+        from sagecal_cli.pipeline.wide_band import checked_peaks
+
+        peaks = checked_peaks(steps, site)
+        for each in checked:
+            for planned, band in zip(chain(*each.steps), chain(*each.members), strict=True):
+                planned["memory_bytes"] = int(peaks.get(band, planned["memory_bytes"]))
+    for each in checked:
+        each.members.clear()
 
 
 def _complete(

@@ -9,6 +9,11 @@ lines are free, so a delay costs a phase nothing, and cells without data lie on 
 their neighbours. A wave of wavenumber k keeps 1 / (1 + (kℓ)⁴) of its size. With both axes, it keeps
 the product of the two shares.
 
+That alone would let a faint direction follow its noise however large it is. But whoever says that a
+gain is smooth over a width does not expect it to ripple much within one. So a second penalty of the
+same form does not shrink with h̄, and together they multiply ℓ⁴ by 1 + (noise / ripple)², where the
+noise is what the first would leave in the gain.
+
 The parameters are held as coefficients of the spline's own modes, in which the penalty is a sum of
 squares. A width may then differ from one station or direction to the next at no cost.
 """
@@ -21,6 +26,10 @@ import numpy as np
 #: ℓ for a width of 1. DP3 applies its kernel exp(−9 (x / width)²) after each step of 0.2, which in
 #: the end averages the noise over 1.62 widths. This ℓ does the same.
 LENGTH_PER_WIDTH = 0.43
+#: The ripple within a width that is expected at most, in radians or as a share of the gain.
+RIPPLE = 0.1
+#: However noisy a gain is, its width grows by no more than this factor.
+MOST_WIDENING = 2.0
 # Modes that keep less than this share of their size, even at the least width, are left out.
 _LEAST_SHARE = 0.005
 _MOST_LEARNED_MODES = 256
@@ -42,6 +51,11 @@ class Axis:
     def roughness(self, width: np.ndarray | float) -> np.ndarray:
         """Return (kℓ)⁴ for some widths, with the mode as a last axis."""
         return np.asarray(np.multiply.outer(width, LENGTH_PER_WIDTH * self.wavenumber) ** 4)
+
+
+def stiffening(noise_variance: np.ndarray) -> np.ndarray:
+    """Return the factor on ℓ⁴ for gains that the width alone would leave with this noise."""
+    return np.minimum(1 + noise_variance / RIPPLE**2, MOST_WIDENING**4, dtype=np.float32)
 
 
 def spline_axis(centres: np.ndarray, spacing: float, least_width: float | None) -> Axis:

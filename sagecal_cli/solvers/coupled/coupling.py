@@ -86,7 +86,8 @@ class DirectionTrack:
         time_s = (grid.time_s[lanes.intervals, None] + offset_s).ravel()
         time, time_width = self._axis(TIME, coupling.time, time_s, k)
         freq, freq_width = self._axis(FREQ, coupling.freq, grid.freq_hz, k)
-        frame = Frame(Curves(time, freq), grid.freq_hz, time_width, freq_width, polarisation)
+        curves, widens = Curves(time, freq), bool(time or freq) and not self.to_learn
+        frame = Frame(curves, grid.freq_hz, time_width, freq_width, polarisation, widens)
         self.track = track_for(coupling.model, gains, frame)
         if coupling.model.laws:
             self.reach[FREQ] = grid.freq_hz, np.full(len(gains), np.inf)

@@ -1,7 +1,6 @@
 """SAGE over a window: from a search for the right turns to the least of the cost and the prior."""
 
 import copy
-import os
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -14,15 +13,12 @@ from sagecal_cli.solvers.batch import ROUNDING, tolerance_share
 from sagecal_cli.solvers.coupled.coupling import DirectionTrack
 from sagecal_cli.solvers.coupled.design import Design
 
-
-def E(n, d):  # type: ignore
-    return type(d)(os.environ.get(n, d))
-
-
 # All stations move at once, so a whole step may overshoot.
-_LENGTH = E("LEN", 0.9)
-_MOST_MOMENTUM = E("MOM", 0.6)
+_LENGTH = 0.9
+_MOST_MOMENTUM = 0.6
 _LEARNING_ROUNDS = 3
+# The search ends when a sweep changes the cost by less than this share.
+_SETTLED, _MOST_SEARCHES = 0.03, 5
 
 
 class Sweeps:
@@ -84,13 +80,19 @@ class Sweeps:
 
     def start(self) -> None:
         """Search for each direction's turns, again as the others come right, and set the priors."""
-        for what in E("PLAN", "2sws"):
-            if what == "w":
-                self.weigh()
-                continue
+        variance = self._variance()
+        for count in range(_MOST_SEARCHES):
+            for visit, (direction, z, h) in enumerate(self._sweep(2)):
+                # Two equal camps of stations would swap places for ever, so some stand still.
+                if visit % 2:
+                    z = z * ((np.arange(len(z)) + count) % 3 > 0)[:, None, None, None]
+                direction.track.explore(z, h, variance)
+            before = self._variance()
+            for direction, z, h in self._sweep():
+                direction.track.search(z, h, before)
             variance = self._variance()
-            for direction, z, h in self._sweep(2 if what == "2" else 1):
-                direction.track.search(z, h, variance)
+            if not abs(variance - before) > _SETTLED * before:
+                break
         self._agree_on_clocks()
         for _ in range(_LEARNING_ROUNDS * any(self.directions[k].to_learn for k in self.order)):
             self.weigh()
@@ -122,9 +124,7 @@ class Sweeps:
         A sweep that raises the cost is undone, and the next is more careful.
         """
         costs, length, streak = [self.cost()], _LENGTH, 0
-        share = float(tolerance_share(np.array(self._values), np.array(self.unknown_count()))) * E(
-            "TOL", 1.0
-        )
+        share = float(tolerance_share(np.array(self._values), np.array(self.unknown_count())))
         least = ROUNDING * self.design.data_energy.sum()
         self.is_converged = not self.order or sweeps is not None
         while self.order and len(costs) <= (sweeps or MOST_SWEEPS) and np.isfinite(costs[-1]):
@@ -134,14 +134,14 @@ class Sweeps:
                 direction.track.step(z, h, length, momentum)
             cost, streak = self.cost(), streak + 1
             tolerance = max(share * costs[-1], least)
-            if os.environ.get("V"):
-                print(len(costs), (costs[-1] - cost) / tolerance, momentum, length)
             if not cost <= costs[-1] + tolerance / 100:
                 for k in self.order:
                     self.directions[k].track = before[k]
                     self._move(k)
                 length, streak = length * (1 if momentum else 0.5), 0
-                if length > 0.01 * _LENGTH:
+                # Where even half a step raises the cost by next to nothing, rounding does that.
+                is_rounding = length < _LENGTH / 2 and cost <= costs[-1] + tolerance
+                if length > 0.01 * _LENGTH and not is_rounding:
                     continue
                 self.is_converged = True
                 break
