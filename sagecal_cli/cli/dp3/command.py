@@ -11,7 +11,7 @@ from sagecal_cli.cli.dp3.native import NativeCommand
 from sagecal_cli.cli.main import Console, command
 from sagecal_cli.cli.process import importing
 from sagecal_cli.core.errors import AlreadyDoneError, InputError, SagecalError
-from sagecal_cli.core.events import warning
+from sagecal_cli.core.events import ignore, warning
 from sagecal_cli.options.correction import ALLOW_LOSS_HELP
 
 _EXAMPLES = """
@@ -57,20 +57,17 @@ def _writes_data(native: NativeCommand) -> bool:
 def _prepare(commands: Sequence[NativeCommand], script: str) -> None:
     """Write the chains' files, and check the options and outputs of all before the first runs."""
     from sagecal_cli.io.output_files import SOLUTIONS
-    from sagecal_cli.options.calibrate import CalibrateSettings
-    from sagecal_cli.options.schema import build
+    from sagecal_cli.options.chain import read_steps
     from sagecal_cli.pipeline.safeguards import check_outputs
 
     for native in (each for each in commands if each.command == "calibrate"):
-        shared = {key: value for key, value in native.options.items() if key != "config"}
-        try:
-            for options in (shared | step for step in native.steps or [{}]):
-                build(CalibrateSettings, options)
-                check_outputs([("--solutions", Path(options["solutions"]), SOLUTIONS)], [])
-        except InputError as error:
-            raise InputError(f"{error}\nThe parset was translated to:\n{script}") from error
         if native.steps:
             Path(native.options["config"]).write_text(native.config(), encoding="utf-8")
+        try:
+            for step in read_steps(native.options, ignore):
+                check_outputs([("--solutions", step.output.solutions, SOLUTIONS)], [])
+        except InputError as error:
+            raise InputError(f"{error}\nThe parset was translated to:\n{script}") from error
 
 
 def _run_all(commands: Sequence[NativeCommand], console: Console) -> int:

@@ -19,7 +19,7 @@ from sagecal_cli.cli.dp3.data import MsIn, MsOut, read_input, read_output
 from sagecal_cli.cli.dp3.gains import Correction, GainFiles, merged, read_corrections
 from sagecal_cli.cli.dp3.keys import account_for_keys
 from sagecal_cli.cli.dp3.model import Model
-from sagecal_cli.cli.dp3.native import NativeCommand
+from sagecal_cli.cli.dp3.native import NativeCommand, Scratch
 from sagecal_cli.cli.dp3.parset import Keys, Parset
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, info, warning
@@ -303,13 +303,14 @@ class _Job:
         chain, self.chain = self.chain, None
         if not (chain and chain.steps):
             return
-        known = chain.known
-        for step in chain.steps:
-            options = chain.model.options | {"data_column": chain.column, "known": known} | step
-            options |= {"noise": "gaussian", "weights": "weight"}
-            options |= {"residual_column": "none", "corrected_column": "none"}
-            self._add("calibrate", options | (chain.outputs if step is chain.steps[-1] else {}))
-            known = [*known, step["solutions"]]
+        options = chain.model.options | {"data_column": chain.column, "known": chain.known}
+        if len(chain.steps) == 1:
+            options |= chain.steps.pop()
+        else:
+            options["config"] = Scratch(f"dp3-chain-{next(self._chain_numbers)}.toml")
+        options |= {"noise": "gaussian", "weights": "weight"}
+        options |= {"residual_column": "none", "corrected_column": "none"}
+        self._add("calibrate", options | chain.outputs, chain.steps)
 
     def _check_columns(self, step: Keys, model: Model) -> None:
         if self.is_changed and self.column in model.options.get("model_column", ()):

@@ -1,4 +1,5 @@
 import subprocess
+import tomllib
 
 import numpy as np
 import pytest
@@ -123,6 +124,19 @@ def test_corrections_before_a_solve_that_writes_no_data_go_on_the_model(job):
     before = snapshot(job.ms)
     assert run(f"{line} d.solint=10").exit_code == 0
     assert snapshot(job.ms) == before and not list(job.folder.glob("dp3-*"))
+
+
+def test_solves_of_one_model_are_one_chain(job):
+    config, command = printed(f"{SOLVE} {SECOND} d.keepmodel=true e.solint=10").split("\nEND\n")
+    steps = tomllib.loads(config.partition("\n")[2])["step"]
+    assert [(step["interval"], step["solutions"]) for step in steps] == [(1, "g.h5"), (10, "e.h5")]
+    assert command.count("sagecal-cli") == 1 and "--config dp3-chain-1.toml" in command
+
+
+def test_a_chain_in_place_is_known_again_though_its_file_is_temporary(job):
+    line = f"{SOLVE} {SECOND} d.keepmodel=true d.solint=10 e.solint=20 e.subtract=true"
+    assert run(line).exit_code == 0
+    assert "already run" in refusal(line)
 
 
 @pytest.mark.slow
