@@ -15,6 +15,8 @@ nav:
       - facets.md
       - adjust.md
       - chains.md
+      - recipes.md
+      - self-calibration.md
       - faint-sky.md
       - noise-and-intervals.md
       - report.md

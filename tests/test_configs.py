@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import sagecal_cli
-from tests.observations import NOISE_JY, ROWS, observe, rms
+from tests.observations import NOISE_JY, ROWS, get_column, observe, rms
 from tests.programs import run_program
 
 pytestmark = pytest.mark.slow
@@ -21,7 +21,7 @@ NOISE_RMS_JY = NOISE_JY * 2**0.5
 def run(name, obs):
     (obs.folder / "configs").symlink_to(CONFIGS)
     commands = re.findall(r"^#   (sagecal-cli .*)$", (CONFIGS / name).read_text(), re.MULTILINE)
-    assert f"--config configs/{name}" in commands[0]
+    assert re.search(f"--config configs/{name}|--recipe {Path(name).stem}", " ".join(commands))
     for command in commands:
         run_program(*shlex.split(command), cwd=obs.folder)
 
@@ -100,7 +100,52 @@ def check_peel(name, folder):
     assert rms(obs["CORRECTED_DATA"] - obs["MODEL_DATA"]) < 1.5 * NOISE_RMS_JY
 
 
+def under_an_ionosphere(folder, amplitude_scatter):
+    """Each gain is a TEC that swings once in 4 minutes, times an amplitude for each feed."""
+    band = {"channel_count": 12, "channel_width": "4MHz", "integration": "8s"}
+    obs = observe(folder, **band, gain_scatter=0, phase_scatter=0, diameter=10000)
+    rng, first, second = np.random.default_rng(2), obs["ANTENNA1"], obs["ANTENNA2"]
+    freq_hz = get_column(obs.ms / "SPECTRAL_WINDOW", "CHAN_FREQ")[0]
+    swing_rad = 2 * np.pi * obs.slots() / 30
+    noise, signal = obs["DATA"] - obs["TRUE"], 0
+    for direction in ROWS:
+        sagecal_cli.predict(obs.ms, sky=obs.sky, only=direction)
+        start_rad = rng.uniform(0, 2 * np.pi, 12)
+        phase_rad = np.sin(swing_rad + start_rad[first]) - np.sin(swing_rad + start_rad[second])
+        size = 1 + amplitude_scatter * rng.normal(size=(12, 2))
+        sizes = (size[first, :, None] * size[second, None, :]).reshape(-1, 1, 4)
+        turn = np.exp(1j * phase_rad[:, None] * 150e6 / freq_hz)
+        signal = signal + obs["MODEL_DATA"] * sizes * turn[..., None]
+    obs["TRUE"], obs["DATA"] = signal, signal + noise
+    return obs
+
+
+def check_phases(name, folder):
+    obs = under_an_ionosphere(folder, 0)
+    run(name, obs)
+    assert not obs.has("RESIDUAL_DATA") and not obs.has("CORRECTED_DATA")
+    sagecal_cli.predict(obs.ms, sky=obs.sky, solutions=folder / "fast.h5", operation="subtract")
+    # Free phases, 33 for the 528 real numbers of a slot and channel, would leave 0.25 of the noise.
+    assert obs.error() < 0.2
+
+
+def check_phases_and_slow_gains(name, folder):
+    obs = under_an_ionosphere(folder, 0.05)
+    run(name, obs)
+    assert not obs.has("CORRECTED_DATA")
+    # The phases are solved while the amplitudes are still wrong, and absorb a part of that error.
+    assert rms(obs["DATA"] - obs["RESIDUAL_DATA"] - obs["TRUE"]) < 0.02 * rms(obs["TRUE"])
+    files = [folder / "fast.h5", folder / "slow.h5"]
+    options = {"operation": "subtract", "output_column": "AGAIN"}
+    sagecal_cli.predict(obs.ms, sky=obs.sky, solutions=files, **options)
+    assert rms(obs["AGAIN"] - obs["RESIDUAL_DATA"]) < 1e-4 * rms(obs["DATA"])  # Single precision.
+
+
 CHECKS = {
+    "fast-phases.toml": check_phases,
+    "tec.toml": check_phases,
+    "chain.toml": check_phases_and_slow_gains,
+    "slow-gains.toml": check_phases_and_slow_gains,
     "paper.toml": check_paper,
     "a-team.toml": check_a_team,
     "deep-field.toml": check_deep_field,

@@ -3,7 +3,9 @@ from pathlib import Path
 import pytest
 
 from sagecal_cli.core.errors import InputError
+from sagecal_cli.core.events import ignore
 from sagecal_cli.options.calibrate import CalibrateSettings
+from sagecal_cli.options.chain import read_steps
 from sagecal_cli.options.config import RECIPES
 from sagecal_cli.options.schema import build, flags_of
 
@@ -36,3 +38,10 @@ def test_a_configuration_may_name_a_recipe(tmp_path):
 def test_an_unknown_recipe_is_refused_with_the_names():
     with pytest.raises(InputError, match=r'(?s)--recipe facet: choose from .*peel.*"facets"'):
         flags(recipe="facet")
+
+
+def test_the_chain_is_the_recipes_for_tec_and_for_slow_gains():
+    chain = read_steps({"sky": "s", "recipe": "chain"}, ignore)
+    for step, name in zip(chain, ("tec", "slow-gains"), strict=True):
+        alone = flags(recipe=name).replace("--residual-column none ", "")
+        assert " ".join(flags_of(step)) == alone
