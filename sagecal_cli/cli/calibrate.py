@@ -1,6 +1,7 @@
 """``sagecal-cli calibrate`` and ``demo``, and the tables in which they show a summary."""
 
 import math
+import statistics
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -163,16 +164,18 @@ def _direction_table(bands: Sequence[dict[str, Any]]) -> str:
     for same in zip(*(band["directions"] for band in bands), strict=True):
         known = sorted(d["significance"] for d in same if d["significance"] is not None)
         typical = known[len(known) // 2] if known else math.inf
-        entries.append((typical, same[0]["name"], sum(d["dropped_cells"] for d in same)))
+        coherences = [d["coherence"] for d in same if d.get("coherence") is not None]
+        coherence = f"{statistics.median(coherences):.3f}" if coherences else "-"
+        entries.append((typical, same[0]["name"], sum(d["dropped_cells"] for d in same), coherence))
     title = "Direction"
     if len(entries) > _MOST_DIRECTIONS:
         title = f"Weakest of {len(entries)} directions"
         entries = sorted(entries)[: _MOST_DIRECTIONS // 2]
-    rows = [[title, "Significance (1 is noise)", "Cells dropped"]]
-    for value, name, dropped in entries:
+    rows = [[title, "Significance (1 is noise)", "Cells dropped", "Coherence (1 is sharp)"]]
+    for value, name, dropped, coherence in entries:
         shown = "-" if value == math.inf else f"{value:.1f}" if value < 100 else f"{value:,.0f}"
-        rows.append([name, shown, str(dropped)])
-    return table(rows)
+        rows.append([name, shown, str(dropped), coherence])
+    return table(rows if any("ionosphere" in band for band in bands) else [r[:-1] for r in rows])
 
 
 def _suppression_table(bands: Sequence[dict[str, Any]]) -> str:
@@ -206,6 +209,32 @@ def _consensus(summary: dict[str, Any]) -> str:
     return f"up to {iterations} iterations, misfit up to {max(misfits):.3g} (1 is smooth)"
 
 
+def _ionosphere(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    bands = [band for _, band in _of_every_step(summary) if "ionosphere" in band]
+    # Sub-bands that were solved as one list the same windows.
+    by_time = {
+        (window["start_mjd_s"], window["slow_rms"]): window["diffractive_scale_m"]
+        for band in bands
+        for window in band["ionosphere"]["windows"]
+    }
+    if not by_time:
+        return []
+    scales_km, text = sorted(each / 1e3 for each in by_time.values() if each), "none was found"
+    if scales_km:
+        text = f"diffractive scale {statistics.median(scales_km):.3g} km at 150 MHz"
+    if scales_km[1:]:
+        text += f", from {scales_km[0]:.3g} to {scales_km[-1]:.3g} km"
+    if 0 < len(scales_km) < len(by_time):
+        text += f"; none was found in {len(by_time) - len(scales_km)} of {len(by_time)} windows"
+    names = [
+        name
+        for notice in (notice for band in bands for notice in band["notices"])
+        if "times_mjd_s" in notice["values"]
+        for name in notice["values"]["times_mjd_s"]
+    ]
+    return [("Ionosphere", text), ("Off its model", listing(list(dict.fromkeys(names))))]
+
+
 def _facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
     bands = summary["observations"]
 
@@ -229,6 +258,7 @@ def _facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
     return [
         ("Wrote", _columns(summary)),
         ("Intervals", _intervals(summary)),
+        *_ionosphere(summary),
         ("Reweighted", _outliers(summary)),
         ("Consensus", _consensus(summary)),
         ("Dead stations", stations("dead_stations")),

@@ -91,6 +91,14 @@ _DIRECTION = _record(
     {
         "smooth_hz": _value("number", "The width that --smooth auto learned; a median over time."),
         "smooth_time_s": _value("number", "The same for --smooth-time auto."),
+        "coherence": _value(
+            "number?",
+            "With --mode ionosphere, the share of a source's peak that the uncertainty of the "
+            "gains is expected to leave; a median over time. Null if it was not solved.",
+        ),
+        "flux_ratio": _value(
+            "number?", "In the same way, its flux over its model's, beside the median direction's."
+        ),
     },
 )
 
@@ -118,6 +126,53 @@ _SUPPRESSION = _record(
         ),
     },
     description="With --measure-suppression, if some cell was solved.",
+)
+
+_LAYER = _record(
+    {
+        "height_m": _value("number", "Its height."),
+        "depth": _value("number", "Its two sheets lie at this factor above and below that."),
+        "index": _value("number", "The power of the distance in the variance of tec."),
+        "elongation": _value("number", "The length of its structures over their width."),
+        "angle_rad": _value("number", "The direction of that length, from north through east."),
+    },
+    description="The shape of the turbulence. Null if the data show no ionosphere.",
+) | {"type": ["object", "null"]}
+_WINDOW = _record(
+    {
+        "start_mjd_s": _value("number", "The start of the times that have its gains."),
+        "end_mjd_s": _value("number", "Their end."),
+        "time_mjd_s": _value("number", "The time at which its lines of sight were placed."),
+        "layer": _LAYER,
+        "diffractive_scale_m": _value(
+            "number?", "The distance over which the phase at 150 MHz differs by 1 radian rms."
+        ),
+        "layer_time_s": _value("number?", "The time over which tec changes, if that shows."),
+        "slow_rms": _value("number", "The rms log amplitude of the directions' own slow gains."),
+        "common_phase_rms": _value("number", "The rms phase that all directions share, in rad."),
+        "common_amplitude_rms": _value("number", "The same for the log amplitude."),
+        "sky_inflation": _value(
+            "number", "The most that sky outside the catalogue divides a baseline's weight by."
+        ),
+        "retried_count": _value("integer", "Lines of sight whose first turns were wrong."),
+        "freed_count": _value("integer", "Lines of sight that did not follow the layer."),
+        "reference_station": _value("string", "The station whose tec and mean phase are zero."),
+        "coherence": _value("object", "By direction, as in the list of directions."),
+        "flux_ratio": _value("object", "Likewise."),
+        "freed_stations": _list("string", "Stations that were given more freedom."),
+        "noisy_stations": _list("string", "Stations that were given less weight."),
+        "invalid_stations": _list("string", "Stations whose phases could not be followed."),
+        "freed_directions": _list("string", "Directions that were given more freedom."),
+    }
+)
+_IONOSPHERE = _record(
+    {
+        "diffractive_scale_m": _value(
+            "number?", "The median over the windows that show an ionosphere. Null if none does."
+        ),
+        "windows": _list(_WINDOW, "Each range of time that was solved at once, and had data."),
+    },
+    description="With --mode ionosphere, if some direction was solved.",
 )
 
 _NOTICE = _record(
@@ -183,6 +238,7 @@ _OBSERVATION = _record(
         "stations": _list(_STATION, "Each station."),
         "directions": _list(_DIRECTION, "Each direction."),
         "suppression": _SUPPRESSION,
+        "ionosphere": _IONOSPHERE,
         "cells": _list(
             _CELL, "Each cell that has rows, or with --summary-cells the troubled ones."
         ),

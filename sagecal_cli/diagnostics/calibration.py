@@ -7,8 +7,10 @@ import numpy as np
 
 from sagecal_cli.core.events import Notice, info, listing, unused_option, warning
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
+from sagecal_cli.diagnostics.ionosphere import ionosphere_warnings
 from sagecal_cli.gains.model import SCALAR
 from sagecal_cli.gains.models import MODE_OF, MODES
+from sagecal_cli.io.solutions.files import is_h5parm_name
 from sagecal_cli.model.provider import too_many_directions
 from sagecal_cli.options.calibrate import SolverSettings
 from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
@@ -39,6 +41,12 @@ _FAR_ABOVE_NOISE = 3.0
 def planning_warnings(job: Calibration, band: CalibrationBand) -> Iterator[Notice]:
     """Yield what can be said before any visibility is read."""
     yield from _limited_options(job, band)
+    if band.solver.model.has_layer and not is_h5parm_name(path := job.solutions_path(band.ms_path)):
+        text = (
+            f"{path} is text, which holds only the gains: tec, its uncertainty and the layer are "
+            'not saved, and "solutions screen" needs them. Give --solutions a name ending in .h5.'
+        )
+        yield warning("parts-not-saved", text, file=str(path))
     yield from band.provider.horizon_notices(f"{band.ms_path}, field {band.observation.field_id}")
     yield from too_many_directions(job.model, job.frozen.count(False), band.observation)
     name = job.model.names[job.corrected_direction(band.observation)]
@@ -108,6 +116,7 @@ def _limited_options(job: Calibration, band: CalibrationBand) -> Iterator[Notice
 def outcome_warnings(job: Calibration, tally: Tally, summary: dict[str, Any]) -> Iterator[Notice]:
     """Yield what the finished band's summary shows."""
     yield from _cell_warnings(tally.cells)
+    yield from ionosphere_warnings(summary)
     if summary["status_counts"]["empty"] == len(tally.cells):
         text = "No sample is usable: all are flagged, have no weight or are outside the uv range."
         yield warning("no-usable-samples", text)
@@ -143,9 +152,12 @@ def outcome_warnings(job: Calibration, tally: Tally, summary: dict[str, Any]) ->
         yield warning("non-finite-samples", text, count=count)
 
 
-def earlier_step_warnings(job: Calibration, tally: Tally) -> Iterator[Notice]:
+def earlier_step_warnings(
+    job: Calibration, tally: Tally, summary: dict[str, Any]
+) -> Iterator[Notice]:
     """Yield what concerns a step's own fit. The sky and the stations are judged after the last."""
     yield from _cell_warnings(tally.cells)
+    yield from ionosphere_warnings(summary)
     yield from _solver_warnings(job, tally)
     yield from _frozen_warnings(job, tally)
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.core.plan import Grid
+from sagecal_cli.diagnostics.ionosphere import ionosphere_of, medians_toward
 from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
 from sagecal_cli.pipeline.resources import Site
 from sagecal_cli.pipeline.results import Tally, is_troubled
@@ -65,6 +66,7 @@ def finished_band(job: Calibration, tally: Tally) -> Json:
         **_stations(tally),
         "directions": _directions(job, tally),
         **_suppression(tally),
+        **ionosphere_of(job, tally),
     }
 
 
@@ -175,6 +177,7 @@ def _directions(job: Calibration, tally: Tally) -> list[Json]:
                 "dropped_cells": int(dropped[k].sum()),
             }
             | _learned_widths(tally, k)
+            | medians_toward(tally, k)
         )
     return directions
 

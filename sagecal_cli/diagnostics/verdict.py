@@ -12,6 +12,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from sagecal_cli.core.events import listing
+from sagecal_cli.diagnostics.ionosphere import IONOSPHERE_CODES
 from sagecal_cli.diagnostics.powers import ROUNDING_SHARE, Powers, Profile
 from sagecal_cli.diagnostics.rows import StationRow
 from sagecal_cli.diagnostics.run import UNKNOWN_CODE, Json, Run, percent
@@ -107,6 +108,7 @@ def judge(
     findings += _cells(run)
     fit_is_sound = not findings
     warnings = [*of_bands, *_job_warnings(run)]
+    findings += _off_the_layer(run)
     findings += _stations(run, stations)
     findings += _short_baselines(by_length) if by_length else ()
     findings += warnings
@@ -228,6 +230,18 @@ def _stations(run: Run, stations: list[StationRow]) -> Iterator[_Finding]:
             if min(row.fault_count for row in rows) < len(run.bands):
                 clause += " in some observations"
             yield _Finding("caution", clause, advice.format(listing(names)))
+
+
+def _off_the_layer(run: Run) -> Iterator[_Finding]:
+    """Name in one clause all that ``--mode ionosphere`` has singled out. The warnings advise."""
+    bands = [band for step in run.steps for band in step.bands]
+    values = [n["values"] for b in bands for n in b["notices"] if n["code"] in IONOSPHERE_CODES]
+    named = []
+    for kind in ("stations", "directions"):
+        if names := list(dict.fromkeys(name for own in values for name in own.get(kind, ()))):
+            named.append(f"{kind if names[1:] else kind[:-1]} {listing(names, 3)}")
+    if named:
+        yield _Finding("caution", f"the model did not hold for {' and '.join(named)}")
 
 
 def _band_warnings(run: Run) -> Iterator[_Finding]:

@@ -10,10 +10,10 @@ values written. Version 1, of release 0.1.0, is the options as they were spelt.
 
 Version 3 of a record has an array over the cells for each key, and "jones" holds the 1, 2 or 4
 independent elements of each matrix. "tables" lists the tables of parameters, which have keys such
-as "table.tec", and "learned" has the scales that were taken from the data. Version 2 has whole
-matrices and no tables. Version 1 has no key "version", and a value for each cell, behind the
-block's number and a dot, as in "0.jones". There the history is whole, under "cost_history", and
-what a cell lacks is None or left out.
+as "table.tec". "parts" likewise lists keys such as "part.tec", and may be left out. "learned" has
+the scales that were taken from the data. Version 2 has whole matrices and no tables. Version 1 has
+no key "version", and a value for each cell, behind the block's number and a dot, as in "0.jones".
+There the history is whole, under "cost_history", and what a cell lacks is None or left out.
 """
 
 import hashlib
@@ -433,6 +433,8 @@ def to_record(solved: SolvedUnit, elements: np.ndarray | None = None) -> dict[st
         elements = elements_of(solved.records.jones, form_of(solved.records.jones))
     arrays |= {"jones": elements} | {f"table.{kind}": v for kind, v in solved.tables.items()}
     head = {"version": RECORD_VERSION, "non_finite": solved.non_finite, "learned": solved.learned}
+    arrays |= {f"part.{name}": values for name, values in solved.parts.items()}
+    head |= {"parts": list(solved.parts)} if solved.parts else {}
     return head | {"tables": list(solved.tables)} | arrays | texts
 
 
@@ -458,4 +460,5 @@ def from_record(record: Mapping[str, Any], blank: CellRecords) -> SolvedUnit:
         history = np.array([record[f"{block}.cost_history"]], float)
         blank[n : n + 1].set_history(np.array([history.size]), history)
     tables = {kind: record[f"table.{kind}"] for kind in record.get("tables", ())}
-    return SolvedUnit(blank, record["non_finite"], None, tables, record.get("learned", {}))
+    parts = {name: record[f"part.{name}"] for name in record.get("parts", ())}
+    return SolvedUnit(blank, record["non_finite"], None, tables, record.get("learned", {}), parts)

@@ -1,9 +1,8 @@
 """What becomes of a calibration's cells: they are logged, tallied, and saved as a file of gains."""
 
-import functools
 import itertools
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,17 +12,19 @@ import numpy as np
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import detail, listing
 from sagecal_cli.core.gains import Gains
-from sagecal_cli.core.plan import Unit, part_of
+from sagecal_cli.core.plan import Unit
 from sagecal_cli.gains.ambiguity import Continuity
-from sagecal_cli.gains.corrupt import elements_of, matrices_of
+from sagecal_cli.gains.corrupt import elements_of
 from sagecal_cli.gains.model import FORM_NAMES, FULL, GainModel, form_of
 from sagecal_cli.gains.models import MODE_OF
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.solutions.files import H5PARM_SUFFIXES, recorded_job, write_solutions
+from sagecal_cli.io.solutions.files import is_h5parm_name, recorded_job, write_solutions
 from sagecal_cli.io.solutions.stored import MATRICES, MODEL_OPTIONS, Slabs
 from sagecal_cli.pipeline import identity
 from sagecal_cli.pipeline.driver import TABLE_LOCK, Band, Pieces, Reader, Sink, Writer
+from sagecal_cli.pipeline.file_grid import FileGrid, KeptUnit
+from sagecal_cli.pipeline.parts import KeptParts, parts_bytes, parts_to_save
 from sagecal_cli.pipeline.resources import Site
 from sagecal_cli.pipeline.safeguards import making_way
 from sagecal_cli.solvers.batch import UV_EDGES, CellRecords, SolvedUnit
@@ -39,8 +40,6 @@ _KEPT = (
     *("unknown_count", "restarted", "heavy_tails", "stopped_early", "dropped", "significance"),
     *("degrees_of_freedom", "outlier_count", "consensus_iterations", "consensus_misfit"),
 )
-# Intervals with no rows keep their place on the time axis, unless they are most of it.
-_MOST_INTERVALS_PER_USED = 4
 # The stations' amplitudes are compared on a sample of about this many gains of a work unit.
 _MOST_COMPARED = 50_000
 # A writer holds this much of its gains in memory. The rest wait on the disk.
@@ -52,9 +51,6 @@ _ADJUSTED_COPIES = 16
 # Text is written from whole matrices, which are copied as they are laid out.
 _TEXT_BYTES_PER_GAIN = 3 * 64
 _TEXT_FILE_BYTES_PER_GAIN = 8 * 17
-
-#: For each band, some of its centres along an axis, and the entries of a file that they fill.
-Entries = list[tuple[np.ndarray, np.ndarray]]
 
 
 def is_troubled(cells: Any) -> np.ndarray:
@@ -91,6 +87,7 @@ class Tally:
             k for k, held in enumerate(band.frozen) if held and band.varies_within_cells(k)
         ]
         self.powers_over_noise: list[float] = []
+        self.wide = band.wide
         self.learned: list[tuple[float, dict[str, Any]]] = []
         self.absorbed = np.zeros((2, len(UV_EDGES) - 1))
         blank = CellRecords.blank(0, band.gain_shape)
@@ -175,19 +172,6 @@ class CalibratedSet:
     earlier: Sequence[list[Tally]] = ()
 
 
-@dataclass(frozen=True, eq=False)
-class _KeptUnit:
-    """What will be saved of a work unit, with its checksum.
-
-    ``values`` has its matrices or its tables, (interval, part, block or 1, ant, dir, element), in
-    memory or in a spool.
-    """
-
-    unit: Unit
-    values: dict[str, Any]
-    checksum: int
-
-
 class CalibrationWriter(Writer):
     """Makes each unit's gains follow the last's, logs them, writes the columns, and saves.
 
@@ -205,7 +189,8 @@ class CalibrationWriter(Writer):
         ledger = ledger or job.ledger(ms, bands, site.listener)
         super().__init__(ms, bands, ledger, site, job.command(ms.path), job.reading)
         self._job, self._tallies = job, {band: Tally(band) for band in bands}
-        self._kept: dict[CalibrationBand, list[_KeptUnit]] = {band: [] for band in bands}
+        self._kept: dict[CalibrationBand, list[KeptUnit]] = {band: [] for band in bands}
+        self._parts: dict[CalibrationBand, list[KeptParts]] = {band: [] for band in bands}
         self._spool: Spool | None = None
         self._kept_bytes = 0
         self._continuity: dict[CalibrationBand, Continuity] = {}
@@ -264,7 +249,7 @@ class CalibrationWriter(Writer):
         self, band: "CalibrationBand", unit: Unit, solved: SolvedUnit, elements: np.ndarray
     ) -> None:
         path, cells = self._job.solutions_path(self.ms.path), (len(unit.intervals), -1)
-        if solved.tables and _is_h5parm(path) and not any(band.frozen):
+        if solved.tables and is_h5parm_name(path) and not any(band.frozen):
             # Most tables have no value for a gain of zero. An invalid one subtracts nothing either.
             dropped = solved.records.dropped.reshape(*cells, len(band.frozen))
             arrays = {kind: _without(table, dropped) for kind, table in solved.tables.items()}
@@ -274,13 +259,20 @@ class CalibrationWriter(Writer):
         for kind, array in arrays.items():
             array = np.ascontiguousarray(array)
             checksum = zlib.crc32(array.data, checksum)
-            self._kept_bytes += array.nbytes
-            if self._kept_bytes > _MOST_HELD_BYTES and not self._spool:
-                from sagecal_cli.io.solutions.spool import Spool
+            values[kind] = self._held(array, path)
+        self._kept[band].append(KeptUnit(unit, values, checksum))
+        if solved.parts and is_h5parm_name(path):
+            parts = {name: self._held(part, path) for name, part in solved.parts.items()}
+            self._parts[band].append((KeptUnit(unit, parts), solved.learned))
 
-                self._spool = Spool(path)
-            values[kind] = self._spool.add(array) if self._spool else array
-        self._kept[band].append(_KeptUnit(unit, values, checksum))
+    def _held(self, array: np.ndarray, path: Path) -> Any:
+        self._kept_bytes += array.nbytes
+        if self._kept_bytes > _MOST_HELD_BYTES and not self._spool:
+            from sagecal_cli.io.solutions.spool import Spool
+
+            self._spool = Spool(path)
+        # A view would keep its whole window in memory.
+        return self._spool.add(array) if self._spool else np.require(array, requirements=["C", "O"])
 
     def _tell(self, unit: Unit, records: CellRecords) -> None:
         """Give the details of each cell. Of many small ones, only the first and the troubled."""
@@ -377,16 +369,13 @@ def saving_bytes(job: "Calibration", bands: Sequence["CalibrationBand"]) -> tupl
         at_one_time = band.gain_count // (len(band.intervals) * band.gain_shape[0])
         row += (copies * 16 * form + 64) * at_one_time  # With the last gains, to follow.
         disk += 2 * (8 + 4) * form * band.gain_count  # Amplitudes and phases, with weights.
+        held, disk = held + parts_bytes(band), disk + parts_bytes(band) * 3 // 2
     memory = min(held, _MOST_HELD_BYTES) + row
-    if not _is_h5parm(job.solutions_path(bands[0].ms_path)):
+    if not is_h5parm_name(job.solutions_path(bands[0].ms_path)):
         memory += _TEXT_BYTES_PER_GAIN * sum(band.gain_count for band in bands)
         disk = _TEXT_FILE_BYTES_PER_GAIN * sum(band.gain_count for band in bands)
     disk += held * job.writes  # The log.
     return memory, disk + max(held - _MOST_HELD_BYTES, 0)
-
-
-def _is_h5parm(path: Path) -> bool:
-    return path.suffix.lower() in H5PARM_SUFFIXES
 
 
 def _without(table: np.ndarray, dropped: np.ndarray) -> np.ndarray:
@@ -403,9 +392,10 @@ def _save(
     job, first, listener = writers[0]._job, bands[0], writers[0].site.listener
     with writers[0].stopwatch.stage("save"):
         kept = {b: w._kept.pop(b) for w in writers for b in w.bands if b in bands}
+        parts = {b: w._parts.pop(b) for w in writers for b in w.bands if b in bands}
         if _is_saved_already(path, writers):
             return
-        layout = _Layout(kept, path)
+        layout = FileGrid(kept, path)
         slabs, position_rad = layout.slabs(), job.model.positions_rad(first.observation)
         axes = layout.time_s, layout.freq_hz, first.observation.stations, job.model.names
         interval_s = first.grid.slots_per_interval * first.grid.slot_s
@@ -440,6 +430,7 @@ def _save(
                 interval_s=interval_s if layout.is_regular else interval_s / first.gain_shape[0],
                 subintervals=first.subintervals if layout.is_regular else None,
                 job=record,
+                parts=parts_to_save(job, parts, path),
             )
 
 
@@ -479,182 +470,3 @@ def _mode(model: GainModel, slabs: Slabs) -> str:
         else GainModel(form, model.axes, model.least, model.unit_modulus)
     )
     return MODE_OF.get(plain, FORM_NAMES[form])
-
-
-class _Layout:
-    """The cells of some bands, laid on the one grid of a file.
-
-    Readers of solutions take the nearest time and frequency. Where the cells' own centres would
-    then hand a sample another cell's gains, as between windows of different widths, the axis gets
-    one entry for each time slot or channel instead.
-    """
-
-    def __init__(self, kept: dict["CalibrationBand", list[_KeptUnit]], path: Path) -> None:
-        bands = list(kept)
-        time_axes = [_time_axis(band, path) for band in bands]
-        self.time_s, self._times = _shared_axis(time_axes, _share_a_cell(bands, time_axes))
-        self.freq_hz, self._freqs = _shared_axis(_freq_axes(bands))
-        # Hybrid chunks need the time axis to be whole intervals of equal parts.
-        self.is_regular = (
-            len(self.time_s) == time_axes[0].listed.sum() and bands[0].grid.scans is None
-        )
-        self._kept, self._bands = kept, bands
-        self._spans = [
-            np.array([(k.unit.intervals[0], k.unit.intervals[-1]) for k in units]).T
-            for units in kept.values()
-        ]
-
-    def slabs(self) -> list[Slabs]:
-        """Return the tables that the units have, or else their matrices."""
-        shapes: dict[str, list[tuple[int, ...]]] = {}
-        for kept in itertools.chain(*self._kept.values()):
-            for kind, values in kept.values.items():
-                shapes.setdefault(kind, []).append(values.shape)
-        if len(shapes) > 1:  # A unit without data may have come without tables.
-            shapes.pop(MATRICES, None)
-        found = []
-        for kind, own in shapes.items():
-            count, centre_hz = max(shape[-1] for shape in own), None
-            read = functools.partial(self._read, kind, count)
-            if kind != MATRICES and all(s[2] == 1 for s in own) and self._is_one_band(read):
-                read = functools.partial(read, join=np.fmax)
-                centre_hz = np.concatenate([b.observation.freq_hz for b in self._bands]).mean()
-            found.append(Slabs(kind, count, read, centre_hz))
-        return found
-
-    def _is_one_band(self, read: Callable[..., np.ndarray]) -> bool:
-        """Say whether all frequencies have the same values. Bands solved apart do not."""
-        return all(
-            np.array_equal(read(times, join=np.fmin), read(times, join=np.fmax), equal_nan=True)
-            for times in (slice(start, start + 64) for start in range(0, len(self.time_s), 64))
-        )
-
-    def _read(self, kind: str, count: int, times: slice, join: Any = None) -> np.ndarray:
-        """Return some times, as `Slabs` says. ``join`` merges all frequencies into one."""
-        start, stop, _ = times.indices(len(self.time_s))
-        shape = stop - start, 1 if join else len(self.freq_hz), *self._bands[0].gain_shape[1:]
-        slab = np.full((*shape, count), complex(np.nan, np.nan) if kind == MATRICES else np.nan)
-        for band, (centre, row), (block, column), (first, last) in zip(
-            self._bands, self._times, self._freqs, self._spans, strict=True
-        ):
-            within = slice(*row.searchsorted([start, stop]))
-            interval, part = np.divmod(centre[within], band.gain_shape[0])
-            wanted = (first <= interval[-1]) & (last >= interval[0]) if len(interval) else ()
-            for kept in (self._kept[band][n] for n in np.flatnonzero(wanted)):
-                unit, used = kept.unit, np.isin(interval, kept.unit.intervals)
-                if kind not in kept.values or not used.any():
-                    continue
-                own, rows = (
-                    np.searchsorted(unit.intervals, interval[used]),
-                    row[within][used] - start,
-                )
-                values = kept.values[kind][own[0] : own[-1] + 1][own - own[0], part[used]]
-                if kind == MATRICES and values.shape[-1] < count:
-                    values = elements_of(matrices_of(values), count)
-                if join:
-                    slab[rows] = join(slab[rows], values)
-                    continue
-                inside = slice(*block.searchsorted([unit.blocks.start, unit.blocks.stop]))
-                if values.shape[1] > 1 and not np.array_equal(block[inside], unit.blocks):
-                    values = values[:, block[inside] - unit.blocks.start]
-                slab[rows[:, None], column[inside]] = values
-        return slab
-
-
-@dataclass(frozen=True, eq=False)
-class _Axis:
-    """One band along time or frequency: sample i, at ``samples[i]``, has ``centres[owner[i]]``."""
-
-    centres: np.ndarray
-    samples: np.ndarray
-    owner: np.ndarray
-    #: Which centres to list in the file.
-    listed: np.ndarray
-    #: Whether the cells differ in size, and may be far too long for an entry at every sample.
-    is_uneven: bool = False
-
-
-def _share_a_cell(bands: Sequence["CalibrationBand"], time_axes: Sequence[_Axis]) -> bool:
-    """Say whether fields that take turns have intervals with one centre, at like frequencies."""
-    used = [
-        (b.observation.freq_hz[[0, -1]], axis.centres[axis.owner])
-        for b, axis in zip(bands, time_axes, strict=True)
-    ]
-    return any(
-        one[0] <= other[1] and other[0] <= one[1] and np.isin(times, other_times).any()
-        for (one, times), (other, other_times) in itertools.combinations(used, 2)
-    )
-
-
-def _time_axis(band: "CalibrationBand", path: Path) -> _Axis:
-    grid, parts, slots = band.grid, band.gain_shape[0], band.grid.slots_per_interval
-    offset_slots = ((np.arange(parts) + 0.5) / parts - 0.5) * slots
-    if np.any((2 * np.arange(slots) + 1) * parts % (2 * slots) == 0):
-        offset_slots -= 0.25 / parts  # A slot is centred on a boundary: it joins the later part.
-    step_s = grid.slot_s if grid.scans is None else grid.length_s[:, None] / slots
-    samples = band.observation.slot_time_s
-    interval = grid.interval_of(samples)
-    listed = np.isin(np.arange(grid.interval_count), interval)
-    # SAGECal counts only the intervals that have rows, so its text must list no others.
-    if _is_h5parm(path) and grid.interval_count <= _MOST_INTERVALS_PER_USED * listed.sum():
-        listed[:] = True
-    return _Axis(
-        centres=(grid.time_s[:, None] + offset_slots * step_s).ravel(),
-        samples=samples,
-        owner=interval * parts + part_of(grid.slot_of(samples), slots, parts),
-        listed=np.repeat(listed, parts),
-        is_uneven=grid.scans is not None,
-    )
-
-
-def _freq_axes(bands: Sequence["CalibrationBand"]) -> list[_Axis]:
-    """Bands that are solved as one may share a grid, of which each has only some blocks."""
-    sharing: dict[bytes, list[np.ndarray]] = {}
-    for band in bands:
-        sharing.setdefault(band.grid.freq_hz.tobytes(), []).append(band.observation.freq_hz)
-    axes, channels = [], {key: np.unique(np.concatenate(own)) for key, own in sharing.items()}
-    for band in bands:
-        grid, samples = band.grid, band.observation.freq_hz
-        centres, every = grid.freq_hz.copy(), channels[grid.freq_hz.tobytes()]
-        last, before = (every[grid.block_of(every) == len(centres) - back] for back in (1, 2))
-        if 0 < len(last) < len(before):  # A narrow last block gets its centre at full width.
-            centres[-1] = last[0] + centres[-2] - before[0]
-        owner = grid.block_of(samples)
-        axes.append(_Axis(centres, samples, owner, np.isin(np.arange(len(centres)), owner)))
-    return axes
-
-
-def _shared_axis(axes: Sequence[_Axis], by_sample: bool = False) -> tuple[np.ndarray, Entries]:
-    """Return the file's axis, and where each band goes on it."""
-    values = np.unique(np.concatenate([axis.centres[axis.listed] for axis in axes]))
-    if not by_sample and all(_own_centre_is_nearest(axis, values) for axis in axes):
-        pairs = [(np.flatnonzero(axis.listed), axis.centres[axis.listed]) for axis in axes]
-    else:
-        values = np.unique(np.concatenate([axis.samples for axis in axes]))
-        if axes[0].is_uneven:
-            values = _ends_of_cells(axes, values)
-        kept = [np.isin(axis.samples, values) for axis in axes]
-        pairs = [(axis.owner[k], axis.samples[k]) for axis, k in zip(axes, kept, strict=True)]
-    return values, [(owners, values.searchsorted(positions)) for owners, positions in pairs]
-
-
-def _ends_of_cells(axes: Sequence[_Axis], samples: np.ndarray) -> np.ndarray:
-    """Return the samples that begin or end a cell. Any other is nearest to an end of its own."""
-    changes = np.zeros(len(samples) - 1, bool)
-    for axis in axes:
-        owner = np.full(len(samples), -1)
-        owner[samples.searchsorted(axis.samples)] = axis.owner
-        changes |= owner[1:] != owner[:-1]
-    return samples[np.append(True, changes) | np.append(changes, True)]
-
-
-def _own_centre_is_nearest(axis: _Axis, values: np.ndarray) -> bool:
-    """Readers break ties in different ways, so a sample must be clear of them."""
-    boundaries = (values[1:] + values[:-1]) / 2
-    margin = 1e-4 * np.diff(values).min() if len(values) > 1 else 0.0
-    return all(
-        np.array_equal(
-            values[boundaries.searchsorted(axis.samples + step)], axis.centres[axis.owner]
-        )
-        for step in (-margin, margin)
-    )

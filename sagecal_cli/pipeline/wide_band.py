@@ -19,7 +19,7 @@ from sagecal_cli.core.chunk import Chunk, Sampling, Terms
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, format_bytes, format_enough_bytes, info, warning
 from sagecal_cli.core.gains import Gains
-from sagecal_cli.core.plan import Piece, Unit
+from sagecal_cli.core.plan import Grid, Piece, Unit
 from sagecal_cli.gains.ambiguity import Continuity
 from sagecal_cli.gains.known import with_terms
 from sagecal_cli.gains.start import Start
@@ -62,6 +62,15 @@ class Window(Unit):
 
     shares: tuple[Share, ...]
     solved_intervals: tuple[int, ...]
+
+    def times(self, grid: Grid) -> dict[str, float]:
+        """Return where its own intervals begin and end, and the mean time of those solved."""
+        first, last = self.intervals[0], self.intervals[-1]
+        return {
+            "start_mjd_s": float(grid.time_s[first] - grid.length_s[first] / 2),
+            "end_mjd_s": float(grid.time_s[last] + grid.length_s[last] / 2),
+            "time_mjd_s": float(grid.time_s[list(self.solved_intervals)].mean()),
+        }
 
     def cells_of(self, unit: Unit) -> np.ndarray:
         """Return the place among this window's cells of each of a share's."""
@@ -132,8 +141,12 @@ class WideBand(Band):
         before, count = window.solved_intervals.index(window.intervals[0]), len(window.blocks)
         own = slice(before, before + len(window.intervals))
         cut = slice(own.start * count, own.stop * count)
-        tables = {kind: table[own] for kind, table in solved.tables.items()}
-        return SolvedUnit(records[cut], 0, start.of_cells(cut).initial, tables, solved.learned)
+        tables, parts = (
+            {kind: table[own] for kind, table in each.items()}
+            for each in (solved.tables, solved.parts)
+        )
+        learned = solved.learned | (window.times(first.grid) if parts else {})
+        return SolvedUnit(records[cut], 0, start.of_cells(cut).initial, tables, learned, parts)
 
     def _start(self, window: Window) -> Start:
         """Each member may have a file of initial gains of its own."""
@@ -257,7 +270,8 @@ class WideWriter:
     def write(self, band: WideBand, pieces: Pieces, solved: SolvedUnit) -> None:
         window = pieces.unit
         assert isinstance(window, Window)
-        if not solved.tables:  # Turned gains would no longer be those of their tables.
+        # Turned gains would no longer be those of their tables, or of their parts.
+        if not (solved.tables or solved.parts):
             with pieces.stopwatch.stage("solve"):
                 solved.records.follow(self._continuity, window.cells()[1], solved.initial)
         shares = []
@@ -290,15 +304,18 @@ def _share_of(solved: SolvedUnit, pieces: Pieces, unit: Unit) -> SolvedUnit:
     assert isinstance(window, Window)
     rows, first = np.searchsorted(window.intervals, unit.intervals), window.blocks.start
     blocks = slice(unit.blocks.start - first, unit.blocks.stop - first)
-    tables = {
-        kind: table[rows][:, :, blocks if table.shape[2] > 1 else slice(None)]
-        for kind, table in solved.tables.items()
-    }
+    tables, parts = (
+        {
+            kind: table[rows][:, :, blocks if table.shape[2] > 1 else slice(None)]
+            for kind, table in each.items()
+        }
+        for each in (solved.tables, solved.parts)
+    )
     cells = window.cells_of(unit)
     records: CellRecords = (
         solved.records if len(cells) == len(solved.records) else solved.records[cells]
     )
-    return SolvedUnit(records, pieces.non_finite_in(unit), None, tables, solved.learned)
+    return SolvedUnit(records, pieces.non_finite_in(unit), None, tables, solved.learned, parts)
 
 
 def wide_bands(bands: Sequence[CalibrationBand]) -> list[WideBand]:

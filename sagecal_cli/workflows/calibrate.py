@@ -25,6 +25,7 @@ from sagecal_cli.diagnostics.calibration import (
     outcome_warnings,
     planning_warnings,
 )
+from sagecal_cli.diagnostics.ionosphere import IONOSPHERE_CODES
 from sagecal_cli.diagnostics.summary import finished_band, listed_cells, planned_band
 from sagecal_cli.io import output_files
 from sagecal_cli.io.catalogues.read import load_sky_model
@@ -299,10 +300,13 @@ def _complete(
             if step is job:
                 warnings = list(outcome_warnings(job, tally, band))
             else:
-                warnings = [of_step(n, number) for n in earlier_step_warnings(step, tally)]
+                warnings = [of_step(n, number) for n in earlier_step_warnings(step, tally, band)]
             band |= recorded(warnings)
-            place = tally.label if len(bands) > 1 else result.path
             for notice in warnings:
+                place = tally.label if len(bands) > 1 else result.path
+                if notice.code in IONOSPHERE_CODES and tally.wide and tally.wide.members[1:]:
+                    # All members say the same, and a notice that is repeated is told once.
+                    place = f"{tally.wide.members[0][0]} and the rest of its band"
                 listener(
                     notice.at(place, ms=str(result.path), field=band["field"], spw=band["spw"])
                 )

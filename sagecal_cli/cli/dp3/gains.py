@@ -119,7 +119,8 @@ def find_tables(
     """Return the tables that ``key`` names, by their full names."""
     held = list_tables(Path(path))
     solsets = sorted({name.partition("/")[0] for name in held})
-    solset = solset_keys.text("solset") or (solsets[0] if len(solsets) == 1 else "")
+    of_gains = {name.partition("/")[0] for name, table in held.items() if not table.is_part}
+    solset = solset_keys.text("solset") or (of_gains.pop() if len(of_gains) == 1 else "")
     if solset not in solsets:
         problem = f"{path} has the solution sets {listing(solsets) or 'none'}"
         solset_keys.refuse("solset", problem, "Name one of them")

@@ -15,12 +15,17 @@ from sagecal_cli.core.observation import Observation
 from sagecal_cli.gains.corrupt import elements_of, matrices_of
 from sagecal_cli.gains.models import MODES
 from sagecal_cli.io.output_files import HDF5_SIGNATURE, atomic_path
-from sagecal_cli.io.solutions.stored import MATRICES, PREFIX, Slabs, StoredGains
+from sagecal_cli.io.solutions.stored import MATRICES, PREFIX, GainParts, Slabs, StoredGains
 from sagecal_cli.io.solutions.text_read import read_text
 from sagecal_cli.io.solutions.text_write import SIGNATURE, write_text
 from sagecal_cli.sky.model import Sky
 
 H5PARM_SUFFIXES = (".h5", ".h5parm", ".hdf5")
+
+
+def is_h5parm_name(path: Path) -> bool:
+    """Say whether gains that are saved under this name become an H5parm."""
+    return path.suffix.lower() in H5PARM_SUFFIXES
 
 
 def band_path(path: Path, observation: Observation) -> Path:
@@ -96,13 +101,17 @@ def write_solutions(
     job: Mapping[str, Any] | None = None,
     slabs: Sequence[Slabs] = (),
     adjusted: Mapping[str, Any] | None = None,
+    parts: GainParts | None = None,
+    remarks: Sequence[Slabs] = (),
 ) -> None:
     """Write gains whole or not at all: as H5parm if the name ends in .h5, else as SAGECal's text.
 
     ``gains`` is on the finest partition of time. ``interval_s`` is the length of a whole interval,
     ``subintervals`` the number of gains that each direction has within it, and ``bandwidth_hz``
     the width of the whole band. ``slabs`` stand in for ``gains.jones``, which is then not looked
-    at. They are the matrices, or for an H5parm the tables whose product those are.
+    at. They are the matrices, or for an H5parm the tables whose product those are. An H5parm
+    also takes ``parts``, for a second solution set, and ``remarks``, which are tables beside the
+    gains that are no factor of them.
     """
     stored = StoredGains(
         **{field.name: getattr(gains, field.name) for field in dataclasses.fields(Gains)},
@@ -117,13 +126,13 @@ def write_solutions(
         ),
     )
     with atomic_path(path) as temporary:
-        if path.suffix.lower() in H5PARM_SUFFIXES:
+        if is_h5parm_name(path):
             # h5py is slow to import, so that waits till now.
             from sagecal_cli.io.solutions.h5parm_write import write_h5parm
 
             form = MODES[mode].form
             whole = Slabs(MATRICES, form, lambda times: elements_of(gains.jones[times], form))
-            write_h5parm(temporary, stored, slabs or [whole])
+            write_h5parm(temporary, stored, slabs or [whole], parts, remarks)
         else:
             jones = (
                 matrices_of(slabs[0].read(slice(0, len(gains.time_s)))) if slabs else gains.jones

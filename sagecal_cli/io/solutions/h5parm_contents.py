@@ -6,16 +6,20 @@ from typing import NamedTuple
 import h5py
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.io.solutions.h5parm_read import _bare, _choose, _kind, _tables_in, _text
+from sagecal_cli.io.solutions.h5parm_read import _bare, _choose, _is_part, _kind, _tables_in, _text
 
 
 class TableContents(NamedTuple):
-    """A table's type and the labels of its axes. Directions are without their brackets."""
+    """A table's type and the labels of its axes. Directions are without their brackets.
+
+    ``is_part`` says that it only describes the file's gains, as those of ``--mode ionosphere`` do.
+    """
 
     kind: str
     stations: list[str]
     directions: list[str]
     polarisation_count: int
+    is_part: bool = False
 
 
 def list_tables(path: Path) -> dict[str, TableContents]:
@@ -32,6 +36,7 @@ def list_tables(path: Path) -> dict[str, TableContents]:
                     labels(table, "ant"),
                     labels(table, "dir"),
                     len(labels(table, "pol")),
+                    _is_part(table),
                 )
                 for name, table in _tables_in(file).items()
             }

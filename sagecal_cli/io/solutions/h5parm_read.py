@@ -28,7 +28,7 @@ from sagecal_cli.io.solutions.h5parm_tables import (
     matrices,
     mode_of,
 )
-from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, PREFIX, StoredGains, check_version
+from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, PARTS, PREFIX, StoredGains, check_version
 
 _POLARISATIONS = (("XX", "XY", "YX", "YY"), ("RR", "RL", "LR", "LL"), ("XX", "YY"), ("RR", "LL"))
 # For a glance at a table that names no frequency.
@@ -177,7 +177,13 @@ def _tables_in(file: h5py.File) -> dict[str, h5py.Group]:
 
 
 def _matches(name: str, found: dict[str, h5py.Group]) -> list[str]:
-    return [full for full in found if name in (full, full.partition("/")[2])]
+    """A name without its solution set means the gains rather than their parts."""
+    matches = [full for full in found if name in (full, full.partition("/")[2])]
+    return [full for full in matches if not _is_part(found[full])] or matches
+
+
+def _is_part(table: h5py.Group) -> bool:
+    return PARTS in table.attrs or PARTS in table.parent.attrs
 
 
 def _kind(table: h5py.Group) -> str:
@@ -218,7 +224,7 @@ def _choose(
         raise InputError(f"{path}: this HDF5 file has no solution tables.\nGive an H5parm.")
     advice = _advice(path, found, wanted is not None)
     # DP3 saves the errors of a fit of TEC beside it. They are no gains.
-    default = [name for name, table in found.items() if _kind(table) != "error"] or found
+    default = [n for n, t in found.items() if _kind(t) != "error" and not _is_part(t)] or found
     chosen: dict[str, h5py.Group] = {}
     for name in wanted or default:
         matches = _matches(name, found)

@@ -6,6 +6,7 @@ parameters, such as TEC, have the names and the order of axes that DP3's DDECal 
 """
 
 import contextlib
+import dataclasses
 import io
 import json
 from collections.abc import Iterator, Sequence
@@ -16,14 +17,33 @@ import h5py
 import numpy as np
 
 from sagecal_cli.core.version import VERSION
-from sagecal_cli.io.solutions.stored import FORMAT_VERSION, MATRICES, PREFIX, Slabs, StoredGains
+from sagecal_cli.gains.lookup import EVERY_DIRECTION
+from sagecal_cli.io.solutions.stored import (
+    FORMAT_VERSION,
+    MATRICES,
+    PARTS,
+    PARTS_VERSION,
+    PREFIX,
+    GainParts,
+    Slabs,
+    StoredGains,
+)
 
 _LABELS = {2: ("XX", "YY"), 4: ("XX", "XY", "YX", "YY")}
 _SLAB_ELEMENTS = 2**17
 
 
-def write_h5parm(path: Path, gains: StoredGains, tables: Sequence[Slabs]) -> None:
-    """Write ``sol000``. Matrices become the tables ``amplitude000`` and ``phase000``."""
+def write_h5parm(
+    path: Path,
+    gains: StoredGains,
+    tables: Sequence[Slabs],
+    parts: GainParts | None = None,
+    remarks: Sequence[Slabs] = (),
+) -> None:
+    """Write ``sol000``, and any ``parts`` as ``sol001``.
+
+    Matrices become the tables ``amplitude000`` and ``phase000``.
+    """
     with open_checked(path, "w") as file:
         solset = file.create_group("sol000")
         _describe(solset, gains)
@@ -32,6 +52,33 @@ def write_h5parm(path: Path, gains: StoredGains, tables: Sequence[Slabs]) -> Non
         if tables[0].kind != MATRICES:
             # With these the parameters can become gains again without the data.
             solset[PREFIX + "freq_hz"] = gains.freq_hz.astype(np.float64)
+        for slabs in remarks:
+            _write_tables(solset, gains, slabs)
+            solset[f"{slabs.kind}000"].attrs[PARTS] = PARTS_VERSION
+        if parts:
+            _write_parts(file.create_group("sol001"), gains, parts)
+
+
+def _write_parts(solset: h5py.Group, gains: StoredGains, parts: GainParts) -> None:
+    centre_rad = parts.record["windows"][0]["phase_centre_rad"]
+    listed = dataclasses.replace(
+        gains,
+        direction_names=(*gains.direction_names, EVERY_DIRECTION),
+        direction_rad=np.vstack([gains.direction_rad, centre_rad]),
+        job=None,
+        adjusted=None,
+    )
+    _describe(solset, listed)
+    solset.attrs[PARTS] = PARTS_VERSION
+    # These are no attributes, which hold at most 64 kB.
+    solset[PREFIX + "record"] = np.array([json.dumps(parts.record).encode()])
+    solset[PREFIX + "freq_hz"] = gains.freq_hz.astype(np.float64)
+    window = parts.window.read(slice(None))[:, :, 0, 0, 0]
+    solset[PREFIX + "window"] = np.nan_to_num(window, nan=-1).astype(np.int32)
+    for slabs in parts.toward:
+        _write_tables(solset, gains, slabs)
+    for slabs in parts.common:
+        _write_tables(solset, dataclasses.replace(gains, direction_names=(EVERY_DIRECTION,)), slabs)
 
 
 @contextlib.contextmanager

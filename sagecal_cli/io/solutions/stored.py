@@ -1,6 +1,6 @@
 """Gains together with what a file says about them."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,9 @@ PREFIX = "sagecal_cli_"
 MODEL_OPTIONS = ("beam", "smearing", "applied_beam")
 #: The kind of `Slabs` that holds the gains themselves.
 MATRICES = "matrices"
+#: A solution set or a table with this attribute describes the gains, and is no factor of them.
+#: Its value is the version of that description.
+PARTS, PARTS_VERSION = PREFIX + "parts", 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,24 @@ class Slabs:
     element_count: int
     read: Callable[[slice], np.ndarray]
     centre_hz: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class GainParts:
+    """What ``--mode ionosphere`` says of its gains. docs/solutions.md describes the format.
+
+    Attributes
+    ----------
+    toward : the tables that have the gains' directions, "tec" and "error".
+    common : those that have one direction, "amplitude", "phase" and "clock".
+    window : the place in ``record["windows"]`` of each cell's window, with one station.
+    record : JSON types.
+    """
+
+    toward: Sequence[Slabs]
+    common: Sequence[Slabs]
+    window: Slabs
+    record: Mapping[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,10 +150,10 @@ class StoredGains(Gains):
                 yield warning("other-model", text, file=source, **values)
 
 
-def check_version(path: Path, version: object) -> None:
+def check_version(path: Path, version: object, newest: int = FORMAT_VERSION) -> None:
     """Refuse a file that a later release wrote in a form that this one may misread."""
-    if not isinstance(version, int | np.integer) or version > FORMAT_VERSION:
+    if not isinstance(version, int | np.integer) or version > newest:
         raise InputError(
             f"{path}: its format has version {version}, and this sagecal-cli reads up to version "
-            f"{FORMAT_VERSION}.\nUpgrade sagecal-cli."
+            f"{newest}.\nUpgrade sagecal-cli."
         )
