@@ -13,7 +13,7 @@ from sagecal_cli.cli.dp3.parset import Keys
 from sagecal_cli.core.errors import did_you_mean
 from sagecal_cli.core.events import listing
 from sagecal_cli.io.solutions.files import tables_by_file
-from sagecal_cli.io.solutions.h5parm_contents import TableContents, default_tables, list_tables
+from sagecal_cli.io.solutions.h5parm_read import TableContents, default_tables, list_tables
 from sagecal_cli.io.solutions.h5parm_tables import POLARISATION_COUNTS
 
 
