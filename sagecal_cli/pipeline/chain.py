@@ -1,7 +1,7 @@
 """A chain: several solves in one run, each with the gains of those before it as known gains.
 
-The job is the last `Step`. It owns the ledger and writes the columns. The others log their work
-units in that ledger too, and save their own gains.
+The job is the last `ChainStep`. It owns the ledger and writes the columns. The others log their
+work units in that ledger too, and save their own gains.
 
 Every step keeps the work units that it would have on its own, but all are made of the same pieces.
 Before a step takes a piece, the step before it solves every unit that uses the piece, as a margin
@@ -51,13 +51,13 @@ _WAITING_SHARE = 0.75
 
 
 @dataclass(frozen=True, eq=False)
-class Step(Calibration):
+class ChainStep(Calibration):
     """One solve of a chain. That with ``earlier`` steps is the last, and is the driver's job."""
 
     number: int = 1
 
     @classmethod
-    def chain(cls, jobs: Sequence[Calibration]) -> "Step":
+    def chain(cls, jobs: Sequence[Calibration]) -> "ChainStep":
         """Return the job that makes these solves in turn."""
         *earlier, last = (cls(**vars(job), number=n) for n, job in enumerate(jobs, 1))
         return dataclasses.replace(last, earlier=tuple(earlier))
@@ -190,7 +190,7 @@ class ChainWriter(CalibrationWriter):
     """The writer of the last step. It has one for each of the ``earlier`` steps."""
 
     def __init__(
-        self, job: Step, ms: MeasurementSet, bands: Sequence[CalibrationBand], site: Site
+        self, job: ChainStep, ms: MeasurementSet, bands: Sequence[CalibrationBand], site: Site
     ) -> None:
         super().__init__(job, ms, bands, site)
         steps = job.with_bands(bands)

@@ -159,13 +159,13 @@ def _job(
     model = load_sky_model(steps[0].sky, steps[0].model, listener)
     if len(steps) == 1:
         return _solve(steps[0], model, paths, listener)
-    from sagecal_cli.pipeline.chain import Step, in_step
+    from sagecal_cli.pipeline.chain import ChainStep, in_step
 
     jobs = []
     for number, settings in enumerate(steps, 1):
         with in_step(number, listener) as own:
             jobs.append(_solve(settings, model, paths, own))
-    return Step.chain(jobs)
+    return ChainStep.chain(jobs)
 
 
 def _solve(
