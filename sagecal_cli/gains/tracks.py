@@ -20,6 +20,8 @@ from sagecal_cli.gains.priors.smoothness import Axis, stiffening
 
 #: Parameters as H5parm tables, by kind: float64 (ant, pol, time, block or 1).
 Tables = dict[str, np.ndarray]
+#: z and h.
+Slopes = tuple[np.ndarray, np.ndarray]
 
 # The curvature counts as even along a line if it stays within these shares of the typical.
 _EVEN = (0.3, 2.0)
@@ -28,6 +30,8 @@ _UNEVEN_ITERATIONS, _FULL_ITERATIONS = 4, 60
 _SEARCH_WIDTHS = (3, 1)
 # No fit to noise lowers a station's cost by this many times the noise's variance.
 _CLEARLY_BETTER = 12.0
+# Two halves of the baselines are compared if the product of their shares of the weight is this.
+_LEAST_BALANCE = 0.05
 # Turning a gain moves its own ripples to rougher modes. So many times their penalty pays for it.
 _TURNED_RIPPLES = 4.0
 _TINY = np.float32(1e-30)
@@ -70,9 +74,12 @@ class Track:
         """Scale the prior to this curvature. `search` does so too."""
 
     def learn(
-        self, z: np.ndarray, h: np.ndarray, variance: float, axis: int, widths: np.ndarray
+        self, slopes: Slopes, half: Slopes, variance: float, axis: int, widths: np.ndarray
     ) -> None:
-        """Choose the best of some ``widths`` along the axis 2 for time or 3 for frequency."""
+        """Choose the best of some ``widths`` along the axis 2 for time or 3 for frequency.
+
+        ``half`` are the slopes from some half of the baselines.
+        """
 
     def step(
         self, z: np.ndarray, h: np.ndarray, length: float, momentum: float, exact: bool = False
@@ -148,14 +155,22 @@ class _Curved(Track):
         self._set(self._coefficients + self._last_step)
 
     def learn(
-        self, z: np.ndarray, h: np.ndarray, variance: float, axis: int, widths: np.ndarray
+        self, slopes: Slopes, half: Slopes, variance: float, axis: int, widths: np.ndarray
     ) -> None:
-        """The best width has the least of Stein's unbiased estimate of the error."""
-        gradient, curvature = self._linearised(z, h)
+        """The best width has the least of Stein's unbiased estimate of the error.
+
+        Sky that is not in the model disturbs the gains like a noise that is smooth itself. Unlike
+        a true gain it differs between two halves of a station's baselines, which so measure it.
+        """
+        curves, h, (gradient, curvature) = self._curves, slopes[1], self._linearised(*slopes)
         self._weigh(curvature, h)
         typical = np.where(self._typical > 0, self._typical, np.inf)
-        alone = power(self._coefficients + self._curves.project(gradient) / typical)
-        noise = self._SHARE * variance / typical
+        step = curves.project(gradient) / typical
+        alone, noise = power(self._coefficients + step), self._SHARE * variance / typical
+        share = curves.total(half[1]) / (curves.total(h) + _TINY)
+        apart = power(curves.project(self._linearised(*half)[0]) / typical - share * step)
+        balance = share * (1 - share)
+        disturbance = np.where(balance > _LEAST_BALANCE, apart / (balance + _TINY), noise)
         # Every station counts alike, but for those whose gains are far noisier than the rest.
         say = (self._typical > 0) / np.maximum(
             noise, 4 * np.median(noise[noise > 0]) if noise.any() else 1
@@ -163,7 +178,7 @@ class _Curved(Track):
 
         def error(width: float) -> float:
             kept = 1 / (1 + self._roughness_at(self._learned | {axis: width}))
-            return float(np.sum(say * (alone * (1 - kept) ** 2 + 2 * noise * kept)))
+            return float(np.sum(say * (alone * (1 - kept) ** 2 + 2 * disturbance * kept)))
 
         self._learned = self._learned | {axis: float(min(widths, key=error))}
         before, self._roughness = self._roughness, self._roughness_at(self._learned)
@@ -482,10 +497,10 @@ class Rotation(Track):
             part.weigh(*slopes)
 
     def learn(
-        self, z: np.ndarray, h: np.ndarray, variance: float, axis: int, widths: np.ndarray
+        self, slopes: Slopes, half: Slopes, variance: float, axis: int, widths: np.ndarray
     ) -> None:
-        for part, own_z, own_h in self._parts(z, h):
-            part.learn(own_z, own_h, variance, axis, widths)
+        for (part, z, h), some in zip(self._parts(*slopes), self._parts(*half), strict=True):
+            part.learn((z, h), some[1:], variance, axis, widths)
         self._join()
 
     def step(

@@ -114,6 +114,16 @@ def test_tec_and_delay_are_told_apart(tmp_path, seed):
     assert np.abs(night.table("tec000") - (true_tec - true_tec[0])).max() < 1e-3
 
 
+@pytest.mark.parametrize("mode", ["delay", "scalar-phase"])
+def test_a_faint_direction_takes_the_clocks_from_a_bright_one(tmp_path, mode):
+    night = Night(tmp_path, sky=SKY | {"Faint": (1.98, 0.78, 0.3, 0, 0, 0)})
+    night.observe(np.exp(2j * np.pi * night.random(60e-9)[:, :1] * night.freq_hz), 1.0)
+    night.write().calibrate(mode=mode, **{"smooth": "16MHz"} if mode != "delay" else {})
+    gains = night.jones()[0, :, :, :, 0, 0]
+    apart = gains[..., 1] * gains[..., 0].conj()
+    assert np.abs(apart.mean(axis=1)).mean() > 0.95  # The noise leaves 0.15 rad.
+
+
 def test_faraday_gives_the_rotation_measure(tmp_path):
     night = Night(tmp_path)
     true = night.random(1.0)

@@ -132,6 +132,15 @@ def test_auto_finds_each_directions_width(tmp_path):
     assert 1e6 < rippled < 4e6 and calm > 3 * rippled
 
 
+def test_auto_does_not_take_unlisted_sky_for_ripples_of_the_gains(tmp_path):
+    places = np.random.default_rng(1).normal([2, 0.8], 0.003, (20, 2))
+    unlisted = {f"Unlisted{n}": (*place, 0.1, 0, 0, 0) for n, place in enumerate(places)}
+    night = Night(tmp_path, 1, 48, ONE | unlisted, step_hz=1e6).observe(np.ones(1), 0.02).write()
+    night.sky.write_text("".join(night.sky.read_text().splitlines(keepends=True)[:2]))
+    summary = night.calibrate(mode="scalar-phase", smooth="auto")
+    assert summary["observations"][0]["directions"][0]["smooth_hz"] > 8e6
+
+
 def test_smoothness_with_too_few_cells_is_reported(tmp_path):
     night = Night(tmp_path).observe(np.ones(1)).write()
     summary = night.calibrate(mode="scalar", smooth="3MHz", channels=12, smooth_time="1min")

@@ -88,9 +88,15 @@ class DirectionTrack:
         freq, freq_width = self._axis(FREQ, coupling.freq, grid.freq_hz, k)
         curves, widens = Curves(time, freq), bool(time or freq) and not self.to_learn
         frame = Frame(curves, grid.freq_hz, time_width, freq_width, polarisation, widens)
-        self.track = track_for(coupling.model, gains, frame)
+        self._model, self._frame = coupling.model, frame
+        self.restart(first)
         if coupling.model.laws:
             self.reach[FREQ] = grid.freq_hz, np.full(len(gains), np.inf)
+
+    def restart(self, first: np.ndarray) -> None:
+        """Begin a direction that is not frozen from some gains in the window's cells."""
+        gains = self._times.firsts(self._stations.firsts(first))
+        self.track = track_for(self._model, gains, self._frame)
 
     def _axis(
         self, axis: int, smoothness: Smoothness | None, centres: np.ndarray, k: int

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from sagecal_cli.gains.curves import power
 from sagecal_cli.gains.search import turns_for_one_clock
 from sagecal_cli.gains.tracks import Dispersion
 from sagecal_cli.kernels.runtime import stop_if_abandoned
@@ -17,6 +18,8 @@ from sagecal_cli.solvers.coupled.design import Design
 _LENGTH = 0.9
 _MOST_MOMENTUM = 0.6
 _LEARNING_ROUNDS = 3
+# Gains are near their start if, added over the stations, they keep this share of their size.
+_COHERENT, _MOST_LEADING_VISITS = 0.5, 12
 # The search ends when a sweep changes the cost by less than this share.
 _SETTLED, _MOST_SEARCHES = 0.03, 5
 
@@ -80,13 +83,12 @@ class Sweeps:
 
     def start(self) -> None:
         """Search for each direction's turns, again as the others come right, and set the priors."""
+        if self.order:
+            self._share_the_brightest()
         variance = self._variance()
         for count in range(_MOST_SEARCHES):
             for visit, (direction, z, h) in enumerate(self._sweep(2)):
-                # Two equal camps of stations would swap places for ever, so some stand still.
-                if visit % 2:
-                    z = z * ((np.arange(len(z)) + count) % 3 > 0)[:, None, None, None]
-                direction.track.explore(z, h, variance)
+                direction.track.explore(_with_some_held(z, visit % 2 * (count + 1)), h, variance)
             before = self._variance()
             for direction, z, h in self._sweep():
                 direction.track.search(z, h, before)
@@ -96,11 +98,49 @@ class Sweeps:
         self._agree_on_clocks()
         for _ in range(_LEARNING_ROUNDS * any(self.directions[k].to_learn for k in self.order)):
             self.weigh()
-            variance = self._variance(self.unknown_count())
-            for direction, z, h in self._sweep():
-                for axis, widths in direction.to_learn.items():
-                    direction.track.learn(z, h, variance, axis, widths)
+            self._learn_widths()
         self.weigh()
+
+    def _learn_widths(self) -> None:
+        design, variance = self.design, self._variance(self.unknown_count())
+        # Stations go to two sides in pairs, since the fields of a LOFAR station see the same sky.
+        every, sides = design.weights, design.pairs // 2 % 2
+        for k, (direction, z, h) in zip(self.order, self._sweep(), strict=True):
+            design.weights = every * (sides[:, 0] == sides[:, 1])
+            half, design.weights = self.slopes(k), every
+            for axis, widths in direction.to_learn.items():
+                direction.track.learn((z, h), half, variance, axis, widths)
+
+    def _share_the_brightest(self) -> None:
+        """If the brightest direction's gains are far from their start, offer them to the others.
+
+        Then the stations differ for a cause that all directions have, such as their clocks. A faint
+        direction could not find that alone, since its baselines would not add up.
+        """
+        (k, *others), variance = self.order, self._variance()
+        lead, first = self.directions[k], self.directions[k].track.gains
+        for visit in range(_MOST_LEADING_VISITS):
+            z, h = self.slopes(k)
+            lead.track.explore(_with_some_held(z, visit), h, variance)
+            self._move(k)
+            overlap = h * lead.track.gains * first.conj()
+            if not abs(overlap.sum(axis=0)).sum() < _COHERENT * abs(overlap).sum():
+                return
+            before, variance = variance, self._variance()
+            if visit > 1 and not variance < (1 - _SETTLED) * before:
+                break
+        for k in others:
+            direction, track, merits = self.directions[k], self.directions[k].track, []
+            for is_lent in (False, True):
+                if is_lent:
+                    direction.restart(lead.spread(lead.track.gains))
+                    self._move(k)
+                (z, h), g = self.slopes(k), direction.track.gains
+                size = np.sum(h * power(g), dtype=float)
+                merits.append((np.sum((g.conj() * z).real, dtype=float) + size) / np.sqrt(size))
+            if not merits[1] > merits[0]:
+                direction.track = track
+                self._move(k)
 
     def weigh(self) -> None:
         """Make a sweep that scales each prior to its curvature. Afterwards the cost is fixed."""
@@ -150,3 +190,8 @@ class Sweeps:
                 self.is_converged = True
                 break
         self.history += costs[1:] or costs
+
+
+def _with_some_held(z: np.ndarray, turn: int) -> np.ndarray:
+    """Two equal camps of stations would swap places for ever, so later a third stand still."""
+    return z * ((np.arange(len(z)) + turn) % 3 > 0)[:, None, None, None] if turn else z
