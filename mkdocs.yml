@@ -14,6 +14,7 @@ nav:
       - demixing.md
       - facets.md
       - adjust.md
+      - smoothing.md
       - chains.md
       - recipes.md
       - self-calibration.md
