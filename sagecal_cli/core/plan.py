@@ -162,7 +162,7 @@ def _block_starts(
 
 
 @dataclass(frozen=True, eq=False)
-class Window:
+class WindowRows:
     """The rows of an observation that share a data description, and so a cell shape.
 
     Attributes
@@ -181,7 +181,7 @@ class Window:
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """What is read and written at once: some time stamps by some channels of one `Window`.
+    """What is read and written at once: some time stamps by some channels of one `WindowRows`.
 
     Attributes
     ----------
@@ -220,7 +220,7 @@ class Unit:
 def plan_units(
     name: str,
     grid: Grid,
-    windows: Sequence[Window],
+    windows: Sequence[WindowRows],
     most_samples: int,
     span: int = 1,
     *,
@@ -266,7 +266,7 @@ def plan_units(
 
 
 def sharing_pieces(
-    plans: Sequence[Sequence[Unit]], windows: Sequence[Window], most_samples: int
+    plans: Sequence[Sequence[Unit]], windows: Sequence[WindowRows], most_samples: int
 ) -> list[list[Unit]]:
     """Give several plans of one band the same pieces, each of which lies in one unit of each plan.
 
@@ -292,7 +292,9 @@ def sharing_pieces(
     return [[dataclasses.replace(u, pieces=tuple(pieces[u])) for u in plan] for plan in plans]
 
 
-def _extents(plan: Sequence[Unit], window: Window) -> list[tuple[tuple[Unit, ...], range, range]]:
+def _extents(
+    plan: Sequence[Unit], window: WindowRows
+) -> list[tuple[tuple[Unit, ...], range, range]]:
     """Return each unit that has rows in a window, with its stamps and its channels there."""
     found: list[tuple[tuple[Unit, ...], range, range]] = []
     for unit in plan:
@@ -317,7 +319,9 @@ def observation_name(key: str) -> str:
     return key.rpartition("-t")[0]
 
 
-def _split(key: str, window: Window, span: range, channels: range, most: int) -> Iterator[Piece]:
+def _split(
+    key: str, window: WindowRows, span: range, channels: range, most: int
+) -> Iterator[Piece]:
     """Split by time, and by channel where one time stamp is too large."""
     row_counts = window.row_count[span.start : span.stop]
     for part in _pack(row_counts * len(channels), most):

@@ -38,7 +38,7 @@ _TINY = np.float32(1e-30)
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class TrackFrame:
     """What a track lies on.
 
     Attributes
@@ -108,7 +108,7 @@ class _Curved(Track):
     #: The complex unknowns that one coefficient counts as.
     _SHARE = 0.5
 
-    def __init__(self, gains: np.ndarray, frame: Frame) -> None:
+    def __init__(self, gains: np.ndarray, frame: TrackFrame) -> None:
         super().__init__(gains)
         self.frame, self._curves, self._learned = frame, frame.curves, dict[int, float]()
         self._roughness = self._roughness_at(self._learned)
@@ -203,12 +203,12 @@ class _Curved(Track):
         return self._learned
 
 
-class Elements(_Curved):
+class FreeElements(_Curved):
     """Each element is a complex curve, times the phase of a delay that the prior does not see."""
 
     _SHARE = 1.0
 
-    def __init__(self, gains: np.ndarray, frame: Frame) -> None:
+    def __init__(self, gains: np.ndarray, frame: TrackFrame) -> None:
         super().__init__(gains, frame)
         self._carrier: np.ndarray | None = None
 
@@ -278,12 +278,12 @@ class Elements(_Curved):
         self._set(np.where(rise.sum(axes, keepdims=True) < 0, turned, self._coefficients))
 
 
-class Amplitudes(Elements):
+class Amplitudes(FreeElements):
     """Each element is the size of a real curve."""
 
     _SHARE = 0.5
 
-    def __init__(self, gains: np.ndarray, frame: Frame, least: float) -> None:
+    def __init__(self, gains: np.ndarray, frame: TrackFrame, least: float) -> None:
         super().__init__(gains, frame)
         self._least, self._sign = least, np.ones((), np.float32)
 
@@ -301,7 +301,7 @@ class Amplitudes(Elements):
 class Phases(_Curved):
     """Each element is exp(iθ), with a curve θ that does not wrap."""
 
-    def __init__(self, gains: np.ndarray, frame: Frame, is_common_free: bool = True) -> None:
+    def __init__(self, gains: np.ndarray, frame: TrackFrame, is_common_free: bool = True) -> None:
         super().__init__(gains, frame)
         self._is_common_free = is_common_free
 
@@ -357,7 +357,11 @@ class Dispersion(Phases):
     """Each gain is exp(iθ), where θ follows some ``laws`` across the band."""
 
     def __init__(
-        self, gains: np.ndarray, frame: Frame, laws: tuple[str, ...], is_common_free: bool = True
+        self,
+        gains: np.ndarray,
+        frame: TrackFrame,
+        laws: tuple[str, ...],
+        is_common_free: bool = True,
     ) -> None:
         shapes, self._units = search.law_shapes(frame.freq_hz, laws)
         basis, self._to_modes = np.linalg.qr(shapes)
@@ -427,13 +431,13 @@ def _referenced(values: np.ndarray, h: np.ndarray) -> np.ndarray:
     return np.asarray(values - np.take_along_axis(values, station[None], 0))
 
 
-class Rotation(Track):
+class Rotations(Track):
     """Each gain is D · R(α), with R = [[cos α, −sin α], [sin α, cos α]] and D diagonal or 1.
 
     The cost of α is that of a phase whose pull is Re(a₀₀ + a₁₁) + i Re(a₁₀ − a₀₁).
     """
 
-    def __init__(self, gains: np.ndarray, frame: Frame, model: GainModel) -> None:
+    def __init__(self, gains: np.ndarray, frame: TrackFrame, model: GainModel) -> None:
         super().__init__(gains)
         turned = phasor(np.angle(_doubled(gains)) / 2)
         self._is_common_free = not frame.polarisation
@@ -442,11 +446,11 @@ class Rotation(Track):
             self.angle = Dispersion(turned, frame, model.laws, self._is_common_free)
         self._diagonal = None
         if model.rotation == "diagonal":
-            self._diagonal = Elements(_by_row(gains * self._matrix(turned)), frame)
+            self._diagonal = FreeElements(_by_row(gains * self._matrix(turned)), frame)
         self._join()
 
-    def __copy__(self) -> "Rotation":
-        own = object.__new__(Rotation)
+    def __copy__(self) -> "Rotations":
+        own = object.__new__(Rotations)
         own.__dict__ = {
             k: copy.copy(v) if isinstance(v, Track) else v for k, v in vars(self).items()
         }
@@ -547,12 +551,14 @@ def _doubled(elements: np.ndarray) -> np.ndarray:
     return np.asarray(cosine + 2j * (c * d.conj() - a * b.conj()).real) / 2
 
 
-def track_for(model: GainModel, gains: np.ndarray, frame: Frame) -> Track:
+def track_for(model: GainModel, gains: np.ndarray, frame: TrackFrame) -> Track:
     """Return a track of a gain model, which begins near ``gains``."""
     if model.rotation:
-        return Rotation(gains, frame, model)
+        return Rotations(gains, frame, model)
     if model.laws:
         return Dispersion(gains, frame, model.laws)
     if model.unit_modulus:
         return Phases(gains, frame)
-    return Amplitudes(gains, frame, model.least) if model.is_restricted else Elements(gains, frame)
+    return (
+        Amplitudes(gains, frame, model.least) if model.is_restricted else FreeElements(gains, frame)
+    )

@@ -293,6 +293,9 @@ def _fits(job: "Calibration", bands: Sequence["CalibrationBand"]) -> list[dict[s
     )
     if not shared.get("uv_min"):
         shared.pop("uv_min", None)
+    if shared.get("mode") == "ionosphere" and job.model.columns:
+        # In the other modes a column's position only picks its gains from a file.
+        shared["places"] = _digest([job.model.column_rad.get(name) for name in job.model.columns])
     if job.ensemble:
         shared |= {"sub_bands": job.ensemble.digest, "penalty": job.ensemble.penalty.tolist()}
     fits = []

@@ -37,7 +37,7 @@ from sagecal_cli.pipeline.safeguards import check_outputs
 from sagecal_cli.sky.coordinates import azimuth_elevation
 from sagecal_cli.sky.model import Sky, Sources
 from sagecal_cli.workflows.simulation.faint_sky import FaintSky, faint_sources
-from sagecal_cli.workflows.simulation.gain_tracks import GainGrid, drifting_jones, true_gains
+from sagecal_cli.workflows.simulation.gain_tracks import TrueGainCells, drifting_jones, true_gains
 from sagecal_cli.workflows.simulation.noise import NoiseSource
 from sagecal_cli.workflows.simulation.schedule import plan_observation, rows_of
 
@@ -139,7 +139,9 @@ class _Scene:
         dipole = attenuation == "dipole" if attenuation else settings.array.array == "cs1"
         self.memory_bytes = memory_bytes = allowed_memory_bytes(settings.resources)
 
-        self.grid = GainGrid.choose(observation, len(sky.directions), settings.gains, memory_bytes)
+        self.grid = TrueGainCells.choose(
+            observation, len(sky.directions), settings.gains, memory_bytes
+        )
         if self.grid.slots * self.grid.channels > 1:
             slots, channels = int(self.grid.slots), int(self.grid.channels)
             text = f"The gains are constant over {slots} slots by {channels} channels."

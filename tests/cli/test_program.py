@@ -150,7 +150,7 @@ def test_shell_completion_offers_choices():
     asked = {"COMP_WORDS": "sagecal-cli calibrate --mode dia", "COMP_CWORD": "3"}
     environment = os.environ | asked | {"_SAGECAL_CLI_COMPLETE": "bash_complete"}
     offered = subprocess.check_output(PROGRAM, env=environment, text=True)
-    assert offered.split() == ["plain,diagonal", "plain,diagonal-phase"]
+    assert offered.split() == ["plain,diagonal", "plain,diagonal-phase", "plain,diagonal-amplitude"]
 
 
 def test_demo_reaches_the_noise_and_runs_twice(tmp_path):

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from sagecal_cli.core.chunk import Stations
 from sagecal_cli.core.events import Extent
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.plan import Window, make_grid, plan_units
+from sagecal_cli.core.plan import WindowRows, make_grid, plan_units
 
 START_S, SLOT_S = 5e9, 2.002780
 SLOTS = st.sets(st.integers(0, 200), min_size=1, max_size=40).map(lambda s: np.array(sorted(s)))
@@ -83,8 +83,8 @@ def test_tiles_cover_every_sample_once_in_small_pieces(slots, length, channels, 
     grid = make_grid(band, Extent(length), Extent(channels))
     coarse_s, coarse_hz = band.slot_time_s[::2], band.freq_hz.reshape(2, 4).mean(axis=1)
     windows = [
-        Window(0, band.freq_hz, band.slot_time_s, rng.integers(1, 30, len(slots))),
-        Window(1, coarse_hz, coarse_s, rng.integers(1, 30, len(coarse_s))),
+        WindowRows(0, band.freq_hz, band.slot_time_s, rng.integers(1, 30, len(slots))),
+        WindowRows(1, coarse_hz, coarse_s, rng.integers(1, 30, len(coarse_s))),
     ]
     units = plan_units("x", grid, windows, most)
     covered = [np.zeros((len(w.time_s), len(w.freq_hz)), int) for w in windows]

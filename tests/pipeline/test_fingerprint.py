@@ -164,6 +164,20 @@ def test_window_that_is_done_is_not_done_again_with_the_others(obs):
         obs.calibrate(residual_column="DATA")
 
 
+@pytest.mark.parametrize(("mode", "counts"), [("ionosphere", True), ("scalar-phase", False)])
+def test_position_of_a_column_counts_where_it_changes_the_fit(obs, tmp_path, mode, counts):
+    jobs = set()
+    for name, dec in (("north", "+51.00.00"), ("south", "+49.00.00")):
+        own = obs.copy(tmp_path / name)
+        model = {"model_column": "TRUE", "column_position": f"TRUE=08:00:00,{dec}"}
+        with pytest.raises(KeyboardInterrupt):
+            own.calibrate(
+                mode=mode, channels=1, residual_column="DATA", listener=stop_after(0), **model
+            )
+        jobs |= {folder.name for folder in own.ms.glob("sagecal-state/job-*")}
+    assert len(jobs) == (2 if counts else 1)
+
+
 def test_gains_are_known_by_their_values_in_either_format(obs):
     h5parm, text = obs.folder / "gains.h5", obs.folder / "gains.txt"
     obs.calibrate(solutions=h5parm)
@@ -185,7 +199,9 @@ def test_no_option_is_left_out_of_a_job_by_oversight(job, settings):
     harmless += " normalise reference fill"
     known_by_effect = "sky clusters directions angle_unit gaussian_widths weights initial solutions"
     known_by_effect += " extrapolate soltab interval only exclude correct"
-    known_by_effect += " known corrupt"
+    known_by_effect += " known corrupt recipe patches column_position times"
+    # These make a new set, whose ledger has an identity of its own.
+    known_by_effect += " output_ms average_time average_channels compress"
     names = {option.name for option in options_of(settings)}
     counted = version_1(job, dict.fromkeys(names, "changed"), None)
     assert names - set(counted) - {*harmless.split(), *known_by_effect.split()} == set()

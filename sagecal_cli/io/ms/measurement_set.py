@@ -21,7 +21,7 @@ from sagecal_cli.core.plan import (
     Grid,
     Piece,
     Unit,
-    Window,
+    WindowRows,
     observation_name,
     plan_units,
     sharing_pieces,
@@ -272,7 +272,7 @@ class MeasurementSet:
             for plan in cut[:-1]
         ] + [last]
 
-    def _windows(self, observation: Observation) -> list[Window]:
+    def _windows(self, observation: Observation) -> list[WindowRows]:
         windows = []
         for group in self.index.bands[observation.field_id, observation.spw_id]:
             stamps, freq_hz = self.index.groups[group], self.subtables.description(group[1]).freq_hz
@@ -282,7 +282,7 @@ class MeasurementSet:
 
                 own = stamps_within(observation, stamps.time_s)
             time_s, row_count = (a[own.start : own.stop] for a in (stamps.time_s, stamps.row_count))
-            windows.append(Window(group[1], freq_hz, time_s, row_count, own.start))
+            windows.append(WindowRows(group[1], freq_hz, time_s, row_count, own.start))
         return windows
 
     @property

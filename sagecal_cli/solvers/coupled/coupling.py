@@ -8,7 +8,7 @@ from sagecal_cli.gains.curves import Curves
 from sagecal_cli.gains.model import GainModel
 from sagecal_cli.gains.priors.smoothness import Axis, spline_axis
 from sagecal_cli.gains.priors.ties import Ties
-from sagecal_cli.gains.tracks import Frame, Tables, Track, track_for
+from sagecal_cli.gains.tracks import Tables, Track, TrackFrame, track_for
 from sagecal_cli.options.ionosphere import IonosphereSettings
 from sagecal_cli.solvers.coupled.design import Lanes
 
@@ -87,7 +87,7 @@ class DirectionTrack:
         time, time_width = self._axis(TIME, coupling.time, time_s, k)
         freq, freq_width = self._axis(FREQ, coupling.freq, grid.freq_hz, k)
         curves, widens = Curves(time, freq), bool(time or freq) and not self.to_learn
-        frame = Frame(curves, grid.freq_hz, time_width, freq_width, polarisation, widens)
+        frame = TrackFrame(curves, grid.freq_hz, time_width, freq_width, polarisation, widens)
         self._model, self._frame = coupling.model, frame
         self.restart(first)
         if coupling.model.laws:

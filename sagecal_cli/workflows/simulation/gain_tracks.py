@@ -38,7 +38,7 @@ def dipole_response(elevation_rad: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class GainGrid:
+class TrueGainCells:
     """The numbers of time slots and of channels over which the gains are constant."""
 
     observation: Observation
@@ -52,7 +52,7 @@ class GainGrid:
         direction_count: int,
         settings: TrueGainSettings,
         memory_bytes: int,
-    ) -> "GainGrid":
+    ) -> "TrueGainCells":
         """Return the grid that was asked for; an axis left open is as fine as is affordable."""
         slots = count_of(settings.gain_interval or Extent(1), observation.slot_s)
         channels = count_of(settings.gain_channels or Extent(1), observation.width_hz.mean())
@@ -111,7 +111,7 @@ class GainGrid:
 
 
 def drifting_jones(
-    grid: GainGrid, direction_count: int, settings: TrueGainSettings, seed: int
+    grid: TrueGainCells, direction_count: int, settings: TrueGainSettings, seed: int
 ) -> np.ndarray:
     """Return J without the attenuation, as complex128 (time, freq, ant, dir, 2, 2)."""
     waves = _waves(grid, settings, Stream.GAINS.generator(seed))
@@ -128,7 +128,9 @@ def drifting_jones(
     return jones
 
 
-def _waves(grid: GainGrid, settings: TrueGainSettings, random: np.random.Generator) -> np.ndarray:
+def _waves(
+    grid: TrueGainCells, settings: TrueGainSettings, random: np.random.Generator
+) -> np.ndarray:
     """Return the plane waves on the grid, (time, freq, wave)."""
     # Quantiles, not draws: with so few waves a draw would miss the scale that was asked for.
     rates = [NormalDist().inv_cdf((wave + 0.5) / _WAVE_COUNT) for wave in range(_WAVE_COUNT)]
@@ -137,7 +139,7 @@ def _waves(grid: GainGrid, settings: TrueGainSettings, random: np.random.Generat
     return np.exp(1j * along_time)[:, None] * np.exp(1j * along_freq)
 
 
-def true_gains(jones: np.ndarray, grid: GainGrid, sky: Sky, dipole: bool) -> Gains:
+def true_gains(jones: np.ndarray, grid: TrueGainCells, sky: Sky, dipole: bool) -> Gains:
     """Return the gains of the catalogue's directions, each attenuated as its centre is."""
     stations = grid.observation.stations
     direction_rad = np.array([(item.ra_rad, item.dec_rad) for item in sky.directions])

@@ -180,7 +180,7 @@ class Bins:
         }
 
     @cached_property
-    def _survey(self) -> "_Survey":
+    def _survey(self) -> "_RowSurvey":
         longest_s: dict[int, float] = {}
         scans = {}
         for observation, pieces in self.parts:
@@ -197,11 +197,11 @@ class Bins:
                 for code, length_s in zip(codes[order].tolist(), own_s[order], strict=True):
                     longest_s[code] = max(longest_s.get(code, 0.0), length_s)
         codes = np.array(list(longest_s))
-        return _Survey(codes, np.argsort(codes), np.array(list(longest_s.values())), scans)
+        return _RowSurvey(codes, np.argsort(codes), np.array(list(longest_s.values())), scans)
 
 
 @dataclass(frozen=True, eq=False)
-class _Survey:
+class _RowSurvey:
     """Each baseline's code and longest INTERVAL, and the `_SCAN_COLUMNS` of each band's slots."""
 
     codes: np.ndarray
