@@ -8,6 +8,7 @@ from casacore import tables
 
 import sagecal_cli
 from sagecal_cli.core.errors import AlreadyDoneError
+from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.resume import Journal
 from sagecal_cli.options.calibrate import CalibrateSettings
 from sagecal_cli.options.schema import options_of
@@ -165,17 +166,19 @@ def test_window_that_is_done_is_not_done_again_with_the_others(obs):
 
 
 @pytest.mark.parametrize(("mode", "counts"), [("ionosphere", True), ("scalar-phase", False)])
-def test_position_of_a_column_counts_where_it_changes_the_fit(obs, tmp_path, mode, counts):
-    jobs = set()
-    for name, dec in (("north", "+51.00.00"), ("south", "+49.00.00")):
-        own = obs.copy(tmp_path / name)
+def test_position_of_a_column_counts_where_it_changes_the_fit(obs, monkeypatch, mode, counts):
+    fingerprints = []
+
+    def note_and_stop(ms, fingerprint, **arguments):
+        fingerprints.append(fingerprint)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Ledger, "check", note_and_stop)
+    for dec in ("+51.00.00", "+49.00.00"):
         model = {"model_column": "TRUE", "column_position": f"TRUE=08:00:00,{dec}"}
         with pytest.raises(KeyboardInterrupt):
-            own.calibrate(
-                mode=mode, channels=1, residual_column="DATA", listener=stop_after(0), **model
-            )
-        jobs |= {folder.name for folder in own.ms.glob("sagecal-state/job-*")}
-    assert len(jobs) == (2 if counts else 1)
+            obs.calibrate(mode=mode, channels=1, **model)
+    assert (fingerprints[0] != fingerprints[1]) == counts
 
 
 def test_gains_are_known_by_their_values_in_either_format(obs):
