@@ -116,7 +116,8 @@ def _limited_options(job: Calibration, band: CalibrationBand) -> Iterator[Notice
 def outcome_warnings(job: Calibration, tally: Tally, summary: dict[str, Any]) -> Iterator[Notice]:
     """Yield what the finished band's summary shows."""
     yield from _cell_warnings(tally.cells)
-    yield from ionosphere_warnings(summary)
+    if "ionosphere" in summary:
+        yield from ionosphere_warnings(summary)
     if summary["status_counts"]["empty"] == len(tally.cells):
         text = "No sample is usable: all are flagged, have no weight or are outside the uv range."
         yield warning("no-usable-samples", text)
@@ -157,7 +158,8 @@ def earlier_step_warnings(
 ) -> Iterator[Notice]:
     """Yield what concerns a step's own fit. The sky and the stations are judged after the last."""
     yield from _cell_warnings(tally.cells)
-    yield from ionosphere_warnings(summary)
+    if "ionosphere" in summary:
+        yield from ionosphere_warnings(summary)
     yield from _solver_warnings(job, tally)
     yield from _frozen_warnings(job, tally)
 

@@ -76,7 +76,7 @@ def medians_toward(tally: Tally, direction: int) -> Json:
 
 def ionosphere_warnings(summary: Json) -> Iterator[Notice]:
     """Name the stations and directions of a band's summary that the model did not describe."""
-    windows = summary.get("ionosphere", {}).get("windows", [])
+    windows = summary["ionosphere"]["windows"]
     for code, (key, kind, text) in _FAULTS.items():
         # Of a station without gains there is no more to say.
         graver = "invalid_stations" if kind == "stations" and key != "invalid_stations" else ""

@@ -66,7 +66,7 @@ def finished_band(job: Calibration, tally: Tally) -> Json:
         **_stations(tally),
         "directions": _directions(job, tally),
         **_suppression(tally),
-        **ionosphere_of(job, tally),
+        **(ionosphere_of(job, tally) if tally.learned else {}),
     }
 
 
@@ -177,7 +177,7 @@ def _directions(job: Calibration, tally: Tally) -> list[Json]:
                 "dropped_cells": int(dropped[k].sum()),
             }
             | _learned_widths(tally, k)
-            | medians_toward(tally, k)
+            | (medians_toward(tally, k) if tally.learned else {})
         )
     return directions
 

@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Extent
 from sagecal_cli.gains.models import MODES
-from sagecal_cli.options.adjustment import AdjustmentSettings
 from sagecal_cli.options.config import RECIPES
 from sagecal_cli.options.correction import (
     ALLOW_LOSS_HELP,
@@ -303,6 +302,33 @@ class FaintSkySettings:
             if names.count(name) > 1:
                 subject = f'"{name}"' if name else "all directions"
                 raise InputError(f"--penalty is given more than once for {subject}. Give one.")
+
+
+@dataclass(frozen=True)
+class AdjustmentSettings:
+    """What makes saved gains fit for imaging, here and in ``solutions convert``."""
+
+    GROUP: ClassVar[str] = "Saved gains"
+
+    normalise: bool = option(
+        SWITCH,
+        False,
+        "Divide each direction's saved gains by their median amplitude, so that an image made "
+        "with them keeps the flux scale of the data, and does not take the model's.",
+    )
+    reference: str | None = option(
+        Kind("STATION", NAME.parse), None, "Save the phases relative to those of this station."
+    )
+    fill: bool = option(
+        SWITCH,
+        False,
+        "Replace gains that are invalid or zero from their neighbours in time and frequency, "
+        "since an imager needs every one.",
+    )
+
+    @property
+    def is_asked(self) -> bool:
+        return self != AdjustmentSettings()
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from typing import Any
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, Notice, ignore, info, unused_option
-from sagecal_cli.options.adjustment import AdjustmentSettings
 from sagecal_cli.options.calibrate import (
+    AdjustmentSettings,
     CalibrateSettings,
     CellSettings,
     SolverSettings,

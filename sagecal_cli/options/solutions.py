@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Extent
-from sagecal_cli.options.adjustment import AdjustmentSettings
+from sagecal_cli.options.calibrate import AdjustmentSettings
 from sagecal_cli.options.correction import (
     ALLOW_LOSS_HELP,
     FLAG_INVALID_HELP,

@@ -46,8 +46,6 @@ def named_window(learned: Json, observation: Observation, directions: Sequence[s
 
 def parts_bytes(band: "CalibrationBand") -> int:
     """Return the size of a band's parts."""
-    if not band.solver.model.has_layer:
-        return 0
     _, stations, directions = band.gain_shape
     common = 2 * band.solver.model.form * band.gain_count // directions
     return 8 * (common + len(band.intervals) * stations * (2 * directions + 1))
@@ -55,8 +53,8 @@ def parts_bytes(band: "CalibrationBand") -> int:
 
 def parts_to_save(
     job: "Calibration", kept: Mapping["CalibrationBand", Sequence[KeptParts]], path: Path
-) -> GainParts | None:
-    """Return the parts of the bands that share a file, if they have any."""
+) -> GainParts:
+    """Return the parts of the bands that share a file, of which one at least has some."""
     numbers: dict[Any, int] = {}
     windows: list[Json] = []
     units = {band: list[KeptUnit]() for band in kept}
@@ -74,8 +72,6 @@ def parts_to_save(
                 windows.append(named_window(learned, band.observation, job.model.names) | geometry)
             number = np.full((len(each.unit.intervals), 1, 1, 1, 1, 1), float(numbers[key]))
             units[band].append(KeptUnit(each.unit, {**each.values, _WINDOW: number}))
-    if not windows:
-        return None
     tables = {slabs.kind: slabs for slabs in FileGrid(units, path).slabs()}
     ms_path = next(iter(kept)).ms_path
     known = [for_ms(each, ms_path) for each in job.settings.start.known]

@@ -369,7 +369,8 @@ def saving_bytes(job: "Calibration", bands: Sequence["CalibrationBand"]) -> tupl
         at_one_time = band.gain_count // (len(band.intervals) * band.gain_shape[0])
         row += (copies * 16 * form + 64) * at_one_time  # With the last gains, to follow.
         disk += 2 * (8 + 4) * form * band.gain_count  # Amplitudes and phases, with weights.
-        held, disk = held + parts_bytes(band), disk + parts_bytes(band) * 3 // 2
+        if band.solver.model.has_layer:
+            held, disk = held + parts_bytes(band), disk + parts_bytes(band) * 3 // 2
     memory = min(held, _MOST_HELD_BYTES) + row
     if not is_h5parm_name(job.solutions_path(bands[0].ms_path)):
         memory += _TEXT_BYTES_PER_GAIN * sum(band.gain_count for band in bands)
@@ -430,7 +431,7 @@ def _save(
                 interval_s=interval_s if layout.is_regular else interval_s / first.gain_shape[0],
                 subintervals=first.subintervals if layout.is_regular else None,
                 job=record,
-                parts=parts_to_save(job, parts, path),
+                parts=parts_to_save(job, parts, path) if any(parts.values()) else None,
             )
 
 

@@ -35,7 +35,7 @@ from sagecal_cli.io.output_files import atomic_path
 from sagecal_cli.model.provider import SkyModel
 from sagecal_cli.options.calibrate import CalibrateSettings, ClusterSettings
 from sagecal_cli.options.chain import if_of_step, of_step, read_steps
-from sagecal_cli.options.schema import values_of
+from sagecal_cli.options.schema import read_settings, values_of
 from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
 from sagecal_cli.pipeline.driver import Band, Stopwatch, plan_sets, run_sets
 from sagecal_cli.pipeline.resources import BASE_MEMORY_BYTES, Site, share_of_process, using_threads
@@ -65,7 +65,11 @@ def run_calibration(
 ) -> dict[str, Any]:
     """Do what `calibrate` says. ``for_table`` returns only the cells that a closing table needs."""
     began, notices, stopwatch = time.perf_counter(), NoticeLog(listener), Stopwatch()
-    *_, settings = steps = read_steps(options, notices)
+    if options.get("config") or options.get("recipe"):
+        steps = read_steps(options, notices)
+    else:
+        steps = [read_settings("calibrate", CalibrateSettings, options, notices)]
+    settings = steps[-1]
     output, cluster = settings.output, settings.cluster
     if for_table and output.summary_cells != "all" and not output.summary:
         notices(unused_option("--summary-cells", "without --summary"))

@@ -20,7 +20,7 @@ from sagecal_cli.core.gains import Gains
 from sagecal_cli.gains.gaps import Side, filled_in_plane, is_gap, turned
 from sagecal_cli.io.solutions.spool import Spool, Spooled
 from sagecal_cli.io.solutions.stored import MATRICES, Slabs
-from sagecal_cli.options.adjustment import AdjustmentSettings
+from sagecal_cli.options.calibrate import AdjustmentSettings
 from sagecal_cli.sky.coordinates import separation_rad
 
 _SLAB_ELEMENTS = 2**17
