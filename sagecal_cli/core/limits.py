@@ -12,6 +12,8 @@ MAX_SOURCES = 10_000_000
 MAX_COLUMNS = 1_000
 #: Spectral terms of a source.
 MAX_SPECTRAL_TERMS = 32
+#: Frequencies at which the flux of a source is listed.
+MAX_LISTED_FREQUENCIES = 256
 #: Modes along each axis of a shapelet.
 MAX_SHAPELET_ORDER = 256
 #: Directions that are solved for.

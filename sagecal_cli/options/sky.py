@@ -43,7 +43,8 @@ class _CatalogueSettings:
     sky: Path | None = option(
         FILE,
         None,
-        "The catalogue: makesourcedb, WSClean, SAGECal, Tigger text or SKA CSV, told by content.",
+        "The catalogue, told by content: makesourcedb, WSClean, SAGECal, Tigger, SKA CSV, "
+        "hyperdrive, OSKAR or PyBDSF.",
     )
 
 

@@ -42,6 +42,7 @@ class Spectrum(IntEnum):
     LOGARITHMIC = 0  #: I·r^(c0 + c1·log10 r + …), on I only
     POLYNOMIAL = 1  #: I + c0·(r − 1) + c1·(r − 1)² + …, on I only
     LOGARITHMIC_ALL = 2  #: as LOGARITHMIC, also in base 10, but on I, Q, U and V (SAGECal)
+    LISTED = 3  #: c is r, I, Q, U, V at each of two or more frequencies, ascending (hyperdrive)
 
 
 class Rotation(IntEnum):
@@ -179,7 +180,9 @@ def stokes_at(sources: Sources, freq_hz: ArrayLike) -> np.ndarray:
         index = np.flatnonzero(sloped & (sources.spectrum == spectrum))
         ratio = freq / sources.ref_freq_hz[index, None]
         terms = sources.spectral_terms[index]
-        if spectrum == Spectrum.POLYNOMIAL:
+        if spectrum == Spectrum.LISTED:
+            stokes[index] = _interpolated(listed_entries(terms), ratio) if len(index) else 0
+        elif spectrum == Spectrum.POLYNOMIAL:
             stokes[index, :, 0] += _series(terms, ratio - 1)
         else:
             scaled = 4 if spectrum == Spectrum.LOGARITHMIC_ALL else 1
@@ -197,6 +200,8 @@ def stokes_at(sources: Sources, freq_hz: ArrayLike) -> np.ndarray:
 def stokes_present(sources: Sources) -> np.ndarray:
     """Return bool (source, 4): I, and whichever of Q, U and V is not zero at every frequency."""
     present = sources.stokes_jy != 0
+    listed = sources.spectrum == Spectrum.LISTED
+    present[listed] = listed_entries(sources.spectral_terms[listed])[..., 1:].any(axis=1)
     present[:, 0] = True
     rotated = sources.rotation == Rotation.FRACTION
     present[rotated, 1:3] = sources.polarised_fraction[rotated, None] != 0
@@ -206,9 +211,37 @@ def stokes_present(sources: Sources) -> np.ndarray:
 def _series(terms: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Return c0·x + c1·x² + … for terms (source, term) and x (source, chan)."""
     total = np.zeros_like(x)
-    for term in terms.T[::-1]:
+    # Beside a source with a list of fluxes, the others have many columns of zeros.
+    count = np.flatnonzero(terms.any(axis=0)).max(initial=-1) + 1
+    for term in terms.T[:count][::-1]:
         total = (total + term[:, None]) * x
     return total
+
+
+def listed_entries(terms: np.ndarray) -> np.ndarray:
+    """Return the terms of `Spectrum.LISTED` as (source, entry, 5)."""
+    count = terms.shape[1] // 5
+    return terms[:, : 5 * count].reshape(len(terms), count, 5)
+
+
+def _interpolated(entries: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+    """Return I, Q, U and V (source, chan, 4) from lists of them, as hyperdrive does.
+
+    The two entries around a frequency, or else the two nearest, give a power law in I. It scales
+    the last entry that is not above the frequency. Where I changes sign or is 0, a line joins them.
+    """
+    at, source = entries[..., 0], np.arange(len(entries))[:, None]
+    # The margin keeps rounding from putting a listed frequency just below its own entry.
+    reached = sum((r > 0) & (r <= ratio * (1 + 1e-12)) for r in at.T[..., None])
+    first = np.clip(reached - 1, 0, (at > 0).sum(axis=1)[:, None] - 2)
+    low, high = entries[source, first], entries[source, first + 1]
+    base = entries[source, np.maximum(reached - 1, 0)]
+    is_power_law = low[..., 1] * high[..., 1] > 0
+    rise = np.divide(high[..., 1], low[..., 1], out=np.ones_like(ratio), where=is_power_law)
+    index = np.log(rise) / np.log(high[..., 0] / low[..., 0])
+    scaled = base * ((ratio / base[..., 0]) ** index)[..., None]
+    along = (ratio - low[..., 0]) / (high[..., 0] - low[..., 0])
+    return np.where(is_power_law[..., None], scaled, low + along[..., None] * (high - low))[..., 1:]
 
 
 def flux_weights(sources: Sources) -> np.ndarray:

@@ -8,7 +8,7 @@ import dataclasses
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -46,6 +46,9 @@ _SPELLINGS = "Write it like 08:13:36.0 (hours), +48.13.02.5 (degrees), 123.4deg 
 
 #: For each code, text and remedy: the first row's line and name, and the number of rows.
 Notes = dict[tuple[str, str, str], tuple[int, str, int]]
+#: A source that is not a row of a table: its line, and the text of each field that it has.
+Record = tuple[int, dict[str, str]]
+_RECORDS_AT_ONCE = 2000
 
 
 class MovingSource(NamedTuple):
@@ -309,6 +312,15 @@ class Collector:
         """Yield lines of data as rows, some thousands at a time."""
         for numbers, cells in split_rows(self.file, lines, layout):
             yield TextRows(self.file.path, numbers, cells, layout, self._notes)
+
+    def records(self, records: Iterable[Record]) -> Iterator[TextRows]:
+        """Yield records as rows, some thousands at a time."""
+        rest = iter(records)
+        while some := list(itertools.islice(rest, _RECORDS_AT_ONCE)):
+            numbers, rows = zip(*some, strict=True)
+            fields = tuple(dict.fromkeys(itertools.chain.from_iterable(rows)))
+            cells = {key: [row.get(key, "").replace("\n", " ") for row in rows] for key in fields}
+            yield TextRows(self.file.path, numbers, cells, RowFormat(fields), self._notes)
 
     def patch_indices(self, names: Sequence[str]) -> np.ndarray:
         """Number patches in the order in which they are first named."""

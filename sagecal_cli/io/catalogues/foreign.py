@@ -7,14 +7,12 @@ import contextlib
 import re
 from pathlib import Path
 
-from sagecal_cli.core.events import open_text
-from sagecal_cli.io.catalogues.makesourcedb import declared_fields
-from sagecal_cli.io.catalogues.text import words
+from sagecal_cli.io.catalogues.text import is_pybdsf_table
 
 _BY_PYBDSF = 'write_catalog(format="bbs", catalog_type="gaul")'
 _BY_HAND = "#format: name ra_d dec_d i"
 _EDITMODEL = "lofartools' editmodel -skymodel out.skymodel"
-_THROUGH_AO = f"Run hyperdrive srclist-convert -o ao {{path}} ao.txt, and then {_EDITMODEL} ao.txt"
+_BY_HYPERDRIVE = "Convert it with: hyperdrive srclist-convert {path} out.yaml"
 _FROM_IMAGE = (
     f"Find its sources with PyBDSF's {_BY_PYBDSF}, or image with WSClean's -save-source-list. "
     "Or predict a model image into a column, as wsclean -predict does, and give --model-column."
@@ -41,22 +39,14 @@ _FILES = (
     (r"\AOSKARBIN", "a binary OSKAR file", "Save the sky model from OSKAR as text."),
     (r"<VOTABLE", "a VOTable", _FROM_TABLE),
     (
-        r"mdltype=SkyModel",
-        "a Tigger HTML model",
-        "Convert it to text with: tigger-convert {path} out.txt --output-format "
-        '"name ra_d dec_d i q u v spi rm emaj_s emin_s pa_d freq0"',
-    ),
-    (
         r"^\s*skymodel fileformat",
         "an AO model, the format of Offringa's calibrate",
         f"Convert it with {_EDITMODEL} {{path}}",
     ),
-    (r"^[^#\n]*\bcomp_type\"?\s*:", "a hyperdrive source list, in YAML or JSON", _THROUGH_AO),
-    (r"^SOURCE \S+ .*\n(.*\n){0,9}(FREQ|COMPONENT) ", "an RTS or WODEN source list", _THROUGH_AO),
     (
-        r"^[# ]*(Gaus_id|Source_id)[ ,]+Isl_id",
-        "a PyBDSF list of Gaussians or sources",
-        f"Have PyBDSF write it again with {_BY_PYBDSF}.",
+        r"^SOURCE \S+ .*\n(.*\n){0,9}(FREQ|COMPONENT) ",
+        "an RTS or WODEN source list",
+        _BY_HYPERDRIVE,
     ),
     (r"^[# ]*island[, \t]+source[, \t]+background", "an Aegean catalogue", _FROM_TEXT),
     (
@@ -76,21 +66,6 @@ _TABLES = (
     ("logtable", "a CASA image", _FROM_IMAGE),
     ("table.dat", "a casacore table", _FROM_TABLE),
 )
-#: OSKAR's columns in their fixed order, with their names in Tigger's text format.
-_OSKAR = {
-    "rad": "ra_d",
-    "decd": "dec_d",
-    **{stokes: stokes for stokes in "iquv"},
-    "referencefrequency": "freq0",
-    "spectralindex": "spi",
-    "rotationmeasure": "rm",
-    "majoraxis": "emaj_s",
-    "minoraxis": "emin_s",
-    "orientation": "pa_d",
-}
-_OSKAR_ALSO = {"ra": "ra_rad", "dec": "dec_rad", "ra_deg": "ra_d", "dec_deg": "dec_d"}
-_OSKAR_ALSO |= {"stokesi": "i", "positionangle": "pa_d", "type": "dummy"}
-_OSKAR_ROW = r"[+-]?\d{1,3}(\.\d*)?(e[+-]?\d+)?([ \t,]+[+-]?[\d.]+(e[+-]?\d+)?){2,11}[ \t,]*"
 
 
 def identify(path: Path) -> tuple[str, str] | None:
@@ -99,37 +74,9 @@ def identify(path: Path) -> tuple[str, str] | None:
     with contextlib.suppress(OSError):
         if path.is_dir():
             found = next((kind for mark, *kind in _TABLES if (path / mark).exists()), None)
-        elif path.is_file():  # A pipe cannot be read again.
+        elif path.is_file() and not is_pybdsf_table(path):  # A pipe cannot be read again.
             with path.open("rb") as file:
                 start = file.read(65536).removeprefix(b"\xef\xbb\xbf")
             marked = (kind for mark, *kind in _FILES if re.search(mark.encode(), start, re.M))
-            found = next(marked, None) or _oskar(path)
+            found = next(marked, None)
     return (found[0], found[1].replace("{path}", str(path))) if found else None
-
-
-def _oskar(path: Path) -> list[str] | None:
-    """Both of OSKAR's layouts are Tigger's text but for the line that names the columns."""
-    with open_text(path) as file:
-        lines = file.read(65536).lower().splitlines()[:200]
-    if named := next(filter(None, map(declared_fields, lines)), None):
-        names = words(re.sub(r"=\s*'[^']*'|[()]", " ", named))
-        columns = [(_OSKAR | _OSKAR_ALSO).get(name, name) for name in names]
-        if {"name", "component_id"} & set(names) or not {"ra_d", "ra_rad"} & set(columns):
-            return None
-        return [
-            "an OSKAR sky model with named columns: its format line has no Name field",
-            "Write each cell as a plain number, with no default, unit or brackets, and replace "
-            f"that line with: #format: {' '.join(columns)}\n"
-            "If it is meant for makesourcedb, give it a Name field instead.",
-        ]
-    rows = [row for line in lines[:100] if (row := line.partition("#")[0].strip())]
-    # Whole numbers alone may be a cluster file.
-    if not (re.search("[.e]", "".join(rows)) and all(re.fullmatch(_OSKAR_ROW, r) for r in rows)):
-        return None
-    # The older layout, of eleven columns, has no rotation measure.
-    older = any(len(words(row)) == len(_OSKAR) - 1 for row in rows)
-    columns = [column for column in _OSKAR.values() if not (older and column == "rm")]
-    return [
-        "a table of numbers, like an OSKAR sky model",
-        f"If its columns are OSKAR's, start it with this line: #format: {' '.join(columns)}",
-    ]

@@ -363,15 +363,15 @@ def _section(
             unused = number, line
 
 
-def _names(text: str) -> list[str]:
+def field_names(text: str) -> list[str]:
     return words(_DEFAULT_OR_MARK.sub(" ", _unlabelled(text[:2000]).lower()))
 
 
 def _names_other_fields(text: str, header: Line, known: Collection[str]) -> bool:
     """Say whether some text is a list of fields, and not the one in force."""
-    names = _names(text) if "dec" in text.lower() else []
+    names = field_names(text) if "dec" in text.lower() else []
     is_list = sum(name in known for name in names) > max(2, len(names) / 2)
-    return is_list and names != _names(header[1])[: len(names)]
+    return is_list and names != field_names(header[1])[: len(names)]
 
 
 def _warn_of_unused(file: TextFile, line: Line, header: Line) -> None:

@@ -46,8 +46,12 @@ FileName = str | os.PathLike[str]
 #: agrees has the file. So formats with a header of their own come first.
 FORMATS = {
     "ds9": r"format: ds9|^\W*(fk5|icrs|j2000|point|circle|ellipse|box|polygon)",
+    "tigger_html": "mdltype",
+    "hyperdrive": "(comp|flux)_type",
+    "pybdsf": "isl_id",
     "tigger": r"format\s*:",
     "ska": "component_id",
+    "oskar": r"^(?!.*\bname\b).*\bformat\b|ra_deg|^[^a-df-z#]+(#|$)",
     "makesourcedb": "",
     "sagecal": "",
     "clusters": "",
@@ -195,8 +199,8 @@ def read_catalogue(
         raise _unrecognised(
             file,
             "a catalogue",
-            "Give a makesourcedb, WSClean, SAGECal, Tigger text or SKA CSV file. A makesourcedb "
-            "file starts like: format = Name, Type, Patch, Ra, Dec, I",
+            "Give a makesourcedb, WSClean, SAGECal, Tigger, SKA CSV, hyperdrive, OSKAR or PyBDSF "
+            "file. A makesourcedb file starts like: format = Name, Type, Patch, Ra, Dec, I",
         )
     # A NaN or an overflow on the way marks its row, which is then left out with a warning.
     with np.errstate(all="ignore"), garbage_collection_paused():

@@ -4,6 +4,7 @@ Any usual encoding, line end and separator will do, within the stated limits. Ro
 thousands at a time, with operations on whole strings, since a catalogue may have millions.
 """
 
+import contextlib
 import dataclasses
 import io
 import itertools
@@ -27,7 +28,8 @@ from sagecal_cli.core.events import (
 _BLOCK = 1 << 20
 _ROWS_AT_ONCE = 2000
 _HEAD_LINES = 40
-_CLUSTER_START = re.compile(r"\s*[+-]?\d{1,18}[\s,;]+\d{1,9}[\s,;]")
+#: The start of a line that may be very long: a cluster's, or a whole file of JSON.
+_LONG_START = re.compile(r'\s*([+-]?\d{1,18}[\s,;]+\d{1,9}[\s,;]|\{")')
 #: The start of a number or an angle, but not of a name such as 3C196.
 _NUMERIC = re.compile(r"(?!\d+(?!rad)[abcfgi-z])[+-]?\.?\d|[+-]?nan$", re.I)
 _CONTROL = "\x00\x01\x02\x03\x04"
@@ -71,7 +73,11 @@ class TextFile:
     def __init__(self, path: str | os.PathLike[str], listener: Listener = ignore) -> None:
         self.path = Path(path)
         self.listener = listener
-        self._rest = itertools.chain.from_iterable(_blocks(self.path))
+        self._rest: Iterator[Line] = itertools.chain.from_iterable(_blocks(self.path))
+        if is_pybdsf_table(self.path):
+            from sagecal_cli.io.catalogues.pybdsf import fits_lines
+
+            self._rest = fits_lines(self.path)
         self.head: list[Line] = []
         self.head_data: list[Line] = []
         for line in self._rest:
@@ -88,6 +94,14 @@ class TextFile:
     def data(self, first: int = 1) -> Iterator[Line]:
         """Yield those of `lines` that are not comments."""
         return (line for line in self.lines(first) if "#" not in line[1] or not is_comment(line[1]))
+
+    def text(self) -> str:
+        """Return all the lines, each at its own number, for a parser of nested text."""
+        parts, last = [], 0
+        for number, line in self.lines():
+            parts += ["\n" * (number - last - 1), line, "\n"]
+            last = number
+        return "".join(parts)
 
     def at(self, number: int) -> Place:
         return Place(self.path, number)
@@ -111,6 +125,15 @@ class TextFile:
     def skip_title(self, number: int, line: str) -> None:
         text = f"{quoted(line)} is taken for a title, and skipped."
         self.warn("skipped-title", text, number, text=line[:200])
+
+
+def is_pybdsf_table(path: Path) -> bool:
+    """Say whether this is a FITS table of PyBDSF's, which is read as if it were its text."""
+    with contextlib.suppress(OSError):
+        if path.is_file():  # A pipe cannot be read again.
+            with path.open("rb") as file:
+                return file.read(9) == b"SIMPLE  =" and b"= 'isl_id" in file.read(65536).lower()
+    return False
 
 
 def is_comment(line: str) -> bool:
@@ -191,7 +214,7 @@ def _numbered_lines(path: Path, stream: io.TextIOWrapper) -> Iterator[Iterator[L
     first, size = 1, 0
     while block := stream.read(_BLOCK):
         block += stream.readline(limits.MAX_LINE_CHARACTERS + 1)
-        if not block.endswith("\n") and _CLUSTER_START.match(block, block.rfind("\n") + 1):
+        if not block.endswith("\n") and _LONG_START.match(block, block.rfind("\n") + 1):
             block += stream.readline(limits.MAX_CLUSTER_LINE_CHARACTERS)
         size += len(block)
         lines = _cleaned(Place(path, first), block).removesuffix("\n").split("\n")
@@ -222,8 +245,8 @@ def _cleaned(start: Place, block: str) -> str:
 
 def _check_lengths(start: Place, lines: list[str]) -> None:
     for number, line in enumerate(lines, start.number):
-        cluster = _CLUSTER_START.match(line)
-        limit = limits.MAX_CLUSTER_LINE_CHARACTERS if cluster else limits.MAX_LINE_CHARACTERS
+        is_long = _LONG_START.match(line)
+        limit = limits.MAX_CLUSTER_LINE_CHARACTERS if is_long else limits.MAX_LINE_CHARACTERS
         if len(line) > limit:
             raise Place(start.path, number).error(
                 f"the line is past the limit of {limit:,} characters.",

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sagecal_cli.core.angles import ARCSEC_RAD, DEGREE_RAD, HOUR_RAD
+from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 from sagecal_cli.io.catalogues.catalogue import Catalogue, Collector, TextRows
 from sagecal_cli.io.catalogues.rotation import with_rotation
 from sagecal_cli.io.catalogues.sagecal import natural_to_decimal
@@ -26,11 +27,11 @@ from sagecal_cli.sky.model import Shape, Sources, Spectrum
 
 _HEADER = re.compile(r'[\s"#]*format\s*:(.*)', re.I)
 _UNITS_RAD = {"rad": 1.0, "h": HOUR_RAD, "d": DEGREE_RAD, "m": 60 * ARCSEC_RAD, "s": ARCSEC_RAD}
-_TERMS = ("spi", *(f"spi{order}" for order in range(2, 10)))
+TERMS = ("spi", *(f"spi{order}" for order in range(2, 10)))
 _ANGLES = ("ra", "dec", "emaj", "emin", "pa", "pol_pa")
 _KNOWN = {
     *words("name i q u v rm freq0 pol_frac dec_sign"),
-    *_TERMS,
+    *TERMS,
     *(f"{angle}_{unit}" for angle in _ANGLES for unit in _UNITS_RAD),
 }
 #: Columns that Tigger defines, and that have no bearing on visibilities.
@@ -64,7 +65,7 @@ def read(file: TextFile) -> Catalogue:
         numbered = {"name": [str(count + row + 1) for row in range(len(rows))]}
         layout = dataclasses.replace(rows.layout, defaults={"freq0": first_freq})
         rows = dataclasses.replace(rows, cells=numbered | dict(rows.cells), layout=layout)
-        collector.add(rows, _sources(rows))
+        collector.add(rows, sources_of(rows, np.zeros(len(rows))))
         count += len(rows)
     return collector.finish("tigger-ascii")
 
@@ -149,13 +150,14 @@ def _stokes_jy(rows: TextRows) -> np.ndarray:
     return stokes_jy
 
 
-def _sources(rows: TextRows) -> Sources:
+def sources_of(rows: TextRows, polarised_at_hz: np.ndarray) -> Sources:
+    """Q and U hold at ``polarised_at_hz``, or where that is 0 at the reference frequency."""
     rows.refuse(~rows.given("name"), "name", "is blank.", "Give the source a name.")
     dec_rad = _position_rad(rows, "dec")
     if "dec_sign" in rows:
         dec_rad = np.abs(dec_rad) * rows.choose("dec_sign", {"+": 1, "-": -1}, 1)
-    term_count = max((k + 1 for k, field in enumerate(_TERMS) if field in rows), default=1)
-    terms = np.stack([rows.floats(field) for field in _TERMS[:term_count]], axis=1)
+    term_count = max((k + 1 for k, field in enumerate(TERMS) if field in rows), default=1)
+    terms = np.stack([rows.floats(field) for field in TERMS[:term_count]], axis=1)
     major_rad, minor_rad = _angle_rad(rows, "emaj"), _angle_rad(rows, "emin")
     gaussian = (major_rad != 0) | (minor_rad != 0)
     sources = Sources.of(
@@ -173,5 +175,6 @@ def _sources(rows: TextRows) -> Sources:
     )
     measure_rad_m2 = rows.floats("rm")
     chosen = (measure_rad_m2 != 0) & sources.stokes_jy[:, 1:3].any(axis=1)
-    zeros = np.zeros(len(rows))
-    return with_rotation(rows, sources, measure_rad_m2, zeros + 0j, chosen, zeros)
+    wavelength_m = np.where(polarised_at_hz > 0, SPEED_OF_LIGHT_M_S / polarised_at_hz, 0.0)
+    fraction = np.zeros(len(rows), complex)
+    return with_rotation(rows, sources, measure_rad_m2, fraction, chosen, wavelength_m)

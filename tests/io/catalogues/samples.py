@@ -39,6 +39,90 @@ G2,A,121.5,45,36,18,30,"[-0.8,,]",true,4,1.5e+08,J2000
 P3,B,345,-0.5,0,0,0,"[]",true,2.5,1.5e+08,J2000
 """
 CATALOGUES = {"makesourcedb": MAKESOURCEDB, "sagecal": SAGECAL, "tigger": TIGGER, "ska": SKA}
+OSKAR = """\
+# RA, Dec, I, Q, U, V, frequency, index, RM, major, minor, angle
+120 45.5 10 0 0 0 150e6 -0.7
+121.5 45 4 0 0 0 150e6 -0.8 0 36 18 30
+345 -0.5 2.5
+"""
+OSKAR_NAMED = """\
+Format = RaD, DecD, StokesI, RefFreq='150e6', SpectralIndex, Major, Minor, PositionAngle
+120, 45.5, 10, , -0.7
+121.5, 45, 4, 150e6, [-0.8], 36, 18, 30
+23:00:00, -0.5, 2.5
+"""
+PYBDSF = """\
+# Gaussian list for field.fits
+# Reference frequency of the detection ("ch0") image: 1.50000e+08 Hz
+# Equinox : 2000.0
+
+# Gaus_id Isl_id Source_id RA DEC Total_flux Maj DC_Maj DC_Min DC_PA S_Code Spec_Indx
+0 0 0 120 45.5 10 0.1 0 0 77 M -0.7
+1 0 0 121.5 45 4 0.1 0.01 0.005 30 M -0.8
+2 1 1 -15 -0.5 2.5 0.1 0 0 0 S 0
+"""
+HYPERDRIVE = """\
+A:
+- ra: 120
+  dec: 45.5
+  comp_type: point
+  flux_type:
+    power_law:
+      si: -0.7
+      fd: {freq: 150e6, i: 10}
+- ra: 121.5
+  dec: 45
+  comp_type:
+    gaussian: {maj: 36, min: 18, pa: 30}
+  flux_type:
+    list:
+    - {freq: 150e6, i: 4}
+B:
+- ra: 345
+  dec: -0.5
+  comp_type: point
+  flux_type:
+    list: [{freq: 200e6, i: 2.5}, {freq: 100e6, i: 2.5}]
+"""
+
+
+def html_item(kind, *values, name=None):
+    """Return Tigger's markup for an object. Its values are numbers, or markup already."""
+    inner = (v if isinstance(v, str) else f'<A mdltype=float mdlval="{v}"></A>' for v in values)
+    return f"<TD mdltype={kind} {f'mdlattr={name}' * bool(name)}>{''.join(inner)}</TD>"
+
+
+def html_model(*sources):
+    """Each source is a name, RA and Dec in degrees, and then markup."""
+    rows = (
+        f"""<TR mdltype=Source ><TD mdltype=str mdlval="'{name}'"><A>name:{name}</A></TD>"""
+        f"{html_item('Position', np.radians(ra), np.radians(dec))}{''.join(more)}</TR>\n"
+        for name, ra, dec, *more in sources
+    )
+    return f"<HTML><BODY mdltype=SkyModel>\n<TABLE>\n{''.join(rows)}</TABLE>\n</BODY></HTML>\n"
+
+
+_IN_A = """<TD mdltype=str mdlattr="cluster" mdlval="'A'"></TD>"""
+TIGGER_HTML = html_model(
+    (
+        *("P1", 120, 45.5, html_item("Flux", 10), _IN_A),
+        html_item("SpectralIndex", -0.7, 150e6, name="spectrum"),
+    ),
+    (
+        *("G2", 121.5, 45, html_item("Polarization", 4, 0, 0, 0), _IN_A),
+        html_item("Gaussian", *np.radians([0.01, 0.005, 30]), name="shape"),
+        html_item("SpectralIndex", html_item("list", -0.8, 0), 150e6, name="spectrum"),
+    ),
+    ("P3", 345, -0.5, html_item("Flux", 2.5)),
+)
+#: The same sky in the formats that are not rows with a name each.
+OTHER_CATALOGUES = {
+    "oskar": OSKAR,
+    "oskar-named": OSKAR_NAMED,
+    "pybdsf": PYBDSF,
+    "hyperdrive": HYPERDRIVE,
+    "tigger-html": TIGGER_HTML,
+}
 CLUSTERS = "# id chunks sources\n-1 2 P1 G2\n7 1 P3\n"
 REGIONS = """\
 # Region file format: DS9 version 4.1

@@ -75,7 +75,8 @@ def check_config(folder, text):
     build(CalibrateSettings, {"config": saved(folder, text)})
 
 
-PARSERS = {name: (text, check_catalogue) for name, text in samples.CATALOGUES.items()} | {
+CATALOGUES = samples.CATALOGUES | samples.OTHER_CATALOGUES
+PARSERS = {name: (text, check_catalogue) for name, text in CATALOGUES.items()} | {
     "rotation": ((GOLDEN / "spectrum_rm.skymodel").read_text(), check_catalogue),
     "clusters": (samples.CLUSTERS, check_grouping),
     "ds9": (samples.REGIONS, check_grouping),

@@ -1,5 +1,4 @@
 import gzip
-import re
 
 import numpy as np
 import pytest
@@ -15,21 +14,12 @@ def fits_start(axes):
 
 
 FILES = [
-    ("OSKAR", "# RA, Dec, I\n20.5 -30 1\n21 -31 2 0 0 0 1e8 -0.7\n"),
-    ("OSKAR", "20,30,1.5\n"),
-    ("OSKAR sky model with named", "Format = RaD, DecD, I, Curl\n20, 30, 1, 0\n"),
-    ("OSKAR sky model with named", "# (RA,Dec,I) = format\n0.3 0.5 1\n"),
-    ("PyBDSF", "# Gaus_id Isl_id Source_id RA DEC Total_flux\n3 1 1 20.0 30.0 1.0\n"),
-    ("PyBDSF", "# Source_id, Isl_id, RA, DEC, Total_flux\n0, 0, 20.0, 30.0, 1.0\n"),
     (
         "Aegean",
         "island,source,background,local_rms,ra_str,dec_str,ra\n1,0,0.1,0.2,08:00:00,+50:00:00,120\n",
     ),
-    ("hyperdrive", "a:\n- ra: 20.0\n  dec: 30.0\n  comp_type: point\n"),
-    ("hyperdrive", '{"a":[' + '{"ra":20.0,"dec":30.0,"comp_type":"point"},' * 3000 + "]}"),
     ("AO model", 'skymodel fileformat 1.1\nsource {\n name "a"\n component {\n type point\n}}\n'),
     ("RTS", "SOURCE a 1.5 -30\nFREQ 1e8 1 0 0 0\nENDSOURCE\n"),
-    ("Tigger HTML", "<HTML><BODY mdltype=SkyModel>\n<H1>Source list</H1>\n"),
     ("VOTable", '<?xml version="1.0"?>\n<VOTABLE version="1.4">\n'),
     ("CASA region", "#CRTFv0\ncircle[[20deg, 30deg], 1deg]\n"),
     ("FITS image", fits_start(4)),
@@ -73,33 +63,6 @@ def test_a_catalogue_given_for_the_clusters_is_named(tmp_path, format):
 def test_directions_given_for_the_catalogue_are_named(tmp_path, content, name):
     with pytest.raises(InputError, match=f"this is a {name}"):
         read(tmp_path, content)
-
-
-@pytest.mark.parametrize(
-    ("header", "row"),
-    [
-        ("", "20 -30.5 2 0 0 0 150e6 -0.6 0 90 30 20"),
-        ("", "20,-30.5,2,0,0,0,150e6,-0.6,90,30,20"),
-        (
-            "Format = RaD, DecD, I, SpectralIndex, ReferenceFrequency, MajorAxis, MinorAxis, "
-            "PositionAngle, Type\n",
-            "20, -30.5, 2, -0.6, 150e6, 90, 30, 20, GAUSSIAN",
-        ),
-    ],
-)
-def test_the_advice_for_oskar_gives_the_right_source(tmp_path, header, row):
-    with pytest.raises(InputError) as refusal:
-        read(tmp_path, header + row)
-    sky, notices = read(tmp_path, f"{re.search('#format:.*', str(refusal.value))[0]}\n{row}")
-    found = sky.sources
-    angles = [found.ra_rad, found.dec_rad, found.major_rad, found.minor_rad, found.orientation_rad]
-    assert np.degrees(angles).ravel() == pytest.approx([20, -30.5, 90 / 3600, 30 / 3600, 20])
-    assert [found.stokes_jy[0, 0], found.spectral_terms[0, 0], *found.ref_freq_hz] == [
-        2,
-        -0.6,
-        15e7,
-    ]
-    assert not notices
 
 
 def test_oskar_with_names_keeps_its_position_angle(tmp_path):

@@ -15,6 +15,7 @@ from sagecal_cli.io.catalogues.writers.common import (
     plain,
     sexagesimal,
 )
+from sagecal_cli.io.catalogues.writers.lists import without_lists
 from sagecal_cli.sky.model import (
     Frame,
     Rotation,
@@ -36,6 +37,7 @@ _WIDTH_PER_RADIUS = {
 
 
 def outputs(export: Export) -> list[Output]:
+    export = without_lists(export)
     export.warn_of_lost_points()
     members, sizes = members_of(export.sky.directions)
     sources = export.sky.sources.take(members)

@@ -19,6 +19,7 @@ from sagecal_cli.io.catalogues.writers.common import (
     plain,
     sexagesimal,
 )
+from sagecal_cli.io.catalogues.writers.lists import without_lists
 from sagecal_cli.sky.model import (
     Frame,
     Rotation,
@@ -42,7 +43,7 @@ _LETTERS = {shape: letter for letter, shape in SHAPE_OF_LETTER.items()} | {Shape
 def outputs(export: Export) -> list[Output]:
     """Return the sky file, its cluster file beside it, and the shapelets' modes."""
     export.warn_of_lost_points()
-    export = dataclasses.replace(export, sky=_without_ungrouped(export.sky))
+    export = without_lists(dataclasses.replace(export, sky=_without_ungrouped(export.sky)))
     sources = export.sky.sources
     names = _names(export)
     export.warn(
