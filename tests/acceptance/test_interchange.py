@@ -10,6 +10,7 @@ from sagecal_cli.io.solutions.describe import describe_solutions
 from sagecal_cli.io.solutions.files import write_solutions
 from sagecal_cli.io.solutions.stored import Slabs
 from sagecal_cli.workflows.convert import convert_solutions
+from sagecal_cli.workflows.sky import convert_sky
 from tests.acceptance.test_wsclean_facets import FACETS, SOURCES, catalogue, recovered
 from tests.observations import HEADER, observe
 from tests.programs import run_program
@@ -55,6 +56,7 @@ def pristine(tmp_path_factory):
     rows = [line.split(", ") for line in catalogue().splitlines()]
     patches = "".join(f", , {row[2]}, {row[3]}, {row[4]}\n" for row in rows)
     obs.sky.write_text(HEADER + patches + catalogue())
+    convert_sky(obs.sky, obs.folder / "facets.reg")
     return obs
 
 
@@ -110,8 +112,21 @@ def subtracted(obs, path):
     return obs["OURS"]
 
 
+def assert_losoto_opens(path, mode):
+    h5parm = pytest.importorskip("losoto.h5parm").h5parm
+    with h5parm(str(path)) as file:
+        solset = file.getSolset("sol000")
+        assert set(solset.getSou()) == {f"[{name}]" for name in SOURCES}
+        assert {table.getType() for table in solset.getSoltabs()} >= set(PEERS[mode][1])
+        for table in solset.getSoltabs():
+            table.setSelection(dir="[B]")
+            values, axes = table.getValues()
+            assert np.isfinite(values).all() and len(axes["ant"]) == STATIONS
+        assert "2 times" in file.printInfo()
+
+
 @every_mode
-def test_dp3_with_our_file_gives_our_residual(obs, mode):
+def test_dp3_with_our_file_gives_our_residual_and_losoto_opens_it(obs, mode):
     path = solve(obs, mode, reference=obs.gains().stations.names[2])
     residual = obs["RESIDUAL_DATA"]
     assert residual.std() < 0.15  # The noise is 0.14.
@@ -119,6 +134,7 @@ def test_dp3_with_our_file_gives_our_residual(obs, mode):
     np.testing.assert_allclose(h5parmpredict(obs, path), residual, atol=ALIKE_JY)
     convert_solutions(path, obs.folder / "matrices.h5")
     np.testing.assert_allclose(subtracted(obs, obs.folder / "matrices.h5"), residual, atol=ALIKE_JY)
+    assert_losoto_opens(path, mode)
 
 
 @pytest.mark.parametrize("mode", ["diagonal", "tec"])
@@ -146,24 +162,9 @@ def test_we_give_dp3s_residual_with_its_file(obs, mode):
 
 
 @every_mode
-def test_losoto_opens_our_file(obs, mode):
-    h5parm = pytest.importorskip("losoto.h5parm").h5parm
-    with h5parm(str(solve(obs, mode))) as file:
-        solset = file.getSolset("sol000")
-        assert set(solset.getSou()) == {f"[{name}]" for name in SOURCES}
-        assert {table.getType() for table in solset.getSoltabs()} >= set(PEERS[mode][1])
-        for table in solset.getSoltabs():
-            table.setSelection(dir="[B]")
-            values, axes = table.getValues()
-            assert np.isfinite(values).all() and len(axes["ant"]) == STATIONS
-        assert "2 times" in file.printInfo()
-
-
-@every_mode
 def test_wsclean_images_facets_with_our_file(obs, mode):
     flag_station(obs, 3)
     convert_solutions(solve(obs, mode, fill=True), obs.folder / "obs.ms.facets.h5")
-    run_program("sagecal-cli", "sky", "convert", obs.sky, "facets.reg", cwd=obs.folder)
     found = recovered(obs.folder, "image-pb", FACETS)
     print(f"\n{mode}: peaks over true fluxes {found.round(3)}")
     np.testing.assert_allclose(found, 1, atol=0.02)

@@ -25,7 +25,9 @@ def test_every_notice_is_made_with_a_code():
     # Only a Dask worker's notice is rebuilt, from all its fields.
     direct = [place for place, call in calls("Notice") if call.args]
     assert [place for place in direct if not place.startswith("core/events.py")] == []
-    codes = {place: call.args[0] for place, call in calls("warning", "info", "detail", "warn")}
+    made = calls("warning", "info", "detail", "warn")
+    # casacore's tables have a method `info`, which takes nothing.
+    codes = {place: call.args[0] for place, call in made if call.args or call.keywords}
     assert len(codes) > 50
     pattern = r"code|'[a-z0-9]+(-[a-z0-9]+)*'"
     assert [at for at, code in codes.items() if not re.fullmatch(pattern, ast.unparse(code))] == []
