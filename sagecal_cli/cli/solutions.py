@@ -1,4 +1,4 @@
-"""The commands that use saved gains, or undo that: predict, apply, undo and solutions convert."""
+"""The commands that use saved gains, or undo that: predict, apply, undo and solutions."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ from sagecal_cli.core.events import listing
 from sagecal_cli.options.solutions import (
     ApplySettings,
     PredictSettings,
+    ScreenSettings,
     SolutionsConvertSettings,
     UndoSettings,
 )
@@ -26,6 +27,10 @@ _CONVERT_EXAMPLES = """
     sagecal-cli solutions convert gains.h5 gains.txt
     sagecal-cli solutions convert fast.h5 slow.h5 for-wsclean.h5 --fill --normalise
     sagecal-cli solutions convert old.txt gains.h5 --ms obs.ms --sky sky.lsm --clusters sky.cluster
+"""
+_SCREEN_EXAMPLES = """
+    sagecal-cli solutions screen gains.h5 --toward facets.reg --output facets.h5 --fill
+    sagecal-cli solutions screen gains.h5 --toward deep.skymodel --directions 100 --output deep.h5
 """
 _UNDO_EXAMPLES = """
     sagecal-cli undo obs.ms
@@ -87,7 +92,27 @@ def convert(console: Console, source: tuple[str, ...], target: str, **options: A
     console.closing(f"Wrote {target}.")
 
 
-solutions = click.Group("solutions", [convert], help="Convert, multiply and adjust files of gains.")
+@command("screen", ScreenSettings, _SCREEN_EXAMPLES)
+@click.argument("source", type=click.Path(readable=False))
+def screen(console: Console, source: str, **options: Any) -> None:
+    """Write gains toward directions that have no calibrator.
+
+    SOURCE is an H5parm of calibrate --mode ionosphere. Each direction gets the gain that all
+    share, times the phase of its own line of sight through the layer.
+    """
+    from sagecal_cli.workflows.screen import screen as run
+
+    result = run(source, listener=console, **options)
+    counts = len(result["directions"]), len(result["calibrators"])
+    console.closing(
+        f"Wrote {result['output']}. Directions: {counts[0]}, of which {counts[1]} have a "
+        "calibrator's own gains."
+    )
+
+
+solutions = click.Group(
+    "solutions", [convert, screen], help="Convert and adjust files of gains, or make a screen."
+)
 
 
 def written_lines(summary: dict[str, Any]) -> str:

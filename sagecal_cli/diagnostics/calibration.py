@@ -115,7 +115,7 @@ def _limited_options(job: Calibration, band: CalibrationBand) -> Iterator[Notice
 
 def outcome_warnings(job: Calibration, tally: Tally, summary: dict[str, Any]) -> Iterator[Notice]:
     """Yield what the finished band's summary shows."""
-    yield from _cell_warnings(tally.cells)
+    yield from _cell_warnings(job, tally.cells)
     if "ionosphere" in summary:
         yield from ionosphere_warnings(summary)
     if summary["status_counts"]["empty"] == len(tally.cells):
@@ -157,7 +157,7 @@ def earlier_step_warnings(
     job: Calibration, tally: Tally, summary: dict[str, Any]
 ) -> Iterator[Notice]:
     """Yield what concerns a step's own fit. The sky and the stations are judged after the last."""
-    yield from _cell_warnings(tally.cells)
+    yield from _cell_warnings(job, tally.cells)
     if "ionosphere" in summary:
         yield from ionosphere_warnings(summary)
     yield from _solver_warnings(job, tally)
@@ -176,7 +176,8 @@ def cell_values(chosen: np.recarray, total: int) -> dict[str, Any]:
     return {"count": len(chosen), "total": total} | first
 
 
-def _cell_warnings(cells: Any) -> Iterator[Notice]:
+def _cell_warnings(job: Calibration, cells: Any) -> Iterator[Notice]:
+    has_layer = MODES[job.settings.solver.mode].has_layer
     for status, fault in (
         ("failed", "could not be solved, and nothing is subtracted there"),
         ("worse", "came out worse than they went in"),
@@ -184,6 +185,8 @@ def _cell_warnings(cells: Any) -> Iterator[Notice]:
     ):
         if len(bad := cells[cells.status == status]):
             advice = "Try a longer --interval, more --channels or fewer directions."
+            if has_layer:  # Larger cells would lose the ionosphere, and save no unknowns.
+                advice = "Check the catalogue and the flags, or try fewer directions."
             if not bad.cost_before.any():
                 advice = "Their data are all zero: flag them, or check --data-column."
             text = f"{len(bad)} of {len(cells)} cells {fault}: {cell_names(bad)}. {advice}"
@@ -193,12 +196,12 @@ def _cell_warnings(cells: Any) -> Iterator[Notice]:
     )
     if len(thin := cells[few]):
         samples, unknowns = int(thin.sample_count[0]), int(thin.unknown_count[0])
+        remedy = "a longer --interval, more --channels, " * (not has_layer) + "fewer directions"
         yield warning(
             "too-few-samples",
             f"{len(thin)} of {len(cells)} cells have too few samples for their unknowns "
             f"({samples} for {unknowns} in {cell_names(thin[:1])}), so noise "
-            "and sky are fitted away. Use a longer --interval, more --channels, fewer directions "
-            "or a simpler --mode.",
+            f"and sky are fitted away. Use {remedy} or a simpler --mode.",
             samples=samples,
             unknowns=unknowns,
             **cell_values(thin, len(cells)),
@@ -254,6 +257,7 @@ def _column_warnings(job: Calibration, tally: Tally, summary: dict[str, Any]) ->
         causes += ["no initial gain for a frozen direction"] * any(job.frozen)
         causes += ["no valid gain in --known"] * bool(job.settings.start.known)
         causes += ["no valid gain from an earlier step"] * bool(job.earlier)
+        causes += ["phases that cannot be followed"] * ("ionosphere" in summary)
         causes += ["only zeros for its data or its model"]
         yield warning(
             "unsubtracted-samples",
@@ -437,11 +441,12 @@ def _loss_warning(job: Calibration, tallies: Sequence[Tally]) -> Iterator[Notice
         amount = f"{loss:.0%}" if measured else f"roughly {loss:.0%}"
         check = "" if measured else " Measure the loss with --measure-suppression."
         tie = "--consensus over more sub-bands" if asked.consensus else "--consensus"
+        others = "" if MODES[job.settings.solver.mode].has_layer else f", {tie}, a longer --interval"
         yield warning(
             "faint-sky-absorbed",
             "The unknowns are many beside the number of baselines, so the fit absorbs "
             f"{amount} of the flux of sources that are not in the catalogue. To keep them, use "
-            f"--cross-fit 10, {tie}, a longer --interval or fewer directions.{check}",
+            f"--cross-fit 10{others} or fewer directions.{check}",
             share=float(loss),
             measured=bool(measured),
         )

@@ -18,6 +18,7 @@ SETTINGS = {
     "calibrate": "calibrate:CalibrateSettings",
     "image": "image:ImageSettings",
     "predict": "solutions:PredictSettings",
+    "screen": "solutions:ScreenSettings",
     "simulate": "simulate:SimulateSettings",
     "solve": "calibrate:SolverSettings",
     "undo": "solutions:UndoSettings",

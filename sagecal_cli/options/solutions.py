@@ -1,4 +1,4 @@
-"""The options of the jobs that read solutions: predict, apply, undo and solutions convert."""
+"""The options of the jobs that read solutions: predict, apply, undo and solutions."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +17,7 @@ from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.options.new_set import NewSetSettings
 from sagecal_cli.options.resources import ResourceSettings
 from sagecal_cli.options.schema import COLUMN, DURATION, FILE, NAME, SWITCH, choice, option, section
-from sagecal_cli.options.sky import SkySettings
+from sagecal_cli.options.sky import GroupingSettings, SkySettings
 
 _EXTRAPOLATE_HELP = "Use the nearest solution, however far it is in time or frequency."
 
@@ -101,8 +101,16 @@ class PredictSettings(GainJobSettings):
         NAME, (), "Leave out this direction, or those that match a pattern.", repeatable=True
     )
     correct: str | None = option(NAME, None, "Then undo this direction's gains on the result.")
+    screen: bool = option(
+        SWITCH,
+        False,
+        "Give each source its own line of sight through the layer that --mode ionosphere has saved "
+        "in --solutions. The catalogue need not be the one that was solved with.",
+    )
 
     def __post_init__(self) -> None:
+        if self.screen and not self.gains.solutions:
+            raise InputError("--screen needs a layer.\nGive --solutions of --mode ionosphere.")
         if not self.gains.solutions and (self.correct or self.gains != GainSettings()):
             raise InputError(
                 "--correct and the options for solutions need gains.\nGive --solutions too."
@@ -152,4 +160,22 @@ class SolutionsConvertSettings:
     extrapolate: bool = option(SWITCH, False, _EXTRAPOLATE_HELP)
     sky: SkySettings = section(SkySettings)
     reading: ReadingSettings = section(ReadingSettings)
+    adjustment: AdjustmentSettings = section(AdjustmentSettings)
+
+
+@dataclass(frozen=True)
+class ScreenSettings:
+    GROUP: ClassVar[str] = "Screen"
+
+    toward: Path | None = option(
+        FILE, None, "A catalogue, for gains toward its patches, or a DS9 region file of facets."
+    )
+    output: Path | None = option(FILE, None, "The H5parm to write.")
+    layer_only: bool = option(
+        SWITCH,
+        False,
+        "Take every gain from the layer. Otherwise a facet that holds a direction that was solved "
+        "for, or a patch at its position, has that direction's own gains.",
+    )
+    grouping: GroupingSettings = section(GroupingSettings)
     adjustment: AdjustmentSettings = section(AdjustmentSettings)

@@ -73,7 +73,16 @@ _COLUMN_BYTES = 32
 _TERM_BYTES = 8
 # The gains of the piece at hand are held as read, as matched, as multiplied and as used.
 _GAIN_COPIES = 4
+# A layer keeps the tec of its sources, and solves for a window's patterns.
+_LAYER_BYTES = 200_000_000
 _COUNTS = ("samples", "invalid_samples", "mixed_samples")
+
+
+class Screened(NamedTuple):
+    """What goes with a provider that has a layer on its sources: itself without, and a digest."""
+
+    plain: JoinedProvider
+    digest: str
 
 
 class BandModel(NamedTuple):
@@ -86,6 +95,7 @@ class BandModel(NamedTuple):
     gains: GainGrid | None
     provider: JoinedProvider | None
     facts: dict[str, Any]
+    screened: Screened | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +109,7 @@ class StreamBand(Band):
     column: str
     has_data: bool
     is_reversible: bool
+    screened: Screened | None
 
     @property
     def held_bytes(self) -> int:
@@ -147,6 +158,10 @@ class StreamBand(Band):
             # Unflagged, an uncorrected value would pass for a corrected one.
             left = change.uncorrectable(sampling) & (flag is not None or ~loaded.unflagged())
             np.copyto(vis, chunk.vis, where=left[..., None])
+            if self.screened:
+                # An undo has no layer, so the trial lacks it too, and the old values are kept.
+                plain = self.screened.plain
+                model = plain.predict(sampling, chunk.models), plain.terms
             way_back = change.way_back(loaded, self.observation, vis, model)
         places = zip(_COUNTS, (usable, invalid & usable, mixed & usable), strict=True)
         note = {key: int(where.sum()) for key, where in places}
@@ -190,8 +205,9 @@ class ColumnJob:
         ms.require_columns(self.inputs)
         models = self.models(ms.path, ms.observations(self.settings.data), listener)
         gain_bytes = sum(model.gains.held_bytes for model in models if model.gains)
+        gain_bytes += _LAYER_BYTES * sum(model.screened is not None for model in models)
         bands = []
-        for observation, gains, provider, facts in models:
+        for observation, gains, provider, facts, screened in models:
             sample_bytes = _SAMPLE_BYTES + _COLUMN_BYTES * len(self.model_columns)
             sample_bytes += _TERM_BYTES * len(provider.terms) if provider else 0
             whole = ms.units(observation, make_grid(observation, None, None), sample_bytes)
@@ -222,6 +238,7 @@ class ColumnJob:
                     facts,
                     self.settings,
                     *output,
+                    screened,
                 )
             )
             _check_correction(self, ms.path, bands[-1], listener)
@@ -408,7 +425,10 @@ def _ledger_arguments(stream: ColumnJob, path: Path, bands: Sequence[StreamBand]
     shared |= identity.chosen(values, {"operation": "replace", **identity.CORRECTION})
     shared |= {"job": stream.command, "inputs": stream.inputs}
     plans = {
-        identity.band_name(band.observation): shared | {"gains": band.gains_plan} for band in bands
+        identity.band_name(band.observation): shared
+        | {"gains": band.gains_plan}
+        | ({"screen": band.screened.digest} if band.screened else {})
+        for band in bands
     }
     gains = [band.gains for band in bands if band.gains]
     command, column = stream.command_line(path), stream.reversible_column

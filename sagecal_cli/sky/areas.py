@@ -30,6 +30,15 @@ class Polygon:
                 return cls(axes, local[:, :2] / local[:, 2:], local[:, 2].min())
         raise ValueError("does not fit in a hemisphere.")
 
+    @property
+    def centre_rad(self) -> tuple[float, float]:
+        """The centroid of its area."""
+        here, there = self.corners, np.roll(self.corners, -1, axis=0)
+        twice = here[:, 0] * there[:, 1] - here[:, 1] * there[:, 0]
+        middle = twice @ (here + there) / (3 * twice.sum()) if twice.sum() else here.mean(axis=0)
+        ra_rad, dec_rad = ra_dec_rad(np.append(middle, 1) @ self.axes)
+        return float(ra_rad % (2 * np.pi)), float(dec_rad)
+
     def contains(self, vectors: np.ndarray) -> np.ndarray:
         """Return which of the unit vectors (source, 3) are inside."""
         inside = vectors @ self.axes[2] >= self.least_cosine - 1e-12
@@ -58,6 +67,10 @@ class Oval:
     second_rad: float
     angle_rad: float = 0.0
     square: bool = False
+
+    @property
+    def centre_rad(self) -> tuple[float, float]:
+        return self.ra_rad, self.dec_rad
 
     def contains(self, vectors: np.ndarray) -> np.ndarray:
         axes = local_axes(self.ra_rad, self.dec_rad)

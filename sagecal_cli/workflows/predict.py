@@ -17,6 +17,7 @@ from sagecal_cli.pipeline.safeguards import PathOrPaths
 from sagecal_cli.pipeline.streaming import (
     BandModel,
     ColumnJob,
+    Screened,
     output_column,
 )
 from sagecal_cli.sky.model import find_directions, without_directions
@@ -90,15 +91,26 @@ class _Prediction:
         for index, observation in enumerate(observations):
             column = settings.data.data_column
             beam = open_beam(ms_path, observation, model.beam, column, listener, model.applied_beam)
-            gains, absent = None, []
-            if solutions:
-                needed = [*names, settings.correct] if settings.correct else names
-                gains = solutions[index].matched(needed, listener)
-                absent = solutions[index].absent_stations
-                solutions[index].check_model(settings, self.whole, self.chosen.sky, beam, listener)
+            gains, absent, screened = None, [], None
             predictor = provider_for(
                 self.chosen.sky, observation, model, beam=beam, listener=listener
             )
+            if solutions and settings.screen:
+                from sagecal_cli.workflows.screen import through_screen
+
+                own, skies = solutions[index], (self.chosen, self.whole)
+                gains, seen, digest = through_screen(own, *skies, settings.correct, beam, listener)
+                screened = Screened(predictor, digest)
+                predictor = provider_for(self.chosen.sky, observation, model, beam=seen)
+                for stored, source in own.files:
+                    for notice in stored.other_model(model, source, beam):
+                        listener(notice)
+            elif solutions:
+                needed = [*names, settings.correct] if settings.correct else names
+                gains = solutions[index].matched(needed, listener)
+                solutions[index].check_model(settings, self.whole, self.chosen.sky, beam, listener)
+            if solutions:
+                absent = solutions[index].absent_stations
             for notice in predictor.horizon_notices(f"{ms_path}, field {observation.field_id}"):
                 listener(notice)
             facts = {
@@ -106,5 +118,5 @@ class _Prediction:
                 "corrected_direction": settings.correct,
                 "absent_stations": absent,
             }
-            bands.append(BandModel(observation, gains, predictor, facts))
+            bands.append(BandModel(observation, gains, predictor, facts, screened))
         return bands

@@ -22,6 +22,7 @@ UNIT_M = 10_000.0
 # A direction's own phase is fitted with this many times the largest variance, and so is free.
 _FREE = 100.0
 _MOST_PATTERNS = 600
+_PAIRS_AT_ONCE = 100_000
 # A posterior mean is already smooth, so only this share of its variance counts as noise.
 _ERROR_SHARE = 0.3
 
@@ -100,6 +101,13 @@ class Rays:
         Time and memory grow only as the number of rays. The columns are then turned to be
         orthogonal under those weights, the largest first.
         """
+        rows, left, _ = self._cholesky(layer, weight, most)
+        return rows.T @ np.linalg.eigh((rows * weight) @ rows.T)[1][:, ::-1], left
+
+    def _cholesky(
+        self, layer: Layer, weight: np.ndarray, most: int
+    ) -> tuple[np.ndarray, np.ndarray, list[int]]:
+        """Return Uᵀ before it is turned, the variances left, and the ray that each row took."""
         points = self.pierce_points(layer)
         flat, count = points.reshape(len(points), -1, 3), len(self.station_m)
         direction, station = np.divmod(np.arange(len(weight)), count)
@@ -108,7 +116,7 @@ class Rays:
         corners = flat[:, ends.T]
         left = _apart(corners, corners, layer) @ signs @ signs
         rows, least = np.empty((min(most, len(weight)), len(weight))), 1e-10 * left.max()
-        rank = 0
+        rank, pivots = 0, []
         while rank < len(rows):
             pivot = int(np.argmax(np.where(left > least, left * weight, 0)))
             if not (left[pivot] > least and weight[pivot] > 0):
@@ -117,8 +125,8 @@ class Rays:
             column = self._differenced(column) - rows[:rank, pivot] @ rows[:rank]
             rows[rank] = column / np.sqrt(left[pivot])
             left, rank = left - rows[rank] ** 2, rank + 1
-        rows = rows[:rank]
-        return rows.T @ np.linalg.eigh((rows * weight) @ rows.T)[1][:, ::-1], left.clip(0)
+            pivots.append(pivot)
+        return rows[:rank], left.clip(0), pivots
 
     def carry(
         self, layer: Layer, tec: np.ndarray, error: np.ndarray, toward: np.ndarray
@@ -128,21 +136,57 @@ class Rays:
         ``tec`` (time, ant, dir) is a posterior mean, and is interpolated in the layer. ``error``
         (ant, dir) is its usual standard deviation, and is infinite or NaN for rays that lack it.
         """
-        count, known = len(self.station_m), len(self.toward) - 1
-        both = Rays(self.station_m, np.vstack([self.toward, toward]), self.reference)
-        tec, error = tec.transpose(2, 1, 0).reshape(known * count, -1), error.T.ravel()
-        is_known = np.isfinite(tec).all(axis=1) & np.isfinite(error)
-        if not is_known.any() or not tec[is_known].any():
-            return np.zeros((tec.shape[1], count, len(toward)))
-        weight = is_known / (np.nan_to_num(error) ** 2 + np.median(error[is_known]) ** 2 + 1e-30)
-        weight = np.append(weight, np.zeros(len(toward) * count))
-        patterns, rough = both.factor(layer, weight, _MOST_PATTERNS)
-        own, new = patterns[: len(tec)][is_known], patterns[len(tec) :]
-        tec, error, rough = tec[is_known], error[is_known], rough[: len(is_known)][is_known]
-        strength = (tec**2).mean() / max((own**2).sum(axis=1).mean(), 1e-30)
-        scaled = own.T / (rough + _ERROR_SHARE * error**2 / strength + 1e-12)
-        found = new @ np.linalg.solve(scaled @ own + np.eye(len(scaled)), scaled @ tec)
-        return np.asarray(found.reshape(len(toward), count, -1).transpose(2, 1, 0))
+        return self.spread(layer, self.loads(layer, tec, error), toward)
+
+    def loads(self, layer: Layer, tec: np.ndarray, error: np.ndarray) -> np.ndarray:
+        """Do the part of `carry` that all new directions share. Return (pierce point, time).
+
+        The tec anywhere in the layer is the sum of these, each times its covariance with that spot.
+        """
+        from scipy.linalg import solve_triangular
+
+        count, time_count = len(self.station_m), len(tec)
+        tec, error = _bridged(tec.transpose(2, 1, 0).reshape(-1, time_count)), error.T.ravel()
+        is_known, by_ray = np.isfinite(tec[:, 0]) & np.isfinite(error), np.zeros(tec.shape)
+        if tec[is_known].any():
+            tec, error, weight = tec[is_known], error[is_known], np.zeros(len(is_known))
+            weight[is_known] = 1 / (error**2 + np.median(error) ** 2 + 1e-30)
+            rows, rough, pivots = self._cholesky(layer, weight, _MOST_PATTERNS)
+            own = rows[:, is_known]
+            strength = (tec**2).mean() / max((own**2).sum(axis=0).mean(), 1e-30)
+            scaled = own / (rough[is_known] + _ERROR_SHARE * error**2 / strength + 1e-12)
+            sizes = np.linalg.solve(scaled @ own.T + np.eye(len(own)), scaled @ tec)
+            by_ray[pivots] = solve_triangular(rows[:, pivots], sizes) if pivots else 0
+        # This is the transpose of `_differenced`.
+        by_ray = by_ray.reshape(-1, count, time_count)
+        by_ray[:, self.reference] -= by_ray.sum(axis=1)
+        return np.concatenate([-by_ray.sum(axis=0, keepdims=True), by_ray]).reshape(-1, time_count)
+
+    def spread(self, layer: Layer, loads: np.ndarray, toward: np.ndarray) -> np.ndarray:
+        """Do the rest of `carry`. Memory beside the result does not grow with ``toward``."""
+        count, used = len(self.station_m), loads.any(axis=1)
+        points = self.pierce_points(layer)
+        points, loads = points.reshape(len(points), -1, 3)[:, used], loads[used]
+        result = np.empty((len(toward), count, loads.shape[1]))
+
+        def field(some: np.ndarray) -> np.ndarray:
+            new = dataclasses.replace(self, toward=np.vstack([self.toward[:1], some]))
+            spots = new.pierce_points(layer)[:, 1:].reshape(len(points), -1, 3)
+            values = (_apart(spots, points, layer) @ loads).reshape(len(some), count, -1)
+            return np.asarray(values - values[:, self.reference, None])
+
+        centre, step = field(self.toward[:1]), max(_PAIRS_AT_ONCE // (count * len(used)), 1)
+        for start in range(0, len(toward), step):
+            result[start : start + step] = field(toward[start : start + step]) - centre
+        return result.transpose(2, 1, 0)
+
+
+def _bridged(tec: np.ndarray) -> np.ndarray:
+    """Fill the gaps in (ray, time), so that a ray still counts at the times that it has."""
+    tec, is_known, times = tec.astype(float), np.isfinite(tec), np.arange(tec.shape[1])
+    for ray in np.flatnonzero(is_known.any(axis=1) & ~is_known.all(axis=1)):
+        tec[ray] = np.interp(times, times[is_known[ray]], tec[ray, is_known[ray]])
+    return tec
 
 
 def _apart(one: np.ndarray, other: np.ndarray, layer: Layer) -> np.ndarray:

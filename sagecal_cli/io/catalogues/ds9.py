@@ -43,6 +43,14 @@ class SkyRegion:
     point: Position | None = None
     excludes: bool = False
 
+    @property
+    def position_rad(self) -> Position:
+        """Its point, or else the middle of its area."""
+        if self.point:
+            return self.point
+        assert self.area is not None
+        return self.area.centre_rad
+
 
 def recognises(file: TextFile) -> bool:
     if any("region file format: ds9" in line[:200].lower() for _, line in file.head):

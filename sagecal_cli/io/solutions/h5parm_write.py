@@ -9,6 +9,7 @@ import contextlib
 import dataclasses
 import io
 import json
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -30,7 +31,7 @@ from sagecal_cli.io.solutions.stored import (
 )
 
 _LABELS = {2: ("XX", "YY"), 4: ("XX", "XY", "YX", "YY")}
-_SLAB_ELEMENTS = 2**17
+_SLAB_ELEMENTS, _LEAST_CHUNK = 2**17, 2**11
 
 
 def write_h5parm(
@@ -174,6 +175,9 @@ def _write_tables(solset: h5py.Group, gains: StoredGains, slabs: Slabs) -> None:
     if slabs.element_count > 1:
         axes["pol"] = np.array(_LABELS[slabs.element_count], dtype="S2")
     shape = tuple(len(values) for values in axes.values())
+    # WSClean reads one direction for each facet, which is slow if that lies between all the others.
+    chunk = tuple(1 if name in ("time", "dir") else len(values) for name, values in axes.items())
+    chunks = chunk if len(axes["dir"]) > 1 and math.prod(chunk) >= _LEAST_CHUNK else None
     columns = []
     for title in ("amplitude", "phase") if is_matrices else (slabs.kind,):
         table = solset.create_group(f"{title}000")
@@ -181,7 +185,8 @@ def _write_tables(solset: h5py.Group, gains: StoredGains, slabs: Slabs) -> None:
         for name, values in axes.items():
             table[name] = values
         for name, dtype in (("val", np.float64), ("weight", np.float32)):
-            table.create_dataset(name, shape, dtype).attrs["AXES"] = np.bytes_(",".join(axes))
+            dataset = table.create_dataset(name, shape, dtype, chunks=chunks)
+            dataset.attrs["AXES"] = np.bytes_(",".join(axes))
         columns.append((table["val"], table["weight"]))
     step = max(1, _SLAB_ELEMENTS // int(size))
     for times in (slice(start, start + step) for start in range(0, shape[0], step)):
