@@ -13,6 +13,7 @@ nav:
       - subtract-a-bright-source.md
       - demixing.md
       - facets.md
+      - screens.md
       - adjust.md
       - smoothing.md
       - chains.md

@@ -441,7 +441,7 @@ def _loss_warning(job: Calibration, tallies: Sequence[Tally]) -> Iterator[Notice
         amount = f"{loss:.0%}" if measured else f"roughly {loss:.0%}"
         check = "" if measured else " Measure the loss with --measure-suppression."
         tie = "--consensus over more sub-bands" if asked.consensus else "--consensus"
-        others = "" if MODES[job.settings.solver.mode].has_layer else f", {tie}, a longer --interval"
+        others = f", {tie}, a longer --interval" * (not MODES[job.settings.solver.mode].has_layer)
         yield warning(
             "faint-sky-absorbed",
             "The unknowns are many beside the number of baselines, so the fit absorbs "

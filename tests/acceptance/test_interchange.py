@@ -8,7 +8,7 @@ import sagecal_cli
 from sagecal_cli.gains.models import MODES
 from sagecal_cli.io.solutions.describe import describe_solutions
 from sagecal_cli.io.solutions.files import write_solutions
-from sagecal_cli.io.solutions.stored import Slabs
+from sagecal_cli.io.solutions.stored import PARTS, Slabs
 from sagecal_cli.workflows.convert import convert_solutions
 from sagecal_cli.workflows.sky import convert_sky
 from tests.acceptance.test_wsclean_facets import FACETS, SOURCES, catalogue, recovered
@@ -42,7 +42,8 @@ SLOTS, STATIONS = 10, 16
 #: DP3 keeps phases in single precision. The sources add up to 18 Jy, and the noise is 0.1 Jy.
 ALIKE_JY = 1e-3
 
-every_mode = pytest.mark.parametrize("mode", MODES)
+#: The ionosphere has a test of its own, since its file has two solution sets.
+every_mode = pytest.mark.parametrize("mode", [m for m in MODES if not MODES[m].has_layer])
 
 
 @pytest.fixture(scope="module")
@@ -92,10 +93,11 @@ def dp3(obs, *keys):
     return obs["DP3"]
 
 
-def h5parmpredict(obs, path):
+def h5parmpredict(obs, path, *keys):
     """Subtract with all the tables of a file. DP3 puts its first step nearest to the sky."""
     with h5py.File(path) as file:
         names = [name for name in file["sol000"] if name.endswith("000") and name != "error000"]
+        names = [name for name in names if PARTS not in file["sol000"][name].attrs]
         is_full = len(file["sol000"].get("phase000/pol", ())) == 4
     names = ["fulljones"] if is_full else sorted(names, key=lambda name: "rotation" not in name)
     return dp3(
@@ -103,6 +105,7 @@ def h5parmpredict(obs, path):
         *("type=h5parmpredict", "operation=subtract", f"applycal.parmdb={path.name}"),
         *(f"applycal.correction={names[0]}", f"applycal.steps=[{','.join(names)}]"),
         *(f"applycal.{name}.correction={name}" for name in names),
+        *keys,
     )
 
 
@@ -168,3 +171,19 @@ def test_wsclean_images_facets_with_our_file(obs, mode):
     found = recovered(obs.folder, "image-pb", FACETS)
     print(f"\n{mode}: peaks over true fluxes {found.round(3)}")
     np.testing.assert_allclose(found, 1, atol=0.02)
+
+
+@pytest.mark.parametrize("mode", ["tec"])
+def test_peers_read_the_ionosphere_and_its_screen(obs, mode):
+    path, screen = solve(obs, "ionosphere", interval=SLOTS // 2), obs.folder / "obs.ms.facets.h5"
+    residual = obs["RESIDUAL_DATA"]
+    found = h5parmpredict(obs, path, "applycal.solset=sol000")
+    np.testing.assert_allclose(found, residual, atol=ALIKE_JY)
+    run_program("sagecal-cli", "sky", "convert", obs.sky, "facets.reg", cwd=obs.folder)
+    sagecal_cli.screen(path, toward=obs.folder / "facets.reg", output=screen)
+    np.testing.assert_allclose(h5parmpredict(obs, screen), residual, atol=ALIKE_JY)
+    np.testing.assert_allclose(recovered(obs.folder, "image-pb", FACETS), 1, atol=0.02)
+    with pytest.importorskip("losoto.h5parm").h5parm(str(path)) as file:
+        assert "sol001" in file.printInfo()
+        for table in file.getSolset("sol001").getSoltabs():
+            assert np.isfinite(table.getValues()[0]).all()
