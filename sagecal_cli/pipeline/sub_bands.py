@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
 _SAME_FIELD_RAD = np.radians(1 / 60)
 # A window of cells that are not smooth in time has at least this many samples, if it can.
-_WINDOW_SAMPLES = 300_000
+_WINDOW_SAMPLES = 100_000
 #: A window that is smooth in time has this many work units of its own, and one more on each side.
 OWN_UNITS = 3
 # Those margins are this many widths long. What lies beyond has a twentieth of a neighbour's say.

@@ -83,12 +83,14 @@ class Sweeps:
 
     def start(self) -> None:
         """Search for each direction's turns, again as the others come right, and set the priors."""
-        if self.order:
-            self._share_the_brightest()
+        is_far = bool(self.order) and self._share_the_brightest()
         variance = self._variance()
         for count in range(_MOST_SEARCHES):
-            for visit, (direction, z, h) in enumerate(self._sweep(2)):
-                direction.track.explore(_with_some_held(z, visit % 2 * (count + 1)), h, variance)
+            visits = 1 + (is_far or count > 0)
+            for visit, (direction, z, h) in enumerate(self._sweep(visits)):
+                direction.track.explore(
+                    _with_some_held(z, visit % visits * (count + 1)), h, variance
+                )
             before = self._variance()
             for direction, z, h in self._sweep():
                 direction.track.search(z, h, before)
@@ -111,8 +113,8 @@ class Sweeps:
             for axis, widths in direction.to_learn.items():
                 direction.track.learn((z, h), half, variance, axis, widths)
 
-    def _share_the_brightest(self) -> None:
-        """If the brightest direction's gains are far from their start, offer them to the others.
+    def _share_the_brightest(self) -> bool:
+        """Say if the brightest direction's gains are far from their start, and if so lend them.
 
         Then the stations differ for a cause that all directions have, such as their clocks. A faint
         direction could not find that alone, since its baselines would not add up.
@@ -125,7 +127,7 @@ class Sweeps:
             self._move(k)
             overlap = h * lead.track.gains * first.conj()
             if not abs(overlap.sum(axis=0)).sum() < _COHERENT * abs(overlap).sum():
-                return
+                return False
             before, variance = variance, self._variance()
             if visit > 1 and not variance < (1 - _SETTLED) * before:
                 break
@@ -141,6 +143,7 @@ class Sweeps:
             if not merits[1] > merits[0]:
                 direction.track = track
                 self._move(k)
+        return True
 
     def weigh(self) -> None:
         """Make a sweep that scales each prior to its curvature. Afterwards the cost is fixed."""
