@@ -232,7 +232,10 @@ def _ionosphere(summary: dict[str, Any]) -> list[tuple[str, str]]:
         if "times_mjd_s" in notice["values"]
         for name in notice["values"]["times_mjd_s"]
     ]
-    return [("Ionosphere", text), ("Off its model", listing(list(dict.fromkeys(names))))]
+    facts = [("Ionosphere", text), ("Off its model", listing(list(dict.fromkeys(names))))]
+    if all(notice["code"] != "parts-not-saved" for notice in summary["notices"]):
+        facts.append(("For WSClean", 'run "solutions screen" or "solutions convert" on the gains'))
+    return facts
 
 
 def _facts(summary: dict[str, Any]) -> list[tuple[str, str]]:

@@ -158,9 +158,9 @@ class Rays:
             sizes = np.linalg.solve(scaled @ own.T + np.eye(len(own)), scaled @ tec)
             by_ray[pivots] = solve_triangular(rows[:, pivots], sizes) if pivots else 0
         # This is the transpose of `_differenced`.
-        by_ray = by_ray.reshape(-1, count, time_count)
-        by_ray[:, self.reference] -= by_ray.sum(axis=1)
-        return np.concatenate([-by_ray.sum(axis=0, keepdims=True), by_ray]).reshape(-1, time_count)
+        ends = by_ray.reshape(-1, count, time_count)
+        ends[:, self.reference] -= ends.sum(axis=1)
+        return np.concatenate([-ends.sum(axis=0, keepdims=True), ends]).reshape(-1, time_count)
 
     def spread(self, layer: Layer, loads: np.ndarray, toward: np.ndarray) -> np.ndarray:
         """Do the rest of `carry`. Memory beside the result does not grow with ``toward``."""
@@ -175,7 +175,7 @@ class Rays:
             values = (_apart(spots, points, layer) @ loads).reshape(len(some), count, -1)
             return np.asarray(values - values[:, self.reference, None])
 
-        centre, step = field(self.toward[:1]), max(_PAIRS_AT_ONCE // (count * len(used)), 1)
+        centre, step = field(self.toward[:1]), max(_PAIRS_AT_ONCE // (count * len(loads) + 1), 1)
         for start in range(0, len(toward), step):
             result[start : start + step] = field(toward[start : start + step]) - centre
         return result.transpose(2, 1, 0)
