@@ -20,6 +20,7 @@ nav:
       - recipes.md
       - self-calibration.md
       - faint-sky.md
+      - 21-cm.md
       - noise-and-intervals.md
       - report.md
       - predict-and-apply.md

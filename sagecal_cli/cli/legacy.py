@@ -1,13 +1,14 @@
 """``sagecal-cli legacy``."""
 
 import os
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from sagecal_cli.cli.legacy_flags import FLAGS, parse_flags
 from sagecal_cli.cli.main import Console, reporting_errors
-from sagecal_cli.core.events import warning
+from sagecal_cli.core.events import info, warning
 from sagecal_cli.options.correction import ALLOW_LOSS_HELP
 
 if TYPE_CHECKING:
@@ -68,11 +69,11 @@ def legacy(flags: tuple[str, ...], dry_run: bool, **switches: bool) -> None:
                 console.result(str(native))
             else:
                 console.result(f"The native command is: {native}")
-                status = max(status, _run(native, console))
+                status = max(status, _run(native, given["Q"], console))
     raise SystemExit(status)
 
 
-def _run(native: "Native", console: Console) -> int:
+def _run(native: "Native", basis: int, console: Console) -> int:
     if native.command == "predict":
         from sagecal_cli.cli.solutions import written_lines
         from sagecal_cli.workflows.predict import predict
@@ -82,6 +83,26 @@ def _run(native: "Native", console: Console) -> int:
     from sagecal_cli.cli.calibrate import closing_table
     from sagecal_cli.workflows.calibrate import calibrate
 
+    if native.global_solution:
+        _check_global_solution(native)
     summary = calibrate(native.ms, listener=console, **native.options)
+    if path := native.global_solution:
+        from sagecal_cli.io.solutions.global_text import write_global_solution
+
+        saved = dict.fromkeys(Path(band["solutions"]) for band in summary["observations"])
+        write_global_solution(path, list(saved), native.options["consensus"], basis)
+        console(
+            info("global-solution-written", f"The global solution is in {path}.", file=str(path))
+        )
     console.closing(closing_table(summary))
     return int(summary["exit_status"])
+
+
+def _check_global_solution(native: "Native") -> None:
+    from sagecal_cli.io.output_files import SOLUTIONS
+    from sagecal_cli.pipeline.safeguards import check_outputs, for_ms
+
+    named = [native.options.get(key) for key in ("sky", "clusters", "initial", "solutions")]
+    others = [for_ms(Path(name), Path(ms)) for name in filter(None, named) for ms in native.ms]
+    others += [Path(f"{ms}.solutions.h5") for ms in native.ms]
+    check_outputs([("-p", native.global_solution, SOLUTIONS)], [*native.ms, *others])

@@ -41,6 +41,19 @@ def _amount(text: str) -> float:
     return float(text)
 
 
+def _spatial(text: str) -> int:
+    """Return the order of the spatial model."""
+    ridge, lasso, order, iterations, cadence = text.split(",")
+    _amount(ridge), _amount(lasso), _whole(1)(iterations), _whole(1)(cadence)
+    return _whole(1)(order)
+
+
+def _diagnostics(text: str) -> int | tuple[int, float]:
+    """Until 2025 -D was the switch that is now -i. In sagecal-mpi it is a cluster and a penalty."""
+    cluster, comma, penalty = text.partition(",")
+    return (int(cluster), _amount(penalty)) if comma else max(int(text), 0)
+
+
 FLAGS = {
     "d": Flag(str, None, "translated", "the Measurement Set"),
     "f": Flag(str, None, "translated", "a file that lists Measurement Sets, or a pattern"),
@@ -79,17 +92,19 @@ FLAGS = {
     "N": Flag(_whole(0), 0, "tuning", "the number of stochastic epochs"),
     "M": Flag(_whole(0), 1, "tuning", "the number of minibatches"),
     "C": Flag(_whole(0), 0, "tuning", "1 to adapt the consensus penalty, or 0"),
-    "u": Flag(_amount, 0.1, "tuning", "the federated penalty"),
+    "u": Flag(_amount, 0.1, "tuning", "the federated and spatial penalty"),
     "E": Flag(_whole(0), 0, "tuning", "1 to predict on a GPU, or 0"),
     "S": Flag(_whole(0), None, "tuning", "the GPU's heap, in MB"),
     "Q": Flag(_whole(0, 3), 2, "translated", "the basis of the consensus polynomial: 0, 1 or 2"),
     "U": Flag(_whole(0), 0, "translated", "1 or 0: the consensus solution is subtracted"),
-    "W": Flag(_whole(), 0, "refused", "whitening of the data"),
+    "W": Flag(_whole(), 0, "translated", "1 to give short baselines less weight, or 0"),
+    "K": Flag(_whole(), 0, "translated", "the number of tiles to skip"),
+    "T": Flag(_whole(), 0, "translated", "the tile to stop before, or 0"),
+    "X": Flag(_spatial, None, "translated", "a prior over the sky: L2,L1,order,iterations,cadence"),
+    "D": Flag(
+        _diagnostics, 0, "translated", "0 or 2 for no diagnostics in the output; or id,gamma"
+    ),
     "i": Flag(_whole(), 0, "refused", "influence diagnostics"),
-    "K": Flag(_whole(), 0, "refused", "the first tile to solve"),
-    "T": Flag(_whole(), 0, "refused", "the tile to stop at"),
-    "X": Flag(str, None, "refused", "a spatial model of the gains"),
-    "D": Flag(str, None, "refused", "a diffuse cluster for the spatial model"),
 }
 
 
@@ -129,10 +144,17 @@ def parse_flags(words: Sequence[str], listener: Listener) -> Given:
             ) from None
     for letter in given:
         last_of(f"-{letter}", [text for name, text in pairs if name[1] == letter], listener)
-    for letter, flag in FLAGS.items():
-        if flag.fate == "refused" and given.changed(letter):
-            raise InputError(
-                f"-{letter} ({flag.meaning}) changes the result and has no equivalent here.\n"
-                "Leave it out, if the job may run without it."
-            )
+    refused = [
+        f"-{letter} ({flag.meaning})"
+        for letter, flag in FLAGS.items()
+        if flag.fate == "refused" and given.changed(letter)
+    ]
+    refused += ["-D 1 (leverage in the place of the residual)"] * (given["D"] == 1)
+    is_diffuse = isinstance(given["D"], tuple) and "X" in given
+    refused += ["-D with -X (a diffuse cluster for the spatial model)"] * is_diffuse
+    if refused:
+        raise InputError(
+            f"{refused[0]} changes the result and has no equivalent here.\n"
+            "Leave it out, if the job may run without it."
+        )
     return given

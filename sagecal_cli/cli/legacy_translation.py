@@ -3,13 +3,13 @@
 import glob
 import math
 import shlex
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from sagecal_cli.cli.legacy_flags import FLAGS, Given
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, info, open_text, warning
+from sagecal_cli.core.events import Listener, info, listing, open_text, warning
 from sagecal_cli.options.data import DataSettings
 from sagecal_cli.options.schema import words_of
 from sagecal_cli.pipeline.safeguards import for_ms
@@ -17,17 +17,21 @@ from sagecal_cli.pipeline.safeguards import for_ms
 _OPERATIONS = {1: "replace", 2: "add", 3: "subtract"}
 _BEAMS = (None, "array", "full", "element", "array", "full", "element")
 _ROBUST_SOLVERS = (2, 3, 5, 6)
-_CONSENSUS_FLAGS = "APrGQU"
+_CONSENSUS_FLAGS = "APrGQUX"
 _BASIS_WITH_INVERSES = 3
 
 
 @dataclass(frozen=True)
 class Native:
-    """A native command. ``options`` are the workflow's keywords."""
+    """A native command. ``options`` are the workflow's keywords.
+
+    ``global_solution`` is the file for the polynomials of a consensus, which no option names.
+    """
 
     command: str
     ms: list[str]
     options: dict[str, Any]
+    global_solution: Path | None = None
 
     def __str__(self) -> str:
         return shlex.join(["sagecal-cli", self.command, *self.ms, *words_of(self.options)])
@@ -46,14 +50,23 @@ def translate(given: Given, listener: Listener) -> list[Native]:
     options = {"sky": given["s"], "clusters": given["c"]}
     options |= {"gaussian_widths": _gaussian_widths(Path(given["s"]), listener)}
     options |= {"data_column": given["I"] if given.changed("I") else None}
-    options |= {"beam": _BEAMS[given["B"]], "threads": given["n"]}
+    options |= {"beam": _beam(given, paths, listener), "threads": given["n"]}
+    options |= {"times": _times(given)}
+    if _skips_all(given, paths, listener):
+        return []
+    _unused(given.changed("D"), "No diagnostics are made, and there is no diffuse model.", listener)
     if given["a"]:
         options |= _simulation(given, paths, listener) | _correction(given, listener)
         return [_native("predict", paths, options)]
+    given = _with_known_cluster(given, listener)
     options |= _solve(given, paths, listener) | _columns(given) | _correction(given, listener)
     options |= _noise(given) | _consensus(given, listener)
+    global_solution = Path(given["p"]) if is_mpi(given) and given["A"] > 1 and given["p"] else None
     return [
-        _native("calibrate", some, options | {"solutions": name})
+        replace(
+            _native("calibrate", some, options | {"solutions": name}),
+            global_solution=global_solution,
+        )
         for name, some in _saved_solutions(given, paths, listener).items()
     ]
 
@@ -84,6 +97,81 @@ def _measurement_sets(given: Given) -> list[str]:
             "Give a file with a name on each line, or a pattern in quotes."
         )
     return paths
+
+
+def _beam(given: Given, paths: list[str], listener: Listener) -> str | None:
+    """SAGECal takes each station of a set that is not LOFAR's for a dipole, with no array beam."""
+    beam, sets = _BEAMS[given["B"]], [Path(path) for path in paths]
+    if beam == "array" and all(
+        (path / "ANTENNA").is_dir() and not (path / "LOFAR_ANTENNA_FIELD").exists() for path in sets
+    ):
+        from sagecal_cli.io.ms.measurement_set import MeasurementSet
+
+        with MeasurementSet(sets[0]) as ms:
+            if "LOFAR_ANTENNA_FIELD" in ms.table.keywordnames():  # It refers to another set's.
+                return beam
+        text = (
+            f"-B {given['B']}: {paths[0]} has no table LOFAR_ANTENNA_FIELD. As in SAGECal, the job "
+            "goes on with no beam."
+        )
+        listener(warning("legacy-no-array-beam", text, ms=paths[0]))
+        return None
+    return beam
+
+
+def _times(given: Given) -> str | None:
+    first, stop = (max(given[letter], 0) * given["t"] for letter in "KT")
+    if stop and first >= stop:
+        raise InputError(
+            f"-K {given['K']} -T {given['T']}: this leaves no tile.\n"
+            "-T counts from the first tile of the data, so give it a number above -K."
+        )
+    return f"{first}:{stop or ''}" if first or stop else None
+
+
+def _skips_all(given: Given, paths: list[str], listener: Listener) -> bool:
+    """SAGECal ends well if -K is past the data, and scripts that count tiles rely on that."""
+    if given["K"] <= 0:
+        return False
+    from sagecal_cli.io.ms.measurement_set import MeasurementSet
+
+    for path in paths:
+        if not Path(path, "table.dat").exists():  # The native command says what is wrong.
+            return False
+        with MeasurementSet(path) as ms:
+            times_s = {t for each in ms.observations(DataSettings()) for t in each.slot_time_s}
+        if len(times_s) > given["K"] * given["t"]:
+            return False
+    text = (
+        f"-K {given['K']} skips all the data, whose {len(times_s)} time slots are "
+        f"{math.ceil(len(times_s) / given['t'])} tile(s). As in SAGECal, nothing is solved or "
+        "written. Give a lower -K."
+    )
+    listener(warning("legacy-all-skipped", text, slots=len(times_s)))
+    return True
+
+
+def _cluster_names(given: Given) -> list[str] | None:
+    """Return the ids in -c, if it is a cluster file that can be read more than once."""
+    from sagecal_cli.io.catalogues.clusters import read_clusters, recognises
+    from sagecal_cli.io.catalogues.text import TextFile
+
+    if Path(given["c"]).is_file() and recognises(file := TextFile(given["c"])):
+        return [cluster.name for cluster in read_clusters(file)]
+    return None
+
+
+def _with_known_cluster(given: Given, listener: Listener) -> Given:
+    """SAGECal corrects nothing if -k is no cluster's id, as in its own dosage-mpi.sh."""
+    names = _cluster_names(given) if given.changed("k") else None
+    if names is None or str(given["k"]) in names:
+        return given
+    text = (
+        f"-k {given['k']}: {given['c']} has no cluster with this id, only {listing(names, 5)}. "
+        "As in SAGECal, the residual is not corrected."
+    )
+    listener(warning("legacy-unknown-cluster", text, cluster=given["k"]))
+    return Given({letter: value for letter, value in given.items() if letter != "k"})
 
 
 def _gaussian_widths(sky: Path, listener: Listener) -> str | None:
@@ -128,7 +216,7 @@ def _simulation(given: Given, paths: list[str], listener: Listener) -> dict[str,
     from sagecal_cli.io.catalogues.clusters import read_ignore_list
 
     tuning = [letter for letter in given if FLAGS[letter].fate == "tuning"]
-    for_solving = [letter for letter in given if letter in "qxybwj" + _CONSENSUS_FLAGS]
+    for_solving = [letter for letter in given if letter in "qxybwjW" + _CONSENSUS_FLAGS]
     _unused([f"-{letter}" for letter in tuning + for_solving], "-a solves nothing.", listener)
     options = {"operation": _OPERATIONS[given["a"]], "output_column": given["O"]}
     options["exclude"] = read_ignore_list(given["z"]) if "z" in given else None
@@ -156,6 +244,7 @@ def _solve(given: Given, paths: list[str], listener: Listener) -> dict[str, Any]
         "channels": channels,
         "uv_min": f"{given['x']:.15g}" if given.changed("x") else None,
         "uv_max": f"{given['y']:.15g}" if given.changed("y") else None,
+        "whiten": True if given["W"] else None,
         "initial": given["q"] and _as_file(_to_read(given["q"], paths)),
     }
 
@@ -197,7 +286,7 @@ def _noise(given: Given) -> dict[str, Any]:
 def _consensus(given: Given, listener: Listener) -> dict[str, Any]:
     # One iteration never ties the sub-bands together, and then the other flags do nothing.
     if given["A"] <= 1:
-        if asked := given.changed("PrGQU"):
+        if asked := given.changed("PrGQX" + "U" * is_mpi(given)):
             raise InputError(
                 f"{' '.join(asked)} set up a consensus, which needs -A above 1.\n"
                 "Give -A, or leave them out."
@@ -216,7 +305,23 @@ def _consensus(given: Given, listener: Listener) -> dict[str, Any]:
         text += " The polynomial's gains are then subtracted, as with -U 1."
     listener(info("legacy-admm-converges", text))
     _unused(["-r"] * ("r" in given and "G" in given), "-G has the penalties.", listener)
-    return {"consensus": given["P"], "penalty": _penalties(given)}
+    order = _spatial_order(given, listener)
+    return {"consensus": given["P"], "penalty": _penalties(given), "spatial_order": order}
+
+
+def _spatial_order(given: Given, listener: Listener) -> int | None:
+    if not (order := given["X"]):
+        return None
+    if (names := _cluster_names(given)) and order**2 >= len(names):
+        reason = f"Its {order**2} term(s) would fit any gains of {len(names)} cluster(s)."
+        _unused(["-X"], reason, listener)
+        return None
+    text = (
+        "Of -X only the order is used. The strength of the prior is learned from the data, and "
+        "is not that of -u or -G. The spatial model is not saved."
+    )
+    listener(info("legacy-spatial-prior", text, order=order))
+    return int(order)
 
 
 def _penalties(given: Given) -> list[str]:
@@ -247,8 +352,8 @@ def _saved_solutions(
 ) -> dict[str | None, list[str]]:
     """Return the Measurement Sets that go with each value of --solutions."""
     if is_mpi(given):
-        if "p" in given:
-            text = f"The global solution {given['p']} is not written."
+        if "p" in given and given["A"] <= 1:
+            text = f"Without -A above 1 there is no global solution to write to {given['p']}."
             text += " Each Measurement Set gets NAME.solutions."
             listener(warning("legacy-no-global-solution", text, file=given["p"]))
         by_folder: dict[str | None, list[str]] = {}

@@ -108,6 +108,12 @@ class CellSettings:
         "Fit only these baselines, in casacore's selection syntax, such as '[CR]S*&'. The others "
         "are still subtracted from.",
     )
+    whiten: bool = option(
+        SWITCH,
+        False,
+        "Give short baselines less weight in the fit, by SAGECal's taper: 0.13 at no length, and "
+        "0.51 at 30 wavelengths.",
+    )
 
     @property
     def fixed_interval(self) -> Extent | str | None:
@@ -125,7 +131,7 @@ class CellSettings:
 
     @property
     def uv_range(self) -> UvRange:
-        return UvRange.of(self.uv_min, self.uv_max, self.baselines)
+        return UvRange.of(self.uv_min, self.uv_max, self.baselines)._replace(whiten=self.whiten)
 
     def __post_init__(self) -> None:
         if self.is_auto and self.subintervals:
@@ -280,6 +286,12 @@ class FaintSkySettings:
         "of convergence. Default: from the curvature of each direction's cost.",
         repeatable=True,
     )
+    spatial_order: int | None = option(
+        integer(1, 20),
+        None,
+        "With --consensus, draw each station's gains towards a polynomial over the sky, of N × N "
+        "terms. How strongly is learned from the data.",
+    )
     cross_fit: int | None = option(
         integer(2, 100),
         None,
@@ -297,6 +309,8 @@ class FaintSkySettings:
     def __post_init__(self) -> None:
         if self.penalty and not self.consensus:
             raise InputError("--penalty needs --consensus.")
+        if self.spatial_order and not self.consensus:
+            raise InputError("--spatial-order needs --consensus.")
         names = [item.name if isinstance(item, Named) else None for item in self.penalty]
         for name in names:
             if names.count(name) > 1:
@@ -559,6 +573,11 @@ class CalibrateSettings:
         if self.output.marks_outliers and self.solver.noise == "gaussian":
             flag = "--flag-outliers" if self.output.flag_outliers else "--weight-column"
             raise InputError(f"{flag} needs --noise auto or student.")
+        if self.cells.whiten and self.output.marks_outliers:
+            raise InputError(
+                "--whiten changes the weights that outliers are judged by.\n"
+                "Leave it out, or leave out --flag-outliers and --weight-column."
+            )
         if self.faint_sky.consensus and self.cells.is_auto:
             raise InputError(
                 "--consensus needs the same intervals in every sub-band. Find them with "

@@ -22,7 +22,8 @@ class UvRange(NamedTuple):
     """The cross-correlations that are fitted.
 
     √(u² + v²) must lie between ``least`` and ``most`` wavelengths, and between the two lengths in
-    metres. ``baselines`` is a selection in casacore's syntax.
+    metres. ``baselines`` is a selection in casacore's syntax. With ``whiten`` the short ones have
+    less weight.
     """
 
     least: float = 0.0
@@ -30,6 +31,7 @@ class UvRange(NamedTuple):
     least_m: float = 0.0
     most_m: float = math.inf
     baselines: str | None = None
+    whiten: bool = False
 
     @classmethod
     def of(

@@ -144,7 +144,8 @@ class _Admm:
             if trust < _LITTLE_TRUST:
                 path = str(self._plans[member].path)
                 self._listener(warning("noisy-sub-band", f"{path}: {_NOISY}", ms=path))
-        return consensus.agree(min(settings.cross_fit or 0, len(self._ensemble.stations) | 1))
+        fold_count = min(settings.cross_fit or 0, len(self._ensemble.stations) | 1)
+        return consensus.agree(fold_count, self._ensemble.fields[interval[0]].spatial_modes)
 
     def _tell_penalty(self, interval: Interval, consensus: Consensus) -> None:
         if consensus.penalty_was_limited:

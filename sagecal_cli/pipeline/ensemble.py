@@ -18,21 +18,26 @@ from sagecal_cli.gains.models import MODES
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.options.schema import Named
 from sagecal_cli.pipeline.calibration import Calibration
-from sagecal_cli.sky.coordinates import separation_rad
+from sagecal_cli.sky.coordinates import separation_rad, to_lmn
 from sagecal_cli.sky.model import find_direction
+from sagecal_cli.solvers.spatial import spatial_modes
 
 _SAME_FIELD_RAD = np.radians(1 / 60)
 
 Station = tuple[str, int]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class FieldSpan:
-    """A phase centre, with the first and the last time slot of any of its sub-bands."""
+    """A phase centre, with the first and the last time slot of any of its sub-bands.
+
+    ``spatial_modes`` (dir, mode) are those of ``--spatial-order``.
+    """
 
     centre_rad: tuple[float, float]
     first_s: float
     last_s: float
+    spatial_modes: np.ndarray | None = None
 
     def holds(self, observation: Observation) -> bool:
         return bool(
@@ -89,7 +94,8 @@ def gather_ensemble(job: Calibration, paths: Sequence[Path]) -> Ensemble:
         own = [item for item in found if field.holds(item[1])]
         found = [item for item in found if not field.holds(item[1])]
         ends_s = np.array([observation.slot_time_s[[0, -1]] for _, observation in own])
-        fields.append(FieldSpan(field.centre_rad, float(ends_s.min()), float(ends_s.max())))
+        span_s = float(ends_s.min()), float(ends_s.max())
+        fields.append(FieldSpan(field.centre_rad, *span_s, _spatial_modes(job, own[0][1])))
         cells = job.settings.cells
         grids = [
             make_grid(fields[-1].on_clock(o), cells.fixed_interval, cells.channels) for _, o in own
@@ -98,6 +104,18 @@ def gather_ensemble(job: Calibration, paths: Sequence[Path]) -> Ensemble:
         ends_s = np.array([(o.whole or o).slot_time_s[[0, -1]] for _, o in own])
         digest.update(np.sort(np.concatenate([*ends_s, *(g.freq_hz for g in grids)])).tobytes())
     return Ensemble(tuple(fields), tuple(stations), _penalties(job), digest.hexdigest()[:32])
+
+
+def _spatial_modes(job: Calibration, observation: Observation) -> np.ndarray | None:
+    if not (order := job.settings.faint_sky.spatial_order):
+        return None
+    ra_rad, dec_rad = job.model.positions_rad(observation).T
+    if order**2 >= len(ra_rad):
+        raise InputError(
+            f"--spatial-order {order} has {order**2} term(s), which fit any gains of {len(ra_rad)} "
+            "direction(s).\nGive a lower order, or leave it out."
+        )
+    return spatial_modes(to_lmn(ra_rad, dec_rad, observation.phase_centre_rad)[:, :2], order)
 
 
 def _told_apart(stations: Stations) -> list[Station]:

@@ -17,7 +17,7 @@ from sagecal_cli.core.plan import Grid, Piece, Unit, part_of
 from sagecal_cli.gains.corrupt import elements_of
 from sagecal_cli.gains.known import Elements, KnownGains, put_on
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.ms.read import Loaded
+from sagecal_cli.io.ms.read import Loaded, whitening
 from sagecal_cli.io.solutions.spool import Spool
 from sagecal_cli.model.known_factors import KnownProvider
 from sagecal_cli.options.data import UvRange
@@ -74,6 +74,8 @@ class HeldPieces:
         start, stop = ms.fitted_channels(loaded.chunk.sampling, uv_range).T[:, :, None, None]
         channel = np.arange(piece.chan_count)[:, None]
         weight = loaded.chunk.weight * ((start <= channel) & (channel < stop))
+        if uv_range.whiten:
+            weight *= whitening(loaded.chunk.sampling)
         return dataclasses.replace(loaded, chunk=dataclasses.replace(loaded.chunk, weight=weight))
 
     def coherency(self, sampling: Sampling, provider: KnownProvider) -> np.ndarray | None:

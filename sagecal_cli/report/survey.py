@@ -35,7 +35,7 @@ from sagecal_cli.sky.coordinates import to_lmn
 MOST_SAMPLES = 2_000_000
 _MOST_IMAGED = 200_000
 MOST_OBSERVATIONS = 12
-_CUTS = ("uv_min", "uv_max", "baselines")
+_CUTS = ("uv_min", "uv_max", "baselines", "whiten")
 #: A residual whose power is off the summary's by this factor is from some other job.
 _STALE_FACTOR = 2.0
 _PIECE_SAMPLES = 250_000

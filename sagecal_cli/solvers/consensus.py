@@ -15,9 +15,12 @@ One sub-band full of interference would spoil all the others. So a robust consen
 cost of a sub-band that is much noisier than the median by a trust below 1, as weights that
 followed its noise would. Its own step stays the same, since the penalty scales with the cost.
 
+With a `spatial` prior, Z is instead the least of that sum of squares plus the prior.
+
 Gains are (sub-band, component, station, 2, 2), in the units of the data.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -27,6 +30,7 @@ from numpy.polynomial.legendre import legvander
 
 from sagecal_cli.gains.ambiguity import Alignment
 from sagecal_cli.kernels.sweep import has_converged
+from sagecal_cli.solvers.spatial import SpatialPrior, turned_alike
 from sagecal_cli.solvers.sums.validation import WHOLE, Trial, run_trials
 
 MOST_ITERATIONS = 500
@@ -154,14 +158,19 @@ class Consensus:
         share = asked.clip(*_SHARE_RANGE)
         self.penalty, self.penalty_was_limited = 2 * share * mean, bool((share != asked).any())
         self._share = share[direction]
+        self._prior: SpatialPrior | None = None
 
-    def agree(self, fold_count: int) -> Agreement:
-        """Solve every trial."""
+    def agree(self, fold_count: int, modes: np.ndarray | None = None) -> Agreement:
+        """Solve every trial. ``modes`` (dir, mode) are those of a `spatial` prior."""
+        self._prior = None
         whole = self._iterate(WHOLE, _State(self._evaluated(self._fitted(self._aligned()))))
+        misfit = self._misfit(whole.cost)
+        if modes is not None and math.isfinite(whole.cost):
+            whole = self._with_spatial_prior(whole, modes[self._solutions[0].direction])
         polynomials: dict[Trial, Polynomial] = {}
 
         def keep(trial: Trial, state: _State) -> None:
-            fitted = self._fitted(state.point)
+            fitted = self._with_prior(self._fitted(state.point))[0]
             polynomials[trial] = Polynomial(
                 fitted, self._span_hz, state.iterations, state.converged
             )
@@ -170,7 +179,24 @@ class Consensus:
         # All sub-bands must see one sky.
         fluxes = [solution.flux for solution in self._solutions if solution.flux]
         run_trials(fold_count, float(np.median(fluxes or [0])), whole, self._iterate, keep)
-        return Agreement(polynomials, self._misfit(whole.cost))
+        return Agreement(polynomials, misfit)
+
+    def _with_spatial_prior(self, free: _State, modes: np.ndarray) -> _State:
+        """Learn the prior from the consensus without it, and go on from there."""
+        tied, alignment = self._evaluated(self._fitted(free.point)), self._solutions[0].alignment
+        point = np.ascontiguousarray(turned_alike(tied, self._curvature, modes, alignment))
+        curvature = np.einsum("fkp,ft,fs->kpts", self._curvature, self._basis, self._basis)
+        noise = float(np.median([solution.noise_per_matrix for solution in self._solutions]))
+        if not noise > 0:
+            return free
+        self._prior = SpatialPrior.learned(
+            modes, self._fitted(point), curvature, self._share, noise
+        )
+        state = self._iterate(WHOLE, _State(point))
+        return dataclasses.replace(state, iterations=free.iterations + state.iterations)
+
+    def _with_prior(self, coefficients: np.ndarray) -> tuple[np.ndarray, float]:
+        return self._prior.fitted(coefficients) if self._prior else (coefficients, 0.0)
 
     def _total(self, costs: Sequence[float] | np.ndarray) -> float:
         return float((self.trust * costs).sum())
@@ -231,12 +257,13 @@ class Consensus:
 
     def _step(self, trial: Trial, point: np.ndarray) -> tuple[np.ndarray, float]:
         """Return J − B Z, which is what an iteration adds to the point, and the cost of B Z."""
-        tied = self._evaluated(self._fitted(point))
+        coefficients, prior_cost = self._with_prior(self._fitted(point))
+        tied = self._evaluated(coefficients)
         pairs = zip(tied.astype(np.complex64), (2 * tied - point).astype(np.complex64), strict=True)
         updates = self._exchange([AdmmTarget(trial, *pair, self._share) for pair in pairs])
         apart = np.stack([update.jones for update in updates]) - tied
         apart *= (self._curvature > 0)[..., None, None]
-        return apart, self._total([update.cost for update in updates])
+        return apart, self._total([update.cost for update in updates]) + prior_cost
 
     def _misfit(self, cost: float) -> float | None:
         held = self._curvature > 0

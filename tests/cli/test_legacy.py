@@ -80,7 +80,7 @@ def test_tuning_flags_get_a_notice():
 
 @pytest.mark.parametrize(
     "flags",
-    ["-W 1", "-i 1", "-K 2", "-T 9", "-X 1,1,3,10,2", "-D 1,1", "-B 7", "-z x", "-t ten", "-Z 1"],
+    ["-i 1", "-X 1,1,3,10,2", "-D 1", "-B 7", "-z x", "-t ten", "-Z 1"],
 )
 def test_what_has_no_equivalent_is_refused_by_name(flags):
     result = run(f"{BASE} -d a.ms {flags} --dry-run")

@@ -51,6 +51,7 @@ from sagecal_cli.io.ms.read import (
     fitted_channels,
     read_piece,
     weights_are_calibrated,
+    whitening,
 )
 from sagecal_cli.io.ms.selection import RowIndex, Scan
 from sagecal_cli.io.ms.shadow import ReadLocks, forwarded
@@ -345,6 +346,8 @@ class MeasurementSet:
         weights = self.weight_column(piece)
         loaded = read_piece(piece, window, fetch, column, weights, model_columns, fitted_of)
         sampling, count = loaded.chunk.sampling, len(self.subtables.stations)
+        if UvRange(*uv_range).whiten:
+            loaded.chunk.weight[...] *= whitening(sampling)
         if sampling.ant1[0] < 0 or sampling.ant2.max() >= count:
             raise InputError(
                 f"{self.path}, columns ANTENNA1 and ANTENNA2, from row {piece.runs[0, 0]}: an "

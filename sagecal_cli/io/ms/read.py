@@ -218,6 +218,16 @@ def _sampling(piece: Piece, description: Description, fetch: Fetch) -> tuple[Sam
     )
 
 
+def whitening(sampling: Sampling) -> np.ndarray:
+    """Return float32 (row, chan, 1): the factor on the weights that ``--whiten`` stands for.
+
+    SAGECal scales a visibility by 1/(1 + 1.8·exp(−d/20)), at d wavelengths. This is its square.
+    """
+    length_m = np.nan_to_num(np.hypot(sampling.uvw_m[:, 0], sampling.uvw_m[:, 1]))
+    length = length_m[:, None, None] * (sampling.freq_hz[:, None] / SPEED_OF_LIGHT_M_S)
+    return np.asarray((1 + 1.8 * np.exp(-length / 20)) ** -2, np.float32)
+
+
 def fitted_channels(
     sampling: Sampling, uv_range: UvRange, baselines: np.ndarray | None
 ) -> np.ndarray:

@@ -33,7 +33,7 @@ def columns_of(part: np.ndarray, part_count: int, chunks: tuple[int, ...]) -> np
     return np.cumsum(counts) - counts + part[:, None] * counts // part_count
 
 
-def _tiling(gains: StoredGains) -> tuple[np.ndarray, tuple[int, ...]]:
+def tiling(gains: StoredGains) -> tuple[np.ndarray, tuple[int, ...]]:
     """Return each time's place among the parts of all tiles, and each direction's chunks.
 
     Gains that do not repeat as ``subintervals`` says, perhaps after editing, get a tile each.
@@ -116,7 +116,7 @@ def _tile_rows(jones: np.ndarray, column: np.ndarray, column_count: int) -> np.n
 
 def write_text(path: Path, gains: StoredGains) -> None:
     """Write the gains, to ten significant digits."""
-    place, chunks = _tiling(gains)
+    place, chunks = tiling(gains)
     part_count, blocks = math.lcm(*chunks), _block_order(gains)
     tile, part = np.divmod(place, part_count)
     column = columns_of(part, part_count, chunks)
