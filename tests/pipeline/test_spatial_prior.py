@@ -39,7 +39,7 @@ def test_the_scatter_about_a_slope_is_learned_and_the_fit_has_the_least_cost():
 
     found, cost = prior.fitted(free)
     assert not found[:, 3, 4].any()
-    # For one station, with C eliminated: (normal + strength · off-mode projector) Z = normal · free.
+    # For one station, with C eliminated: (normal + off) Z = normal · free.
     off = np.kron(np.eye(30) - modes @ modes.T, np.diag(prior.strength[0, 0]))
     normal = np.einsum("kj,kts->ktjs", np.eye(30), 0.3 * curvature[:, 0]).reshape(60, 60)
     own, expected = (z[:, :, 0].swapaxes(0, 1).reshape(60, 4) for z in (free, found))
