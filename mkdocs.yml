@@ -13,6 +13,7 @@ nav:
       - subtract-a-bright-source.md
       - demixing.md
       - facets.md
+      - beams.md
       - screens.md
       - adjust.md
       - smoothing.md

@@ -58,11 +58,11 @@ class SampleLayout:
     BYTES_PER_ROW = 80
 
     def __init__(self, sampling: Sampling, smearing: str, station_count: int) -> None:
-        self.sampling, self._smearing, self.station_count = sampling, smearing, station_count
+        self.sampling, self.smearing, self.station_count = sampling, smearing, station_count
 
     @cached_property
     def channels(self) -> Channels:
-        width_hz = self.sampling.width_hz * (self._smearing != "none")
+        width_hz = self.sampling.width_hz * (self.smearing != "none")
         return channel_runs(self.sampling.freq_hz, width_hz)
 
     @cached_property
@@ -71,7 +71,7 @@ class SampleLayout:
         count = self.sampling.shape[0]
         uvw_s = aligned_zeros((3, padded(count)), np.float64)
         np.divide(self.sampling.uvw_m.T, SPEED_OF_LIGHT_M_S, out=uvw_s[:, :count])
-        if self._smearing != "both":
+        if self.smearing != "both":
             return Rows(uvw_s)
         exposure_s = np.zeros(padded(count), np.float32)
         exposure_s[:count] = self.sampling.exposure_s

@@ -36,13 +36,13 @@ from sagecal_cli.sky.model import Frame, Shape, Sky, Sources, stokes_at, stokes_
 PORTION_BYTES = 16_000_000
 #: What the provider holds for each source, and needs to plan the portions.
 _BYTES_PER_SOURCE = 240
-#: What a source takes in a portion: itself, for each channel, and for each station and time slot.
-_BYTES_IN_PORTION, _BYTES_PER_CHANNEL, _HORIZON_BYTES = 400, 128, 16
+#: What a source takes in a portion: itself, and for each station and time slot.
+_BYTES_IN_PORTION, _HORIZON_BYTES = 400, 16
 _SOURCES_PREPARED_AT_ONCE = 16384
 _MOST_ROWS_PER_TASK = 2048
 _SOURCE_SAMPLES_PER_TASK = 20_000_000
 #: The Stokes parameter that each of the Pauli matrices carries.
-_STOKES_OF_PAULI = {"linear": np.array([0, 1, 2, 3]), "circular": np.array([0, 3, 1, 2])}
+STOKES_OF_PAULI = {"linear": np.array([0, 1, 2, 3]), "circular": np.array([0, 3, 1, 2])}
 #: A Gaussian is exp(−π²/(4 ln 2)·x²), with x its full width times the baseline: 2^−(this·x)².
 _GAUSSIAN_SCALE = np.pi / (2 * np.log(2))
 # Within 3.62° of the phase centre, SAGECal projects only rings and disks.
@@ -165,6 +165,9 @@ class CatalogueProvider:
     Of ``beam``, only the array factor is applied.
     """
 
+    #: What a source takes in a portion, for each channel.
+    BYTES_PER_CHANNEL = 128
+
     def __init__(
         self,
         sources: Sources,
@@ -185,14 +188,14 @@ class CatalogueProvider:
         shape = sources.shape[self._index]
         self._has_envelope = np.isin(shape, list(ENVELOPES))
 
-        stokes_of_pauli = _STOKES_OF_PAULI[observation.feed]
+        stokes_of_pauli = STOKES_OF_PAULI[observation.feed]
         self._vectors, present = np.empty((len(shape), 4, 3)), np.empty((len(shape), 4), bool)
         for start in range(0, len(shape), _SOURCES_PREPARED_AT_ONCE):
             part = slice(start, start + _SOURCES_PREPARED_AT_ONCE)
             chosen = sources.take(self._index[part])
             _check_flux(chosen, observation.freq_hz[[0, -1]])
             self._vectors[part] = _vectors(chosen, observation.phase_centre_rad)
-            present[part] = stokes_present(chosen)[:, stokes_of_pauli]
+            present[part] = self._stokes_present(chosen)[:, stokes_of_pauli]
         paulis = [
             np.flatnonzero(some.any(axis=0) | (np.arange(4) == 0))
             for some in np.split(present, self._edges[1:])[:-1]
@@ -212,6 +215,12 @@ class CatalogueProvider:
         self._traits[:, inputs.TERM_COUNT] = np.where(present[:, 1:].any(axis=1), group_terms, 1)
         self._traits[:, inputs.IS_GAUSSIAN] = shape == Shape.GAUSSIAN
 
+    def _stokes_present(self, sources: Sources) -> np.ndarray:
+        return stokes_present(sources)
+
+    def _stokes_jy(self, sources: Sources, layout: SampleLayout) -> np.ndarray:
+        return stokes_at(sources, layout.channels.freq_hz)
+
     def fill(self, layout: SampleLayout, models: Sequence[np.ndarray], out: np.ndarray) -> None:
         is_up, is_down = np.ones(len(self._index), bool), np.zeros(len(self._index), bool)
         if self._horizon is not None:
@@ -226,7 +235,7 @@ class CatalogueProvider:
             self._add(layout, seen[start:stop], ~is_up[seen[start:stop]], groups, out)
 
     def memory_bytes(self, row_count: int, chan_count: int) -> int:
-        per_source = _BYTES_IN_PORTION + _BYTES_PER_CHANNEL * chan_count
+        per_source = _BYTES_IN_PORTION + self.BYTES_PER_CHANNEL * chan_count
         station_slots = station_slot_count(self._observation, row_count)
         per_source += station_slots * _HORIZON_BYTES
         if self._beam is not None:
@@ -241,7 +250,7 @@ class CatalogueProvider:
         """Yield ranges of the sources ``seen`` that each fit `PORTION_BYTES`."""
         chan_count = layout.sampling.shape[1]
         envelope_bytes = 8 * _MOST_ROWS_PER_TASK * self._has_envelope[seen]
-        size = _BYTES_IN_PORTION + chan_count * (_BYTES_PER_CHANNEL + envelope_bytes)
+        size = _BYTES_IN_PORTION + chan_count * (self.BYTES_PER_CHANNEL + envelope_bytes)
         if self._beam is not None or may_set.any():
             station_slots = layout.station_count * len(layout.slot_time_s)
             beam_bytes = 0 if self._beam is None else ARRAY_FACTOR_BYTES * chan_count
@@ -265,7 +274,7 @@ class CatalogueProvider:
         """Add one portion of sources to ``out``. ``groups`` is as in `SourceList`."""
         sources, counts = self._sources.take(self._index[members]), groups[:, 1] - groups[:, 0]
         stokes_of_term = np.repeat(self._stokes_of_term, counts, axis=0)[:, None]
-        flux_jy = np.take_along_axis(stokes_at(sources, layout.channels.freq_hz), stokes_of_term, 2)
+        flux_jy = np.take_along_axis(self._stokes_jy(sources, layout), stokes_of_term, 2)
         flux_jy = np.ascontiguousarray(flux_jy, np.float32)
         vectors, traits = self._vectors[members], self._traits[members]
         shaped = np.flatnonzero(self._has_envelope[members])

@@ -12,13 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sagecal_cli.core.chunk import Sampling, Terms
-from sagecal_cli.core.events import Listener, Notice, ignore, warning
+from sagecal_cli.core.events import Listener, Notice, ignore, info, listing, warning
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.kernels.predict import SampleLayout
 from sagecal_cli.model.beams.beam import Beam
 from sagecal_cli.model.catalogue import CatalogueProvider, Horizon, find_horizon
 from sagecal_cli.model.column import ColumnProvider
 from sagecal_cli.model.contract import Provider
+from sagecal_cli.model.feeds import MountsOf, WithTurnedFeeds, linearly_polarised
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.sky.coordinates import unit_vectors
 from sagecal_cli.sky.model import Direction, Sky
@@ -75,6 +76,10 @@ class Telescope(NamedTuple):
 def _of_catalogue(model: SkyModel, telescope: Telescope) -> Sequence[Provider]:
     sources, (observation, horizon, beam) = model.sky.sources, telescope
     groups = [np.asarray(direction.sources, int) for direction in model.sky.directions]
+    if beam and beam.source_jones:
+        from sagecal_cli.model.beams.apparent import through_jones
+
+        return through_jones(sources, groups, observation, horizon, beam, beam.source_jones)
     if beam is None or not beam.has_element:
         return [CatalogueProvider(sources, groups, observation, horizon, beam)]
     # Imported here, since most jobs have no use for it and start-up time counts.
@@ -99,9 +104,12 @@ class JoinedProvider:
     ----------
     terms : those of every direction, in the order of `SkyModel.names`.
     held_bytes : about how much memory it holds, the catalogue included.
+    turned : the names of the directions that are seen through the turning feeds of ``mounts``.
     """
 
-    def __init__(self, model: SkyModel, telescope: Telescope) -> None:
+    def __init__(
+        self, model: SkyModel, telescope: Telescope, mounts: MountsOf | None = None
+    ) -> None:
         self._sky, self._settings = model.sky, model.settings
         self._observation, self._horizon, _ = telescope
         self._parts = [
@@ -110,6 +118,9 @@ class JoinedProvider:
             if names_of(model)
             for part in providers_of(model, telescope)
         ]
+        self.turned: list[str] = []
+        if mounts is not None:
+            self._turn_feeds(model.names, mounts)
         direction: list[int] = []
         pauli: list[int] = []
         for part in self._parts:
@@ -119,6 +130,24 @@ class JoinedProvider:
         self._parts_bytes = sum(part.held_bytes for part in self._parts)
         catalogue = vars(model.sky.sources).values()
         self.held_bytes = self._parts_bytes + sum(np.asarray(each).nbytes for each in catalogue)
+
+    def _turn_feeds(self, names: Sequence[str], mounts_of: MountsOf) -> None:
+        chosen = [self._to_turn(part) for part in self._parts]
+        if not any(map(len, chosen)) or (mounts := mounts_of()) is None:
+            return
+        for index, (part, turned) in enumerate(zip(self._parts, chosen, strict=True)):
+            if len(turned):
+                self._parts[index] = WithTurnedFeeds(part, turned, mounts, self._observation)
+            self.turned += [names[k] for k in turned.tolist()]
+            names = names[part.terms.direction_count :]
+
+    def _to_turn(self, part: Provider) -> np.ndarray:
+        """Unless all are asked for, turn only what is known to be polarised, which no column is."""
+        if self._settings.parallactic_angle == "on":
+            return np.arange(part.terms.direction_count)
+        if isinstance(part, ColumnProvider):
+            return np.arange(0)
+        return linearly_polarised(part.terms, self._observation.feed)
 
     def predict(self, sampling: Sampling, models: Sequence[np.ndarray] = ()) -> np.ndarray:
         """Return the coherencies, float32 (term, 2, chan, row); see `Terms`.
@@ -162,11 +191,26 @@ def provider_for(
     settings: ModelSettings,
     *,
     beam: Beam | None = None,
+    mounts: MountsOf | None = None,
     listener: Listener = ignore,
 ) -> JoinedProvider:
     """Return the provider of every direction of this model, as ``observation`` sees it."""
     horizon = find_horizon(observation, listener) if sky.directions else None
-    return JoinedProvider(SkyModel(sky, settings), Telescope(observation, horizon, beam))
+    provider = JoinedProvider(
+        SkyModel(sky, settings), Telescope(observation, horizon, beam), mounts
+    )
+    if beam and beam.source_jones and sky.directions:
+        used = np.concatenate([np.asarray(each.sources, int) for each in sky.directions])
+        for notice in beam.source_jones.notices(sky.sources.take(used)):
+            listener(notice)
+    if provider.turned and settings.parallactic_angle == "auto":
+        text = (
+            f"The feeds turn against the sky, so the polarisation of {listing(provider.turned)} is "
+            "turned by the parallactic angle. Give --parallactic-angle off if the data have been "
+            "corrected for it, or to use gains of DP3, SAGECal or sagecal-cli 0.1.0."
+        )
+        listener(info("feeds-turned", text, directions=provider.turned))
+    return provider
 
 
 def too_many_directions(model: SkyModel, count: int, observation: Observation) -> Iterator[Notice]:

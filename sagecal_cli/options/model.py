@@ -1,8 +1,11 @@
 """How the model visibilities are made."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.options.beams import BEAM_MODEL, OSKAR_DIPOLES, is_cube
 from sagecal_cli.options.schema import COLUMN, NAME, Kind, Named, choice, option
 
 
@@ -61,7 +64,27 @@ class ModelSettings:
     beam: str = option(
         choice("none", "array", "element", "full"),
         "none",
-        "Apply LOFAR's array factor, its element response or both to the catalogue's sources.",
+        "Apply the array factor of LOFAR's or SKA-Low's stations, their element response or both "
+        "to the catalogue's sources. With --beam-model the default is full.",
+    )
+    beam_model: str = option(
+        BEAM_MODEL,
+        "none",
+        "The beam to apply to the catalogue's sources: airy, gaussian, meerkat, ska-low, oskar, "
+        "lofar, mwa, the MWA's .h5 file, or FITS files as 'beam_$(corr)_$(reim).fits'.",
+    )
+    beam_axes: str = option(
+        choice("x,y", "-x,y", "x,-y", "-x,-y"),
+        "x,y",
+        "The axes of a FITS beam, or of MeerKAT's, that are east and north at a parallactic angle "
+        "of zero.",
+    )
+    parallactic_angle: str = option(
+        choice("auto", "on", "off"),
+        "auto",
+        "Turn the model's polarisation as the feeds of dishes turn. auto turns polarised sources "
+        "if the mounts are alt-azimuth; on turns every direction, model columns too; off is for "
+        "data that have been corrected for the angle.",
     )
     applied_beam: str = option(
         choice("divide", "ignore"),
@@ -69,3 +92,29 @@ class ModelSettings:
         "Where DP3's applybeam has corrected the data, divide --beam by that beam, or ignore it as "
         "DP3's usebeammodel does. Gains that are exchanged with DP3 need ignore.",
     )
+
+    @staticmethod
+    def implied(given: Mapping[str, Any]) -> dict[str, Any]:
+        return {"beam": "full"} if given.get("beam_model", "none") != "none" else {}
+
+    def __post_init__(self) -> None:
+        model = self.beam_model
+        if model != "none" and self.beam != "full" and not self.has_stations:
+            raise InputError(
+                f"--beam {self.beam} cannot be had of --beam-model {model}.\nLeave out --beam."
+            )
+
+    @property
+    def has_stations(self) -> bool:
+        """Whether a beam of phased stations is applied, which has two parts."""
+        return self.beam != "none" and self.beam_model in ("none", "lofar", *OSKAR_DIPOLES)
+
+    @property
+    def has_pattern(self) -> bool:
+        """Whether the beam is a pattern that turns with a dish."""
+        return is_cube(self.beam_model) or self.beam_model.startswith("meerkat")
+
+    @property
+    def is_mwa(self) -> bool:
+        is_file = self.beam_model.lower().endswith((".h5", ".hdf5")) and not self.has_pattern
+        return self.beam_model == "mwa" or is_file

@@ -159,7 +159,7 @@ RULES = (
     ),
     _Rule(
         "calibrate predict",
-        "beam smearing",
+        "beam beam_model smearing",
         lambda s: not s.sky.sky,
         "without --sky: a model column is taken as it is",
     ),
@@ -169,13 +169,25 @@ RULES = (
     _Rule(
         "calibrate predict",
         "applied_beam",
-        lambda s: s.model.beam == "none" or not s.sky.sky,
-        "without --beam and --sky",
+        lambda s: not (s.model.has_stations and s.sky.sky),
+        "without --sky and the --beam of LOFAR or SKA-Low",
+    ),
+    _Rule(
+        "calibrate predict",
+        "beam_axes",
+        lambda s: not s.model.has_pattern,
+        "unless --beam-model is MeerKAT's or in FITS files",
+    ),
+    _Rule(
+        "calibrate predict",
+        "parallactic_angle",
+        lambda s: s.model.has_stations or s.model.is_mwa,
+        "with the beam of a station or a tile, whose dipoles are fixed to the ground",
     ),
     _Rule(
         "predict",
         "data_column",
-        lambda s: s.operation == "replace" and s.model.beam == "none",
+        lambda s: s.operation == "replace" and not s.model.has_stations,
         "with --operation replace, which reads no data. Give --operation add or subtract",
     ),
     _Rule(

@@ -41,8 +41,8 @@ from sagecal_cli.gains.lookup import match_gains, misplaced, nearest
 from sagecal_cli.gains.model import DIAGONAL, form_of
 from sagecal_cli.gains.start import Start
 from sagecal_cli.io.ms.ledger import Ledger
-from sagecal_cli.io.ms.lofar import open_beam
 from sagecal_cli.io.ms.measurement_set import MeasurementSet, choose_weights
+from sagecal_cli.io.ms.optics import open_optics
 from sagecal_cli.io.solutions.files import band_path, path_to_read, read_solutions
 from sagecal_cli.model.beams.beam import Beam
 from sagecal_cli.model.provider import JoinedProvider, SkyModel, provider_for
@@ -521,10 +521,11 @@ class Calibration:
         grid = make_grid(
             wide.observation if wide else timed, settings.cells.fixed_interval, settings.channels
         )
-        column, beam = settings.data.data_column, None
-        if model.beam != "none":
-            beam = open_beam(ms.path, timed, model.beam, column, listener, model.applied_beam)
-        provider = known or provider_for(self.model.sky, timed, model, beam=beam, listener=listener)
+        column = settings.data.data_column
+        beam, mounts = open_optics(ms.path, timed, model, column, listener)
+        provider = known or provider_for(
+            self.model.sky, timed, model, beam=beam, mounts=mounts, listener=listener
+        )
         known_files: tuple[KnownFile, ...] = ()
         if settings.start.known and not known:
             from sagecal_cli.pipeline.known import with_known

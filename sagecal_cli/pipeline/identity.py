@@ -16,10 +16,12 @@ no key "version", and a value for each cell, behind the block's number and a dot
 There the history is whole, under "cost_history", and what a cell lacks is None or left out.
 """
 
+import functools
 import hashlib
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -35,6 +37,7 @@ from sagecal_cli.io.ms.ledger import Ledger, Recipe
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.solutions.grid import GainGrid
 from sagecal_cli.io.solutions.stored import StoredGains
+from sagecal_cli.options.beams import beam_files
 from sagecal_cli.options.schema import values_of
 from sagecal_cli.sky.model import Direction, Shapelet, Sky, Sources
 from sagecal_cli.solvers.batch import CellRecords, SolvedUnit
@@ -59,6 +62,7 @@ _RECORD = {
 
 # Options by their public keywords, with the value at which each is left out.
 MODEL = {"model_column": [], "smearing": "channel", "beam": "none", "applied_beam": "divide"}
+MODEL |= {"beam_model": "none", "beam_axes": "x,y", "parallactic_angle": "auto"}
 CORRECTION = {"correct_phases": False, "correct_ridge": 0.0}
 FIT: dict[str, Any] = {
     "uv_min": None,
@@ -118,14 +122,23 @@ def chosen_slots(observation: Observation) -> dict[str, list[int]]:
     return {"slots": [slots.start, slots.stop]} if slots else {}
 
 
+@functools.lru_cache(16)
+def _content(path: Path, written_ns: int) -> str:
+    """A beam's files are known by what they hold, so that they may be moved."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def model_plan(values: Mapping[str, Any], sky: Sky | None) -> dict[str, Any]:
     """Return what decides the model's visibilities. The names of sources and patches do not."""
     if not (sky and sky.directions):
-        return {}
+        return {"parallactic_angle": "on"} if values.get("parallactic_angle") == "on" else {}
     arrays = [value for key, value in source_arrays(sky.sources).items() if key != "name"]
     places = [(item.ra_rad, item.dec_rad, item.sources) for item in sky.directions]
     options = chosen(values, MODEL)
     options.pop("model_column", None)
+    if files := beam_files(str(options.get("beam_model", "none"))):
+        options["beam_model"] = _digest([_content(f, f.stat().st_mtime_ns) for f in files])
     return options | {"sky": _digest([arrays, places])}
 
 

@@ -20,7 +20,7 @@ from sagecal_cli.gains.models import MODE_OF
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.solutions.files import is_h5parm_name, recorded_job, write_solutions
-from sagecal_cli.io.solutions.stored import MATRICES, MODEL_OPTIONS, Slabs
+from sagecal_cli.io.solutions.stored import MATRICES, Slabs, recorded_model
 from sagecal_cli.pipeline import identity
 from sagecal_cli.pipeline.driver import TABLE_LOCK, Band, Pieces, Reader, Sink, Writer
 from sagecal_cli.pipeline.file_grid import FileGrid, KeptUnit
@@ -410,7 +410,8 @@ def _save(
             "bands": [list(place) for place in dict.fromkeys(places)],
             "gains": f"{sum(unit.checksum for units in kept.values() for unit in units):x}",
         }
-        model_options = MODEL_OPTIONS if job.model.sky.directions else ()  # A column gets neither.
+        # A column gets no beam or smearing.
+        model = recorded_model(job.settings.model) if job.model.sky.directions else {}
         is_partial = bool(job.settings.data.field or job.settings.data.spw)
         gains, adjusted = Gains(np.empty(0), *axes, position_rad), None
         if polarised := _polarised(job, bands, slabs):
@@ -426,7 +427,7 @@ def _save(
                 adjusted=adjusted,
                 slabs=slabs,
                 mode=_mode(first.solver.model, slabs[0]),
-                model={name: getattr(job.settings.model, name) for name in model_options},
+                model=model,
                 bandwidth_hz=float(sum(width_hz.sum() for width_hz in windows.values())),
                 interval_s=interval_s if layout.is_regular else interval_s / first.gain_shape[0],
                 subintervals=first.subintervals if layout.is_regular else None,

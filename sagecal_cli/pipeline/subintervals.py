@@ -20,8 +20,8 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Extent, Listener, ignore, info, listing, unused_option
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import make_grid
-from sagecal_cli.io.ms.lofar import open_beam
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.io.ms.optics import open_optics
 from sagecal_cli.model.provider import provider_for
 from sagecal_cli.pipeline.calibration import Calibration
 
@@ -110,8 +110,8 @@ def _model_power(job: Calibration, ms: MeasurementSet, observation: Observation)
     """
     model, column = job.model.settings, job.settings.data.data_column
     ms.require_columns(job.input_columns)
-    beam = open_beam(ms.path, observation, model.beam, column, ignore, model.applied_beam)
-    provider = provider_for(job.model.sky, observation, model, beam=beam)
+    beam, mounts = open_optics(ms.path, observation, model, column, ignore)
+    provider = provider_for(job.model.sky, observation, model, beam=beam, mounts=mounts)
     units = ms.units(observation, make_grid(observation, Extent(1), None), 1, sys.maxsize)
     firsts = provider.terms.direction.searchsorted(np.arange(len(job.model.names)))
     sums = np.zeros((2, len(firsts)))

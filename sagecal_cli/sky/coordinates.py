@@ -70,6 +70,19 @@ def azimuth_elevation(
     return np.arctan2(east, north) % (2 * np.pi), np.arctan2(up, np.hypot(east, north))
 
 
+def parallactic_angle(
+    direction: np.ndarray, time_s: ArrayLike, position_m: ArrayLike
+) -> np.ndarray:
+    """Return the zenith's position angle, from the pole of the date through east: (time, n).
+
+    Either the J2000 unit vectors or the ITRF positions may be several, (n, 3).
+    """
+    towards = np.atleast_2d(direction) @ celestial_to_itrf(time_s).swapaxes(1, 2)
+    axes = local_axes(*erfa.c2s(towards))
+    up = horizon_axes(position_m)[..., 2, :]
+    return np.arctan2((axes[..., 0, :] * up).sum(axis=-1), (axes[..., 1, :] * up).sum(axis=-1))
+
+
 def station_uvw_m(
     position_m: np.ndarray, centre_rad: tuple[float, float], time_s: ArrayLike
 ) -> np.ndarray:

@@ -9,7 +9,7 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, NoticeLog, ignore, listing, warning
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.io.catalogues.read import load_sky_model
-from sagecal_cli.io.ms.lofar import open_beam
+from sagecal_cli.io.ms.optics import open_optics
 from sagecal_cli.model.provider import SkyModel, provider_for
 from sagecal_cli.options.schema import read_settings
 from sagecal_cli.options.solutions import PredictSettings
@@ -90,10 +90,10 @@ class _Prediction:
         bands = []
         for index, observation in enumerate(observations):
             column = settings.data.data_column
-            beam = open_beam(ms_path, observation, model.beam, column, listener, model.applied_beam)
+            beam, mounts = open_optics(ms_path, observation, model, column, listener)
             gains, absent, screened = None, [], None
             predictor = provider_for(
-                self.chosen.sky, observation, model, beam=beam, listener=listener
+                self.chosen.sky, observation, model, beam=beam, mounts=mounts, listener=listener
             )
             if solutions and settings.screen:
                 from sagecal_cli.workflows.screen import through_screen
@@ -101,7 +101,9 @@ class _Prediction:
                 own, skies = solutions[index], (self.chosen, self.whole)
                 gains, seen, digest = through_screen(own, *skies, settings.correct, beam, listener)
                 screened = Screened(predictor, digest)
-                predictor = provider_for(self.chosen.sky, observation, model, beam=seen)
+                predictor = provider_for(
+                    self.chosen.sky, observation, model, beam=seen, mounts=mounts
+                )
                 for stored, source in own.files:
                     for notice in stored.other_model(model, source, beam):
                         listener(notice)

@@ -16,8 +16,8 @@ from sagecal_cli.core.plan import Piece
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.io.ms import steps
 from sagecal_cli.io.ms.ledger import Ledger
-from sagecal_cli.io.ms.lofar import open_beam
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.io.ms.optics import open_optics
 from sagecal_cli.io.ms.read import Loaded
 from sagecal_cli.io.ms.resume import Entry, data_digest, marks_of
 from sagecal_cli.model.provider import JoinedProvider, provider_for
@@ -164,13 +164,14 @@ def _rehearse(
 
 def _undoer(ms: MeasurementSet, step: steps.Step, column: str | None) -> Undoer:
     model = step.model() if column else {}
-    settings = build(ModelSettings, model.get("options", {}))
+    # A step that does not name this option is from before feeds were turned.
+    settings = build(ModelSettings, {"parallactic_angle": "off"} | model.get("options", {}))
 
     @functools.lru_cache(1)
     def predictor(field: int, spw: int) -> JoinedProvider:
         (observation,) = ms.observations(DataSettings(field=(str(field),), spw=(spw,)))
-        beam = open_beam(ms.path, observation, settings.beam, column, ignore, settings.applied_beam)
-        return provider_for(sky_from_entry(model), observation, settings, beam=beam)
+        beam, mounts = open_optics(ms.path, observation, settings, column, ignore)
+        return provider_for(sky_from_entry(model), observation, settings, beam=beam, mounts=mounts)
 
     def undone(piece: Piece, entry: Entry) -> tuple[Loaded, dict[str, np.ndarray]]:
         loaded = ms.read(piece, column, settings.model_column)

@@ -104,3 +104,19 @@ def test_an_added_station_has_the_beam_that_dp3_gives_it(lofar, beam):
     ours = data.unflagged("MODEL_DATA")[plain != 0] / data.unflagged("PLAIN")[plain != 0]
     # DP3 allows for aberration, which counts over the kilometres between the fields.
     assert np.abs(ours - theirs).max() < 2e-3
+
+
+@needs_everybeam
+def test_oskars_stations_have_the_beam_that_dp3_gives_them(real_ms, monkeypatch):
+    monkeypatch.setenv("EVERYBEAM_DATADIR", f"{sys.prefix}/share/everybeam")
+    folder = real_ms("tOSKAR")
+    with tables.table(str(folder / "tOSKAR.in_MS"), ack=False) as table:
+        table.query(limit=45 * 3).copy(str(folder / "short.ms"), deep=True).close()
+    data = Lofar(folder)
+    data.sky.write_text(data.sky.read_text().replace("10, 0, 0, 0", "10, 2, -1, 0.5"))
+    data.run(sagecal_cli.predict, "none", output_column="PLAIN")
+    for beam in ("array", "full"):
+        theirs = data.dp3("predict", beam)
+        data.run(sagecal_cli.predict, beam)
+        assert rms(theirs - data.unflagged("PLAIN")) > 0.1
+        assert np.abs(data.unflagged("MODEL_DATA") - theirs).max() < 1e-3  # 1e-4 of the source.

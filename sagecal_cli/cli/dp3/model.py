@@ -10,7 +10,7 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.limits import MAX_DIRECTIONS
 from sagecal_cli.gains.lookup import EVERY_DIRECTION
 from sagecal_cli.io.catalogues.read import read_sky
-from sagecal_cli.sky.model import Sky
+from sagecal_cli.sky.model import Sky, stokes_present
 from sagecal_cli.sky.patches import join_patches
 
 _BEAMS = {"default": "full", "full": "full", "element": "element", "none": None}
@@ -114,6 +114,8 @@ def _from_catalogue(step: Keys, key: str, sky: Sky, lists: list[str], data: MsIn
         for name in names:
             correction.check_has(name)
     options = {"sky": step.text("sourcedb"), "patches": [] if is_plain else lists}
+    if stokes_present(sky.sources)[:, 1:3].any() and not _beam(step):
+        options["parallactic_angle"] = "off"  # DP3 never turns a dish's feeds.
     return Model(options | _smearing(step) | _beam(step), names, corrections)
 
 

@@ -1,4 +1,4 @@
-"""The response of LOFAR's dipoles: Hamaker's model, through everybeam."""
+"""The response of LOFAR's and OSKAR's dipoles, through everybeam."""
 
 import contextlib
 import importlib
@@ -22,10 +22,15 @@ _lock = threading.RLock()
 
 
 class ElementResponse:
-    """The dipoles of ``fields``, one field for each station, observed until ``last_time_s``."""
+    """The dipoles of ``fields``, one field for each station, observed until ``last_time_s``.
 
-    def __init__(self, fields: Sequence[AntennaField], last_time_s: float) -> None:
-        self._fields, self._last_time_s = fields, last_time_s
+    ``model`` is everybeam's name for their response.
+    """
+
+    def __init__(
+        self, fields: Sequence[AntennaField], last_time_s: float, model: str = "hamaker"
+    ) -> None:
+        self._fields, self._last_time_s, self._model = fields, last_time_s, model
         self._stations = np.arange(len(fields), dtype=np.uint64)
         self._telescope: Any = None
         self._open()  # So that whatever is missing is reported before the work starts.
@@ -36,7 +41,7 @@ class ElementResponse:
 
     def _open(self) -> None:
         with _lock:
-            self._telescope = _telescope(self._fields)
+            self._telescope = _telescope(self._fields, self._model)
         # On first use casacore may complain, as SEVERE, that its table of leap seconds is old.
         # A second moves no dipole's response.
         try:
@@ -66,7 +71,7 @@ class ElementResponse:
         return jones
 
 
-def _telescope(fields: Sequence[AntennaField]) -> Any:
+def _telescope(fields: Sequence[AntennaField], model: str) -> Any:
     """Describe stations of one dipole each, so that everybeam never opens or locks the MS."""
     # everybeam finds the leap seconds through the data path that importing casacore sets.
     importlib.import_module("casacore")
@@ -80,8 +85,9 @@ def _telescope(fields: Sequence[AntennaField]) -> Any:
         station.add_child_element(np.zeros(3))
         array.add_child_node(station, field.position_m)
     options = everybeam.Options()
-    options.element_response_model = everybeam.ElementResponseModel.hamaker
-    return everybeam.create_telescope(everybeam.TelescopeType.LOFAR, options, array, np.zeros(2))
+    options.element_response_model = getattr(everybeam.ElementResponseModel, model)
+    kind = everybeam.TelescopeType.LOFAR if model == "hamaker" else everybeam.TelescopeType.OSKAR
+    return everybeam.create_telescope(kind, options, array, np.zeros(2))
 
 
 def _point_to_coefficients() -> None:

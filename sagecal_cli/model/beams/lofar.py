@@ -35,6 +35,8 @@ class LofarBeam:
     everywhere. Without ``divide`` the beam is B alone, as in DP3, whose gains then hold B₀⁻¹.
     """
 
+    source_jones = None
+
     def __init__(
         self,
         stations: Sequence[Sequence[AntennaField]],

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sagecal_cli.gains.laws import RADIANS_PER_UNIT
-from sagecal_cli.model.beams.beam import Beam
+from sagecal_cli.model.beams.beam import Beam, JonesBeam
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,10 @@ class ScreenedBeam:
     @property
     def has_element(self) -> bool:
         return self.beam is not None and self.beam.has_element
+
+    @property
+    def source_jones(self) -> JonesBeam | None:
+        return self.beam.source_jones if self.beam else None
 
     @property
     def is_applied(self) -> bool:
