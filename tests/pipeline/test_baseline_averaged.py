@@ -9,6 +9,8 @@ import sagecal_cli
 from tests.ms_builder import START_S, Storage, make_rows, read_back, write_ms
 from tests.observations import Observed, get_column, rms
 
+pytestmark = pytest.mark.slow
+
 STATIONS = 7
 #: The noise-free data are of some 10 Jy, and are fitted until single precision stops the fit.
 EXACT_JY = 2e-3

@@ -11,6 +11,8 @@ import sagecal_cli
 from sagecal_cli.core.summary_schema import SUMMARY_SCHEMA
 from tests.observations import CONVERGED, HEADER, NOISE_JY, ROWS, get_column, observe, rms, warned
 
+pytestmark = pytest.mark.slow
+
 IDENTITY = {"gain_scatter": 0, "phase_scatter": 0, "noise_rms": 0}
 POLARISED_CENTRE = "c1, POINT, Centre, 08:00:00, +50.00.00, 6, 2, -1, 0.5\n" + (
     "c2, POINT, Centre, 08:00:40, +50.05.00, 3, -1, 0.7, 0\n"

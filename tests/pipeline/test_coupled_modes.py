@@ -7,6 +7,8 @@ import sagecal_cli
 from tests.nights import LIGHT_M_S, POLARISED, SKY, TEC_RAD_HZ, Night, diagonal, rotation
 from tests.observations import rms
 
+pytestmark = pytest.mark.slow
+
 
 def tec(night):
     return np.exp(1j * TEC_RAD_HZ * night.random(0.1) / night.freq_hz)

@@ -11,6 +11,8 @@ import sagecal_cli
 from sagecal_cli.solvers.solve import Solver
 from tests.observations import CONVERGED, HEADER, observe, warned
 
+pytestmark = pytest.mark.slow
+
 
 def flag(obs, where):
     """Flag samples, and fill them with what would wreck a fit."""

@@ -15,6 +15,8 @@ from tests.io.ms.new_set.test_averaging import codes
 from tests.observations import get_column, snapshot, stop_after
 from tests.pipeline.test_kills import VICTIM, two_sets
 
+pytestmark = pytest.mark.slow
+
 #: Neither size divides that of a cell.
 AVERAGING = {"interval": 5, "channels": 3, "average_time": 3, "average_channels": 2}
 
@@ -156,7 +158,6 @@ def test_second_job_for_the_same_name_is_refused(obs):
     assert refusals and np.abs(get_column(new, "DATA")).max() < 1
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("module", "function", "count", "again"),
     [

@@ -9,6 +9,8 @@ from sagecal_cli.core.events import Progress
 from sagecal_cli.core.summary_schema import SUMMARY_SCHEMA
 from tests.observations import CONVERGED, NOISE_JY, snapshot, warned
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def hit(obs):

@@ -10,6 +10,8 @@ import sagecal_cli
 from sagecal_cli.solvers import solve
 from tests.observations import NOISE_JY, rms, stop_after, warned
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"interval": 2, "channels": 2, "mode": "diagonal"}
 
 

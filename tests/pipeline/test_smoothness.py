@@ -8,6 +8,8 @@ from tests.ms_builder import Storage, read_back, write_ms
 from tests.nights import SKY, TEC_RAD_HZ, Night
 from tests.observations import rms, warned
 
+pytestmark = pytest.mark.slow
+
 ONE = {"Bright": SKY["Bright"]}
 #: Stations on a line, 0 to 1.6 km from the median of their positions, which is that of S2 to S5.
 ALONG_M = np.array([-1600, -400, 0, 0, 0, 0, 100, 400, 800, 1600])

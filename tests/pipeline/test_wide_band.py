@@ -14,6 +14,8 @@ from tests.nights import TEC_RAD_HZ, Night
 from tests.observations import rms, warned
 from tests.pipeline.test_kills import VICTIM
 
+pytestmark = pytest.mark.slow
+
 SOLVES = {
     "smooth": {"mode": "scalar-phase", "smooth": "8MHz", "interval": 2},
     "blocks": {"mode": "diagonal", "smooth": "12MHz", "channels": 5, "interval": 4},
@@ -143,7 +145,6 @@ def test_an_interrupted_job_carries_on(tmp_path, solve, column, short_windows):
     assert np.array_equal(night.jones(), unbroken.jones())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("module", "function", "count"),
     [

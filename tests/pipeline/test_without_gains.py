@@ -6,6 +6,8 @@ import pytest
 from sagecal_cli import InputError, apply
 from tests.observations import CONVERGED, ROWS, observe, rms, snapshot, warned
 
+pytestmark = pytest.mark.slow
+
 PLAIN = {"gain_scatter": 0, "phase_scatter": 0, "noise_rms": 0}
 ABSENT = "x1, POINT, Absent, 08:09:00, +48.00.00, 3, 0, 0, 0\n"
 

@@ -17,6 +17,8 @@ from tests.io.solutions.examples import random_gains
 from tests.observations import HEADER, ROWS, get_column, observe, snapshot
 from tests.reports import flag_station
 
+pytestmark = pytest.mark.slow
+
 STATIONS = tuple(f"S{n}" for n in range(6))
 #: Float32 rounding of some 20 Jy.
 ROUNDING_JY = 1e-4
@@ -145,7 +147,6 @@ def test_file_without_any_gain_becomes_unity_with_a_warning(tmp_path):
     assert (jones == np.eye(2)).all() and "nothing-to-fill-from" in told
 
 
-@pytest.mark.slow
 def test_memory_does_not_grow_with_the_length_of_the_file(tmp_path):
     peaks = []
     for times in (60, 240):

@@ -12,6 +12,8 @@ from sagecal_cli.io.ms.new_set import blocks
 from tests.ms_builder import START_S, Storage, make_rows, read_back, write_ms
 from tests.observations import get_column, rms
 
+pytestmark = pytest.mark.slow
+
 SLOT_S = 10.0
 
 
