@@ -11,6 +11,8 @@ nav:
   - Tasks:
       - first-calibration.md
       - subtract-a-bright-source.md
+      - peeling.md
+      - model-images.md
       - demixing.md
       - facets.md
       - beams.md

@@ -8,6 +8,8 @@ MAX_CLUSTER_LINE_CHARACTERS = 200_000_000
 MAX_FILE_BYTES = 4_000_000_000
 #: Lines in a catalogue, and so its sources.
 MAX_SOURCES = 10_000_000
+#: Pixels with flux in a plane of a model image.
+MAX_PIXELS = 20_000_000
 #: Columns in a catalogue.
 MAX_COLUMNS = 1_000
 #: Spectral terms of a source.

@@ -51,7 +51,7 @@ def planning_warnings(job: Calibration, band: CalibrationBand) -> Iterator[Notic
     yield from too_many_directions(job.model, job.frozen.count(False), band.observation)
     name = job.model.names[job.corrected_direction(band.observation)]
     is_guessed = job.settings.output.corrected and job.correct is None and len(job.model.names) > 1
-    if is_guessed and name in job.model.columns and name not in job.model.column_rad:
+    if is_guessed and name in job.model.column_names and name not in job.model.column_rad:
         yield warning(
             "corrected-direction-guessed",
             f"{job.settings.output.corrected} is corrected for {name}, since a model column counts "

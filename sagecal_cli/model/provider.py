@@ -5,6 +5,7 @@ Each kind of model has a line in `PROVIDERS`. Directions come in the order of th
 
 import dataclasses
 import math
+import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,15 +18,44 @@ from sagecal_cli.core.observation import Observation
 from sagecal_cli.kernels.predict import SampleLayout
 from sagecal_cli.model.beams.beam import Beam
 from sagecal_cli.model.catalogue import CatalogueProvider, Horizon, find_horizon
-from sagecal_cli.model.column import ColumnProvider
+from sagecal_cli.model.column import ColumnProvider, ColumnSum
 from sagecal_cli.model.contract import Provider
 from sagecal_cli.model.feeds import MountsOf, WithTurnedFeeds, linearly_polarised
+from sagecal_cli.model.summed import SummedProvider
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.sky.coordinates import unit_vectors
 from sagecal_cli.sky.model import Direction, Sky
 
 #: Even the smallest array tells this many apart, within a cell of any usual size.
 _FEW_DIRECTIONS = 5
+#: CubiCal subtracts with +-, and QuartiCal with ~.
+_SIGNS = {"+-": -1, "-": -1, "~": -1, "+": 1}
+_SIGN = re.compile(r"\s*(\+-|[-~+])\s*")
+
+
+def column_sums(settings: ModelSettings) -> list[tuple[str, ColumnSum]]:
+    """Return the directions that are made of columns, each with its name."""
+    stored = settings.stored_columns
+    names = [
+        name
+        for text in settings.model_column
+        for name in ([text] if text in stored else map(str.strip, text.split(":")))
+    ]
+    return [(name, ((1, name),) if name in stored else _column_sum(name)) for name in names]
+
+
+def columns_of(settings: ModelSettings) -> tuple[str, ...]:
+    """Return the columns that those directions read."""
+    return tuple(dict.fromkeys(name for _, terms in column_sums(settings) for _, name in terms))
+
+
+def _column_sum(text: str) -> ColumnSum:
+    """Return the columns of ``A-B+C``. Text that is no such sum is one column's name."""
+    words = _SIGN.split(text)
+    words = ["+", *words] if words[0] else words[1:]
+    if not words or not all(words):
+        return ((1, text),)
+    return tuple((_SIGNS[sign], name) for sign, name in zip(words[::2], words[1::2], strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +67,17 @@ class SkyModel:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return self.settings.model_column
+        """The columns that are read."""
+        return columns_of(self.settings)
+
+    @property
+    def sums(self) -> list[ColumnSum]:
+        return [terms for _, terms in column_sums(self.settings)]
+
+    @property
+    def column_names(self) -> tuple[str, ...]:
+        """The names of the directions that are made of them."""
+        return tuple(name for name, _ in column_sums(self.settings))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -59,7 +99,7 @@ class SkyModel:
         directions = tuple(item for item in self.sky.directions if item.name in names)
         settings = dataclasses.replace(
             self.settings,
-            model_column=tuple(column for column in self.columns if column in names),
+            model_column=tuple(name for name in self.column_names if name in names),
             column_position=tuple(p for p in self.settings.column_position if p.name in names),
         )
         return SkyModel(dataclasses.replace(self.sky, directions=directions), settings)
@@ -88,12 +128,37 @@ def _of_catalogue(model: SkyModel, telescope: Telescope) -> Sequence[Provider]:
     return [through_element(sources, group, observation, horizon, beam) for group in groups]
 
 
+def _of_sky(model: SkyModel, telescope: Telescope) -> Sequence[Provider]:
+    """A direction may hold both a catalogue's sources and the pixels of model images."""
+    sky = model.sky
+    if not sky.images:
+        return _of_catalogue(model, telescope)
+    from sagecal_cli.model.image import ImageProvider
+
+    providers = []
+    for direction in sky.directions:
+        parts: list[Provider] = []
+        listed = np.asarray(direction.sources, int)
+        for image in sky.images:
+            if (own := image.own(listed)).any():
+                parts.append(ImageProvider(image, listed[own] - image.first, telescope.observation))
+                listed = listed[~own]
+        if len(listed):
+            alone = Sky(sky.sources, (dataclasses.replace(direction, sources=listed),))
+            parts += _of_catalogue(SkyModel(alone, model.settings), telescope)
+        providers.append(SummedProvider(parts) if parts[1:] else parts[0])
+    return providers
+
+
 NamesOf = Callable[[SkyModel], Sequence[str]]
 ProvidersOf = Callable[[SkyModel, Telescope], Sequence[Provider]]
 #: For each kind of model, the names of its directions, and their providers if there are any.
 PROVIDERS: list[tuple[NamesOf, ProvidersOf]] = [
-    (lambda model: [direction.name for direction in model.sky.directions], _of_catalogue),
-    (lambda model: model.columns, lambda model, _: [ColumnProvider(model.columns)]),
+    (lambda model: [direction.name for direction in model.sky.directions], _of_sky),
+    (
+        lambda model: model.column_names,
+        lambda model, _: [ColumnProvider(model.columns, model.sums)],
+    ),
 ]
 
 
@@ -111,6 +176,7 @@ class JoinedProvider:
         self, model: SkyModel, telescope: Telescope, mounts: MountsOf | None = None
     ) -> None:
         self._sky, self._settings = model.sky, model.settings
+        self._columns = model.columns
         self._observation, self._horizon, _ = telescope
         self._parts = [
             part
@@ -135,17 +201,25 @@ class JoinedProvider:
         chosen = [self._to_turn(part) for part in self._parts]
         if not any(map(len, chosen)) or (mounts := mounts_of()) is None:
             return
+
+        def wrapped(part: Provider) -> Provider:
+            if isinstance(part, SummedProvider):
+                return SummedProvider(list(map(wrapped, part.parts)))
+            own = self._to_turn(part)
+            return WithTurnedFeeds(part, own, mounts, self._observation) if len(own) else part
+
         for index, (part, turned) in enumerate(zip(self._parts, chosen, strict=True)):
-            if len(turned):
-                self._parts[index] = WithTurnedFeeds(part, turned, mounts, self._observation)
+            self._parts[index] = wrapped(part)
             self.turned += [names[k] for k in turned.tolist()]
             names = names[part.terms.direction_count :]
 
     def _to_turn(self, part: Provider) -> np.ndarray:
-        """Unless all are asked for, turn only what is known to be polarised, which no column is."""
+        """Unless all are asked for, turn only what is known to be polarised: a catalogue."""
         if self._settings.parallactic_angle == "on":
             return np.arange(part.terms.direction_count)
-        if isinstance(part, ColumnProvider):
+        if isinstance(part, SummedProvider):
+            return np.unique(np.concatenate(list(map(self._to_turn, part.parts))))
+        if isinstance(part, ColumnProvider) or getattr(part, "is_apparent", False):
             return np.arange(0)
         return linearly_polarised(part.terms, self._observation.feed)
 
@@ -154,8 +228,8 @@ class JoinedProvider:
 
         ``models`` are the model columns' visibilities, complex64 (row, chan, 4) each.
         """
-        if len(models) != len(self._settings.model_column):
-            raise ValueError(f"give the visibilities of {self._settings.model_column}")
+        if len(models) != len(self._columns):
+            raise ValueError(f"give the visibilities of {self._columns}")
         coherency = np.empty((len(self.terms), 2, *sampling.shape[::-1]), np.float32)
         layout = SampleLayout(sampling, self._settings.smearing, len(self._observation.stations))
         first = 0
@@ -196,6 +270,11 @@ def provider_for(
 ) -> JoinedProvider:
     """Return the provider of every direction of this model, as ``observation`` sees it."""
     horizon = find_horizon(observation, listener) if sky.directions else None
+    for image in sky.images:
+        from sagecal_cli.model.image import image_notices
+
+        for notice in image_notices(image, observation, beam is not None):
+            listener(notice)
     provider = JoinedProvider(
         SkyModel(sky, settings), Telescope(observation, horizon, beam), mounts
     )

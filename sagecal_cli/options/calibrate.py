@@ -1,6 +1,6 @@
 """The options of ``calibrate``, and the checks of how they go together."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
@@ -588,7 +588,10 @@ class CalibrateSettings:
                 "--consensus, --cross-fit and --measure-suppression need fits that have "
                 "converged. Leave out --stop held-out."
             )
-        inputs = {self.data.data_column, *self.model.model_column, "FLAG"}
+        self.check_auto_interval(self.model.model_column)
+
+    def check_auto_interval(self, model_columns: Sequence[str]) -> None:
+        inputs = {self.data.data_column, *model_columns, "FLAG"}
         if self.cells.is_auto and (changed := sorted(inputs & set(self.output.columns))):
             raise InputError(
                 f"--interval auto cannot change column {changed[0]} in place: after an "

@@ -47,7 +47,11 @@ class ModelSettings:
     GROUP: ClassVar[str] = "Model"
 
     model_column: tuple[str, ...] = option(
-        COLUMN, (), "Take one more direction from this column of visibilities.", repeatable=True
+        COLUMN,
+        (),
+        "Take one more direction from this column of visibilities, or from a sum such as A-B+C. "
+        "CubiCal's A+-B:B and QuartiCal's A~B:B give two directions.",
+        repeatable=True,
     )
     column_position: tuple[Named, ...] = option(
         Kind("COLUMN=RA,DEC", _column_position),
@@ -92,6 +96,8 @@ class ModelSettings:
         "Where DP3's applybeam has corrected the data, divide --beam by that beam, or ignore it as "
         "DP3's usebeammodel does. Gains that are exchanged with DP3 need ignore.",
     )
+    #: No option: the Measurement Set's columns, whose names are never taken for sums.
+    stored_columns: tuple[str, ...] = ()
 
     @staticmethod
     def implied(given: Mapping[str, Any]) -> dict[str, Any]:

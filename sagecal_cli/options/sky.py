@@ -44,7 +44,11 @@ class _CatalogueSettings:
         FILE,
         None,
         "The catalogue, told by content: makesourcedb, WSClean, SAGECal, Tigger, SKA CSV, "
-        "hyperdrive, OSKAR or PyBDSF.",
+        "hyperdrive, OSKAR or PyBDSF. Or a FITS model image: one of WSClean's -model.fits files, "
+        "or their prefix.",
+    )
+    add_sky: tuple[Path, ...] = option(
+        FILE, (), "Add another catalogue or model image to --sky.", repeatable=True
     )
 
 
@@ -59,6 +63,19 @@ class SkySettings(GroupingSettings, _CatalogueSettings):
         "direction; the other patches are left out.",
         repeatable=True,
     )
+    peel: Path | None = option(
+        FILE,
+        None,
+        "Make a direction of each region of this DS9 file, and one called rest of all the other "
+        "sky. calibrate solves for them all, and subtracts only the regions.",
+    )
+
+    #: The other keywords of `read_sky`.
+    composition = keywords("patches", "add_sky", "peel")
+
+    @property
+    def files(self) -> list[Path | None]:
+        return [self.sky, *self.add_sky, self.clusters, self.peel]
 
 
 @dataclass(frozen=True)

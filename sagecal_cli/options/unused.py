@@ -198,13 +198,13 @@ RULES = (
     ),
     _Rule(
         "image",
-        "clusters directions patches angle_unit gaussian_widths",
+        "clusters directions patches add_sky peel angle_unit gaussian_widths",
         lambda s: not s.sky.sky,
         "without --sky",
     ),
     _Rule(
         "image",
-        "sky clusters directions patches angle_unit gaussian_widths",
+        "sky clusters directions patches add_sky peel angle_unit gaussian_widths",
         lambda s: s.sky.sky and not (s.direction or s.png),
         "without --direction, or --png to mark the directions on",
     ),

@@ -60,7 +60,7 @@ from sagecal_cli.pipeline.safeguards import (
     for_ms,
 )
 from sagecal_cli.sky.coordinates import separation_rad
-from sagecal_cli.sky.model import find_direction, find_directions, without_directions
+from sagecal_cli.sky.model import REST, find_direction, find_directions, without_directions
 from sagecal_cli.solvers.batch import CellRecords, SolvedUnit, UnitCells
 from sagecal_cli.solvers.noise import Noise
 from sagecal_cli.solvers.solve import CellSize, Solver
@@ -310,14 +310,17 @@ class Calibration:
     @classmethod
     def of(cls, settings: CalibrateSettings, model: SkyModel, listener: Listener) -> "Calibration":
         """Look up the directions that the options name."""
-        check_default_columns(settings)
+        check_default_columns(settings, model.columns)
         if settings.chosen.only:
             known = model.names
             found = find_directions(settings.chosen.only, known, "--only")
             model = model.with_only({known[index] for index in found})
         names, output, listed = model.names, settings.output, model.sky.directions
+        is_peeling = settings.sky.peel is not None
         wanted = find_directions(settings.chosen.subtract, names, "--subtract") or {
-            k: False for k in range(len(names)) if k >= len(listed) or listed[k].subtract
+            k: False
+            for k in range(len(names))
+            if (listed[k].subtract if k < len(listed) else not is_peeling)
         }
         kept = find_directions(output.keep, names, "--keep")
         for name in (names[k] for k, is_exact in kept.items() if is_exact and wanted.get(k)):
@@ -330,9 +333,9 @@ class Calibration:
         subintervals = [item.subintervals for item in listed] + [1] * (len(names) - len(listed))
         for index, count in cls.named_subintervals(settings, names, listener).items():
             subintervals[index] = count
-        correct = (
-            None if output.correct is None else find_direction(output.correct, names, "--correct")
-        )
+        correct = names.index(REST) if is_peeling and REST in names else None
+        if output.correct is not None:
+            correct = find_direction(output.correct, names, "--correct")
         return cls(settings, model, tuple(subtracted), tuple(frozen), tuple(subintervals), correct)
 
     @staticmethod

@@ -37,13 +37,16 @@ from sagecal_cli.io.ms.ledger import Ledger, Recipe
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.solutions.grid import GainGrid
 from sagecal_cli.io.solutions.stored import StoredGains
+from sagecal_cli.model.provider import column_sums, columns_of
 from sagecal_cli.options.beams import beam_files
+from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.options.schema import values_of
 from sagecal_cli.sky.model import Direction, Shapelet, Sky, Sources
 from sagecal_cli.solvers.batch import CellRecords, SolvedUnit
 
 if TYPE_CHECKING:
     from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
+    from sagecal_cli.sky.image import ModelImage
 
 VERSION, RECORD_VERSION = 2, 3
 # The keys in the log of the initial gains' digest, and of a choice of SIGMA for the weights.
@@ -59,6 +62,12 @@ _RECORD = {
         *("outlier_count", "consensus_iterations", "consensus_misfit", "fold_jones", "absorbed"),
     )
 }
+
+# The keys of a model image, which are the fields of `ModelImage`.
+_IMAGE = (
+    *("name", "first", "centre_rad", "origin_lm", "step_lm", "xy", "stokes", "flux_jy"),
+    *("freq_hz", "width_hz", "is_series"),
+)
 
 # Options by their public keywords, with the value at which each is left out.
 MODEL = {"model_column": [], "smearing": "channel", "beam": "none", "applied_beam": "divide"}
@@ -139,7 +148,16 @@ def model_plan(values: Mapping[str, Any], sky: Sky | None) -> dict[str, Any]:
     options.pop("model_column", None)
     if files := beam_files(str(options.get("beam_model", "none"))):
         options["beam_model"] = _digest([_content(f, f.stat().st_mtime_ns) for f in files])
+    if sky.images:
+        entries = [_image_entry(image) | {"name": None} for image in sky.images]
+        options["images"] = _digest([list(entry.values()) for entry in entries])
     return options | {"sky": _digest([arrays, places])}
+
+
+def sums_plan(model: ModelSettings) -> dict[str, Any]:
+    """Return how columns add up to directions, however spelt, unless each is one by itself."""
+    sums = [[[sign, name] for sign, name in terms] for _, terms in column_sums(model)]
+    return {} if sums == [[[1, name]] for name in columns_of(model)] else {"sums": sums}
 
 
 @np.errstate(invalid="ignore")
@@ -184,9 +202,15 @@ def source_arrays(sources: Sources) -> dict[str, Any]:
     }
 
 
+def _image_entry(image: "ModelImage") -> dict[str, Any]:
+    return {key: getattr(image, key) for key in _IMAGE}
+
+
 def sky_entry(sky: Sky) -> dict[str, Any]:
     """Return a sky as arrays and JSON values."""
     entry = source_arrays(sky.sources)
+    for number, image in enumerate(sky.images):
+        entry |= {f"image.{number}.{key}": value for key, value in _image_entry(image).items()}
     return entry | {
         "name": entry["name"].tolist(),
         "shapelet": [item and (item[0], item[1].tolist()) for item in entry["shapelet"]],
@@ -195,6 +219,8 @@ def sky_entry(sky: Sky) -> dict[str, Any]:
 
 
 def sky_from_entry(entry: Mapping[str, Any]) -> Sky:
+    from sagecal_cli.sky.image import ModelImage
+
     shapelets = [item and Shapelet(item[0], np.array(item[1])) for item in entry["shapelet"]]
     sources = Sources(
         name=np.array(entry["name"], object),
@@ -219,7 +245,11 @@ def sky_from_entry(entry: Mapping[str, Any]) -> Sky:
         Direction(name=name, ra_rad=ra_rad, dec_rad=dec_rad, sources=np.array(members, int))
         for name, ra_rad, dec_rad, members in entry["directions"]
     )
-    return Sky(sources, tuple(directions))
+    images = (
+        ModelImage(**{key: entry[f"image.{number}.{key}"] for key in _IMAGE})
+        for number in itertools.takewhile(lambda n: f"image.{n}.xy" in entry, itertools.count())
+    )
+    return Sky(sources, tuple(directions), images=tuple(images))
 
 
 def version_1(
@@ -283,16 +313,16 @@ def _digest(values: Any) -> str:
 def recipe(
     command: str,
     column: str | None,
-    model_columns: Sequence[str],
+    model: ModelSettings,
     values: Mapping[str, Any],
     sky: Sky | None,
 ) -> Recipe:
     """Return the head of a job's undo record, and its model. ``values`` are its options."""
-    head = {"command": command, "column": column, "model_columns": list(model_columns)}
+    head = {"command": command, "column": column, "model_columns": list(columns_of(model))}
     if not (column and sky):
         return head, {}
     options = {key: values[key] for key in MODEL if key in values}
-    options["model_column"] = list(model_columns)
+    options["model_column"] = [name for name, _ in column_sums(model)]
     return head, {"options": options} | sky_entry(sky)
 
 
@@ -302,6 +332,7 @@ def _fits(job: "Calibration", bands: Sequence["CalibrationBand"]) -> list[dict[s
     # A job must still be known when it has changed its initial gains, or it would subtract twice.
     own_start = _replaces_its_inputs(job, bands)
     shared = model_plan(values, job.model.sky) | chosen(values, FIT)
+    shared |= sums_plan(job.model.settings)
     shared |= {"job": "calibrate", "inputs": job.input_columns, "frozen": job.frozen}
     shared["beta"] = sorted(
         (job.model.names.index(b.name), b.value) for b in job.settings.solver.beta
@@ -366,7 +397,7 @@ def ledger_arguments(job: "Calibration", bands: Sequence["CalibrationBand"]) -> 
         "weight_columns": output.weight_columns,
         "data_column": job.settings.data.data_column,
         "redo": output.redo,
-        "recipe": recipe(command, job.reversible_column, job.model.columns, values, job.model.sky),
+        "recipe": recipe(command, job.reversible_column, job.model.settings, values, job.model.sky),
     }
 
 

@@ -72,7 +72,7 @@ def _check(job: "Calibration", band: "CalibrationBand") -> None:
             f"{band.ms_path}, table ANTENNA: the stations are not on the Earth, so --mode "
             "ionosphere cannot place their lines of sight.\nMend column POSITION."
         )
-    unplaced = [name for name in job.model.columns if name not in job.model.column_rad]
+    unplaced = [name for name in job.model.column_names if name not in job.model.column_rad]
     if unplaced:
         raise InputError(
             f"--mode ionosphere needs the position of every direction, and has none for the model "

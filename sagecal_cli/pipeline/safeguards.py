@@ -6,6 +6,7 @@ known beforehand. ``--allow-loss`` lifts these refusals.
 """
 
 import contextlib
+import dataclasses
 import fcntl
 import functools
 import hashlib
@@ -31,7 +32,9 @@ from sagecal_cli.io.ms.metadata import history_commands, read_marks
 from sagecal_cli.io.ms.resume import marks_by_part, marks_of
 from sagecal_cli.io.output_files import atomic_path
 from sagecal_cli.io.solutions.files import recorded_job, slots_path, tagged_path
+from sagecal_cli.model.provider import columns_of
 from sagecal_cli.options.calibrate import CalibrateSettings
+from sagecal_cli.options.model import ModelSettings
 
 if TYPE_CHECKING:
     from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
@@ -452,11 +455,20 @@ def _on_stations(grid: Grid, stations: np.ndarray, sampling: Sampling) -> np.nda
     )
 
 
-def check_default_columns(settings: CalibrateSettings) -> None:
+def with_stored_columns(model: ModelSettings, ms: PathOrPaths) -> ModelSettings:
+    """Tell a column that is called A-B from a difference, by looking at the first set."""
+    if columns_of(model) == model.model_column:
+        return model
+    with MeasurementSet(distinct_paths(ms)[0]) as first:
+        return dataclasses.replace(model, stored_columns=tuple(first.table.colnames()))
+
+
+def check_default_columns(settings: CalibrateSettings, model_columns: Sequence[str]) -> None:
     """Refuse to overwrite an input column that the user did not name as an output."""
     output = settings.output
     inputs = {settings.data.data_column: "--data-column"}
-    inputs |= dict.fromkeys(settings.model.model_column, "--model-column")
+    inputs |= dict.fromkeys(model_columns, "--model-column")
+    settings.check_auto_interval(model_columns)
     for flag, name, given in (
         ("residual", output.residual, output.residual_column),
         ("corrected", output.corrected, output.corrected_column),

@@ -30,7 +30,8 @@ from sagecal_cli.gains.lookup import without_gain
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet, choose_weights
 from sagecal_cli.io.solutions.grid import MATRIX_BYTES, GainGrid
-from sagecal_cli.model.provider import JoinedProvider
+from sagecal_cli.model.provider import JoinedProvider, columns_of
+from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.options.new_set import NEW_DATA, NewSetSettings
 from sagecal_cli.options.schema import flags_of, values_of
 from sagecal_cli.options.solutions import GainJobSettings
@@ -177,11 +178,15 @@ class ColumnJob:
     command: str
     settings: GainJobSettings
     data_column: str | None
-    model_columns: tuple[str, ...]
+    model: ModelSettings
     output_column: str
     sky: Sky | None
     models: Callable[[Path, list[Observation], Listener], list[BandModel]]
     sign: float = 1.0
+
+    @property
+    def model_columns(self) -> tuple[str, ...]:
+        return columns_of(self.model)
 
     def run(self, ms: PathOrPaths, tell: NoticeLog) -> dict[str, Any]:
         """Check every Measurement Set, then write each, and return the summary."""
@@ -421,7 +426,7 @@ def _check_loss(stream: ColumnJob, ms: MeasurementSet, bands: Sequence[StreamBan
 
 def _ledger_arguments(stream: ColumnJob, path: Path, bands: Sequence[StreamBand]) -> dict[str, Any]:
     settings, values = stream.settings, values_of(stream.settings)
-    shared = identity.model_plan(values, stream.sky)
+    shared = identity.model_plan(values, stream.sky) | identity.sums_plan(stream.model)
     shared |= identity.chosen(values, {"operation": "replace", **identity.CORRECTION})
     shared |= {"job": stream.command, "inputs": stream.inputs}
     plans = {
@@ -441,7 +446,7 @@ def _ledger_arguments(stream: ColumnJob, path: Path, bands: Sequence[StreamBand]
         "output_columns": stream.outputs,
         "data_column": settings.data.data_column,
         "redo": settings.redo,
-        "recipe": identity.recipe(command, column, stream.model_columns, values, stream.sky),
+        "recipe": identity.recipe(command, column, stream.model, values, stream.sky),
     }
 
 

@@ -93,7 +93,8 @@ def _reread_sky(run: Run) -> Sky | None:
     values = {item.name: run.summary["settings"].get(item.name) for item in options_of(SkySettings)}
     if not values["sky"]:
         return None
-    values |= {key: run.locate(values[key]) for key in ("sky", "clusters") if values[key]}
+    values |= {key: run.locate(values[key]) for key in ("sky", "clusters", "peel") if values[key]}
+    values["add_sky"] = [run.locate(path) for path in values["add_sky"] or ()]
     try:
         model = load_sky_model(build(SkySettings, values), ModelSettings(), ignore)
     except SagecalError as error:

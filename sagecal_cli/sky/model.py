@@ -7,7 +7,7 @@ import gc
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +17,11 @@ from sagecal_cli.core.events import listing
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 from sagecal_cli.sky.coordinates import ra_dec_rad, separation_rad, unit_vectors
 
+if TYPE_CHECKING:
+    from sagecal_cli.sky.image import ModelImage
+
+#: With ``--peel``, the name of the direction that has the sources outside the regions.
+REST = "rest"
 _NAMES_SHOWN = 12
 
 
@@ -153,11 +158,13 @@ class Sky:
         ``ref_freq_hz``. Its others are not public.
     directions : each has ``name``, ``ra_rad``, ``dec_rad``, and in ``sources`` their indices.
     was_misread : whether release 0.1.0 made another sky of the same files. It is not public.
+    images : the model images, whose pixels are among the sources. It is not public.
     """
 
     sources: Sources
     directions: tuple[Direction, ...]
     was_misread: bool = False
+    images: "tuple[ModelImage, ...]" = ()
 
 
 def field_radius_rad(sky: Sky, centre_rad: tuple[float, float]) -> float:

@@ -7,6 +7,7 @@ from typing import Any
 
 from sagecal_cli.core.events import Listener, NoticeLog, ignore, unused_option
 from sagecal_cli.core.observation import Observation
+from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.options.schema import read_settings
 from sagecal_cli.options.solutions import ApplySettings
 from sagecal_cli.pipeline.safeguards import PathOrPaths
@@ -35,7 +36,8 @@ def apply(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> di
     column = output_column(
         settings.output_column, "CORRECTED_DATA", [settings.data.data_column], settings.new_set
     )
-    stream = ColumnJob("apply", settings, settings.data.data_column, (), column, None, plan)
+    data_column = settings.data.data_column
+    stream = ColumnJob("apply", settings, data_column, ModelSettings(), column, None, plan)
     return stream.run(ms, listener)
 
 

@@ -40,7 +40,13 @@ from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
 from sagecal_cli.pipeline.driver import Band, Stopwatch, plan_sets, run_sets
 from sagecal_cli.pipeline.resources import BASE_MEMORY_BYTES, Site, share_of_process, using_threads
 from sagecal_cli.pipeline.results import CalibratedSet, check_together, saving_bytes
-from sagecal_cli.pipeline.safeguards import Output, PathOrPaths, check_outputs, distinct_paths
+from sagecal_cli.pipeline.safeguards import (
+    Output,
+    PathOrPaths,
+    check_outputs,
+    distinct_paths,
+    with_stored_columns,
+)
 
 BAD_CELLS_EXIT_STATUS = 3
 _ROWS_AT_A_GLANCE = 500
@@ -160,7 +166,7 @@ def run_calibration(
 def _job(
     steps: Sequence[CalibrateSettings], paths: Sequence[Path], listener: Listener
 ) -> Calibration:
-    model = load_sky_model(steps[0].sky, steps[0].model, listener)
+    model = load_sky_model(steps[0].sky, with_stored_columns(steps[0].model, paths), listener)
     if len(steps) == 1:
         return _solve(steps[0], model, paths, listener)
     from sagecal_cli.pipeline.chain import ChainStep, in_step
@@ -339,7 +345,7 @@ def _check_files(
             f"--solutions {named}: with --consensus each Measurement Set has its own file.\n"
             f"Put {{ms}} in its name, as in {named.with_name('{ms}' + named.suffix)}."
         )
-    inputs = [settings.sky.sky, settings.sky.clusters, config, settings.cluster.scheduler]
+    inputs = [*settings.sky.files, config, settings.cluster.scheduler]
     outputs: list[Output] = [
         ("--summary", settings.output.summary, output_files.SUMMARY),
         ("--report", settings.output.report, output_files.PAGE),

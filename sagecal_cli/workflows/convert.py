@@ -60,7 +60,7 @@ def convert_solutions(
     settings = read_settings("solutions", SolutionsConvertSettings, options, listener)
     paths = [Path(source)] if isinstance(source, str | os.PathLike) else list(map(Path, source))
     target = Path(target)
-    inputs = [*paths, settings.sky.sky, settings.sky.clusters, options.get("config")]
+    inputs = [*paths, *settings.sky.files, options.get("config")]
     check_outputs([("the output", target, output_files.SOLUTIONS)], inputs)
     sky = optional_sky(settings.sky, listener)
     observations = observations_of(settings.ms) if settings.ms else []

@@ -72,7 +72,7 @@ def _check(settings: ImageSettings, config: str | None) -> None:
     for (flag, path, _), module in zip(outputs, ("astropy", "matplotlib"), strict=True):
         if path:
             import_extra(module, "plots", flag)
-    check_outputs(outputs, [settings.sky.sky, settings.sky.clusters, config])
+    check_outputs(outputs, [*settings.sky.files, config])
     needed_bytes = resources.BASE_MEMORY_BYTES + _PIXEL_BYTES * settings.size**2
     if needed_bytes > resources.allowed_memory_bytes(settings.resources):
         raise InputError(

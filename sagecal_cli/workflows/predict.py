@@ -1,6 +1,5 @@
 """Predict a sky into a column, or add it to the data, or subtract it."""
 
-import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ from sagecal_cli.io.ms.optics import open_optics
 from sagecal_cli.model.provider import SkyModel, provider_for
 from sagecal_cli.options.schema import read_settings
 from sagecal_cli.options.solutions import PredictSettings
-from sagecal_cli.pipeline.safeguards import PathOrPaths
+from sagecal_cli.pipeline.safeguards import PathOrPaths, with_stored_columns
 from sagecal_cli.pipeline.streaming import (
     BandModel,
     ColumnJob,
@@ -37,7 +36,7 @@ def predict(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> 
     """
     listener = NoticeLog(listener)
     settings = read_settings("predict", PredictSettings, options, listener)
-    whole = load_sky_model(settings.sky, settings.model, listener)
+    whole = load_sky_model(settings.sky, with_stored_columns(settings.model, ms), listener)
     chosen = _choose(whole, settings)
     subtracting = settings.operation == "subtract"
     data_column = None if settings.operation == "replace" else settings.data.data_column
@@ -46,7 +45,7 @@ def predict(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -> 
         command="predict",
         settings=settings,
         data_column=data_column,
-        model_columns=chosen.columns,
+        model=chosen.settings,
         output_column=output_column(
             settings.output_column, default, [data_column, *whole.columns], settings.new_set
         ),
@@ -82,11 +81,16 @@ class _Prediction:
         settings, names = self.settings, self.chosen.names
         kept = [item.name for item in self.chosen.sky.directions if not item.subtract]
         if kept and settings.operation == "subtract" and not settings.only:
-            text = f"Clusters with negative ids are subtracted too: {listing(kept)}."
+            what = (
+                "The sky outside --peel is"
+                if settings.sky.peel
+                else "Clusters with negative ids are"
+            )
+            text = f"{what} subtracted too: {listing(kept)}."
             text += " --exclude leaves one in the data."
             listener(warning("negative-ids-subtracted", text, directions=kept))
         solutions = read_gains(settings.gains, ms_path, observations, self.whole.sky, listener)
-        model = dataclasses.replace(settings.model, model_column=self.chosen.columns)
+        model = self.chosen.settings
         bands = []
         for index, observation in enumerate(observations):
             column = settings.data.data_column

@@ -83,7 +83,7 @@ def simulate(
     columns = [name for name in ("DATA", truth.true_column, truth.faint_column) if name]
     check_new(path, observation, columns)
     gains_path = truth.true_gains or path.with_suffix(".true.h5")
-    inputs = [settings.sky.sky, settings.sky.clusters, settings.array.array, options.get("config")]
+    inputs = [*settings.sky.files, settings.array.array, options.get("config")]
     outputs = [
         ("MS", path, output_files.FOLDER),
         ("--true-gains", gains_path, output_files.SOLUTIONS),

@@ -255,7 +255,7 @@ def optional_sky(settings: SkySettings, listener: Listener) -> Sky | None:
         if settings != SkySettings():
             raise InputError("The directions need their catalogue.\nGive --sky too.")
         return None
-    return read_sky(settings.sky, listener=listener, patches=settings.patches, **settings.reading)
+    return read_sky(settings.sky, listener=listener, **settings.composition, **settings.reading)
 
 
 def observations_of(path: Path) -> list[Observation]:

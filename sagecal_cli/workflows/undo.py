@@ -1,6 +1,7 @@
 """Take back what jobs did in place, from the steps that the Measurement Set keeps."""
 
 import contextlib
+import dataclasses
 import functools
 import itertools
 import shlex
@@ -20,7 +21,7 @@ from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.optics import open_optics
 from sagecal_cli.io.ms.read import Loaded
 from sagecal_cli.io.ms.resume import Entry, data_digest, marks_of
-from sagecal_cli.model.provider import JoinedProvider, provider_for
+from sagecal_cli.model.provider import JoinedProvider, columns_of, provider_for
 from sagecal_cli.options.data import DataSettings
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.options.schema import build, read_settings
@@ -166,6 +167,7 @@ def _undoer(ms: MeasurementSet, step: steps.Step, column: str | None) -> Undoer:
     model = step.model() if column else {}
     # A step that does not name this option is from before feeds were turned.
     settings = build(ModelSettings, {"parallactic_angle": "off"} | model.get("options", {}))
+    settings = dataclasses.replace(settings, stored_columns=tuple(step.head["model_columns"]))
 
     @functools.lru_cache(1)
     def predictor(field: int, spw: int) -> JoinedProvider:
@@ -174,7 +176,7 @@ def _undoer(ms: MeasurementSet, step: steps.Step, column: str | None) -> Undoer:
         return provider_for(sky_from_entry(model), observation, settings, beam=beam, mounts=mounts)
 
     def undone(piece: Piece, entry: Entry) -> tuple[Loaded, dict[str, np.ndarray]]:
-        loaded = ms.read(piece, column, settings.model_column)
+        loaded = ms.read(piece, column, columns_of(settings))
         chunk = loaded.chunk
         if not column:
             return loaded, {}

@@ -205,6 +205,7 @@ def test_no_option_is_left_out_of_a_job_by_oversight(job, settings):
     known_by_effect += " known corrupt recipe patches column_position times"
     # These make a new set, whose ledger has an identity of its own.
     known_by_effect += " output_ms average_time average_channels compress"
+    known_by_effect += " add_sky peel"
     names = {option.name for option in options_of(settings)}
     counted = version_1(job, dict.fromkeys(names, "changed"), None)
     assert names - set(counted) - {*harmless.split(), *known_by_effect.split()} == set()

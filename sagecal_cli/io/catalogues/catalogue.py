@@ -11,7 +11,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,9 @@ from sagecal_cli.io.catalogues.text import (
     suggest,
 )
 from sagecal_cli.sky.model import Sources
+
+if TYPE_CHECKING:
+    from sagecal_cli.sky.image import ModelImage
 
 #: No interferometer observes below this in Hz, or above it in MHz.
 _LOWEST_FREQ_HZ = 1e6
@@ -71,6 +74,7 @@ class Catalogue:
     skipped : the names of sources that were left out, with a warning.
     bare : bool (source, 2); the right ascensions and declinations that were written with no unit.
     half_widths : bool (source,) or one for all; whether the file says that sizes are half widths.
+    images : the model images whose pixels are among the sources.
     """
 
     path: Path
@@ -84,6 +88,7 @@ class Catalogue:
     moving: tuple[MovingSource, ...]
     bare: np.ndarray
     half_widths: np.ndarray | bool = False
+    images: "tuple[ModelImage, ...]" = ()
 
 
 @dataclass(frozen=True)

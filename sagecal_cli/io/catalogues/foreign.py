@@ -15,8 +15,9 @@ _EDITMODEL = "lofartools' editmodel -skymodel out.skymodel"
 _BY_HYPERDRIVE = "Convert it with: hyperdrive srclist-convert {path} out.yaml"
 _FROM_IMAGE = (
     f"Find its sources with PyBDSF's {_BY_PYBDSF}, or image with WSClean's -save-source-list. "
-    "Or predict a model image into a column, as wsclean -predict does, and give --model-column."
+    "Or export a model image as FITS, with CASA's exportfits, and give that to --sky."
 )
+_AS_SKY = "A model image goes to --sky. For a list of its sources, use WSClean's -save-source-list."
 _FROM_TEXT = (
     "Export each source's name, RA and Dec in degrees, and flux in Jy as text, under the line: "
     + _BY_HAND
@@ -31,7 +32,7 @@ _SOLUTIONS = "Gains go to --solutions or --initial. Give --sky the catalogue the
 #: A pattern in the first bytes of a file, the name of its format, and the way to a catalogue.
 _FILES = (
     (r"\ASIMPLE  =(?=.{71}BITPIX.{74}NAXIS   = +0 )", "a FITS table", _FROM_TABLE),
-    (r"\ASIMPLE  =", "a FITS image", _FROM_IMAGE),
+    (r"\ASIMPLE  =", "a FITS image", _AS_SKY),
     (r"\A\x89HDF", "an HDF5 file, such as an H5parm", _SOLUTIONS),
     (r"\A# solution file", "a file of SAGECal solutions", _SOLUTIONS),
     (r"\A\xbe\xbe\xbe\xbe", "a binary sourcedb, or a part of a casacore table", _FROM_SOURCEDB),

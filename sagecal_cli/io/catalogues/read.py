@@ -31,10 +31,12 @@ from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.options.sky import SkySettings
 from sagecal_cli.sky.clustering import cluster_sources
 from sagecal_cli.sky.model import (
+    REST,
     Direction,
     Shape,
     Sky,
     Sources,
+    directions_from_labels,
     directions_from_patches,
     garbage_collection_paused,
     members_of,
@@ -72,10 +74,10 @@ def load_sky_model(sky: SkySettings, model: ModelSettings, listener: Listener) -
     """Read the catalogue, if there is one, and check the directions as a whole."""
     if sky.sky is not None:
         log = NoticeLog(listener)
-        catalogue = read_sky(sky.sky, listener=log, patches=sky.patches, **sky.reading)
+        catalogue = read_sky(sky.sky, listener=log, **sky.composition, **sky.reading)
         was_misread = any(notice.code in _ONCE_MISREAD for notice in log.notices)
         catalogue = replace(catalogue, was_misread=was_misread)
-    elif sky.clusters or sky.directions or sky.patches or not model.model_column:
+    elif sky.clusters or sky.directions or any(sky.composition.values()) or not model.model_column:
         raise InputError("There is no sky model. Give a catalogue with --sky, or --model-column.")
     else:
         catalogue = Sky(Sources.of([], [], []), ())
@@ -87,7 +89,7 @@ def load_sky_model(sky: SkySettings, model: ModelSettings, listener: Listener) -
             "with no patch is a direction of its own.\n"
             "Group the sources with --directions N or --clusters FILE."
         )
-    for column in model.model_column:
+    for column in result.column_names:
         if names.count(column) > 1:
             raise InputError(
                 f'--model-column {column}: another direction is called "{column}" too.\n'
@@ -95,7 +97,7 @@ def load_sky_model(sky: SkySettings, model: ModelSettings, listener: Listener) -
             )
     placed = [item.name for item in model.column_position]
     for column in placed:
-        if column not in model.model_column:
+        if column not in result.column_names:
             raise InputError(
                 f'--column-position: "{column}" is not a model column.\n'
                 f"Give --model-column {column} too, or correct the name."
@@ -113,9 +115,11 @@ def read_sky(
     angle_unit: str | None = None,
     gaussian_widths: str | None = None,
     patches: Sequence[str] = (),
+    add_sky: Sequence[FileName] = (),
+    peel: FileName | None = None,
     listener: Listener = ignore,
 ) -> Sky:
-    """Read a catalogue and its directions. Formats are told by content.
+    """Read a catalogue or a FITS model image, and its directions. Formats are told by content.
 
     The directions are those of ``clusters``, a SAGECal cluster file or a DS9 region file; or
     ``directions`` clusters of the sources; or else the catalogue's patches, followed by each
@@ -123,10 +127,15 @@ def read_sky(
     makesourcedb's positions. ``gaussian_widths``, "full" or "half", says which widths the sizes
     are, whatever the file's header suggests. Whatever is left out is reported to the listener.
     ``patches``, such as ``["A,B", "C"]``, then chooses among those directions and joins them.
+    ``add_sky`` are further catalogues or images. ``peel`` is like ``clusters``, but the sources
+    that it leaves out are the direction "rest", which is not subtracted.
     """
-    with opened(path, listener) as file:
-        catalogue = read_catalogue(file, angle_unit, gaussian_widths)
-    sky = sky_of(catalogue, clusters, directions, listener)
+    if peel is not None and (clusters is not None or directions is not None):
+        other = "--directions" if clusters is None else "--clusters"
+        raise InputError(f"--peel gives the directions, and so does {other}.\nLeave out {other}.")
+    paths = [path, *([add_sky] if isinstance(add_sky, str | os.PathLike) else add_sky)]
+    catalogue = _read_all(list(map(Path, paths)), angle_unit, gaussian_widths, listener)
+    sky = sky_of(catalogue, peel or clusters, directions, listener, has_rest=peel is not None)
     if not patches:
         return sky
     from sagecal_cli.sky.patches import join_patches
@@ -134,8 +143,46 @@ def read_sky(
     return join_patches(sky, [patches] if isinstance(patches, str) else patches)
 
 
+def _read_all(
+    paths: Sequence[Path], angle_unit: str | None, gaussian_widths: str | None, listener: Listener
+) -> Catalogue:
+    parts: dict[Path, Catalogue] = {}
+    for path in paths:
+        files = _module("images").image_files(path) if _may_be_image(path) else []
+        if (key := (files or [path])[0].resolve()) in parts:
+            raise InputError(f"--add-sky {path}: this is in the sky already.\nName it once.")
+        if files:
+            parts[key] = _module("images").read_image(files, listener)
+            continue
+        with opened(path, listener) as file:
+            parts[key] = read_catalogue(file, angle_unit, gaussian_widths)
+    for flag, value in (("--angle-unit", angle_unit), ("--gaussian-widths", gaussian_widths)):
+        if value and all(part.images for part in parts.values()):
+            listener(unused_option(flag, "on a model image"))
+    if not paths[1:]:
+        return parts[key]
+    from sagecal_cli.io.catalogues.join import join_catalogues
+
+    return join_catalogues(list(parts.values()))
+
+
+def _may_be_image(path: Path) -> bool:
+    """Say whether this is a FITS image, or no file at all and so perhaps the prefix of some."""
+    try:
+        if not path.is_file():  # A pipe cannot be read twice.
+            return not path.exists()
+        with path.open("rb") as file:
+            return bool(re.match(rb"SIMPLE  =.{71}BITPIX.{74}NAXIS   = +[1-9]", file.read(240)))
+    except OSError:  # The readers of text say why.
+        return False
+
+
 def sky_of(
-    catalogue: Catalogue, clusters: FileName | None, directions: int | None, listener: Listener
+    catalogue: Catalogue,
+    clusters: FileName | None,
+    directions: int | None,
+    listener: Listener,
+    has_rest: bool = False,
 ) -> Sky:
     """Return the sky of a catalogue that has been read, as in `read_sky`."""
     for source in catalogue.moving:
@@ -143,7 +190,8 @@ def sky_of(
             f"source {quoted(source.name)} moves across the sky, which cannot be predicted.",
             "Give its J2000 position at the time of the observation, with RefType blank.",
         )
-    return Sky(catalogue.sources, group(catalogue, clusters, directions, listener))
+    found = group(catalogue, clusters, directions, listener, has_rest)
+    return Sky(catalogue.sources, found, images=catalogue.images)
 
 
 def format_of(file: TextFile) -> str | None:
@@ -303,7 +351,11 @@ def _settle_widths(file: TextFile, catalogue: Catalogue, chosen: str | None) -> 
 
 
 def group(
-    catalogue: Catalogue, clusters: FileName | None, count: int | None, listener: Listener
+    catalogue: Catalogue,
+    clusters: FileName | None,
+    count: int | None,
+    listener: Listener,
+    has_rest: bool = False,
 ) -> tuple[Direction, ...]:
     """Return a catalogue's directions, chosen as in `read_sky`."""
     if clusters is not None:
@@ -311,14 +363,14 @@ def group(
             text = f"--directions is not used: {clusters} has the directions."
             listener(warning("option-unused", text, option="--directions"))
         with opened(clusters, listener, _GROUPING) as file:
-            return _from_file(file, catalogue)
+            return _from_file(file, catalogue, has_rest)
     if count is not None:
         return cluster_sources(catalogue.sources, count)
     check_patches(catalogue, listener)
     return directions_from_patches(catalogue.sources, catalogue.patch, catalogue.patch_names)
 
 
-def _from_file(file: TextFile, catalogue: Catalogue) -> tuple[Direction, ...]:
+def _from_file(file: TextFile, catalogue: Catalogue, has_rest: bool) -> tuple[Direction, ...]:
     from sagecal_cli.io.catalogues import clusters, ds9
 
     if ds9.recognises(file):
@@ -333,6 +385,8 @@ def _from_file(file: TextFile, catalogue: Catalogue) -> tuple[Direction, ...]:
     else:
         raise _unrecognised(file, "a cluster or region file", _GROUPING)
     left_out = np.bincount(members_of(directions)[0], minlength=len(catalogue.sources)) == 0
+    if has_rest:
+        return _with_rest(file, directions, catalogue.sources, left_out)
     if left_out.any():
         sources = catalogue.sources.take(left_out)
         brightest = sources.name[np.abs(sources.stokes_jy[:, 0]).argmax()]
@@ -340,13 +394,29 @@ def _from_file(file: TextFile, catalogue: Catalogue) -> tuple[Direction, ...]:
             "sources-left-out",
             f"{len(sources):,} of the {len(left_out):,} sources of {catalogue.path} "
             f"({sources.stokes_jy[:, 0].sum():.4g} Jy; the brightest is {quoted(brightest)}) "
-            "are in no direction, and are left out.",
+            "are in no direction, and are left out. --peel in place of --clusters keeps them.",
             count=len(sources),
             total=len(left_out),
             flux_jy=float(sources.stokes_jy[:, 0].sum()),
             brightest=brightest,
         )
     return directions
+
+
+def _with_rest(
+    file: TextFile, directions: tuple[Direction, ...], sources: Sources, left_out: np.ndarray
+) -> tuple[Direction, ...]:
+    """Put the sources that are ``left_out`` in a first direction, which is not subtracted."""
+    if any(direction.name == REST for direction in directions):
+        raise InputError(
+            f'{file.path}: a direction is called "{REST}", which --peel calls the sky outside '
+            "them.\nGive it another name."
+        )
+    if not left_out.any():
+        file.warn("no-rest", f'it takes every source, so there is no direction "{REST}".')
+        return directions
+    (rest,) = directions_from_labels(sources, np.where(left_out, 0, -1), [REST])
+    return (replace(rest, subtract=False), *directions)
 
 
 def check_patches(catalogue: Catalogue, listener: Listener) -> None:

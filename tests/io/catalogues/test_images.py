@@ -1,0 +1,94 @@
+"""Which files make a model image, and which are refused."""
+
+import numpy as np
+import pytest
+
+from sagecal_cli import InputError, read_sky
+from tests.model_images import scattered, write_image
+
+STOKES = {"I": 1, "Q": 2, "XX": -5, "YY": -6}
+
+
+def write_run(folder, channels=3, polarisations="IQ"):
+    for name in polarisations:
+        write_image(folder / f"a-MFS-{name}-model.fits", scattered(5), stokes=STOKES[name])
+        for k in range(channels):
+            path = folder / f"a-{k:04}-{name}-model.fits"
+            write_image(path, scattered(5, seed=k), 100e6 + k * 1e6, 1e6, STOKES[name])
+
+
+@pytest.mark.parametrize(
+    ("given", "planes"), [("a", 3), ("a-0001-Q-model.fits", 3), ("a-MFS-I-model.fits", 1)]
+)
+def test_a_prefix_or_any_file_stands_for_its_run(tmp_path, given, planes):
+    write_run(tmp_path)
+    for other in ("a-0000-I-image.fits", "a-0000-I-model-pb.fits", "a-2-0000-I-model.fits"):
+        write_image(tmp_path / other, scattered(5, (32, 32)))
+    sky = read_sky(tmp_path / given)
+    assert sky.images[0].flux_jy.shape == (planes, 2, 5 * planes)
+    assert [direction.name for direction in sky.directions] == ["a"]
+
+
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [
+        ({"BUNIT": "Jy/beam"}, "BUNIT.*\n.*restored image"),
+        ({"CTYPE1": "RA---TAN"}, "CTYPE1"),
+        ({"EQUINOX": 1950.0}, "EQUINOX"),
+        ({"CROTA2": 10.0}, "CROTA2"),
+        ({"CDELT1": 0.0}, "CDELT1"),
+        ({"CRVAL2": "north"}, "damaged"),
+        ({"CRVAL4": -5}, "polarisations XX"),
+    ],
+)
+def test_a_header_that_would_be_misread_is_refused(tmp_path, header, message):
+    with pytest.raises(InputError, match=f"a.fits.*{message}"):
+        read_sky(write_image(tmp_path / "a.fits", scattered(5), **header))
+
+
+@pytest.mark.parametrize(
+    ("name", "how", "message"),
+    [
+        ("a-0003-I-model.fits", {"freq_hz": 103e6}, "one each of I.* Q"),
+        ("a-0001-I-model.fits", {"CDELT2": 0.01}, "pixels are not those"),
+        ("a-model.fits", {}, "several model images"),
+    ],
+)
+def test_files_of_another_run_are_refused(tmp_path, name, how, message):
+    write_run(tmp_path)
+    write_image(tmp_path / name, scattered(5), **how)
+    with pytest.raises(InputError, match=message):
+        read_sky(tmp_path / "a")
+
+
+def test_channels_left_by_a_run_with_more_of_them_are_refused(tmp_path):
+    write_run(tmp_path, polarisations="I")
+    write_image(tmp_path / "a-0000-I-model.fits", scattered(5), 101e6, 3e6)
+    with pytest.raises(InputError, match="overlap"):
+        read_sky(tmp_path / "a")
+
+
+def test_a_missing_term_an_empty_image_and_a_short_file_are_refused(tmp_path):
+    for k in (0, 2):
+        path = write_image(tmp_path / f"a-term-{k}.fits", scattered(5))
+    with pytest.raises(InputError, match="spectral terms"):
+        read_sky(path)
+    with pytest.raises(InputError, match="every pixel"):
+        read_sky(path := write_image(tmp_path / "b.fits", scattered(0)))
+    path.write_bytes(path.read_bytes()[:5000])
+    with pytest.raises(InputError, match="cut short"):
+        read_sky(path)
+
+
+def test_an_image_is_not_added_to_itself(tmp_path):
+    write_run(tmp_path)
+    with pytest.raises(InputError, match="already"):
+        read_sky(tmp_path / "a", add_sky=tmp_path / "a-0001-I-model.fits")
+
+
+def test_blank_pixels_and_those_off_the_sky_are_left_out_with_a_warning(tmp_path):
+    pixels, notices = np.zeros((64, 64)), []
+    pixels[0, 0], pixels[32, 32], pixels[30, 30] = 1, 2, np.nan
+    path = write_image(tmp_path / "a.fits", pixels, CDELT1=-1.7, CDELT2=1.7)
+    assert read_sky(path, listener=notices.append).sources.stokes_jy.tolist() == [[2, 0, 0, 0]]
+    assert {"pixels-not-finite", "pixels-off-sky"} <= {notice.code for notice in notices}
