@@ -16,6 +16,7 @@ nav:
       - demixing.md
       - facets.md
       - beams.md
+      - ionosphere.md
       - screens.md
       - adjust.md
       - smoothing.md

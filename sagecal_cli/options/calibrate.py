@@ -551,7 +551,7 @@ class CalibrateSettings:
         return bool(self.output.solutions and "{ms}" not in str(self.output.solutions))
 
     def _check_coupled(self, reason: str) -> None:
-        solver = self.solver
+        solver, has_layer = self.solver, MODES[self.solver.mode].has_layer
         for flag, is_given in {
             f"--algorithm {solver.algorithm}": solver.algorithm != "sage",
             "--step lm": solver.step != "als",
@@ -559,10 +559,10 @@ class CalibrateSettings:
             "--stop held-out": solver.stop != "converged",
             f"--engine {solver.engine}": solver.engine != "auto",
             "--interval auto": self.cells.is_auto,
-            f"--select {solver.select}": solver.select != "none" and MODES[solver.mode].has_layer,
+            f"--select {solver.select}": solver.select != "none" and has_layer,
             "--consensus": self.faint_sky.consensus,
-            "--cross-fit": self.faint_sky.cross_fit,
-            "--measure-suppression": self.faint_sky.measure_suppression,
+            "--cross-fit": self.faint_sky.cross_fit and not has_layer,
+            "--measure-suppression": self.faint_sky.measure_suppression and not has_layer,
         }.items():
             if is_given:
                 raise InputError(f"{reason} cannot be solved with {flag}.\nLeave out {flag}.")

@@ -148,14 +148,16 @@ class CalibrationBand(Band):
         sampling, grid, parts = loaded.chunk.sampling, self.grid, self.gain_shape[0]
         interval = np.searchsorted(unit.intervals, grid.interval_of(sampling.time_s))
         part = part_of(grid.slot_of(sampling.time_s), grid.slots_per_interval, parts)
-        row_set = (interval * parts + part).astype(np.int32)
-        block = grid.block_of(sampling.freq_hz) - np.int32(unit.blocks.start)
-        gains = own = ChunkGains(_by_sets(records.jones[:, None], len(unit.blocks)), row_set, block)
+        row_set = ((interval - interval.min()) * parts + part).astype(np.int32)
+        block, count = (
+            grid.block_of(sampling.freq_hz) - np.int32(unit.blocks.start),
+            len(unit.blocks),
+        )
+        cells = slice(interval.min() * count, (interval.max() + 1) * count)
+        gains = own = ChunkGains(_by_sets(records.jones[cells, None], count), row_set, block)
         if self.validation and self.validation.fold_count:
             fold = self.validation.folds[sampling.ant1, sampling.ant2] * np.int32(len(own.jones))
-            gains = ChunkGains(
-                _by_sets(records.fold_jones, len(unit.blocks)), fold + row_set, block
-            )
+            gains = ChunkGains(_by_sets(records.fold_jones[cells], count), fold + row_set, block)
         model = coherency, self.provider.terms
         output = self.subtraction.output(loaded, model, gains, interval, self.known)
         if not self.subtraction.settings.marks_outliers:

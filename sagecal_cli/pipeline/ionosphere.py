@@ -24,8 +24,8 @@ _MOST_WINDOW_BYTES = 5_000_000_000
 _MARGIN_SHARE = 1 / 17
 # Each gain is held as a track, in the lanes, and as a matrix in its record.
 _GAIN_BYTES = 5 * 64
-# For each ray: the patterns of the layer in every octave, and its readings at one time.
-_RAY_BYTES, _READING_BYTES = 14 * 2 * 8 * 700, 8 * 32 * 4
+# For each ray: one unknown of the prior in every octave, and its readings at one time.
+_RAY_BYTES, _READING_BYTES = 16 * 2 * 8, 8 * 32 * 4
 
 
 def plan_layer(
@@ -44,7 +44,8 @@ def plan_layer(
 
     def held_bytes(count: int) -> int:
         lanes = Lanes(grid, intervals[:count], 1, observation.freq_hz)
-        per_ray = _RAY_BYTES + _GAIN_BYTES * lanes.count + _READING_BYTES * count
+        per_ray = _RAY_BYTES * (min(ray_count, 700) + len(stations))
+        per_ray += _GAIN_BYTES * lanes.count + _READING_BYTES * count
         return design_bytes(lanes, terms, model.form, len(stations)) + ray_count * per_ray
 
     given = settings.ionosphere.window

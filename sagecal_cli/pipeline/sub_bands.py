@@ -95,7 +95,10 @@ def joined(job: "Calibration", parts: Sequence[Part], listener: Listener) -> lis
     settings = job.settings
     for flag, is_given in (
         ("--interval auto", settings.cells.is_auto),
-        ("--cross-fit or --measure-suppression", settings.faint_sky.is_asked),
+        (
+            "--cross-fit or --measure-suppression",
+            settings.faint_sky.is_asked and not settings.coupled_by,
+        ),
     ):
         if is_given and (group := next((each for each in groups if len(each) > 1), None)):
             raise InputError(

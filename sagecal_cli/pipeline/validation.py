@@ -67,6 +67,11 @@ def _working_bytes(settings: FaintSkySettings, band: CalibrationBand) -> int:
     samples = max(p.row_count * p.chan_count for unit in band.units for p in unit.pieces)
     per_sample = _PROBE_BYTES + 8 * len(band.provider.terms)
     probe_bytes = samples * per_sample * settings.measure_suppression
+    if windows := band.windows:
+        times = windows.span * (windows.own_units + 2 if windows.has_margins else 1)
+        # The folds' gains have single precision, and are copied once as they are shared out.
+        cell_bytes = (settings.cross_fit or 0) * _gains_bytes(band)
+        return times * len(band.grid.freq_hz) * cell_bytes + probe_bytes
     return _sums_bytes(band) + blocks * _trial_bytes(settings, band) + probe_bytes
 
 

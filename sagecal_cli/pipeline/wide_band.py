@@ -137,7 +137,9 @@ class WideBand(Band):
                 first.solve_cells(cells, start, records)
                 return SolvedUnit(records, 0, start.initial)
             coupling, freq_hz = first.windows.coupling, self.observation.freq_hz
-            solved = first.solver.solve_window(cells, coupling, freq_hz, start, records)
+            solved = first.solver.solve_window(
+                cells, coupling, freq_hz, start, records, first.validation
+            )
         before, count = window.solved_intervals.index(window.intervals[0]), len(window.blocks)
         own = slice(before, before + len(window.intervals))
         cut = slice(own.start * count, own.stop * count)

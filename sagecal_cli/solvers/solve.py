@@ -211,17 +211,21 @@ class Solver:
         freq_hz: np.ndarray,
         start: Start,
         records: CellRecords,
+        validation: "CrossValidation | None" = None,
     ) -> SolvedUnit:
         """Fill the records of cells that are coupled. ``freq_hz`` are the band's channels."""
         from sagecal_cli.solvers.coupled.engine import CoupledBatch
 
-        engine = CoupledBatch
-        if coupling.ionosphere:
-            from sagecal_cli.solvers.ionosphere.engine import IonosphereBatch
-
-            engine = IonosphereBatch
+        given = cells, freq_hz, coupling, start, self.settings.sweeps
         with np.errstate(all="ignore"):
-            batch = engine(cells, freq_hz, coupling, start, self.settings.sweeps)
+            batch: CoupledBatch
+            if coupling.ionosphere:
+                from sagecal_cli.solvers.ionosphere.engine import IonosphereBatch
+
+                batch = IonosphereBatch(*given)
+                batch.validation = validation
+            else:
+                batch = CoupledBatch(*given)
             records.heavy_tails[:] = self._fit(batch)
             return batch.report(records)
 

@@ -264,11 +264,8 @@ class Design:
         costs = self._energy().sum(axis=0, dtype=float).sum(axis=1) * self._unit
         return np.asarray(costs + self._rest.sum(axis=(1, 2)))
 
-    def along_models(self, directions: Sequence[int]) -> np.ndarray:
-        """Return the part of each baseline's cost that lies along some directions' models.
-
-        It is (dir, baseline), in units of `unit`, and NaN where there is no model.
-        """
+    def along_models(self, directions: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Return Σ conj(m) r and Σ |m|² of some directions' models, (dir, baseline), in `unit`."""
         if self._pending:
             self._pass(None)
         out = _complex_zeros(len(directions), len(self.pairs), 2)
@@ -282,8 +279,7 @@ class Design:
 
         in_parallel(work, len(directions), 1)
         sums = out.sum(axis=-1, dtype=float)
-        power = sums[:, :, 1, 0]
-        return np.asarray((sums[:, :, 0] ** 2).sum(axis=-1) / np.where(power > 0, power, np.nan))
+        return sums[:, :, 0] @ np.array([1, 1j]), sums[:, :, 1, 0]
 
     def _by_cell(self, values: np.ndarray) -> np.ndarray:
         return self._lanes.summed(

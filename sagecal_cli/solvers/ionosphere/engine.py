@@ -8,7 +8,7 @@ Beside the gains it returns these `SolvedUnit.parts`, all relative to a referenc
 """
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,6 +23,9 @@ from sagecal_cli.solvers.ionosphere.prior import Parts
 from sagecal_cli.solvers.ionosphere.sweeps import IonosphereSweeps
 from sagecal_cli.solvers.noise import Noise
 
+if TYPE_CHECKING:
+    from sagecal_cli.solvers.sums.validation import CrossValidation
+
 # A station keeps valid gains for this long, and this share of the band, beyond its last data.
 _REACH_S, _REACH_SHARE = 30.0, 0.05
 # A station or a direction is named if more than this share of its rays were given much freedom.
@@ -31,7 +34,10 @@ _MUCH_NOISIER = 0.5
 
 
 class IonosphereBatch(CoupledBatch):
+    """``validation`` has the folds and the probes, if the faint sky is to be kept or measured."""
+
     _sweeps: IonosphereSweeps
+    validation: "CrossValidation | None" = None
 
     def fit(self, noise: Noise | None) -> None:
         if noise is not None:
@@ -59,7 +65,7 @@ class IonosphereBatch(CoupledBatch):
                 np.full(len(position_m), _REACH_SHARE * np.ptp(freq_hz)),
             )
         self._sweeps = IonosphereSweeps(
-            design, directions, ~self._frozen, modes, rays, length_m, sky
+            design, directions, ~self._frozen, modes, rays, length_m, sky, ties
         )
         self._is_fitted = True
         self._sweeps.start()
@@ -67,15 +73,54 @@ class IonosphereBatch(CoupledBatch):
 
     def report(self, records: CellRecords) -> SolvedUnit:
         sweeps = self._sweeps
+        if not sweeps.order:
+            return super().report(records)
         sweeps.refer_phases()
+        parts, learned = sweeps.prior.parts(), scales.described(sweeps.prior)
+        rise = self._try(self.validation, records) if self.validation else None
         solved = super().report(records)
         invalid = Ties(self._coupling.owner, 0).spread(sweeps.is_incoherent)
         records.jones[:, :, invalid] = complex(np.nan, np.nan)
-        if not sweeps.order or (records.status == "failed").any():
+        if rise is not None:
+            whole = records.jones[:, None]
+            np.copyto(records.fold_jones, whole, "same_kind", ~np.isfinite(whole) | (whole == 0))
+            records.cost_after[:] += rise.sum(axis=0)
+            records.station_cost[:] += self._per_station(rise).T
+        if (records.status == "failed").any():
             return solved
-        parts = sweeps.prior.parts()
-        learned = scales.described(sweeps.prior) | self._findings(parts)
+        learned |= self._findings(parts)
         return dataclasses.replace(solved, learned=learned, parts=self._parts(parts, records))
+
+    def _try(self, validation: "CrossValidation", records: CellRecords) -> np.ndarray | None:
+        """Make the trials. Return by how much cross-fitting raises each (baseline, cell)'s cost."""
+        from sagecal_cli.solvers.ionosphere.trials import WindowProbes, WindowTrials
+
+        sweeps, plain = self._sweeps, self._pieces
+        fold = validation.folds[tuple(self._design.pairs.T)]
+        trials = WindowTrials(sweeps, fold, validation.fold_count)
+        rise = -self._design.costs() if validation.fold_count else None
+        for n, unseen in enumerate(trials.each_fold()):
+            assert rise is not None
+            rise[unseen] += self._design.costs()[unseen]
+            records.fold_jones[:, n] = np.asarray(self._jones()).reshape(records.jones.shape)
+
+        def read(probes: WindowProbes | None) -> None:
+            if probes:
+                self._pieces = lambda: ((probes.added(chunk), model) for chunk, model in plain())
+            sweeps.take(whole)
+            self._reweight(self._noise or Noise.gaussian(np.full((1, 1), np.nan)))
+            self._pieces = plain
+
+        if validation.probe_sky:
+            probes, whole = (
+                WindowProbes(validation.probe_sky, self._station_count),
+                sweeps.coefficients.copy(),
+            )
+            for chunk, _ in plain():
+                probes.count(chunk)
+            records.absorbed[:] = trials.absorbed(probes, read) / len(records)
+        sweeps.is_converged &= trials.is_converged
+        return None if rise is None else self._by_cell(rise)
 
     def _spread(self, values: np.ndarray, blank: Any = np.nan) -> np.ndarray:
         """Turn (solved direction, group of stations, ...) into (dir, ant, ...)."""
@@ -130,7 +175,7 @@ class IonosphereBatch(CoupledBatch):
             "coherence": [None if np.isnan(x) else float(x) for x in coherence[:, 0]],
             "flux_ratio": [None if np.isnan(x) else float(x) for x in flux[:, 0]],
             "sky_inflation": float(sweeps.inflation.max()),
-            "retried_count": int(sweeps.retried.sum()),
+            "retried_count": int(np.count_nonzero(sweeps.retries)),
             "freed_count": int(rays[0]),
             "freed_stations": np.flatnonzero(stations).tolist(),
             "freed_directions": np.flatnonzero(directions).tolist(),

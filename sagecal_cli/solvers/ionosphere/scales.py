@@ -10,7 +10,7 @@ from sagecal_cli.gains.priors.layer import UNIT_M, Layer
 from sagecal_cli.gains.priors.smoothness import LENGTH_PER_WIDTH
 from sagecal_cli.solvers.coupled.coupling import Ionosphere
 from sagecal_cli.solvers.ionosphere.modes import SLOW_OCTAVES, TEC, Modes
-from sagecal_cli.solvers.ionosphere.prior import Prior
+from sagecal_cli.solvers.ionosphere.prior import LayerPrior
 
 # The diffractive scale is quoted at this frequency.
 _QUOTED_HZ = np.array(150e6)
@@ -31,14 +31,14 @@ def _matern(modes: Modes, scale_s: float) -> np.ndarray:
     return np.asarray(np.add.reduceat(variance, modes.firsts) / modes.sizes).clip(1e-12)
 
 
-def _at_unit_distance(prior: Prior) -> float:
+def _at_unit_distance(prior: LayerPrior) -> float:
     """Return the variance of the phase difference across `UNIT_M`, at the quoted frequency."""
     modes = prior.modes
     factor = RADIANS_PER_UNIT["tec"](_QUOTED_HZ) / modes.radians_per_tec
     return float(prior.layer_variance() @ modes.sizes / len(modes.used) * factor**2)
 
 
-def impose(prior: Prior, sky: Ionosphere) -> None:
+def impose(prior: LayerPrior, sky: Ionosphere) -> None:
     """Replace what was learned by what was given."""
     modes, given = prior.modes, sky.given
     if given.layer_time:
@@ -70,14 +70,14 @@ def impose(prior: Prior, sky: Ionosphere) -> None:
     prior.own[SLOW_OCTAVES:, TEC] = np.maximum(fast, prior.own[SLOW_OCTAVES:, TEC])
 
 
-def described(prior: Prior) -> dict[str, Any]:
+def described(prior: LayerPrior) -> dict[str, Any]:
     """Return the scales as JSON types. Those of the layer are None if the data show none."""
     modes, layer, variance = prior.modes, prior.layer, prior.layer_variance()
     scales: dict[str, Any] = {"layer": None, "diffractive_scale_m": None, "layer_time_s": None}
     if variance.any():
         scales["layer"] = dataclasses.asdict(layer)
         scales["diffractive_scale_m"] = UNIT_M * _at_unit_distance(prior) ** (-1 / layer.index)
-    if len(clear := np.flatnonzero(variance > 1e-4 * variance.max())) > SLOW_OCTAVES:
+    if len(clear := np.flatnonzero(variance > 3e-3 * variance.max())) > SLOW_OCTAVES:
         tried_s = modes.spacing_s * 2 ** np.arange(-1, 9, 0.125)
         misfits = [np.log(variance / _matern(modes, s))[clear].var() for s in tried_s]
         scales["layer_time_s"] = float(tried_s[np.argmin(misfits)])

@@ -5,18 +5,39 @@ minutes and across the band, so gains would absorb it. Its share shows in how mu
 lies along each direction's model, summed over the window: noise alone gives 1.
 """
 
-import os
-
 import numpy as np
 
-
-def E(n, d):  # type: ignore
-    return type(d)(os.environ.get(n, d))
-
-
+# The fit has already absorbed some of that sky, and what it takes is lost for good. So a small
+# excess over the noise is counted this many times more, up to a limit.
+_CAUTION, _MOST_CAUTION = 2.0, 4.0
 _LENGTH_BINS, _LEAST_PER_BIN = 14, 60
 # A station is at fault if its baselines' residual has this many times the usual power.
 _NOISY = 1.15
+
+
+def beyond_gains(
+    pull: np.ndarray, power: np.ndarray, weights: np.ndarray, pairs: np.ndarray
+) -> np.ndarray:
+    """Return the part of each baseline's cost along a model that no gains of stations can remove.
+
+    ``pull`` and ``power`` (baseline,) are Σ conj(m) r and Σ |m|². Gains that have not converged, or
+    that the prior holds back, are so not taken for sky. The result is NaN without data.
+    """
+    (one, other), count = pairs.T, pairs.max() + 1
+    curvature = np.zeros((count, count))
+    curvature[one, other] = curvature[other, one] = weights * power
+    left, leverage = np.zeros((2, len(pull)))
+    for sign, part in (1, pull.real), (-1, pull.imag):
+        inverse = np.linalg.pinv(np.diag(curvature.sum(axis=1)) + sign * curvature, 1e-9, True)
+        slope = np.bincount(one, weights * part, count) + sign * np.bincount(
+            other, weights * part, count
+        )
+        step = inverse @ slope
+        left += (part - power * (step[one] + sign * step[other])) ** 2
+        leverage += inverse[one, one] + inverse[other, other] + 2 * sign * inverse[one, other]
+    kept = 1 - weights * power * leverage / 2
+    is_told = (power * weights > 0) & (kept > 0.2)
+    return np.where(is_told, left / np.where(is_told, power * kept, 1), np.nan)
 
 
 def sky_inflation(along: np.ndarray, length_m: np.ndarray) -> np.ndarray:
@@ -31,14 +52,14 @@ def sky_inflation(along: np.ndarray, length_m: np.ndarray) -> np.ndarray:
     for some in np.array_split(order, min(count, len(order))) if len(order) else ():
         values = along[:, some][np.isfinite(along[:, some])]
         level = np.minimum(values, 12 * np.median(values)).mean()
-        levels.append(1 + E("SKY", 1.0) * max(level - 1 - 1 / np.sqrt(len(values)), 0))
+        levels.append(max(level / (1 + 1 / np.sqrt(len(values))), 1))
         middles.append(np.log(np.median(length_m[some]) + 1))
     if not levels:
         return np.ones(len(length_m))
-    falling = np.maximum.accumulate(np.log(levels)[::-1])[::-1]
-    if os.environ.get("V"):
-        print(np.round(np.exp(middles)), np.round(levels, 1))
-    return np.asarray(np.exp(np.interp(np.log(length_m + 1), middles, falling)))
+    falling = np.maximum.accumulate(levels[::-1])[::-1]
+    excess = falling / falling[-1] - 1
+    falling = falling + falling[-1] * np.minimum(_CAUTION * excess, _MOST_CAUTION)
+    return np.asarray(np.exp(np.interp(np.log(length_m + 1), middles, np.log(falling))))
 
 
 def station_excess(power: np.ndarray, pairs: np.ndarray, count: int) -> np.ndarray:

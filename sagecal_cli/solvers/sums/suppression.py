@@ -27,7 +27,7 @@ ProbeSky = Callable[[Sampling], np.ndarray]
 
 # The probes' energy, over the noise that the fit absorbs: faint enough to act linearly, as the
 # noise does, and far above what the test for convergence overlooks.
-_ENERGY_OVER_NOISE = 10.0
+ENERGY_OVER_NOISE = 10.0
 # Without noise, a share of the data's energy that is well above their rounding.
 _LEAST_ENERGY = 1e-8
 
@@ -67,7 +67,7 @@ class Probes:
         """Return the flux to give each probe, in the units of the data; 0 if none is visible."""
         problem = fit.problem
         noise = problem.unknown_count * problem.noise_variance(fit.cost)
-        wanted = max(_ENERGY_OVER_NOISE * noise, _LEAST_ENERGY * problem.cost_before)
+        wanted = max(ENERGY_OVER_NOISE * noise, _LEAST_ENERGY * problem.cost_before)
         return (wanted / (self.sums.total_energy or np.inf)) ** 0.5 / self.sums.scales.vis
 
     def added(self, problem: Problem, gains: np.ndarray, flux: float) -> Problem:

@@ -1,0 +1,167 @@
+"""Brings each direction to its right turns: from nothing at first, and later from the prior."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sagecal_cli.gains.curves import phasor, power
+from sagecal_cli.solvers.ionosphere import turns
+
+if TYPE_CHECKING:
+    from sagecal_cli.solvers.ionosphere.sweeps import IonosphereSweeps
+
+#: A direction's gains, and their z and h of the station pass.
+Slopes = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+# Before anything is learned, a track is expected within these radians, and to change by these.
+_FIRST_SPREAD, _FIRST_PACE = 3.0, 0.25
+# Until then slow gains have this rms and the sky this inflation. They take this share of a step.
+_FIRST_SLOW_RMS, _FIRST_INFLATION, _POLISH = 0.2, 30.0, 0.9
+_MOST_VISITS, _ALIKE = 6, 1.08
+# A direction that seems this many times brighter than its model is scaled at once.
+_BRIGHTER = 1.4
+# A direction is restarted if this share of its rays are freed, and keeps the new gains if they
+# explain this share of what the old ones did.
+_DOUBTFUL_SHARE, _RESTART_SHARE = 0.15, 0.9
+
+
+class TurnSearch:
+    """Directions are numbered as in the ``order`` of the fit, the brightest first."""
+
+    def __init__(self, fit: "IonosphereSweeps") -> None:
+        self._fit, self._modes = fit, fit.modes
+
+    def _pull(self, slopes: Slopes, n: int, base: np.ndarray) -> np.ndarray:
+        """Return the pull of `turns`, counted from the mean phase of the coefficients ``base``."""
+        (gains, z, h), modes = slopes, self._modes
+        apart = modes.courses((self._fit.coefficients[n] - base)[..., modes.is_mean_phase])
+        pull = modes.at_used_times(gains.conj() * z + h * power(gains)).sum(axis=1)
+        return np.asarray(
+            pull * phasor(apart @ modes.across.T) * np.float32(2 / self._fit.variance)
+        )
+
+    def _weight(self, gains: np.ndarray, h: np.ndarray) -> np.ndarray:
+        return np.asarray((h * power(gains)).sum(axis=(1, 2, 3)) * 2 / self._fit.variance)
+
+    def _search_afresh(self, n: int, base: np.ndarray) -> tuple[float, np.ndarray]:
+        """Search round ``base``. Return the factor that the model lacks, and who has a delay."""
+        gains, _, h = slopes = self._fit.measure(n)
+        weight, ones = self._weight(gains, h), np.ones(len(base))
+        pull = self._pull(slopes, n, base)
+        track = self._modes.courses((self._fit.coefficients[n] - base)[..., :1])[..., 0]
+        pace = np.abs(np.diff(track, prepend=track[:, :1])).mean(axis=1).clip(_FIRST_PACE, 2)
+        found = turns.search(pull, weight, self._modes, _FIRST_SPREAD * ones, pace)
+        own = np.where(self._modes.is_mean_phase, base, self._fit.coefficients[n])
+        self._fit.put(n, own + self._modes.coefficients(found.courses))
+        return float(found.score.sum() / max(weight.sum(), 1e-30)), found.is_delayed
+
+    def _polish(self, n: int) -> np.ndarray:
+        """Fit what is constant in time, under a loose prior, and return the readings.
+
+        What a bright direction leaves in the residual could otherwise lead faint ones astray.
+        """
+        (gains, z, h), modes, now = (
+            self._fit.measure(n),
+            self._modes,
+            self._fit.coefficients[n].copy(),
+        )
+        self._fit.usual[n] = modes.usual_weight(gains, h)
+        steps = modes.steps(gains, z, h, self._fit.usual[n])
+        variance = _FIRST_SLOW_RMS**2 * len(modes.used) / 8.0**modes.degree
+        kept = variance / (variance + _FIRST_INFLATION * self._fit.noise()[n, :, None])
+        readings = now + steps
+        now[:, 0] += _POLISH * kept * steps[:, 0].clip(-(most := len(modes.used) ** 0.5), most)
+        self._fit.put(n, now)
+        return readings
+
+    def _coherence(self, n: int) -> float:
+        gains, z, h = self._fit.measure(n)
+        return float((gains.conj() * z).real.sum() / (h * power(gains)).sum() + 1)
+
+    def _agree(self, n: int, base: np.ndarray, factor: float) -> tuple[float, np.ndarray]:
+        """Search until the stations agree: until the ``factor`` has stopped rising."""
+        for _ in range(_MOST_VISITS):
+            before, (factor, is_delayed) = factor, self._search_afresh(n, base)
+            if 1 / _ALIKE < factor / max(before, 1e-30) < _ALIKE:
+                break
+        return factor, is_delayed
+
+    def _bring_in(self, n: int, base: np.ndarray) -> None:
+        factor = self._agree(n, base, 1.0)[0]
+        if factor > _BRIGHTER:
+            self._fit.put(n, self._fit.coefficients[n] + self._modes.scaling(np.log(factor) / 2))
+        self._polish(n)
+
+    def first(self) -> np.ndarray:
+        """Return the first readings. The brightest direction shows any clocks, and the unit."""
+        modes, zero = self._modes, np.zeros(self._fit.coefficients.shape[1:], np.float32)
+        self._fit.measure_noise()
+        self._fit.level = float(
+            np.log(self._fit.design.data_energy.sum() / self._fit.design.model_energy.sum()) / 4
+        )
+        self._fit.put(0, zero)
+        factor, is_delayed = self._agree(0, zero, self._search_afresh(0, zero)[0])
+        self._fit.level += float(np.log(max(factor, 1e-6)) / 2)
+        self._fit.put(0, self._fit.coefficients[0])
+        self._polish(0)
+        lead = self._fit.coefficients[0] * modes.is_mean_phase
+        alike = np.abs(phasor(modes.logarithm(modes.courses(lead))[0, :, 0]).mean(axis=0)).mean()
+        is_calibrated = alike > 0.6 and is_delayed.mean() < 0.2
+        bases = [lead if is_delayed.any() else zero] + [zero] * (len(self._fit.order) - 1)
+        for n in range(1, len(self._fit.order)):
+            if not is_calibrated:
+                self._fit.put(n, zero)
+                plain = self._coherence(n)
+                self._fit.put(n, lead)
+                bases[n] = lead if self._coherence(n) > plain else zero
+            self._fit.put(n, bases[n])
+        for n in range(1, len(self._fit.order)):
+            if n & (n - 1) == 0:  # The residual falls as the bright directions come in.
+                self._fit.measure_noise()
+            self._bring_in(n, bases[n])
+        self._fit.weigh_baselines(is_early=True)
+        readings = np.empty_like(self._fit.coefficients)
+        for n, base in enumerate(bases):
+            self._agree(n, base, 1.0)
+            readings[n] = self._polish(n)
+        self._fit.count += 2
+        self._fit.measure_noise()
+        return readings
+
+    def _rise(self, n: int) -> float:
+        """Return by how much the cost would rise without a direction."""
+        gains, z, h = self._fit.measure(n)
+        return float((h * power(gains) + 2 * (gains.conj() * z).real).sum(dtype=float))
+
+    def _restart(self, n: int, base: np.ndarray) -> None:
+        """Try a direction afresh from its prediction. Its stations may all agree on a wrong sky."""
+        before, kept = self._rise(n), self._fit.coefficients[n].copy()
+        self._fit.put(n, base)
+        self._bring_in(n, base)
+        self._polish(n)
+        # What the prior predicts need not fit quite as well as gains that were left free.
+        if self._rise(n) < _RESTART_SHARE * before:
+            self._fit.put(n, kept)
+
+    def retry(self, n: int, base: np.ndarray, spread: np.ndarray, pace: np.ndarray) -> Slopes:
+        """Search round what the other rays predict, and take the turns that are no worse."""
+        if self._fit.is_freed[n].mean() > _DOUBTFUL_SHARE:
+            self._restart(n, base)
+        gains, z, h = slopes = self._fit.measure(n)
+        modes = self._modes
+        weight, pull = self._weight(gains, h), self._pull(slopes, n, base)
+        found = turns.search(pull, weight, modes, spread.clip(0.3), pace.clip(0.05, 1))
+        now = weight + (gains.conj() * z).real.sum(axis=(1, 2, 3)) * 2 / self._fit.variance
+        other = np.where(modes.is_mean_phase, base, self._fit.coefficients[n])
+        other += modes.coefficients(found.courses)
+        apart = modes.courses(
+            (other - self._fit.coefficients[n])[..., :2] * modes.is_mean_phase[:2]
+        )
+        takes = (np.abs(apart) > np.pi).any(axis=(1, 2)) & (weight > 0)
+        takes &= ~turns.is_better(now, found.score, weight)
+        takes &= ~found.is_delayed | turns.is_better(found.score, now, weight)
+        self._fit.retries[n] += takes
+        if not takes.any():
+            return slopes
+        self._fit.put(n, np.where(takes[:, None, None], other, self._fit.coefficients[n]))
+        return self._fit.measure(n)
