@@ -12,6 +12,7 @@ from sagecal_cli.core.events import Progress as Progress
 from sagecal_cli.core.events import ignore
 from sagecal_cli.core.gains import Gains as Gains
 from sagecal_cli.imaging.dirty import Image
+from sagecal_cli.io.catalogues.read import FileName
 from sagecal_cli.io.catalogues.read import read_sky as read_sky
 from sagecal_cli.pipeline.safeguards import PathOrPaths
 from sagecal_cli.sky.model import Sky as Sky
@@ -23,16 +24,18 @@ from typing import Literal
 import os
 
 __version__: str
-__all__ = ['Gains', 'InputError', 'Notice', 'Progress', 'SagecalError', 'Sky', 'Solution', 'apply', 'calibrate', 'image', 'predict', 'read_sky', 'read_solutions', 'simulate', 'solve', 'undo']
+__all__ = ['Gains', 'InputError', 'Notice', 'Progress', 'SagecalError', 'Sky', 'Solution', 'apply', 'calibrate', 'image', 'predict', 'read_sky', 'read_solutions', 'screen', 'simulate', 'solve', 'undo']
 
 def apply(
     ms: PathOrPaths, *, listener: Listener = ignore,
     sky: str | PathLike[str] | None = None,
+    add_sky: str | PathLike[str] | Sequence[str | PathLike[str]] | None = (),
     clusters: str | PathLike[str] | None = None,
     directions: int | None = None,
     angle_unit: Literal['deg', 'rad'] | None = None,
     gaussian_widths: Literal['full', 'half'] | None = None,
     patches: str | Sequence[str] | None = (),
+    peel: str | PathLike[str] | None = None,
     data_column: str | None = 'DATA',
     field: str | int | Sequence[str | int] | None = (),
     spw: int | Sequence[int] | None = (),
@@ -70,15 +73,20 @@ def apply(
 def calibrate(
     ms: PathOrPaths, *, listener: Listener = ignore,
     sky: str | PathLike[str] | None = None,
+    add_sky: str | PathLike[str] | Sequence[str | PathLike[str]] | None = (),
     clusters: str | PathLike[str] | None = None,
     directions: int | None = None,
     angle_unit: Literal['deg', 'rad'] | None = None,
     gaussian_widths: Literal['full', 'half'] | None = None,
     patches: str | Sequence[str] | None = (),
+    peel: str | PathLike[str] | None = None,
     model_column: str | Sequence[str] | None = (),
     column_position: str | Sequence[str] | None = (),
     smearing: Literal['none', 'channel', 'both'] | None = 'channel',
     beam: Literal['none', 'array', 'element', 'full'] | None = 'none',
+    beam_model: str | PathLike[str] | None = 'none',
+    beam_axes: Literal['x,y', '-x,y', 'x,-y', '-x,-y'] | None = 'x,y',
+    parallactic_angle: Literal['auto', 'on', 'off'] | None = 'auto',
     applied_beam: Literal['divide', 'ignore'] | None = 'divide',
     only: str | int | Sequence[str | int] | None = (),
     subtract: str | int | Sequence[str | int] | None = (),
@@ -93,6 +101,7 @@ def calibrate(
     uv_min: float | str | None = None,
     uv_max: float | str | None = None,
     baselines: str | None = None,
+    whiten: bool | None = False,
     algorithm: Literal['sage', 'em', 'joint', 'peel'] | None = 'sage',
     step: Literal['als', 'lm'] | None = 'als',
     sweeps: int | None = None,
@@ -122,6 +131,7 @@ def calibrate(
     freeze: str | int | Sequence[str | int] | None = (),
     consensus: int | None = None,
     penalty: float | str | Sequence[float | str] | None = (),
+    spatial_order: int | None = None,
     cross_fit: int | None = None,
     measure_suppression: bool | None = False,
     residual_column: str | None = None,
@@ -184,11 +194,13 @@ def image(
     times: str | None = None,
     weights: Literal['auto', 'weight', 'sigma'] | None = 'auto',
     sky: str | PathLike[str] | None = None,
+    add_sky: str | PathLike[str] | Sequence[str | PathLike[str]] | None = (),
     clusters: str | PathLike[str] | None = None,
     directions: int | None = None,
     angle_unit: Literal['deg', 'rad'] | None = None,
     gaussian_widths: Literal['full', 'half'] | None = None,
     patches: str | Sequence[str] | None = (),
+    peel: str | PathLike[str] | None = None,
     threads: int | None = None,
     memory: float | str | None = None,
     config: str | PathLike[str] | None = None,
@@ -202,11 +214,13 @@ def image(
 def predict(
     ms: PathOrPaths, *, listener: Listener = ignore,
     sky: str | PathLike[str] | None = None,
+    add_sky: str | PathLike[str] | Sequence[str | PathLike[str]] | None = (),
     clusters: str | PathLike[str] | None = None,
     directions: int | None = None,
     angle_unit: Literal['deg', 'rad'] | None = None,
     gaussian_widths: Literal['full', 'half'] | None = None,
     patches: str | Sequence[str] | None = (),
+    peel: str | PathLike[str] | None = None,
     data_column: str | None = 'DATA',
     field: str | int | Sequence[str | int] | None = (),
     spw: int | Sequence[int] | None = (),
@@ -230,12 +244,16 @@ def predict(
     column_position: str | Sequence[str] | None = (),
     smearing: Literal['none', 'channel', 'both'] | None = 'channel',
     beam: Literal['none', 'array', 'element', 'full'] | None = 'none',
+    beam_model: str | PathLike[str] | None = 'none',
+    beam_axes: Literal['x,y', '-x,y', 'x,-y', '-x,-y'] | None = 'x,y',
+    parallactic_angle: Literal['auto', 'on', 'off'] | None = 'auto',
     applied_beam: Literal['divide', 'ignore'] | None = 'divide',
     operation: Literal['replace', 'add', 'subtract'] | None = 'replace',
     output_column: str | None = None,
     only: str | int | Sequence[str | int] | None = (),
     exclude: str | int | Sequence[str | int] | None = (),
     correct: str | int | None = None,
+    screen: bool | None = False,
     config: str | PathLike[str] | None = None,
 ) -> dict[str, Any]:
     """Write the model, or the data plus or minus it, to one Measurement Set or several.
@@ -249,14 +267,39 @@ def predict(
     Raises `InputError` before anything is written, and `SagecalError` if the job cannot finish.
     """
 
+def screen(
+    solutions: FileName, *, listener: Listener = ignore,
+    toward: str | PathLike[str] | None = None,
+    output: str | PathLike[str] | None = None,
+    layer_only: bool | None = False,
+    clusters: str | PathLike[str] | None = None,
+    directions: int | None = None,
+    angle_unit: Literal['deg', 'rad'] | None = None,
+    gaussian_widths: Literal['full', 'half'] | None = None,
+    normalise: bool | None = False,
+    reference: str | None = None,
+    fill: bool | None = False,
+    config: str | PathLike[str] | None = None,
+) -> dict[str, Any]:
+    """Write gains toward any directions, from the H5parm that ``mode="ionosphere"`` has saved.
+
+    ``options`` are the flags of ``sagecal-cli solutions screen``, with underscores for dashes, and
+    ``toward`` and ``output`` are needed. Returns the "output", its "directions", the "warnings" and
+    "notices", and under "calibrators" each direction that has a calibrator's own gains.
+
+    Raises `InputError` before anything is written.
+    """
+
 def simulate(
     ms: str | os.PathLike[str], *, listener: Listener = ignore,
     sky: str | PathLike[str] | None = None,
+    add_sky: str | PathLike[str] | Sequence[str | PathLike[str]] | None = (),
     clusters: str | PathLike[str] | None = None,
     directions: int | None = None,
     angle_unit: Literal['deg', 'rad'] | None = None,
     gaussian_widths: Literal['full', 'half'] | None = None,
     patches: str | Sequence[str] | None = (),
+    peel: str | PathLike[str] | None = None,
     seed: int | None = 0,
     smearing: Literal['none', 'channel', 'both'] | None = 'channel',
     array: str | PathLike[str] | None = 'random',
