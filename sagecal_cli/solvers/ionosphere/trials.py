@@ -48,7 +48,7 @@ class WindowProbes:
         """Return the numerator and the denominator of the share absorbed, (2, bin)."""
         pair = pairs[:, 0] * self._count + pairs[:, 1]
         place = UV_EDGES[1:-1].searchsorted(self._length[pair] / self._rows[pair].clip(1), "right")
-        both = overlap / self.flux, self.energy[pair]
+        both = overlap / self.flux**2, self.energy[pair]
         return np.array([np.bincount(place, values, len(UV_EDGES) - 1) for values in both])
 
 
