@@ -43,10 +43,9 @@ _FAULTS = {
         "the positions and the shapes of those sources in the catalogue.",
     ),
 }
-_FLUX_CODE = "direction-flux-differs"
 #: These warnings hold for all the sub-bands that were solved as one. Each has the value
 #: "stations" or "directions".
-IONOSPHERE_CODES = (*_FAULTS, _FLUX_CODE)
+IONOSPHERE_CODES = (*_FAULTS, "direction-flux-differs")
 
 
 def _windows(tally: Tally) -> list[Json]:
@@ -91,7 +90,7 @@ def ionosphere_warnings(summary: Json) -> Iterator[Notice]:
         ratios = {name: _median([each.get(name) for each in odd]) for name in spans}
         places = _places(windows, spans, lambda name: f"{name} by a factor {ratios[name]:.2g}")
         yield warning(
-            _FLUX_CODE,
+            "direction-flux-differs",
             "Compared with the other directions, the flux differs from the model's toward "
             f"{places}. The gains make up for it, and would rescale a facet's other sources. "
             "Correct the catalogue, or give --beam if its fluxes are intrinsic.",

@@ -202,7 +202,7 @@ def test_no_option_is_left_out_of_a_job_by_oversight(job, settings):
     harmless += " normalise reference fill"
     known_by_effect = "sky clusters directions angle_unit gaussian_widths weights initial solutions"
     known_by_effect += " extrapolate soltab interval only exclude correct"
-    known_by_effect += " known corrupt recipe patches column_position times"
+    known_by_effect += " known corrupt recipe patches column_position times screen"
     # These make a new set, whose ledger has an identity of its own.
     known_by_effect += " output_ms average_time average_channels compress"
     known_by_effect += " add_sky peel"

@@ -216,16 +216,16 @@ def _tell_of_gaps(survey: _Survey, axes: Gains, path: Path, listener: Listener) 
         text = f"{path}: {count} of the {total} gains were invalid or zero, and are filled."
         listener(info("gains-filled", text, file=str(path), count=count, total=total))
     is_solved = valid.any(axis=0)
-    for noun, names, lacks in (
-        ("station", axes.stations.names, ~valid[:, is_solved].all(axis=1)),
-        ("direction", axes.direction_names, ~is_solved),
+    for code, noun, names, lacks in (
+        ("filled-from-station", "station", axes.stations.names, ~valid[:, is_solved].all(axis=1)),
+        ("filled-from-direction", "direction", axes.direction_names, ~is_solved),
     ):
         if without := [names[n] for n in np.flatnonzero(lacks)]:
             text = (
                 f"{path}: no time or frequency has a gain for {listing(without)}, so those of the "
                 f"nearest {noun} stand in. Any data there are not calibrated by them."
             )
-            listener(warning(f"filled-from-{noun}", text, file=str(path), names=without))
+            listener(warning(code, text, file=str(path), names=without))
 
 
 def _reference(

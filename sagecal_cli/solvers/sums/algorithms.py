@@ -203,7 +203,7 @@ class Peeling(Algorithm):
         return costs[0] - costs[-1]
 
 
-class Joint(Algorithm):
+class JointFit(Algorithm):
     """Eq. 6, the paper's "normal" algorithm. A sweep is one iteration on all components."""
 
     extrapolates = False
@@ -222,6 +222,6 @@ class Joint(Algorithm):
 ALGORITHMS: dict[str, type[Algorithm]] = {
     "sage": Sage,
     "em": ExpectationMaximisation,
-    "joint": Joint,
+    "joint": JointFit,
     "peel": Peeling,
 }
