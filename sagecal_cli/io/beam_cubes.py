@@ -9,7 +9,7 @@ from sagecal_cli.core.errors import InputError, import_extra
 from sagecal_cli.core.events import Listener, warning
 from sagecal_cli.core.observation import Feed
 from sagecal_cli.model.beams.dishes import JonesCube
-from sagecal_cli.options.beams import cube_files
+from sagecal_cli.options.model import cube_files
 
 _AXES = {"x": ("L", "X", "PX"), "y": ("M", "Y", "PY"), "frequency": ("FREQ",)}
 _ANGLE_UNITS = {"DEG": np.pi / 180, "DEGREE": np.pi / 180, "DEGREES": np.pi / 180, "RAD": 1, "": 1}

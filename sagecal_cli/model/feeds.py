@@ -17,7 +17,6 @@ from sagecal_cli.core.gains import ChunkGains
 from sagecal_cli.core.observation import Feed, Observation
 from sagecal_cli.gains.corrupt import add_model, write_as_terms
 from sagecal_cli.kernels.predict import SampleLayout
-from sagecal_cli.model.catalogue import STOKES_OF_PAULI
 from sagecal_cli.model.contract import Provider
 from sagecal_cli.sky.coordinates import parallactic_angle, unit_vectors
 
@@ -59,11 +58,6 @@ def feed_rotation(angle_rad: np.ndarray, feed: Feed) -> np.ndarray:
     else:
         elements = [cos - 1j * sin, 0 * cos, 0 * cos, cos + 1j * sin]
     return np.stack(elements, axis=-1, dtype=complex).reshape(*cos.shape, 2, 2)
-
-
-def linearly_polarised(terms: Terms, feed: Feed) -> np.ndarray:
-    """Return the directions that have Stokes Q or U."""
-    return np.unique(terms.direction[np.isin(STOKES_OF_PAULI[feed][terms.pauli], (1, 2))])
 
 
 class WithTurnedFeeds:

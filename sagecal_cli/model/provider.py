@@ -17,10 +17,10 @@ from sagecal_cli.core.events import Listener, Notice, ignore, info, listing, war
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.kernels.predict import SampleLayout
 from sagecal_cli.model.beams.beam import Beam
-from sagecal_cli.model.catalogue import CatalogueProvider, Horizon, find_horizon
+from sagecal_cli.model.catalogue import STOKES_OF_PAULI, CatalogueProvider, Horizon, find_horizon
 from sagecal_cli.model.column import ColumnProvider, ColumnSum
 from sagecal_cli.model.contract import Provider
-from sagecal_cli.model.feeds import MountsOf, WithTurnedFeeds, linearly_polarised
+from sagecal_cli.model.feeds import MountsOf, WithTurnedFeeds
 from sagecal_cli.model.summed import SummedProvider
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.sky.coordinates import unit_vectors
@@ -221,7 +221,8 @@ class JoinedProvider:
             return np.unique(np.concatenate(list(map(self._to_turn, part.parts))))
         if isinstance(part, ColumnProvider) or getattr(part, "is_apparent", False):
             return np.arange(0)
-        return linearly_polarised(part.terms, self._observation.feed)
+        stokes = STOKES_OF_PAULI[self._observation.feed][part.terms.pauli]
+        return np.unique(part.terms.direction[np.isin(stokes, (1, 2))])  # Those with Q or U.
 
     def predict(self, sampling: Sampling, models: Sequence[np.ndarray] = ()) -> np.ndarray:
         """Return the coherencies, float32 (term, 2, chan, row); see `Terms`.

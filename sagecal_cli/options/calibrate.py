@@ -567,7 +567,24 @@ class CalibrateSettings:
             if is_given:
                 raise InputError(f"{reason} cannot be solved with {flag}.\nLeave out {flag}.")
 
+    def _check_smoothness(self) -> None:
+        own = self.coupling
+        for flag, value, needed, other in (
+            ("--smooth-at", own.smooth_at, "--smooth", own.smooth),
+            ("--smooth-distance", own.smooth_distance, "--smooth", own.smooth),
+            ("--smooth-exponent", own.smooth_exponent, "--smooth-at", own.smooth_at),
+            (
+                "--smooth-factor",
+                own.smooth_factor or None,
+                "--smooth or --smooth-time",
+                own.smooth or own.smooth_time,
+            ),
+        ):
+            if value is not None and not other:
+                raise InputError(f"{flag} needs {needed}. Give that too, or leave out {flag}.")
+
     def __post_init__(self) -> None:
+        self._check_smoothness()
         if self.coupled_by:
             self._check_coupled(self.coupled_by)
         if self.output.marks_outliers and self.solver.noise == "gaussian":

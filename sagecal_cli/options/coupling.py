@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Extent
 from sagecal_cli.options.quantities import FREQUENCY, TIME
 from sagecal_cli.options.schema import NAME, UV_LENGTH, Kind, Named, named, number, option
@@ -72,18 +71,3 @@ class CouplingSettings:
         "within a distance of the core, such as 2km.",
         repeatable=True,
     )
-
-    def __post_init__(self) -> None:
-        for flag, value, needed, other in (
-            ("--smooth-at", self.smooth_at, "--smooth", self.smooth),
-            ("--smooth-distance", self.smooth_distance, "--smooth", self.smooth),
-            ("--smooth-exponent", self.smooth_exponent, "--smooth-at", self.smooth_at),
-            (
-                "--smooth-factor",
-                self.smooth_factor or None,
-                "--smooth or --smooth-time",
-                self.smooth or self.smooth_time,
-            ),
-        ):
-            if value is not None and not other:
-                raise InputError(f"{flag} needs {needed}. Give that too, or leave out {flag}.")

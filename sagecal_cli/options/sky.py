@@ -73,10 +73,6 @@ class SkySettings(GroupingSettings, _CatalogueSettings):
     #: The other keywords of `read_sky`.
     composition = keywords("patches", "add_sky", "peel")
 
-    @property
-    def files(self) -> list[Path | None]:
-        return [self.sky, *self.add_sky, self.clusters, self.peel]
-
 
 @dataclass(frozen=True)
 class SkyConvertSettings(GroupingSettings):

@@ -38,8 +38,7 @@ from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.solutions.grid import GainGrid
 from sagecal_cli.io.solutions.stored import StoredGains
 from sagecal_cli.model.provider import column_sums, columns_of
-from sagecal_cli.options.beams import beam_files
-from sagecal_cli.options.model import ModelSettings
+from sagecal_cli.options.model import ModelSettings, beam_files
 from sagecal_cli.options.schema import values_of
 from sagecal_cli.sky.model import Direction, Shapelet, Sky, Sources
 from sagecal_cli.solvers.batch import CellRecords, SolvedUnit

@@ -20,7 +20,8 @@ from sagecal_cli.gains.models import MODE_OF
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.solutions.files import is_h5parm_name, recorded_job, write_solutions
-from sagecal_cli.io.solutions.stored import MATRICES, Slabs, recorded_model
+from sagecal_cli.io.solutions.stored import MATRICES, Slabs
+from sagecal_cli.options.model import recorded_model
 from sagecal_cli.pipeline import identity
 from sagecal_cli.pipeline.driver import TABLE_LOCK, Band, Pieces, Reader, Sink, Writer
 from sagecal_cli.pipeline.file_grid import FileGrid, KeptUnit

@@ -35,6 +35,7 @@ from sagecal_cli.io.solutions.files import recorded_job, slots_path, tagged_path
 from sagecal_cli.model.provider import columns_of
 from sagecal_cli.options.calibrate import CalibrateSettings
 from sagecal_cli.options.model import ModelSettings
+from sagecal_cli.options.sky import SkySettings
 
 if TYPE_CHECKING:
     from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
@@ -81,6 +82,11 @@ def distinct_paths(paths: PathOrPaths) -> list[Path]:
 def for_ms(template: Path, ms_path: Path) -> Path:
     """Put the name of a Measurement Set, without its folder, in the place of ``{ms}``."""
     return Path(str(template).replace("{ms}", Path(os.path.normpath(ms_path.absolute())).name))
+
+
+def sky_files(sky: SkySettings) -> list[Path | None]:
+    """Return the inputs that describe the sky, for `check_outputs`."""
+    return [sky.sky, *sky.add_sky, sky.clusters, sky.peel]
 
 
 def check_outputs(outputs: Iterable[Output], inputs: Iterable[AnyPath | None]) -> None:

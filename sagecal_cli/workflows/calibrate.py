@@ -45,6 +45,7 @@ from sagecal_cli.pipeline.safeguards import (
     PathOrPaths,
     check_outputs,
     distinct_paths,
+    sky_files,
     with_stored_columns,
 )
 
@@ -345,7 +346,7 @@ def _check_files(
             f"--solutions {named}: with --consensus each Measurement Set has its own file.\n"
             f"Put {{ms}} in its name, as in {named.with_name('{ms}' + named.suffix)}."
         )
-    inputs = [*settings.sky.files, config, settings.cluster.scheduler]
+    inputs = [*sky_files(settings.sky), config, settings.cluster.scheduler]
     outputs: list[Output] = [
         ("--summary", settings.output.summary, output_files.SUMMARY),
         ("--report", settings.output.report, output_files.PAGE),

@@ -33,7 +33,7 @@ from sagecal_cli.io.solutions.opened import Opened, is_h5parm, open_solutions
 from sagecal_cli.io.solutions.stored import MATRICES, Slabs, StoredGains
 from sagecal_cli.options.schema import read_settings
 from sagecal_cli.options.solutions import SolutionsConvertSettings
-from sagecal_cli.pipeline.safeguards import check_outputs
+from sagecal_cli.pipeline.safeguards import check_outputs, sky_files
 from sagecal_cli.sky.model import Sky
 from sagecal_cli.workflows.solutions import check_interval, covered, observations_of, optional_sky
 
@@ -60,7 +60,7 @@ def convert_solutions(
     settings = read_settings("solutions", SolutionsConvertSettings, options, listener)
     paths = [Path(source)] if isinstance(source, str | os.PathLike) else list(map(Path, source))
     target = Path(target)
-    inputs = [*paths, *settings.sky.files, options.get("config")]
+    inputs = [*paths, *sky_files(settings.sky), options.get("config")]
     check_outputs([("the output", target, output_files.SOLUTIONS)], inputs)
     sky = optional_sky(settings.sky, listener)
     observations = observations_of(settings.ms) if settings.ms else []

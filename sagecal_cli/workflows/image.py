@@ -22,7 +22,7 @@ from sagecal_cli.options.image import ImageSettings
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.options.schema import read_settings
 from sagecal_cli.pipeline import resources
-from sagecal_cli.pipeline.safeguards import PathOrPaths, check_outputs, distinct_paths
+from sagecal_cli.pipeline.safeguards import PathOrPaths, check_outputs, distinct_paths, sky_files
 from sagecal_cli.sky.model import Sky, find_direction
 
 _PIXELS_PER_FRINGE = 4
@@ -72,7 +72,7 @@ def _check(settings: ImageSettings, config: str | None) -> None:
     for (flag, path, _), module in zip(outputs, ("astropy", "matplotlib"), strict=True):
         if path:
             import_extra(module, "plots", flag)
-    check_outputs(outputs, [*settings.sky.files, config])
+    check_outputs(outputs, [*sky_files(settings.sky), config])
     needed_bytes = resources.BASE_MEMORY_BYTES + _PIXEL_BYTES * settings.size**2
     if needed_bytes > resources.allowed_memory_bytes(settings.resources):
         raise InputError(

@@ -33,7 +33,7 @@ from sagecal_cli.pipeline.resources import (
     allowed_threads,
     using_threads,
 )
-from sagecal_cli.pipeline.safeguards import check_outputs
+from sagecal_cli.pipeline.safeguards import check_outputs, sky_files
 from sagecal_cli.sky.coordinates import azimuth_elevation
 from sagecal_cli.sky.model import Sky, Sources
 from sagecal_cli.workflows.simulation.faint_sky import FaintSky, faint_sources
@@ -83,7 +83,7 @@ def simulate(
     columns = [name for name in ("DATA", truth.true_column, truth.faint_column) if name]
     check_new(path, observation, columns)
     gains_path = truth.true_gains or path.with_suffix(".true.h5")
-    inputs = [*settings.sky.files, settings.array.array, options.get("config")]
+    inputs = [*sky_files(settings.sky), settings.array.array, options.get("config")]
     outputs = [
         ("MS", path, output_files.FOLDER),
         ("--true-gains", gains_path, output_files.SOLUTIONS),

@@ -14,7 +14,7 @@ from sagecal_cli.model.beams.array_factor import AntennaField
 from sagecal_cli.model.beams.beam import Beam
 from sagecal_cli.model.beams.lofar import LofarBeam, Pointing
 from sagecal_cli.model.beams.oskar import OskarBeam
-from sagecal_cli.options.beams import OSKAR_DIPOLES
+from sagecal_cli.options.model import OSKAR_DIPOLES
 
 LOFAR_FIELDS, OSKAR_FIELDS = "LOFAR_ANTENNA_FIELD", "PHASED_ARRAY"
 _APPLIED_MODES = {

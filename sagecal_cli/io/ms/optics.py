@@ -13,8 +13,7 @@ from sagecal_cli.io.ms.cells import open_table, reading
 from sagecal_cli.io.ms.lofar import LOFAR_FIELDS, OSKAR_FIELDS, field_direction, open_beam
 from sagecal_cli.model.beams.beam import Beam
 from sagecal_cli.model.feeds import Mounts, MountsOf
-from sagecal_cli.options.beams import is_cube
-from sagecal_cli.options.model import ModelSettings
+from sagecal_cli.options.model import ModelSettings, is_cube
 
 _MWA_POINTING = "MWA_TILE_POINTING"
 #: Many sets of these arrays say that the mounts are alt-azimuth, although nothing moves.

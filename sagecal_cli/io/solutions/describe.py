@@ -9,7 +9,8 @@ import numpy as np
 from sagecal_cli.gains.corrupt import is_valid
 from sagecal_cli.io.solutions.grid import GainGrid
 from sagecal_cli.io.solutions.opened import is_h5parm, open_solutions
-from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, StoredGains
+from sagecal_cli.io.solutions.stored import StoredGains
+from sagecal_cli.options.model import MODEL_OPTIONS
 
 # The median amplitudes of a larger file are those of a sample of about this many gains.
 _MOST_COMPARED = 4_000_000

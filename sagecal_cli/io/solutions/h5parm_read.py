@@ -28,7 +28,8 @@ from sagecal_cli.io.solutions.h5parm_tables import (
     matrices,
     mode_of,
 )
-from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, PARTS, PREFIX, StoredGains, check_version
+from sagecal_cli.io.solutions.stored import PARTS, PREFIX, StoredGains, check_version
+from sagecal_cli.options.model import MODEL_OPTIONS
 
 _POLARISATIONS = (("XX", "XY", "YX", "YY"), ("RR", "RL", "LR", "LL"), ("XX", "YY"), ("RR", "LL"))
 # For a glance at a table that names no frequency.

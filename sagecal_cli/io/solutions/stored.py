@@ -13,15 +13,12 @@ from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.gains.lookup import Span, uncovered
 from sagecal_cli.model.beams.beam import Beam
-from sagecal_cli.options.model import ModelSettings
+from sagecal_cli.options.model import UNSAID, ModelSettings, recorded_model
 
 #: The version of what this package adds to H5parm and to SAGECal's text.
 FORMAT_VERSION = 1
 #: Our attributes of an H5parm's solution set start with this.
 PREFIX = "sagecal_cli_"
-MODEL_OPTIONS = ("beam", "smearing", "applied_beam", "beam_model", "beam_axes", "parallactic_angle")
-#: A file names these only if they had another value.
-_UNSAID = {"beam_model": "none", "beam_axes": "x,y", "parallactic_angle": "auto"}
 #: The kind of `Slabs` that holds the gains themselves.
 MATRICES = "matrices"
 #: A solution set or a table with this attribute describes the gains, and is no factor of them.
@@ -131,7 +128,7 @@ class StoredGains(Gains):
     ) -> Iterator[Notice]:
         """Yield a warning for each option that predicts another sky than these gains fit."""
         # Files of ours that record a beam and no convention are from when it was always divided.
-        model = {"applied_beam": "divide", **_UNSAID, **self.model} if self.model else {}
+        model = {"applied_beam": "divide", **UNSAID, **self.model} if self.model else {}
         if not (beam and beam.is_applied):
             model.pop("applied_beam", None)
         elif not model and settings.applied_beam == "divide":
@@ -141,7 +138,7 @@ class StoredGains(Gains):
                 "result will be wrong: give --applied-beam ignore."
             )
             yield warning("applied-beam-unknown", text, file=source)
-        now = _UNSAID | recorded_model(settings)
+        now = UNSAID | recorded_model(settings)
         for name, solved in model.items():
             if (given := now[name]) != solved:
                 flag = "--" + name.replace("_", "-")
@@ -151,13 +148,6 @@ class StoredGains(Gains):
                 )
                 values = {"option": name, "solved": solved, "given": given}
                 yield warning("other-model", text, file=source, **values)
-
-
-def recorded_model(settings: ModelSettings) -> dict[str, str]:
-    """Return what a file of gains says of the model. A beam's files go without their folder."""
-    values = {name: getattr(settings, name) for name in MODEL_OPTIONS}
-    values["beam_model"] = Path(settings.beam_model).name.encode("ascii", "replace").decode()
-    return {name: value for name, value in values.items() if value != _UNSAID.get(name)}
 
 
 def check_version(path: Path, version: object, newest: int = FORMAT_VERSION) -> None:

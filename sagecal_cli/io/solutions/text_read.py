@@ -20,8 +20,9 @@ from sagecal_cli.core.events import Extent, open_text
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.gains.corrupt import is_valid
 from sagecal_cli.gains.models import MODES
-from sagecal_cli.io.solutions.stored import MODEL_OPTIONS, StoredGains, check_version
+from sagecal_cli.io.solutions.stored import StoredGains, check_version
 from sagecal_cli.io.solutions.text_write import SIGNATURE, columns_of
+from sagecal_cli.options.model import MODEL_OPTIONS
 from sagecal_cli.sky.coordinates import separation_rad
 from sagecal_cli.sky.model import Sky
 
