@@ -26,6 +26,7 @@ nav:
       - faint-sky.md
       - 21-cm.md
       - noise-and-intervals.md
+      - verdict.md
       - report.md
       - predict-and-apply.md
       - imaging.md

@@ -153,9 +153,8 @@ def _columns(summary: dict[str, Any]) -> str:
 
 
 def _rms_ratio(band: dict[str, Any]) -> str:
-    if not band["cost_before"] or band["cost_after"] is None:
-        return "-"
-    return f"{100 * math.sqrt(max(band['cost_after'], 0) / band['cost_before']):.3g}% rms"
+    ratio = band["residual_over_data"]
+    return "-" if ratio is None else f"{100 * ratio:.3g}% rms"
 
 
 def _direction_table(bands: Sequence[dict[str, Any]]) -> str:
@@ -243,8 +242,9 @@ def _facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
 
     def stations(key: str) -> str:
         # A band that is wholly flagged says nothing about any station.
-        used = [band for band in bands if band["status_counts"]["empty"] < len(band["cells"])]
-        return listing(list(dict.fromkeys(name for band in used for name in band[key])))
+        used = [band for band in bands if band["status_counts"]["empty"] < band["cell_count"]]
+        names = list(dict.fromkeys(name for band in used for name in band[key]))
+        return listing(names) if key == "absent_stations" else ",".join(names)
 
     def samples(key: str, remark: str) -> str:
         count = sum(band[key] for band in bands)
@@ -266,7 +266,7 @@ def _facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
         ("Consensus", _consensus(summary)),
         ("Dead stations", stations("dead_stations")),
         ("Not in the data", stations("absent_stations")),
-        ("No signal", stations("silent_stations")),
+        ("Gains near zero", stations("silent_stations")),
         ("Noisy stations", stations("noisy_stations")),
         ("Skipped samples", samples("non_finite_samples", "not finite")),
         ("Not subtracted", samples("unsubtracted_samples", "unflagged samples")),
@@ -277,9 +277,6 @@ def _facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def _verdict(summary: dict[str, Any]) -> str:
-    if summary["status"] == "bad_cells":
-        return "Finished, but some cells could not be solved or came out worse. See the warnings."
-    count = len(summary["warnings"])
-    if count:
-        return f"Calibration finished, with {count} warning{'s' * (count > 1)}."
-    return "Calibration succeeded."
+    verdict, count = summary["verdict"], len(summary["warnings"])
+    more = f" See the warning{'s' * (count > 1)} above." * (count > 0)
+    return f"Verdict: {verdict['level']}. {verdict['sentence']}{more}"

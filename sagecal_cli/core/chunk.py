@@ -11,10 +11,14 @@ PAULI = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 1j
 
 @dataclass(frozen=True, eq=False)
 class Stations:
-    """The rows of the ANTENNA table. ``position_m`` is float64 (ant, 3), in the ITRF."""
+    """The rows of the ANTENNA table. ``position_m`` is float64 (ant, 3), in the ITRF.
+
+    ``diameter_m`` is that of the median dish or station, or 0 if it is not known.
+    """
 
     names: tuple[str, ...]
     position_m: np.ndarray
+    diameter_m: float = 0.0
 
     def __len__(self) -> int:
         return len(self.names)

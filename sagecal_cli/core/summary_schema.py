@@ -89,6 +89,9 @@ _DIRECTION = _record(
         "dropped_cells": _value("integer", "Cells that it was dropped from."),
     },
     {
+        "amplitude": _value(
+            "number?", "The median station's gain, as solved, in the cells where it is detected."
+        ),
         "smooth_hz": _value("number", "The width that --smooth auto learned; a median over time."),
         "smooth_time_s": _value("number", "The same for --smooth-time auto."),
         "coherence": _value(
@@ -230,8 +233,24 @@ _OBSERVATION = _record(
         "absent_stations": _list("string", "Stations that have no cross-correlation rows."),
         "residual_over_noise": _value(
             "number?",
-            "The residual's rms over the noise between neighbouring samples, in some of "
-            "the cells. Null if a direction is kept, or the samples are too few.",
+            "The rms of the data less all directions, kept or not, over that of the noise, which "
+            "is measured between neighbouring samples and in the cross hands. Null if the samples "
+            "are too few.",
+        ),
+        "residual_by_baseline": _list(
+            _record(
+                {
+                    "uv_min": _value("number", "In wavelengths."),
+                    "uv_max": _value("number", "In wavelengths."),
+                    "residual_over_noise": _value("number", "With the noise of these baselines."),
+                }
+            ),
+            "The same for each range of baseline length.",
+        ),
+        "residual_over_data": _value(
+            "number?",
+            "The rms of the residual as it is written, with any kept direction in it, over that "
+            "of the data. Cells that hold only interference are left out.",
         ),
         "silent_stations": _list("string", "Stations whose gains are under 15% of the median's."),
         "noisy_stations": _list("string", "Stations whose residual_ratio is above 3."),
@@ -253,10 +272,11 @@ SUMMARY_SCHEMA: Schema = {
             "format_version": {"const": SUMMARY_FORMAT_VERSION, "description": "Of this format."},
             "version": _value("string", "Of sagecal-cli."),
             "status": {
-                "enum": ["ok", "bad_cells", "planned"],
-                "description": "bad_cells: some cell failed or is worse. planned: a dry run.",
+                "enum": ["ok", "bad_cells", "planned", "bad_verdict"],
+                "description": "bad_cells: some cell failed or is worse. planned: a dry run. "
+                "bad_verdict: only with --strict, the verdict is bad for another reason.",
             },
-            "exit_status": _value("integer", "0, or 3 for bad_cells."),
+            "exit_status": _value("integer", "0, or 3 for bad_cells and bad_verdict."),
             "warnings": _list("string", "Every warning that was printed."),
             "columns": _value("object", "Names of the residual and corrected columns, or null."),
             "threads": _value("integer", "Threads used."),
@@ -274,6 +294,17 @@ SUMMARY_SCHEMA: Schema = {
         },
         {
             "notices": _list(_NOTICE, "Every warning and remark. Version 0.1.0 did not save them."),
+            "verdict": _record(
+                {
+                    "level": {
+                        "enum": ["good", "caution", "bad"],
+                        "description": "good, caution or bad.",
+                    },
+                    "sentence": _value("string", "How the calibration went."),
+                    "advice": _list("string", "What to do next, the most urgent first."),
+                },
+                description="As the closing table and the report give it. A dry run has none.",
+            ),
             "earlier_steps": _list(
                 "object",
                 "In a chain, the settings and the observations of each step before the last, laid "

@@ -7,8 +7,15 @@ import numpy as np
 
 from sagecal_cli.core.events import Notice, info, listing, unused_option, warning
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
+from sagecal_cli.diagnostics.causes import (
+    REMOTE,
+    baseline_lengths,
+    leaves_enough,
+    remote_silent,
+    residual_warning,
+)
 from sagecal_cli.diagnostics.ionosphere import ionosphere_warnings
-from sagecal_cli.gains.model import SCALAR
+from sagecal_cli.gains.model import FULL, SCALAR
 from sagecal_cli.gains.models import MODE_OF, MODES
 from sagecal_cli.io.solutions.files import is_h5parm_name
 from sagecal_cli.model.provider import too_many_directions
@@ -18,12 +25,7 @@ from sagecal_cli.pipeline.columns import flag_advice
 from sagecal_cli.pipeline.results import Tally
 from sagecal_cli.sky.coordinates import separation_rad, station_uvw_m
 from sagecal_cli.sky.model import field_radius_rad
-from sagecal_cli.solvers.noise import (
-    LEAST_SIGNIFICANCE,
-    MUCH_UNEXPLAINED,
-    NOISE_LIKE,
-    unexplained_share,
-)
+from sagecal_cli.solvers.noise import LEAST_SIGNIFICANCE
 
 # A spectrum extrapolated over more than this factor in frequency is suspect.
 _FREQUENCY_FACTOR = 5.0
@@ -33,9 +35,9 @@ _FAR_DEG = 10.0
 _LEAST_SAMPLES_PER_UNKNOWN = 3.0
 # A sky that lies far from the phase centre must account for this share of the data's power.
 _LEAST_SHARE_IF_FAR = 0.5
-# A few compact directions that are degrees off leave less than that, but far more than noise.
-_SOME_UNEXPLAINED = 0.01
-_FAR_ABOVE_NOISE = 3.0
+# Gains that would change the flux of an image by more than the first factor are worth a word.
+# Beyond the second, the data are simply in other units than the model.
+_FLUX_SHIFT, _OTHER_UNITS = 1.2, 4.0
 
 
 def planning_warnings(job: Calibration, band: CalibrationBand) -> Iterator[Notice]:
@@ -122,13 +124,14 @@ def outcome_warnings(job: Calibration, tally: Tally, summary: dict[str, Any]) ->
         text = "No sample is usable: all are flagged, have no weight or are outside the uv range."
         yield warning("no-usable-samples", text)
         return
-    yield from _sky_warnings(job, tally, summary)
+    yield from _unsound_warnings(tally)
+    yield from (of_sky := list(_sky_warnings(job, tally, summary)))
     yield from _solver_warnings(job, tally)
     yield from _column_warnings(job, tally, summary)
     yield from _frozen_warnings(job, tally)
     if dead := summary["dead_stations"]:
         where = _where_fitted(job)
-        text = f"No usable data{where}, and so invalid gains, for {listing(dead)}."
+        text = f"No usable data{where}, and so invalid gains, for {','.join(dead)}."
         yield warning("dead-stations", text, stations=dead)
     if (halves := summary["one_feed_stations"]) and MODES[job.settings.solver.mode].form != SCALAR:
         yield warning(
@@ -139,14 +142,12 @@ def outcome_warnings(job: Calibration, tally: Tally, summary: dict[str, Any]) ->
             stations=halves,
         )
     if silent := summary["silent_stations"]:
-        yield warning(
-            "silent-stations",
-            "The gains are near zero, as for a dead receiver, so correcting blows up the noise. "
-            f"Unless the model is too compact for them, flag {listing(silent)}.",
-            stations=silent,
-        )
-    if noisy := summary["noisy_stations"]:
-        text = f"The residual is over three times the typical station's on {listing(noisy)}."
+        yield _silent_warning(job, tally, silent)
+    # Diffuse emission raises the residual of the central stations, which are not at fault.
+    is_diffuse = any(notice.values.get("cause") == "short-baselines" for notice in of_sky)
+    if (noisy := summary["noisy_stations"]) and not is_diffuse:
+        text = "The residual is over three times the typical station's, as from interference or "
+        text += f"wrong weights. Flag {','.join(noisy)}."
         yield warning("noisy-stations", text, stations=noisy)
     if count := summary["non_finite_samples"]:
         text = f"Skipped {count} unflagged samples whose value or weight is NaN or infinite."
@@ -160,6 +161,7 @@ def earlier_step_warnings(
     yield from _cell_warnings(job, tally.cells)
     if "ionosphere" in summary:
         yield from ionosphere_warnings(summary)
+    yield from _unsound_warnings(tally)
     yield from _solver_warnings(job, tally)
     yield from _frozen_warnings(job, tally)
 
@@ -184,7 +186,7 @@ def _cell_warnings(job: Calibration, cells: Any) -> Iterator[Notice]:
         ("unconverged", "had not converged at the limit on sweeps"),
     ):
         if len(bad := cells[cells.status == status]):
-            advice = "Try a longer --interval, more --channels or fewer directions."
+            advice = "Try larger cells."
             if has_layer:  # Larger cells would lose the ionosphere, and save no unknowns.
                 advice = "Check the catalogue and the flags, or try fewer directions."
             if not bad.cost_before.any():
@@ -206,6 +208,43 @@ def _cell_warnings(job: Calibration, cells: Any) -> Iterator[Notice]:
             unknowns=unknowns,
             **cell_values(thin, len(cells)),
         )
+
+
+def _unsound_warnings(tally: Tally) -> Iterator[Notice]:
+    fate = "Their saved gains are invalid" if tally.invalidated else "Their gains mean nothing"
+    for fault, text in {
+        "interference": f"hold strong interference, in which no sky is detected: {{}}. {fate}. "
+        "Flag their data, in any column that was written too.",
+        "undetermined": f"have data of two stations only, too few for their gains: {{}}. {fate}.",
+        "loud": "have a residual over five times the typical cell's: {}. Flag the interference "
+        "there.",
+    }.items():
+        if len(bad := tally.cells[tally.unsound[fault]]):
+            code = f"cells-{fault}"
+            yield warning(
+                code,
+                f"{len(bad)} of {len(tally.cells)} cells {text.format(cell_names(bad))}",
+                cells=np.column_stack([bad.interval, bad.block]),
+                **cell_values(bad, len(tally.cells)),
+            )
+
+
+def _silent_warning(job: Calibration, tally: Tally, silent: list[str]) -> Notice:
+    if not (nearest := remote_silent(tally, silent)):
+        text = (
+            "The gains are near zero, as for a dead receiver, so correcting blows up the noise. "
+            f"Unless the model is too compact for them, flag {','.join(silent)}."
+        )
+        return warning("silent-stations", text, stations=silent)
+    cut = float(f"{nearest / REMOTE:.1g}")
+    helps = job.settings.cells.uv_min is None and leaves_enough(job, tally, cut)
+    remedy = f"--uv-min {cut:g}" if helps else None
+    advice = f"Fit only the long baselines, with {remedy}." if helps else "Give its sources sizes."
+    text = (
+        f"The remote stations {','.join(silent)} see far less of the model's flux than the others "
+        f"do, so the model does not suit both the long and the short baselines. {advice}"
+    )
+    return warning("remote-stations-faint", text, stations=silent, remedy=remedy)
 
 
 def _solver_warnings(job: Calibration, tally: Tally) -> Iterator[Notice]:
@@ -299,18 +338,6 @@ def _is_snapshot(tally: Tally) -> bool:
     return tally.grid.slots_per_interval == 1 and len(tally.observation.freq_hz) == 1
 
 
-def _unexplained(summary: dict[str, Any]) -> float:
-    """Return the share of the power above the noise that is still in the residual, if notable."""
-    ratio, before, after = (
-        summary[k] for k in ("residual_over_noise", "cost_before", "cost_after")
-    )
-    if not ratio or ratio < NOISE_LIKE or not before or summary["status_counts"]["failed"]:
-        return 0.0
-    share = unexplained_share(before, after, after / ratio**2)
-    least = _SOME_UNEXPLAINED if ratio >= _FAR_ABOVE_NOISE else MUCH_UNEXPLAINED
-    return share if share >= least else 0.0
-
-
 def _sky_warnings(job: Calibration, tally: Tally, summary: dict[str, Any]) -> Iterator[Notice]:
     directions = summary["directions"]
     measured = [d for d in directions if d["significance"] is not None and not d["frozen"]]
@@ -337,33 +364,73 @@ def _sky_warnings(job: Calibration, tally: Tally, summary: dict[str, Any]) -> It
             nearest_deg=float(nearest_deg),
             share=share,
         )
-    elif left := _unexplained(summary):
+    else:
+        yield from residual_warning(job, tally, summary)
+        yield from _undetected(job, tally, faint)
+        yield from _unresolved(job, tally)
+        yield from _flux_scale(job, directions)
+
+
+def _undetected(job: Calibration, tally: Tally, faint: list[str]) -> Iterator[Notice]:
+    if not faint:
+        return
+    solver = job.settings.solver
+    remedy = None if solver.select == "mdl" or MODES[solver.mode].has_layer else "--select mdl"
+    yield warning(
+        "directions-not-detected",
+        f"Not detected above the noise: {','.join(faint)}. Solving for such a direction only adds "
+        f"error: {f'use {remedy}' if remedy else 'leave it out'}.",
+        directions=faint,
+        remedy=remedy,
+    )
+    name = job.model.names[job.corrected_direction(tally.observation)]
+    if job.settings.output.corrected and name in faint:
         yield warning(
-            "residual-above-noise",
-            f"The residual is {summary['residual_over_noise']:.1f} times the noise, and holds "
-            f"{left:.0%} of the signal's power: the sky may not match the data, or be only part of "
-            f"it, or the gains may change within a cell. {advice}",
-            residual_over_noise=summary["residual_over_noise"],
-            share=float(left),
+            "corrected-direction-not-detected",
+            f"{job.settings.output.corrected} is corrected for {name}, whose gains are mostly "
+            "noise, and so is unfit for imaging. Give --correct a brighter direction.",
+            column=job.settings.output.corrected,
+            direction=name,
         )
-    elif faint:
-        selects = job.settings.solver.select == "mdl"
+
+
+def _unresolved(job: Calibration, tally: Tally) -> Iterator[Notice]:
+    """Name the free directions that lie within one fringe of the longest baseline."""
+    free = np.flatnonzero(~np.array(job.frozen[: len(job.model.sky.directions)], bool))
+    if len(free) < 2 or not tally.station_cells.any():
+        return
+    ra_rad, dec_rad = job.model.positions_rad(tally.observation)[free].T
+    longest = min(baseline_lengths(tally).max(), job.settings.cells.uv_range.most)
+    apart_rad = separation_rad(ra_rad[:, None], dec_rad[:, None], ra_rad, dec_rad)
+    close = np.argwhere(np.triu(apart_rad * longest < 1, 1))
+    if pairs := [[job.model.names[k] for k in free[pair]] for pair in close]:
         yield warning(
-            "directions-not-detected",
-            f"Not detected above the noise: {listing(faint)}. Solving for such a direction only "
-            f"adds error: {'leave it out' if selects else 'use --select mdl'}, or merge it with "
-            "another.",
-            directions=faint,
+            "directions-not-resolved",
+            f"The array cannot tell {listing([' from '.join(pair) for pair in pairs])}, so their "
+            "gains mean nothing apart. Merge them in the catalogue.",
+            pairs=pairs,
         )
-        name = job.model.names[job.corrected_direction(tally.observation)]
-        if job.settings.output.corrected and name in faint:
-            yield warning(
-                "corrected-direction-not-detected",
-                f"{job.settings.output.corrected} is corrected for {name}, whose gains are mostly "
-                "noise, and so is unfit for imaging. Give --correct a brighter direction.",
-                column=job.settings.output.corrected,
-                direction=name,
-            )
+
+
+def _flux_scale(job: Calibration, directions: Sequence[dict[str, Any]]) -> Iterator[Notice]:
+    """Gains take up any sky that the model lacks, and an imager that applies them rescales it."""
+    settings, form = job.settings, MODES[job.settings.solver.mode].form
+    known = [d["amplitude"] for d in directions if d["amplitude"] and not d["frozen"]]
+    if not known or settings.output.adjustment.normalise:
+        return
+    amplitude = float(np.median(known))
+    if _FLUX_SHIFT < max(amplitude, 1 / amplitude) ** 2 < _OTHER_UNITS:
+        # With one direction, or with whole matrices for subtracting, the scale is no surprise.
+        writes = settings.output.columns or settings.output.new_set.output_ms
+        is_for_facets = len(directions) > 1 and (form != FULL or not writes)
+        yield (warning if is_for_facets else info)(
+            "flux-scale-shifted",
+            f"The gains have a median amplitude of {amplitude:.2f}, so an image that is made with "
+            f"them has {amplitude**-2:.0%} of the data's flux. If the data were already on the "
+            "right scale, keep it in the saved gains with --normalise.",
+            amplitude=amplitude,
+            remedy="--normalise",
+        )
 
 
 # What a finished job can say of the faint sky: how much it lost, and how its consensus fared.
@@ -371,6 +438,12 @@ def _sky_warnings(job: Calibration, tally: Tally, summary: dict[str, Any]) -> It
 # Beyond this a track curves back on itself.
 _LONGEST_CHORD_S = 3e4
 _NOTABLE_LOSS = 0.1
+#: An estimated loss above this is more than a remark.
+MOST_FAINT_SKY_SHARE = 0.6
+# With this loss the gains of any direction can fit any sky.
+_ANY_SKY_FITS = 0.9
+# With fewer stations, or fewer values for each unknown, cross-fitting adds more than it saves.
+_LEAST_STATIONS_TO_CROSS_FIT, _STATIONS_PER_DIRECTION, _VALUES_TO_CROSS_FIT = 10, 3, 10
 # Above this misfit the polynomial adds more error than it averages away.
 _STIFF = 2.0
 
@@ -393,7 +466,7 @@ def expected_loss(job: Calibration, tally: Tally) -> float:
     ratio = np.mean(unknowns) / form / sweeps.shape[1]
     ra_rad, dec_rad = job.model.positions_rad(observation).T
     distance_rad = separation_rad(ra_rad, dec_rad, *observation.phase_centre_rad)
-    diameter_rad = 2 * field_radius_rad(job.model.sky, observation.phase_centre_rad)
+    diameter_rad = 2 * field_radius_rad(job.model.sky, observation)
     extents_rad, counts = np.unique(distance_rad.clip(diameter_rad), return_counts=True)
     shares = [
         np.minimum(ratio / np.hypot(1, sweeps * d).prod(axis=0), 1).mean() for d in extents_rad
@@ -439,17 +512,42 @@ def _loss_warning(job: Calibration, tallies: Sequence[Tally]) -> Iterator[Notice
         loss *= min(asked.consensus / sub_bands, 1)
     if loss > _NOTABLE_LOSS:
         amount = f"{loss:.0%}" if measured else f"roughly {loss:.0%}"
-        check = "" if measured else " Measure the loss with --measure-suppression."
-        tie = "--consensus over more sub-bands" if asked.consensus else "--consensus"
-        others = f", {tie}, a longer --interval" * (not MODES[job.settings.solver.mode].has_layer)
-        yield warning(
+        remedy = "--cross-fit 10" if all(_suits_cross_fit(job, t) for t in tallies) else None
+        solver = job.settings.solver
+        fewer = "Fewer directions" if MODES[solver.mode].has_layer else "Larger cells"
+        advice = f"To keep them, use {remedy}." if remedy else f"{fewer} would keep more."
+        may_select = solver.select == "none" and not MODES[solver.mode].has_layer
+        is_ambiguous = loss > _ANY_SKY_FITS and may_select and len(job.model.names) > 1
+        if is_ambiguous := bool(is_ambiguous and not remedy):
+            remedy = "--select mdl"
+            advice = (
+                "Each direction can also stand in for the others, and so seem to be detected. "
+                f"Keep only those that are needed, with {remedy}."
+            )
+        # Unmeasured, a smaller loss is a property of the set-up, which many a good run shares.
+        yield (warning if measured or loss > MOST_FAINT_SKY_SHARE else info)(
             "faint-sky-absorbed",
             "The unknowns are many beside the number of baselines, so the fit absorbs "
-            f"{amount} of the flux of sources that are not in the catalogue. To keep them, use "
-            f"--cross-fit 10{others} or fewer directions.{check}",
+            f"{amount} of the flux of sources that are not in the catalogue. {advice}",
             share=float(loss),
             measured=bool(measured),
+            ambiguous=is_ambiguous,
+            remedy=remedy,
         )
+
+
+def _suits_cross_fit(job: Calibration, tally: Tally) -> bool:
+    """Say whether gains that are fitted without a baseline would still predict it well."""
+    cells = tally.cells[tally.cells.unknown_count > 0]
+    if not len(cells):
+        return True
+    stations = np.median(cells.station_count)
+    return bool(
+        not job.settings.coupled_by
+        and stations >= _LEAST_STATIONS_TO_CROSS_FIT
+        and stations > _STATIONS_PER_DIRECTION * np.mean((~cells.dropped).sum(axis=1))
+        and cells.sample_count.sum() > _VALUES_TO_CROSS_FIT * cells.unknown_count.sum()
+    )
 
 
 def _consensus_warnings(job: Calibration, tallies: Sequence[Tally]) -> Iterator[Notice]:

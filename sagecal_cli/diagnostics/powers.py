@@ -1,6 +1,7 @@
 """The power of the data, the residual and the noise, by baseline length, time and frequency.
 
-A power is Σ w·|V|² / Σ w. The noise comes from neighbouring samples; see `solvers.noise`.
+A power is Σ w·|V|² / Σ w. The noise comes from neighbouring samples. These are for the
+report's plots; the figures by which a job is judged come from `solvers.evidence`.
 """
 
 from dataclasses import dataclass
@@ -9,13 +10,7 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Chunk
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
-from sagecal_cli.solvers.noise import (
-    LEAST_VALUES,
-    NOISE_LIKE,
-    pair_terms,
-    unexplained_share,
-    weighted_power,
-)
+from sagecal_cli.solvers.noise import pair_terms, weighted_power
 
 #: A residual with less than this share of the data's power may be rounding error.
 ROUNDING_SHARE = 1e-6
@@ -27,8 +22,6 @@ _BINS_PER_DECADE = 10
 _MOST_BINS = 240
 #: A bin with fewer values than this would show mostly its own scatter.
 _LEAST_IN_BIN = 16
-#: Gaussian noise has this many times its median power in one value of 2²⁵.
-_OUTLIER_FACTOR = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,38 +34,12 @@ class Profile:
     noise: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
-class Powers:
-    """The mean square of the data, of what all directions leave of them, and of the noise.
-
-    ``outlier_share`` is the part of the residual's power that a few wild samples hold.
-    """
-
-    data: float
-    residual: float
-    noise: float
-    outlier_share: float
-
-    @property
-    def residual_over_noise(self) -> float:
-        return float(np.sqrt(self.residual / self.noise))
-
-    @property
-    def is_noise_like(self) -> bool:
-        return self.residual_over_noise < NOISE_LIKE
-
-    @property
-    def unexplained(self) -> float:
-        return float(unexplained_share(self.data, self.residual, self.noise))
-
-
 class PowerSums:
     """Adds up chunks. ``stages`` says which of "before" and "after" they will have."""
 
     def __init__(self, stages: list[str]) -> None:
-        self._stages = stages
+        self._stages = [stage for stage in stages if stage in ("before", "after")]
         self._parts: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
-        self._outlier_power = 0.0
 
     def add(self, chunk: Chunk, vis: dict[str, np.ndarray], noise_stage: str) -> None:
         """Add the visibilities of each stage, with the chunk's sampling and weights."""
@@ -84,8 +51,6 @@ class PowerSums:
             sums[_BEFORE if stage == "before" else _AFTER] = weighted_power(weight, usable)
             if stage == noise_stage:
                 _add_pairs(chunk, usable, weight, sums)
-            if stage == noise_stage == "after":
-                self._outlier_power += _outlier_power(weight, usable)
         length = np.outer(np.hypot(*sampling.uvw_m.T[:2]), sampling.freq_hz / SPEED_OF_LIGHT_M_S)
         length_bin = np.round(_BINS_PER_DECADE * np.log10(np.maximum(length, 0.01)))
         for axis, key, values in (
@@ -106,13 +71,9 @@ class PowerSums:
         sums[:, sums[_COUNT] < min(_LEAST_IN_BIN, sums[_COUNT].max())] = np.nan
         return Profile(at, *np.sqrt(self._powers(sums)))
 
-    def powers(self) -> Powers | None:
-        """Return the powers of all that was added, unless that is too little to tell the noise."""
-        total = self._merged("freq")[1].sum(axis=1)
-        data, residual, noise = self._powers(total)
-        enough = total[_COUNT] >= LEAST_VALUES and noise > 0
-        outlier_share = self._outlier_power / (total[_AFTER] or 1)
-        return Powers(*map(float, (data, residual, noise, outlier_share))) if enough else None
+    def residual_power(self) -> float:
+        """Return the power "after" of all that was added."""
+        return float(self._powers(self._merged("freq")[1].sum(axis=1))[1])
 
     def totals(self) -> tuple[float, float]:
         """Return how many values had weight, and the sum of their weights."""
@@ -129,13 +90,6 @@ class PowerSums:
             powers = np.array([*(sums[[_BEFORE, _AFTER]] / sums[_WEIGHT]), noise])
         powers[:2][[stage not in self._stages for stage in ("before", "after")]] = np.nan
         return powers
-
-
-def _outlier_power(weight: np.ndarray, vis: np.ndarray) -> float:
-    power = (weight * (vis.real**2 + vis.imag**2)).ravel()
-    # A stride that is prime to the four correlations meets them all.
-    some = power[::7][power[::7] > 0]
-    return float(power[power > _OUTLIER_FACTOR * np.median(some)].sum()) if len(some) else 0.0
 
 
 def _add_pairs(chunk: Chunk, vis: np.ndarray, weight: np.ndarray, sums: np.ndarray) -> None:

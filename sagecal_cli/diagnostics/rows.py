@@ -7,7 +7,7 @@ import numpy as np
 
 from sagecal_cli.diagnostics.gain_cuts import GainCut
 from sagecal_cli.diagnostics.run import Run, has_data
-from sagecal_cli.solvers.noise import LEAST_SIGNIFICANCE, SILENT_GAIN_RATIO
+from sagecal_cli.solvers.noise import LEAST_SIGNIFICANCE
 
 _GAIN_DIRECTIONS = 3
 
@@ -54,13 +54,17 @@ def _median(values: object, axis: int | tuple[int, ...] | None = None) -> np.nda
 
 def direction_rows(run: Run) -> list[DirectionRow]:
     rows = []
+    ambiguous = any(notice["values"].get("ambiguous") for notice in run.summary["notices"])
     for same in zip(*(band["directions"] for band in run.bands), strict=True):
         first, significance = same[0], float(_median([d["significance"] for d in same]))
         dropped_cells = sum(d["dropped_cells"] for d in same)
         # A direction that was dropped from every cell has no significance.
         measured = (dropped_cells or not np.isnan(significance)) and not first["frozen"]
         detected = significance >= LEAST_SIGNIFICANCE if measured else None
+        is_unsure = bool(detected and ambiguous)
+        detected = None if is_unsure else detected
         remarks = {
+            "cannot be told from the others": is_unsure,
             "not detected": detected is False,
             "corrected for": any(b["corrected_direction"] == first["name"] for b in run.bands),
             "kept": not first["subtracted"],
@@ -90,12 +94,13 @@ def station_rows(run: Run, directions: list[DirectionRow], cuts: list[GainCut]) 
         index = run.station_index(own)
         row[index] = np.array([station["residual_ratio"] for station in band["stations"]], float)
         dead[index] += np.isin(own, band["dead_stations"])
-        silent[index] += np.isin(own, band.get("silent_stations", ()))
+        if not any(notice["code"] == "remote-stations-faint" for notice in band["notices"]):
+            silent[index] += np.isin(own, band.get("silent_stations", ()))
         noisy[index] += np.isin(own, band["noisy_stations"])
     gain = _gain_ratio(directions, cuts, len(names))
     faults = {
         "no data": dead if usable else dead + len(run.bands),
-        "no signal": np.where(silent, silent, (gain < SILENT_GAIN_RATIO) * len(run.bands)),
+        "no signal": silent,
         "noisy": noisy,
     }
     typical, worst = _median(residual, 0), np.fmax.reduce(residual)

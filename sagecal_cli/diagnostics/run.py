@@ -144,6 +144,23 @@ class Run:
         return float(np.sqrt(max(after, 0) / before)) if before > 0 else np.nan
 
     @cached_property
+    def written_share(self) -> float:
+        """The same with any kept direction left in, where the summary tells that."""
+        known = [b for b in self.bands if b.get("residual_over_data") and b["cost_before"]]
+        if not known:
+            return self.residual_share
+        powers, weights = zip(
+            *((b["residual_over_data"] ** 2, b["cost_before"]) for b in known), strict=True
+        )
+        return float(np.average(powers, weights=weights) ** 0.5)
+
+    @cached_property
+    def residual_over_noise(self) -> float | None:
+        """The rms over the observations in which it was measured."""
+        known = [ratio for band in self.bands if (ratio := band.get("residual_over_noise"))]
+        return float(np.mean(np.square(known)) ** 0.5) if known else None
+
+    @cached_property
     def suppression(self) -> list[Json]:
         return [band["suppression"] for band in self.bands if band.get("suppression")]
 
@@ -256,6 +273,8 @@ def _add_notices(summary: Json) -> None:
         codes = (code for words, code in _CODES_OF_0_1_0.items() if text.startswith(words))
         percent = re.search(r"absorbs (?:roughly )?(\d+)%", text)
         values = {"share": int(percent[1]) / 100} if percent else {}
+        if found := re.search(r"is ([\d.]+) times the noise, and holds ([\d.]+)%", text):
+            values = {"residual_over_noise": float(found[1]), "share": float(found[2]) / 100}
         return {
             "level": "warning",
             "code": next(codes, UNKNOWN_CODE),

@@ -46,7 +46,7 @@ def planned_band(job: Calibration, band: CalibrationBand, solutions: Path, site:
 
 
 def finished_band(job: Calibration, tally: Tally) -> Json:
-    cells, powers = tally.cells, tally.powers_over_noise
+    cells = tally.cells
     sweeps, is_reweighted = (
         cells.sweeps[cells.status != "empty"],
         np.isfinite(cells.degrees_of_freedom),
@@ -62,7 +62,7 @@ def finished_band(job: Calibration, tally: Tally) -> Json:
         "outliers": int(cells.outlier_count[is_reweighted].sum()),
         **{key: json_number(cost) for key, cost in costs.items()},
         **{f"{key}_samples": int(count) for key, count in tally.counts.items()},
-        "residual_over_noise": float(np.median(powers)) ** 0.5 if powers else None,
+        **_residual(job, tally),
         **_stations(tally),
         "directions": _directions(job, tally),
         **_suppression(tally),
@@ -117,6 +117,29 @@ def _layout(grid: Grid, cell_count: int, engine: str) -> Json:
     }
 
 
+def _residual(job: Calibration, tally: Tally) -> Json:
+    """Return the figures that the closing table, the warnings and the report all show."""
+    evidence, cells = tally.evidence, tally.cells
+    fitted = np.isfinite(cells.cost_before + cells.cost_after) & ~tally.unsound["interference"]
+    data, written = cells.cost_before[fitted].sum(), cells.cost_after[fitted].sum()
+    if not all(job.subtracted):
+        data, written = evidence.written if evidence else (0, 0)
+    figures: Json = {
+        "residual_over_data": json_number((max(written, 0) / data) ** 0.5) if data else None,
+        "residual_over_noise": None,
+    }
+    if evidence is None or math.isnan(evidence.noise):
+        return figures
+    ends, _, ratios = evidence.by_length()
+    return figures | {
+        "residual_over_noise": (evidence.residual / evidence.noise) ** 0.5,
+        "residual_by_baseline": [
+            {"uv_min": low, "uv_max": high, "residual_over_noise": ratio}
+            for (low, high), ratio in zip(ends.tolist(), ratios.tolist(), strict=True)
+        ],
+    }
+
+
 def _suppression(tally: Tally) -> Json:
     absorbed, power = tally.absorbed
     bins = [
@@ -162,7 +185,7 @@ def _directions(job: Calibration, tally: Tally) -> list[Json]:
     position_deg = np.degrees(job.model.positions_rad(tally.observation))
     fitted = ~np.isin(tally.cells.status, ("empty", "failed"))
     significance, dropped = tally.cells.significance[fitted].T, tally.cells.dropped[fitted].T
-    directions = []
+    directions, (logs, counts) = [], tally.direction_gain
     for k, name in enumerate(job.model.names):
         known = significance[k][~dropped[k] & ~np.isnan(significance[k])]
         directions.append(
@@ -175,6 +198,7 @@ def _directions(job: Calibration, tally: Tally) -> list[Json]:
                 "subintervals": tally.subintervals[k],
                 "significance": json_number(np.median(known)) if len(known) else None,
                 "dropped_cells": int(dropped[k].sum()),
+                "amplitude": math.exp(logs[k] / counts[k]) if counts[k] else None,
             }
             | _learned_widths(tally, k)
             | (medians_toward(tally, k) if tally.learned else {})

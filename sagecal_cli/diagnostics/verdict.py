@@ -1,36 +1,29 @@
 """Judges a calibration in one sentence, and says what to try next.
 
-The job's own warnings are passed on as they are. Two faults need more than the summary: a wrong
-sky, whose free gains still fit much of the real one, shows in a residual well above the noise;
-and a station that records only noise shows in gains near 0.
+The verdict rests on the summary alone: on its figures, and on the codes and values of its
+warnings. So the closing table, the summary and a report that is made later all have the same.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-import numpy as np
-
-from sagecal_cli.core.events import listing
+from sagecal_cli.core.events import Notice, listing
+from sagecal_cli.diagnostics.calibration import MOST_FAINT_SKY_SHARE
+from sagecal_cli.diagnostics.causes import CAUSES, RESIDUAL_CODE
 from sagecal_cli.diagnostics.ionosphere import IONOSPHERE_CODES
-from sagecal_cli.diagnostics.powers import ROUNDING_SHARE, Powers, Profile
-from sagecal_cli.diagnostics.rows import StationRow
+from sagecal_cli.diagnostics.powers import ROUNDING_SHARE
+from sagecal_cli.diagnostics.rows import station_rows
 from sagecal_cli.diagnostics.run import UNKNOWN_CODE, Json, Run, percent
-from sagecal_cli.solvers.noise import MUCH_UNEXPLAINED
+from sagecal_cli.solvers.noise import MUCH_UNEXPLAINED, NOISE_LIKE
 
 Level = Literal["good", "caution", "bad"]
 
-#: The share of the signal's power left in the residual that is worth a look. The report
-#: measures the noise on more samples than the job does, and so can be stricter.
-_WORTH_A_LOOK = 0.02
-#: Free gains absorb nearly all of a misplaced bright source. So once the residual is this many
-#: times the noise, a much smaller share is worth a look.
-_CLEAR_OF_NOISE, _LITTLE_UNEXPLAINED = 2.0, 0.002
-#: With this much of the residual's power in outliers, they are no longer the tail of the noise.
-_MANY_OUTLIERS = 0.3
+#: A residual this far above the noise is bad if it holds this share of the signal's power.
+_FAR_ABOVE_NOISE, _SOME_UNEXPLAINED = 3.0, 0.01
 _MOST_CLAUSES, _MOST_ADVICE = 2, 12
-#: The verdict's level and clause for the job's warnings on a sky that does not match.
-_SKY_FAULTS: dict[str, tuple[Level, str]] = {
+#: The verdict's level and clause for the job's warnings that concern the fit as a whole.
+_FAULTS: dict[str, tuple[Level, str]] = {
     "all-directions-dropped": (
         "bad",
         "the sky does not match the data: every direction is below the horizon or was dropped",
@@ -44,30 +37,24 @@ _SKY_FAULTS: dict[str, tuple[Level, str]] = {
         "the sky may not match the data: it lies far from the phase centre, and accounts for "
         "little of the power",
     ),
+    "cells-interference": ("bad", "some cells hold only interference"),
+    "cells-loud": ("caution", "some cells have a far higher residual than the rest"),
+    "cells-undetermined": ("caution", "the data of some cells do not determine their gains"),
+    "remote-stations-faint": ("caution", "the model does not suit the remote stations"),
+    "directions-not-resolved": ("caution", "some directions cannot be told apart"),
+    "directions-not-detected": ("caution", "some directions are not detected"),
+    "flux-scale-shifted": ("caution", "the gains shift the flux scale"),
 }
 #: Warnings that say nothing of the result's quality.
 _HARMLESS = ("option-repeated", "option-unused", "held-out-did-not-stop")
-#: An estimated loss of faint sky above this is more than advice.
-_MOST_FAINT_SKY_SHARE = 0.6
-#: The shortest baselines stand out if their residual is this many times that of the longer half.
-_SHORT_EXCESS = 2.0
-_LEAST_LENGTH_BINS = 6
 _STATION_CODES = ("dead-stations", "silent-stations", "noisy-stations")
 _STATION_FAULTS = {
-    "no data": (
-        ("has no usable data", "have no usable data"),
-        "Check whether {} should be wholly flagged. Such a station has invalid gains, and its "
-        "baselines stay out of the fit, so the other stations are not affected.",
-    ),
-    "no signal": (
-        ("records no signal", "record no signal"),
-        "Flag {} and calibrate again. The gains are near zero there, so correcting with them "
-        "blows up the noise. On a remote station, it can also mean that the model is too compact.",
-    ),
+    "no signal": ("records no signal", "record no signal"),
     "noisy": (
-        ("has a far higher residual than the rest", "have far higher residuals than the rest"),
-        "Look for interference or wrong weights on {}, flag what you find, and calibrate again.",
+        "has a far higher residual than the rest",
+        "have far higher residuals than the rest",
     ),
+    "no data": ("has no usable data", "have no usable data"),
 }
 
 
@@ -90,29 +77,15 @@ class _Finding:
     code: str = ""
 
 
-def judge(
-    run: Run, stations: list[StationRow], powers: Powers | None, by_length: Profile | None
-) -> Verdict:
-    """Return the verdict. ``powers`` and ``by_length`` are None if they were not measured."""
-    of_bands = list(_band_warnings(run))
+def judge(run: Run) -> Verdict:
+    """Return the verdict on a finished calibration."""
     if run.count("empty") == run.cell_count:
         advice = "Check the flags and the weights, and --uv-min and --uv-max."
         return Verdict("bad", "Nothing was calibrated: no sample is usable.", (advice,))
-    findings = [item for item in of_bands if item.clause][:1]
-    if powers and not findings:
-        findings += _unexplained(run, powers)
-        if findings:  # The job has said the same, with figures from fewer samples.
-            of_bands = [item for item in of_bands if item.code != "residual-above-noise"]
-    if powers and not any(row.fault == "noisy" for row in stations):
-        findings += _outliers(powers)
-    findings += _cells(run)
-    fit_is_sound = not findings
-    warnings = [*of_bands, *_job_warnings(run)]
-    findings += _off_the_layer(run)
-    findings += _stations(run, stations)
-    findings += _short_baselines(by_length) if by_length else ()
-    findings += warnings
-    findings = sorted(dict.fromkeys(findings), key=lambda item: -get_args(Level).index(item.level))
+    warnings = [*_band_warnings(run), *_job_warnings(run)]
+    of_fit = [*_cells(run), *(w for w in warnings if w.code in (*_FAULTS, RESIDUAL_CODE))]
+    findings = [*of_fit, *_off_the_layer(run), *_stations(run), *warnings]
+    findings = sorted(dict.fromkeys(findings), key=lambda item: _rank(item.level))
     level = findings[0].level if findings else "good"
     clauses = list(dict.fromkeys(item.clause for item in findings if item.clause))[:_MOST_CLAUSES]
     steps = [item.advice for item in findings if item.advice]
@@ -120,96 +93,73 @@ def judge(
         steps[_MOST_ADVICE:] = [f"The summary has {len(steps) - _MOST_ADVICE} more warnings."]
     sentence = "; also, ".join(clauses)
     if level == "good":
-        sentence, steps = _success(run, powers), [*_next_steps(run, powers), *steps]
+        sentence, steps = _success(run), [*_next_steps(run), *steps]
     elif not clauses:
-        sentence = f"{_success(run, powers)}; but see {_counted(len(warnings), 'warning')} below"
-    elif fit_is_sound:
-        sentence += f"; otherwise {_success(run, powers)}"
+        count = sum(item.level != "good" for item in warnings)
+        sentence = f"{_success(run)}; but see {_counted(count, 'warning')}"
+    elif not of_fit:
+        sentence += f"; otherwise {_success(run)}"
     return Verdict(level, f"{sentence[0].upper()}{sentence[1:]}.", tuple(steps))
+
+
+def worst_first(notices: Iterable[Notice]) -> list[Notice]:
+    """Return a band's notices in the order of their gravity."""
+
+    def rank(notice: Notice) -> int:
+        level = _meaning(notice.code, dict(notice.values))[0]
+        return _rank(level if notice.level == "warning" else "good")
+
+    return sorted(notices, key=rank)
+
+
+def _rank(level: Level) -> int:
+    return -get_args(Level).index(level)
+
+
+def _meaning(code: str, values: Json) -> tuple[Level, str]:
+    """Return the level of a band's warning, and any clause for the verdict's sentence."""
+    if code == "bad-cells" and values["status"] != "unconverged":
+        return "bad", ""
+    if code != RESIDUAL_CODE:
+        return _FAULTS.get(code, ("caution", ""))
+    ratio, share = values.get("residual_over_noise"), values.get("share", 0)
+    clause = CAUSES.get(values.get("cause", ""), CAUSES["sky"])
+    if not ratio:
+        return "caution", clause
+    least = _SOME_UNEXPLAINED if ratio >= _FAR_ABOVE_NOISE else MUCH_UNEXPLAINED
+    return "bad" if share >= least else "caution", (
+        f"{clause}: the residual is {ratio:.2f} times the noise"
+    )
 
 
 def _counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (count != 1)}"
 
 
-def _success(run: Run, powers: Powers | None) -> str:
-    outcome = "worked" if powers else "appears to have worked"
-    residual = f"the residual is {percent(run.residual_share)} of the data"
-    if powers and powers.is_noise_like:
-        residual += ", at the level of the noise"
-    elif powers and powers.residual > ROUNDING_SHARE * powers.data:
-        residual += f" and {powers.residual_over_noise:.1f} times the noise"
-    return f"the calibration {outcome}: {residual}"
+def _success(run: Run) -> str:
+    ratio, residual = run.residual_over_noise, f"{percent(run.written_share)} of the data"
+    if ratio and run.residual_share**2 > ROUNDING_SHARE:
+        kept = not all(d["subtracted"] for d in run.bands[0]["directions"])
+        residual += ", and without the kept directions" if kept else ","
+        residual += (
+            " at the level of the noise" if ratio < NOISE_LIKE else f" {ratio:.2f} times the noise"
+        )
+    outcome = "worked" if ratio else "appears to have worked"
+    return f"the calibration {outcome}: the residual is {residual}"
 
 
-def _next_steps(run: Run, powers: Powers | None) -> Iterator[str]:
-    if not powers:
+def _next_steps(run: Run) -> Iterator[str]:
+    if not run.residual_over_noise:
         yield (
             "The noise could not be measured, so this verdict cannot rule out a wrong sky. Check "
             "that no bright source remains in an image of the residual."
         )
-    elif not powers.is_noise_like:
-        yield "To go deeper, add fainter sources to the model, or shorten --interval."
     columns = [name for name in run.summary["columns"].values() if name]
     columns += ["the new Measurement Set"] * bool(run.summary["settings"].get("output_ms"))
     yield f"Image {' or '.join(columns)}." if columns else "Apply the gains to the data."
-    warned = any(notice["code"] == "faint-sky-absorbed" for notice in run.summary["notices"])
-    if not run.suppression and not warned:
-        yield "If faint sources matter to you, run with --measure-suppression."
-
-
-def _unexplained(run: Run, powers: Powers) -> Iterator[_Finding]:
-    # Nothing is subtracted in a cell that failed, which is no fault of the sky.
-    failed_share = run.count("failed") / (run.cell_count - run.count("empty"))
-    share, ratio = powers.unexplained - failed_share, powers.residual_over_noise
-    least = _LITTLE_UNEXPLAINED if ratio >= _CLEAR_OF_NOISE else _WORTH_A_LOOK
-    if powers.is_noise_like or share < least:
-        return
-    much = share >= MUCH_UNEXPLAINED
-    fault = "looks wrong, or lacks much of the sky" if much else "may be wrong or incomplete"
-    yield _Finding(
-        "bad" if much else "caution",
-        f"the sky model {fault}: the residual is "
-        f"{ratio:.1f} times the noise, and holds {powers.unexplained:.1%} of the signal's power",
-        "Check that the catalogue is for this field and frequency, and add any sources that stand "
-        "out in the image after. If you meant to subtract only part of the sky, such a residual "
-        "is to be expected.",
-    )
-    yield _Finding(
-        "bad" if much else "caution",
-        "",
-        "If the catalogue is right, the gains may change within a cell: try a shorter --interval "
-        "or fewer --channels.",
-    )
-
-
-def _outliers(powers: Powers) -> Iterator[_Finding]:
-    # Sky that is left over has long tails too, and so have the rounding errors of noiseless data.
-    is_noise = powers.is_noise_like and powers.residual > ROUNDING_SHARE * powers.data
-    if is_noise and powers.outlier_share > _MANY_OUTLIERS:
-        yield _Finding(
-            "caution",
-            f"outliers hold {powers.outlier_share:.0%} of the residual's power",
-            "Flag the interference, or correct the weights, before you image. Outliers also raise "
-            "the measured noise, which can hide a wrong sky from this verdict.",
-        )
-
-
-def _short_baselines(profile: Profile) -> Iterator[_Finding]:
-    """Notice diffuse emission, which no catalogue holds and only short baselines see."""
-    rms = profile.after / profile.noise if np.isfinite(profile.noise).any() else profile.after
-    length, rms = profile.at[np.isfinite(rms)], rms[np.isfinite(rms)]
-    if len(rms) < _LEAST_LENGTH_BINS:
-        return
-    clear = int(np.argmin(rms > _SHORT_EXCESS * np.median(rms[len(rms) // 2 :])))
-    if clear > 1:
-        cut = float(f"{length[clear]:.1g}")
-        yield _Finding(
-            "good",
-            "",
-            "The residual rises toward the shortest baselines, which see emission that the model "
-            f"lacks. Keep them out of the fit with --uv-min {cut:g}.",
-        )
+    for notice in run.summary["notices"]:
+        if notice["level"] == "info" and notice["code"] == "faint-sky-absorbed":
+            yield notice["text"]
 
 
 def _cells(run: Run) -> Iterator[_Finding]:
@@ -221,15 +171,17 @@ def _cells(run: Run) -> Iterator[_Finding]:
             yield _Finding("caution", f"{count} of {total} did not converge")
 
 
-def _stations(run: Run, stations: list[StationRow]) -> Iterator[_Finding]:
-    for fault, ((one, several), advice) in _STATION_FAULTS.items():
+def _stations(run: Run) -> Iterator[_Finding]:
+    """Name the faulty stations of all observations. The warnings advise."""
+    stations = station_rows(run, [], [])
+    for fault, (one, several) in _STATION_FAULTS.items():
         if rows := [row for row in stations if row.fault == fault]:
             names = [row.name for row in rows]
             clause = f"stations {listing(names, 3)} {several}"
             clause = clause if len(names) > 1 else f"station {names[0]} {one}"
             if min(row.fault_count for row in rows) < len(run.bands):
                 clause += " in some observations"
-            yield _Finding("caution", clause, advice.format(listing(names)))
+            yield _Finding("caution", clause)
 
 
 def _off_the_layer(run: Run) -> Iterator[_Finding]:
@@ -245,21 +197,21 @@ def _off_the_layer(run: Run) -> Iterator[_Finding]:
 
 
 def _band_warnings(run: Run) -> Iterator[_Finding]:
-    """Yield the observations' warnings, each kind once, except those that `_stations` covers."""
-    alike: dict[tuple[str, str | None], list[tuple[str, str]]] = {}
+    """Yield the observations' warnings. Of each kind, the gravest stands for the others."""
+    alike: dict[tuple[object, ...], list[tuple[Level, str, str, str]]] = {}
     for band in run.bands:
-        for notice in band["notices"]:
-            code, text = notice["code"], notice["text"]
-            if code not in _STATION_CODES:
-                kind = code, text if code == UNKNOWN_CODE else notice["values"].get("status")
-                alike.setdefault(kind, []).append((run.label(band), text))
-    for (code, _), ((place, text), *others) in alike.items():
-        level, clause = _SKY_FAULTS.get(code, ("caution", ""))
+        for notice in (each for each in band["notices"] if each["level"] == "warning"):
+            code, text, values = notice["code"], notice["text"], notice["values"]
+            is_own = code == UNKNOWN_CODE or code in _STATION_CODES
+            kind = code, is_own and text, values.get("status"), values.get("cause")
+            alike.setdefault(kind, []).append((*_meaning(code, values), run.label(band), text))
+    for key, found in alike.items():
+        level, clause, place, text = min(found, key=lambda item: _rank(item[0]))
         if len(run.bands) > 1:
-            place += f" and {len(others)} more" if others else ""
+            place += f" and {len(found) - 1} more" if found[1:] else ""
             clause = clause and f"in {place}, {clause}"
             text = f"{place}: {text}"
-        yield _Finding(level, clause, text, code)
+        yield _Finding(level, clause, text, str(key[0]))
 
 
 def _job_warnings(run: Run) -> Iterator[_Finding]:
@@ -278,7 +230,6 @@ def _job_warning(run: Run, notice: Json) -> _Finding:
     if run.suppression:
         clause = f"the gains absorb {run.suppression_share:.0%} of the faint sky"
         return _Finding("caution", clause, text)
-    if notice["values"].get("share", 0) > _MOST_FAINT_SKY_SHARE:
+    if notice["values"].get("share", 0) > MOST_FAINT_SKY_SHARE:
         return _Finding("caution", "the gains may absorb most of the faint sky", text)
-    # Unmeasured, a smaller loss is a property of the set-up, which many a good run shares.
     return _Finding("good", "", text)

@@ -24,9 +24,11 @@ def draw_image(axes: Any, image: Image, marks: Marks) -> Any:
     """Draw on matplotlib axes, circle the named positions, and return what a colour bar needs."""
     grid = image.grid
     reach = grid.size * grid.pixel_rad / 2
-    scale, unit = (
-        (180 / np.pi, "degrees") if reach < _MAX_ANGULAR_REACH else (1, "direction cosine")
-    )
+    scale, unit = 1.0, "direction cosine"
+    if reach < _MAX_ANGULAR_REACH:
+        units = (60**n * 180 / np.pi for n in range(3))
+        fitting = zip(units, ("degrees", "arcminutes", "arcseconds"), strict=True)
+        scale, unit = next((s, u) for s, u in fitting if s * reach >= 1 or u == "arcseconds")
     low, high = (np.array([-reach, reach]) - grid.pixel_rad / 2) * scale
     drawn = axes.imshow(image.pixels, origin="lower", extent=(-low, -high, low, high), cmap="magma")
     axes.set(xlabel=f"east ({unit})", ylabel=f"north ({unit})")

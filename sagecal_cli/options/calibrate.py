@@ -396,6 +396,7 @@ class OutputSettings:
         "not converge, were restarted or have outliers that kept their weight.",
     )
     report: Path | None = option(OUTPUT_FILE, None, "Save a report to look at, as one HTML file.")
+    strict: bool = option(SWITCH, False, "Exit with status 3 if the verdict is bad.")
     redo: bool = option(
         SWITCH, False, "Go ahead even on a column that has already been changed in place."
     )

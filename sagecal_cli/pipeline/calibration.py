@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sagecal_cli.core.chunk import Chunk
+from sagecal_cli.core.chunk import Chunk, Sampling
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import (
     Listener,
@@ -51,6 +51,7 @@ from sagecal_cli.options.schema import Named, flags_of, last_of, values_of
 from sagecal_cli.pipeline import identity
 from sagecal_cli.pipeline.columns import Subtraction, reversible_column
 from sagecal_cli.pipeline.driver import Band, PieceOutput, Pieces, Stopwatch
+from sagecal_cli.pipeline.examination import examine, examined_pieces
 from sagecal_cli.pipeline.resources import BASE_MEMORY_BYTES, Memory, Site
 from sagecal_cli.pipeline.results import CalibrationWriter, saving_bytes
 from sagecal_cli.pipeline.safeguards import (
@@ -145,7 +146,42 @@ class CalibrationBand(Band):
     def output(self, pieces: Pieces, piece: Piece, solved: SolvedUnit) -> PieceOutput:
         """Subtract and correct one piece, with the gains of its cells."""
         unit, records, (loaded, coherency) = pieces.unit, solved.records, pieces.get(piece)
-        sampling, grid, parts = loaded.chunk.sampling, self.grid, self.gain_shape[0]
+        interval, own, gains = self._gains_of(unit, records, loaded.chunk.sampling)
+        model, block = (coherency, self.provider.terms), own.chan_set
+        output = self.subtraction.output(loaded, model, gains, interval, self.known)
+        chunk = loaded.chunk
+        if self.subtraction.settings.marks_outliers:
+            # The uv range is for the solve only, so samples outside it are judged like the others.
+            has_cut = self.subtraction.has_uv_cut
+            whole = pieces.read(piece, uv_range=(0, math.inf)).chunk if has_cut else chunk
+            self.leave_out_unknown(whole)
+            cell = interval[:, None] * len(unit.blocks) + block
+            lenient = self.solver.settings.noise == "auto"
+            noise = Noise(records.noise_scale[cell], records.degrees_of_freedom[cell], lenient)
+            output = self.subtraction.with_outliers(output, whole, model, own, cell, noise)
+        if count := self.examined.get(piece.key):
+            if self.subtraction.settings.flag_outliers:
+                chunk = dataclasses.replace(chunk, weight=chunk.weight * ~output.columns["FLAG"])
+            output.note.update(examine(self, (chunk, coherency, gains), records, count))
+        return output
+
+    def note(self, pieces: Pieces, piece: Piece, solved: SolvedUnit) -> dict[str, Any]:
+        """Return the note on one of the `examined` pieces, in a job that writes no column."""
+        loaded, coherency = pieces.get(piece)
+        gains = self._gains_of(pieces.unit, solved.records, loaded.chunk.sampling)[2]
+        whole = loaded.chunk, coherency, gains
+        return examine(self, whole, solved.records, self.examined[piece.key])
+
+    @functools.cached_property
+    def examined(self) -> dict[str, int]:
+        """The keys of the pieces on which the noise is measured, each with its count of samples."""
+        return examined_pieces(self.units)
+
+    def _gains_of(
+        self, unit: Unit, records: CellRecords, sampling: Sampling
+    ) -> tuple[np.ndarray, ChunkGains, ChunkGains]:
+        """Return each row's interval in its unit, its cells' gains, and those to subtract with."""
+        grid, parts = self.grid, self.gain_shape[0]
         interval = np.searchsorted(unit.intervals, grid.interval_of(sampling.time_s))
         part = part_of(grid.slot_of(sampling.time_s), grid.slots_per_interval, parts)
         row_set = ((interval - interval.min()) * parts + part).astype(np.int32)
@@ -158,21 +194,7 @@ class CalibrationBand(Band):
         if self.validation and self.validation.fold_count:
             fold = self.validation.folds[sampling.ant1, sampling.ant2] * np.int32(len(own.jones))
             gains = ChunkGains(_by_sets(records.fold_jones[cells], count), fold + row_set, block)
-        model = coherency, self.provider.terms
-        output = self.subtraction.output(loaded, model, gains, interval, self.known)
-        if not self.subtraction.settings.marks_outliers:
-            return output
-        # The uv range is for the solve only, so samples outside it are judged like the others.
-        chunk = (
-            pieces.read(piece, uv_range=(0, math.inf)).chunk
-            if self.subtraction.has_uv_cut
-            else loaded.chunk
-        )
-        self.leave_out_unknown(chunk)
-        cell = interval[:, None] * len(unit.blocks) + block
-        lenient = self.solver.settings.noise == "auto"
-        noise = Noise(records.noise_scale[cell], records.degrees_of_freedom[cell], lenient)
-        return self.subtraction.with_outliers(output, chunk, model, own, cell, noise)
+        return interval, own, gains
 
     def cells(self, pieces: Pieces) -> UnitCells:
         """Return a work unit's cells. The time spent on reducing their samples counts as "sums"."""

@@ -19,7 +19,7 @@ from sagecal_cli.io.ms.resume import Entry
 from sagecal_cli.options.calibrate import OutputSettings
 from sagecal_cli.options.correction import CorrectionSettings
 from sagecal_cli.pipeline.driver import PieceOutput
-from sagecal_cli.solvers.noise import Noise, Power, power_over_noise
+from sagecal_cli.solvers.noise import Noise, Power
 
 if TYPE_CHECKING:
     from sagecal_cli.model.known_factors import KnownProvider
@@ -74,8 +74,6 @@ class Subtraction:
         )
         columns = {settings.residual: residual} if settings.residual else {}
         note = {"uncorrected": 0} | _unsubtracted(loaded, factors)
-        if all(self.subtracted):
-            note["power_over_noise"] = power_over_noise(chunk, residual)
         if (flagged := loaded.partial_flags()) is not None:
             note["feeds"] = _feeds_in_use(chunk, interval, len(self.observation.stations))
         if settings.corrected:

@@ -1,5 +1,6 @@
 """What becomes of a calibration's cells: they are logged, tallied, and saved as a file of gains."""
 
+import functools
 import itertools
 import zlib
 from collections.abc import Sequence
@@ -24,11 +25,13 @@ from sagecal_cli.io.solutions.stored import MATRICES, Slabs
 from sagecal_cli.options.model import recorded_model
 from sagecal_cli.pipeline import identity
 from sagecal_cli.pipeline.driver import TABLE_LOCK, Band, Pieces, Reader, Sink, Writer
+from sagecal_cli.pipeline.examination import unsound_cells
 from sagecal_cli.pipeline.file_grid import FileGrid, KeptUnit
 from sagecal_cli.pipeline.parts import KeptParts, parts_bytes, parts_to_save
 from sagecal_cli.pipeline.resources import Site
 from sagecal_cli.pipeline.safeguards import making_way
 from sagecal_cli.solvers.batch import UV_EDGES, CellRecords, SolvedUnit
+from sagecal_cli.solvers.evidence import Evidence
 from sagecal_cli.solvers.noise import LEAST_SIGNIFICANCE
 
 if TYPE_CHECKING:
@@ -65,10 +68,15 @@ class Tally:
 
     Attributes
     ----------
-    cells : a record array, in order of interval and block, with those two and the fields `_KEPT`.
+    cells : a record array, in order of interval and block, with those two, the fields `_KEPT`
+        and the ``station_count`` that have data.
     station_cost, station_samples, station_cells : (ant,); summed over the cells that have gains.
     station_gain : (2, ant); Σ |J|² over the median station's, weighted by each direction's
         significance, and the sum of those weights.
+    direction_gain : (2, dir); Σ log of the median station's amplitude, over the cells in which the
+        direction is detected, and the number of those.
+    evidence : what a sample of the residual shows, if there was any.
+    invalidated : whether the saved gains of the `unsound` cells were made invalid.
     without_gains, one_feed, absent : bool (ant,); the stations that lacked a gain for unflagged
         samples, that lacked a feed for a whole interval, and that have no rows.
     varying : the frozen directions whose initial gains change within a cell.
@@ -87,7 +95,9 @@ class Tally:
         self.varying = [
             k for k, held in enumerate(band.frozen) if held and band.varies_within_cells(k)
         ]
-        self.powers_over_noise: list[float] = []
+        self.direction_gain = np.zeros((2, len(band.frozen)))
+        self.evidence: Evidence | None = None
+        self.invalidated = False
         self.wide = band.wide
         self.learned: list[tuple[float, dict[str, Any]]] = []
         self.absorbed = np.zeros((2, len(UV_EDGES) - 1))
@@ -95,8 +105,14 @@ class Tally:
         kinds = [
             (name, getattr(blank, name).dtype, getattr(blank, name).shape[1:]) for name in _KEPT
         ]
-        self.cells: Any = np.recarray(band.cell_count, [("interval", int), ("block", int), *kinds])
+        counts = [(name, int) for name in ("interval", "block", "station_count")]
+        self.cells: Any = np.recarray(band.cell_count, [*counts, *kinds])
         self._filled = 0
+
+    @functools.cached_property
+    def unsound(self) -> dict[str, np.ndarray]:
+        """For each fault, which cells have it. Ask only when all are there."""
+        return unsound_cells(self.cells)
 
     @property
     def suppression(self) -> float | None:
@@ -109,6 +125,7 @@ class Tally:
         records = solved.records
         cells = self.cells[self._filled : self._filled + len(records)]
         cells.interval, cells.block = unit.cells()
+        cells.station_count = np.count_nonzero(records.station_samples, axis=1)
         for name in _KEPT:
             cells[name] = getattr(records, name)
         self._filled += len(records)
@@ -129,11 +146,12 @@ class Tally:
     def add_notes(self, notes: Sequence[dict[str, Any]]) -> None:
         """Take in the notes that a unit's pieces were written with."""
         for note in notes:
-            self.counts["uncorrected"] += note["uncorrected"]
+            self.counts["uncorrected"] += note.get("uncorrected", 0)
             self.counts["unsubtracted"] += note.get("unsubtracted", 0)
             self.without_gains[note.get("without_gains", [])] = True
-            if note.get("power_over_noise"):
-                self.powers_over_noise.append(note["power_over_noise"])
+            if "evidence" in note:
+                found = Evidence.from_note(note["evidence"])
+                self.evidence = self.evidence + found if self.evidence else found
         if notes and all("feeds" in note for note in notes):
             listed = list(itertools.zip_longest(*(note["feeds"] for note in notes), fillvalue=0))
             feeds = np.bitwise_or.reduce(listed, axis=1).reshape(-1, len(self.one_feed))
@@ -152,6 +170,9 @@ class Tally:
         )
         typical = sum(np.take_along_axis(ordered, n // 2, 1) for n in (count - 1, count)) / 2
         counted = detected & known & np.all(typical > 0, axis=2, keepdims=True)
+        amplitude = np.log(np.asarray(typical)[:, 0] / min(elements.shape[-1], 2)) / 2
+        is_known = detected[:, 0] & np.isfinite(amplitude)
+        self.direction_gain += step * np.where(is_known, [amplitude, is_known], 0).sum(axis=1)
         for total, values in zip(self.station_gain, (power / typical, 1), strict=True):
             total += step * np.where(counted, values * significance[:, None], 0).sum(axis=(0, 2))
 
@@ -195,6 +216,7 @@ class CalibrationWriter(Writer):
         self._spool: Spool | None = None
         self._kept_bytes = 0
         self._continuity: dict[CalibrationBand, Continuity] = {}
+        self._notes: dict[str, dict[str, Any]] = {}
         self.unlogged: dict[str, SolvedUnit] = {}
 
     def begin(self) -> None:
@@ -236,6 +258,34 @@ class CalibrationWriter(Writer):
         self._tallies[band].add(unit, solved, elements)
         self._tell(unit, records)
         self.advance(len(records))
+
+    def write_columns(self, band: Any, pieces: Pieces, solved: Any) -> None:
+        """Without columns there is no ledger to hold the notes, and they are kept here."""
+        for piece in () if self.ledger.writes or solved is None else pieces.unit.pieces:
+            if piece.key in band.examined and piece.key not in self._notes:
+                with pieces.stopwatch.stage("subtract"):
+                    self._notes[piece.key] = band.note(pieces, piece, solved)
+        super().write_columns(band, pieces, solved)
+
+    def invalidate(self, band: "CalibrationBand", path: Path) -> None:
+        """Take the gains of the unsound cells out of those that will be saved.
+
+        Coupled cells lean on their neighbours, and a job in place needs its gains to go back.
+        An array of two stations has nothing better to offer.
+        """
+        tally, job = self._tallies[band], self._job
+        bad = tally.cells[tally.unsound["interference"] | tally.unsound["undetermined"]]
+        in_place = not set(job.input_columns).isdisjoint(job.output_columns)
+        if band.windows or in_place or len(bad) in (0, np.count_nonzero(tally.cells.sample_count)):
+            return
+        width, tally.invalidated = len(band.grid.freq_hz), True
+        for kept in self._kept[band]:
+            interval, block = kept.unit.cells()
+            is_bad = np.isin(interval * width + block, bad.interval * width + bad.block)
+            if is_bad.any() and MATRICES in kept.values:
+                is_bad = is_bad.reshape(len(kept.unit.intervals), 1, -1, 1, 1, 1)
+                values = np.where(is_bad, complex(np.nan, np.nan), kept.values[MATRICES][:])
+                kept.values[MATRICES] = self._held(values, path)
 
     def _follow(self, band: "CalibrationBand", unit: Unit, solved: SolvedUnit) -> None:
         if band not in self._continuity:
@@ -300,6 +350,8 @@ class CalibrationWriter(Writer):
         return self._closed()
 
     def notes(self, unit: Unit) -> list[dict[str, Any]]:
+        if not self.ledger.writes:
+            return [self._notes.get(piece.key, {}) for piece in unit.pieces]
         return [self.ledger.note_of(piece) or {} for piece in unit.pieces]
 
     def _closed(self) -> CalibratedSet:
@@ -307,7 +359,7 @@ class CalibrationWriter(Writer):
             self.close(keep_log=True)
         self._spool = None
         for band, tally in self._tallies.items():
-            for unit in band.units if self.ledger.writes else ():
+            for unit in band.units:
                 tally.add_notes(self.notes(unit))
             unsolved = (tally.station_samples == 0) & (tally.station_cells == 0)
             tally.absent = self.ms.without_rows(unsolved, (p for u in band.units for p in u.pieces))
@@ -393,6 +445,8 @@ def _save(
     """Write the gains of some of the writers' bands to a file, and let go of them."""
     job, first, listener = writers[0]._job, bands[0], writers[0].site.listener
     with writers[0].stopwatch.stage("save"):
+        for writer, band in ((w, b) for w in writers for b in w.bands if b in bands):
+            writer.invalidate(band, path)
         kept = {b: w._kept.pop(b) for w in writers for b in w.bands if b in bands}
         parts = {b: w._parts.pop(b) for w in writers for b in w.bands if b in bands}
         if _is_saved_already(path, writers):

@@ -106,9 +106,9 @@ _GOLDEN_ANGLE_RAD = np.pi * (3 - 5**0.5)
 
 
 def probe_sky(sky: Sky, observation: Observation, settings: ModelSettings) -> ProbeSky:
-    """Return point sources of ±1 Jy, spread evenly over the field that the catalogue covers."""
+    """Return point sources of ±1 Jy, spread evenly over the field of view."""
     centre_rad = observation.phase_centre_rad
-    field_rad = field_radius_rad(sky, centre_rad)
+    field_rad = field_radius_rad(sky, observation)
     index = np.arange(_PROBE_COUNT)
     radius = np.sin(field_rad) * np.sqrt((index + 0.5) / _PROBE_COUNT)
     angle_rad = _GOLDEN_ANGLE_RAD * index

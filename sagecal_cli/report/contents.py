@@ -82,10 +82,8 @@ def gather(run: Run, sky: Sky | None = None) -> Contents:
 
     gains = cut_gains(run)
     stations = station_rows(run, directions, gains)
-    powers, by_length = (survey.powers, survey.by_length) if survey else (None, None)
-    verdict = judge(run, stations, powers, by_length)
     notes = list(dict.fromkeys(run.notes))
-    return Contents(run, verdict, directions, stations, catalogue, survey, gains, notes)
+    return Contents(run, judge(run), directions, stations, catalogue, survey, gains, notes)
 
 
 def _reread_sky(run: Run) -> Sky | None:

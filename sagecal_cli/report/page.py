@@ -29,6 +29,7 @@ _MOST_NAMED_FILES = 3
 _FIGURES = {
     "sky": sky_plots.sky_figure,
     "images": sky_plots.field_figure,
+    "corrected": sky_plots.corrected_figure,
     "closeups": sky_plots.closeup_figure,
     "residual": residual_plots.residual_figure,
     "cells": residual_plots.cell_figure,
@@ -115,22 +116,25 @@ def number(value: float | None) -> str:
 
 
 def _rms_share(item: Json) -> str:
+    if item.get("residual_over_data"):
+        return percent(item["residual_over_data"])
     known = item["cost_before"] and item["cost_after"] is not None
     return percent(np.sqrt(max(item["cost_after"], 0) / item["cost_before"]) if known else np.nan)
 
 
 def headline_figures(contents: Contents) -> list[tuple[str, str]]:
     """Return the few values that sum a run up, each with its meaning."""
-    run, powers = contents.run, contents.survey.powers if contents.survey else None
-    healthy = sum(not row.fault for row in contents.stations)
+    run = contents.run
+    live = {s["name"] for band in run.bands for s in band["stations"] if s["residual_ratio"]}
+    faults = [row.fault for row in contents.stations if row.name in live]
     measured = [row.detected for row in contents.directions if row.detected is not None]
-    figures = [(percent(run.residual_share), "residual / data, rms")]
-    if powers:
-        figures.append((f"{powers.residual_over_noise:.2f}×", "residual / noise, rms"))
+    figures = [(percent(run.written_share), "residual / data, rms")]
+    if run.residual_over_noise:
+        figures.append((f"{run.residual_over_noise:.2f}×", "residual / noise, rms"))
     figures.append((f"{run.count('solved')} / {run.cell_count}", "cells solved"))
     if measured:
         figures.append((f"{sum(measured)} / {len(measured)}", "directions detected"))
-    figures.append((f"{healthy} / {len(contents.stations)}", "stations healthy"))
+    figures.append((f"{faults.count('')} / {len(faults)}", "stations with data are healthy"))
     if run.suppression:
         figures.append((percent(run.suppression_share), "faint sky absorbed"))
     return [*figures, (f"{number(run.summary['wall_s'])} s", "elapsed")]

@@ -44,7 +44,7 @@ def residual_figure(contents: Contents) -> Figure | None:
 
 def _draw_profile(axes: Any, profile: Profile, at: np.ndarray, columns: dict[str, str]) -> None:
     marker = "o" if len(at) <= _MOST_MARKED_POINTS else ""
-    for stage, name in columns.items():
+    for stage, name in (item for item in columns.items() if item[0] != "corrected"):
         colour = style.BEFORE if stage == "before" else style.AFTER
         label = f"{stage}: {style.short(name)}"
         axes.plot(at, getattr(profile, stage), color=colour, marker=marker, ms=3, label=label)

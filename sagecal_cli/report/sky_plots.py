@@ -101,14 +101,30 @@ def field_figure(contents: Contents) -> Figure | None:
     views = [
         (f"{stage.capitalize()}: {style.short(survey.columns[stage])}", image, first)
         for stage, image in survey.field.items()
+        if stage != "corrected"
     ]
     if len(views) > 1:
         views.append(("After, on its own scale", views[1][1], views[1][1]))
+    return _panels(contents, views, len(views) // 2)
+
+
+def corrected_figure(contents: Contents) -> Figure | None:
+    """Draw the field with one direction's gains undone."""
+    survey = contents.survey
+    if not survey or "corrected" not in survey.field:
+        return None
+    image, toward = survey.field["corrected"], contents.run.bands[0]["corrected_direction"]
+    title = f"{style.short(survey.columns['corrected'])}, for {style.short(toward)}"
+    return _panels(contents, [(title, image, image)], 0)
+
+
+def _panels(contents: Contents, views: list[tuple[str, Image, Image]], marked: int) -> Figure:
+    """Draw each view's title and image, on the scale of its other image."""
     figure = style.new_figure(4.6, layout="compressed")
     panels = figure.subplots(1, len(views), squeeze=False, sharey=True)[0]
     marks = {style.short(row.name): row.position_rad for row in contents.directions}
     for axes, (title, image, scaled_to) in zip(panels, views, strict=True):
-        drawn = draw_image(axes, image, marks if axes is panels[len(views) // 2] else {})
+        drawn = draw_image(axes, image, marks if axes is panels[marked] else {})
         drawn.set_clim(*_colour_range(scaled_to))
         for ring in axes.lines:
             ring.set(markersize=9, markeredgewidth=0.6)
@@ -136,8 +152,9 @@ def closeup_figure(contents: Contents) -> Figure | None:
     survey = contents.survey
     if not survey or not survey.closeups:
         return None
-    figure = style.new_figure(2.35 * len(survey.columns), layout="compressed")
-    panels = figure.subplots(len(survey.columns), len(survey.closeups), squeeze=False)
+    rows = len(next(iter(survey.closeups.values())))
+    figure = style.new_figure(2.35 * rows, layout="compressed")
+    panels = figure.subplots(rows, len(survey.closeups), squeeze=False)
     for column, (index, images) in zip(panels.T, survey.closeups.items(), strict=True):
         for axes, (stage, image) in zip(column, images.items(), strict=True):
             least, most = _colour_range(image)

@@ -13,7 +13,7 @@ from sagecal_cli.core.errors import InputError, SagecalError
 from sagecal_cli.core.events import Extent, ignore, listing
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S, Observation
 from sagecal_cli.core.plan import Piece, make_grid
-from sagecal_cli.diagnostics.powers import ROUNDING_SHARE, Powers, PowerSums, Profile
+from sagecal_cli.diagnostics.powers import ROUNDING_SHARE, PowerSums, Profile
 from sagecal_cli.diagnostics.run import (
     COST_KEYS,
     Json,
@@ -62,10 +62,10 @@ class Survey:
 
     Attributes
     ----------
-    columns : those that stand for "before" and "after", where they could be read.
+    columns : those that stand for "before", "after" and "corrected", where they could be read.
     by_length, by_time, by_freq : ``at`` is in wavelengths, MJD seconds and Hz.
-    field : an image of the field, by "before" and "after".
-    closeups : the same round each of a few directions, by its index.
+    field : an image of the field for each of those.
+    closeups : before and after, round each of a few directions, by its index.
     coverage : a sentence on how much was read.
     """
 
@@ -75,7 +75,6 @@ class Survey:
     by_length: Profile
     by_time: Profile
     by_freq: Profile
-    powers: Powers | None
     field: dict[str, Image]
     closeups: dict[int, dict[str, Image]]
     coverage: str
@@ -117,6 +116,8 @@ def _recorded_columns(summary: Json, notes: list[str]) -> dict[str, str]:
             f"No residual column was written, so {columns['after']} stands for the data after. "
             "It has one direction's gains undone, and may hold that direction's sources."
         )
+    elif outputs["corrected"]:
+        columns["corrected"] = outputs["corrected"]
     return columns
 
 
@@ -160,6 +161,7 @@ class _Reader:
             for stage, name in self._columns.items()
             if name in ms.table.colnames() and (name not in marks or marks[name].complete)
         }
+        usable = usable if usable.keys() - {"corrected"} else {}
         if lost := [name for name in self._columns.values() if name not in usable.values()]:
             problem = f"{ms.path}: column {listing(lost)} is gone or only partly written."
             if self._read or not usable:
@@ -182,6 +184,7 @@ class _Reader:
                 "No sample that was read is usable, so there is nothing to image."
             )
             return None
+        self._check_residual()
         observation = self._read[0][1]
         closeups = {index: self._rows.closeup(at) for index, at in closeup_rad.items()}
         return Survey(
@@ -191,38 +194,32 @@ class _Reader:
             by_length=self._sums.profile("length"),
             by_time=self._sums.profile("time"),
             by_freq=self._sums.profile("freq"),
-            powers=self._powers(),
             field=self._rows.field(observation.phase_centre_rad, field_rad),
             closeups={index: images for index, images in closeups.items() if images},
             coverage=self._coverage(),
         )
 
-    def _powers(self) -> Powers | None:
-        """Measure the powers where the columns allow, and otherwise take the summary's."""
-        measured, bands = self._sums.powers(), [band for band, _ in self._read]
+    def _check_residual(self) -> None:
+        """Note if the residual column is not the one that the summary tells of."""
+        bands = [band for band, _ in self._read]
+        is_whole = self._has_residual and all(d["subtracted"] for d in bands[0]["directions"])
+        if self._run.path is None or not is_whole:
+            return
         count, weight = self._sums.totals()
         # The summary's costs are sums over all the data, of which only a part was read.
         if all(len(band["cells"]) == cell_count(band) for band in bands):
             weight *= sum(cell["samples"] for band in bands for cell in band["cells"]) / count
         else:
             weight *= _sample_count(bands) / self._samples
-        if measured is None or not weight:
-            return None
-        data, residual = (sum(band[key] or 0 for band in bands) / weight for key in COST_KEYS)
-        if self._has_residual and all(d["subtracted"] for d in bands[0]["directions"]):
-            floor = ROUNDING_SHARE * data
-            ratio = (measured.residual + floor) / (residual + floor or 1)
-            if self._run.path is None or 1 / _STALE_FACTOR < ratio < _STALE_FACTOR:
-                whole = "before" in self._columns
-                return measured if whole else dataclasses.replace(measured, data=data)
+        data, residual = (sum(b[key] or 0 for b in bands) / (weight or 1) for key in COST_KEYS)
+        floor = ROUNDING_SHARE * data
+        ratio = (self._sums.residual_power() + floor) / (residual + floor or 1)
+        if not 1 / _STALE_FACTOR < ratio < _STALE_FACTOR:
             self._run.notes.append(
                 f"The rms of {self._columns['after']} is {ratio**0.5:.3g} times what the summary "
                 "records. If another job has run since, the images, the residual and perhaps the "
                 "gains on this page are that job's."
             )
-        # The noise of a column that still holds sky is too high to clear a residual by.
-        powers = Powers(data, max(residual, 0), measured.noise, outlier_share=0)
-        return None if powers.is_noise_like else powers
 
     def _coverage(self) -> str:
         total = _sample_count(self._run.bands)
@@ -309,19 +306,18 @@ class _ImageRows:
 
     def closeup(self, centre_rad: tuple[float, float]) -> dict[str, Image]:
         pixel_rad = self._fringe_rad(_MOST_RESOLVED) / _PIXELS_PER_FRINGE
-        return self._images(
-            PixelGrid(centre_rad, _CLOSEUP_PIXELS, min(pixel_rad, 1 / _CLOSEUP_PIXELS))
-        )
+        grid = PixelGrid(centre_rad, _CLOSEUP_PIXELS, min(pixel_rad, 1 / _CLOSEUP_PIXELS))
+        return self._images(grid, without="corrected")
 
     def _fringe_rad(self, quantile: float) -> float:
         lengths = np.concatenate(self._lengths)
         return 1 / max(float(np.quantile(lengths, quantile)), 1.0) if len(lengths) else 1.0
 
-    def _images(self, grid: PixelGrid) -> dict[str, Image]:
+    def _images(self, grid: PixelGrid, without: str = "") -> dict[str, Image]:
         """Return an image of each stage, or none if no sample suits the grid."""
-        imagers = {stage: DirtyImager(grid) for stage in self._kept[0][0]}
+        imagers = {stage: DirtyImager(grid) for stage in self._kept[0][0] if stage != without}
         for stages, observation in self._kept:
-            for stage, chunk in stages.items():
-                imagers[stage].add(chunk, observation)
+            for stage, imager in imagers.items():
+                imager.add(stages[stage], observation)
         images = {stage: imager.image() for stage, imager in imagers.items()}
         return {stage: image for stage, image in images.items() if image.sample_count}

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from sagecal_cli.core.errors import InputError, did_you_mean
 from sagecal_cli.core.events import listing
-from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
+from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S, Observation
 from sagecal_cli.sky.coordinates import ra_dec_rad, separation_rad, unit_vectors
 
 if TYPE_CHECKING:
@@ -167,11 +167,17 @@ class Sky:
     images: "tuple[ModelImage, ...]" = ()
 
 
-def field_radius_rad(sky: Sky, centre_rad: tuple[float, float]) -> float:
-    """Return the radius of the field that a catalogue covers.
+def field_radius_rad(sky: Sky, observation: Observation) -> float:
+    """Return the radius of the field: to half power of the primary beam, which is 0.6 λ/D.
 
-    Sources more than 10° from the centre are bright outliers. With no others it is taken as 2°.
+    An aperture of under three wavelengths is a dipole, or a value that was never filled in. The
+    field is then the one that the catalogue covers. Its sources more than 10° from the centre are
+    bright outliers, and with no others it is taken as 2°.
     """
+    aperture = observation.stations.diameter_m * observation.freq_hz.mean() / SPEED_OF_LIGHT_M_S
+    if aperture >= 3 and observation.stations.diameter_m > 1:
+        return float(0.6 / aperture)
+    centre_rad = observation.phase_centre_rad
     distance_rad = separation_rad(sky.sources.ra_rad, sky.sources.dec_rad, *centre_rad)
     inside_rad = distance_rad[distance_rad < np.radians(10)]
     return float(inside_rad.max(initial=np.radians(0.25)) if len(inside_rad) else np.radians(2))

@@ -16,14 +16,7 @@ because interference lies on top of Gaussian noise, which uneven weights would o
 
 A reweighted fit alternates between weights from the residual and a fit with those weights.
 
-The level is measured without trusting the scale of the weights. Neighbouring samples of one
-baseline share their sky but not their noise, so its power is
-
-    Σ h·|V₁ − V₂|² / Σ 2h        h = w₁·w₂ / (w₁ + w₂)
-
-Sky whose fringe turns between the two counts as noise, so the estimate errs on the high side, and
-the lower of two is taken: from adjacent times, and from channels two apart. Adjacent channels share
-much of their noise after Hanning smoothing; those two apart share a sixth, which is tolerable.
+The level is measured in `evidence`.
 """
 
 import math
@@ -33,7 +26,6 @@ from typing import Any
 
 import numpy as np
 
-from sagecal_cli.core.chunk import Chunk
 from sagecal_cli.solvers.batch import Batch
 
 #: A sample with z above this is an outlier. Gaussian noise gives one in 10¹⁵ with four
@@ -251,12 +243,6 @@ MUCH_UNEXPLAINED = 0.1
 #: A station whose gains are less than this share of the median station's records no signal.
 #: Healthy LOFAR stations of different sizes differ by a factor of up to about 4.
 SILENT_GAIN_RATIO = 0.15
-#: With fewer values than this, the estimate scatters too much to judge a residual by.
-LEAST_VALUES = 1000
-_GLANCE_SAMPLES = 4096
-_GLANCE_RUNS = 64
-_GLANCE_CHANNELS = 16
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 def weighted_power(weight: np.ndarray, vis: np.ndarray) -> np.ndarray:
@@ -280,30 +266,6 @@ def pair_terms(
         if axis == 0:
             joint[~same_series] = 0
         yield (one, two), joint.sum(axis=2), weighted_power(joint, vis[one] - vis[two]) / 2
-
-
-def power_over_noise(chunk: Chunk, vis: np.ndarray) -> float | None:
-    """Return the power of ``vis`` over that of its noise, from patches spread over the chunk."""
-    row_count, chan_count = chunk.sampling.shape
-    width = min(chan_count, _GLANCE_CHANNELS)
-    run = np.arange(_GLANCE_SAMPLES // (_GLANCE_RUNS * width))
-    starts = np.linspace(0, row_count, _GLANCE_RUNS, endpoint=False).astype(int)
-    rows = np.flatnonzero(np.bincount((starts[:, None] + run).ravel())[:row_count])
-    # Each run has its own part of the band, whose edges are often flagged or unlike the rest.
-    first = (np.arange(len(rows)) // len(run) * _GOLDEN % 1 * (chan_count - width + 1)).astype(int)
-    patches = rows[:, None], first[:, None] + np.arange(width)
-    weight = chunk.weight[patches].astype(float)
-    usable = np.where(weight > 0, vis[patches], 0).astype(complex)
-    series = chunk.sampling.ant1[rows], chunk.sampling.ant2[rows], first
-    pairs = pair_terms(series, usable, weight)
-    noises = [
-        power.sum() / joint.sum()
-        for _, joint, power in pairs
-        if 4 * np.count_nonzero(power) >= LEAST_VALUES
-    ]
-    return (
-        float(weighted_power(weight, usable).sum() / weight.sum() / min(noises)) if noises else None
-    )
 
 
 def unexplained_share(data: float, residual: float, noise: float) -> float:

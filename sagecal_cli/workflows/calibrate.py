@@ -26,7 +26,9 @@ from sagecal_cli.diagnostics.calibration import (
     planning_warnings,
 )
 from sagecal_cli.diagnostics.ionosphere import IONOSPHERE_CODES
+from sagecal_cli.diagnostics.run import Run
 from sagecal_cli.diagnostics.summary import finished_band, listed_cells, planned_band
+from sagecal_cli.diagnostics.verdict import judge, worst_first
 from sagecal_cli.io import output_files
 from sagecal_cli.io.catalogues.read import load_sky_model
 from sagecal_cli.io.ms.ledger import forget_log
@@ -60,7 +62,8 @@ def calibrate(ms: PathOrPaths, *, listener: Listener = ignore, **options: Any) -
     calibrate``, with underscores for dashes. ``listener`` is called with each event.
 
     Returns the summary that ``--summary`` saves. Its "status" is "ok", "planned" after a dry run,
-    or "bad_cells" if some cell could not be solved or came out worse than it went in.
+    or "bad_cells" if some cell could not be solved or came out worse than it went in. With
+    ``strict`` it is "bad_verdict" if the "verdict" is bad for another reason.
 
     Raises `InputError` before anything is written, and `SagecalError` if the job cannot finish.
     """
@@ -125,7 +128,7 @@ def run_calibration(
     summary = {
         "format_version": SUMMARY_FORMAT_VERSION,
         "version": VERSION,
-        **_verdict(list(chain(*described)), output.dry_run),
+        **_status(list(chain(*described)), output.dry_run),
         **recorded(notices.notices),
         "columns": {
             kind: None if output.new_set.output_ms else name
@@ -151,6 +154,12 @@ def run_calibration(
             step["observations"] = list(map(operator.or_, step["observations"], cells))
         return summary | last | ({"earlier_steps": earlier} if earlier else {})
 
+    if finished:
+        verdict = judge(Run(with_cells("troubled")))
+        summary["verdict"] = dataclasses.asdict(verdict) | {"advice": list(verdict.advice)}
+        if output.strict and verdict.level == "bad" and not summary["exit_status"]:
+            summary |= {"status": "bad_verdict", "exit_status": BAD_CELLS_EXIT_STATUS}
+        with_cells.cache_clear()
     if output.summary and finished:
         with atomic_path(output.summary) as temporary:
             temporary.write_text(
@@ -309,7 +318,7 @@ def _complete(
         for band, tally in zip(bands, tallies, strict=True):
             band |= finished_band(step, tally) | {"resumed": result.resumed}
             if step is job:
-                warnings = list(outcome_warnings(job, tally, band))
+                warnings = worst_first(outcome_warnings(job, tally, band))
             else:
                 warnings = [of_step(n, number) for n in earlier_step_warnings(step, tally, band)]
             band |= recorded(warnings)
@@ -376,7 +385,7 @@ def _check_files(
     check_outputs(outputs, inputs)
 
 
-def _verdict(bands: Sequence[dict[str, Any]], dry_run: bool) -> dict[str, Any]:
+def _status(bands: Sequence[dict[str, Any]], dry_run: bool) -> dict[str, Any]:
     if dry_run:
         return {"status": "planned", "exit_status": 0}
     if any(band["status_counts"][status] for band in bands for status in ("failed", "worse")):

@@ -74,6 +74,14 @@ def convert_solutions(
     ]
     mode, grid = _mode(stored), GainGrid(factors, axes.time_s, axes.freq_hz)
 
+    if settings.zero_invalid and not settings.adjustment.fill:
+        text = (
+            "--zero-invalid: where a gain is invalid in only some directions, an imager weights "
+            "those facets wrongly, and the image gets far noisier. Give --fill instead."
+        )
+        if any(_is_partly_invalid(jones) for jones in grid.in_turn()):
+            listener(warning("zeros-spoil-facets", text, remedy="--fill"))
+
     def read(times: slice) -> np.ndarray:
         jones = grid.at(np.arange(len(axes.time_s))[times], np.arange(len(axes.freq_hz)))
         if settings.zero_invalid:
@@ -211,3 +219,9 @@ def _cautions(
             "solved with a polarised model, its XY and YX will no longer fit them."
         )
         yield info("reference-of-both-feeds", text, file=str(target))
+
+
+def _is_partly_invalid(jones: np.ndarray) -> bool:
+    """Say whether a station has a gain in one direction and none in another, in the same cell."""
+    valid = is_valid(jones)
+    return bool((valid.any(axis=-1) & ~valid.all(axis=-1)).any())

@@ -69,9 +69,6 @@ def report_finished_job(summary: Json, sky: Sky, output: Path, listener: Listene
         remedy = f"\nTo try again: sagecal-cli report {saved}" if saved else ""
         text = f"The calibration is complete, but its report was not written. {reason}{remedy}"
         listener(warning("report-failed", text, file=str(output)))
-    else:
-        level, text = contents.verdict.level, contents.verdict.sentence
-        listener((info if level == "good" else warning)("verdict", text, verdict=level))
 
 
 def _make_folder(folder: Path) -> None:

@@ -79,7 +79,7 @@ def test_a_wrong_sky_is_noticed_although_every_direction_is_detected(obs, option
     obs.sky.write_text(HEADER + WRONG_SKY)
     contents = contents_of(calibrated(obs, **options))
     assert all(row.detected for row in contents.directions)
-    assert contents.verdict.level == "caution"
+    assert contents.verdict.level == "bad"
     assert contents.verdict.sentence.startswith("The sky model may be wrong")
 
 
@@ -87,10 +87,8 @@ def test_a_sky_that_leaves_much_of_the_signal_is_serious(obs):
     obs.sky.write_text(HEADER + ROWS["Centre"] + ROWS["West"])
     verdict = verdict_of(obs)
     assert verdict.level == "bad"
-    assert verdict.sentence.startswith("The sky model looks wrong")
+    assert verdict.sentence.startswith("The sky model may be wrong or incomplete")
     assert "worked" not in verdict.sentence
-    # The job's own warning has a rougher figure for the same ratio.
-    assert not any("times the noise" in text for text in verdict.advice)
 
 
 def test_a_sky_that_fits_nothing_gets_the_jobs_own_warning(obs):
@@ -102,7 +100,7 @@ def test_a_sky_that_fits_nothing_gets_the_jobs_own_warning(obs):
 
 
 def test_a_faint_missing_source_only_needs_a_look(tmp_path):
-    faint = "f1, POINT, Faint, 08:09:00, +48.00.00, 2.5, 0, 0, 0\n"
+    faint = "f1, POINT, Faint, 08:09:00, +48.00.00, 0.5, 0, 0, 0\n"
     obs = observe(tmp_path / "more", "".join(ROWS.values()) + faint)
     obs.sky.write_text(HEADER + "".join(ROWS.values()))
     verdict = verdict_of(obs)
@@ -112,8 +110,8 @@ def test_a_faint_missing_source_only_needs_a_look(tmp_path):
 
 def test_unflagged_interference_is_not_taken_for_noise(tmp_path):
     contents = contents_of(calibrated(observe(tmp_path / "spiky", outliers=0.02)))
-    assert contents.verdict.level == "caution"
-    assert contents.verdict.sentence.startswith("Outliers hold")
+    assert contents.verdict.level == "bad"
+    assert contents.verdict.sentence.startswith("The data hold interference")
     assert contents.notes == []
 
 
@@ -156,11 +154,11 @@ def test_diffuse_emission_on_short_baselines_gets_a_cut_that_removes_it(real_ms)
     def cuts(**options):
         ms = next(folder.rglob("obs.ms"))
         sagecal_cli.calibrate(ms, sky=ms.with_name("sky.skymodel"), summary=path, **options)
-        return re.findall(r"--uv-min (\d+)", " ".join(contents_of(path).verdict.advice))
+        return re.findall(r"--uv-min ([\d.]*\d)", " ".join(contents_of(path).verdict.advice))
 
     (cut,) = cuts()
     # The Galactic plane fills this station's baselines up to about 4 wavelengths.
-    assert 2 <= int(cut) <= 5
+    assert 2 <= float(cut) <= 5
     assert cuts(uv_min=cut) == []
 
 

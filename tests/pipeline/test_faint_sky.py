@@ -79,9 +79,9 @@ def test_cross_fitting_copes_with_empty_cells_and_subintervals(obs):
 
 def test_warning_follows_the_loss(tmp_path):
     compact = observe(tmp_path / "compact", diameter=300, duration=10).calibrate
-    assert any(MANY in text and "--cross-fit" in text for text in compact()["warnings"])
-    assert not any(MANY in text for text in compact(cross_fit=5)["warnings"])
+    assert any(MANY in n["text"] and "--cross-fit" in n["text"] for n in compact()["notices"])
+    assert not any(MANY in n["text"] for n in compact(cross_fit=5)["notices"])
     # The same unknowns and baselines, but these sweep across the field within a cell.
     wide = observe(tmp_path / "wide", diameter=50000, duration=10).calibrate
-    assert not wide()["warnings"]
+    assert not any(MANY in n["text"] for n in wide()["notices"])
     assert measured(wide(measure_suppression=True)) < 0.1

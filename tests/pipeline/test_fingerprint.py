@@ -198,7 +198,7 @@ def test_gains_are_known_by_their_values_in_either_format(obs):
 def test_no_option_is_left_out_of_a_job_by_oversight(job, settings):
     """A new option that changes a column belongs in the plan, and any other in this list."""
     harmless = "summary report redo allow_loss dry_run threads memory workers scheduler"
-    harmless += " worker_timeout engine summary_cells"
+    harmless += " worker_timeout engine summary_cells strict"
     harmless += " normalise reference fill"
     known_by_effect = "sky clusters directions angle_unit gaussian_widths weights initial solutions"
     known_by_effect += " extrapolate soltab interval only exclude correct"

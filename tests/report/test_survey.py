@@ -23,7 +23,7 @@ def test_profiles_are_the_rms_of_the_columns(obs):
     np.testing.assert_allclose(found.by_freq.before, by_channel, rtol=1e-6)
     np.testing.assert_allclose(found.by_time.after, by_slot, rtol=1e-6)
     # Thirty thousand values give the noise to half a percent, and the fit takes as much again.
-    assert found.powers.noise**0.5 == pytest.approx(NOISE_JY * 2**0.5, rel=0.02)
+    assert rms(found.by_freq.noise) == pytest.approx(NOISE_JY * 2**0.5, rel=0.02)
     assert found.coverage == "All the data were read."
 
 
@@ -33,7 +33,7 @@ def test_flagged_values_stay_out_of_the_profiles(obs):
     obs["DATA"], obs["FLAG"] = data, flag
     found = contents_of(calibrated(obs)).survey
     assert found.by_freq.after.max() < 1.5 * NOISE_JY
-    assert found.powers.is_noise_like
+    np.testing.assert_allclose(found.by_freq.after, found.by_freq.noise, rtol=0.1)
 
 
 def test_a_closeup_has_its_source_at_the_centre_before_and_not_after(obs):
@@ -61,7 +61,11 @@ def test_large_data_are_sampled_over_all_their_times_and_channels(tmp_path, monk
 @pytest.mark.parametrize(
     ("options", "columns", "note"),
     [
-        ({"residual_column": "DATA"}, {"after": "DATA"}, "overwritten in place"),
+        (
+            {"residual_column": "DATA"},
+            {"after": "DATA", "corrected": "CORRECTED_DATA"},
+            "overwritten in place",
+        ),
         (
             {"residual_column": "none"},
             {"before": "DATA", "after": "CORRECTED_DATA"},
@@ -87,7 +91,7 @@ def test_a_removed_column_leaves_the_other(obs):
     with tables.table(str(obs.ms), readonly=False, ack=False) as table:
         table.removecols("RESIDUAL_DATA")
     contents = contents_of(path)
-    assert contents.survey.columns == {"before": "DATA"}
+    assert contents.survey.columns == {"before": "DATA", "corrected": "CORRECTED_DATA"}
     assert "RESIDUAL_DATA is gone" in contents.notes[0]
 
 

@@ -31,7 +31,7 @@ def test_the_command_makes_the_same_page_as_calibrate_and_saves_each_plot(obs):
     saved = {file.stem: file.read_bytes() for file in plots.iterdir()}
     assert saved.keys() == {
         *("sky", "images", "closeups", "residual", "cells", "stations", "convergence", "stages"),
-        *("gains-time-001", "gains-time-002", "gains-time-003"),
+        *("corrected", "gains-time-001", "gains-time-002", "gains-time-003"),
     }
     assert all(png.startswith(b"\x89PNG") for png in saved.values())
     assert len(set(saved.values())) == len(saved)
@@ -43,7 +43,7 @@ def test_a_summary_alone_gives_a_page_with_notes(obs, tmp_path):
     events = []
     verdict = report(path, listener=events.append)
     page = (tmp_path / "kept.html").read_text()
-    assert "appears to have worked" in verdict.sentence
+    assert "at the level of the noise" in verdict.sentence
     assert sum(event.level == "warning" for event in events) == 3
     assert all(f'id="{name}"' in page for name in ("notes", "plot-sky", "plot-cells"))
     assert 'id="plot-images"' not in page

@@ -115,7 +115,9 @@ class Subtables:
         with self._open("ANTENNA") as table:
             if not table.nrows():
                 raise RuntimeError("it has no rows")
-            return Stations(tuple(table.getcol("NAME")), table.getcol("POSITION"))
+            sizes_m = table.getcol("DISH_DIAMETER") if "DISH_DIAMETER" in table.colnames() else ()
+            diameter_m = float(np.median([size for size in sizes_m if size > 0] or 0))
+            return Stations(tuple(table.getcol("NAME")), table.getcol("POSITION"), diameter_m)
 
     @cached_property
     def fields(self) -> list[FieldRow]:

@@ -343,7 +343,10 @@ def prepare_column(shadow: Shadow, name: str, kind: str) -> str:
     _create(shadow, name, kind, aside)
     for keyword, value in table.getcolkeywords(aside).items():
         table.putcolkeyword(name, keyword, value)
-    message = f"Column {name} was {reason}; a lossless, tiled copy takes its place."
+    message = (
+        f"Column {name} was {reason}; a tiled column without compression takes its place. "
+        "The job then overwrites the old values, in the rows that it works on."
+    )
     shared = any(len(m["COLUMNS"]) > 1 for m in table.getdminfo().values() if aside in m["COLUMNS"])
     if shared or not manager["TYPE"].endswith("StMan"):
         return f"{message} The original shares its storage with others, and is kept as {aside}."

@@ -1,0 +1,171 @@
+"""The job's own figures, warnings and verdict, on faults whose truth is known."""
+
+import json
+import runpy
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from casacore import tables
+from click.testing import CliRunner
+
+import sagecal_cli
+from sagecal_cli.cli.calibrate import closing_table
+from sagecal_cli.cli.main import program
+from sagecal_cli.diagnostics.run import read_run
+from sagecal_cli.diagnostics.verdict import judge
+from sagecal_cli.workflows.convert import convert_solutions
+from tests.observations import HEADER, NOISE_JY, ROWS, observe, rms
+from tests.reports import noise
+
+BATTERY = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "verdicts"))
+NO_COLUMNS = {"residual_column": "none", "corrected_column": "none"}
+
+
+def warnings_of(summary):
+    return {n["code"]: n["values"] for n in summary["notices"] if n["level"] == "warning"}
+
+
+def ratio_of(summary):
+    return summary["observations"][0]["residual_over_noise"]
+
+
+def true_ratio(obs):
+    cross = obs["ANTENNA1"] != obs["ANTENNA2"]
+    return rms(obs["RESIDUAL_DATA"][cross]) / (NOISE_JY * 2**0.5)
+
+
+def test_a_sound_run_has_no_warning_and_passes_strict(obs):
+    summary = obs.calibrate(strict=True)
+    assert (summary["warnings"], summary["verdict"]["level"]) == ([], "good")
+    assert (summary["status"], summary["exit_status"]) == ("ok", 0)
+
+
+def test_only_strict_makes_a_bad_verdict_fail_and_it_still_writes(obs):
+    obs.sky.write_text(HEADER + ROWS["Centre"])
+    path = obs.folder / "summary.json"
+    assert CliRunner().invoke(program, obs.arguments("--strict", "--summary", path)).exit_code == 3
+    assert json.loads(path.read_text())["status"] == "bad_verdict"
+    assert obs.has("RESIDUAL_DATA")
+    summary = obs.calibrate()
+    assert (summary["verdict"]["level"], summary["exit_status"]) == ("bad", 0)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"mode": "scalar-phase", "interval": 1, "channels": 2},
+        {"mode": "diagonal", "interval": 30},
+        {"mode": "full", "interval": 1, "channels": 2},
+    ],
+)
+def test_table_summary_and_report_have_one_ratio_which_is_the_true_one(tmp_path, options):
+    # Sampled as finely as real data are, so that neighbouring samples share their sky.
+    fine = {"integration": "5s", "channel_width": "20kHz", "duration": 6, "gain_interval": 3}
+    obs = observe(tmp_path / "fine", **fine)
+    path = obs.folder / "summary.json"
+    summary = obs.calibrate(summary=path, engine="sums", sweeps=8, **options)
+    assert ratio_of(summary) == pytest.approx(true_ratio(obs), rel=0.15)
+    assert f" {ratio_of(summary):.2f} " in closing_table(summary)
+    assert judge(read_run(path)).sentence == summary["verdict"]["sentence"]
+    if options["interval"] == 1:
+        assert "--interval" not in " ".join(summary["verdict"]["advice"])
+
+
+def test_the_noise_is_measured_with_a_kept_direction_and_without_columns(obs):
+    expected = pytest.approx(ratio_of(obs.calibrate()), rel=1e-3)
+    assert ratio_of(obs.calibrate(**NO_COLUMNS)) == expected
+    summary = obs.calibrate(keep="North")
+    assert ratio_of(summary) == expected
+    cross = obs["ANTENNA1"] != obs["ANTENNA2"]
+    written = rms(obs["RESIDUAL_DATA"][cross]) / rms(obs["DATA"][cross])
+    assert summary["observations"][0]["residual_over_data"] == pytest.approx(written, rel=1e-3)
+
+
+def test_gains_fitted_to_interference_are_invalid_and_named(obs):
+    data, early = obs["DATA"], obs.slots() < 10
+    data[early] = 1e5 * noise(data[early].shape)
+    obs["DATA"] = data
+    summary = obs.calibrate()
+    assert warnings_of(summary)["cells-interference"]["cells"] == [[0, 0]]
+    assert summary["verdict"]["level"] == "bad"
+    assert np.isnan(obs.gains().jones[0]).all()
+    assert np.isfinite(obs.gains().jones[1:]).all()
+
+
+def test_gains_of_a_lone_baseline_are_invalid_and_named(obs):
+    others = (obs["ANTENNA2"] > 1) & (obs.slots() >= 20)
+    obs["FLAG"] = obs["FLAG"] | others[:, None, None]
+    assert warnings_of(obs.calibrate())["cells-undetermined"]["cells"] == [[2, 0]]
+    assert np.isnan(obs.gains().jones[2]).all()
+    assert np.isfinite(obs.gains().jones[:2]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 5, 7, 9, 11, 35, 19, 21, 69])
+def test_the_cause_is_named_alone_and_its_remedy_helps(seed):
+    fault, found, change = BATTERY["score"](seed)
+    assert list(found) == [BATTERY["FAULTS"][fault]]
+    has_remedy = fault in ("spikes", "drift in time", "drift in frequency", "diffuse emission")
+    assert change < 0.5 if has_remedy else change is None
+
+
+def test_normalised_gains_shift_no_flux_scale(tmp_path):
+    obs = observe(tmp_path / "bright", gain_scale=1.2, gain_scatter=0, duration=10)
+    found = warnings_of(obs.calibrate(mode="diagonal"))
+    assert found["flux-scale-shifted"]["amplitude"] == pytest.approx(1.2, abs=0.01)
+    assert not warnings_of(obs.calibrate(mode="diagonal", normalise=True, **NO_COLUMNS))
+
+
+def test_zeros_in_some_directions_only_are_a_warning(obs):
+    obs.calibrate(mode="diagonal", **NO_COLUMNS)
+    path = obs.folder / "obs.ms.solutions.h5"
+
+    def codes(name):
+        events = []
+        convert_solutions(path, obs.folder / name, zero_invalid=True, listener=events.append)
+        return [getattr(event, "code", "") for event in events]
+
+    assert "zeros-spoil-facets" not in codes("whole.h5")
+    with h5py.File(path, "r+") as file:
+        file["sol000/amplitude000/weight"][0, 0, 1, 1] = 0
+    assert "zeros-spoil-facets" in codes("gaps.h5")
+
+
+def test_the_probes_of_suppression_fill_the_primary_beam(obs):
+    def lost(diameter_m):
+        with tables.table(str(obs.ms / "ANTENNA"), readonly=False, ack=False) as table:
+            table.putcol("DISH_DIAMETER", np.full(table.nrows(), diameter_m))
+        summary = obs.calibrate(measure_suppression=True, times="0:10", **NO_COLUMNS)
+        return summary["observations"][0]["suppression"]["share"]
+
+    # Sources near the centre hardly turn within a cell, so more of them is absorbed.
+    assert lost(150.0) > 1.3 * lost(10.0)
+
+
+@pytest.mark.slow
+def test_international_stations_get_a_uv_cut_and_are_not_to_be_flagged(shared, real_ms):
+    ms = next(real_ms("lofar_dysco_circular").glob("*.ms"))
+    sky = shared / "real" / "ms" / "lofar_dysco_circular.skymodel"
+    summary = sagecal_cli.calibrate(ms, sky=sky, **NO_COLUMNS)
+    found = warnings_of(summary)
+    remote = found["remote-stations-faint"]
+    assert len(remote["stations"]) == 11
+    assert ",".join(remote["stations"]) in " ".join(summary["warnings"])
+    assert [v["remedy"] for v in found.values() if v.get("remedy")] == ["--uv-min 40000"]
+    after = sagecal_cli.calibrate(ms, sky=sky, uv_min=40000, **NO_COLUMNS)
+    assert ratio_of(after) < ratio_of(summary) / 2
+    assert "silent-stations" not in found | warnings_of(after)
+
+
+@pytest.mark.slow
+def test_demixing_on_seven_stations_is_sent_to_selection_and_not_to_cross_fitting(real_ms):
+    ms = next(real_ms("tDemix").rglob("tDemix.MS"))
+    options = {"sky": ms.parent / "sky.txt", "recipe": "a-team", "keep": "CIZA*"}
+    summary = sagecal_cli.calibrate(ms, select="none", **options)
+    found = warnings_of(summary)["faint-sky-absorbed"]
+    assert (found["remedy"], found["ambiguous"]) == ("--select mdl", True)
+    selected = sagecal_cli.calibrate(ms, **options)
+    assert ratio_of(selected) == pytest.approx(1, abs=0.05)
+    assert not any("--cross-fit" in n["text"] for n in summary["notices"] + selected["notices"])
