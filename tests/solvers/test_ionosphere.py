@@ -12,7 +12,7 @@ from sagecal_cli.gains.priors.layer import Layer, Rays
 from sagecal_cli.kernels.paths import best_paths
 from tests.layers import CALIBRATORS, STATION_M, LayerNight, datasets, gain_error, place
 from tests.ms_builder import START_S
-from tests.nights import CENTRE_RAD, STATIONS, TEC_RAD_HZ
+from tests.nights import CENTRE_RAD, STATIONS, TEC_RAD_HZ, diagonal
 
 SLOTS = 24
 
@@ -107,6 +107,18 @@ def test_clocks_and_phases_of_the_stations_are_found(plain, night):
     assert solve(night)[0] < 2 * plain[1]
     found = datasets(night.solutions)["clock000/val"].reshape(SLOTS, -1).mean(axis=0)
     assert (found - delay_s[:, 0]).std() < 1.5e-9
+
+
+def test_feeds_that_were_never_calibrated_are_found(plain, night):
+    x, y = np.exp(night.rng.normal(size=(2, STATIONS, 1)) * 0.3 + 7j * night.rng.random((2, 10, 1)))
+    gains = night.screen() * night.slow
+    night.observe(diagonal(gains * x, gains * y), 1.0).write(position_m=STATION_M).calibrate()
+    assert night.error() < 2 * plain[0].error()
+
+
+def test_a_sky_that_is_not_in_the_data_ends_with_a_warning(night):
+    summary = night.observed(1e-3).calibrate()
+    assert summary["warnings"] and night.error() < 0.3
 
 
 def blob(night):

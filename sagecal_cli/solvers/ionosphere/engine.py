@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 _REACH_S, _REACH_SHARE = 30.0, 0.05
 # A station or a direction is named if more than this share of its rays were given much freedom.
 _MOST_FREED = 0.3
-_MUCH_NOISIER = 0.5
+_MUCH_NOISIER = 2.0
 
 
 class IonosphereBatch(CoupledBatch):
@@ -73,7 +73,7 @@ class IonosphereBatch(CoupledBatch):
 
     def report(self, records: CellRecords) -> SolvedUnit:
         sweeps = self._sweeps
-        if not sweeps.order:
+        if sweeps.has_failed or not sweeps.order:
             return super().report(records)
         sweeps.refer_phases()
         parts, learned = sweeps.prior.parts(), scales.described(sweeps.prior)
@@ -170,6 +170,7 @@ class IonosphereBatch(CoupledBatch):
         stations = is_freed.sum(axis=0) > np.maximum(_MOST_FREED * rays[1].sum(axis=0), 1)
         directions = is_freed.sum(axis=1) > np.maximum(_MOST_FREED * rays[1].sum(axis=1), 2)
         owner = Ties(self._coupling.owner, 0)
+        noisy = (1 + sweeps.excess) / (1 + np.quantile(sweeps.excess, 0.75))
         return {
             "reference_station": int(np.flatnonzero(owner.owner == prior.rays.reference)[0]),
             "coherence": [None if np.isnan(x) else float(x) for x in coherence[:, 0]],
@@ -179,6 +180,6 @@ class IonosphereBatch(CoupledBatch):
             "freed_count": int(rays[0]),
             "freed_stations": np.flatnonzero(stations).tolist(),
             "freed_directions": np.flatnonzero(directions).tolist(),
-            "noisy_stations": np.flatnonzero(sweeps.excess > _MUCH_NOISIER).tolist(),
+            "noisy_stations": np.flatnonzero(noisy > _MUCH_NOISIER).tolist(),
             "invalid_stations": np.flatnonzero(owner.spread(sweeps.is_incoherent)).tolist(),
         }

@@ -21,6 +21,8 @@ _MOST_ACROSS_THE_BAND = 8
 _OCTAVE = 1.33
 # A cell counts for at most this many times its ray's usual weight, so that no step overshoots.
 _MOST_WEIGHT = 1.5
+# Beyond these, sums in single precision could no longer hold the other gains.
+_LOG_AMPLITUDES = -10, 5
 
 
 class Modes:
@@ -104,11 +106,18 @@ class Modes:
         flat = parts.reshape(-1, parts.shape[-1]) @ self.across.T
         return np.asarray(flat.reshape(*parts.shape[:-1], -1))
 
-    def gains(self, coefficients: np.ndarray) -> np.ndarray:
-        """Return complex64 (ant, feed, time, block), at all the times."""
+    def within(self, coefficients: np.ndarray, most: float) -> np.ndarray:
+        """Shrink each station's log amplitude to an rms of at ``most``."""
+        squares = np.square(coefficients[..., self.is_amplitude], dtype=float).sum(axis=(1, 2))
+        factor = most / np.sqrt(squares / len(self.used)).clip(most)
+        return coefficients * np.where(self.is_amplitude, factor[:, None, None], 1).astype("f4")
+
+    def gains(self, coefficients: np.ndarray, level: float) -> np.ndarray:
+        """Return complex64 (ant, feed, time, block) at all the times, times exp(``level``)."""
         angle, size = self.logarithm(self.at_all_times(self.courses(coefficients), 1))
         result = phasor(angle)
-        result *= np.exp(size.clip(-40, 40, out=size), out=size)
+        size.clip(*_LOG_AMPLITUDES, out=size)
+        result *= np.exp(size + np.float32(level))
         return result
 
     def usual_weight(self, gains: np.ndarray, h: np.ndarray) -> np.ndarray:

@@ -105,6 +105,8 @@ class LayerPrior:
     def set_noise(self, noise: np.ndarray) -> None:
         """It holds from the next `prepare`."""
         self.noise = np.minimum(noise, UNKNOWN)
+        if not (self.noise < UNKNOWN).any():
+            raise FloatingPointError("no ray has a reading")
 
     def find_patterns(self, is_final: bool) -> None:
         """Factor the layer. Until its shape is known, fewer patterns will do."""

@@ -17,6 +17,8 @@ Slopes = tuple[np.ndarray, np.ndarray, np.ndarray]
 _FIRST_SPREAD, _FIRST_PACE = 3.0, 0.25
 # Until then slow gains have this rms and the sky this inflation. They take this share of a step.
 _FIRST_SLOW_RMS, _FIRST_INFLATION, _POLISH = 0.2, 30.0, 0.9
+_MUCH_BETWEEN_FEEDS_RAD = 0.5
+_MOST_FIRST_AMPLITUDE = 1.0
 _MOST_VISITS, _ALIKE = 6, 1.08
 # A direction that seems this many times brighter than its model is scaled at once.
 _BRIGHTER = 1.4
@@ -43,9 +45,25 @@ class TurnSearch:
     def _weight(self, gains: np.ndarray, h: np.ndarray) -> np.ndarray:
         return np.asarray((h * power(gains)).sum(axis=(1, 2, 3)) * 2 / self._fit.variance)
 
+    def _align_feeds(self, n: int, slopes: Slopes) -> Slopes:
+        """Take up any large phase between a station's feeds, whose pulls would cancel."""
+        (gains, z, h), modes = slopes, self._modes
+        if gains.shape[1] < 2:
+            return slopes
+        pull = gains.conj() * z + h * power(gains)
+        both = (pull[:, 0] * pull[:, 1].conj()).astype(complex)
+        total, scatter = both.sum(axis=(1, 2)), np.sqrt(power(both).sum(axis=(1, 2)))
+        angle = np.angle(total)
+        angle *= (abs(angle) > _MUCH_BETWEEN_FEEDS_RAD) & (abs(total * angle) > 3 * scatter)
+        if not angle.any():
+            return slopes
+        turn = np.roll(modes.scaling(0.5), -len(modes.degree) // 4, axis=1)
+        self._fit.put(n, self._fit.coefficients[n] + angle[:, None, None] * turn)
+        return self._fit.measure(n)
+
     def _search_afresh(self, n: int, base: np.ndarray) -> tuple[float, np.ndarray]:
         """Search round ``base``. Return the factor that the model lacks, and who has a delay."""
-        gains, _, h = slopes = self._fit.measure(n)
+        gains, _, h = slopes = self._align_feeds(n, self._fit.measure(n))
         weight, ones = self._weight(gains, h), np.ones(len(base))
         pull = self._pull(slopes, n, base)
         track = self._modes.courses((self._fit.coefficients[n] - base)[..., :1])[..., 0]
@@ -70,8 +88,8 @@ class TurnSearch:
         variance = _FIRST_SLOW_RMS**2 * len(modes.used) / 8.0**modes.degree
         kept = variance / (variance + _FIRST_INFLATION * self._fit.noise()[n, :, None])
         readings = now + steps
-        now[:, 0] += _POLISH * kept * steps[:, 0].clip(-(most := len(modes.used) ** 0.5), most)
-        self._fit.put(n, now)
+        steps[:, 1:] = 0
+        self._fit.put(n, now + modes.within(_POLISH * kept[:, None] * steps, _MOST_FIRST_AMPLITUDE))
         return readings
 
     def _coherence(self, n: int) -> float:
@@ -105,7 +123,8 @@ class TurnSearch:
         self._fit.put(0, self._fit.coefficients[0])
         self._polish(0)
         lead = self._fit.coefficients[0] * modes.is_mean_phase
-        alike = np.abs(phasor(modes.logarithm(modes.courses(lead))[0, :, 0]).mean(axis=0)).mean()
+        lead[:, 0] = self._fit.coefficients[0, :, 0]
+        alike = np.abs(phasor(modes.logarithm(modes.courses(lead))[0]).mean(axis=0)).mean()
         is_calibrated = alike > 0.6 and is_delayed.mean() < 0.2
         bases = [lead if is_delayed.any() else zero] + [zero] * (len(self._fit.order) - 1)
         for n in range(1, len(self._fit.order)):
@@ -136,7 +155,7 @@ class TurnSearch:
     def _restart(self, n: int, base: np.ndarray) -> None:
         """Try a direction afresh from its prediction. Its stations may all agree on a wrong sky."""
         before, kept = self._rise(n), self._fit.coefficients[n].copy()
-        self._fit.put(n, base)
+        self._fit.put(n, self._modes.within(base, _MOST_FIRST_AMPLITUDE))
         self._bring_in(n, base)
         self._polish(n)
         # What the prior predicts need not fit quite as well as gains that were left free.

@@ -1,6 +1,8 @@
 """SAGE under the ionosphere's prior: a search for the turns, learning, and convergence."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +22,7 @@ from sagecal_cli.solvers.ionosphere.weights import beyond_gains, sky_inflation, 
 
 # All stations move at once, so a whole step may overshoot.
 _LENGTH = 0.9
-_MOST_AMPLITUDE_STEP = 0.5
+_MOST_AMPLITUDE_STEP, _OVERSHOOT = 0.5, 1.2
 # The rms error of a direction's log amplitude: as a whole, and in each of its slowest changes.
 _FLUX_RMS, _FLUX_CHANGE_RMS = 0.5, 0.05
 _PROBED_DIRECTIONS, _JUDGING_DIRECTIONS = 6, 2
@@ -46,6 +48,20 @@ class ModeTrack(Track):
 
     def unknowns(self) -> np.ndarray:
         return np.full(self.gains.shape[2], self.unknown_count / self.gains.shape[2])
+
+
+def _unless_failed(method: Callable[..., None]) -> Callable[..., None]:
+    """Data that the model cannot describe may make it diverge. The window has then failed."""
+
+    @functools.wraps(method)
+    def guarded(self: "IonosphereSweeps", *arguments: Any) -> None:
+        try:
+            if not self.has_failed:
+                method(self, *arguments)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            self.history.append(np.nan)
+
+    return guarded
 
 
 class IonosphereSweeps(Sweeps):
@@ -88,7 +104,7 @@ class IonosphereSweeps(Sweeps):
         self.excess = np.zeros(design.pairs.max() + 1)
         own = Rays(rays.station_m, rays.toward[[0, *(k + 1 for k in self.order)]], rays.reference)
         self.prior = LayerPrior(modes, own, scales.first_layer(sky), self._offset_variance())
-        self.variance = 1.0
+        self.variance, self._length, self._cost = 1.0, _LENGTH, np.inf
 
     def use(self, design: Design) -> None:
         design.weights = self._weights
@@ -106,9 +122,9 @@ class IonosphereSweeps(Sweeps):
 
     def put(self, n: int, coefficients: np.ndarray) -> None:
         self.coefficients[n], k = coefficients, self.order[n]
-        self.directions[k].track.gains = self.modes.gains(
-            coefficients + self.modes.scaling(self.level)
-        )
+        if not np.isfinite(coefficients).all():
+            raise FloatingPointError
+        self.directions[k].track.gains = self.modes.gains(coefficients, self.level)
         self._move(k)
 
     def measure(self, n: int) -> Slopes:
@@ -120,6 +136,8 @@ class IonosphereSweeps(Sweeps):
         cost = self.design.baseline_costs()
         counts = self.design.counts.sum(axis=(1, 2))
         mean = np.where(counts > 0, cost / counts.clip(1), np.nan)
+        if not np.isfinite(cost).all():
+            raise FloatingPointError
         least = _LEAST_NOISE * self.design.data_energy.sum() / self._values
         spare = max(1 - self.unknown_count() / self._values, 0.1)
         self.variance = max(float(np.nanmedian(mean)) / spare, least) / self.design.unit
@@ -176,11 +194,12 @@ class IonosphereSweeps(Sweeps):
             weight = (1 / prior.noise[n]).astype(np.float32)
             unseen = np.tensordot(weight / weight.sum(), step, 1) * ~modes.is_amplitude
             step -= unseen
-            size = np.sqrt((step[..., modes.is_amplitude] ** 2).sum(axis=(1, 2)) / len(modes.used))
-            length = _LENGTH / np.maximum(size / _MOST_AMPLITUDE_STEP, 1)
-            self.put(n, now + unseen + step * length[:, None, None])
+            self.put(n, now + unseen + self._length * modes.within(step, _MOST_AMPLITUDE_STEP))
             moved[n] = (step**2).sum(axis=(1, 2)) * weight
-        self.count += 1
+        # Too many directions for the stations can still overshoot. Shorter steps then follow.
+        before, self._cost, self.count = self._cost, self.design.cost(), self.count + 1
+        self._length *= 0.3 if self._cost > _OVERSHOOT * before else 1.5
+        self._length = min(self._length, _LENGTH)
         # A few rays that nothing describes may never settle, and must not hold up the rest.
         moved = moved[self.has_data] * self.has_data.sum() / max(2 * self.unknown_count(), 1)
         return float(moved.clip(max=_MOST_MOVE).mean()) if moved.size else 0.0
@@ -202,6 +221,7 @@ class IonosphereSweeps(Sweeps):
         for k, count in zip(self.order, prior.unknown_counts(), strict=True):
             self.directions[k].track.unknown_count = count
 
+    @_unless_failed
     def start(self) -> None:
         """Find the turns, and then in rounds the weights, any wrong turns, and the scales."""
         if not self.order:
@@ -231,6 +251,10 @@ class IonosphereSweeps(Sweeps):
     # What was found.
 
     @property
+    def has_failed(self) -> bool:
+        return not np.isfinite(self.history).all()
+
+    @property
     def noise_variance(self) -> float:
         return self.variance * self.design.unit
 
@@ -258,12 +282,14 @@ class IonosphereSweeps(Sweeps):
         home = self.coefficients[:, self.prior.rays.reference, None]
         self.take(self.coefficients - home * self.modes.is_mean_phase)
 
+    @_unless_failed
     def weigh(self) -> None:
         if self.order:
             self.weigh_baselines()
             self._step(reweighs=True)
             self._learn(1)
 
+    @_unless_failed
     def converge(self, sweeps: int | None = None) -> None:
         """Sweep until the gains stand still, or as often as is asked."""
         for _ in range(sweeps or 0) if self.order else ():

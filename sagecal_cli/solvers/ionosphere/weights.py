@@ -70,6 +70,7 @@ def station_excess(power: np.ndarray, pairs: np.ndarray, count: int) -> np.ndarr
     table = np.full((count, count), np.nan)
     table[pairs[:, 0], pairs[:, 1]] = table[pairs[:, 1], pairs[:, 0]] = power
     has_data, own = np.isfinite(table).any(axis=1), np.zeros(count)
-    own[has_data] = np.nanmedian(table[has_data], axis=1)
+    # Sky raises some of a station's baselines, and a fault raises all.
+    own[has_data] = np.nanquantile(table[has_data], 0.25, axis=1)
     ratio = own / max(np.median(own[has_data]), 1e-300)
     return np.where(ratio > _NOISY, ratio - 1, 0)
