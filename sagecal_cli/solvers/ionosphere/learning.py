@@ -8,7 +8,7 @@ import numpy as np
 
 from sagecal_cli.gains.priors.layer import Rays, Snapshots, most_likely_layer
 from sagecal_cli.solvers.ionosphere.modes import SLOW_OCTAVES, TEC
-from sagecal_cli.solvers.ionosphere.prior import UNKNOWN, Joint, LayerPrior
+from sagecal_cli.solvers.ionosphere.prior import UNKNOWN, OctaveSystem, LayerPrior
 
 # A variance counts only if it is this many times its own uncertainty.
 _LEAST_OWN, _LEAST_SHARED = 2.5, 3.5
@@ -95,7 +95,7 @@ def _plain_variances(prior: LayerPrior, excess: np.ndarray) -> tuple[np.ndarray,
 
 
 def _layer_variances(
-    prior: LayerPrior, octave: int, joint: Joint, excess: float, diagonal: np.ndarray
+    prior: LayerPrior, octave: int, joint: OctaveSystem, excess: float, diagonal: np.ndarray
 ) -> tuple[float, float]:
     """Set the strengths of an octave, and return the own and shared variance of its `TEC`."""
     size, count = prior.modes.sizes[octave], joint.design.shape[1] - len(prior.noise)

@@ -33,7 +33,7 @@ _PATTERN_COUNTS, _MOST_PATTERNS = (140, 400), 700
 
 
 @dataclass(frozen=True, eq=False)
-class Joint:
+class OctaveSystem:
     """The unknowns that tie the readings of `TEC` in one octave, scaled to a unit variance.
 
     Attributes
@@ -81,7 +81,7 @@ class LayerPrior:
     patterns, rough, group : the layer's factor, what it leaves out, and each pattern's group.
     weight : the inverse of the variance that a reading has of its own, noise included.
     pooled, pooling : the weighted sum of a station's readings, and what makes it their shared part.
-    joints, unknowns : for each octave, a `Joint` and its posterior mean (unknown, time mode).
+    joints, unknowns : for each octave, a `OctaveSystem` and its posterior mean (unknown, time mode).
     """
 
     def __init__(self, modes: Modes, rays: Rays, layer: Layer, offset_variance: np.ndarray) -> None:
@@ -121,7 +121,7 @@ class LayerPrior:
         variance = self.freedom + self.own.astype(np.float32)
         variance += self.noise[..., None, None].astype(np.float32)
         self.weight = 1 / variance
-        self.joints: list[Joint] = [None] * len(self.modes.sizes)  # type: ignore[list-item]
+        self.joints: list[OctaveSystem] = [None] * len(self.modes.sizes)  # type: ignore[list-item]
 
         def work(octave: int, _: int) -> None:
             self.joints[octave] = self._joint(octave, variance[:, :, octave, TEC].ravel())
@@ -140,7 +140,7 @@ class LayerPrior:
         for k, readings in enumerate(self.readings):
             self._add(k, readings)
 
-    def _joint(self, octave: int, variance: np.ndarray) -> Joint:
+    def _joint(self, octave: int, variance: np.ndarray) -> OctaveSystem:
         (directions, stations), strength = self.noise.shape, self.strength[octave] * self.has_layer
         patterns = self.patterns * np.sqrt(strength[self.group])
         seen = (1 / variance) @ patterns**2
@@ -161,7 +161,7 @@ class LayerPrior:
         )
         scaled = design * np.sqrt(weight)[:, None]
         covariance = _inverse(scaled.T @ scaled + np.eye(design.shape[1]))
-        return Joint(design, covariance, design @ covariance, rank, rough, shared)
+        return OctaveSystem(design, covariance, design @ covariance, rank, rough, shared)
 
     def _rays_of(self, k: int) -> slice:
         return slice(k * self.noise.shape[1], (k + 1) * self.noise.shape[1])

@@ -107,7 +107,7 @@ class IonosphereSweeps(Sweeps):
         self.variance, self._length, self._cost = 1.0, _LENGTH, np.inf
 
     def use(self, design: Design) -> None:
-        design.weights = self._weights
+        design.weights, self._cost = self._weights, np.inf
         super().use(design)
 
     def _offset_variance(self) -> np.ndarray:
