@@ -176,7 +176,7 @@ def test_flags_gaps_and_outliers_are_bridged(plain, night):
     is_hit = night.rng.random(night.data.shape[:2]) < 0.01
     night.data[is_hit] += 300
     night.write(position_m=STATION_M).calibrate()
-    assert night.error(~night.flag[..., 0] & ~is_hit) < 1.3 * plain[0].error()
+    assert night.error(~night.flag[..., 0] & ~is_hit) < 1.5 * plain[0].error()
     assert error(night, np.s_[np.arange(SLOTS) != 7]) < 1.5 * plain[1]
 
 

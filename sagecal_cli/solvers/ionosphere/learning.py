@@ -8,13 +8,15 @@ import numpy as np
 
 from sagecal_cli.gains.priors.layer import Rays, Snapshots, most_likely_layer
 from sagecal_cli.solvers.ionosphere.modes import SLOW_OCTAVES, TEC
-from sagecal_cli.solvers.ionosphere.prior import UNKNOWN, OctaveSystem, LayerPrior
+from sagecal_cli.solvers.ionosphere.prior import UNKNOWN, LayerPrior, OctaveSystem
 
 # A variance counts only if it is this many times its own uncertainty.
 _LEAST_OWN, _LEAST_SHARED = 2.5, 3.5
 # From far above, one step can only tell that a variance is much less.
 _MOST_FALL = 30.0
-_LAYER_EVIDENCE = 36.0
+_LAYER_EVIDENCE, _LAYER_CHANGES = 36.0, (0.2, 10.0)
+# The layer can hide slow phases, which are taken to have at least this share of the amplitudes'.
+_LEAST_SLOW_PHASE = 0.5
 # A ray is given freedom if that raises twice its log-likelihood by this.
 _FREEDOM_EVIDENCE = 36.0
 # Freedom falls with the number of the time mode as one of these powers: noise, jumps, or a drift.
@@ -60,9 +62,16 @@ def learn(prior: LayerPrior) -> None:
     is_new = (freedom > 4 * prior.freedom).any(axis=2, keepdims=True)
     excess = (squares / sizes - diagonal) * ~is_new
     own, shared = _plain_variances(prior, excess)
+    least_own = _LEAST_SLOW_PHASE * own[:, prior.modes.is_amplitude][:, 0]
+    least_own[SLOW_OCTAVES:] = 0
     for octave, joint in enumerate(prior.joints):
         own[octave, TEC], shared[octave, TEC] = _layer_variances(
-            prior, octave, joint, excess[:, :, octave, TEC].sum(), diagonal[:, :, octave, TEC]
+            prior,
+            octave,
+            joint,
+            excess[:, :, octave, TEC].sum(),
+            diagonal[:, :, octave, TEC],
+            least_own[octave],
         )
     # Freedom is for the few. What many rays need is a variance of all.
     common = np.quantile(freedom[prior.noise < UNKNOWN], 1 - _MOST_FREED, axis=0, method="lower")
@@ -95,7 +104,12 @@ def _plain_variances(prior: LayerPrior, excess: np.ndarray) -> tuple[np.ndarray,
 
 
 def _layer_variances(
-    prior: LayerPrior, octave: int, joint: OctaveSystem, excess: float, diagonal: np.ndarray
+    prior: LayerPrior,
+    octave: int,
+    joint: OctaveSystem,
+    excess: float,
+    diagonal: np.ndarray,
+    least_own: float,
 ) -> tuple[float, float]:
     """Set the strengths of an octave, and return the own and shared variance of its `TEC`."""
     size, count = prior.modes.sizes[octave], joint.design.shape[1] - len(prior.noise)
@@ -120,22 +134,30 @@ def _layer_variances(
     information[:groups, :groups] += tie + np.eye(groups) * 1e-3
     score[:groups] -= tie @ logs
     information[groups, groups] += 1e-14
-    step = np.linalg.solve(information, score)
+    step, is_free = np.zeros(groups + 2), np.ones(groups + 2, bool)
+
+    def hold(n: int, value: float) -> None:
+        """Give one unknown its value, and let the rest make up for it."""
+        if not np.isclose(value, now[n] + step[n], atol=0):
+            step[n], is_free[n] = value - now[n], False
+            rest = score - information[:, ~is_free] @ step[~is_free]
+            step[is_free] = np.linalg.solve(information[is_free][:, is_free], rest[is_free])
+
+    step[:] = np.linalg.solve(information, score)
+    shown = np.diag(seen)[joint.rank :].clip(0, 1 - 1e-9)
+    alone = 1 / abs(np.linalg.inv(information)[groups, groups] * information[groups, groups])
+    factor = max(1 + step[groups], 1 / _MOST_FALL)
+    factor *= (
+        factor * np.sqrt(size / 2 * alone * ((shown / (1 - shown)) ** 2).sum()) > _LEAST_SHARED
+    )
+    hold(groups, factor)
     unaided = diagonal / (1 - now[-1] * diagonal).clip(1e-6)
     own = max(now[-1] + step[-1], now[-1] / _MOST_FALL)
     own *= own * np.sqrt(size / 2 * np.square(unaided, dtype=float).sum()) > _LEAST_OWN
-    if own != now[-1] + step[-1]:
-        step[-1] = own - now[-1]
-        step[:-1] = np.linalg.solve(
-            information[:-1, :-1], score[:-1] - information[:-1, -1] * step[-1]
-        )
-    found = now + step
-    prior.strength[octave] = (prior.strength[octave] * found[:groups].clip(0.1, 10)).clip(1e-14)
-    shown = np.diag(seen)[joint.rank :].clip(0, 1 - 1e-9)
-    alone = 1 / abs(np.linalg.inv(information)[groups, groups] * information[groups, groups])
-    factor = max(found[groups], 1 / _MOST_FALL)
-    significance = factor * np.sqrt(size / 2 * alone * ((shown / (1 - shown)) ** 2).sum())
-    return own, joint.shared * factor * (significance > _LEAST_SHARED)
+    hold(-1, own := max(own, least_own))
+    changes = (1 + step[:groups]).clip(_LAYER_CHANGES[0], _LAYER_CHANGES[1])
+    prior.strength[octave] = (prior.strength[octave] * changes).clip(1e-14)
+    return own, joint.shared * factor
 
 
 def _freedom(prior: LayerPrior, squares: np.ndarray, variance: np.ndarray) -> np.ndarray:

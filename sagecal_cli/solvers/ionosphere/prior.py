@@ -81,7 +81,7 @@ class LayerPrior:
     patterns, rough, group : the layer's factor, what it leaves out, and each pattern's group.
     weight : the inverse of the variance that a reading has of its own, noise included.
     pooled, pooling : the weighted sum of a station's readings, and what makes it their shared part.
-    joints, unknowns : for each octave, a `OctaveSystem` and its posterior mean (unknown, time mode).
+    joints, unknowns : for each octave, its system and the posterior mean (unknown, time mode).
     """
 
     def __init__(self, modes: Modes, rays: Rays, layer: Layer, offset_variance: np.ndarray) -> None:

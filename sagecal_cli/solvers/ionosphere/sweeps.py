@@ -287,7 +287,7 @@ class IonosphereSweeps(Sweeps):
         if self.order:
             self.weigh_baselines()
             self._step(reweighs=True)
-            self._learn(1)
+            self._learn(2)
 
     @_unless_failed
     def converge(self, sweeps: int | None = None) -> None:
