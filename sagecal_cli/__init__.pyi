@@ -146,6 +146,7 @@ def calibrate(
     summary: str | PathLike[str] | None = None,
     summary_cells: Literal['all', 'troubled'] | None = 'all',
     report: str | PathLike[str] | None = None,
+    strict: bool | None = False,
     redo: bool | None = False,
     allow_loss: bool | None = False,
     dry_run: bool | None = False,
@@ -172,7 +173,8 @@ def calibrate(
     calibrate``, with underscores for dashes. ``listener`` is called with each event.
 
     Returns the summary that ``--summary`` saves. Its "status" is "ok", "planned" after a dry run,
-    or "bad_cells" if some cell could not be solved or came out worse than it went in.
+    or "bad_cells" if some cell could not be solved or came out worse than it went in. With
+    ``strict`` it is "bad_verdict" if the "verdict" is bad for another reason.
 
     Raises `InputError` before anything is written, and `SagecalError` if the job cannot finish.
     """
