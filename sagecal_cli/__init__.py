@@ -60,6 +60,7 @@ def __getattr__(name: str) -> Any:
         from sagecal_cli.options.keywords import show_keywords
 
         show_keywords(item)
+    globals()[name] = item
     return item
 
 

@@ -14,7 +14,7 @@ from sagecal_cli.diagnostics.causes import CAUSES, RESIDUAL_CODE
 from sagecal_cli.diagnostics.ionosphere import IONOSPHERE_CODES
 from sagecal_cli.diagnostics.powers import ROUNDING_SHARE
 from sagecal_cli.diagnostics.rows import station_rows
-from sagecal_cli.diagnostics.run import UNKNOWN_CODE, Json, Run, percent
+from sagecal_cli.diagnostics.run import UNKNOWN_CODE, Json, Run, has_data, percent
 from sagecal_cli.solvers.noise import MUCH_UNEXPLAINED, NOISE_LIKE
 
 Level = Literal["good", "caution", "bad"]
@@ -173,6 +173,9 @@ def _cells(run: Run) -> Iterator[_Finding]:
 
 def _stations(run: Run) -> Iterator[_Finding]:
     """Name the faulty stations of all observations. The warnings advise."""
+    kinds = "dead_stations", "silent_stations", "noisy_stations"
+    if all(has_data(band) and not any(map(band.get, kinds)) for band in run.bands):
+        return
     stations = station_rows(run, [], [])
     for fault, (one, several) in _STATION_FAULTS.items():
         if rows := [row for row in stations if row.fault == fault]:

@@ -158,3 +158,14 @@ def matrices_of(elements: np.ndarray) -> np.ndarray:
     jones[..., 0, 0], jones[..., 1, 1] = elements[..., 0], elements[..., -1]
     jones[np.isnan(elements[..., 0])] = complex(np.nan, np.nan)
     return jones
+
+
+def without_gain(gains: ChunkGains, sampling: Sampling) -> np.ndarray:
+    """Return bool (row, chan): whether either station has an invalid gain in any direction."""
+    return station_without_gain(gains, sampling.ant1) | station_without_gain(gains, sampling.ant2)
+
+
+def station_without_gain(gains: ChunkGains, ant: np.ndarray) -> np.ndarray:
+    """As `without_gain`, for the one station of each row that ``ant`` gives."""
+    bad = np.asarray(~np.isfinite(gains.jones).all(axis=(3, 4, 5)))
+    return np.asarray(bad[gains.row_set, :, ant][:, gains.chan_set])

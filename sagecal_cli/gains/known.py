@@ -16,8 +16,7 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Sampling, Terms
 from sagecal_cli.core.gains import ChunkGains
-from sagecal_cli.gains.corrupt import add_model, write_as_terms
-from sagecal_cli.gains.lookup import without_gain
+from sagecal_cli.gains.corrupt import add_model, without_gain, write_as_terms
 from sagecal_cli.gains.model import DIAGONAL, FULL, SCALAR
 from sagecal_cli.gains.product import multiply
 from sagecal_cli.kernels.known import mix_terms, scale_terms

@@ -12,10 +12,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from sagecal_cli.core.chunk import Sampling, Stations
+from sagecal_cli.core.chunk import Stations
 from sagecal_cli.core.errors import InputError, did_you_mean
 from sagecal_cli.core.events import Notice, info, listing, utc, warning
-from sagecal_cli.core.gains import ChunkGains, Gains
+from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.sky.coordinates import separation_rad
 from sagecal_cli.sky.model import Direction
@@ -174,17 +174,6 @@ def nearest(centres: np.ndarray, values: np.ndarray | float) -> np.ndarray:
     # MJD seconds are rounded to a microsecond; the margin settles exact ties one way.
     edges = centres[:-1] + np.diff(centres) * (0.5 - 1e-5)
     return np.asarray(np.searchsorted(edges, values, side="right"))
-
-
-def without_gain(gains: ChunkGains, sampling: Sampling) -> np.ndarray:
-    """Return bool (row, chan): whether either station has an invalid gain in any direction."""
-    return station_without_gain(gains, sampling.ant1) | station_without_gain(gains, sampling.ant2)
-
-
-def station_without_gain(gains: ChunkGains, ant: np.ndarray) -> np.ndarray:
-    """As `without_gain`, for the one station of each row that ``ant`` gives."""
-    bad = np.asarray(~np.isfinite(gains.jones).all(axis=(3, 4, 5)))
-    return np.asarray(bad[gains.row_set, :, ant][:, gains.chan_set])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from sagecal_cli.core.chunk import Chunk, Sampling
+from sagecal_cli.gains.corrupt import without_gain
 from sagecal_cli.gains.known import Factor, KnownGains, put_on, terms_with
-from sagecal_cli.gains.lookup import without_gain
 from sagecal_cli.gains.model import FULL, SCALAR
 from sagecal_cli.model.catalogue import station_slot_count
 from sagecal_cli.model.provider import JoinedProvider

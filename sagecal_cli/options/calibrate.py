@@ -1,5 +1,6 @@
 """The options of ``calibrate``, and the checks of how they go together."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -131,7 +132,10 @@ class CellSettings:
 
     @property
     def uv_range(self) -> UvRange:
-        return UvRange.of(self.uv_min, self.uv_max, self.baselines)._replace(whiten=self.whiten)
+        low, high = self.uv_min, math.inf if self.uv_max is None else self.uv_max
+        least, least_m = (0.0, low.size) if isinstance(low, Extent) else (low or 0.0, 0.0)
+        most, most_m = (math.inf, high.size) if isinstance(high, Extent) else (high, math.inf)
+        return UvRange(least, most, least_m, most_m, self.baselines, self.whiten)
 
     def __post_init__(self) -> None:
         if self.is_auto and self.subintervals:

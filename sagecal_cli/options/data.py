@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
-from sagecal_cli.core.events import Extent
 from sagecal_cli.options.schema import COLUMN, NAME, Kind, choice, integer, option
 
 if TYPE_CHECKING:
@@ -32,16 +31,6 @@ class UvRange(NamedTuple):
     most_m: float = math.inf
     baselines: str | None = None
     whiten: bool = False
-
-    @classmethod
-    def of(
-        cls, uv_min: float | Extent | None, uv_max: float | Extent | None, baselines: str | None
-    ) -> "UvRange":
-        """Return the range that the options of these names give."""
-        least, least_m = (0.0, uv_min.size) if isinstance(uv_min, Extent) else (uv_min or 0.0, 0.0)
-        if isinstance(uv_max, Extent):
-            return cls(least, math.inf, least_m, uv_max.size, baselines)
-        return cls(least, math.inf if uv_max is None else uv_max, least_m, math.inf, baselines)
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,13 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from sagecal_cli.core.errors import InputError, did_you_mean
-from sagecal_cli.core.observation import Feed
 from sagecal_cli.options.schema import ANY_PATH, COLUMN, NAME, Kind, Named, choice, option
+
+if TYPE_CHECKING:
+    from sagecal_cli.core.observation import Feed
 
 #: What a file of gains records of the model.
 MODEL_OPTIONS = ("beam", "smearing", "applied_beam", "beam_model", "beam_axes", "parallactic_angle")
@@ -35,7 +37,7 @@ def is_cube(model: str) -> bool:
     return bool(_FIELD.search(model))
 
 
-def cube_files(pattern: str, feed: Feed) -> list[Path]:
+def cube_files(pattern: str, feed: "Feed") -> list[Path]:
     """Return the real and the imaginary part of each correlation in turn."""
 
     def named(corr: str, part: str) -> Path:

@@ -37,12 +37,13 @@ from sagecal_cli.core.plan import (
     part_of,
     span_of,
 )
+from sagecal_cli.gains.corrupt import add_model, without_gain
 from sagecal_cli.gains.lookup import match_gains, misplaced, nearest
-from sagecal_cli.gains.model import DIAGONAL, form_of
+from sagecal_cli.gains.model import DIAGONAL, FULL, form_of
 from sagecal_cli.gains.start import Start
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet, choose_weights
-from sagecal_cli.io.ms.optics import open_optics
+from sagecal_cli.io.ms.metadata import open_optics
 from sagecal_cli.io.solutions.files import band_path, path_to_read, read_solutions
 from sagecal_cli.model.beams.beam import Beam
 from sagecal_cli.model.provider import JoinedProvider, SkyModel, provider_for
@@ -51,7 +52,6 @@ from sagecal_cli.options.schema import Named, flags_of, last_of, values_of
 from sagecal_cli.pipeline import identity
 from sagecal_cli.pipeline.columns import Subtraction, reversible_column
 from sagecal_cli.pipeline.driver import Band, PieceOutput, Pieces, Stopwatch
-from sagecal_cli.pipeline.examination import examine, examined_pieces
 from sagecal_cli.pipeline.resources import BASE_MEMORY_BYTES, Memory, Site
 from sagecal_cli.pipeline.results import CalibrationWriter, saving_bytes
 from sagecal_cli.pipeline.safeguards import (
@@ -63,6 +63,7 @@ from sagecal_cli.pipeline.safeguards import (
 from sagecal_cli.sky.coordinates import separation_rad
 from sagecal_cli.sky.model import REST, find_direction, find_directions, without_directions
 from sagecal_cli.solvers.batch import CellRecords, SolvedUnit, UnitCells
+from sagecal_cli.solvers.evidence import Evidence, Fitted, sampled
 from sagecal_cli.solvers.noise import Noise
 from sagecal_cli.solvers.solve import CellSize, Solver
 
@@ -87,6 +88,11 @@ _GAIN_BYTES = 4 * 64
 _CELL_RECORD_BYTES = 2000
 # Gains that differ by less than this share are the same but for rounding.
 _ALIKE = 1e-5
+
+# The share of a band's samples that is examined, and the limits on their number.
+_SHARE, _LEAST_SAMPLES, _MOST_SAMPLES = 1 / 64, 16_000, 400_000
+# The same for its pieces, which a job without columns may have to read again.
+_PIECE_SHARE, _LEAST_PIECES, _MOST_PIECES = 1 / 10, 4, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -777,3 +783,58 @@ class Calibration:
 def _as_begun(span: int | None, logged: int | None) -> int | None:
     """Keep the work units of an unfinished run. The sums take one interval at a time."""
     return span if logged is None or (logged == 1 and span is None) else logged
+
+
+def examined_pieces(units: Sequence[Unit]) -> dict[str, int]:
+    """Return, by their keys, some pieces spread over a band, and how many samples each gives."""
+    pieces = list({piece.key: piece for unit in units for piece in unit.pieces}.values())
+    total = sum(piece.row_count * piece.chan_count for piece in pieces)
+    samples = min(max(_SHARE * total, _LEAST_SAMPLES), _MOST_SAMPLES)
+    count = max(_PIECE_SHARE * len(pieces), _LEAST_PIECES, samples * len(pieces) / total)
+    count = min(math.ceil(count), _MOST_PIECES, len(pieces))
+    chosen: list[Piece] = [pieces[int((n + 0.5) * len(pieces) / count)] for n in range(count)]
+    return {piece.key: int(samples / count) for piece in chosen}
+
+
+def examine(
+    band: CalibrationBand,
+    whole: tuple[Chunk, np.ndarray, ChunkGains],
+    records: CellRecords,
+    count: int,
+) -> dict[str, Any]:
+    """Return the note on ``count`` samples of a piece, given with its coherencies and gains."""
+    chunk, coherency, gains = sampled(*whole, count)
+    sampling, grid, freq_hz = chunk.sampling, band.grid, band.observation.freq_hz
+    band.leave_out_unknown(chunk)
+    # Nothing is subtracted where a gain is invalid, which is no fault of the sky.
+    chunk.weight[without_gain(gains, sampling)] = 0
+    model, taken = (coherency, band.provider.terms), np.array(band.subtraction.subtracted, float)
+    residual = written = add_model(chunk.vis, sampling, *model, gains, -taken)
+    if not taken.all():
+        residual = add_model(written, sampling, *model, gains, taken - 1)
+    is_held_out = band.validation is not None and band.validation.fold_count > 0
+    share = records.unknown_count.sum() / max(records.sample_count.sum(), 1)
+    time_s = band.observation.slot_time_s
+    slot, channel = _nearest(time_s, sampling.time_s), _nearest(freq_hz, sampling.freq_hz)
+    edges = _edges(grid.interval_of(time_s), slot), _edges(grid.block_of(freq_hz), channel)
+    fitted = Fitted(
+        gains,
+        0.0 if is_held_out else float(share),
+        band.solver.model.form == FULL or bool(band.provider.terms.pauli.any()),
+        slot,
+        channel,
+        edges,
+    )
+    evidence = Evidence.of(chunk, residual, written, fitted)
+    return {"evidence": evidence.to_note()} if evidence else {}
+
+
+def _nearest(centres: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.asarray(np.searchsorted((centres[1:] + centres[:-1]) / 2, values))
+
+
+def _edges(cell_of: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """Say where some slots or channels lie in their cells, as `Fitted` has it."""
+    first, end = (np.searchsorted(cell_of, cell_of[index], side) for side in ("left", "right"))
+    place = (index - first + 0.5) / (end - first)
+    return np.where(end - first > 2, np.abs(place - 0.5) > 0.25, -1)

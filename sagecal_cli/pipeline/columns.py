@@ -10,8 +10,13 @@ import numpy as np
 from sagecal_cli.core.chunk import Chunk, Sampling, Terms
 from sagecal_cli.core.gains import ChunkGains
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.gains.corrupt import add_model, inverses, undo_gains
-from sagecal_cli.gains.lookup import station_without_gain, without_gain
+from sagecal_cli.gains.corrupt import (
+    add_model,
+    inverses,
+    station_without_gain,
+    undo_gains,
+    without_gain,
+)
 from sagecal_cli.io.ms import steps
 from sagecal_cli.io.ms.ledger import WayBack
 from sagecal_cli.io.ms.read import Loaded

@@ -25,7 +25,6 @@ from sagecal_cli.io.solutions.stored import MATRICES, Slabs
 from sagecal_cli.options.model import recorded_model
 from sagecal_cli.pipeline import identity
 from sagecal_cli.pipeline.driver import TABLE_LOCK, Band, Pieces, Reader, Sink, Writer
-from sagecal_cli.pipeline.examination import unsound_cells
 from sagecal_cli.pipeline.file_grid import FileGrid, KeptUnit
 from sagecal_cli.pipeline.parts import KeptParts, parts_bytes, parts_to_save
 from sagecal_cli.pipeline.resources import Site
@@ -38,6 +37,10 @@ if TYPE_CHECKING:
     from sagecal_cli.io.solutions.spool import Spool
     from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
 
+#: A cell whose residual has this many times the power of the typical cell's is disturbed.
+_LOUD = 25.0
+#: Two stations give one product of their gains, and neither gain.
+_LEAST_STATIONS = 3
 # What a tally keeps of each cell's record.
 _KEPT = (
     *("status", "mode", "sweeps", "cost_before", "cost_after", "history", "sample_count"),
@@ -527,3 +530,29 @@ def _mode(model: GainModel, slabs: Slabs) -> str:
         else GainModel(form, model.axes, model.least, model.unit_modulus)
     )
     return MODE_OF.get(plain, FORM_NAMES[form])
+
+
+def unsound_cells(cells: Any) -> dict[str, np.ndarray]:
+    """Judge each of a tally's cells beside the others, and return a mask for each fault.
+
+    A "loud" cell has a residual far above that of the cells in which the sky is detected. If it
+    detects none itself, its gains are fitted to "interference". An "undetermined" cell has too
+    few stations.
+    """
+    fitted = ~np.isin(cells.status, ("empty", "failed")) & (cells.sample_count > 0)
+    detects = fitted & (cells.significance >= LEAST_SIGNIFICANCE).any(axis=1)
+    undetermined = fitted & (cells.unknown_count > 0) & (cells.station_count < _LEAST_STATIONS)
+    power = cells.cost_after / (cells.sample_count - cells.unknown_count).clip(1)
+    loud, typical = np.zeros_like(fitted), detects & ~undetermined
+    if typical.any():
+        # In data without noise, the residual is rounding and varies at will.
+        data = cells.cost_before / cells.sample_count.clip(1)
+        usual = [np.quantile(each[typical], 0.5, method="lower") for each in (power, 1e-4 * data)]
+        loud = fitted & (power > _LOUD * max(usual))
+    # Gains that are fitted to noise can pass for a detection, but only just.
+    detects &= (cells.significance >= 2 * LEAST_SIGNIFICANCE).any(axis=1)
+    return {
+        "interference": loud & ~detects,
+        "undetermined": undetermined & ~loud,
+        "loud": loud & detects,
+    }

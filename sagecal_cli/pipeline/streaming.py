@@ -25,8 +25,7 @@ from sagecal_cli.core.events import (
 from sagecal_cli.core.gains import ChunkGains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import Piece, Unit, make_grid
-from sagecal_cli.gains.corrupt import add_model
-from sagecal_cli.gains.lookup import without_gain
+from sagecal_cli.gains.corrupt import add_model, without_gain
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet, choose_weights
 from sagecal_cli.io.solutions.grid import MATRIX_BYTES, GainGrid

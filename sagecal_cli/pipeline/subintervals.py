@@ -21,7 +21,7 @@ from sagecal_cli.core.events import Extent, Listener, ignore, info, listing, unu
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import make_grid
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.ms.optics import open_optics
+from sagecal_cli.io.ms.metadata import open_optics
 from sagecal_cli.model.provider import provider_for
 from sagecal_cli.pipeline.calibration import Calibration
 

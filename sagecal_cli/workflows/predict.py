@@ -8,7 +8,7 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, NoticeLog, ignore, listing, warning
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.io.catalogues.read import load_sky_model
-from sagecal_cli.io.ms.optics import open_optics
+from sagecal_cli.io.ms.metadata import open_optics
 from sagecal_cli.model.provider import SkyModel, provider_for
 from sagecal_cli.options.schema import read_settings
 from sagecal_cli.options.solutions import PredictSettings

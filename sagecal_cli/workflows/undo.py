@@ -18,7 +18,7 @@ from sagecal_cli.core.version import VERSION
 from sagecal_cli.io.ms import steps
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.ms.optics import open_optics
+from sagecal_cli.io.ms.metadata import open_optics
 from sagecal_cli.io.ms.read import Loaded
 from sagecal_cli.io.ms.resume import Entry, data_digest, marks_of
 from sagecal_cli.model.provider import JoinedProvider, columns_of, provider_for

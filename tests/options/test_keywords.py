@@ -67,10 +67,12 @@ def test_the_stub_is_packaged():
 
 @pytest.mark.parametrize("name", sorted(set(SETTINGS) - {"solve"}))
 def test_the_signature_has_every_flag_of_the_command(name):
-    parameters = program.get_command(None, name).params
+    group = program.get_command(None, "solutions") if name == "screen" else program
+    parameters = group.get_command(None, name).params
     flags = {item.name for item in parameters if isinstance(item, click.Option)}
     keywords = set(inspect.signature(getattr(sagecal_cli, name)).parameters)
-    assert keywords - {"ms", "listener", "options"} == flags - {"quiet", "verbose", "log_file"}
+    argument = "solutions" if name == "screen" else "ms"
+    assert keywords - {argument, "listener", "options"} == flags - {"quiet", "verbose", "log_file"}
 
 
 def test_no_public_function_takes_untyped_options():

@@ -9,17 +9,23 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from sagecal_cli.core.chunk import Stations
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import UNIX_EPOCH_MJD_S
-from sagecal_cli.core.observation import Feed
+from sagecal_cli.core.events import UNIX_EPOCH_MJD_S, Listener
+from sagecal_cli.core.observation import Feed, Observation
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.io.ms.cells import ColumnTable, Table, open_table, reading, writing
 from sagecal_cli.io.output_files import sync
+from sagecal_cli.options.model import ModelSettings
+
+if TYPE_CHECKING:
+    from sagecal_cli.io.ms.optics import TelescopeTables
+    from sagecal_cli.model.beams.beam import Beam
+    from sagecal_cli.model.feeds import MountsOf
 
 # casacore's Stokes::StokesTypes, from 1.
 _CORRELATIONS = "I Q U V RR RL LR LL XX XY YX YY RX RY LX LY XR XL YR YL PP PQ QP QQ"
@@ -295,3 +301,43 @@ def put_applied_beam(table: Table, name: str, keywords: dict[str, Any]) -> None:
         table.removecolkeyword(name, key)
     for key, value in keywords.items():
         table.putcolkeyword(name, key, value)
+
+
+class Optics(NamedTuple):
+    """``mounts`` is None if the model is to be left in the frame of the sky."""
+
+    beam: "Beam | None"
+    mounts: "MountsOf | None"
+
+
+def open_optics(
+    ms_path: Path,
+    observation: Observation,
+    settings: ModelSettings,
+    data_column: str | None,
+    listener: Listener,
+) -> Optics:
+    """Return the optics through which the data in ``data_column`` have seen the sky."""
+    model, turning = settings.beam_model, settings.parallactic_angle
+    if settings.has_stations:
+        from sagecal_cli.io.ms.lofar import open_beam
+
+        given = settings.beam, data_column, listener, settings.applied_beam, model
+        return Optics(open_beam(ms_path, observation, *given), None)
+
+    def tables() -> "TelescopeTables":
+        # Imported here, since a job without a beam or a polarised sky has no use for it.
+        from sagecal_cli.io.ms.optics import TelescopeTables
+
+        return TelescopeTables(ms_path, observation, listener)
+
+    if settings.is_mwa:
+        return Optics(tables().mwa_beam(model), None)
+    if settings.has_pattern:
+        mounts = tables().mounts()
+        beam = tables().turning_beam(settings, mounts)
+        return Optics(beam, None if turning == "off" else lambda: mounts)
+    return Optics(
+        tables().round_beam(model) if model != "none" else None,
+        None if turning == "off" else lambda: tables().turning_mounts(turning == "on"),
+    )

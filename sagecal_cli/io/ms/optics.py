@@ -1,8 +1,6 @@
 """The beam and the mounts that a job asks for, from what a Measurement Set says of them."""
 
-from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,9 +8,9 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, listing, unused_option, warning
 from sagecal_cli.core.observation import EARTH_RADIUS_M, FIXED_FRAMES, Observation
 from sagecal_cli.io.ms.cells import open_table, reading
-from sagecal_cli.io.ms.lofar import LOFAR_FIELDS, OSKAR_FIELDS, field_direction, open_beam
+from sagecal_cli.io.ms.lofar import LOFAR_FIELDS, OSKAR_FIELDS, field_direction
 from sagecal_cli.model.beams.beam import Beam
-from sagecal_cli.model.feeds import Mounts, MountsOf
+from sagecal_cli.model.feeds import Mounts
 from sagecal_cli.options.model import ModelSettings, is_cube
 
 _MWA_POINTING = "MWA_TILE_POINTING"
@@ -21,39 +19,7 @@ _FIXED_ARRAYS = "LOFAR MWA LWA OVRO_MMA AARTFAAC NENUFAR OSKAR SKA-LOW SKA1-LOW 
 _MEERKAT_BANDS_HZ = {"L": (855e6, 1713e6), "UHF": (543e6, 1089e6)}
 
 
-class Optics(NamedTuple):
-    """``mounts`` is None if the model is to be left in the frame of the sky."""
-
-    beam: Beam | None
-    mounts: MountsOf | None
-
-
-def open_optics(
-    ms_path: Path,
-    observation: Observation,
-    settings: ModelSettings,
-    data_column: str | None,
-    listener: Listener,
-) -> Optics:
-    """Return the optics through which the data in ``data_column`` have seen the sky."""
-    model, turning = settings.beam_model, settings.parallactic_angle
-    if settings.has_stations:
-        given = settings.beam, data_column, listener, settings.applied_beam, model
-        return Optics(open_beam(ms_path, observation, *given), None)
-    tables = partial(_TelescopeTables, ms_path, observation, listener)
-    if settings.is_mwa:
-        return Optics(tables().mwa_beam(model), None)
-    if settings.has_pattern:
-        mounts = tables().mounts()
-        beam = tables().turning_beam(settings, mounts)
-        return Optics(beam, None if turning == "off" else lambda: mounts)
-    return Optics(
-        tables().round_beam(model) if model != "none" else None,
-        None if turning == "off" else lambda: tables().turning_mounts(turning == "on"),
-    )
-
-
-class _TelescopeTables:
+class TelescopeTables:
     """The subtables that describe the dishes or tiles of one observation."""
 
     def __init__(self, path: Path, observation: Observation, listener: Listener) -> None:

@@ -9,7 +9,7 @@ import pytest
 from casacore import tables
 
 from sagecal_cli import InputError
-from sagecal_cli.io.ms.optics import open_optics
+from sagecal_cli.io.ms.metadata import open_optics
 from sagecal_cli.model.beams.screened import ScreenedBeam
 from sagecal_cli.sky.coordinates import celestial_to_itrf, horizon_axes, unit_vectors
 from tests.model.beams.dishes import CENTRE_RAD, Dishes, misfit, put
