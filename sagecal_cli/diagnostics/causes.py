@@ -3,7 +3,7 @@
 Each cause leaves its own mark. Interference changes wildly from one sample to the next. Diffuse
 emission is on the short baselines, and structure that the model lacks is on the long ones. Gains
 that change within a cell are right at its centre and wrong at its edges. Sources that are missing
-or misplaced leave none of these marks.
+or misplaced leave at most a weak mark at the edges, where the gains absorb less of them.
 """
 
 from collections.abc import Iterator
@@ -34,9 +34,10 @@ CAUSES = {
 # The share of the signal's power that is worth a word. Free gains absorb nearly all of a misplaced
 # bright source, so a residual that is clear of the noise is worth one whatever its share.
 _WORTH_A_LOOK, _CLEAR_OF_NOISE = 0.02, 1.5
-# A steady drift leaves 7 times as much in the outer half of a cell as in its inner half, and a
-# source that is missing leaves about the same in both. A drift along the other axis adds to both.
+# The outer half of the cells stands out with this many times the excess power of the inner half.
 _EDGE_EXCESS = 1.4
+# A steady drift leaves 7/4 of its mean power in the outer half, and 1/4 in the inner half.
+_DRIFT_STEP = 7 / 4 - 1 / 4
 # One end of the baselines stands out with this many times the excess power of the other.
 _SHORT_EXCESS, _LONG_EXCESS = 4.0, 3.0
 _LEAST_BINS = 4
@@ -170,7 +171,11 @@ def _within_cells(
 ) -> _Cause | None:
     inner, outer = (evidence.by_place() ** 2 - floor).T
     contrast = np.nan_to_num(outer / np.maximum(inner, (NOISE_LIKE**2 - 1) / 2))
-    if contrast.max() < _EDGE_EXCESS:
+    # A wrong sky with slow fringes shows at the edges too, but most of it is all over the cell.
+    # So the drifts along both axes together must account for most of the excess.
+    drifting = np.nansum((outer - inner).clip(0)) / _DRIFT_STEP
+    excess = evidence.residual / evidence.noise - floor
+    if contrast.max() < _EDGE_EXCESS or drifting < excess / 2:
         return None
     axis, settings, grid = int(contrast.argmax()), job.settings, tally.grid
     channels = int(np.bincount(grid.block_of(tally.observation.freq_hz)).max())

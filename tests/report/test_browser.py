@@ -85,7 +85,7 @@ def test_every_plot_is_drawn(page):
     names = page.locator("figure").evaluate_all("all => all.map(figure => figure.id.slice(5))")
     assert set(names) == {
         *("sky", "dropped", "images", "closeups", "gains-time", "gains-frequency", "residual"),
-        *("stations", "cells", "convergence", "suppression", "stages"),
+        *("stations", "cells", "convergence", "suppression", "stages", "corrected"),
     }
     assert page.locator("img").evaluate_all("all => all.every(image => image.naturalWidth > 500)")
     assert "has no usable data" in page.inner_text("#verdict .sentence")
