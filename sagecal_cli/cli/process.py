@@ -29,6 +29,7 @@ _NOT_INTERRUPTED = ("importlib._bootstrap", "_frozen_importlib", "llvmlite.")
 # glibc's mallopt parameters.
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 _KEPT_FREE_BYTES = 2**30
+_MADV_HUGEPAGE, _LARGE_PAGE_BYTES = 14, 2**29
 
 _has_written_files = False
 _stage = "before"
@@ -94,10 +95,18 @@ def prepare_process() -> None:
     import ctypes
 
     with contextlib.suppress(AttributeError):
-        mallopt = ctypes.CDLL(None).mallopt
+        libc = ctypes.CDLL(None)
+        mallopt = libc.mallopt
         mallopt(_M_ARENA_MAX, 1)
         mallopt(_M_MMAP_MAX, 0)
         mallopt(_M_TRIM_THRESHOLD, _KEPT_FREE_BYTES)
+        # Importing and the first pieces touch this much, which large pages make a tenth quicker.
+        # Nothing is touched here, and the heap keeps the advice.
+        libc.malloc.restype = ctypes.c_void_p
+        if start := libc.malloc(ctypes.c_size_t(_LARGE_PAGE_BYTES)):
+            page = ctypes.c_void_p(start - start % os.sysconf("SC_PAGESIZE"))
+            libc.madvise(page, ctypes.c_size_t(_LARGE_PAGE_BYTES), _MADV_HUGEPAGE)
+            libc.free(ctypes.c_void_p(start))
 
 
 class _Outlet(io.FileIO):

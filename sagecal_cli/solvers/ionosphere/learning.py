@@ -24,6 +24,7 @@ _FREEDOM_POWERS = np.array([0, 2, 6])
 # All rays of a direction are freed if this share of them have a slope across the band.
 _MISPLACED_SHARE = 0.1
 _MOST_FREED = 0.4
+_MOST_LIKE_TEC = 1e3
 _FREEDOM_LEVELS = 4.0 ** np.arange(-3, 2)
 _MOST_FITTED_DIRECTIONS, _MOST_FITTED_RAYS = 16, 256
 
@@ -73,6 +74,11 @@ def learn(prior: LayerPrior) -> None:
             diagonal[:, :, octave, TEC],
             least_own[octave],
         )
+    if prior.modes.across.shape[1] > 1:
+        # Only its slope tells a clock from tec, and so says how much of it looks like tec.
+        like_tec, slope = prior.modes.of_spectrum(prior.modes.freq_hz)[:2]
+        least = shared[:, 1] * min((like_tec / slope) ** 2, _MOST_LIKE_TEC)
+        shared[:, TEC] = np.maximum(shared[:, TEC], least)
     # Freedom is for the few. What many rays need is a variance of all.
     common = np.quantile(freedom[prior.noise < UNKNOWN], 1 - _MOST_FREED, axis=0, method="lower")
     prior.own, prior.shared = np.maximum(own, common), shared

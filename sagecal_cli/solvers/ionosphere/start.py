@@ -6,6 +6,7 @@ import numpy as np
 
 from sagecal_cli.gains.curves import phasor, power
 from sagecal_cli.solvers.ionosphere import turns
+from sagecal_cli.solvers.ionosphere.modes import TEC
 
 if TYPE_CHECKING:
     from sagecal_cli.solvers.ionosphere.sweeps import IonosphereSweeps
@@ -120,13 +121,18 @@ class TurnSearch:
         self._fit.put(0, zero)
         factor, is_delayed = self._agree(0, zero, self._search_afresh(0, zero)[0])
         self._fit.level += float(np.log(max(factor, 1e-6)) / 2)
-        self._fit.put(0, self._fit.coefficients[0])
+        # Under a clock two turns can fit alike. A slip between them would pass to all directions.
+        courses = modes.courses(self._fit.coefficients[0])
+        courses[..., TEC] = np.unwrap(courses[..., TEC])
+        self._fit.put(0, modes.coefficients(courses))
         self._polish(0)
         lead = self._fit.coefficients[0] * modes.is_mean_phase
         lead[:, 0] = self._fit.coefficients[0, :, 0]
         alike = np.abs(phasor(modes.logarithm(modes.courses(lead))[0]).mean(axis=0)).mean()
         is_calibrated = alike > 0.6 and is_delayed.mean() < 0.2
-        bases = [lead if is_delayed.any() else zero] + [zero] * (len(self._fit.order) - 1)
+        bases = [zero if is_calibrated and not is_delayed.any() else lead] + [zero] * (
+            len(self._fit.order) - 1
+        )
         for n in range(1, len(self._fit.order)):
             if not is_calibrated:
                 self._fit.put(n, zero)

@@ -15,7 +15,7 @@ from sagecal_cli.solvers.coupled.coupling import DirectionTrack, Ionosphere
 from sagecal_cli.solvers.coupled.design import Design
 from sagecal_cli.solvers.coupled.sweeps import Sweeps
 from sagecal_cli.solvers.ionosphere import learning, scales
-from sagecal_cli.solvers.ionosphere.modes import Modes
+from sagecal_cli.solvers.ionosphere.modes import SLOW_OCTAVES, Modes
 from sagecal_cli.solvers.ionosphere.prior import LayerPrior
 from sagecal_cli.solvers.ionosphere.start import Slopes, TurnSearch
 from sagecal_cli.solvers.ionosphere.weights import beyond_gains, sky_inflation, station_excess
@@ -112,7 +112,7 @@ class IonosphereSweeps(Sweeps):
 
     def _offset_variance(self) -> np.ndarray:
         modes = self.modes
-        slow = (modes.firsts[:, None] < 3) & (modes.degree < 3)
+        slow = (modes.firsts[:, None] < SLOW_OCTAVES) & (modes.degree < 3)
         variance = slow * _FLUX_CHANGE_RMS**2
         variance[0, (modes.degree == 0) & ~modes.is_difference] = _FLUX_RMS**2
         # Cross hands show the phase between the feeds, even if all stations have the same.
@@ -188,9 +188,8 @@ class IonosphereSweeps(Sweeps):
             if reweighs:
                 self.usual[n] = modes.usual_weight(gains, h)
             now = self.coefficients[n]
-            step = (
-                prior.solve(n, now + modes.steps(gains, z, h, self.usual[n])) - now
-            )  # The M step.
+            # The M step.
+            step = prior.solve(n, now + modes.steps(gains, z, h, self.usual[n])) - now
             weight = (1 / prior.noise[n]).astype(np.float32)
             unseen = np.tensordot(weight / weight.sum(), step, 1) * ~modes.is_amplitude
             step -= unseen
