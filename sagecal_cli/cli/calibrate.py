@@ -15,16 +15,29 @@ from sagecal_cli.options.calibrate import CalibrateSettings
 
 _MOST_DIRECTIONS = 8
 _EXAMPLES = """
-    sagecal-cli calibrate obs.ms --sky sky.skymodel --interval 30
-    sagecal-cli calibrate obs.ms --sky sky.lsm --clusters sky.cluster --interval 5min --uv-min 30
+    sagecal-cli calibrate obs.ms --sky sky.skymodel --interval 30 --report report.html
+    sagecal-cli calibrate obs.ms --sky sky.skymodel --subtract CasA --output-ms clean.ms
+    sagecal-cli calibrate sb*.ms --sky sky.skymodel --mode ionosphere --solutions night.h5
     sagecal-cli calibrate sb*.ms --sky sources.txt --directions 20 --solutions 'gains/{ms}.h5'
 """
+_MAIN_OPTIONS = (
+    "sky directions recipe mode interval channels uv_min subtract solutions output_ms report "
+    "dry_run"
+)
 
 
-@command("calibrate", CalibrateSettings, _EXAMPLES)
+@command("calibrate", CalibrateSettings, _EXAMPLES, _MAIN_OPTIONS)
 @click.argument("ms", nargs=-1, required=True, type=click.Path(readable=False))
 def calibrate(console: Console, ms: tuple[str, ...], **options: Any) -> int:
-    """Solve for the gains, subtract the sky, correct the data and save the gains."""
+    """Solve for the gains, subtract the sky, correct the data and save the gains.
+
+    Each MS is a Measurement Set. The sky model is divided into directions, and each station gets
+    one gain for each direction in each cell. A cell is one solution interval by one block of
+    channels.
+
+    By default the column RESIDUAL_DATA gets the data minus all directions. CORRECTED_DATA gets
+    the data of the central direction, with its gains undone. DATA is not changed.
+    """
     with importing():
         from sagecal_cli.workflows.calibrate import run_calibration
 

@@ -6,9 +6,10 @@ import inspect
 import os
 import re
 import sys
+import textwrap
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn, TextIO
 
@@ -46,6 +47,8 @@ COMMANDS = {
     "schema": "schema",
 }
 _GENERAL = "General"
+# A longer list of choices goes into an option's text, where it can be wrapped.
+_LONGEST_METAVAR = 32
 # A batch log gets a line for each tenth of a task, and one a minute in between.
 _LINE_SHARE = 0.1
 _LINE_PERIOD_S = 60.0
@@ -99,8 +102,12 @@ def program() -> None:
     From SAGECal:    sagecal-cli legacy -d obs.ms -s sky.lsm -c sky.cluster -t 30
     From DP3:        sagecal-cli dp3 solve.parset msin=obs.ms
 
-    Exit status: 0 done; 1 could not finish; 2 bad options or input, and nothing was written;
-    3 written, but some cell that had data could not be solved or came out worse.
+    \b
+    Exit status:
+      0  The job is done.
+      1  The job could not finish. Run the same command again to carry on.
+      2  The options or the input are bad. Nothing was written.
+      3  All was written, but part of the data could not be solved or came out worse.
 
     On Lustre or NFS, set SAGECAL_IO=casacore to read and write only through casacore.
     """
@@ -250,20 +257,44 @@ class GroupedOption(click.Option):
 
 
 class Command(click.Command):
-    """A command whose help has its options in groups, and then examples."""
+    """A command whose help has its options in groups, and then examples.
+
+    If it has ``main_options``, ``--help`` explains those and only names the rest, and
+    ``--help-all`` explains them all.
+    """
 
     examples = ""
+    main_options: Sequence[str] = ()
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        groups: dict[str, list[tuple[str, str]]] = {}
-        for parameter in self.get_params(ctx):
-            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
-                flags = record[0].partition(" / ")[0]  # Without a switch's --no- form.
-                group = getattr(parameter, "group", _GENERAL)
-                groups.setdefault(group, []).append((flags, record[1]))
-        for title, records in groups.items():
-            with formatter.section(title):
-                formatter.write_dl(records, col_max=26)
+        main = () if ctx.meta.get("help_all") else self.main_options
+        records, groups = {}, dict[str, list[click.Option]]()
+        for option in self.get_params(ctx):
+            if isinstance(option, click.Option) and (record := option.get_help_record(ctx)):
+                # Without a switch's --no- form.
+                records[option.name] = record[0].partition(" / ")[0], record[1]
+                if option.name not in main:
+                    groups.setdefault(getattr(option, "group", _GENERAL), []).append(option)
+        if not main:
+            for title, options in groups.items():
+                with formatter.section(title):
+                    formatter.write_dl([records[option.name] for option in options], col_max=26)
+            return
+        with formatter.section("Main options"):
+            formatter.write_dl([records[name] for name in main], col_max=26)
+        with formatter.section("Other options, which --help-all explains"):
+            column = max(map(len, groups)) + 4
+            for title, options in groups.items():
+                # Click's own wrapping would break a flag at its hyphens.
+                text = textwrap.fill(
+                    ", ".join(max(option.opts, key=len) for option in options),
+                    formatter.width,
+                    initial_indent=f"  {title}".ljust(column),
+                    subsequent_indent=" " * column,
+                    break_on_hyphens=False,
+                    break_long_words=False,
+                )
+                formatter.write(f"{text}\n")
 
     def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         if self.examples:
@@ -273,13 +304,14 @@ class Command(click.Command):
 
 
 def command(
-    name: str, settings: type | None = None, examples: str = ""
+    name: str, settings: type | None = None, examples: str = "", main_options: str = ""
 ) -> Callable[[Callable[..., int | None]], Command]:
     """Make a command of ``function(console, **arguments, **options)``.
 
     Put ``@click.argument`` below this decorator. The function gets only the options that were
     given, ``config`` among them, unchecked: the workflow checks them. It imports its
     workflow inside its body, passes ``console`` as the listener, and may return an exit status.
+    ``main_options`` names those that a newcomer needs, with spaces between them.
     """
 
     def decorate(function: Callable[..., int | None]) -> Command:
@@ -287,7 +319,10 @@ def command(
         options = list(options_of(settings)) if settings else []
         declared, repeatable = list(map(_flag, options)), {o.name for o in options if o.repeatable}
         if settings:
-            help_text = "Read options from a TOML file with the flags' names. Flags win."
+            help_text = (
+                "Read options from a TOML file, whose keys are these options without their "
+                "leading dashes. Options on the command line override it."
+            )
             declared.append(
                 GroupedOption(
                     ["--config"], _GENERAL, type=click.Path(), help=help_text, metavar="FILE"
@@ -311,9 +346,9 @@ def command(
                 status = function(console, **values)
             raise SystemExit(status or 0)
 
-        parameters = [*own, *declared, *_message_flags()]
+        parameters = [*own, *declared, *_message_flags(), *([_help_all()] if main_options else [])]
         result = Command(name, callback=run, params=parameters, help=inspect.getdoc(function))
-        result.examples = examples
+        result.examples, result.main_options = examples, main_options.split()
         return result
 
     return decorate
@@ -384,13 +419,33 @@ def _flag(option: Option) -> GroupedOption:
     def complete(ctx: click.Context, parameter: click.Parameter, start: str) -> list[str]:
         return [word for word in option.kind.choices if word.startswith(start)]
 
+    metavar, text = option.kind.metavar, describe(option)
+    if option.kind.choices and len(metavar) > _LONGEST_METAVAR:
+        metavar, text = "NAME", f"{text} Choose from: {', '.join(option.kind.choices)}."
     return GroupedOption(
         [option.flag, option.name],
         option.group,
         type=click.Path(readable=False) if "FILE" in option.kind.metavar else str,
         shell_complete=complete if option.kind.choices else None,
-        metavar=option.kind.metavar,
-        help=describe(option),
+        metavar=metavar,
+        help=text,
+    )
+
+
+def _help_all() -> click.Option:
+    def show(ctx: click.Context, parameter: click.Parameter, is_given: bool) -> None:
+        if is_given and not ctx.resilient_parsing:
+            ctx.meta["help_all"] = True
+            click.echo(ctx.get_help(), color=ctx.color)
+            ctx.exit()
+
+    return click.Option(
+        ["--help-all"],
+        is_flag=True,
+        is_eager=True,
+        expose_value=False,
+        callback=show,
+        help="Explain every option, and exit.",
     )
 
 

@@ -13,9 +13,12 @@ _EXAMPLES = """
     sagecal-cli simulate cs1.ms --sky ateam.skymodel --array cs1 --duration 24h --integration 30s
     sagecal-cli simulate twin.ms --sky sky.skymodel --array obs.ms --true-column TRUE_DATA
 """
+_MAIN_OPTIONS = (
+    "sky array station_count duration integration frequency channel_count noise_rms seed"
+)
 
 
-@command("simulate", SimulateSettings, _EXAMPLES)
+@command("simulate", SimulateSettings, _EXAMPLES, _MAIN_OPTIONS)
 @click.argument("ms", type=click.Path(readable=False))
 def simulate(console: Console, ms: str, **options: Any) -> None:
     """Write a new Measurement Set from a catalogue, with known gains."""

@@ -19,6 +19,7 @@ _PREDICT_EXAMPLES = """
     sagecal-cli predict obs.ms --sky sky.skymodel --solutions gains.h5 --operation subtract
     sagecal-cli predict obs.ms --sky sky.skymodel --only CasA --output-column CASA_MODEL
 """
+_PREDICT_OPTIONS = "sky solutions operation data_column output_column only exclude beam"
 _APPLY_EXAMPLES = """
     sagecal-cli apply obs.ms --solutions gains.h5 --correct 3C196 --flag-invalid
     sagecal-cli apply obs.ms --solutions gains.txt --sky sky.lsm --clusters sky.cluster --correct 4
@@ -38,10 +39,10 @@ _UNDO_EXAMPLES = """
 """
 
 
-@command("predict", PredictSettings, _PREDICT_EXAMPLES)
+@command("predict", PredictSettings, _PREDICT_EXAMPLES, _PREDICT_OPTIONS)
 @click.argument("ms", nargs=-1, required=True, type=click.Path(readable=False))
 def predict(console: Console, ms: tuple[str, ...], **options: Any) -> None:
-    """Write a sky's visibilities, or add them to the data or subtract them."""
+    """Write the visibilities of a sky model, or add them to the data or subtract them."""
     from sagecal_cli.workflows.predict import predict as run
 
     console.closing(written_lines(run(ms, listener=console, **options)))
@@ -65,7 +66,8 @@ def apply(console: Console, ms: tuple[str, ...], **options: Any) -> None:
 def undo(console: Console, ms: tuple[str, ...], **options: Any) -> None:
     """Take back the last job that changed a column in place, or added flags.
 
-    The Measurement Set keeps all that this needs. The job need not have finished.
+    A job works in place if it writes to the column that it reads. The Measurement Set keeps all
+    that is needed to undo it, even if the job did not finish.
     """
     from sagecal_cli.workflows.undo import undo as run
 
@@ -97,8 +99,9 @@ def convert(console: Console, source: tuple[str, ...], target: str, **options: A
 def screen(console: Console, source: str, **options: Any) -> None:
     """Write gains toward directions that have no calibrator.
 
-    SOURCE is an H5parm of calibrate --mode ionosphere. Each direction gets the gain that all
-    share, times the phase of its own line of sight through the layer.
+    SOURCE is an H5parm of calibrate --mode ionosphere. Each new direction gets the gain that a
+    station has in all directions, such as its clock, times the phase of its own line of sight
+    through the ionosphere.
     """
     from sagecal_cli.workflows.screen import screen as run
 

@@ -81,39 +81,46 @@ class CellSettings:
     interval: Extent | str = option(
         INTERVAL,
         Extent(300, "s"),
-        "The length of a cell: 30 time slots, a time such as 90s, all (or 0), or scan for each "
-        "SCAN_NUMBER. auto chooses one for each direction from the data. Default: 5min.",
+        "The solution interval, which is the length of a cell. Give a number of time slots (30), "
+        "a time (90s), all (or 0) for the whole observation, or scan for each SCAN_NUMBER. auto "
+        "chooses one for each direction from the data. Default: 5min.",
     )
     channels: Extent | str | None = option(
         CHANNELS,
         None,
-        "The width of a cell: 8 channels, a bandwidth such as 2MHz, or all (or 0). Default: the "
-        "whole window, or one channel with --smooth.",
+        "The width of a cell. Give a number of channels (8), a bandwidth (2MHz), or all (or 0). "
+        "Default: the whole spectral window, or one channel with --smooth.",
     )
     subintervals: tuple[Named | str, ...] = option(
         Kind("NAME=N|auto", _subintervals),
         (),
-        "Solve a direction, or those that match a pattern, N times per interval. auto chooses N "
-        "for the others from their apparent flux.",
+        "Solve the direction NAME N times in each interval, as in CasA=4. NAME may be a pattern. "
+        "auto chooses N from the apparent flux, for the directions that are not named.",
         repeatable=True,
     )
     uv_min: float | Extent | None = option(
-        UV_LENGTH, None, "Leave shorter baselines out of the fit: 30 wavelengths, or 150m."
+        UV_LENGTH,
+        None,
+        "Leave baselines shorter than this out of the fit. Give wavelengths (30) or a length "
+        "(150m). The model is still subtracted from them.",
     )
     uv_max: float | Extent | None = option(
-        UV_LENGTH, None, "Leave longer baselines out of the fit: 5000 wavelengths, or 80km."
+        UV_LENGTH,
+        None,
+        "Leave baselines longer than this out of the fit. Give wavelengths (5000) or a length "
+        "(80km). The model is still subtracted from them.",
     )
     baselines: str | None = option(
         Kind("X", NAME.parse),
         None,
-        "Fit only these baselines, in casacore's selection syntax, such as '[CR]S*&'. The others "
-        "are still subtracted from.",
+        "Fit only these baselines, given in casacore's selection syntax, such as '[CR]S*&'. The "
+        "model is still subtracted from the others, if both their stations have gains.",
     )
     whiten: bool = option(
         SWITCH,
         False,
-        "Give short baselines less weight in the fit, by SAGECal's taper: 0.13 at no length, and "
-        "0.51 at 30 wavelengths.",
+        "Give short baselines less weight in the fit, as SAGECal's -W does. The weight is "
+        "multiplied by 0.13 on the shortest baselines, and by 0.51 at 30 wavelengths.",
     )
 
     @property
@@ -160,18 +167,21 @@ class SolverSettings:
     algorithm: str = option(
         choice("sage", "em", "joint", "peel"),
         "sage",
-        "SAGE, classic EM, Levenberg-Marquardt on all directions at once, or peeling.",
+        "How the directions are fitted. sage fits each in turn to what the others leave. em is "
+        "classic expectation maximisation, joint is Levenberg-Marquardt on all directions at "
+        "once, and peel solves and subtracts one after another.",
     )
     step: str = option(
         choice("als", "lm"),
         "als",
-        "How one direction is solved: station by station, or by Levenberg-Marquardt.",
+        "How the gains of one direction are updated. als solves for one station at a time, and lm "
+        "makes Levenberg-Marquardt steps on all stations.",
     )
     sweeps: int | None = option(
         integer(1, 10**6),
         None,
-        "Make exactly this many sweeps over the directions, instead of as many as convergence "
-        "needs.",
+        "Make exactly this many sweeps, each of which updates every direction once. Default: as "
+        "many as the fit needs to converge.",
     )
     iterations: int | None = option(
         integer(1, 10**6),
@@ -182,35 +192,42 @@ class SolverSettings:
     mode: str = option(
         choice(*MODES),
         "full",
-        "The form of the Jones matrices. tec, delay and faraday follow their laws across the band.",
+        "The kind of gain to solve for. full is any 2x2 matrix, diagonal has one gain for each "
+        "feed, and scalar has one for both. ionosphere fits one turbulent layer to all "
+        "directions, and needs no --interval.",
     )
     engine: str = option(
         choice("auto", "sums", "samples"),
         "auto",
-        "Solve each cell on sums over its samples, which suits large cells, or many small cells at "
-        "a time on the samples themselves. Both fit the same cost; auto takes the quicker.",
+        "How the fit is computed, which changes its speed and not what is fitted. sums first adds "
+        "up the samples of each cell, which is quick for large cells. samples works on the "
+        "visibilities themselves, which is quick for many small cells. auto takes the quicker.",
     )
     noise: str = option(
         choice("auto", "gaussian", "student"),
         "auto",
-        "Least squares, Student's t, or auto: least squares, except that outliers lose weight in "
-        "cells whose residual has heavy tails.",
+        "How outliers such as interference are treated. gaussian is plain least squares. student "
+        "lowers their weight in every cell, by Student's t distribution. auto lowers it only in "
+        "the cells that have enough outliers to matter.",
     )
     stop: str = option(
         choice("converged", "held-out"),
         "converged",
-        "Sweep until the fit has converged, or only while baselines that it has not seen improve.",
+        "When to stop. converged goes on until the fit no longer improves. held-out sets a fifth "
+        "of the baselines aside, and stops when the fit to those no longer improves.",
     )
     select: str = option(
         choice("none", "aic", "mdl"),
         "none",
-        "Leave out of each cell the directions that this information criterion rejects.",
+        "Drop from each cell the directions that are too faint to be worth their gains, as judged "
+        "by an information criterion. mdl drops more than aic. A dropped direction is not "
+        "subtracted.",
     )
     beta: tuple[Named, ...] = option(
         named(number(0, 1)),
         (),
-        "With --algorithm em, the share of the noise given to a direction. The other directions "
-        "share the rest, the stronger ones taking less.",
+        "With --algorithm em, the share of the residual, from 0 to 1, that is assigned to the "
+        "direction NAME. The other directions share the rest, the stronger ones taking less.",
         repeatable=True,
     )
     peel_prior: bool = option(
@@ -251,22 +268,23 @@ class StartSettings:
     initial: float | Path | None = option(
         Kind("X|FILE", _initial, role="number or input", accepts=float | ANY_PATH),
         None,
-        "Start from this number on the diagonal, or from these solutions. "
-        "Default: a scale fitted to the data.",
+        "The gains that the solve starts from. Give a file of solutions, or a number X to start "
+        "every gain at X times the identity matrix. Default: the X that makes the model as bright "
+        "as the data.",
     )
     known: tuple[Path, ...] = option(
         FILE,
         (),
-        "Put these gains on the model and hold them fixed, and solve for what they leave. "
-        "Repeat it in the order in which the files were solved. {ms} stands for the Measurement "
-        "Set's name.",
+        "Multiply the model by the gains in this file, hold them fixed, and solve for further "
+        "gains on top of them. Repeat it for several files, in the order in which they were "
+        "solved. {ms} stands for the Measurement Set's name.",
         repeatable=True,
     )
     freeze: tuple[str, ...] = option(
         NAME,
         (),
-        "Hold this direction, or those that match a pattern, at the initial gains, which are 1 "
-        "without --initial.",
+        "Do not solve for this direction, or for those that match a pattern. It is subtracted "
+        "with the gains of --initial, or with gains of 1.",
         repeatable=True,
     )
 
@@ -280,14 +298,15 @@ class FaintSkySettings:
     consensus: int | None = option(
         integer(1, 32),
         None,
-        "Tie the gains of all sub-bands to a polynomial in frequency of N terms. Every channel "
-        "block of every window and Measurement Set is a sub-band.",
+        "Make the gains follow a polynomial in frequency, of N terms, across all sub-bands. Here "
+        "a sub-band is each block of --channels in each spectral window and Measurement Set.",
     )
     penalty: tuple[float | Named, ...] = option(
         Kind("X|NAME=X", _penalty, accepts=float | str),
         (),
-        "With --consensus, the ADMM penalty, for all directions or for one. It sets the speed "
-        "of convergence. Default: from the curvature of each direction's cost.",
+        "With --consensus, how hard each iteration pulls the sub-bands together (ADMM's rho), for "
+        "all directions or for one. It changes the number of iterations, and not the result. "
+        "Default: chosen from the data, for each direction.",
         repeatable=True,
     )
     spatial_order: int | None = option(
@@ -299,11 +318,14 @@ class FaintSkySettings:
     cross_fit: int | None = option(
         integer(2, 100),
         None,
-        "Subtract from each of N sets of baselines a model fitted to the others. This keeps the "
-        "faint sky and adds noise; 10 is a good number.",
+        "Split the baselines into N sets, and subtract from each set a model that was fitted to "
+        "the others. This keeps sources that the catalogue lacks, and adds some noise. 10 is a "
+        "good number.",
     )
     measure_suppression: bool = option(
-        SWITCH, False, "Report the share of a faint source's flux that the fit absorbs."
+        SWITCH,
+        False,
+        "Measure how much flux a faint source loses to the gains, if it is not in the catalogue.",
     )
 
     @property
@@ -340,8 +362,8 @@ class AdjustmentSettings:
     fill: bool = option(
         SWITCH,
         False,
-        "Replace gains that are invalid or zero from their neighbours in time and frequency, "
-        "since an imager needs every one.",
+        "Fill in gains that are invalid or zero from their neighbours in time and frequency. "
+        "WSClean needs a valid gain for every station.",
     )
 
     @property
@@ -356,22 +378,28 @@ class OutputSettings:
     residual_column: str | None = option(
         COLUMN,
         None,
-        "For the data minus every subtracted direction; none skips it. Default: RESIDUAL_DATA.",
+        "The column for the data minus the subtracted directions. Give none to skip it. Default: "
+        "RESIDUAL_DATA.",
     )
     corrected_column: str | None = option(
         COLUMN,
         None,
-        "For the residual plus the --correct direction, with that direction's gains undone; "
-        "none skips it. Default: CORRECTED_DATA.",
+        "The column for the data of one direction, ready to image: the other directions are "
+        "subtracted, and the gains of --correct are undone. Give none to skip it. Default: "
+        "CORRECTED_DATA.",
     )
     correct: str | None = option(
         NAME,
         None,
-        "The direction to correct for. Default: the nearest to the phase centre. The set of "
-        "--output-ms is corrected only with this or --correct-residual.",
+        "The direction whose gains are undone in the corrected column. Default: the nearest to "
+        "the phase centre. The data of --output-ms are corrected only if this or "
+        "--correct-residual is given.",
     )
     correct_residual: bool = option(
-        SWITCH, False, "Correct the residual as it is, without that direction's sources."
+        SWITCH,
+        False,
+        "Subtract the sources of the --correct direction from the corrected column too, so that "
+        "it holds the corrected residual.",
     )
     keep: tuple[str, ...] = option(
         NAME,
@@ -384,29 +412,42 @@ class OutputSettings:
     )
     flag_invalid: bool = option(SWITCH, False, FLAG_INVALID_HELP)
     weight_column: str | None = option(
-        COLUMN, None, "Write the weights, as --noise has changed them, to this new column."
+        COLUMN,
+        None,
+        "Write the weights of the fit, in which --noise has lowered those of outliers, to this "
+        "new column.",
     )
     solutions: Path | None = option(
         OUTPUT_FILE,
         None,
-        "Save the gains here: H5parm if it ends in .h5, otherwise SAGECal's text. {ms} stands "
-        "for the Measurement Set's name. Default: {ms}.solutions.h5, beside it or the new set.",
+        "Save the gains in this file: an H5parm if the name ends in .h5, and otherwise SAGECal's "
+        "text. {ms} stands for the Measurement Set's name. Default: {ms}.solutions.h5, beside the "
+        "Measurement Set, or beside that of --output-ms.",
     )
     summary: Path | None = option(OUTPUT_FILE, None, "Save a summary of the job, as JSON.")
     summary_cells: str = option(
         choice("all", "troubled"),
         "all",
-        "The cells that the summary lists, at 1 kB each. Troubled ones failed, came out worse, did "
-        "not converge, were restarted or have outliers that kept their weight.",
+        "Which cells the summary lists; each takes 1 kB. troubled lists only those that failed, "
+        "came out worse, did not converge, were restarted or have outliers that kept their "
+        "weight.",
     )
-    report: Path | None = option(OUTPUT_FILE, None, "Save a report to look at, as one HTML file.")
+    report: Path | None = option(
+        OUTPUT_FILE, None, "Save a report with images and plots of the gains, as one HTML file."
+    )
     strict: bool = option(SWITCH, False, "Exit with status 3 if the verdict is bad.")
     redo: bool = option(
-        SWITCH, False, "Go ahead even on a column that has already been changed in place."
+        SWITCH,
+        False,
+        "Run even if this job has already changed its input column in place, or another job left "
+        "that column half written. What was subtracted is then subtracted again.",
     )
     allow_loss: bool = option(SWITCH, False, ALLOW_LOSS_HELP)
     dry_run: bool = option(
-        SWITCH, False, "Print the plan, with its memory and disk, and write nothing."
+        SWITCH,
+        False,
+        "Check the options and the files, print the memory and disk that the job needs, and write "
+        "nothing.",
     )
     new_set: NewSetSettings = section(NewSetSettings)
     adjustment: AdjustmentSettings = section(AdjustmentSettings)
@@ -474,8 +515,8 @@ class ClusterSettings:
     scheduler: str | None = option(
         Kind("ADDRESS", NAME.parse, accepts=ANY_PATH),
         None,
-        "Spread them over the workers of a running Dask scheduler, given by its address or its "
-        "scheduler file. --threads and --memory then hold for each worker.",
+        "Spread the Measurement Sets over the workers of a running Dask scheduler, given by its "
+        "address or its scheduler file. --threads and --memory then hold for each worker.",
     )
     worker_timeout: float | None = option(
         WAIT,
@@ -498,8 +539,8 @@ class RecipeSettings:
     recipe: str | None = option(
         choice(*RECIPES),
         None,
-        "Start from the settings for a common job, which come with the program. --config and "
-        "flags win.",
+        "Start from the settings for a common job, which come with the program. Other options "
+        "override them.",
     )
 
 

@@ -7,8 +7,8 @@ from sagecal_cli.options.schema import SWITCH, number, option
 
 FLAG_INVALID_HELP = "Flag the samples that lack a valid gain, or that could not be corrected."
 ALLOW_LOSS_HELP = (
-    "Go ahead even where raw data or a model column would be overwritten for good, or data would "
-    "be spoilt or mostly flagged for want of gains."
+    "Run even if the job would overwrite raw data or a model column for good, or would spoil or "
+    "flag most of the data because gains are missing."
 )
 
 
@@ -17,7 +17,10 @@ class CorrectionSettings:
     GROUP: ClassVar[str] = "Output"
 
     correct_phases: bool = option(
-        SWITCH, False, "Correct for only the phases of the gains' diagonal elements."
+        SWITCH,
+        False,
+        "When correcting, undo only the phases of the gains' diagonal elements, and leave the "
+        "amplitudes.",
     )
     correct_ridge: float = option(
         number(0),

@@ -36,16 +36,21 @@ class CouplingSettings:
     smooth: Extent | str | None = option(
         _or_auto(FREQUENCY),
         None,
-        "Make the gains smooth over this bandwidth, such as 3MHz, as DP3's kernel of that size "
-        "does. auto learns it for each direction. It crosses windows and Measurement Sets.",
+        "Make the gains smooth over this bandwidth, such as 3MHz, like DP3's "
+        "smoothnessconstraint. auto learns a width for each direction. All the spectral windows "
+        "and Measurement Sets are then solved as one band.",
     )
     smooth_time: Extent | str | None = option(
-        _or_auto(TIME), None, "Make the gains smooth over this time, such as 10min, or auto."
+        _or_auto(TIME),
+        None,
+        "Make the gains smooth over this time, such as 10min. auto learns a time for each "
+        "direction.",
     )
     smooth_at: Extent | None = option(
         FREQUENCY,
         None,
-        "The frequency at which --smooth has its width, which then grows with frequency.",
+        "Make the width of --smooth grow with frequency. It has the given width at this "
+        "frequency, such as 150MHz.",
     )
     smooth_exponent: float | None = option(
         number(-4, 4),
@@ -55,19 +60,20 @@ class CouplingSettings:
     smooth_distance: Extent | None = option(
         Kind("X", length_m),
         None,
-        "The distance from the core, such as 2km, at which --smooth has its width. A station "
-        "twice as far gets half the width.",
+        "Make the width of --smooth shrink with a station's distance from the core. It has the "
+        "given width at this distance, such as 2km, and half of it twice as far out.",
     )
     smooth_factor: tuple[Named, ...] = option(
         named(number(1e-3, 1e3)),
         (),
-        "Multiply the widths of some directions or stations, given by name or pattern, by X.",
+        "Multiply the widths of --smooth and --smooth-time by X, for the directions or stations "
+        "that match NAME.",
         repeatable=True,
     )
     tie: tuple[Extent | str, ...] = option(
         Kind("X", _tie),
         (),
-        "These stations share one solution: a pattern such as 'CS*', a list with commas, or all "
-        "within a distance of the core, such as 2km.",
+        "Give a group of stations the same gains. Name them by a pattern such as 'CS*', by a list "
+        "with commas, or by a distance from the core such as 2km.",
         repeatable=True,
     )

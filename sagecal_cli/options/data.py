@@ -49,8 +49,9 @@ class DataSettings:
     times: "TimeRange | None" = option(
         Kind("START:END", _times),
         None,
-        "Use only these times, up to but without the end: time slots such as 10:50, offsets such "
-        "as 10min:1h, or UTC dates such as 2024-03-01T18:00..2024-03-01T19:30.",
+        "Use only the times from START up to, but not including, END. Give time slots (10:50), "
+        "offsets from the first time (10min:1h) or UTC dates "
+        "(2024-03-01T18:00..2024-03-01T19:30).",
     )
 
 
@@ -61,6 +62,7 @@ class WeightedDataSettings(DataSettings):
     weights: str = option(
         choice("auto", "weight", "sigma"),
         "auto",
-        "Weight the data with WEIGHT or with 1/SIGMA², each by channel if the set has that. auto "
-        "takes SIGMA for DATA after CASA's applycal, and otherwise WEIGHT.",
+        "Where the weights come from: WEIGHT or 1/SIGMA², or their _SPECTRUM columns if those are "
+        "filled. auto takes WEIGHT, except for the DATA of a set that CASA's applycal has "
+        "calibrated.",
     )

@@ -30,10 +30,14 @@ class ImageSettings:
         ANGLE,
         None,
         "The size of a pixel, such as 10arcsec, 2arcmin or 0.5deg. Default: a quarter of the "
-        "finest fringe.",
+        "fringe spacing of the longest baseline.",
     )
-    uv_min: float | None = option(number(0), None, "Leave out shorter baselines; in wavelengths.")
-    uv_max: float | None = option(number(0), None, "Leave out longer baselines; in wavelengths.")
+    uv_min: float | None = option(
+        number(0), None, "Leave out baselines shorter than this many wavelengths."
+    )
+    uv_max: float | None = option(
+        number(0), None, "Leave out baselines longer than this many wavelengths."
+    )
     data: WeightedDataSettings = section(WeightedDataSettings)
     sky: SkySettings = section(SkySettings)
     resources: ResourceSettings = section(ResourceSettings)

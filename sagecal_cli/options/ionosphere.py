@@ -19,31 +19,38 @@ class IonosphereSettings:
     GROUP: ClassVar[str] = "Ionosphere"
 
     layer_height: Extent | None = option(
-        _LENGTH, None, "The height of the turbulent layer, such as 300km. Default: learned."
+        _LENGTH,
+        None,
+        "The height of the turbulent layer, such as 300km. Default: learned from the data.",
     )
     layer_index: float | None = option(
         number(0.5, 1.99),
         None,
-        "The power of the distance with which the variance of tec grows. Default: learned.",
+        "The index of the layer's structure function: the variance of the difference in total "
+        "electron content (TEC) between two points grows as this power of their distance. "
+        "Default: learned from the data.",
     )
     layer_time: Extent | None = option(
-        TIME, None, "The time over which tec changes, such as 80s. Default: learned."
+        TIME,
+        None,
+        "The time over which the TEC changes, such as 80s. Default: learned from the data.",
     )
     diffractive_scale: Extent | None = option(
         _LENGTH,
         None,
-        "The distance, such as 7km, over which the phase at 150 MHz differs by 1 radian rms. "
-        "Default: learned.",
+        "The strength of the turbulence: the distance, such as 7km, over which the phase at 150 "
+        "MHz differs by 1 radian rms. Default: learned from the data.",
     )
     slow_rms: float | None = option(
         number(0, 10),
         None,
-        "The rms of the slow gains' phase in radians, and of their log amplitude. --smooth and "
-        "--smooth-time give their widths. Default: learned.",
+        "The size of the slow gains that are solved beside the TEC: the rms of their phase in "
+        "radians, and of the logarithm of their amplitude. --smooth and --smooth-time say how "
+        "slowly they change. Default: learned from the data.",
     )
     window: Extent | None = option(
         TIME,
         None,
-        "Solve this much time at once. Memory grows in proportion. Default: 9min, or less if "
-        "that would take over 5 GB.",
+        "Solve this length of the observation at once. Memory grows in proportion. Default: 9min, "
+        "or less if that would take over 5 GB.",
     )

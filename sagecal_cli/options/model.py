@@ -92,14 +92,15 @@ class DirectionSettings:
     only: tuple[str, ...] = option(
         NAME,
         (),
-        "Solve for this direction, or for those that match a pattern such as 'C*'. Any that is "
-        "not named is left out of the model.",
+        "Solve only for this direction, or for those that match a pattern such as 'C*'. The "
+        "others are left out of the model.",
         repeatable=True,
     )
     subtract: tuple[str, ...] = option(
         NAME,
         (),
-        "Subtract this direction, or those that match a pattern, and none that is not named.",
+        "Subtract only this direction, or those that match a pattern. The others are solved for, "
+        "and stay in the data. Default: all are subtracted.",
         repeatable=True,
     )
 
@@ -113,27 +114,29 @@ class ModelSettings:
     model_column: tuple[str, ...] = option(
         COLUMN,
         (),
-        "Take one more direction from this column of visibilities, or from a sum such as A-B+C. "
-        "CubiCal's A+-B:B and QuartiCal's A~B:B give two directions.",
+        "Use the model visibilities in this column as one more direction. A sum of columns such "
+        "as A-B+C is one direction too. CubiCal's A+-B:B and QuartiCal's A~B:B each give two.",
         repeatable=True,
     )
     column_position: tuple[Named, ...] = option(
         Kind("COLUMN=RA,DEC", _column_position),
         (),
-        "Where a model column lies, in J2000. Default: at the phase centre.",
+        "The J2000 position of the direction that a model column stands for. Default: the phase "
+        "centre.",
         repeatable=True,
     )
     smearing: str = option(
         choice("none", "channel", "both"),
         "channel",
-        "Average the catalogue's sources over the width of a channel, or both over that and "
-        "over the integration time.",
+        "The smearing of the catalogue's sources. channel averages them over the width of a "
+        "channel, and both also averages them over the integration time.",
     )
     beam: str = option(
         choice("none", "array", "element", "full"),
         "none",
-        "Apply the array factor of LOFAR's or SKA-Low's stations, their element response or both "
-        "to the catalogue's sources. With --beam-model the default is full.",
+        "Multiply the catalogue's sources by the beam of LOFAR's or SKA-Low's stations: by the "
+        "array factor, the element response, or both (full). With --beam-model the default is "
+        "full.",
     )
     beam_model: str = option(
         BEAM_MODEL,
@@ -150,15 +153,16 @@ class ModelSettings:
     parallactic_angle: str = option(
         choice("auto", "on", "off"),
         "auto",
-        "Turn the model's polarisation as the feeds of dishes turn. auto turns polarised sources "
-        "if the mounts are alt-azimuth; on turns every direction, model columns too; off is for "
-        "data that have been corrected for the angle.",
+        "Rotate the model's polarisation by the parallactic angle. auto rotates polarised sources "
+        "if the dishes have alt-azimuth mounts. on rotates every direction, model columns too. "
+        "off is for data that have been corrected for the angle.",
     )
     applied_beam: str = option(
         choice("divide", "ignore"),
         "divide",
-        "Where DP3's applybeam has corrected the data, divide --beam by that beam, or ignore it as "
-        "DP3's usebeammodel does. Gains that are exchanged with DP3 need ignore.",
+        "What to do if DP3's applybeam has already corrected the data. divide divides --beam by "
+        "the beam that was applied. ignore does not, like DP3's usebeammodel, and is needed to "
+        "exchange gains with DP3.",
     )
     #: No option: the Measurement Set's columns, whose names are never taken for sums.
     stored_columns: tuple[str, ...] = ()

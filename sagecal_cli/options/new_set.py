@@ -18,17 +18,19 @@ class NewSetSettings:
     output_ms: Path | None = option(
         OUTPUT_FILE,
         None,
-        "Write the result as DATA of this new Measurement Set, and leave the input as it is. "
-        "{ms} stands for the input's name. An existing set is never overwritten.",
+        "Write the result to the DATA column of this new Measurement Set, and leave the input as "
+        "it is. {ms} stands for the input's name. An existing set is never overwritten.",
     )
     average_time: Extent | None = option(
         DURATION,
         None,
-        "Average the new set over 5 time slots, or a time such as 10s. All else is done first, at "
-        "full resolution.",
+        "Average the data of --output-ms in time, over a number of time slots (5) or a time "
+        "(10s). Subtraction and correction come first, at full resolution.",
     )
     average_channels: Extent | None = option(
-        BANDWIDTH, None, "Average the new set over 16 channels, or a bandwidth such as 195kHz."
+        BANDWIDTH,
+        None,
+        "Average the data of --output-ms over a number of channels (16) or a bandwidth (195kHz).",
     )
     compress: bool = option(
         SWITCH, False, "Store the new set's data and weights with Dysco, which is slightly lossy."

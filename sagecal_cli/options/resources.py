@@ -13,10 +13,12 @@ class ResourceSettings:
     threads: int | None = option(
         integer(1, 4096),
         None,
-        "Threads to use. Default: what the CPU affinity, the cgroup and Slurm allow.",
+        "The number of threads. Default: every core that the process may use, within the limits "
+        "of its container or Slurm job.",
     )
     memory: int | None = option(
         MEMORY,
         None,
-        "Memory to stay within, such as 4GB. Default: what the cgroup and Slurm allow.",
+        "The memory to stay within, such as 4GB. Default: what the machine, the container or the "
+        "Slurm job allows.",
     )

@@ -37,8 +37,9 @@ class ArraySettings:
     array: str = option(
         Kind("NAME", NAME.parse, accepts=ANY_PATH),
         "random",
-        "random; cs1, 16 dipoles like LOFAR's test station; a table of stations; or a Measurement "
-        "Set, whose phase centre, times, channels and feeds then replace the defaults below.",
+        "The stations: random, cs1 (16 dipoles like LOFAR's test station), a text file of "
+        "positions, or a Measurement Set. The phase centre, times, channels and feeds of a "
+        "Measurement Set replace the defaults too.",
     )
     station_count: int | None = option(
         integer(2, MAX_SIMULATED_STATIONS), None, "Stations in a random array. Default: 20."
@@ -74,7 +75,10 @@ class ScheduleSettings:
         DATE, None, "The start, in UTC. Default: such that the phase centre transits half way."
     )
     duration: Extent | None = option(
-        DURATION, None, "The length, in time slots or as a time such as 2h. Default: 60."
+        DURATION,
+        None,
+        "The length of the observation, as a number of time slots or a time such as 2h. Default: "
+        "60.",
     )
     integration: Extent | None = option(TIME, None, "The length of a time slot. Default: 10s.")
     frequency: Extent | None = option(
@@ -82,7 +86,9 @@ class ScheduleSettings:
         None,
         "The centre of the band. Default: the catalogue's reference frequency, or else 150MHz.",
     )
-    channel_count: int | None = option(integer(1, 65536), None, "Channels. Default: 8.")
+    channel_count: int | None = option(
+        integer(1, 65536), None, "The number of channels. Default: 8."
+    )
     channel_width: Extent | None = option(
         FREQUENCY, None, "The width and spacing of the channels. Default: 200kHz."
     )
@@ -95,7 +101,10 @@ class TrueGainSettings:
     GROUP: ClassVar[str] = "Gains"
 
     gain_scatter: float = option(
-        number(0, 100), 0.15, "The rms by which each element of a Jones matrix leaves the identity."
+        number(0, 100),
+        0.15,
+        "The rms difference between each element of a Jones matrix and that of the identity "
+        "matrix.",
     )
     phase_scatter: float = option(
         number(0, 100), 0.5, "The rms of a further phase, common to the four elements, in radians."
@@ -104,13 +113,17 @@ class TrueGainSettings:
         TIME, Extent(3600, "s"), "The time over which the gains change by about their scatter."
     )
     drift_bandwidth: Extent = option(
-        FREQUENCY, Extent(1e8, "Hz"), "The same in frequency. Default: 100MHz."
+        FREQUENCY,
+        Extent(1e8, "Hz"),
+        "The bandwidth over which the gains change by about their scatter. Default: 100MHz.",
     )
     gain_interval: Extent | None = option(
         DURATION, None, "Hold the gains constant over this many slots, or this time. Default: 1."
     )
     gain_channels: Extent | None = option(
-        BANDWIDTH, None, "Hold them constant over this many channels, or this width. Default: 1."
+        BANDWIDTH,
+        None,
+        "Hold the gains constant over this many channels, or this bandwidth. Default: 1.",
     )
     gain_scale: float = option(
         number(1e-12, 1e12), 1.0, "Multiply all gains by this, for data in a correlator's units."
@@ -141,14 +154,14 @@ class DisturbanceSettings:
     faint_flux: float | None = option(
         number(0, 1e12),
         None,
-        "Their fluxes lie between this, in Jy, and a tenth of it. Default: 1% of the flux of the "
-        "median direction.",
+        "The flux of the brightest uncatalogued source, in Jy. The faintest has a tenth of it. "
+        "Default: 1% of the flux of the median direction.",
     )
     faint_radius: float | None = option(
         number(0, 180),
         None,
-        "They lie within this many degrees of the phase centre. Default: as far out as the "
-        "catalogue and at least 1, or all over the sky with --attenuation dipole.",
+        "The uncatalogued sources lie within this many degrees of the phase centre. Default: as "
+        "far out as the catalogue and at least 1, or all over the sky with --attenuation dipole.",
     )
 
     def __post_init__(self) -> None:
@@ -171,10 +184,12 @@ class TruthSettings:
         "beside x.ms.",
     )
     true_column: str | None = option(
-        COLUMN, None, "Also write the corrupted catalogue, without noise, to this column."
+        COLUMN,
+        None,
+        "Also write the catalogue's sources, with their gains and without noise, to this column.",
     )
     faint_column: str | None = option(
-        COLUMN, None, "Also write the corrupted faint sources alone to this column."
+        COLUMN, None, "Also write the uncatalogued sources alone, with their gains, to this column."
     )
 
 

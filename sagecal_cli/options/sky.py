@@ -20,7 +20,8 @@ class GroupingSettings:
     directions: int | None = option(
         integer(1, MAX_DIRECTIONS),
         None,
-        "Cluster the catalogue into this many directions, by position and flux.",
+        "Group the sources into this many directions, by position and flux. Default: each patch "
+        "of the catalogue is a direction.",
     )
     angle_unit: str | None = option(
         choice("deg", "rad"),
@@ -43,9 +44,9 @@ class _CatalogueSettings:
     sky: Path | None = option(
         FILE,
         None,
-        "The catalogue, told by content: makesourcedb, WSClean, SAGECal, Tigger, SKA CSV, "
-        "hyperdrive, OSKAR or PyBDSF. Or a FITS model image: one of WSClean's -model.fits files, "
-        "or their prefix.",
+        "The sky model: a catalogue, or a FITS model image. The catalogue may be in the format of "
+        "makesourcedb, WSClean, SAGECal, Tigger, SKA CSV, hyperdrive, OSKAR or PyBDSF. For "
+        "WSClean's model images, give its -name or one of the files.",
     )
     add_sky: tuple[Path, ...] = option(
         FILE, (), "Add another catalogue or model image to --sky.", repeatable=True
@@ -66,8 +67,9 @@ class SkySettings(GroupingSettings, _CatalogueSettings):
     peel: Path | None = option(
         FILE,
         None,
-        "Make a direction of each region of this DS9 file, and one called rest of all the other "
-        "sky. calibrate solves for them all, and subtracts only the regions.",
+        "Peel the sources in the regions of this DS9 file. Each region becomes a direction, and "
+        "all the other sky becomes one called rest. calibrate solves for them all, and subtracts "
+        "only the regions.",
     )
 
     #: The other keywords of `read_sky`.

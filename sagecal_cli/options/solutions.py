@@ -38,8 +38,8 @@ class ReadingSettings:
     interval: Extent | None = option(
         DURATION,
         None,
-        "The tile of a file that SAGECal wrote: 30 time slots, or a time such as 90s. Other "
-        "files hold their own times. Default: as its header says.",
+        "The solution interval (-t) of a file that SAGECal wrote, as a number of time slots (30) "
+        "or a time (90s). Other files hold their own times. Default: as the file's header says.",
     )
 
 
@@ -50,8 +50,8 @@ class GainSettings:
     solutions: tuple[Path, ...] = option(
         FILE,
         (),
-        "The gains: an H5parm or SAGECal's text. {ms} stands for the Measurement Set's name. "
-        "Repeat it for a chain, in the order of solving: each is put on the model in turn.",
+        "The file of gains: an H5parm, or SAGECal's text. {ms} stands for the Measurement Set's "
+        "name. Repeat it to multiply several files, in the order in which they were solved.",
         repeatable=True,
     )
     extrapolate: bool = option(SWITCH, False, _EXTRAPOLATE_HELP)
@@ -72,8 +72,8 @@ class GainJobSettings:
     redo: bool = option(
         SWITCH,
         False,
-        "Take a column as it stands, even if this job has changed it in place already or another "
-        "left it half written. What was subtracted or corrected is then done a second time.",
+        "Run even if this job has already changed its input column in place, or another job left "
+        "that column half written. What was subtracted or corrected is then done a second time.",
     )
     allow_loss: bool = option(SWITCH, False, ALLOW_LOSS_HELP)
     new_set: NewSetSettings = section(NewSetSettings)
@@ -89,7 +89,7 @@ class PredictSettings(GainJobSettings):
         "Write the model alone, the data plus the model, or the data minus the model.",
     )
     output_column: str | None = option(
-        COLUMN, None, "For the result. Default: MODEL_DATA, or RESIDUAL_DATA when subtracting."
+        COLUMN, None, "The column to write. Default: MODEL_DATA, or RESIDUAL_DATA when subtracting."
     )
     only: tuple[str, ...] = option(
         NAME,
@@ -100,12 +100,15 @@ class PredictSettings(GainJobSettings):
     exclude: tuple[str, ...] = option(
         NAME, (), "Leave out this direction, or those that match a pattern.", repeatable=True
     )
-    correct: str | None = option(NAME, None, "Then undo this direction's gains on the result.")
+    correct: str | None = option(
+        NAME, None, "After predicting, undo this direction's gains in the result."
+    )
     screen: bool = option(
         SWITCH,
         False,
-        "Give each source its own line of sight through the layer that --mode ionosphere has saved "
-        "in --solutions. The catalogue need not be the one that was solved with.",
+        "Give each source the phase of its own line of sight through the ionosphere. --solutions "
+        "must be a file of calibrate --mode ionosphere. The catalogue need not be the one that "
+        "was solved with.",
     )
 
     def __post_init__(self) -> None:
@@ -121,12 +124,16 @@ class PredictSettings(GainJobSettings):
 
 @dataclass(frozen=True)
 class ApplySettings(GainJobSettings):
-    output_column: str | None = option(COLUMN, None, "For the result. Default: CORRECTED_DATA.")
+    output_column: str | None = option(
+        COLUMN, None, "The column to write. Default: CORRECTED_DATA."
+    )
     correct: str | None = option(
         NAME, None, "The direction to correct for. Default: the nearest to the phase centre."
     )
     corrupt: bool = option(
-        SWITCH, False, "Put the gains on the column instead of undoing them, as for a model."
+        SWITCH,
+        False,
+        "Multiply the column by the gains instead of undoing them, as one would for a model.",
     )
 
     def __post_init__(self) -> None:
@@ -140,7 +147,9 @@ class ApplySettings(GainJobSettings):
 class UndoSettings:
     GROUP: ClassVar[str] = "Output"
 
-    all: bool = option(SWITCH, False, "Take back every such job, the latest first.")
+    all: bool = option(
+        SWITCH, False, "Undo every job that can be undone, the latest first, and not only the last."
+    )
     resources: ResourceSettings = section(ResourceSettings)
 
 
@@ -151,8 +160,9 @@ class SolutionsConvertSettings:
     ms: Path | None = option(
         FILE,
         None,
-        "Take from this observation the stations, any times that the file lacks, and the "
-        "channels at which TEC, clocks and rotation measures become gains.",
+        "The Measurement Set that the gains belong to. It supplies the stations, any times that "
+        "the file lacks, and the channels at which TEC, clocks and rotation measures are turned "
+        "into gains.",
     )
     zero_invalid: bool = option(
         SWITCH, False, "Write invalid gains as valid zeros. For imaging, give --fill instead."
@@ -168,14 +178,17 @@ class ScreenSettings:
     GROUP: ClassVar[str] = "Screen"
 
     toward: Path | None = option(
-        FILE, None, "A catalogue, for gains toward its patches, or a DS9 region file of facets."
+        FILE,
+        None,
+        "The directions to write gains for: a catalogue, whose patches are used, or a DS9 region "
+        "file of facets.",
     )
     output: Path | None = option(FILE, None, "The H5parm to write.")
     layer_only: bool = option(
         SWITCH,
         False,
-        "Take every gain from the layer. Otherwise a facet that holds a direction that was solved "
-        "for, or a patch at its position, has that direction's own gains.",
+        "Take every gain from the ionospheric layer. Without this, a facet or a patch that holds "
+        "a direction that was solved for gets that direction's own gains.",
     )
     grouping: GroupingSettings = section(GroupingSettings)
     adjustment: AdjustmentSettings = section(AdjustmentSettings)

@@ -45,6 +45,21 @@ def test_short_help_works_and_no_summary_is_cut_short():
     assert "..." not in listed
 
 
+@pytest.mark.parametrize("name", ["calibrate", "predict", "simulate"])
+@pytest.mark.parametrize("width", [50, 80, 100])
+def test_help_explains_the_main_options_and_names_every_other(name, width):
+    def text(flag):
+        return CliRunner().invoke(program, [name, flag], terminal_width=width).stdout
+
+    def explained(page):
+        return re.findall(r"^  (--[a-z-]+)", page, re.MULTILINE)
+
+    flags = [p.opts[0] for p in program.get_command(None, name).params if p.opts[0] != "ms"]
+    assert 8 <= len(explained(text("--help"))) <= 12
+    assert set(flags) <= {word.rstrip(",") for word in text("--help").split()}
+    assert sorted(explained(text("--help-all"))) == sorted(flags)
+
+
 def test_a_misspelt_command_gets_a_suggestion():
     result = invoke("calibrat", "obs.ms")
     assert result.exit_code == 2

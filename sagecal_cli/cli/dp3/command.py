@@ -23,7 +23,9 @@ _EXAMPLES = """
 @command("dp3", examples=_EXAMPLES)
 @click.argument("words", nargs=-1, required=True, metavar="[PARSET] KEY=VALUE...")
 @click.option("--dry-run", is_flag=True, help="Print the native commands, and do not run them.")
-@click.option("--redo", is_flag=True, help="Go ahead on a column that was changed in place.")
+@click.option(
+    "--redo", is_flag=True, help="Run even if the job has already changed this column in place."
+)
 @click.option("--allow-loss", is_flag=True, help=ALLOW_LOSS_HELP)
 def dp3(console: Console, words: tuple[str, ...], dry_run: bool, **switches: bool) -> int:
     """Run a parset of DP3 that solves, predicts or applies, and print its native equivalent.
