@@ -1,4 +1,7 @@
-"""Warnings about a calibration that ran, or will run, but may not be what its user wants."""
+"""The checks of each band: on its plan, and then on its outcome.
+
+What only a faulty run needs is imported when a check finds a fault, since start-up time counts.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -6,26 +9,15 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.core.events import Notice, info, listing, unused_option, warning
-from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
-from sagecal_cli.diagnostics.causes import (
-    REMOTE,
-    baseline_lengths,
-    leaves_enough,
-    remote_silent,
-    residual_warning,
-)
-from sagecal_cli.diagnostics.ionosphere import ionosphere_warnings
-from sagecal_cli.gains.model import FULL, SCALAR
+from sagecal_cli.gains.model import FULL
 from sagecal_cli.gains.models import MODE_OF, MODES
 from sagecal_cli.io.solutions.files import is_h5parm_name
 from sagecal_cli.model.provider import too_many_directions
 from sagecal_cli.options.calibrate import SolverSettings
 from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
-from sagecal_cli.pipeline.columns import flag_advice
 from sagecal_cli.pipeline.results import Tally
-from sagecal_cli.sky.coordinates import separation_rad, station_uvw_m
-from sagecal_cli.sky.model import field_radius_rad
-from sagecal_cli.solvers.noise import LEAST_SIGNIFICANCE
+from sagecal_cli.sky.coordinates import separation_rad
+from sagecal_cli.solvers.noise import LEAST_SIGNIFICANCE, NOISE_LIKE, OVERFITTED
 
 # A spectrum extrapolated over more than this factor in frequency is suspect.
 _FREQUENCY_FACTOR = 5.0
@@ -117,212 +109,45 @@ def _limited_options(job: Calibration, band: CalibrationBand) -> Iterator[Notice
 
 def outcome_warnings(job: Calibration, tally: Tally, summary: dict[str, Any]) -> Iterator[Notice]:
     """Yield what the finished band's summary shows."""
-    yield from _cell_warnings(job, tally.cells)
-    if "ionosphere" in summary:
-        yield from ionosphere_warnings(summary)
+    yield from fit_warnings(job, tally, summary)
     if summary["status_counts"]["empty"] == len(tally.cells):
         text = "No sample is usable: all are flagged, have no weight or are outside the uv range."
         yield warning("no-usable-samples", text)
         return
-    yield from _unsound_warnings(tally)
     yield from (of_sky := list(_sky_warnings(job, tally, summary)))
-    yield from _solver_warnings(job, tally)
-    yield from _column_warnings(job, tally, summary)
-    yield from _frozen_warnings(job, tally)
-    if dead := summary["dead_stations"]:
-        where = _where_fitted(job)
-        text = f"No usable data{where}, and so invalid gains, for {','.join(dead)}."
-        yield warning("dead-stations", text, stations=dead)
-    if (halves := summary["one_feed_stations"]) and MODES[job.settings.solver.mode].form != SCALAR:
-        yield warning(
-            "one-feed-stations",
-            f"One feed is flagged for a whole interval on {listing(halves)}, so that half of the "
-            "gains is not measured there. The columns are sound, but do not apply these gains to "
-            "data in which the feed is not flagged.",
-            stations=halves,
-        )
-    if silent := summary["silent_stations"]:
-        yield _silent_warning(job, tally, silent)
-    # Diffuse emission raises the residual of the central stations, which are not at fault.
-    is_diffuse = any(notice.values.get("cause") == "short-baselines" for notice in of_sky)
-    if (noisy := summary["noisy_stations"]) and not is_diffuse:
-        text = "The residual is over three times the typical station's, as from interference or "
-        text += f"wrong weights. Flag {','.join(noisy)}."
-        yield warning("noisy-stations", text, stations=noisy)
+    if summary["unsubtracted_samples"] or any(d["dropped_cells"] for d in summary["directions"]):
+        from sagecal_cli.diagnostics.cells import column_warnings
+
+        yield from column_warnings(job, tally, summary)
+    if any(summary[f"{kind}_stations"] for kind in ("dead", "one_feed", "silent", "noisy")):
+        from sagecal_cli.diagnostics.stations import station_warnings
+
+        is_diffuse = any(notice.values.get("cause") == "short-baselines" for notice in of_sky)
+        yield from station_warnings(job, tally, summary, is_diffuse)
     if count := summary["non_finite_samples"]:
         text = f"Skipped {count} unflagged samples whose value or weight is NaN or infinite."
         yield warning("non-finite-samples", text, count=count)
 
 
-def earlier_step_warnings(
-    job: Calibration, tally: Tally, summary: dict[str, Any]
-) -> Iterator[Notice]:
+def fit_warnings(job: Calibration, tally: Tally, summary: dict[str, Any]) -> Iterator[Notice]:
     """Yield what concerns a step's own fit. The sky and the stations are judged after the last."""
-    yield from _cell_warnings(job, tally.cells)
+    cells, masks = tally.cells, _odd_cells(job, tally)
+    if any(mask.any() for mask in masks.values()):
+        from sagecal_cli.diagnostics.cells import cell_warnings
+
+        yield from cell_warnings(job, tally, masks)
     if "ionosphere" in summary:
+        from sagecal_cli.diagnostics.ionosphere import ionosphere_warnings
+
         yield from ionosphere_warnings(summary)
-    yield from _unsound_warnings(tally)
-    yield from _solver_warnings(job, tally)
-    yield from _frozen_warnings(job, tally)
-
-
-def cell_names(cells: np.recarray) -> str:
-    """Name the first few of some of a tally's cells."""
-    names = [f"interval {cell.interval} block {cell.block}" for cell in cells[:5]]
-    return listing(names + [""] * (len(cells) - len(names)), 3)
-
-
-def cell_values(chosen: np.recarray, total: int) -> dict[str, Any]:
-    """Return the values of a notice about some cells, of which the first is an example."""
-    first = {"interval": int(chosen.interval[0]), "block": int(chosen.block[0])}
-    return {"count": len(chosen), "total": total} | first
-
-
-def _cell_warnings(job: Calibration, cells: Any) -> Iterator[Notice]:
-    has_layer = MODES[job.settings.solver.mode].has_layer
-    for status, fault in (
-        ("failed", "could not be solved, and nothing is subtracted there"),
-        ("worse", "came out worse than they went in"),
-        ("unconverged", "had not converged at the limit on sweeps"),
-    ):
-        if len(bad := cells[cells.status == status]):
-            advice = "Try larger cells."
-            if has_layer:  # Larger cells would lose the ionosphere, and save no unknowns.
-                advice = "Check the catalogue and the flags, or try fewer directions."
-            if not bad.cost_before.any():
-                advice = "Their data are all zero: flag them, or check --data-column."
-            text = f"{len(bad)} of {len(cells)} cells {fault}: {cell_names(bad)}. {advice}"
-            yield warning("bad-cells", text, status=status, **cell_values(bad, len(cells)))
-    few = (cells.sample_count > 0) & (
-        cells.sample_count < _LEAST_SAMPLES_PER_UNKNOWN * cells.unknown_count
-    )
-    if len(thin := cells[few]):
-        samples, unknowns = int(thin.sample_count[0]), int(thin.unknown_count[0])
-        remedy = "a longer --interval, more --channels, " * (not has_layer) + "fewer directions"
-        yield warning(
-            "too-few-samples",
-            f"{len(thin)} of {len(cells)} cells have too few samples for their unknowns "
-            f"({samples} for {unknowns} in {cell_names(thin[:1])}), so noise "
-            f"and sky are fitted away. Use {remedy} or a simpler --mode.",
-            samples=samples,
-            unknowns=unknowns,
-            **cell_values(thin, len(cells)),
-        )
-
-
-def _unsound_warnings(tally: Tally) -> Iterator[Notice]:
-    fate = "Their saved gains are invalid" if tally.invalidated else "Their gains mean nothing"
-    for fault, text in {
-        "interference": f"hold strong interference, in which no sky is detected: {{}}. {fate}. "
-        "Flag their data, in any column that was written too.",
-        "undetermined": f"have data of two stations only, too few for their gains: {{}}. {fate}.",
-        "loud": "have a residual over five times the typical cell's: {}. Flag the interference "
-        "there.",
-    }.items():
-        if len(bad := tally.cells[tally.unsound[fault]]):
-            code = f"cells-{fault}"
-            yield warning(
-                code,
-                f"{len(bad)} of {len(tally.cells)} cells {text.format(cell_names(bad))}",
-                cells=np.column_stack([bad.interval, bad.block]),
-                **cell_values(bad, len(tally.cells)),
-            )
-
-
-def _silent_warning(job: Calibration, tally: Tally, silent: list[str]) -> Notice:
-    if not (nearest := remote_silent(tally, silent)):
-        text = (
-            "The gains are near zero, as for a dead receiver, so correcting blows up the noise. "
-            f"Unless the model is too compact for them, flag {','.join(silent)}."
-        )
-        return warning("silent-stations", text, stations=silent)
-    cut = float(f"{nearest / REMOTE:.1g}")
-    helps = job.settings.cells.uv_min is None and leaves_enough(job, tally, cut)
-    remedy = f"--uv-min {cut:g}" if helps else None
-    advice = f"Fit only the long baselines, with {remedy}." if helps else "Give its sources sizes."
-    text = (
-        f"The remote stations {','.join(silent)} see far less of the model's flux than the others "
-        f"do, so the model does not suit both the long and the short baselines. {advice}"
-    )
-    return warning("remote-stations-faint", text, stations=silent, remedy=remedy)
-
-
-def _solver_warnings(job: Calibration, tally: Tally) -> Iterator[Notice]:
-    cells = tally.cells
+    if summary["status_counts"]["empty"] == len(cells):
+        return
     if job.settings.solver.stop == "held-out" and not cells.stopped_early.any():
         text = (
             "--stop held-out ended no fit early, since that never clearly improved the baselines "
             "that it had not seen. The result is that of --stop converged."
         )
         yield warning("held-out-did-not-stop", text, option="--stop")
-    if len(heavy := cells[cells.heavy_tails]):
-        yield warning(
-            "outliers-not-reweighted",
-            f"{len(heavy)} of {len(cells)} cells have outliers in their residual, which are "
-            f"neither reweighted nor flagged with a fixed number of sweeps: {cell_names(heavy)}. "
-            "Leave out --sweeps and --iterations, or give --noise student.",
-            **cell_values(heavy, len(cells)),
-        )
-    possible = MODE_OF[MODES[job.settings.solver.mode].limited_to(tally.observation.correlations)]
-    if len(simpler := cells[(cells.mode != "") & (cells.mode != possible)]):
-        mode = str(simpler.mode[0])
-        advice = f"Check the flags, or give --mode {mode}."
-        if job.settings.faint_sky.consensus:
-            advice = f"They bias the consensus: flag them wholly, or give --mode {mode}."
-        yield warning(
-            "mode-simplified",
-            f"{len(simpler)} of {len(cells)} cells have some correlations wholly flagged, and so "
-            f"only {mode} gains: {cell_names(simpler)}. {advice}",
-            mode=mode,
-            **cell_values(simpler, len(cells)),
-        )
-
-
-def _where_fitted(job: Calibration) -> str:
-    cells = job.settings.cells
-    has_range = cells.uv_min is not None or cells.uv_max is not None
-    return " in the uv range" * has_range + " on --baselines" * bool(cells.baselines)
-
-
-def _column_warnings(job: Calibration, tally: Tally, summary: dict[str, Any]) -> Iterator[Notice]:
-    """Yield where the columns hold unflagged samples that would spoil an image."""
-    output, corrected = job.settings.output, job.settings.output.corrected
-    in_place = bool(set(job.input_columns) & set(output.columns))
-    remedy = flag_advice(output.flag_invalid or job.corrects_in_place, in_place)
-    fate = "left uncorrected" if job.corrects_in_place else "NaN"
-    if count := summary["unsubtracted_samples"]:
-        causes = ["too few samples in a cell"]
-        causes += [f"too few{_where_fitted(job)}"] * job.settings.cells.has_uv_cut
-        causes += ["no initial gain for a frozen direction"] * any(job.frozen)
-        causes += ["no valid gain in --known"] * bool(job.settings.start.known)
-        causes += ["no valid gain from an earlier step"] * bool(job.earlier)
-        causes += ["phases that cannot be followed"] * ("ionosphere" in summary)
-        causes += ["only zeros for its data or its model"]
-        yield warning(
-            "unsubtracted-samples",
-            f"Nothing is subtracted from {count} unflagged samples"
-            f"{f', and {corrected} is {fate} there' if corrected else ''}. {remedy} They lack "
-            f"gains of {listing(summary['unsubtracted_stations'])}: a station has none if it has "
-            f"{', or '.join(causes)}.",
-            count=count,
-            stations=summary["unsubtracted_stations"],
-        )
-    direction = summary["directions"][job.corrected_direction(tally.observation)]
-    if corrected and direction["dropped_cells"]:
-        yield warning(
-            "corrected-direction-dropped",
-            f"{corrected} is corrected for {direction['name']}, which was dropped or is below the "
-            f"horizon in {direction['dropped_cells']} of {len(tally.cells)} cells. Their "
-            f"samples are {fate}. {remedy} Give --correct another direction, or "
-            "--corrected-column none.",
-            column=corrected,
-            direction=direction["name"],
-            count=direction["dropped_cells"],
-            total=len(tally.cells),
-        )
-
-
-def _frozen_warnings(job: Calibration, tally: Tally) -> Iterator[Notice]:
     if coarse := [job.model.names[k] for k in tally.varying]:
         yield warning(
             "frozen-gains-vary",
@@ -331,6 +156,19 @@ def _frozen_warnings(job: Calibration, tally: Tally) -> Iterator[Notice]:
             "--channels that they were solved with.",
             directions=coarse,
         )
+
+
+def _odd_cells(job: Calibration, tally: Tally) -> dict[str, np.ndarray]:
+    """Return for each fault which cells have it."""
+    cells, status, samples = tally.cells, tally.cells.status, tally.cells.sample_count
+    possible = MODE_OF[MODES[job.settings.solver.mode].limited_to(tally.observation.correlations)]
+    return {
+        **{name: status == name for name in ("failed", "worse", "unconverged")},
+        "thin": (samples > 0) & (samples < _LEAST_SAMPLES_PER_UNKNOWN * cells.unknown_count),
+        **tally.unsound,
+        "heavy_tails": cells.heavy_tails,
+        "simplified": (cells.mode != "") & (cells.mode != possible),
+    }
 
 
 def _is_snapshot(tally: Tally) -> bool:
@@ -365,7 +203,10 @@ def _sky_warnings(job: Calibration, tally: Tally, summary: dict[str, Any]) -> It
             share=share,
         )
     else:
-        yield from residual_warning(job, tally, summary)
+        if (summary["residual_over_noise"] or 0) >= NOISE_LIKE / OVERFITTED:
+            from sagecal_cli.diagnostics.causes import residual_warning
+
+            yield from residual_warning(job, tally, summary)
         yield from _undetected(job, tally, faint)
         yield from _unresolved(job, tally)
         yield from _flux_scale(job, directions)
@@ -400,7 +241,7 @@ def _unresolved(job: Calibration, tally: Tally) -> Iterator[Notice]:
     if len(free) < 2 or not tally.station_cells.any():
         return
     ra_rad, dec_rad = job.model.positions_rad(tally.observation)[free].T
-    longest = min(baseline_lengths(tally).max(), job.settings.cells.uv_range.most)
+    longest = min(tally.baseline_lengths.max(), job.settings.cells.uv_range.most)
     apart_rad = separation_rad(ra_rad[:, None], dec_rad[:, None], ra_rad, dec_rad)
     close = np.argwhere(np.triu(apart_rad * longest < 1, 1))
     if pairs := [[job.model.names[k] for k in free[pair]] for pair in close]:
@@ -430,147 +271,4 @@ def _flux_scale(job: Calibration, directions: Sequence[dict[str, Any]]) -> Itera
             "right scale, keep it in the saved gains with --normalise.",
             amplitude=amplitude,
             remedy="--normalise",
-        )
-
-
-# What a finished job can say of the faint sky: how much it lost, and how its consensus fared.
-
-# Beyond this a track curves back on itself.
-_LONGEST_CHORD_S = 3e4
-_NOTABLE_LOSS = 0.1
-#: An estimated loss above this is more than a remark.
-MOST_FAINT_SKY_SHARE = 0.6
-# With this loss the gains of any direction can fit any sky.
-_ANY_SKY_FITS = 0.9
-# With fewer stations, or fewer values for each unknown, cross-fitting adds more than it saves.
-_LEAST_STATIONS_TO_CROSS_FIT, _STATIONS_PER_DIRECTION, _VALUES_TO_CROSS_FIT = 10, 3, 10
-# Above this misfit the polynomial adds more error than it averages away.
-_STIFF = 2.0
-
-
-def expected_loss(job: Calibration, tally: Tally) -> float:
-    """Estimate the share of a faint source that separate solves absorb, from geometry alone.
-
-    On a baseline that resolves no part of the field within a cell, the faint sky is one value,
-    however many samples there are. The fit then absorbs unknowns / baselines of it, counting one
-    unknown for each solved station gain, whatever the size of its matrix. A baseline that sweeps
-    s wavelengths sees about sqrt(1 + (s d)²) values, and loses that many times less. d is the
-    diameter of the field, or the distance to a direction that lies further off.
-    """
-    observation = tally.observation
-    unknowns = tally.cells.unknown_count[tally.cells.unknown_count > 0]
-    sweeps = _sweeps(job, tally, tally.station_cells > 0) if len(unknowns) else np.zeros((2, 0))
-    if not sweeps.size:
-        return 0.0
-    form = MODES[job.settings.solver.mode].limited_to(observation.correlations).form
-    ratio = np.mean(unknowns) / form / sweeps.shape[1]
-    ra_rad, dec_rad = job.model.positions_rad(observation).T
-    distance_rad = separation_rad(ra_rad, dec_rad, *observation.phase_centre_rad)
-    diameter_rad = 2 * field_radius_rad(job.model.sky, observation)
-    extents_rad, counts = np.unique(distance_rad.clip(diameter_rad), return_counts=True)
-    shares = [
-        np.minimum(ratio / np.hypot(1, sweeps * d).prod(axis=0), 1).mean() for d in extents_rad
-    ]
-    return float(np.average(shares, weights=counts))
-
-
-def _sweeps(job: Calibration, tally: Tally, live: np.ndarray) -> np.ndarray:
-    """Return the wavelengths that each fitted baseline sweeps in a cell's time and bandwidth."""
-    observation, grid = tally.observation, tally.grid
-    middle_s = observation.slot_time_s[len(observation.slot_time_s) // 2]
-    length_s = min(grid.slots_per_interval * grid.slot_s, _LONGEST_CHORD_S)
-    position_m, freq_hz = observation.stations.position_m[live], observation.freq_hz.mean()
-    ends_s = middle_s + np.array([-0.5, 0.5]) * length_s
-    uvw_m = station_uvw_m(position_m, observation.phase_centre_rad, ends_s)
-    station_uv = (uvw_m[..., 0] + 1j * uvw_m[..., 1]) * freq_hz / SPEED_OF_LIGHT_M_S
-    p, q = np.triu_indices(len(position_m), 1)
-    first, last = station_uv[:, q] - station_uv[:, p]
-    cut, per_metre = job.settings.cells.uv_range, freq_hz / SPEED_OF_LIGHT_M_S
-    least, most = max(cut.least, cut.least_m * per_metre), min(cut.most, cut.most_m * per_metre)
-    share_of_band = observation.width_hz.sum() / len(grid.freq_hz) / freq_hz
-    fitted = (least <= abs(first)) & (abs(first) <= most)
-    return np.abs([last - first, first * share_of_band])[:, fitted]
-
-
-def faint_sky_warnings(job: Calibration, tallies: Sequence[Tally]) -> Iterator[Notice]:
-    """Yield what holds for the whole job."""
-    if job.settings.faint_sky.consensus:
-        yield from _consensus_warnings(job, tallies)
-    if not job.settings.faint_sky.cross_fit:
-        yield from _loss_warning(job, tallies)
-
-
-def _loss_warning(job: Calibration, tallies: Sequence[Tally]) -> Iterator[Notice]:
-    losses = [expected_loss(job, tally) for tally in tallies]
-    asked, used = job.settings.faint_sky, [loss for loss in losses if loss]
-    sub_bands = sum(len(t.grid.freq_hz) for t, loss in zip(tallies, losses, strict=True) if loss)
-    measured = [tally.suppression for tally in tallies if tally.suppression is not None]
-    if not used:
-        return
-    loss = np.mean(measured or used)
-    if asked.consensus and not measured:
-        loss *= min(asked.consensus / sub_bands, 1)
-    if loss > _NOTABLE_LOSS:
-        amount = f"{loss:.0%}" if measured else f"roughly {loss:.0%}"
-        remedy = "--cross-fit 10" if all(_suits_cross_fit(job, t) for t in tallies) else None
-        solver = job.settings.solver
-        fewer = "Fewer directions" if MODES[solver.mode].has_layer else "Larger cells"
-        advice = f"To keep them, use {remedy}." if remedy else f"{fewer} would keep more."
-        may_select = solver.select == "none" and not MODES[solver.mode].has_layer
-        is_ambiguous = loss > _ANY_SKY_FITS and may_select and len(job.model.names) > 1
-        if is_ambiguous := bool(is_ambiguous and not remedy):
-            remedy = "--select mdl"
-            advice = (
-                "Each direction can also stand in for the others, and so seem to be detected. "
-                f"Keep only those that are needed, with {remedy}."
-            )
-        # Unmeasured, a smaller loss is a property of the set-up, which many a good run shares.
-        yield (warning if measured or loss > MOST_FAINT_SKY_SHARE else info)(
-            "faint-sky-absorbed",
-            "The unknowns are many beside the number of baselines, so the fit absorbs "
-            f"{amount} of the flux of sources that are not in the catalogue. {advice}",
-            share=float(loss),
-            measured=bool(measured),
-            ambiguous=is_ambiguous,
-            remedy=remedy,
-        )
-
-
-def _suits_cross_fit(job: Calibration, tally: Tally) -> bool:
-    """Say whether gains that are fitted without a baseline would still predict it well."""
-    cells = tally.cells[tally.cells.unknown_count > 0]
-    if not len(cells):
-        return True
-    stations = np.median(cells.station_count)
-    return bool(
-        not job.settings.coupled_by
-        and stations >= _LEAST_STATIONS_TO_CROSS_FIT
-        and stations > _STATIONS_PER_DIRECTION * np.mean((~cells.dropped).sum(axis=1))
-        and cells.sample_count.sum() > _VALUES_TO_CROSS_FIT * cells.unknown_count.sum()
-    )
-
-
-def _consensus_warnings(job: Calibration, tallies: Sequence[Tally]) -> Iterator[Notice]:
-    term_count = job.settings.faint_sky.consensus
-    cells = np.concatenate([tally.cells for tally in tallies]).view(np.recarray)
-    cells = cells[cells.consensus_iterations > 0].view(np.recarray)
-    if len(loose := cells[np.isnan(cells.consensus_misfit)].view(np.recarray)):
-        yield warning(
-            "consensus-ties-nothing",
-            f"--consensus {term_count} ties nothing in {len(loose)} of {len(cells)} cells, such as "
-            f"{cell_names(loose[:1])}: no more sub-bands have data there than there are terms.",
-            terms=term_count,
-            **cell_values(loose, len(cells)),
-        )
-    if len(stiff := cells.consensus_misfit[cells.consensus_misfit > _STIFF]):
-        yield warning(
-            "consensus-too-stiff",
-            f"The polynomial of --consensus {term_count} is too stiff for the data in {len(stiff)} "
-            f"of {len(cells)} cells: it raises the cost by up to {max(stiff):.3g} times what it "
-            "would for smooth gains, and so leaves more of the bright sources than separate "
-            "solves. Give more terms, tie a narrower band, or first remove delays and bandpass.",
-            terms=term_count,
-            count=len(stiff),
-            total=len(cells),
-            misfit=float(max(stiff)),
         )

@@ -12,25 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sagecal_cli.core.events import Notice, warning
-from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
-from sagecal_cli.diagnostics.powers import ROUNDING_SHARE
+from sagecal_cli.diagnostics.stations import leaves_enough, remote_silent
+from sagecal_cli.diagnostics.verdict import CAUSES
 from sagecal_cli.gains.model import FULL
 from sagecal_cli.gains.models import MODES
 from sagecal_cli.pipeline.calibration import Calibration
 from sagecal_cli.pipeline.results import Tally
-from sagecal_cli.sky.coordinates import station_uvw_m
 from sagecal_cli.solvers.evidence import Evidence
-from sagecal_cli.solvers.noise import NOISE_LIKE, unexplained_share
+from sagecal_cli.solvers.noise import NOISE_LIKE, OVERFITTED, ROUNDING_SHARE, unexplained_share
 
-RESIDUAL_CODE = "residual-above-noise"
-#: What the verdict says of each cause.
-CAUSES = {
-    "interference": "the data hold interference that is not flagged",
-    "short-baselines": "the short baselines see emission that the model lacks",
-    "long-baselines": "the model is too coarse for the long baselines",
-    "gains-change": "the gains change within a cell",
-    "sky": "the sky model may be wrong or incomplete",
-}
 # The share of the signal's power that is worth a word. Free gains absorb nearly all of a misplaced
 # bright source, so a residual that is clear of the noise is worth one whatever its share.
 _WORTH_A_LOOK, _CLEAR_OF_NOISE = 0.02, 1.5
@@ -44,8 +34,6 @@ _LEAST_BINS = 4
 # A remedy must leave the fit this many values for each unknown.
 _LEAST_VALUES_PER_UNKNOWN = 4
 _MOST_DIVISOR = 8
-#: A station is remote if its typical baseline is this many times the median station's.
-REMOTE = 3.0
 
 
 class _Cause(NamedTuple):
@@ -71,7 +59,11 @@ def residual_warning(job: Calibration, tally: Tally, summary: dict[str, Any]) ->
     floor = 1 / (1 - fitted) if job.settings.faint_sky.cross_fit else 1 - fitted
     share, over = unexplained_share(before, after, floor * after / ratio**2), ratio / floor**0.5
     is_notable = over >= _CLEAR_OF_NOISE or share >= _WORTH_A_LOOK
-    if min(over, ratio * 1.1) < NOISE_LIKE or not is_notable or after <= ROUNDING_SHARE * before:
+    if (
+        min(over, ratio * OVERFITTED) < NOISE_LIKE
+        or not is_notable
+        or after <= ROUNDING_SHARE * before
+    ):
         return
     excess = ratio**2 - floor
     cause = (
@@ -135,35 +127,6 @@ def _on_short_baselines(
         advice = "Add it to the model: without those baselines, some stations would have too few."
         return _Cause("short-baselines", advice)
     return _Cause("short-baselines", "Keep them out of the fit with {}.", f"--uv-min {cut:g}")
-
-
-def baseline_lengths(tally: Tally) -> np.ndarray:
-    """Return (ant, ant), in wavelengths half way through, of the stations that have gains."""
-    observation = tally.observation
-    position_m = observation.stations.position_m[tally.station_cells > 0]
-    middle_s = observation.slot_time_s[[len(observation.slot_time_s) // 2]]
-    u, v, _ = station_uvw_m(position_m, observation.phase_centre_rad, middle_s)[0].T
-    uv = (u + 1j * v) * observation.freq_hz.mean() / SPEED_OF_LIGHT_M_S
-    return np.asarray(np.abs(uv[:, None] - uv))
-
-
-def remote_silent(tally: Tally, silent: list[str]) -> float | None:
-    """Return the least typical baseline of the ``silent`` stations, if several and all remote.
-
-    Receivers die anywhere, so that is rather the fault of the model.
-    """
-    if len(silent) < 2:
-        return None
-    names = np.array(tally.observation.stations.names)[tally.station_cells > 0]
-    reach = np.median(baseline_lengths(tally), axis=1)
-    nearest = float(min(reach[np.isin(names, silent)], default=0))
-    return nearest if nearest > REMOTE * np.median(reach) else None
-
-
-def leaves_enough(job: Calibration, tally: Tally, uv_min: float) -> bool:
-    """Say whether each station would keep more baselines than it has directions to solve for."""
-    kept = (baseline_lengths(tally) > uv_min).sum(axis=1)
-    return bool(kept.min() > max(job.frozen.count(False), 2))
 
 
 def _within_cells(

@@ -43,9 +43,6 @@ _FAULTS = {
         "the positions and the shapes of those sources in the catalogue.",
     ),
 }
-#: These warnings hold for all the sub-bands that were solved as one. Each has the value
-#: "stations" or "directions".
-IONOSPHERE_CODES = (*_FAULTS, "direction-flux-differs")
 
 
 def _windows(tally: Tally) -> list[Json]:

@@ -12,8 +12,6 @@ from sagecal_cli.core.chunk import Chunk
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 from sagecal_cli.solvers.noise import pair_terms, weighted_power
 
-#: A residual with less than this share of the data's power may be rounding error.
-ROUNDING_SHARE = 1e-6
 _SUM_COUNT = 8
 _COUNT, _WEIGHT, _BEFORE, _AFTER, *_PAIRS = range(_SUM_COUNT)
 #: The two sums of each estimate of the noise: in time, and in frequency.

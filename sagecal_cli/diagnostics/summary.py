@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.core.plan import Grid
-from sagecal_cli.diagnostics.ionosphere import ionosphere_of, medians_toward
 from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
 from sagecal_cli.pipeline.resources import Site
 from sagecal_cli.pipeline.results import Tally, is_troubled
@@ -54,7 +53,7 @@ def finished_band(job: Calibration, tally: Tally) -> Json:
     costs = {
         key: cells[key][np.isfinite(cells[key])].sum() for key in ("cost_before", "cost_after")
     }
-    return {
+    summary: Json = {
         **_layout(tally.grid, len(cells), tally.engine),
         "status_counts": {status: int(np.sum(cells.status == status)) for status in STATUSES},
         "sweep_range": [int(sweeps.min()), int(sweeps.max())] if len(sweeps) else [],
@@ -66,8 +65,14 @@ def finished_band(job: Calibration, tally: Tally) -> Json:
         **_stations(tally),
         "directions": _directions(job, tally),
         **_suppression(tally),
-        **(ionosphere_of(job, tally) if tally.learned else {}),
     }
+    if tally.learned:
+        from sagecal_cli.diagnostics.ionosphere import ionosphere_of, medians_toward
+
+        summary |= ionosphere_of(job, tally)
+        for k, direction in enumerate(summary["directions"]):
+            direction |= _learned_widths(tally, k) | medians_toward(tally, k)
+    return summary
 
 
 def listed_cells(tally: Tally, direction_names: Sequence[str], which: str) -> list[Json]:
@@ -200,8 +205,6 @@ def _directions(job: Calibration, tally: Tally) -> list[Json]:
                 "dropped_cells": int(dropped[k].sum()),
                 "amplitude": math.exp(logs[k] / counts[k]) if counts[k] else None,
             }
-            | _learned_widths(tally, k)
-            | (medians_toward(tally, k) if tally.learned else {})
         )
     return directions
 

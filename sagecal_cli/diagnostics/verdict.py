@@ -6,19 +6,30 @@ warnings. So the closing table, the summary and a report that is made later all 
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 from sagecal_cli.core.events import Notice, listing
-from sagecal_cli.diagnostics.calibration import MOST_FAINT_SKY_SHARE
-from sagecal_cli.diagnostics.causes import CAUSES, RESIDUAL_CODE
-from sagecal_cli.diagnostics.ionosphere import IONOSPHERE_CODES
-from sagecal_cli.diagnostics.powers import ROUNDING_SHARE
-from sagecal_cli.diagnostics.rows import station_rows
+from sagecal_cli.diagnostics.faint_sky import MOST_FAINT_SKY_SHARE
 from sagecal_cli.diagnostics.run import UNKNOWN_CODE, Json, Run, has_data, percent
-from sagecal_cli.solvers.noise import MUCH_UNEXPLAINED, NOISE_LIKE
+from sagecal_cli.solvers.noise import MUCH_UNEXPLAINED, NOISE_LIKE, ROUNDING_SHARE
 
 Level = Literal["good", "caution", "bad"]
 
+RESIDUAL_CODE = "residual-above-noise"
+#: What the verdict says of each cause.
+CAUSES = {
+    "interference": "the data hold interference that is not flagged",
+    "short-baselines": "the short baselines see emission that the model lacks",
+    "long-baselines": "the model is too coarse for the long baselines",
+    "gains-change": "the gains change within a cell",
+    "sky": "the sky model may be wrong or incomplete",
+}
+#: The warnings of ``--mode ionosphere``, which hold for all the sub-bands that were solved as one.
+#: Each has the value "stations" or "directions".
+IONOSPHERE_CODES = (
+    *(f"ionosphere-stations-{fault}" for fault in ("invalid", "noisy", "freed")),
+    *("ionosphere-directions-freed", "direction-flux-differs"),
+)
 #: A residual this far above the noise is bad if it holds this share of the signal's power.
 _FAR_ABOVE_NOISE, _SOME_UNEXPLAINED = 3.0, 0.01
 _MOST_CLAUSES, _MOST_ADVICE = 2, 12
@@ -67,8 +78,7 @@ class Verdict:
     advice: tuple[str, ...]
 
 
-@dataclass(frozen=True)
-class _Finding:
+class _Finding(NamedTuple):
     """``clause`` is for the verdict's sentence and ``advice`` for its list; either may be empty."""
 
     level: Level
@@ -176,6 +186,8 @@ def _stations(run: Run) -> Iterator[_Finding]:
     kinds = "dead_stations", "silent_stations", "noisy_stations"
     if all(has_data(band) and not any(map(band.get, kinds)) for band in run.bands):
         return
+    from sagecal_cli.diagnostics.rows import station_rows
+
     stations = station_rows(run, [], [])
     for fault, (one, several) in _STATION_FAULTS.items():
         if rows := [row for row in stations if row.fault == fault]:

@@ -63,7 +63,14 @@ from sagecal_cli.pipeline.safeguards import (
 from sagecal_cli.sky.coordinates import separation_rad
 from sagecal_cli.sky.model import REST, find_direction, find_directions, without_directions
 from sagecal_cli.solvers.batch import CellRecords, SolvedUnit, UnitCells
-from sagecal_cli.solvers.evidence import Evidence, Fitted, sampled
+from sagecal_cli.solvers.evidence import (
+    Evidence,
+    Fitted,
+    coherency_at,
+    sampled,
+    selected,
+    values_at,
+)
 from sagecal_cli.solvers.noise import Noise
 from sagecal_cli.solvers.solve import CellSize, Solver
 
@@ -90,9 +97,11 @@ _CELL_RECORD_BYTES = 2000
 _ALIKE = 1e-5
 
 # The share of a band's samples that is examined, and the limits on their number.
-_SHARE, _LEAST_SAMPLES, _MOST_SAMPLES = 1 / 64, 16_000, 400_000
+_SHARE, _LEAST_SAMPLES, _MOST_SAMPLES = 1 / 128, 16_000, 400_000
 # The same for its pieces, which a job without columns may have to read again.
 _PIECE_SHARE, _LEAST_PIECES, _MOST_PIECES = 1 / 10, 4, 32
+# A residual with this many times the power of the noise may have raised the estimate of that too.
+_SOME_SKY_LEFT = 1.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,7 +177,8 @@ class CalibrationBand(Band):
         if count := self.examined.get(piece.key):
             if self.subtraction.settings.flag_outliers:
                 chunk = dataclasses.replace(chunk, weight=chunk.weight * ~output.columns["FLAG"])
-            output.note.update(examine(self, (chunk, coherency, gains), records, count))
+            column = output.columns.get(self.subtraction.settings.residual or "")
+            output.note.update(examine(self, (chunk, coherency, gains), records, count, column))
         return output
 
     def note(self, pieces: Pieces, piece: Piece, solved: SolvedUnit) -> dict[str, Any]:
@@ -801,17 +811,26 @@ def examine(
     whole: tuple[Chunk, np.ndarray, ChunkGains],
     records: CellRecords,
     count: int,
+    column: np.ndarray | None = None,
 ) -> dict[str, Any]:
-    """Return the note on ``count`` samples of a piece, given with its coherencies and gains."""
-    chunk, coherency, gains = sampled(*whole, count)
-    sampling, grid, freq_hz = chunk.sampling, band.grid, band.observation.freq_hz
+    """Return the note on ``count`` samples of a piece, given with its coherencies and gains.
+
+    Its residual ``column`` spares a second subtraction, if no direction is kept.
+    """
+    places, grid, freq_hz = sampled(whole[0], count), band.grid, band.observation.freq_hz
+    chunk, gains = selected(whole[0], whole[2], *places)
+    sampling, taken, written = chunk.sampling, np.array(band.subtraction.subtracted, float), None
     band.leave_out_unknown(chunk)
     # Nothing is subtracted where a gain is invalid, which is no fault of the sky.
-    chunk.weight[without_gain(gains, sampling)] = 0
-    model, taken = (coherency, band.provider.terms), np.array(band.subtraction.subtracted, float)
-    residual = written = add_model(chunk.vis, sampling, *model, gains, -taken)
-    if not taken.all():
-        residual = add_model(written, sampling, *model, gains, taken - 1)
+    if not np.isfinite(gains.jones).all():
+        chunk.weight[without_gain(gains, sampling)] = 0
+    if column is not None and taken.all():
+        residual = values_at(column, *places)
+    else:
+        model = sampling, coherency_at(whole[1], *places), band.provider.terms, gains
+        residual = add_model(chunk.vis, *model, -taken)
+        if not taken.all():
+            residual, written = add_model(residual, *model, taken - 1), residual
     is_held_out = band.validation is not None and band.validation.fold_count > 0
     share = records.unknown_count.sum() / max(records.sample_count.sum(), 1)
     time_s = band.observation.slot_time_s
@@ -825,8 +844,13 @@ def examine(
         channel,
         edges,
     )
-    evidence = Evidence.of(chunk, residual, written, fitted)
-    return {"evidence": evidence.to_note()} if evidence else {}
+    if not (evidence := Evidence.of(chunk, residual, written, fitted)):
+        return {}
+    if evidence.residual > _SOME_SKY_LEFT * evidence.noise:
+        from sagecal_cli.solvers.baseline_fits import with_fitted_noise
+
+        evidence = with_fitted_noise(evidence, *whole, band.provider.terms, band.leave_out_unknown)
+    return {"evidence": evidence.scaled().to_note()}
 
 
 def _nearest(centres: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ import numpy as np
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import detail, listing
 from sagecal_cli.core.gains import Gains
+from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 from sagecal_cli.core.plan import Unit
 from sagecal_cli.gains.ambiguity import Continuity
 from sagecal_cli.gains.corrupt import elements_of
@@ -29,6 +30,7 @@ from sagecal_cli.pipeline.file_grid import FileGrid, KeptUnit
 from sagecal_cli.pipeline.parts import KeptParts, parts_bytes, parts_to_save
 from sagecal_cli.pipeline.resources import Site
 from sagecal_cli.pipeline.safeguards import making_way
+from sagecal_cli.sky.coordinates import station_uvw_m
 from sagecal_cli.solvers.batch import UV_EDGES, CellRecords, SolvedUnit
 from sagecal_cli.solvers.evidence import Evidence
 from sagecal_cli.solvers.noise import LEAST_SIGNIFICANCE
@@ -116,6 +118,16 @@ class Tally:
     def unsound(self) -> dict[str, np.ndarray]:
         """For each fault, which cells have it. Ask only when all are there."""
         return unsound_cells(self.cells)
+
+    @functools.cached_property
+    def baseline_lengths(self) -> np.ndarray:
+        """(ant, ant), in wavelengths half way through, of the stations that have gains."""
+        observation = self.observation
+        position_m = observation.stations.position_m[self.station_cells > 0]
+        middle_s = observation.slot_time_s[[len(observation.slot_time_s) // 2]]
+        u, v, _ = station_uvw_m(position_m, observation.phase_centre_rad, middle_s)[0].T
+        uv = (u + 1j * v) * observation.freq_hz.mean() / SPEED_OF_LIGHT_M_S
+        return np.asarray(np.abs(uv[:, None] - uv))
 
     @property
     def suppression(self) -> float | None:

@@ -13,7 +13,7 @@ from sagecal_cli.core.errors import InputError, SagecalError
 from sagecal_cli.core.events import Extent, ignore, listing
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S, Observation
 from sagecal_cli.core.plan import Piece, make_grid
-from sagecal_cli.diagnostics.powers import ROUNDING_SHARE, PowerSums, Profile
+from sagecal_cli.diagnostics.powers import PowerSums, Profile
 from sagecal_cli.diagnostics.run import (
     COST_KEYS,
     Json,
@@ -30,6 +30,7 @@ from sagecal_cli.options.calibrate import CellSettings
 from sagecal_cli.options.data import DataSettings
 from sagecal_cli.options.schema import build
 from sagecal_cli.sky.coordinates import to_lmn
+from sagecal_cli.solvers.noise import ROUNDING_SHARE
 
 #: Rows times channels that are read, and those of them that are imaged.
 MOST_SAMPLES = 2_000_000

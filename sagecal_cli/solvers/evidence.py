@@ -13,7 +13,7 @@ channels share much of their noise after Hanning smoothing; those two apart shar
 
 A fit with P unknowns for N values takes P/N of the noise with it. The estimates allow for that
 wherever the two samples have different gains. Pairs that differ wildly are interference, and are
-counted apart.
+counted apart. Where the residual stands above all five, `baseline_fits` tries for a lower one.
 """
 
 import dataclasses
@@ -33,48 +33,70 @@ _BINS_PER_DECADE = 5
 _WILD = 16.0
 #: An estimate from this many values is good to 4% in rms.
 _LEAST_VALUES, _LEAST_IN_BIN = 150, 40
-#: Which of XX, XY, YX and YY are the parallel hands, and which the cross hands.
-_HANDS = np.array([[1, 0], [0, 1], [0, 1], [1, 0]], float)
+_GOLDEN = (5**0.5 - 1) / 2
 #: The rows of `Evidence.sums`. Pairs are by time and then frequency, each in both kinds of hand.
 _VALUES, _RESIDUAL = 0, 1
 _PAIRS, _PAIR_POWER, _WILD_POWER = slice(2, 6), slice(6, 10), slice(10, 14)
 _CROSS, _CROSS_POWER, _SUM_COUNT = 14, 15, 16
+#: The counts and the powers of the five estimates of the noise.
+_ESTIMATES, _ESTIMATE_POWER = [2, 3, 4, 5, _CROSS], [6, 7, 8, 9, _CROSS_POWER]
 
 
-def sampled(
-    chunk: Chunk, coherency: np.ndarray, gains: ChunkGains, count: int
-) -> tuple[Chunk, np.ndarray, ChunkGains]:
-    """Return about ``count`` of a piece's samples, with their coherencies and gains.
+def sampled(chunk: Chunk, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows and the channels of about ``count`` of a piece's samples.
 
     Rows come in adjacent pairs. Channels come in pairs too, which are two apart if they can be.
     """
-    old, random = chunk.sampling, np.random.default_rng(0)
-    row_count, chan_count = old.shape
+    row_count, chan_count = chunk.sampling.shape
     channels = np.arange(chan_count)
     if chan_count > _MOST_CHANNELS:
-        # The edges of a band are often flagged. A prime stride meets all times of the baselines.
-        used = np.asarray(chunk.weight[:: 1 if row_count < 500 else 37].any(axis=(0, 2)))
+        used = used_channels(chunk)
         first = np.flatnonzero(used[:-2] & used[2:])
         first = first if len(first) else channels[:-2]
         first = first[
             ((np.arange(_MOST_CHANNELS // 2) + 0.5) * 2 * len(first) / _MOST_CHANNELS).astype(int)
         ]
-        channels = np.union1d(first, first + 2)
+        channels = np.flatnonzero(np.bincount(np.append(first, first + 2)))
     rows, wanted = np.arange(row_count), max(count // len(channels) // 2, 1)
     if wanted < row_count // 2:
-        rows = np.sort(random.choice(row_count // 2, wanted, replace=False))
-        rows = (2 * rows[:, None] + np.arange(2)).ravel()
+        rows = (2 * scattered(row_count // 2, wanted)[:, None] + np.arange(2)).ravel()
+    return rows, channels
+
+
+def used_channels(chunk: Chunk) -> np.ndarray:
+    """Say which channels have weight, from about a hundred rows. A band's edges often have none."""
+    return np.asarray(chunk.weight[scattered(len(chunk.weight), 100)].any(axis=0).any(axis=1))
+
+
+def scattered(count: int, most: int) -> np.ndarray:
+    """Return up to ``most`` of ``count`` indices: one from each equal part, at an uneven place."""
+    ends = np.arange(min(most, count) + 1) * count // min(most, count)
+    return ends[:-1] + (np.diff(ends) * (np.arange(1, len(ends)) * _GOLDEN % 1)).astype(int)
+
+
+def selected(
+    chunk: Chunk, gains: ChunkGains, rows: np.ndarray, channels: np.ndarray
+) -> tuple[Chunk, ChunkGains]:
+    """Return copies of some rows and channels of a piece."""
+    old = chunk.sampling
     by_row = (getattr(old, key)[rows] for key in ("ant1", "ant2", "time_s", "exposure_s", "uvw_m"))
     ant1, ant2, time_s, exposure_s, uvw_m = by_row
     sampling = Sampling(
         ant1, ant2, time_s, exposure_s, uvw_m, old.freq_hz[channels], old.width_hz[channels]
     )
-    vis, weight = (a.take(rows, 0).take(channels, 1) for a in (chunk.vis, chunk.weight))
-    return (
-        Chunk(sampling, vis, weight),
-        coherency[:, :, channels[:, None], rows],
-        ChunkGains(gains.jones, gains.row_set[rows], gains.chan_set[channels]),
+    vis, weight = (values_at(each, rows, channels) for each in (chunk.vis, chunk.weight))
+    return Chunk(sampling, vis, weight), ChunkGains(
+        gains.jones, gains.row_set[rows], gains.chan_set[channels]
     )
+
+
+def values_at(values: np.ndarray, rows: np.ndarray, channels: np.ndarray) -> np.ndarray:
+    return values.reshape(-1, 4).take(rows[:, None] * values.shape[1] + channels, 0)
+
+
+def coherency_at(coherency: np.ndarray, rows: np.ndarray, channels: np.ndarray) -> np.ndarray:
+    samples = channels[:, None] * coherency.shape[3] + rows
+    return coherency.reshape(len(coherency), 2, -1).take(samples, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +124,7 @@ class Fitted:
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """Sums over some samples. Those of a piece are in units of its own typical power.
+    """Sums over some samples. Those of a piece are in units of its own noise.
 
     So a time at which the data are louder does not outweigh the others.
 
@@ -121,52 +143,73 @@ class Evidence:
     @classmethod
     @np.errstate(all="ignore")
     def of(
-        cls, chunk: Chunk, residual: np.ndarray, written: np.ndarray, fitted: Fitted
+        cls, chunk: Chunk, residual: np.ndarray, written: np.ndarray | None, fitted: Fitted
     ) -> "Evidence | None":
-        """Take the ``residual`` of all directions, and the one that is ``written``."""
+        """Take the ``residual`` of all directions, and the one that is ``written``, if another.
+
+        The powers are still in the units of the data. `scaled` makes them fit to be added.
+        """
         sampling, used = chunk.sampling, (chunk.weight > 0) & (chunk.vis != 0)
         if not used.any():
             return None
-        weight, left = np.where(used, chunk.weight, 0.0), np.where(used, residual, 0)
-        weight, left = weight.astype(float), left.astype(complex)
-        counts, powers = used @ _HANDS, _power(weight, left)
+        weight, left = _planes(chunk.weight, used, float), _planes(residual, used, complex)
+        counts, powers = _by_hand(np.sign(weight)), _power(weight, left)
         kept = np.full(2, 1 - fitted.share)
         if not fitted.has_leakage:
-            kept = np.array([1 - fitted.share * counts.sum() / (counts[..., 0].sum() or 1), 1])
+            kept = np.array([1 - fitted.share * counts.sum() / (counts[0].sum() or 1), 1])
         kept = kept.clip(0.05)
-        sums = np.zeros((_SUM_COUNT, *sampling.shape))
-        sums[_VALUES], sums[_RESIDUAL] = counts.sum(axis=2), powers.sum(axis=2)
-        tame = ~_is_wild(powers[..., 1], counts[..., 1], sampling.ant1, sampling.ant2)
-        sums[_CROSS], sums[_CROSS_POWER] = counts[..., 1] * tame * kept[1], powers[..., 1] * tame
-        for axis, (one, two, is_apart) in enumerate(_neighbours(sampling, fitted)):
-            joint = weight[one] * weight[two] / np.maximum(weight[one] + weight[two], 1e-300)
-            count, power = (joint > 0) @ _HANDS, _power(joint, left[one] - left[two])
-            ends = sampling.ant1[one[0]], sampling.ant2[one[0]]
-            for hand in range(2 * bool(count.size)):
-                wild = _is_wild(power[..., hand], count[..., hand], *ends)
-                row, noise_left = 2 * axis + hand, np.where(is_apart, kept[hand], 1)
-                sums[_PAIRS][row][one] = count[..., hand] * ~wild * noise_left
-                sums[_PAIR_POWER][row][one] = power[..., hand] * ~wild
-                sums[_WILD_POWER][row][one] = power[..., hand] * wild
-        unit = np.median((sums[_RESIDUAL] / sums[_VALUES])[sums[_VALUES] > 0])
-        for rows in (_RESIDUAL, _PAIR_POWER, _WILD_POWER, _CROSS_POWER):
-            sums[rows] /= unit
-        if not np.isfinite(sums).all():
-            return None
         length = np.outer(np.hypot(*sampling.uvw_m.T[:2]), sampling.freq_hz / SPEED_OF_LIGHT_M_S)
         bins = np.floor(_BINS_PER_DECADE * np.log10(np.fmax(length, 0.01))).astype(int)
+        group, whole = bins - bins.min(), (counts[0] + counts[1], powers[0] + powers[1])
+        sums = np.zeros((_SUM_COUNT, group.max() + 1))
+
+        def add(row: int, at: np.ndarray, values: np.ndarray) -> None:
+            sums[row] = np.bincount(at.ravel(), values.ravel(), sums.shape[1])
+
+        tame = ~_is_wild(powers[1], counts[1], sampling.ant1, sampling.ant2)
+        crossed = counts[1] * tame * kept[1], powers[1] * tame
+        for row, values in zip(
+            (_VALUES, _RESIDUAL, _CROSS, _CROSS_POWER), whole + crossed, strict=True
+        ):
+            add(row, group, values)
+        for axis, (one, two, is_apart) in enumerate(_neighbours(sampling, fitted)):
+            joint = 1 / (1 / weight.take(one, axis + 1) + 1 / weight.take(two, axis + 1))
+            step = left.take(one, axis + 1) - left.take(two, axis + 1)
+            count, power, at = _by_hand(np.sign(joint)), _power(joint, step), group.take(one, axis)
+            ends = [ant if axis else ant[one] for ant in (sampling.ant1, sampling.ant2)]
+            for hand in range(2):
+                wild, row = _is_wild(power[hand], count[hand], *ends), 2 * axis + hand
+                add(_PAIRS.start + row, at, count[hand] * ~wild * np.where(is_apart, kept[hand], 1))
+                add(_PAIR_POWER.start + row, at, power[hand] * ~wild)
+                add(_WILD_POWER.start + row, at, power[hand] * wild)
         edges = [
-            [np.bincount(edge + 1, own.sum(axis=1 - axis), 3)[1:] for own in sums[:2]]
+            [np.bincount(edge + 1, own.sum(axis=1 - axis), 3)[1:] for own in whole]
             for axis, edge in enumerate(fitted.edges)
         ]
-        totals = [
-            _power(weight, np.where(used, v, 0).astype(complex)) for v in (chunk.vis, written)
-        ]
+        columns = () if written is None else (chunk.vis, written)
+        totals = [_power(weight, _planes(vis, used, complex)).sum() for vis in columns] or [0, 0]
+        if not (np.isfinite(sums).all() and sums[_RESIDUAL].any()):
+            return None
+        present = np.flatnonzero(sums[_VALUES])
         return cls(
-            *_grouped(bins.ravel(), sums.reshape(_SUM_COUNT, -1)),
+            present + bins.min(),
+            sums[:, present],
             np.array(edges).swapaxes(1, 2),
-            np.array([each.sum() for each in totals]),
+            np.array(totals, float),
         )
+
+    def with_noise(self, power: float) -> "Evidence":
+        """Return this with a better estimate of the noise in the place of the five."""
+        sums = self.sums.copy()
+        sums[_ESTIMATE_POWER] = power * sums[_ESTIMATES]
+        return dataclasses.replace(self, sums=sums)
+
+    def scaled(self) -> "Evidence":
+        """Return this in units of its own noise, or of its residual if the samples are few."""
+        unit, sums = self.noise if self.noise > 0 else self.residual, self.sums.copy()
+        for rows in (_RESIDUAL, _PAIR_POWER, _WILD_POWER, _CROSS_POWER):
+            sums[rows] /= unit
+        return dataclasses.replace(self, sums=sums, edges=self.edges / [1, unit])
 
     def to_note(self) -> dict[str, Any]:
         """Return JSON types, for the ledger."""
@@ -190,9 +233,7 @@ class Evidence:
     def noise(self) -> float:
         """The power of the noise, or NaN if the samples are too few."""
         total = self.sums.sum(axis=1)
-        counts = np.append(total[_PAIRS], total[_CROSS])
-        powers = np.append(total[_PAIR_POWER], total[_CROSS_POWER])
-        return float(_least(powers, counts, _LEAST_VALUES))
+        return float(_least(total[_ESTIMATE_POWER], total[_ESTIMATES], _LEAST_VALUES))
 
     @property
     def residual(self) -> float:
@@ -205,6 +246,12 @@ class Evidence:
         wild, pairs = (total[rows].reshape(2, 2).T for rows in (_WILD_POWER, _PAIRS))
         by_axis = _least(wild + np.finfo(float).tiny, pairs, _LEAST_VALUES)
         return float(np.nan_to_num(by_axis).max())
+
+    @property
+    def leakage(self) -> float:
+        """The power that the cross hands have beyond the noise, as a mean over all the values."""
+        total = self.sums.sum(axis=1)
+        return float((total[_CROSS_POWER] - self.noise * total[_CROSS]) / total[_VALUES])
 
     def by_length(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return each bin's ends in wavelengths, (bin, 2), its values, and its residual/noise.
@@ -226,30 +273,42 @@ class Evidence:
         return np.where(counts >= _LEAST_IN_BIN, np.sqrt(powers / counts / self.noise), np.nan)
 
 
+def _planes(values: np.ndarray, used: np.ndarray, kind: type) -> np.ndarray:
+    """Return (correlation, row, chan), with 0 where not ``used``. Interference needs doubles."""
+    return np.ascontiguousarray(np.where(used, values, 0).transpose(2, 0, 1), kind)
+
+
+def _by_hand(planes: np.ndarray) -> np.ndarray:
+    """Return XX + YY and XY + YX."""
+    return np.asarray(planes[:2] + planes[:1:-1])
+
+
 def _power(weight: np.ndarray, vis: np.ndarray) -> np.ndarray:
-    return np.asarray(weight * (vis.real**2 + vis.imag**2) @ _HANDS)
+    return _by_hand(weight * (vis.real**2 + vis.imag**2))
 
 
-def _neighbours(sampling: Sampling, fitted: Fitted) -> list[tuple[Any, Any, np.ndarray]]:
-    """Return for time and frequency both sides of the pairs, and whether their gains differ."""
+def _neighbours(sampling: Sampling, fitted: Fitted) -> list[tuple[np.ndarray, ...]]:
+    """Return both rows, and then both channels, of the pairs, and whether their gains differ."""
     is_next = (np.diff(sampling.baseline_index()) == 0) & (np.diff(fitted.slot) > 0)
-    rows, every = np.flatnonzero(is_next), slice(None)
+    rows = np.flatnonzero(is_next)
     first, second = np.nonzero(fitted.channel[:, None] + 2 == fitted.channel)
     row_set, chan_set = fitted.gains.row_set, fitted.gains.chan_set
     return [
-        ((rows, every), (rows + 1, every), (row_set[rows] != row_set[rows + 1])[:, None]),
-        ((every, first), (every, second), chan_set[first] != chan_set[second]),
+        (rows, rows + 1, (row_set[rows] != row_set[rows + 1])[:, None]),
+        (first, second, chan_set[first] != chan_set[second]),
     ]
 
 
 def _is_wild(power: np.ndarray, count: np.ndarray, *ends: np.ndarray) -> np.ndarray:
     """Say which samples are far above the typical one, and above those of both their stations."""
-    mean = power / count.clip(1)
-    wild = mean > _WILD * np.median(mean[count > 0]) if count.any() else count > 0
+    mean = power / np.maximum(count, 1)
+    if not len(known := mean[count > 0]):
+        return count > 0
+    wild = mean > _WILD * np.partition(known, len(known) // 2)[len(known) // 2]
     for ant in ends if wild.any() else ():
-        station = np.unique(ant, return_inverse=True)[1][:, None]
+        station = (np.bincount(ant) > 0).cumsum()[ant, None] - 1
         wild &= mean > _WILD * Power(mean, count, station).baseline_medians()
-    return wild
+    return np.asarray(wild)
 
 
 @np.errstate(all="ignore")

@@ -235,6 +235,10 @@ def fit_student(sizes: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.n
 
 #: Below this ratio of rms, the residual is noise as far as its estimate can tell.
 NOISE_LIKE = 1.2
+#: A fit with many unknowns leaves less than the noise. Up to this factor, that is allowed for.
+OVERFITTED = 1.1
+#: A residual with less than this share of the data's power may be rounding error.
+ROUNDING_SHARE = 1e-6
 #: Fitting noise alone gives a significance near 1, and up to about 2 with free gains.
 LEAST_SIGNIFICANCE = 2.5
 #: Free gains fit most of a wrong sky too. What gives it away is a residual well above the noise

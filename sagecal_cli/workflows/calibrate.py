@@ -19,16 +19,15 @@ from sagecal_cli.core.events import Listener, NoticeLog, ignore, listing, record
 from sagecal_cli.core.summary_schema import SUMMARY_FORMAT_VERSION
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.diagnostics.calibration import (
-    earlier_step_warnings,
-    faint_sky_warnings,
+    fit_warnings,
     hidden_solutions,
     outcome_warnings,
     planning_warnings,
 )
-from sagecal_cli.diagnostics.ionosphere import IONOSPHERE_CODES
+from sagecal_cli.diagnostics.faint_sky import faint_sky_warnings
 from sagecal_cli.diagnostics.run import Run
 from sagecal_cli.diagnostics.summary import finished_band, listed_cells, planned_band
-from sagecal_cli.diagnostics.verdict import judge, worst_first
+from sagecal_cli.diagnostics.verdict import IONOSPHERE_CODES, judge, worst_first
 from sagecal_cli.io import output_files
 from sagecal_cli.io.catalogues.read import load_sky_model
 from sagecal_cli.io.ms.ledger import forget_log
@@ -320,7 +319,7 @@ def _complete(
             if step is job:
                 warnings = worst_first(outcome_warnings(job, tally, band))
             else:
-                warnings = [of_step(n, number) for n in earlier_step_warnings(step, tally, band)]
+                warnings = [of_step(n, number) for n in fit_warnings(step, tally, band)]
             band |= recorded(warnings)
             for notice in warnings:
                 place = tally.label if len(bands) > 1 else result.path

@@ -1,0 +1,77 @@
+"""The warnings about stations that have no data, no signal, half a feed or too much noise."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from sagecal_cli.core.events import Notice, listing, warning
+from sagecal_cli.diagnostics.cells import where_fitted
+from sagecal_cli.gains.model import SCALAR
+from sagecal_cli.gains.models import MODES
+from sagecal_cli.pipeline.calibration import Calibration
+from sagecal_cli.pipeline.results import Tally
+
+# A station is remote if its typical baseline is this many times the median station's.
+_REMOTE = 3.0
+
+
+def station_warnings(
+    job: Calibration, tally: Tally, summary: dict[str, Any], is_diffuse: bool
+) -> Iterator[Notice]:
+    """Diffuse emission raises the residual of the central stations, which are not at fault."""
+    if dead := summary["dead_stations"]:
+        where = where_fitted(job)
+        text = f"No usable data{where}, and so invalid gains, for {','.join(dead)}."
+        yield warning("dead-stations", text, stations=dead)
+    if (halves := summary["one_feed_stations"]) and MODES[job.settings.solver.mode].form != SCALAR:
+        yield warning(
+            "one-feed-stations",
+            f"One feed is flagged for a whole interval on {listing(halves)}, so that half of the "
+            "gains is not measured there. The columns are sound, but do not apply these gains to "
+            "data in which the feed is not flagged.",
+            stations=halves,
+        )
+    if silent := summary["silent_stations"]:
+        yield _silent_warning(job, tally, silent)
+    if (noisy := summary["noisy_stations"]) and not is_diffuse:
+        text = "The residual is over three times the typical station's, as from interference or "
+        text += f"wrong weights. Flag {','.join(noisy)}."
+        yield warning("noisy-stations", text, stations=noisy)
+
+
+def _silent_warning(job: Calibration, tally: Tally, silent: list[str]) -> Notice:
+    if not (nearest := remote_silent(tally, silent)):
+        text = (
+            "The gains are near zero, as for a dead receiver, so correcting blows up the noise. "
+            f"Unless the model is too compact for them, flag {','.join(silent)}."
+        )
+        return warning("silent-stations", text, stations=silent)
+    cut = float(f"{nearest / _REMOTE:.1g}")
+    helps = job.settings.cells.uv_min is None and leaves_enough(job, tally, cut)
+    remedy = f"--uv-min {cut:g}" if helps else None
+    advice = f"Fit only the long baselines, with {remedy}." if helps else "Give its sources sizes."
+    text = (
+        f"The remote stations {','.join(silent)} see far less of the model's flux than the others "
+        f"do, so the model does not suit both the long and the short baselines. {advice}"
+    )
+    return warning("remote-stations-faint", text, stations=silent, remedy=remedy)
+
+
+def remote_silent(tally: Tally, silent: list[str]) -> float | None:
+    """Return the least typical baseline of the ``silent`` stations, if several and all remote.
+
+    Receivers die anywhere, so that is rather the fault of the model.
+    """
+    if len(silent) < 2:
+        return None
+    names = np.array(tally.observation.stations.names)[tally.station_cells > 0]
+    reach = np.median(tally.baseline_lengths, axis=1)
+    nearest = float(min(reach[np.isin(names, silent)], default=0))
+    return nearest if nearest > _REMOTE * np.median(reach) else None
+
+
+def leaves_enough(job: Calibration, tally: Tally, uv_min: float) -> bool:
+    """Say whether each station would keep more baselines than it has directions to solve for."""
+    kept = (tally.baseline_lengths > uv_min).sum(axis=1)
+    return bool(kept.min() > max(job.frozen.count(False), 2))
