@@ -8,6 +8,7 @@ validation:
   anchors: warn
 nav:
   - index.md
+  - install.md
   - Tasks:
       - first-calibration.md
       - subtract-a-bright-source.md

@@ -15,7 +15,12 @@ from sagecal_cli.options.schema import Option, options_of
 
 _PURPOSE = "Direction-dependent calibration with the SAGE algorithm."
 _MS_HELP = "The Measurement Set. Its output columns are written."
-# An engine collects files by name, so these are always written, and have one.
+_MORE_HELP = "Further Measurement Sets, such as the other sub-bands."
+_FILES_HELP = (
+    "Files to put in the working directory, so that an option can name them: the model images of"
+    " a WSClean -name, the files of a beam, or gains whose names have {ms}."
+)
+# An engine collects files by name, so these always have one.
 _DEFAULT_FILES = {"solutions": "solutions.h5", "summary": "summary.json"}
 
 _CWL_TYPES: dict[str, list[str]] = {
@@ -23,7 +28,7 @@ _CWL_TYPES: dict[str, list[str]] = {
     "integer": ["int"],
     "number": ["double"],
     "switch": ["boolean"],
-    "input": ["File"],
+    "input": ["File", "string"],
     "output": ["string"],
     "number or input": ["double", "File"],
     "number or text": ["double", "string"],
@@ -58,35 +63,46 @@ def _options() -> list[Option]:
 
 
 def cwl_tool() -> dict[str, Any]:
-    """Return a CWL CommandLineTool."""
+    """Return a CWL CommandLineTool. It has no JavaScript, which not every engine can run."""
+    by_name = {"valueFrom": "$(self.basename)"}
     inputs: dict[str, Any] = {
-        "ms": {
-            "type": "Directory",
-            "doc": _MS_HELP,
-            "inputBinding": {"position": 0, "valueFrom": "$(self.basename)"},
+        "ms": {"type": "Directory", "doc": _MS_HELP, "inputBinding": {"position": -1} | by_name},
+        "more_ms": {
+            "type": {"type": "array", "items": "Directory", "inputBinding": by_name},
+            "doc": _MORE_HELP,
+            "default": [],
+            "inputBinding": {"position": 0},
         },
+        "files": {"type": "File[]", "doc": _FILES_HELP, "default": []},
         "config": {"type": "File?", "inputBinding": {"position": 1, "prefix": "--config"}},
     }
-    outputs = {"ms_out": {"type": "Directory", "outputBinding": {"glob": "$(inputs.ms.basename)"}}}
+    outputs = {
+        "ms_out": _cwl_output("Directory", "$(inputs.ms.basename)"),
+        "new_ms": _cwl_output("Directory?", "$(inputs.output_ms)"),
+        # A job on several sets, windows or steps makes up the names of its results.
+        "all_ms": _cwl_output("Directory[]", "*/"),
+        "all_h5parms": _cwl_output("File[]", "*.h5"),
+    }
     for option in _options():
         inputs[option.name] = _cwl_input(option)
-        if option.kind.role == "output":
-            outputs[f"{option.name}_file"] = {
-                "type": "File" if option.name in _DEFAULT_FILES else "File?",
-                "outputBinding": {"glob": f"$(inputs.{option.name})"},
-            }
+        if option.kind.role == "output" and option.name != "output_ms":
+            kind = "File" if option.name == "summary" else "File?"
+            outputs[f"{option.name}_file"] = _cwl_output(kind, f"$(inputs.{option.name})")
+    sets = [{"entry": f"$(inputs.{name})", "writable": True} for name in ("ms", "more_ms")]
     return {
         "cwlVersion": "v1.2",
         "class": "CommandLineTool",
         "id": "sagecal_cli_calibrate",
         "doc": _PURPOSE,
         "baseCommand": ["sagecal-cli", "calibrate"],
-        "requirements": {
-            "InitialWorkDirRequirement": {"listing": [{"entry": "$(inputs.ms)", "writable": True}]}
-        },
+        "requirements": {"InitialWorkDirRequirement": {"listing": [*sets, "$(inputs.files)"]}},
         "inputs": inputs,
         "outputs": outputs,
     }
+
+
+def _cwl_output(kind: str, pattern: str) -> dict[str, Any]:
+    return {"type": kind, "outputBinding": {"glob": pattern}}
 
 
 def _cwl_input(option: Option) -> dict[str, Any]:
@@ -103,11 +119,16 @@ def _cwl_input(option: Option) -> dict[str, Any]:
 
 def stimela_cab() -> dict[str, Any]:
     """Return a file for Stimela 2 that defines the cab ``sagecal-cli``."""
-    ms = {"dtype": "MS", "required": True, "writable": True, "policies": {"positional": True}}
-    inputs: dict[str, Any] = {"ms": ms | {"info": _MS_HELP}, "config": {"dtype": "File"}}
+    positional = {"writable": True, "policies": {"positional": True}}
+    inputs: dict[str, Any] = {
+        "ms": {"dtype": "MS", "required": True, "info": _MS_HELP} | positional,
+        "more-ms": {"dtype": "List[MS]", "info": _MORE_HELP} | positional,
+        "config": {"dtype": "File"},
+    }
     outputs = {}
     for option in _options():
         dtype = "str" if option.kind.choices else _STIMELA_TYPES[option.kind.role]
+        dtype = "MS" if option.name == "output_ms" else dtype
         parameter: dict[str, Any] = {
             "dtype": f"List[{dtype}]" if option.repeatable else dtype,
             "info": describe(option),
