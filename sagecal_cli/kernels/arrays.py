@@ -3,17 +3,15 @@
 import functools
 from typing import Any
 
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
+from sagecal_cli.kernels.deferred import cgutils, intrinsic, types
 
 
 @intrinsic
 def borrowed(context: Any, arguments: Any) -> Any:
     """Return a kernel's array arguments, or tuples of them, without their reference counts.
 
-    Numba otherwise counts, with atomic operations, whenever a loop hands an array to a helper.
-    The caller of the kernel keeps the memory alive. Never borrow what the kernel allocated.
+    Where a kernel runs through Numba, it would otherwise count with atomic operations whenever a
+    loop hands an array to a helper. The caller of the kernel keeps the memory alive.
     """
 
     def strip(context: Any, builder: Any, kind: Any, value: Any) -> Any:
@@ -34,7 +32,7 @@ def borrowed(context: Any, arguments: Any) -> Any:
 def on_stack(context: Any, shape: Any, dtype: Any) -> Any:
     """Return a small ``np.empty`` that lasts until the kernel returns. Call it outside any loop.
 
-    A cached kernel that used ``np.empty`` would import much of Numba's compiler as it is loaded.
+    A kernel cannot use ``np.empty`` itself, since it runs without Numba.
     """
     kind = types.Array(dtype.instance_type, len(shape), "C")
 

@@ -1,125 +1,243 @@
-"""The disk cache of compiled kernels: Numba's own, with four changes.
+"""The disk cache of compiled kernels.
 
-- Numba renews a kernel when its own file changes. Ours also depend on the files they import.
-- Before its first load Numba imports its whole compiler and SciPy, which takes longer than a
-  small calibration. Finished machine code needs only the C functions of Numba's runtime.
-- Numba keeps a kernel's source for LLVM too, to inline it into others. No kernel of ours calls
-  another, and parsing that is half of the time of a load.
-- A cache that is damaged, or on a full disk, costs a compilation and is no error.
-
-These need parts of Numba that are not public. Under a release that has not been tested, or one
-that lacks them, importing this module raises ImportError, and `runtime.kernel` does without it.
+A file holds one kernel, for one signature and one type of processor: a line that says which, the
+machine code, and a checksum. Its name has a hash of the source that it was made from, and not of
+where that is installed. So any installations, releases and machines can share a folder, and no
+file ever changes. A cache that is damaged, read-only or on a full disk costs a compilation at
+most, and is no error.
 """
 
 import contextlib
+import fcntl
 import functools
 import hashlib
+import json
 import os
 import re
+import sys
 import tempfile
-from collections.abc import Callable
+import threading
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numba
-from llvmlite import binding as llvm
-from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataCacheFile, NullCache
-from numba.core.codegen import JITCodeLibrary
-from numba.core.runtime._nrt_python import c_helpers
+import numpy as np
 
-#: The last release of Numba that has passed the tests. pyproject.toml has the same bound.
-NEWEST_NUMBA = (0, 68)
-_PRIVATE_PARTS = [
-    (FunctionCache, "_impl_class"),
-    (FunctionCache, "_index_key"),
-    (FunctionCache, "_load_overload"),
-    (IndexDataCacheFile, "_load_index"),
-    (JITCodeLibrary, "_optimize_final_module"),
-]
-_RELEASE = tuple(map(int, re.findall(r"\d+", numba.__version__)[:2]))
-if _RELEASE > NEWEST_NUMBA or not all(hasattr(*part) for part in _PRIVATE_PARTS):
-    raise ImportError(f"the private parts of Numba {numba.__version__} are not known")
+from sagecal_cli.kernels import processor
+from sagecal_cli.kernels.loading import Entry, load
+from sagecal_cli.kernels.signatures import Signature, signature_of
 
-_SIBLING_IMPORT = re.compile(rb"^ *from sagecal_cli\.kernels(?:\.| import )(\w+)", re.MULTILINE)
+FOLDER_VARIABLE = "SAGECAL_CACHE"
+_HERE = Path(__file__).parent
+# The modules that shape all machine code, and those that shape none.
+_TOOLS = [_HERE / "compiler.py"]
+_NOT_COMPILED = {_HERE / "cache.py", _HERE / "runtime.py"}
+_OWN_IMPORT = re.compile(rb"from sagecal_cli\.([\w.]+) import (\([^)]*\)|[\w ,]*)")
+_DIGEST_BYTES = 32
+# A task that has held a lock for longer than any kernel takes has been suspended.
+_LONGEST_WAIT_S, _RETRY_S = 120.0, 0.05
+# Machine code knows where Python and NumPy keep the fields of their objects.
+_PLATFORM = (
+    sys.platform,
+    os.uname().machine,
+    sys.implementation.cache_tag,
+    sys.abiflags,
+    np.__version__.partition(".")[0],
+)
+
+#: Every kernel that has been defined, by ``module:name``.
+KERNELS: dict[str, "CachedKernel"] = {}
+_announcers: list[list[Callable[[], None]]] = []
 
 
-class _MachineCodeOnly(CompileResultCacheImpl):
-    def reduce(self, cres: Any) -> Any:
-        (name, kind, (machine_code, _)), *rest = super().reduce(cres)
-        # Numba looks here for the names that the machine code defines.
-        entry = f'define void @"{cres.fndesc.llvm_cpython_wrapper_name}"() {{ ret void }}'
-        return (name, kind, (machine_code, llvm.parse_assembly(entry).as_bitcode())), *rest
-
-
-class _KernelCache(FunctionCache):
-    _impl_class = _MachineCodeOnly
+class CachedKernel:
+    """A kernel's ``entries`` in this process, and the ``signatures`` that they were made for."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        stamp = _source_stamp(Path(function.__code__.co_filename))
-        self._cache_file = IndexDataCacheFile(self.cache_path, self._impl.filename_base, stamp)
+        self.entries: list[Entry] = []
+        self.signatures: list[Signature] = []
+        self._function, self._lock = function, threading.Lock()
+        self._name = f"{function.__module__}:{function.__name__}"
+        self._source = Path(function.__code__.co_filename)
+        self._stamp = _stamp(self._source, _read_once)
+        KERNELS[self._name] = self
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        _register_runtime()
-        try:
-            return self._load_overload(sig, target_context)
-        except Exception:  # Unpickling damaged bytes can raise nearly anything.
-            with contextlib.suppress(OSError):
-                self.flush()
+    def entry_for(self, arguments: tuple[Any, ...]) -> Entry:
+        signature = signature_of(arguments)
+        with self._lock:
+            if signature not in self.signatures:
+                if code := self.code_for(signature):
+                    self.entries.append(load(code))
+                else:
+                    from sagecal_cli.kernels.compiler import through_numba
+
+                    self.entries.append(through_numba(self._function, _announce))
+                self.signatures.append(signature)
+            return self.entries[self.signatures.index(signature)]
+
+    def describe(self, signature: Signature) -> str:
+        return f"{self._name} {json.dumps(signature)}"
+
+    def file_name(self, signature: Signature) -> str:
+        key = self._stamp, self._function.__code__.co_firstlineno, signature, _PLATFORM
+        digest = hashlib.sha256(repr(key).encode()).hexdigest()[:20]
+        name = f"{self._source.stem}.{self._function.__name__}"
+        return f"{name}-{digest}.{processor.PROCESSOR}.kernel"
+
+    def code_for(self, signature: Signature) -> bytes | None:
+        """Return the machine code from the cache, or else compile and keep it.
+
+        There is none if this Numba can only run the kernel itself.
+        """
+        name = self.file_name(signature)
+        # The source does not say what a closure holds.
+        for folder in () if self._function.__closure__ else folders():
+            if code := read(folder / name):
+                return code
+            if is_writable(folder):
+                return self.keep(signature, folder / name)
+        return self._compile(signature)
+
+    def keep(self, signature: Signature, path: Path) -> bytes | None:
+        """Compile into this file, unless another task does so first. Return the machine code."""
+        with _locked(path):
+            if code := read(path):
+                return code
+            code = self._compile(signature)
+            # After an upgrade under a running job, the code is of neither release.
+            if code and self._stamp == _stamp(self._source, _read_source):
+                _write(path, f"{self.describe(signature)}\n".encode() + code)
+            return code
+
+    def _compile(self, signature: Signature) -> bytes | None:
+        from sagecal_cli.kernels import compiler
+
+        if compiler.RUNS_THROUGH_NUMBA:
             return None
+        _announce()
+        return compiler.machine_code(self._function, signature)
 
-    def signatures(self, codegen: Any) -> list[Any]:
-        """Return the argument types for which this processor's machine code is on disk."""
+
+@contextlib.contextmanager
+def on_first_compile(callback: Callable[[], None]) -> Iterator[None]:
+    """Call ``callback`` once if, within the block, a kernel is not found in the cache."""
+    pending = [callback]
+    _announcers.append(pending)
+    try:
+        yield
+    finally:
+        _announcers[:] = [other for other in _announcers if other is not pending]
+
+
+def _announce() -> None:
+    for pending in list(_announcers):
+        with contextlib.suppress(IndexError):
+            pending.pop()()
+
+
+def folders() -> Iterator[Path]:
+    """Yield the folders to look in. The search ends at the first that can be written."""
+    if chosen := os.environ.get(FOLDER_VARIABLE):
+        yield Path(chosen)
+    elif chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen, "sagecal-cli")
+    else:
+        yield _HERE / "__pycache__"
+    with contextlib.suppress(RuntimeError):  # The user has no home.
+        yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "sagecal-cli")
+    with contextlib.suppress(OSError):
+        private = Path(tempfile.gettempdir(), f"sagecal-cli-kernels-{os.getuid()}")
+        private.mkdir(mode=0o700, exist_ok=True)
+        status = private.lstat()
+        if status.st_uid == os.getuid() and not status.st_mode & 0o022:
+            yield private
+
+
+def is_writable(folder: Path) -> bool:
+    """Make the folder if need be, and say whether files can be put in it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+def read(path: Path) -> bytes | None:
+    """Return the machine code in a file, if that is whole and has the name that it was given."""
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    content, digest = stored[:-_DIGEST_BYTES], stored[-_DIGEST_BYTES:]
+    return content.partition(b"\n")[2] if digest == _digest(path, content) else None
+
+
+def _write(path: Path, content: bytes) -> None:
+    partial = path.with_suffix(f".{os.urandom(6).hex()}.partial")
+    with contextlib.suppress(OSError):
         try:
-            keys = self._cache_file._load_index()
-        except Exception:  # As above.
-            return []
-        return [key[0] for key in keys if key == self._index_key(key[0], codegen)]
+            partial.write_bytes(content + _digest(path, content))
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
 
-    def save_overload(self, sig: Any, data: Any) -> None:
+
+def _digest(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+@contextlib.contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    """Wait while another task compiles this file. Without locks, each task compiles for itself."""
+    lock, deadline = path.with_suffix(".lock"), time.monotonic() + _LONGEST_WAIT_S
+    with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError):
-            super().save_overload(sig, data)
+            file = stack.enter_context(lock.open("ab"))
+            while not _try_lock(file) and time.monotonic() < deadline:
+                time.sleep(_RETRY_S)
+        try:
+            yield
+        finally:
+            with contextlib.suppress(OSError):
+                lock.unlink()
 
 
-def cached(dispatcher: Any) -> Any:
-    """Give a kernel this cache, and return it."""
-    dispatcher._cache = _cache_for(dispatcher.py_func)
-    return dispatcher
+def _try_lock(file: Any) -> bool:
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
 
 
-def _cache_for(function: Callable[..., Any]) -> Any:
-    """Return the cache of one kernel.
-
-    Numba tries NUMBA_CACHE_DIR, the package's folder and the user's cache folder. On a node
-    where none of them is writable we use a private temporary folder, or go without a cache.
-    """
-    with contextlib.suppress(RuntimeError):
-        return _KernelCache(function)
-    with contextlib.suppress(RuntimeError, OSError):
-        numba.config.CACHE_DIR = str(_private_folder())
-        return _KernelCache(function)
-    return NullCache()
+def _stamp(source: Path, read_source: Callable[[Path], tuple[bytes, list[Path]]]) -> bytes:
+    """Return a hash of a module, of the compiler, and of all that those import from the package."""
+    paths, digests = [source, *_TOOLS], []
+    for path in paths:
+        digest, imported = read_source(path)
+        digests.append(digest)
+        paths += [other for other in imported if other not in paths]
+    return hashlib.sha256(b"".join(digests)).digest()
 
 
-@functools.cache
-def _register_runtime() -> None:
-    """Numba would also compile the rest of its runtime, of which each kernel has a copy."""
-    for name, address in c_helpers.items():
-        llvm.add_symbol(name if name.startswith("_") else f"NRT_{name}", address)
+def _read_source(path: Path) -> tuple[bytes, list[Path]]:
+    """Return a module's hash, and the modules of the package that it imports."""
+    try:
+        text = path.read_bytes()
+    except OSError:  # Nothing can be known of it, so nothing that is cached fits.
+        return os.urandom(_DIGEST_BYTES), []
+    imported = []
+    for module, listed in _OWN_IMPORT.findall(text):
+        place = _HERE.parent.joinpath(*module.decode().split("."))
+        if b"." in module:
+            imported.append(place.with_suffix(".py"))
+        else:
+            names = re.findall(r"[(,]\s*(\w+)", f",{listed.decode()}")
+            imported += [place / f"{name}.py" for name in names]
+    paths = [other for other in dict.fromkeys(imported) if other not in _NOT_COMPILED]
+    return hashlib.sha256(text).digest(), paths
 
 
-@functools.cache
-def _source_stamp(path: Path) -> str:
-    source = path.read_bytes()
-    names = [name.decode() for name in _SIBLING_IMPORT.findall(source) if name != b"cache"]
-    stamps = [_source_stamp(Path(__file__).with_stem(name)) for name in names]
-    return hashlib.sha256(source + "".join(stamps).encode()).hexdigest()
-
-
-def _private_folder() -> Path:
-    folder = Path(tempfile.gettempdir()) / f"sagecal-cli-kernels-{os.getuid()}"
-    folder.mkdir(mode=0o700, exist_ok=True)
-    status = folder.lstat()
-    if status.st_uid != os.getuid() or status.st_mode & 0o022:
-        raise PermissionError(f"others can write to {folder}")
-    return folder
+_read_once = functools.cache(_read_source)

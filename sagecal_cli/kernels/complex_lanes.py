@@ -10,33 +10,12 @@ then the imaginary parts. No function here checks an index.
 
 from typing import Any
 
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
-
+from sagecal_cli.kernels.deferred import cgutils, intrinsic, ir, lane_types, types
 from sagecal_cli.kernels.processor import REGISTER_FLOATS
 
 LANES = REGISTER_FLOATS
 #: The float32 values in a cache line.
 LINE_FLOATS = 16
-
-_FLOATS = ir.VectorType(ir.FloatType(), LANES)
-_PAIR = ir.LiteralStructType([_FLOATS, _FLOATS])
-
-
-class _ComplexLanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
-
-
-@register_model(_ComplexLanes)
-class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _PAIR)
-
-
-_lanes = _ComplexLanes()
 
 
 def _split(builder: Any, value: Any) -> tuple[Any, Any]:
@@ -44,7 +23,9 @@ def _split(builder: Any, value: Any) -> tuple[Any, Any]:
 
 
 def _join(builder: Any, real: Any, imag: Any) -> Any:
-    return builder.insert_value(builder.insert_value(_PAIR(ir.Undefined), real, 0), imag, 1)
+    return builder.insert_value(
+        builder.insert_value(lane_types.PAIR(ir.Undefined), real, 0), imag, 1
+    )
 
 
 def _shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
@@ -75,7 +56,7 @@ def _pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> tup
     item = cgutils.get_item_pointer2(
         context, builder, array.data, shape, strides, kind.layout, index
     )
-    first = builder.bitcast(item, _FLOATS.as_pointer())
+    first = builder.bitcast(item, lane_types.FLOATS.as_pointer())
     return first, builder.gep(first, [ir.IntType(32)(1)])
 
 
@@ -91,7 +72,7 @@ def load(context: Any, array: Any, index: Any) -> Any:
             halves = [_shuffle(builder, low, high, range(part, 2 * LANES, 2)) for part in (0, 1)]
         return _join(builder, *halves)
 
-    return _lanes(array, index), generate
+    return lane_types.COMPLEX(array, index), generate
 
 
 @intrinsic
@@ -113,11 +94,11 @@ def broadcast(context: Any, number: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         value = context.cast(builder, arguments[0], number, types.complex64)
-        empty, lane = _FLOATS(ir.Undefined), ir.IntType(32)(0)
+        empty, lane = lane_types.FLOATS(ir.Undefined), ir.IntType(32)(0)
         halves = [builder.insert_element(empty, half, lane) for half in _split(builder, value)]
         return _join(builder, *(_shuffle(builder, half, half, [0] * LANES) for half in halves))
 
-    return _lanes(number), generate
+    return lane_types.COMPLEX(number), generate
 
 
 @intrinsic
@@ -141,7 +122,7 @@ def conj(context: Any, value: Any) -> Any:
         real, imag = _split(builder, arguments[0])
         return _join(builder, real, builder.fneg(imag))
 
-    return _lanes(value), generate
+    return lane_types.COMPLEX(value), generate
 
 
 @intrinsic
@@ -150,7 +131,7 @@ def times_i(context: Any, value: Any) -> Any:
         real, imag = _split(builder, arguments[0])
         return _join(builder, builder.fneg(imag), real)
 
-    return _lanes(value), generate
+    return lane_types.COMPLEX(value), generate
 
 
 @intrinsic
@@ -158,7 +139,7 @@ def negative(context: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _join(builder, *map(builder.fneg, _split(builder, arguments[0])))
 
-    return _lanes(value), generate
+    return lane_types.COMPLEX(value), generate
 
 
 @intrinsic
@@ -170,7 +151,7 @@ def weighted(context: Any, value: Any, weight: Any) -> Any:
         halves = _split(builder, arguments[0])
         return _join(builder, *(builder.fmul(half, factor) for half in halves))
 
-    return _lanes(value, weight), generate
+    return lane_types.COMPLEX(value, weight), generate
 
 
 @intrinsic
@@ -178,7 +159,7 @@ def add(context: Any, first: Any, second: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _join(builder, *map(builder.fadd, *(_split(builder, value) for value in arguments)))
 
-    return _lanes(first, second), generate
+    return lane_types.COMPLEX(first, second), generate
 
 
 @intrinsic
@@ -187,10 +168,10 @@ def add_product(context: Any, start: Any, first: Any, second: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         def fused(*values: Any) -> Any:
-            return _call(builder, "fmuladd", _FLOATS, *values)
+            return _call(builder, "fmuladd", lane_types.FLOATS, *values)
 
         (real, imag), (a, b), (c, d) = (_split(builder, value) for value in arguments)
         real = fused(builder.fneg(b), d, fused(a, c, real))
         return _join(builder, real, fused(b, c, fused(a, d, imag)))
 
-    return _lanes(start, first, second), generate
+    return lane_types.COMPLEX(start, first, second), generate

@@ -9,51 +9,15 @@ except that a product and a sum may be fused. An ``index`` is a tuple that names
 some consecutive elements of a C-contiguous array, and is not checked.
 """
 
-import operator
-from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
-
+from sagecal_cli.kernels.deferred import cgutils, intrinsic, ir, lane_types, types
 from sagecal_cli.kernels.processor import REGISTER_FLOATS
 
 #: Two registers of float32, so that one half's latency hides behind the other's work.
 LANES = 2 * REGISTER_FLOATS
 #: The small cells that `samples` solves side by side. It is the same on every processor.
 CELL_LANES = 8
-_INT32 = ir.IntType(32)
-
-
-class _Lanes(types.Type):
-    def __init__(self, dtype: Any, width: int) -> None:
-        self.dtype, self.width = dtype, width
-        super().__init__(f"lanes({dtype}, {width})")
-
-
-@register_model(_Lanes)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: _Lanes) -> None:
-        element = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(element, lanes.width))
-
-
-def _repeat(builder: Any, value: Any, width: int) -> Any:
-    first = builder.insert_element(ir.VectorType(value.type, width)(ir.Undefined), value, _INT32(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INT32, width)(None))
-
-
-def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    """Return the arguments, with numbers repeated into lanes of the result's type."""
-    lanes = signature.return_type
-    return [
-        value
-        if isinstance(kind, _Lanes)
-        else _repeat(builder, context.cast(builder, value, kind, lanes.dtype), lanes.width)
-        for kind, value in zip(signature.args, values, strict=True)
-    ]
 
 
 def _call(builder: Any, name: str, vector: Any, result: Any, arguments: list[Any]) -> Any:
@@ -62,28 +26,6 @@ def _call(builder: Any, name: str, vector: Any, result: Any, arguments: list[Any
     prototype = ir.FunctionType(result, [argument.type for argument in arguments])
     function = cgutils.get_or_insert_function(builder.module, prototype, full_name)
     return builder.call(function, arguments)
-
-
-def _define_arithmetic(operation: Callable[..., Any], instruction: str) -> None:
-    @type_callable(operation)
-    def result_type(context: Any) -> Any:
-        def of(left: Any, right: Any) -> Any:
-            lanes = {kind for kind in (left, right) if isinstance(kind, _Lanes)}
-            return lanes.pop() if len(lanes) == 1 else None
-
-        return of
-
-    @lower_builtin(operation, _Lanes, _Lanes)
-    @lower_builtin(operation, _Lanes, types.Number)
-    @lower_builtin(operation, types.Number, _Lanes)
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        operands = _operands(context, builder, signature, values)
-        return getattr(builder, instruction)(*operands, flags=["contract"])
-
-
-for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
-    _define_arithmetic(getattr(operator, _name), _instruction)
-    _define_arithmetic(getattr(operator, "i" + _name), _instruction)
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any, vector: Any) -> Any:
@@ -101,7 +43,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, vector: An
 @intrinsic(prefer_literal=True)
 def load(typing: Any, array: Any, index: Any, width: Any) -> Any:
     """Return ``width`` elements of ``array`` from ``index`` on. The width is a constant."""
-    lanes = _Lanes(array.dtype, width.literal_value)
+    lanes = lane_types.RealLanes(array.dtype, width.literal_value)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = context.get_value_type(lanes)
@@ -125,13 +67,13 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
 @intrinsic
 def gather(typing: Any, array: Any, index: Any, offsets: Any) -> Any:
     """Return the elements of ``array`` that lie ``offsets`` (integer lanes) beyond ``index``."""
-    lanes = _Lanes(array.dtype, offsets.width)
+    lanes = lane_types.RealLanes(array.dtype, offsets.width)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = context.get_value_type(lanes)
         first = _address(context, builder, signature, values, vector.element)
         result = vector(ir.Undefined)
-        for lane in map(_INT32, range(lanes.width)):
+        for lane in map(lane_types.INT32, range(lanes.width)):
             address = builder.gep(first, [builder.extract_element(values[2], lane)])
             result = builder.insert_element(result, builder.load(address), lane)
         return result
@@ -141,7 +83,7 @@ def gather(typing: Any, array: Any, index: Any, offsets: Any) -> Any:
 
 def _shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
     order = list(order)
-    return builder.shuffle_vector(first, second, ir.VectorType(_INT32, len(order))(order))
+    return builder.shuffle_vector(first, second, ir.VectorType(lane_types.INT32, len(order))(order))
 
 
 @intrinsic
@@ -151,7 +93,7 @@ def gather_four(typing: Any, array: Any, index: Any, offsets: Any) -> Any:
     It loads four elements at a time and transposes them, which takes a third of the operations.
     """
     count = offsets.width
-    lanes = _Lanes(array.dtype, count)
+    lanes = lane_types.RealLanes(array.dtype, count)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         element = context.get_value_type(lanes).element
@@ -160,7 +102,7 @@ def gather_four(typing: Any, array: Any, index: Any, offsets: Any) -> Any:
         def joined(chosen: range) -> Any:
             if len(chosen) == 1:
                 address = builder.gep(
-                    first, [builder.extract_element(values[2], _INT32(chosen[0]))]
+                    first, [builder.extract_element(values[2], lane_types.INT32(chosen[0]))]
                 )
                 four = ir.VectorType(element, 4).as_pointer()
                 return builder.load(builder.bitcast(address, four), align=4)
@@ -185,10 +127,10 @@ def gather_four(typing: Any, array: Any, index: Any, offsets: Any) -> Any:
 @intrinsic(prefer_literal=True)
 def filled(typing: Any, number: Any, width: Any) -> Any:
     """Return float32 lanes that all hold ``number``. The width is a constant."""
-    lanes = _Lanes(types.float32, width.literal_value)
+    lanes = lane_types.RealLanes(types.float32, width.literal_value)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _operands(context, builder, signature, values)[0]
+        return lane_types.operands(context, builder, signature, values)[0]
 
     return lanes(number, width), generate
 
@@ -200,7 +142,7 @@ def single(typing: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.fptrunc(values[0], context.get_value_type(signature.return_type))
 
-    return _Lanes(types.float32, lanes.width)(lanes), generate
+    return lane_types.RealLanes(types.float32, lanes.width)(lanes), generate
 
 
 @intrinsic
@@ -226,7 +168,7 @@ def where_less(typing: Any, left: Any, right: Any, chosen: Any, otherwise: Any) 
     """Return ``chosen`` where ``left < right``, and ``otherwise`` elsewhere."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        a, b, yes, no = _operands(context, builder, signature, values)
+        a, b, yes, no = lane_types.operands(context, builder, signature, values)
         return builder.select(builder.fcmp_ordered("<", a, b), yes, no)
 
     return left(left, right, chosen, otherwise), generate
@@ -237,7 +179,9 @@ def all_less(typing: Any, lanes: Any, limit: Any) -> Any:
     """Say whether every lane is less than the number ``limit``."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        bound = _repeat(builder, context.cast(builder, values[1], limit, lanes.dtype), lanes.width)
+        bound = lane_types.repeat(
+            builder, context.cast(builder, values[1], limit, lanes.dtype), lanes.width
+        )
         mask = builder.bitcast(builder.fcmp_ordered("<", values[0], bound), ir.IntType(lanes.width))
         return builder.icmp_signed("==", mask, mask.type(-1))
 
@@ -251,11 +195,11 @@ def fixed_point(typing: Any, lanes: Any) -> Any:
     With n = 2³¹·whole + rest/2, return float32 lanes of rest, which lies in the same range, and
     of (−1)^whole.
     """
-    singles = _Lanes(types.float32, lanes.width)
+    singles = lane_types.RealLanes(types.float32, lanes.width)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         count, floats = lanes.width, context.get_value_type(singles)
-        integers = ir.VectorType(_INT32, count)
+        integers = ir.VectorType(lane_types.INT32, count)
         low = builder.trunc(
             builder.bitcast(values[0], ir.VectorType(ir.IntType(64), count)), integers
         )
@@ -273,7 +217,7 @@ def _alter_bits(combine: str, shift: int) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         lanes, whole = values
-        integers = ir.VectorType(_INT32, lanes.type.count)
+        integers = ir.VectorType(lane_types.INT32, lanes.type.count)
         shifted = builder.shl(builder.fptosi(whole, integers), integers([shift] * integers.count))
         bits = getattr(builder, combine)(builder.bitcast(lanes, integers), shifted)
         return builder.bitcast(bits, lanes.type)
@@ -300,7 +244,7 @@ def double(typing: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.fpext(values[0], context.get_value_type(signature.return_type))
 
-    return _Lanes(types.float64, lanes.width)(lanes), generate
+    return lane_types.RealLanes(types.float64, lanes.width)(lanes), generate
 
 
 @intrinsic(prefer_literal=True)
@@ -311,15 +255,20 @@ def pick(typing: Any, lanes: Any, order: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _shuffle(builder, values[0], values[0], digits)
 
-    return _Lanes(lanes.dtype, len(digits))(lanes, order), generate
+    return lane_types.RealLanes(lanes.dtype, len(digits))(lanes, order), generate
 
 
 def _prefetching(locality: int) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = _address(context, builder, signature, values, ir.IntType(8))
-        prototype = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+        prototype = ir.FunctionType(
+            ir.VoidType(), [address.type, lane_types.INT32, lane_types.INT32, lane_types.INT32]
+        )
         function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
-        builder.call(function, [address, _INT32(0), _INT32(locality), _INT32(1)])
+        builder.call(
+            function,
+            [address, lane_types.INT32(0), lane_types.INT32(locality), lane_types.INT32(1)],
+        )
         return context.get_dummy_value()
 
     return generate

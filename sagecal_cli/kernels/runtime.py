@@ -1,4 +1,4 @@
-"""How kernels are compiled, cached on disk and spread over threads.
+"""How kernels are defined, called and spread over threads.
 
 Kernels release the interpreter's lock and are spread over an ordinary thread pool. They compile
 faster than Numba's parallel loops, do not spin on a busy node, and can run while another thread
@@ -6,35 +6,29 @@ is inside casacore.
 """
 
 import contextlib
+import functools
 import math
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
-from numba.core import event
-from numba.extending import intrinsic
 
-try:
-    from sagecal_cli.kernels.cache import cached
-    from sagecal_cli.kernels.linking import SelfContained
-except ImportError:  # The parts of Numba that are not public are not as we know them.
-    USES_PUBLIC_CACHE = True
-else:
-    USES_PUBLIC_CACHE = False
+from sagecal_cli.kernels.cache import CachedKernel
+from sagecal_cli.kernels.cache import on_first_compile as on_first_compile
+from sagecal_cli.kernels.deferred import Function
+from sagecal_cli.kernels.deferred import called as called
+from sagecal_cli.kernels.deferred import inlined as inlined
+from sagecal_cli.kernels.deferred import keep_apart as keep_apart
+from sagecal_cli.kernels.deferred import use_wide_vectors as use_wide_vectors
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
 #: Unsigned indices need no test for wrapping round.
 Index = int | np.uint64
 
-# Every fast-math licence except the two that assume there is no NaN or infinity.
-_FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
 LINE_BYTES = 64
-_OPTIONS = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 _pool: ThreadPoolExecutor | None = None
 _thread_count = 1
@@ -45,66 +39,23 @@ _this_thread = threading.local()
 
 
 def kernel(function: Function) -> Function:
-    """Compile ``function`` on first use, and keep the machine code on disk."""
-    if USES_PUBLIC_CACHE:
-        try:
-            return numba.njit(cache=True, **_OPTIONS)(function)
-        except RuntimeError:  # No folder is writable.
-            return numba.njit(**_OPTIONS)(function)
-    return cached(numba.njit(pipeline_class=SelfContained, **_OPTIONS)(function))
+    """Compile ``function`` on first use, and keep the machine code on disk.
 
-
-def inlined(function: Function) -> Function:
-    """Compile a helper into the kernels that call it."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
-
-
-def called(function: Function) -> Function:
-    """Compile a helper that begins with `keep_apart`, and takes only borrowed arrays."""
-    return numba.njit(forceinline=False, no_cpython_wrapper=True, **_OPTIONS)(function)
-
-
-@intrinsic
-def keep_apart(context: Any) -> Any:
-    """Call this in a helper that must not be inlined, so that its loops have all the registers."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.function.attributes.add("noinline")
-        return context.get_dummy_value()
-
-    return numba.types.none(), generate
-
-
-@intrinsic
-def use_wide_vectors(context: Any) -> Any:
-    """Call this in a kernel to let its loops use 512-bit registers, where the CPU has them.
-
-    LLVM otherwise stops at 256 bits on Intel processors.
+    It takes its arguments by position, and `signatures` says what they can be. It returns nothing,
+    a real number or a tuple of those. No kernel can call another.
     """
+    cached = CachedKernel(function)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        # llvmlite's own add() takes only the attributes that it knows.
-        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
-        return context.get_dummy_value()
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        for entry in cached.entries:
+            if (result := entry(arguments)) is not NotImplemented:
+                return result
+        if (result := cached.entry_for(arguments)(arguments)) is NotImplemented:
+            raise TypeError(f"{function.__name__} refuses the arguments that it was compiled for")
+        return result
 
-    return numba.types.none(), generate
-
-
-@contextlib.contextmanager
-def on_first_compile(callback: Callable[[], None]) -> Iterator[None]:
-    """Call ``callback`` once if, within the block, a kernel is not found in the cache."""
-    pending = [callback]
-
-    class Watcher(event.Listener):
-        def on_start(self, _: Any) -> None:
-            if pending:
-                pending.pop()()
-
-        def on_end(self, _: Any) -> None:
-            pass
-
-    with event.install_listener("numba:compile", Watcher()):
-        yield
+    return cast(Function, call)
 
 
 def set_threads(count: int) -> None:

@@ -181,7 +181,7 @@ def test_demo_reaches_the_noise_and_runs_twice(tmp_path):
 
 @pytest.mark.parametrize("home_is_writable", [True, False])
 def test_kernels_are_cached_from_a_read_only_install(tmp_path, home_is_writable):
-    """Files stand where Numba would make its folders, since permissions do not bind root."""
+    """Files stand where the cache would make its folders, since permissions do not bind root."""
     package = Path(sagecal_cli.__file__).parent
     ignored = shutil.ignore_patterns("__pycache__")
     kernels = shutil.copytree(package, tmp_path / "sagecal_cli", ignore=ignored) / "kernels"

@@ -1,13 +1,13 @@
-import numba
 import numpy as np
 import pytest
 
 from sagecal_cli.kernels.lanes import all_less, gather_four, load, store
+from sagecal_cli.kernels.runtime import kernel
 
 
 @pytest.mark.parametrize("width", [8, 16])  # AVX2's and AVX-512's, whichever this processor has
 def test_gather_four_is_four_gathers(width):
-    @numba.njit
+    @kernel
     def gathered(values, offsets, out):
         for n, some in enumerate(gather_four(values, (5,), load(offsets, (0,), width))):
             store(out, (n, 0), some)
@@ -19,7 +19,7 @@ def test_gather_four_is_four_gathers(width):
 
 
 def test_all_less_sees_every_lane():
-    small = numba.njit(lambda values: all_less(load(values, (0,), 32), 1))
+    small = kernel(lambda values: all_less(load(values, (0,), 32), 1))
     assert small(np.zeros(32, np.float32))
     assert not any(small(row) for row in np.eye(32, dtype=np.float32))
     assert not small(np.full(32, np.nan, np.float32))

@@ -1,14 +1,9 @@
-import os
-import subprocess
-import sys
 import threading
 import time
-import tomllib
-from pathlib import Path
 
 import pytest
 
-from sagecal_cli.kernels import cache, runtime
+from sagecal_cli.kernels import runtime
 
 pytestmark = pytest.mark.slow
 
@@ -89,46 +84,3 @@ def test_closing_abandons_the_calls_that_are_running():
     with runtime.overlapping(2) as overlap:
         assert overlap.submit(begun.wait, 30) + overlap.submit(endless) == [True]
     assert begun.is_set()
-
-
-def test_a_cached_kernel_is_not_compiled_again(tmp_path):
-    script = """
-import numpy as np
-from sagecal_cli.kernels import runtime, sweep
-out = np.empty(2)
-with runtime.on_first_compile(lambda: print("compiled")):
-    sweep.inner_products(np.ones((2, 3), np.float32), 0, out)
-print(out[1])
-"""
-    command, variables = [sys.executable, "-c", script], {"NUMBA_CACHE_DIR": str(tmp_path)}
-    for expected in (["compiled", "3.0"], ["3.0"]):
-        output = subprocess.check_output(command, env=os.environ | variables, text=True)
-        assert output.split() == expected
-
-
-@pytest.mark.parametrize(
-    "change",
-    ["numba.__version__ = '0.99.0rc1'", "del numba.core.caching.CompileResultCacheImpl"],
-)
-def test_a_numba_that_is_not_as_we_know_it_gets_its_public_cache(tmp_path, change):
-    script = f"""
-import numba, numpy as np
-{change}
-from sagecal_cli.kernels import runtime, sweep
-out = np.empty(2)
-with runtime.on_first_compile(lambda: print("compiled")):
-    sweep.inner_products(np.ones((2, 3), np.float32), 0, out)
-print(runtime.USES_PUBLIC_CACHE, out[1])
-"""
-    command, variables = [sys.executable, "-c", script], {"NUMBA_CACHE_DIR": str(tmp_path)}
-    for expected in (["compiled", "True", "3.0"], ["True", "3.0"]):
-        output = subprocess.check_output(command, env=os.environ | variables, text=True)
-        assert output.split() == expected
-
-
-def test_no_numba_can_be_installed_that_would_get_the_slower_cache():
-    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
-    (requirement,) = [text for text in project["dependencies"] if text.startswith("numba")]
-    major, minor = cache.NEWEST_NUMBA
-    assert requirement.endswith(f",<{major}.{minor + 1}")
-    assert not runtime.USES_PUBLIC_CACHE

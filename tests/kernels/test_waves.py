@@ -1,14 +1,14 @@
-import numba
 import numpy as np
 import pytest
 
 from sagecal_cli.kernels.lanes import LANES, load, single, store
+from sagecal_cli.kernels.runtime import kernel
 from sagecal_cli.kernels.waves import central_phasor, decay, phasor, reduced, sinc
 
 TOLERANCE = 2.4e-7  # two units in float32's last place, at 1
 
 
-@numba.njit
+@kernel
 def evaluate(x, out):
     for start in range(0, len(x), LANES):
         some = load(x, (start,), LANES)
