@@ -37,13 +37,19 @@ def add_model(
     index = np.flatnonzero(term_factor)
     used, direction = np.unique(terms.direction[index], return_inverse=True)
     sigma = PAULI[terms.pauli[index]].reshape(-1, 4) * term_factor[index, None]
-    jones = np.ascontiguousarray(gains.jones.take(used, axis=3), complex)
-    jones[~is_valid(jones)] = 0
-    jones = jones.reshape(*jones.shape[:4], 4)
-    lookup = _lookup(sampling, gains)
+    lookup, out_reals = _lookup(sampling, gains), out.view(np.float32)
     coherency = np.ascontiguousarray(coherency, np.float32)
     chosen = index, direction, sigma.view(float)
-    jones_reals, out_reals = jones.view(float), out.view(np.float32)
+    if (table := _diagonals(gains, used)) is not None:
+        from sagecal_cli.kernels.diagonal import add_through_diagonals
+
+        given = reals, coherency, chosen, table, tuple(lookup)
+        rows = _rows_per_task(out) // 256 * 256 or 256
+        in_parallel(lambda *span: add_through_diagonals(*given, span, out_reals), len(out), rows)
+        return out
+    jones = np.ascontiguousarray(gains.jones.take(used, axis=3), complex)
+    jones[~is_valid(jones)] = 0
+    jones_reals = jones.reshape(*jones.shape[:4], 4).view(float)
 
     def work(*span: int) -> None:
         room = kernels.scratch_for(len(index))
@@ -51,6 +57,21 @@ def add_model(
 
     in_parallel(work, len(out), _rows_per_task(out))
     return out
+
+
+def _diagonals(gains: ChunkGains, used: np.ndarray) -> np.ndarray | None:
+    """Return the table of `kernels.diagonal`, if the gains suit it."""
+    jones, blocks = gains.jones, gains.jones.shape[1]
+    if blocks < max(len(gains.chan_set) / 2, 2) or (abs(jones[:1, 0, ..., 0, 1]) > 0).any():
+        return None
+    from sagecal_cli.kernels.diagonal import tabulate
+
+    table = np.empty((blocks, len(used), len(jones), jones.shape[2], 4), np.float32)
+    reals = np.ascontiguousarray(jones, complex).reshape(*jones.shape[:4], 4).view(float)
+    is_done: list[bool] = []
+    grain = max(_SAMPLES_PER_TASK // max(jones[:, 0, ..., 0, 0].size, 1), 1)
+    in_parallel(lambda *span: is_done.append(tabulate(reals, used, span, table)), blocks, grain)
+    return table if all(is_done) else None
 
 
 def undo_gains(

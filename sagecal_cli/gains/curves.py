@@ -5,15 +5,19 @@ the cells along each axis that is coupled. A *line* is what is fitted together: 
 element, and one cell of each axis that is not coupled.
 """
 
+import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from sagecal_cli.gains.priors.smoothness import Axis
+from sagecal_cli.kernels import curves as kernels
+from sagecal_cli.kernels.runtime import aligned_zeros, in_parallel
 
 _TINY = np.float32(1e-30)
-# A fit is done when its weighted residual has fallen to this share.
-_SOLVED = 1e-9
+# Less work than this, in cells times iterations, is not worth waking another thread for.
+_CELLS_PER_TASK = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,25 +71,32 @@ class Curves:
         """
         if not self.coupled:
             return slope / (curvature + _TINY)
-        direction = inverse * slope
-        size = first = self._dot(direction, slope)
-        found = np.zeros_like(slope)
-        for left in range(iterations, 0, -1):
-            image = self.project(curvature * self.values(direction)) + stiffness * direction
-            length = size / (self._dot(direction, image) + _TINY)
-            found += length * direction
-            if left > 1:
-                slope = slope - length * image
-                better = inverse * slope
-                before, size = size, self._dot(better, slope)
-                size *= size > _SOLVED * first
-                if not size.any():
-                    break
-                direction = better + size / (before + _TINY) * direction
+        found = np.empty(slope.shape, np.complex64 if slope.dtype.kind == "c" else np.float32)
+        given = tuple(map(_in_parts, (slope, curvature, stiffness, inverse)))
+        cells = math.prod(curvature.shape[axis] for axis in self.coupled)
+
+        def work(*span: int) -> None:
+            shape = kernels.SCRATCH_COUNT, cells * given[0].shape[3], kernels.LANES
+            scratch = aligned_zeros(shape, np.float32)
+            kernels.fit_lines(span, given, self._bases, iterations, scratch, _in_parts(found))
+
+        lines = slope.size // math.prod(slope.shape[axis] for axis in self.coupled)
+        grain = _CELLS_PER_TASK // (cells * min(iterations, 8) * kernels.LANES) + 1
+        in_parallel(work, lines, grain * kernels.LANES)
         return found
 
-    def _dot(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return self.total((a * b.conj()).real if a.dtype.kind == "c" else a * b)
+    @functools.cached_property
+    def _bases(self) -> tuple[np.ndarray, ...]:
+        bases = [
+            np.zeros((0, 0)) if axis is None else axis.basis for axis in (self.time, self.freq)
+        ]
+        return tuple(np.array(b, np.float32, order="C") for b in (*bases, *(b.T for b in bases)))
+
+
+def _in_parts(values: np.ndarray) -> np.ndarray:
+    """Return values as `kernels.curves` takes them."""
+    values = np.ascontiguousarray(values, np.complex64 if values.dtype.kind == "c" else np.float32)
+    return values.view(np.float32).reshape(len(values) * values.shape[1], *values.shape[2:], -1)
 
 
 def _times(values: np.ndarray, matrix: np.ndarray) -> np.ndarray:

@@ -141,7 +141,7 @@ def _sum_terms(
 
 
 @inlined
-def _add_to_rows(
+def add_to_rows(
     model: np.ndarray, vis: np.ndarray, place: tuple[int, int, int], out: np.ndarray
 ) -> None:
     """Write vis + ``model`` (8, lane). ``place`` is the channel, the first row and their number."""
@@ -211,7 +211,7 @@ def add_corrupted(
                     else:
                         _copy_rows(coherency, index, (chan, row, size), last_rows)
                         _sum_terms(last_rows, in_order, (np.int64(0), np.int64(0)), spread, model)
-                    _add_to_rows(model, vis, (chan, row, size), out)
+                    add_to_rows(model, vis, (chan, row, size), out)
 
 
 @inlined

@@ -23,7 +23,17 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.kernels.arrays import borrowed, on_stack
-from sagecal_cli.kernels.lanes import filled, load, square_root, store
+from sagecal_cli.kernels.lanes import (
+    all_less,
+    filled,
+    gather,
+    gather_four,
+    load,
+    prefetch_far,
+    square_root,
+    store,
+    where_less,
+)
 from sagecal_cli.kernels.runtime import called, inlined, keep_apart, kernel
 
 #: Cells in a group. It is the same on every processor, since the plan depends on it.
@@ -38,7 +48,11 @@ ENERGY, REST, COUNT = range(3)
 Arrays = tuple[np.ndarray, ...]
 Complex = tuple[Any, Any]
 
-_TINY = 1e-30
+_TINY, _LEAST = 1e-30, 1.2e-38
+# A piece is taken in by so many baselines at a time, whose coherencies then stay in the cache.
+_NEIGHBOURS = 8
+# The rows that wait for their coherencies, and the floats in a line of the cache.
+_WAITING, _LINE = 128, 16
 
 
 @inlined
@@ -51,6 +65,12 @@ def _get(values: np.ndarray, line: int) -> Complex:
 def _put(values: np.ndarray, line: int, value: Complex) -> None:
     store(values, (0, 0, line * 2 * LANES), value[0])
     store(values, (0, 0, line * 2 * LANES + LANES), value[1])
+
+
+@inlined
+def _ask_for(values: np.ndarray, line: int) -> None:
+    prefetch_far(values, (0, 0, line * 2 * LANES))
+    prefetch_far(values, (0, 0, line * 2 * LANES + LANES))
 
 
 @inlined
@@ -108,10 +128,12 @@ def _fold(
             for i in range(count):
                 square += _power(_get(pivot, i))
             _put(own, line, (square_root(square), zero))
+            _ask_for(own, line + j + 1)
             # A column of zeros is reflected as if it were tiny, so that nothing divides by 0.
             old, size = square_root(old * old + _TINY), square_root(square + _TINY)
             lead, mirror = (pivot, count), (old, 1 / size, 1 / (old + size))
             for c in range(j + 1, width):
+                _ask_for(own, first[c] + (b + 1) * (c + 1) + j)
                 _reflect(own, first[c] + b * (c + 1) + j, new[c * FOLD_ROWS :], lead, mirror)
             for plane in range(len(residual)):
                 if design_of[plane] == design:
@@ -126,49 +148,94 @@ def _fold(
     store(rest, (0,), left)
 
 
-@inlined
-def _take_sample(
-    piece: Arrays, row: int, chan: int, planes: Arrays, scale: float, found: np.ndarray
-) -> tuple[float, float, int]:
-    """Fill ``found`` (plane, 3) with √w and √w·V of each plane. Return what `ENERGY` lists."""
-    vis, weight, plane_of = piece[0], piece[1], planes[0]
-    for plane in range(len(found)):
-        found[plane, 0] = found[plane, 1] = found[plane, 2] = 0
-    energy, count = 0.0, 0
+@called
+def _take_samples(
+    piece: Arrays, at: np.ndarray, plane_of: np.ndarray, scale: float, out: Arrays
+) -> bool:
+    """Weigh one sample of each lane, and say if any has data.
+
+    ``at`` is (2, LANES): where each lies in the weights and in the visibilities. ``out`` has the
+    float32 arrays (5, 3, LANES) for scratch, whose last line comes with 1 for the lanes that have a
+    sample; (plane, 3, LANES) for √w and √w·V; and (3, LANES), which gains what `ENERGY` lists.
+    """
+    keep_apart()
+    (own, found, sums), zero = out, filled(0, LANES)
+    weights = gather_four(piece[1], (0, 0, 0), load(at, (0, 0), LANES))
+    places = load(at, (1, 0), LANES)
+    parts = gather_four(piece[0], (0, 0, 0), places) + gather_four(piece[0], (0, 0, 4), places)
+    energy, factor = zero, load(own, (4, 0, 0), LANES) * scale
     for corr in range(4):
-        w, value, plane = weight[row, chan, corr] * scale, vis[row, chan, corr], plane_of[corr]
-        if w > 0:
-            re, im = np.float64(value.real), np.float64(value.imag)
-            energy, count = energy + w * (re * re + im * im), count + 1
-            if plane >= 0:
-                found[plane, 0] += w
-                found[plane, 1] += w * re
-                found[plane, 2] += w * im
-    rest = energy
-    for plane in range(len(found)):
-        if found[plane, 0] > 0:
-            root = np.sqrt(found[plane, 0])
-            re, im = found[plane, 1] / root, found[plane, 2] / root
-            found[plane, 0], found[plane, 1], found[plane, 2] = root, re, im
-            rest -= re * re + im * im
-    return energy, max(rest, 0.0), count
+        w = weights[corr] * factor
+        re, im = (
+            where_less(w, _LEAST, 0, parts[2 * corr]),
+            where_less(w, _LEAST, 0, parts[2 * corr + 1]),
+        )
+        energy += w * re * re + w * im * im
+        store(own, (corr, 0, 0), w)
+        store(own, (corr, 1, 0), re)
+        store(own, (corr, 2, 0), im)
+    if all_less(energy, _LEAST):
+        return False
+    rest, count = zero, zero
+    for plane in range(-1, len(found)):
+        total, re, im = zero, zero, zero
+        for corr in range(4):
+            if plane_of[corr] == plane:
+                w = where_less(energy, _LEAST, 0, load(own, (corr, 0, 0), LANES))
+                total, count = total + w, count + where_less(w, _LEAST, 0, 1)
+                re += w * load(own, (corr, 1, 0), LANES)
+                im += w * load(own, (corr, 2, 0), LANES)
+        inverse = where_less(total, _LEAST, 0, 1 / total) * min(plane + 1, 1)
+        re, im, root = re * inverse, im * inverse, square_root(total)
+        for corr in range(4):
+            if plane_of[corr] == plane:
+                w = load(own, (corr, 0, 0), LANES)
+                x, y = load(own, (corr, 1, 0), LANES) - re, load(own, (corr, 2, 0), LANES) - im
+                rest += w * x * x + w * y * y
+        if plane >= 0:
+            store(found, (plane, 0, 0), root)
+            store(found, (plane, 1, 0), root * re)
+            store(found, (plane, 2, 0), root * im)
+    store(sums, (ENERGY, 0), load(sums, (ENERGY, 0), LANES) + energy)
+    store(sums, (REST, 0), load(sums, (REST, 0), LANES) + rest)
+    store(sums, (COUNT, 0), load(sums, (COUNT, 0), LANES) + count)
+    return True
+
+
+@inlined
+def _add_where(values: np.ndarray, line: int, value: Complex, chosen: Any) -> None:
+    """Add to the lanes in which ``chosen`` is above 0. In the others the value may be NaN."""
+    re, im = _get(values, line)
+    added = where_less(chosen, _LEAST, 0, value[0]), where_less(chosen, _LEAST, 0, value[1])
+    _put(values, line, (re + added[0], im + added[1]))
 
 
 @called
-def _scatter(
-    coherency: np.ndarray, mixture: Arrays, listed: Arrays, count: int, out: Arrays
+def _add_coherencies(
+    coherency: np.ndarray, mixture: Arrays, waiting: Arrays, count: int, out: Arrays
 ) -> None:
-    """Add the weighted coherencies of the samples ``listed`` to their columns."""
+    """Add the weighted coherencies of ``count`` rows to their columns, one term after another.
+
+    ``waiting`` has for each row its lanes' places in a coherency, their √w in each design, and its
+    group, baseline and number. ``out`` has the columns, with their ``first`` and ``height``.
+    """
     keep_apart()
-    (entries, factors), (source, target, roots), (columns, lines) = mixture, listed, out
+    (entries, factors), (source, roots, target), (columns, first, height) = mixture, waiting, out
     for n in range(len(entries)):
         design, column, term = entries[n, 0], entries[n, 1], entries[n, 2]
-        own, root, re, im = columns[design], roots[design], coherency[term, 0], coherency[term, 1]
-        start, a, b = np.uint64(lines[column] * 2 * LANES), factors[n].real, factors[n].imag
+        a, b = factors[n].real, factors[n].imag
         for s in range(count):
-            x, y, at = re[0, source[s]] * root[s], im[0, source[s]] * root[s], start + target[s]
-            own[0, 0, at] += a * x - b * y
-            own[0, 1, at] += a * y + b * x
+            # There are too many streams for the processor to foresee.
+            for lane in range(LANES if source[s, 0] % _LINE == 0 else 0):
+                prefetch_far(coherency, (term, 0, 0, source[s, lane] + 4 * _LINE))
+                prefetch_far(coherency, (term, 1, 0, source[s, lane] + 4 * _LINE))
+            own = columns[target[s, 0], design]
+            line = first[column] + target[s, 1] * height[column] + target[s, 2]
+            _ask_for(own, line + _NEIGHBOURS * height[column])
+            root, places = load(roots, (s, design, 0), LANES), load(source, (s, 0), LANES)
+            x = gather(coherency, (term, 0, 0, 0), places) * root
+            y = gather(coherency, (term, 1, 0, 0), places) * root
+            _add_where(own, line, (a * x - b * y, a * y + b * x), root)
 
 
 @kernel
@@ -188,8 +255,9 @@ def take_in(
 
     Parameters
     ----------
-    span : some of the pairs of a group and one of the piece's baselines.
-    piece : the visibilities and weights (row, chan, 4), and the coherency (term, 2, chan, row).
+    span : some of the piece's baselines.
+    piece : the visibilities, float32 (row, chan, 8); the weights (row, chan, 4); and the coherency
+        (term, 2, chan, row).
     places : int64; the groups; the piece's baselines; the first place of each, and then their
         number; the row at each (part, place); the channel at each (strip, place); and the part and
         the strip of each (group, lane). Rows and channels are padded with −1.
@@ -198,59 +266,81 @@ def take_in(
     scale : multiplies the weights.
     held : the columns, the residual and the depth; and int32 (group, baseline, LANES), the rows
         that each cell has filled.
-    scratch : complex zeros (design, column × FOLD_ROWS) and (plane, FOLD_ROWS); the first is empty
-        if nothing is folded.
+    scratch : complex zeros (1, design, column × FOLD_ROWS) and (plane, FOLD_ROWS); the first is
+        empty if nothing is folded.
     out : (group, baseline, 3, LANES) for what `ENERGY` lists; and bool, for what is amiss.
     """
     piece, places, planes, mixture = borrowed((piece, places, planes, mixture))
     (columns, residual, depth, fill), (first, height, _) = borrowed((held, shape))
     scratch, (totals, amiss) = borrowed((scratch, out))
     (groups, baselines, bounds, rows, chans, parts, strips), design_of = places, planes[1]
-    folds, most, row_count = scratch[0].size > 0, FOLD_ROWS * LANES, piece[2].shape[3]
-    source, target = on_stack((most,), np.uint64), on_stack((most,), np.uint64)
-    roots, found = on_stack((4, most), np.float32), on_stack((4, 3), np.float64)[: len(design_of)]
-    lines, tall = on_stack((len(first),), np.int64), residual.shape[2] // depth.shape[1]
-    for task in range(span[0], span[1]):
-        g, n = groups[task // len(baselines)], task % len(baselines)
+    folds, (chan_count, row_count) = scratch[0].size > 0, piece[2].shape[2:]
+    at, level = on_stack((3, LANES), np.int64), on_stack((LANES,), np.float32)
+    room, found = (
+        on_stack((5, 3, LANES), np.float32),
+        on_stack((len(design_of), 3, LANES), np.float32),
+    )
+    source, target = on_stack((_WAITING, LANES), np.int64), on_stack((_WAITING, 3), np.int64)
+    roots, count = on_stack((_WAITING, len(design_of), LANES), np.float32), 0
+    waiting, tall = (source, roots, target), residual.shape[2] // depth.shape[1]
+    lines = on_stack((2, len(first)), np.int64)
+    for column in range(len(first)):
+        lines[0, column] = column * FOLD_ROWS if folds else first[column]
+        lines[1, column] = 0 if folds else height[column]
+    into, new = (scratch[0] if folds else columns, lines[0], lines[1]), (scratch[0][0], scratch[1])
+    for task in range(-(-(span[1] - span[0]) // _NEIGHBOURS) * _NEIGHBOURS * len(groups)):
+        g = groups[task // _NEIGHBOURS % len(groups)]
+        n = span[0] + task // (_NEIGHBOURS * len(groups)) * _NEIGHBOURS + task % _NEIGHBOURS
+        if n >= span[1]:
+            continue
         b, size = baselines[n], (bounds[n + 1] - bounds[n]) * chans.shape[1]
         data, base = (scratch[1], 0) if folds else (residual[g], b * tall)
-        own, sums = fill[g, b], totals[g, b]
-        for column in range(len(first)):
-            lines[column] = column * FOLD_ROWS if folds else first[column] + b * height[column]
-        for start in range(0, size, FOLD_ROWS):
-            count = 0
-            for s in range(start, min(start + FOLD_ROWS, size)):
-                place, across = bounds[n] + s // chans.shape[1], s % chans.shape[1]
-                for lane in range(LANES):
-                    row, chan = rows[parts[g, lane], place], chans[strips[g, lane], across]
-                    if row < 0 or chan < 0:
-                        continue
-                    energy, rest, values = _take_sample(piece, row, chan, planes, scale, found)
-                    if not energy > 0:
-                        continue
-                    if own[lane] >= tall and not folds:
-                        amiss[TOO_DEEP] = True
-                        continue
-                    sums[ENERGY, lane] += energy
-                    sums[REST, lane] += rest
-                    sums[COUNT, lane] += values
-                    for plane in range(len(found)):
-                        data[plane, base + own[lane], 0, lane] = found[plane, 1]
-                        data[plane, base + own[lane], 1, lane] = found[plane, 2]
-                        roots[design_of[plane], count] = found[plane, 0]
-                        if plane and len(columns[g]) == 1 and found[plane, 0] != found[0, 0]:
-                            amiss[UNEQUAL_WEIGHTS] = True
-                    source[count] = chan * row_count + row
-                    target[count] = own[lane] * 2 * LANES + lane
-                    count, own[lane] = count + 1, own[lane] + 1
-            into = scratch[0] if folds else columns[g]
-            _scatter(piece[2], mixture, (source, target, roots), count, (into, lines))
-            deepest = 0
+        own, sums, deepest = fill[g, b], totals[g, b], 0
+        for s in range(size):
+            place, across = bounds[n] + s // chans.shape[1], s % chans.shape[1]
+            low, high = FOLD_ROWS + tall, -1
             for lane in range(LANES):
-                deepest, own[lane] = max(deepest, own[lane]), 0 if folds else own[lane]
-            if folds and deepest:
-                _fold(columns[g], residual[g], first, design_of, scratch, b, deepest, sums[REST])
-            depth[g, b] = max(depth[g, b], tall if folds and deepest else deepest)
+                row, chan = rows[parts[g, lane], place], chans[strips[g, lane], across]
+                is_there = row >= 0 and chan >= 0
+                row, chan = row * is_there, chan * is_there
+                at[0, lane], at[2, lane] = 4 * (row * chan_count + chan), chan * row_count + row
+                at[1, lane], room[4, 0, lane] = 2 * at[0, lane], is_there
+                level[lane] = own[lane] if is_there else -1
+                if is_there:
+                    low, high = min(low, own[lane]), max(high, own[lane])
+            if high >= 0 and _take_samples(piece, at, planes[0], scale, (room, found, sums)):
+                if high >= tall and not folds:
+                    amiss[TOO_DEEP] = True
+                    return
+                for plane in range(1, len(found) if len(columns[g]) == 1 else 0):
+                    apart = load(found, (plane, 0, 0), LANES) - load(found, (0, 0, 0), LANES)
+                    if not (all_less(apart, _LEAST) and all_less(0 - apart, _LEAST)):
+                        amiss[UNEQUAL_WEIGHTS] = True
+                        return
+                for row in range(low, high + 1):
+                    apart = load(level, (0,), LANES) - row
+                    chosen = where_less(apart * apart, 0.5, 1, 0)
+                    for plane in range(len(found)):
+                        value = load(found, (plane, 1, 0), LANES), load(found, (plane, 2, 0), LANES)
+                        _add_where(data[plane], base + row, value, chosen)
+                        store(roots, (count, plane, 0), load(found, (plane, 0, 0), LANES) * chosen)
+                    store(source, (count, 0), load(at, (2, 0), LANES))
+                    target[count, 0], target[count, 1], target[count, 2] = g * (not folds), b, row
+                    count += 1
+                    if count == _WAITING:
+                        _add_coherencies(piece[2], mixture, waiting, count, into)
+                        count = 0
+                for lane in range(LANES):
+                    own[lane] += level[lane] >= 0
+                deepest = max(deepest, high + 1)
+            if folds and deepest and (deepest == FOLD_ROWS or s == size - 1):
+                _add_coherencies(piece[2], mixture, waiting, count, into)
+                _fold(columns[g], residual[g], first, design_of, new, b, deepest, sums[REST])
+                depth[g, b], deepest, count = tall, 0, 0
+                for lane in range(LANES):
+                    own[lane] = 0
+        depth[g, b] = max(depth[g, b], deepest)
+    _add_coherencies(piece[2], mixture, waiting, count, into)
 
 
 @called

@@ -10,11 +10,13 @@ all stations share is not seen.
 """
 
 import dataclasses
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from sagecal_cli.kernels.runtime import in_parallel
 from sagecal_cli.sky.coordinates import celestial_to_itrf, unit_vectors
 
 #: The distance at which the variance of `Rays.covariance` is 1.
@@ -23,6 +25,7 @@ UNIT_M = 10_000.0
 _FREE = 100.0
 _MOST_PATTERNS = 600
 _PAIRS_AT_ONCE = 100_000
+_LEAST_HALF = 24
 # A posterior mean is already smooth, so only this share of its variance counts as noise.
 _ERROR_SHARE = 0.3
 
@@ -213,8 +216,6 @@ def most_likely_layer(
     rays: Rays, draws: Collection[Snapshots], start: Layer, given: Collection[str]
 ) -> Layer:
     """Return the layer of the most marginal likelihood. The fields ``given`` stay as they are."""
-    from scipy.linalg import cho_factor, solve_triangular
-
     directions, stations = (np.eye(n) for n in (len(rays.toward) - 1, len(rays.station_m)))
     by_direction = np.kron(directions, np.ones_like(stations))
     by_station = np.kron(np.ones_like(directions), stations)
@@ -236,11 +237,12 @@ def most_likely_layer(
         return np.asarray(np.exp(x[5]) * rays.covariance(layer_at(x)))
 
     def whitened(x: np.ndarray) -> tuple[float, list[tuple[np.ndarray, np.ndarray]]]:
-        cost, own, parts = float(x @ x), covariances(x), []
-        for draw, other in zip(draws, rest, strict=True):
-            root = np.tril(cho_factor(own + other, lower=True, check_finite=False)[0])
-            parts.append((root, solve_triangular(root, draw.tec, lower=True, check_finite=False)))
-            cost += (parts[-1][1] ** 2).sum() + 2 * draw.tec.shape[1] * np.log(np.diag(root)).sum()
+        own = covariances(x)
+        roots = _each(lambda other: inverse_root(own + other), rest)
+        parts = [(root, root @ draw.tec) for root, draw in zip(roots, draws, strict=True)]
+        cost = float(x @ x)
+        for root, tec in parts:
+            cost += (tec**2).sum() - 2 * tec.shape[1] * np.log(np.diag(root)).sum()
         return cost, parts
 
     return layer_at(_by_scoring(whitened, covariances, 6))
@@ -255,12 +257,11 @@ def _by_scoring(
     x = np.zeros(count)
     cost, parts = whitened(x)
     for _ in range(8):
-        here = covariance(x)
-        slopes = np.stack([(covariance(x + 1e-3 * e) - here) / 1e-3 for e in np.eye(count)])
+        *moved, here = _each(covariance, x + 1e-3 * np.eye(count + 1, count))
+        slopes = [(each - here) / 1e-3 for each in moved]
         score, information = -2 * x, 2 * np.eye(count)
         for root, draws in parts:
-            inverse = np.linalg.inv(root)
-            own = (inverse @ slopes @ inverse.T).reshape(count, -1)
+            own = np.stack(_each(lambda s, r=root: (r @ s @ r.T).ravel(), slopes))
             score += own @ (draws @ draws.T - draws.shape[1] * np.eye(len(root))).ravel()
             information += draws.shape[1] * own @ own.T
         step, before = np.linalg.solve(information, score), cost
@@ -271,3 +272,32 @@ def _by_scoring(
         if before - cost < 3:
             break
     return x
+
+
+def _each(function: Callable[..., np.ndarray], items: Sequence[Any] | np.ndarray) -> list[Any]:
+    results: list[Any] = [None] * len(items)
+
+    def work(n: int, _: int) -> None:
+        results[n] = function(items[n])
+
+    in_parallel(work, len(items), 1)
+    return results
+
+
+def inverse_root(matrix: np.ndarray) -> np.ndarray:
+    """Return the inverse of a positive definite matrix's lower Cholesky factor.
+
+    SciPy's routines for this hold the interpreter's lock, and NumPy has none for triangles.
+    """
+
+    def invert(lower: np.ndarray) -> None:
+        if (n := len(lower) // 2) < _LEAST_HALF:
+            lower[:] = np.tril(np.linalg.inv(lower))
+        else:
+            invert(lower[:n, :n])
+            invert(lower[n:, n:])
+            lower[n:, :n] = -lower[n:, n:] @ (lower[n:, :n] @ lower[:n, :n])
+
+    root = np.linalg.cholesky(matrix)
+    invert(root)
+    return root

@@ -26,7 +26,7 @@ Pieces = Callable[[], Iterable[tuple[Chunk, np.ndarray]]]
 
 # Less work than this, in lines of lanes, is not worth waking another thread for.
 _LINES_PER_TASK = 50_000
-_BASELINES_PER_TASK = 512
+_BASELINES_PER_TASK = 2048
 
 
 class Lanes:
@@ -192,6 +192,7 @@ class Design:
     polarisation : (dir,); as in `Structure`.
     weights : float32 (baseline,); multiply each one's part in the slopes, and not in the costs.
     counts, data_energy : (baseline, part, block); the values in the fit, and their Σ w|V|².
+    baseline_counts, total_energy : the first for each baseline, and the second in all.
     """
 
     def __init__(
@@ -212,17 +213,25 @@ class Design:
             self._by_cell(self._totals[:, :, n]) for n in (COUNT, ENERGY, REST)
         )
         self.data_energy, self._rest = self.data_energy * self._unit, self._rest * self._unit
-        self._total_rest, self._products = self._rest.sum(), self._structure.products()
-        none = np.zeros((station_count * form, lanes.group_count * LANES), np.complex64)
-        self._gains = [none] * terms.direction_count
+        self.baseline_counts, self._baseline_rest = self.counts.sum((1, 2)), self._rest.sum((1, 2))
+        self.total_energy, self._products = self.data_energy.sum(), self._structure.products()
+        self._costs: np.ndarray | None = None
+        self._none = np.zeros((station_count * form, lanes.group_count * LANES), np.complex64)
+        self._gains = [self._none] * terms.direction_count
         self._pending: tuple[int, np.ndarray] | None = None
         del self._totals
 
     def move(self, direction: int, gains: np.ndarray) -> None:
         """Give a direction new gains. They enter the residual in the next pass."""
+        if self._gains[direction] is self._none and not gains.any():
+            return
         if self._pending and self._pending[0] != direction:
             self._pass(None)
         self._pending = self._pending or (direction, self._gains[direction])
+        self._gains[direction], self._costs = self._lanes.spread(gains), None
+
+    def rephase(self, direction: int, gains: np.ndarray) -> None:
+        """Give a direction new gains that have the same model as its old ones."""
         self._gains[direction] = self._lanes.spread(gains)
 
     def slopes(self, direction: int) -> tuple[np.ndarray, np.ndarray]:
@@ -254,15 +263,17 @@ class Design:
         self._held = ()
 
     def cost(self) -> float:
-        return float(self._energy().sum(dtype=float) * self._unit + self._total_rest)
+        return float(self.baseline_costs().sum())
 
     def costs(self) -> np.ndarray:
         """Return the cost of each (baseline, part, block)."""
         return np.asarray(self._by_cell(self._energy()) * self._unit + self._rest)
 
     def baseline_costs(self) -> np.ndarray:
-        costs = self._energy().sum(axis=0, dtype=float).sum(axis=1) * self._unit
-        return np.asarray(costs + self._rest.sum(axis=(1, 2)))
+        if self._costs is None:
+            costs = self._energy().sum(axis=0, dtype=float).sum(axis=1) * self._unit
+            self._costs = costs + self._baseline_rest
+        return self._costs
 
     def along_models(self, directions: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """Return Σ conj(m) r and Σ |m|² of some directions' models, (dir, baseline), in `unit`."""
@@ -364,18 +375,21 @@ class Design:
     def _take_in(self, chunk: Chunk, coherency: np.ndarray) -> None:
         structure, amiss = self._structure, np.zeros(2, bool)
         places = self._lanes.places(chunk.sampling, self._station_count)
-        given = (chunk.vis, chunk.weight, coherency), places, (structure.planes, structure.designs)
+        piece = chunk.vis.view(np.float32), chunk.weight, coherency
+        given = piece, places, (structure.planes, structure.designs)
         fixed = *given, structure.mixture(self._terms), self._scale, (*self._held, self._fill)
         rows = self._folds * len(self._shape[0]) * FOLD_ROWS
 
         def work(*span: Any) -> None:
             scratch = (
-                _complex_zeros(self._held[0].shape[1], rows),
+                _complex_zeros(1, self._held[0].shape[1], rows),
                 _complex_zeros(self._held[1].shape[1], FOLD_ROWS),
             )
             kernels.take_in(span, *fixed, self._shape, scratch, (self._totals, amiss))
 
-        in_parallel(work, len(places[0]) * len(places[1]), _BASELINES_PER_TASK)
+        in_parallel(
+            work, len(places[1]), -(-_BASELINES_PER_TASK // max(len(places[0]), 1) // 8) * 8
+        )
         if amiss[kernels.UNEQUAL_WEIGHTS]:
             self._structure = Structure(structure.form, structure.polarisation, False)
         self._depth *= 1 + int(amiss[kernels.TOO_DEEP])

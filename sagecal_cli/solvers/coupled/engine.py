@@ -19,6 +19,7 @@ from sagecal_cli.gains.model import FULL, SCALAR
 from sagecal_cli.gains.models import MODE_OF
 from sagecal_cli.gains.start import Start, fitted_scale, usable_start
 from sagecal_cli.gains.tracks import Track
+from sagecal_cli.kernels.runtime import in_parallel
 from sagecal_cli.solvers.batch import CellRecords, Merits, Samples, SolvedUnit, UnitCells
 from sagecal_cli.solvers.coupled.coupling import FREQ, TIME, Coupling, DirectionTrack
 from sagecal_cli.solvers.coupled.design import Design, Lanes
@@ -28,6 +29,7 @@ from sagecal_cli.solvers.noise import OUTLIER, SETTLED, Noise, Power
 #: The subsample in which outliers are sought has about this many samples.
 SUBSAMPLE = 8192
 _SUBSAMPLE_BASELINES = 32
+_BYTES_PER_TASK = 2_000_000
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -70,10 +72,8 @@ class CoupledBatch:
         # Reweighted costs hide the outliers, but those of the data showed them.
         self._data_energy = self._design.data_energy
 
-    def _read(
-        self, keep: bool = False, noise: Noise | None = None, jones: np.ndarray | None = None
-    ) -> Design:
-        """Take the samples in, weighted as ``noise`` judges the residual of ``jones``."""
+    def _read(self, keep: bool = False, noise: Noise | None = None) -> Design:
+        """Take the samples in, weighted as ``noise`` judges the residual of the gains so far."""
 
         def weighted() -> Iterator[tuple[Chunk, np.ndarray]]:
             self._subsample = [] if keep else self._subsample
@@ -90,7 +90,7 @@ class CoupledBatch:
                 if keep:
                     self._keep_some(chunk, coherency)
                 if noise is not None:
-                    factors = noise.factors(self._power(chunk, coherency, jones))
+                    factors = noise.factors(self._power(chunk, coherency))
                     chunk = dataclasses.replace(chunk, weight=chunk.weight * factors[..., None])
                 yield chunk, coherency
                 del chunk, coherency
@@ -114,39 +114,33 @@ class CoupledBatch:
             samples = Samples(chunk, coherency, slice(0, sampling.shape[1]), slot).take(rows)
             self._subsample.append((samples, number[rows]))
 
-    def _power(self, chunk: Chunk, coherency: np.ndarray, jones: np.ndarray | None) -> Power:
+    def _power(self, chunk: Chunk, coherency: np.ndarray) -> Power:
         residual, sampling = chunk.vis, chunk.sampling
-        if jones is not None:
+        if self._is_fitted:
             time, block = self._cells_of(chunk)
             first, last = time.min(), time.max()
-            gains = ChunkGains(jones[first : last + 1], time - first, block)
+            gains = ChunkGains(self._jones(range(first, last + 1)), time - first, block)
             minus = -np.ones(len(self._frozen))
             residual = add_model(chunk.vis, sampling, coherency, self._terms, gains, minus)
         return Power.of(residual, chunk.weight, sampling.baseline_index()[:, None])
 
-    def _jones(self) -> np.ndarray | None:
+    def _jones(self, parts: range | None = None) -> np.ndarray:
         """Return the gains so far as (part, block, ant, dir, 2, 2)."""
-        if not self._is_fitted:
-            return None
-        return self._matrices([d.spread(d.track.gains) for d in self._sweeps.directions])
+        lanes, gains = self._lanes, [d.spread(d.track.gains) for d in self._sweeps.directions]
+        parts = parts or range(lanes.time_count)
+        jones = np.empty((len(parts), lanes.block_count, len(gains[0]), len(gains), 2, 2), complex)
 
-    def _matrices(self, gains: list[np.ndarray]) -> np.ndarray:
-        elements = np.stack(gains).transpose(3, 4, 1, 0, 2)
-        if self._model.form == FULL:
-            return np.ascontiguousarray(elements, complex).reshape(*elements.shape[:4], 2, 2)
-        jones = np.zeros((*elements.shape[:4], 2, 2), complex)
-        jones[..., 0, 0], jones[..., 1, 1] = elements[..., 0], elements[..., -1]
+        def work(first: int, stop: int) -> None:
+            for n in range(first, stop):
+                _fill_matrices([g[:, :, parts[n]] for g in gains], jones[n])
+
+        in_parallel(work, len(parts), _BYTES_PER_TASK // jones[0].nbytes + 1)
         return jones
 
     def powers(self) -> Power:
-        jones, mean, count, baseline = (
-            self._jones(),
-            [np.zeros(1)],
-            [np.zeros(1)],
-            [np.zeros(1, int)],
-        )
+        mean, count, baseline = [np.zeros(1)], [np.zeros(1)], [np.zeros(1, int)]
         for samples, number in self._subsample:
-            found = self._power(samples.chunk, samples.coherency, jones)
+            found = self._power(samples.chunk, samples.coherency)
             mean.append(found.mean.ravel())
             count.append(found.count.ravel())
             baseline.append(np.repeat(number, found.mean.shape[1]))
@@ -190,7 +184,7 @@ class CoupledBatch:
         shape = self._station_count, len(elements), lanes.time_count, lanes.block_count
         scale = np.ones(())
         if not model.unit_modulus and model.rotation != "alone":
-            scale = fitted_scale(design.data_energy.sum(), design.model_energy.sum())
+            scale = fitted_scale(design.total_energy, design.model_energy.sum())
         given = np.moveaxis(self._given, 3, 0)
         jones = np.broadcast_to(scale * np.eye(2), (len(given), 1, 1, 1, 2, 2))
         if self._has_initial:
@@ -209,9 +203,8 @@ class CoupledBatch:
 
     def _reweight(self, noise: Noise) -> None:
         self._noise = None if np.isnan(noise.scale).all() else noise
-        jones = self._jones()
         self._design.release()  # Only one design is held at a time.
-        self._design = self._read(noise=self._noise, jones=jones)
+        self._design = self._read(noise=self._noise)
         if self._is_fitted:
             self._sweeps.use(self._design)
 
@@ -244,7 +237,7 @@ class CoupledBatch:
 
     def merits(self) -> Merits:
         design, unknowns = self._design, self._unknowns().sum(axis=1)
-        totals = design.cost(), design.data_energy.sum(), design.counts.sum()
+        totals = design.cost(), design.total_energy, design.baseline_counts.sum()
         cost, before, count = (np.array([each]) for each in totals)
         rise = self._rises()[0].sum(axis=(1, 2))
         return Merits(cost, before, count, unknowns[None], unknowns[None] > 0, rise[None])
@@ -342,13 +335,17 @@ class CoupledBatch:
         valid = np.any(known, axis=0) | has_data & ~is_present.any()
         valid &= not has_failed
         elements = [np.where(own, g, 0) for g, own in zip(gains, known, strict=True)]
-        jones = self._matrices(elements)
-        held = np.flatnonzero(self._frozen & is_present)
-        jones[:, :, :, held] = self._given[:, :, :, held]
-        jones[~valid[:, 0].transpose(1, 2, 0)] = complex(np.nan, np.nan)
-        by_interval = len(lanes.intervals), lanes.part_count
-        jones = jones.reshape(*by_interval, *jones.shape[1:]).swapaxes(1, 2)
-        records.jones[:] = jones.reshape(records.jones.shape)
+        by_interval, held = (len(lanes.intervals), lanes.part_count), self._frozen & is_present
+        cells = records.jones.reshape(by_interval[0], -1, *records.jones.shape[1:])
+
+        def work(first: int, stop: int) -> None:
+            for n in range(first, stop):
+                jones = cells[n // lanes.part_count, :, n % lanes.part_count]
+                _fill_matrices([g[:, :, n] for g in elements], jones)
+                jones[:, :, held] = self._given[min(n, len(self._given) - 1)][:, :, held]
+                jones[~valid[:, 0, n].T] = complex(np.nan, np.nan)
+
+        in_parallel(work, lanes.time_count, _BYTES_PER_TASK // cells[0, :, 0].nbytes + 1)
         model, is_free = self._model, is_present & ~self._frozen
         polarisation = self._design.polarisation
         is_tied = polarisation > (model.form != FULL)
@@ -384,11 +381,11 @@ class CoupledBatch:
     def _report_costs(self, records: CellRecords) -> None:
         """These costs are with the samples' own weights."""
         if (noise := self._noise) is not None:
-            jones, lanes = self._jones(), self._lanes
+            lanes = self._lanes
             for chunk, coherency in self._pieces():
                 time, block = self._cells_of(chunk)
                 cell = time[:, None] // lanes.part_count * lanes.block_count + block
-                is_outlier = noise.outliers(self._power(chunk, coherency, jones))
+                is_outlier = noise.outliers(self._power(chunk, coherency))
                 records.outlier_count[:] += np.bincount(cell[is_outlier], minlength=len(records))
             used = records.status != "empty"
             records.noise_scale[used] = noise.scale[0, 0]
@@ -400,3 +397,13 @@ class CoupledBatch:
         records.cost_after[:], records.sample_count[:] = costs.sum(axis=0), counts.sum(axis=0)
         records.station_cost[:] = self._per_station(costs).T
         records.station_samples[:] = self._per_station(counts).T
+
+
+def _fill_matrices(gains: list[np.ndarray], jones: np.ndarray) -> None:
+    """Put each direction's (ant, element, block) in ``jones`` (block, ant, dir, 2, 2)."""
+    elements = np.stack(gains).transpose(3, 1, 0, 2)
+    if elements.shape[3] == FULL:
+        jones[:] = elements.reshape(jones.shape)
+    else:
+        jones[:] = 0
+        jones[..., 0, 0], jones[..., 1, 1] = elements[..., 0], elements[..., -1]

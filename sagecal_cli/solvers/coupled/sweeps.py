@@ -1,13 +1,16 @@
 """SAGE over a window: from a search for the right turns to the least of the cost and the prior."""
 
+import contextlib
 import copy
-from collections.abc import Iterator, Sequence
+import itertools
+import threading
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from sagecal_cli.gains.curves import power
 from sagecal_cli.gains.search import turns_for_one_clock
-from sagecal_cli.gains.tracks import Dispersion
+from sagecal_cli.gains.tracks import Dispersion, Track
 from sagecal_cli.kernels.runtime import stop_if_abandoned
 from sagecal_cli.kernels.sweep import MOST_SWEEPS, has_converged
 from sagecal_cli.solvers.batch import ROUNDING, tolerance_share
@@ -22,6 +25,9 @@ _LEARNING_ROUNDS = 3
 _COHERENT, _MOST_LEADING_VISITS = 0.5, 12
 # The search ends when a sweep changes the cost by less than this share.
 _SETTLED, _MOST_SEARCHES = 0.03, 5
+# An M step on fewer gains than this is many short calls of NumPy. Threads that made them at the
+# same time would take longer passing the interpreter's lock to and fro than if they took turns.
+_FEW_GAINS, _TURNS = 30_000, threading.Lock()
 
 
 class Sweeps:
@@ -36,7 +42,11 @@ class Sweeps:
     def __init__(
         self, design: Design, directions: Sequence[DirectionTrack], free: np.ndarray
     ) -> None:
-        self.design, self.directions, self._values = design, directions, float(design.counts.sum())
+        self.design, self.directions, self._values = (
+            design,
+            directions,
+            float(design.baseline_counts.sum()),
+        )
         self.history: list[float] = []
         self.count, self.is_converged = 0, True
         brightness = design.model_energy
@@ -60,14 +70,15 @@ class Sweeps:
         z, h = self.design.slopes(k)
         return self.directions[k].own(z), self.directions[k].own(h)
 
-    def _sweep(self, visits: int = 1) -> Iterator[tuple[DirectionTrack, np.ndarray, np.ndarray]]:
-        """Yield each direction after its E step. The caller makes the M step."""
+    def _sweep(self, maximise: Callable[..., None], visits: int = 1) -> None:
+        """Give each direction its E step, and the M step ``maximise(k, track, z, h, visit)``."""
         stop_if_abandoned()
         self.count += 1
-        for k in self.order:
-            for _ in range(visits):
-                yield self.directions[k], *self.slopes(k)
-                self._move(k)
+        for k, visit in itertools.product(self.order, range(visits)):
+            z, h = self.slopes(k)
+            with _TURNS if z.size < _FEW_GAINS else contextlib.nullcontext():
+                maximise(k, self.directions[k].track, z, h, visit)
+            self._move(k)
 
     def unknown_count(self) -> float:
         return float(sum(self.directions[k].track.unknowns().sum() for k in self.order))
@@ -78,24 +89,14 @@ class Sweeps:
 
     def _variance(self, unknown_count: float = 0) -> float:
         """Return that of the noise, in the units of the slopes."""
-        cost = max(self.design.cost(), ROUNDING * self.design.data_energy.sum())
+        cost = max(self.design.cost(), ROUNDING * self.design.total_energy)
         return cost / self.design.unit / max(self._values - unknown_count, 1)
 
     def start(self) -> None:
         """Search for each direction's turns, again as the others come right, and set the priors."""
         is_far = bool(self.order) and self._share_the_brightest()
-        variance = self._variance()
         for count in range(_MOST_SEARCHES):
-            visits = 1 + (is_far or count > 0)
-            for visit, (direction, z, h) in enumerate(self._sweep(visits)):
-                direction.track.explore(
-                    _with_some_held(z, visit % visits * (count + 1)), h, variance
-                )
-            before = self._variance()
-            for direction, z, h in self._sweep():
-                direction.track.search(z, h, before)
-            variance = self._variance()
-            if not abs(variance - before) > _SETTLED * before:
+            if self._search(count, visits=1 + (is_far or count > 0)):
                 break
         self._agree_on_clocks()
         for _ in range(_LEARNING_ROUNDS * any(self.directions[k].to_learn for k in self.order)):
@@ -103,15 +104,30 @@ class Sweeps:
             self._learn_widths()
         self.weigh()
 
+    def _search(self, count: int, visits: int) -> bool:
+        """Make a sweep that explores and one that searches. Say if the second changed little."""
+        first = self._variance()
+
+        def explore(_: int, track: Track, z: np.ndarray, h: np.ndarray, visit: int) -> None:
+            track.explore(_with_some_held(z, visit * (count + 1)), h, first)
+
+        self._sweep(explore, visits)
+        before = self._variance()
+        self._sweep(lambda _, track, z, h, __: track.search(z, h, before))
+        return not abs(self._variance() - before) > _SETTLED * before
+
     def _learn_widths(self) -> None:
         design, variance = self.design, self._variance(self.unknown_count())
         # Stations go to two sides in pairs, since the fields of a LOFAR station see the same sky.
         every, sides = design.weights, design.pairs // 2 % 2
-        for k, (direction, z, h) in zip(self.order, self._sweep(), strict=True):
+
+        def learn(k: int, track: Track, z: np.ndarray, h: np.ndarray, _: int) -> None:
             design.weights = every * (sides[:, 0] == sides[:, 1])
             half, design.weights = self.slopes(k), every
-            for axis, widths in direction.to_learn.items():
-                direction.track.learn((z, h), half, variance, axis, widths)
+            for axis, widths in self.directions[k].to_learn.items():
+                track.learn((z, h), half, variance, axis, widths)
+
+        self._sweep(learn)
 
     def _share_the_brightest(self) -> bool:
         """Say if the brightest direction's gains are far from their start, and if so lend them.
@@ -147,9 +163,15 @@ class Sweeps:
 
     def weigh(self) -> None:
         """Make a sweep that scales each prior to its curvature. Afterwards the cost is fixed."""
-        for direction, z, h in self._sweep():
-            direction.track.weigh(z, h)
-            direction.track.step(z, h, _LENGTH, 0, exact=True)
+
+        def weigh(_: int, track: Track, z: np.ndarray, h: np.ndarray, __: int) -> None:
+            track.weigh(z, h)
+            track.step(z, h, _LENGTH, 0, exact=True)
+
+        self._sweep(weigh)
+
+    def _step_all(self, length: float, momentum: float) -> None:
+        self._sweep(lambda _, track, z, h, __: track.step(z, h, length, momentum))
 
     def _agree_on_clocks(self) -> None:
         tracks = {k: t for k in self.order if isinstance(t := self.directions[k].track, Dispersion)}
@@ -168,13 +190,12 @@ class Sweeps:
         """
         costs, length, streak = [self.cost()], _LENGTH, 0
         share = float(tolerance_share(np.array(self._values), np.array(self.unknown_count())))
-        least = ROUNDING * self.design.data_energy.sum()
+        least = ROUNDING * self.design.total_energy
         self.is_converged = not self.order or sweeps is not None
         while self.order and len(costs) <= (sweeps or MOST_SWEEPS) and np.isfinite(costs[-1]):
             before = [copy.copy(direction.track) for direction in self.directions]
             momentum = min(streak / (streak + 3), _MOST_MOMENTUM)
-            for direction, z, h in self._sweep():
-                direction.track.step(z, h, length, momentum)
+            self._step_all(length, momentum)
             cost, streak = self.cost(), streak + 1
             tolerance = max(share * costs[-1], least)
             if not cost <= costs[-1] + tolerance / 100:

@@ -51,7 +51,7 @@ class IonosphereBatch(CoupledBatch):
         time_s, freq_hz = lanes.grid.time_s[lanes.intervals], lanes.grid.freq_hz
         ties, usage = Ties(self._coupling.owner, 0), design.counts.sum(axis=0)
         position_m = ties.summed(sky.station_m) / ties.sizes[:, None]
-        counts = ties.summed(self._per_station(design.counts.sum(axis=(1, 2)))) / ties.sizes
+        counts = ties.summed(self._per_station(design.baseline_counts)) / ties.sizes
         distance_m = np.linalg.norm(position_m - np.median(sky.station_m, axis=0), axis=1)
         reference = int(np.argmin(np.where(counts >= counts.max() / 2, distance_m, np.inf)))
         rays = Rays.at(time_s.mean(), position_m, sky.sky_rad, reference)
@@ -102,7 +102,7 @@ class IonosphereBatch(CoupledBatch):
         for n, unseen in enumerate(trials.each_fold()):
             assert rise is not None
             rise[unseen] += self._design.costs()[unseen]
-            records.fold_jones[:, n] = np.asarray(self._jones()).reshape(records.jones.shape)
+            records.fold_jones[:, n] = self._jones().reshape(records.jones.shape)
 
         def read(probes: WindowProbes | None) -> None:
             if probes:

@@ -7,6 +7,7 @@ and C' the derivative of C. One step is that score over the information ½ tr (C
 import numpy as np
 
 from sagecal_cli.gains.priors.layer import Rays, Snapshots, most_likely_layer
+from sagecal_cli.kernels.runtime import in_parallel
 from sagecal_cli.solvers.ionosphere.modes import SLOW_OCTAVES, TEC
 from sagecal_cli.solvers.ionosphere.prior import UNKNOWN, LayerPrior, OctaveSystem
 
@@ -65,15 +66,18 @@ def learn(prior: LayerPrior) -> None:
     own, shared = _plain_variances(prior, excess)
     least_own = _LEAST_SLOW_PHASE * own[:, prior.modes.is_amplitude][:, 0]
     least_own[SLOW_OCTAVES:] = 0
-    for octave, joint in enumerate(prior.joints):
+
+    def work(octave: int, _: int) -> None:
         own[octave, TEC], shared[octave, TEC] = _layer_variances(
             prior,
             octave,
-            joint,
+            prior.joints[octave],
             excess[:, :, octave, TEC].sum(),
             diagonal[:, :, octave, TEC],
             least_own[octave],
         )
+
+    in_parallel(work, len(prior.joints), 1)
     if prior.modes.across.shape[1] > 1:
         # Only its slope tells a clock from tec, and so says how much of it looks like tec.
         like_tec, slope = prior.modes.of_spectrum(prior.modes.freq_hz)[:2]

@@ -8,11 +8,15 @@ amplitude, and in the mean or the difference of the two feeds. The shape `TEC` i
 Coefficients are float32 (ant, time mode, shape). *Courses* are the same with times in their place.
 """
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from sagecal_cli.gains.curves import phasor, power
 from sagecal_cli.gains.laws import RADIANS_PER_UNIT
 from sagecal_cli.gains.priors.smoothness import spline_axis
+from sagecal_cli.kernels import modes as kernels
+from sagecal_cli.kernels.runtime import in_parallel
 
 TEC = 0
 #: These first octaves are the mean, the drift and the bend. Slow gains have little beyond them.
@@ -21,8 +25,30 @@ _MOST_ACROSS_THE_BAND = 8
 _OCTAVE = 1.33
 # A cell counts for at most this many times its ray's usual weight, so that no step overshoots.
 _MOST_WEIGHT = 1.5
-# Beyond these, sums in single precision could no longer hold the other gains.
-_LOG_AMPLITUDES = -10, 5
+# Less work than this is not worth waking another thread for.
+_CELLS_PER_TASK = 40_000
+
+#: A direction's gains, and their z and h of the station pass.
+Slopes = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class Pulls(NamedTuple):
+    """What slopes say of each station. In one cell and feed, the *pull* is conj(g) z + h|g|².
+
+    Attributes
+    ----------
+    cells : (ant, time, block); the pulls of both feeds together, at the times that have data.
+    size, along : (ant,); Σ h|g|² and Σ Re conj(g) z.
+    usual : (ant,); the curvature in one coefficient, where the station has data.
+    between_feeds, scatter : (ant,); Σ pull₀ · conj(pull₁), and how large noise alone would make it.
+    """
+
+    cells: np.ndarray
+    size: np.ndarray
+    along: np.ndarray
+    usual: np.ndarray
+    between_feeds: np.ndarray
+    scatter: np.ndarray
 
 
 class Modes:
@@ -64,6 +90,8 @@ class Modes:
         upper = np.linalg.qr(shapes * np.sqrt(self.share)[:, None], "r")
         across = shapes @ np.linalg.inv(upper * np.sign(np.diag(upper))[:, None])
         self.across = across.astype(np.float32)
+        self._padded = np.pad(self.across.T, ((0, 0), (0, -len(across) % kernels.LANES))).copy()
+        self._per_share = 1 / self.share.clip(1e-30)
         self.radians_per_tec = float(RADIANS_PER_UNIT["tec"](freq_hz[:1])[0] / across[0, TEC])
         part, feed, self.degree = np.indices((2, feed_count, width)).reshape(3, -1)
         self.is_amplitude, self.is_difference = part > 0, feed > 0
@@ -96,7 +124,8 @@ class Modes:
         return values if len(self.used) == len(self._nearest) else values.take(self._nearest, axis)
 
     def at_used_times(self, values: np.ndarray) -> np.ndarray:
-        return values if len(self.used) == len(self._nearest) else values[:, :, self.used]
+        """``values`` are (ant, time, ...)."""
+        return values if len(self.used) == len(self._nearest) else values[:, self.used]
 
     def logarithm(self, courses: np.ndarray) -> np.ndarray:
         """Return the phase and the log amplitude, (2, ant, feed, time, block)."""
@@ -114,34 +143,43 @@ class Modes:
 
     def gains(self, coefficients: np.ndarray, level: float) -> np.ndarray:
         """Return complex64 (ant, feed, time, block) at all the times, times exp(``level``)."""
-        angle, size = self.logarithm(self.at_all_times(self.courses(coefficients), 1))
-        result = phasor(angle)
-        size.clip(*_LOG_AMPLITUDES, out=size)
-        result *= np.exp(size + np.float32(level))
-        return result
+        courses = self.at_all_times(self.courses(coefficients), 1)
+        return self._formed(courses.reshape(*courses.shape[:2], 2, self._feeds, -1), np.exp(level))
 
-    def usual_weight(self, gains: np.ndarray, h: np.ndarray) -> np.ndarray:
-        """Return each station's curvature in one coefficient, where it has data."""
-        h = (h * power(gains)).sum(axis=1)
-        squares = (h * h).sum(axis=1, dtype=float) @ (1 / self.share.clip(1e-30))
-        return np.asarray(squares / h.sum(axis=(1, 2), dtype=float).clip(1e-100))
+    def phasors(self, coefficients: np.ndarray, factor: float) -> np.ndarray:
+        """Return (ant, time, block) at the times with data, for the feeds' mean phase alone."""
+        courses = np.zeros((len(coefficients), len(self.used), 2, 1, len(self._padded)), np.float32)
+        courses[:, :, 0, 0] = self.courses(coefficients[..., self.is_mean_phase])
+        return self._formed(courses, factor)[:, 0]
 
-    def steps(
-        self, gains: np.ndarray, z: np.ndarray, h: np.ndarray, usual: np.ndarray
-    ) -> np.ndarray:
+    def _formed(self, courses: np.ndarray, factor: float) -> np.ndarray:
+        count, times, _, feeds, _ = courses.shape
+        out = np.empty((count, feeds, times, len(self.across)), np.complex64)
+        courses = np.ascontiguousarray(courses, np.float32)
+        self._on_stations(kernels.form_gains, courses, self._padded, float(factor), out)
+        return out
+
+    def _on_stations(self, kernel: Callable[..., None], *arguments: Any) -> None:
+        """The last of a kernel's ``arguments`` leads with the stations."""
+        grain = _CELLS_PER_TASK // (self._feeds * len(self._nearest) * len(self.across)) + 1
+        in_parallel(lambda *span: kernel(span, *arguments), len(arguments[-1]), grain)
+
+    def pulls(self, slopes: Slopes) -> Pulls:
+        count, _, *shape = slopes[0].shape
+        cells, sums = np.empty((count, *shape), np.complex64), np.zeros((count, 6))
+        self._on_stations(kernels.add_up_pulls, slopes, self._per_share, cells, sums)
+        size, along, squares, real, imag, power = sums.T
+        usual = squares / size.clip(1e-100)
+        return Pulls(self.at_used_times(cells), size, along, usual, real + 1j * imag, power**0.5)
+
+    def steps(self, slopes: Slopes, usual: np.ndarray) -> np.ndarray:
         """Return the change of the coefficients that the data alone ask for."""
-        usual = usual.astype(np.float32).reshape(-1, 1, 1, 1) + np.float32(1e-30)
-        least = h * power(gains) * (self._feeds / _MOST_WEIGHT / self.share.clip(1e-30))
-        z = gains.conj() * z
-        z *= 1 / np.maximum(least, usual, out=least)
-        z = self.at_used_times(z)
-        own = (z.reshape(-1, z.shape[-1]) @ self.across.astype(np.complex64)).reshape(
-            *z.shape[:3], -1
-        )
-        if self._feeds > 1:
-            own = np.stack([own[:, 0] + own[:, 1], own[:, 0] - own[:, 1]], axis=1)
-        parts = np.stack([own.imag, own.real], axis=1).transpose(0, 3, 1, 2, 4)
-        steps = self.coefficients(parts.reshape(len(z), *self.shape))
+        usual = usual.astype(np.float32) + np.float32(1e-30)
+        limits = self._per_share * np.float32(self._feeds / _MOST_WEIGHT), usual
+        shape = len(usual), len(self._nearest), 2, self._feeds, len(self._padded)
+        courses = np.empty(shape, np.float32)
+        self._on_stations(kernels.ask_steps, slopes, self._padded, limits, courses)
+        steps = self.coefficients(self.at_used_times(courses).reshape(len(usual), *self.shape))
         # Every baseline has two stations, so an amplitude that all share is corrected twice over.
-        common = np.tensordot(usual.ravel() / usual.sum(), steps, 1)
+        common = np.tensordot(usual / usual.sum(), steps, 1)
         return np.asarray(steps - common * (self.is_amplitude / np.float32(2)), np.float32)

@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sagecal_cli.gains.priors.layer import Layer, Rays
+from sagecal_cli.gains.priors.layer import Layer, Rays, inverse_root
 from sagecal_cli.kernels.runtime import in_parallel
 from sagecal_cli.solvers.ionosphere.modes import SLOW_OCTAVES, TEC, Modes
 
@@ -40,6 +40,7 @@ class OctaveSystem:
     ----------
     design : (ray, unknown); the layer's ``rank`` patterns, each station's part, and the offsets.
     response : the design times the posterior covariance.
+    spread : (dir, ant); the posterior variance of the design's part of each reading.
     rough : (ray,); the variance of the layer that the patterns leave out.
     shared : the variance of the stations' parts. It is never quite 0, so that it can be learned.
     """
@@ -47,6 +48,7 @@ class OctaveSystem:
     design: np.ndarray
     covariance: np.ndarray
     response: np.ndarray
+    spread: np.ndarray
     rank: int
     rough: np.ndarray
     shared: float
@@ -94,7 +96,7 @@ class LayerPrior:
         self.freedom = np.zeros((*shape, *octaves), np.float32)
         self.strength = np.zeros((len(modes.sizes), len(_RANKS_PER_DIRECTION)))
         self.has_layer = True
-        self.patterns = np.zeros((math.prod(shape), 0))
+        self.patterns = self._squares = np.zeros((math.prod(shape), 0))
 
     def by_mode(self, values: np.ndarray, axis: int = -2) -> np.ndarray:
         return values.take(self.modes.octave, axis)
@@ -113,6 +115,7 @@ class LayerPrior:
         weight = ((self.noise < UNKNOWN) / (self.noise + np.median(self.noise) / 4)).ravel()
         most = min(_PATTERN_COUNTS[is_final] + weight.size // 16, _MOST_PATTERNS)
         self.patterns, self.rough = self.rays.factor(self.layer, weight, most)
+        self._squares = self.patterns**2
         starts = np.array(_RANKS_PER_DIRECTION) * len(self.noise)
         self.group = starts.searchsorted(np.arange(self.patterns.shape[1]), "right") - 1
 
@@ -142,26 +145,31 @@ class LayerPrior:
 
     def _joint(self, octave: int, variance: np.ndarray) -> OctaveSystem:
         (directions, stations), strength = self.noise.shape, self.strength[octave] * self.has_layer
-        patterns = self.patterns * np.sqrt(strength[self.group])
-        seen = (1 / variance) @ patterns**2
+        sizes = strength[self.group]
+        seen = (1 / variance) @ self._squares * sizes
         rank = int(np.flatnonzero(seen > _FAINT_PATTERN).max(initial=-1) + 1)
         rank = max(rank, min(directions, len(seen)))
         rough = self.rough * strength[self.group[-1] if len(seen) else 0]
-        rough = rough + (patterns[:, rank:] ** 2).sum(axis=1)
+        rough = rough + self._squares[:, rank:] @ sizes[rank:]
         weight = 1 / (variance + rough)
         self.weight[:, :, octave, TEC] = weight.reshape(directions, stations)
         shared = max(self.shared[octave, TEC], _FAINT_PATTERN / 50 / weight.sum() * stations)
-        design = np.concatenate(
-            [
-                patterns[:, :rank],
-                np.tile(np.eye(stations), (directions, 1)) * math.sqrt(shared),
-                np.eye(directions).repeat(stations, axis=0) * math.sqrt(_FREE),
-            ],
-            axis=1,
-        )
+        design, ray = np.zeros((len(weight), rank + stations + directions)), np.arange(len(weight))
+        patterns = np.multiply(self.patterns[:, :rank], sizes[:rank] ** 0.5, out=design[:, :rank])
+        design[ray, rank + ray % stations] = math.sqrt(shared)
+        design[ray, rank + stations + ray // stations] = math.sqrt(_FREE)
         scaled = design * np.sqrt(weight)[:, None]
-        covariance = _inverse(scaled.T @ scaled + np.eye(design.shape[1]))
-        return OctaveSystem(design, covariance, design @ covariance, rank, rough, shared)
+        normal = scaled.T @ scaled
+        normal.flat[:: len(normal) + 1] += 1
+        root = inverse_root(normal)
+        covariance = root.T @ root
+        # Beyond the patterns, a ray's row of the design has only two entries.
+        response = np.matmul(patterns, covariance[:rank], out=scaled)
+        by_ray = response.reshape(directions, stations, -1)
+        by_ray += math.sqrt(shared) * covariance[rank:-directions]
+        by_ray += math.sqrt(_FREE) * covariance[-directions:, None]
+        spread = np.einsum("ri,ri->r", design, response).reshape(directions, stations)
+        return OctaveSystem(design, covariance, response, spread, rank, rough, shared)
 
     def _rays_of(self, k: int) -> slice:
         return slice(k * self.noise.shape[1], (k + 1) * self.noise.shape[1])
@@ -208,8 +216,7 @@ class LayerPrior:
         diagonal = weight * (1 + self.shared * others) / (1 + self.shared * self.total_weight)
         for octave, joint in enumerate(self.joints):
             own = weight[:, :, octave, TEC].astype(float)
-            spread = np.einsum("ri,ri->r", joint.design, joint.response).reshape(own.shape)
-            diagonal[:, :, octave, TEC] = own * (1 - own * spread).clip(1e-7)
+            diagonal[:, :, octave, TEC] = own * (1 - own * joint.spread).clip(1e-7)
         return scaled, diagonal
 
     def predictions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -234,12 +241,14 @@ class LayerPrior:
 
     def parts(self) -> "Parts":
         """Return the posterior's parts. What a ray has of its own counts as tec if it is fast."""
-        modes, scaled = self.modes, self.residuals()[0]
+        modes, (scaled, diagonal) = self.modes, self.residuals()
         shared = self.by_mode(self.pooling) * self.pooled
         tec, variance = np.empty(scaled.shape[:3]), np.empty(self.weight.shape[:3])
         noise, stations = self.noise[..., None, None], self.noise.shape[1]
-        error = noise * (1 - self.residuals()[1] * noise).clip(0)
-        for octave, (joint, span) in enumerate(zip(self.joints, modes.spans, strict=True)):
+        error = noise * (1 - diagonal * noise).clip(0)
+
+        def work(octave: int, _: int) -> None:
+            joint, span = self.joints[octave], modes.spans[octave]
             rank, unknowns = joint.rank, self.unknowns[octave]
             own = joint.rough + self.own[octave, TEC] * (octave >= SLOW_OCTAVES)
             layer = joint.design[:, :rank] @ unknowns[:rank]
@@ -252,6 +261,8 @@ class LayerPrior:
             left[:, :rank] += joint.design[:, :rank]
             spread = own * (1 - share) + np.einsum("ri,ri->r", left @ joint.covariance, left)
             variance[:, :, octave] = spread.reshape(self.noise.shape)
+
+        in_parallel(work, len(self.joints), 1)
         by_time = self.by_octave(modes.in_time**2, 1)
         return Parts(
             tec @ modes.in_time.T,
@@ -262,13 +273,5 @@ class LayerPrior:
 
     def layer_variance(self) -> np.ndarray:
         """Return each octave's strength, as the mean over the patterns."""
-        sizes = np.bincount(self.group, (self.patterns**2).sum(axis=0), self.strength.shape[1])
+        sizes = np.bincount(self.group, self._squares.sum(axis=0), self.strength.shape[1])
         return np.asarray(self.strength @ sizes / max(sizes.sum(), 1e-300) * self.has_layer)
-
-
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    """Invert a positive definite matrix."""
-    from scipy.linalg import lapack
-
-    upper = lapack.dpotri(lapack.dpotrf(matrix)[0], overwrite_c=True)[0]
-    return np.asarray(upper + np.triu(upper, 1).T)

@@ -4,15 +4,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sagecal_cli.gains.curves import phasor, power
+from sagecal_cli.gains.curves import phasor
 from sagecal_cli.solvers.ionosphere import turns
-from sagecal_cli.solvers.ionosphere.modes import TEC
+from sagecal_cli.solvers.ionosphere.modes import TEC, Pulls, Slopes
 
 if TYPE_CHECKING:
     from sagecal_cli.solvers.ionosphere.sweeps import IonosphereSweeps
-
-#: A direction's gains, and their z and h of the station pass.
-Slopes = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 # Before anything is learned, a track is expected within these radians, and to change by these.
 _FIRST_SPREAD, _FIRST_PACE = 3.0, 0.25
@@ -34,42 +31,33 @@ class TurnSearch:
     def __init__(self, fit: "IonosphereSweeps") -> None:
         self._fit, self._modes = fit, fit.modes
 
-    def _pull(self, slopes: Slopes, n: int, base: np.ndarray) -> np.ndarray:
-        """Return the pull of `turns`, counted from the mean phase of the coefficients ``base``."""
-        (gains, z, h), modes = slopes, self._modes
-        apart = modes.courses((self._fit.coefficients[n] - base)[..., modes.is_mean_phase])
-        pull = modes.at_used_times(gains.conj() * z + h * power(gains)).sum(axis=1)
-        return np.asarray(
-            pull * phasor(apart @ modes.across.T) * np.float32(2 / self._fit.variance)
-        )
+    def _pulls(self, n: int) -> Pulls:
+        return self._modes.pulls(self._fit.measure(n))
 
-    def _weight(self, gains: np.ndarray, h: np.ndarray) -> np.ndarray:
-        return np.asarray((h * power(gains)).sum(axis=(1, 2, 3)) * 2 / self._fit.variance)
+    def _against(self, pulls: Pulls, n: int, base: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the pull and the weight of `turns`, counted from the mean phase of ``base``."""
+        scale = 2 / self._fit.variance
+        turned = self._modes.phasors(self._fit.coefficients[n] - base, scale)
+        return pulls.cells * turned, pulls.size * scale
 
-    def _align_feeds(self, n: int, slopes: Slopes) -> Slopes:
+    def _align_feeds(self, n: int) -> Pulls:
         """Take up any large phase between a station's feeds, whose pulls would cancel."""
-        (gains, z, h), modes = slopes, self._modes
-        if gains.shape[1] < 2:
-            return slopes
-        pull = gains.conj() * z + h * power(gains)
-        both = (pull[:, 0] * pull[:, 1].conj()).astype(complex)
-        total, scatter = both.sum(axis=(1, 2)), np.sqrt(power(both).sum(axis=(1, 2)))
+        pulls, modes = self._pulls(n), self._modes
+        total, scatter = pulls.between_feeds, pulls.scatter
         angle = np.angle(total)
         angle *= (abs(angle) > _MUCH_BETWEEN_FEEDS_RAD) & (abs(total * angle) > 3 * scatter)
         if not angle.any():
-            return slopes
+            return pulls
         turn = np.roll(modes.scaling(0.5), -len(modes.degree) // 4, axis=1)
         self._fit.put(n, self._fit.coefficients[n] + angle[:, None, None] * turn)
-        return self._fit.measure(n)
+        return self._pulls(n)
 
     def _search_afresh(self, n: int, base: np.ndarray) -> tuple[float, np.ndarray]:
         """Search round ``base``. Return the factor that the model lacks, and who has a delay."""
-        gains, _, h = slopes = self._align_feeds(n, self._fit.measure(n))
-        weight, ones = self._weight(gains, h), np.ones(len(base))
-        pull = self._pull(slopes, n, base)
+        pull, weight = self._against(self._align_feeds(n), n, base)
         track = self._modes.courses((self._fit.coefficients[n] - base)[..., :1])[..., 0]
         pace = np.abs(np.diff(track, prepend=track[:, :1])).mean(axis=1).clip(_FIRST_PACE, 2)
-        found = turns.search(pull, weight, self._modes, _FIRST_SPREAD * ones, pace)
+        found = turns.search(pull, weight, self._modes, np.full(len(base), _FIRST_SPREAD), pace)
         own = np.where(self._modes.is_mean_phase, base, self._fit.coefficients[n])
         self._fit.put(n, own + self._modes.coefficients(found.courses))
         return float(found.score.sum() / max(weight.sum(), 1e-30)), found.is_delayed
@@ -79,13 +67,9 @@ class TurnSearch:
 
         What a bright direction leaves in the residual could otherwise lead faint ones astray.
         """
-        (gains, z, h), modes, now = (
-            self._fit.measure(n),
-            self._modes,
-            self._fit.coefficients[n].copy(),
-        )
-        self._fit.usual[n] = modes.usual_weight(gains, h)
-        steps = modes.steps(gains, z, h, self._fit.usual[n])
+        slopes, modes, now = self._fit.measure(n), self._modes, self._fit.coefficients[n].copy()
+        self._fit.usual[n] = modes.pulls(slopes).usual
+        steps = modes.steps(slopes, self._fit.usual[n])
         variance = _FIRST_SLOW_RMS**2 * len(modes.used) / 8.0**modes.degree
         kept = variance / (variance + _FIRST_INFLATION * self._fit.noise()[n, :, None])
         readings = now + steps
@@ -94,8 +78,8 @@ class TurnSearch:
         return readings
 
     def _coherence(self, n: int) -> float:
-        gains, z, h = self._fit.measure(n)
-        return float((gains.conj() * z).real.sum() / (h * power(gains)).sum() + 1)
+        pulls = self._pulls(n)
+        return float(pulls.along.sum() / pulls.size.sum() + 1)
 
     def _agree(self, n: int, base: np.ndarray, factor: float) -> tuple[float, np.ndarray]:
         """Search until the stations agree: until the ``factor`` has stopped rising."""
@@ -116,7 +100,7 @@ class TurnSearch:
         modes, zero = self._modes, np.zeros(self._fit.coefficients.shape[1:], np.float32)
         self._fit.measure_noise()
         self._fit.level = float(
-            np.log(self._fit.design.data_energy.sum() / self._fit.design.model_energy.sum()) / 4
+            np.log(self._fit.design.total_energy / self._fit.design.model_energy.sum()) / 4
         )
         self._fit.put(0, zero)
         factor, is_delayed = self._agree(0, zero, self._search_afresh(0, zero)[0])
@@ -155,8 +139,8 @@ class TurnSearch:
 
     def _rise(self, n: int) -> float:
         """Return by how much the cost would rise without a direction."""
-        gains, z, h = self._fit.measure(n)
-        return float((h * power(gains) + 2 * (gains.conj() * z).real).sum(dtype=float))
+        pulls = self._pulls(n)
+        return float(pulls.size.sum() + 2 * pulls.along.sum())
 
     def _restart(self, n: int, base: np.ndarray) -> None:
         """Try a direction afresh from its prediction. Its stations may all agree on a wrong sky."""
@@ -172,11 +156,11 @@ class TurnSearch:
         """Search round what the other rays predict, and take the turns that are no worse."""
         if self._fit.is_freed[n].mean() > _DOUBTFUL_SHARE:
             self._restart(n, base)
-        gains, z, h = slopes = self._fit.measure(n)
-        modes = self._modes
-        weight, pull = self._weight(gains, h), self._pull(slopes, n, base)
+        slopes, modes = self._fit.measure(n), self._modes
+        pulls = modes.pulls(slopes)
+        pull, weight = self._against(pulls, n, base)
         found = turns.search(pull, weight, modes, spread.clip(0.3), pace.clip(0.05, 1))
-        now = weight + (gains.conj() * z).real.sum(axis=(1, 2, 3)) * 2 / self._fit.variance
+        now = weight + pulls.along * 2 / self._fit.variance
         other = np.where(modes.is_mean_phase, base, self._fit.coefficients[n])
         other += modes.coefficients(found.courses)
         apart = modes.courses(

@@ -15,9 +15,9 @@ from sagecal_cli.solvers.coupled.coupling import DirectionTrack, Ionosphere
 from sagecal_cli.solvers.coupled.design import Design
 from sagecal_cli.solvers.coupled.sweeps import Sweeps
 from sagecal_cli.solvers.ionosphere import learning, scales
-from sagecal_cli.solvers.ionosphere.modes import SLOW_OCTAVES, Modes
+from sagecal_cli.solvers.ionosphere.modes import SLOW_OCTAVES, Modes, Slopes
 from sagecal_cli.solvers.ionosphere.prior import LayerPrior
-from sagecal_cli.solvers.ionosphere.start import Slopes, TurnSearch
+from sagecal_cli.solvers.ionosphere.start import TurnSearch
 from sagecal_cli.solvers.ionosphere.weights import beyond_gains, sky_inflation, station_excess
 
 # All stations move at once, so a whole step may overshoot.
@@ -73,7 +73,7 @@ class IonosphereSweeps(Sweeps):
     ----------
     level : the log amplitude about which the prior is centred, so that any unit of flux will do.
     variance : that of the noise, in the units of the slopes.
-    usual : (dir, ant); as `Modes.usual_weight` gives it.
+    usual : (dir, ant); as in `Pulls`.
     inflation : (baseline,); by how much the faint sky raises the noise.
     excess : (ant,); as `weights.station_excess` gives it.
     retries : (dir, ant); how often each ray's turns were found to be wrong.
@@ -130,15 +130,16 @@ class IonosphereSweeps(Sweeps):
     def measure(self, n: int) -> Slopes:
         """Return the gains, z and h of the nth direction in order."""
         stop_if_abandoned()
-        return self.directions[self.order[n]].track.gains, *self.slopes(self.order[n])
+        z, h = map(np.ascontiguousarray, self.slopes(self.order[n]))
+        return np.ascontiguousarray(self.directions[self.order[n]].track.gains), z, h
 
     def measure_noise(self) -> None:
         cost = self.design.baseline_costs()
-        counts = self.design.counts.sum(axis=(1, 2))
+        counts = self.design.baseline_counts
         mean = np.where(counts > 0, cost / counts.clip(1), np.nan)
         if not np.isfinite(cost).all():
             raise FloatingPointError
-        least = _LEAST_NOISE * self.design.data_energy.sum() / self._values
+        least = _LEAST_NOISE * self.design.total_energy / self._values
         spare = max(1 - self.unknown_count() / self._values, 0.1)
         self.variance = max(float(np.nanmedian(mean)) / spare, least) / self.design.unit
         self.excess = station_excess(mean, self.design.pairs, len(self.excess))
@@ -160,11 +161,9 @@ class IonosphereSweeps(Sweeps):
         """Find the stations that are dead, or whose phases follow no track."""
         seen, expected, unexplained = np.zeros((3, len(self.is_incoherent)))
         for n in range(count := min(len(self.order), _JUDGING_DIRECTIONS)):
-            gains, z, h = self.measure(n)
-            size, pull = (
-                a.sum(axis=(1, 2, 3)) for a in (h * power(gains), (gains.conj() * z).real)
-            )
-            seen += (size + pull).clip(0) ** 2 / size.clip(1e-30)
+            gains, z, h = slopes = self.measure(n)
+            pulls = self.modes.pulls(slopes)
+            seen += (pulls.size + pulls.along).clip(0) ** 2 / pulls.size.clip(1e-30)
             typical = np.median(power(gains).mean(axis=(1, 2, 3)))
             expected += h.sum(axis=(1, 2, 3)) * typical
             cells = power(z) / h.clip(1e-30) - 2 * self.variance * (h > 0)
@@ -184,12 +183,12 @@ class IonosphereSweeps(Sweeps):
         expected: Sequence[np.ndarray] = prior.predictions() if search else ()
         for n in range(len(self.order)):
             # The E step.
-            gains, z, h = search.retry(n, *(e[n] for e in expected)) if search else self.measure(n)
+            slopes = search.retry(n, *(e[n] for e in expected)) if search else self.measure(n)
             if reweighs:
-                self.usual[n] = modes.usual_weight(gains, h)
+                self.usual[n] = modes.pulls(slopes).usual
             now = self.coefficients[n]
             # The M step.
-            step = prior.solve(n, now + modes.steps(gains, z, h, self.usual[n])) - now
+            step = prior.solve(n, now + modes.steps(slopes, self.usual[n])) - now
             weight = (1 / prior.noise[n]).astype(np.float32)
             unseen = np.tensordot(weight / weight.sum(), step, 1) * ~modes.is_amplitude
             step -= unseen
@@ -279,7 +278,10 @@ class IonosphereSweeps(Sweeps):
     def refer_phases(self) -> None:
         """Make the mean phase of the reference station zero, which changes no visibility."""
         home = self.coefficients[:, self.prior.rays.reference, None]
-        self.take(self.coefficients - home * self.modes.is_mean_phase)
+        self.coefficients -= home * self.modes.is_mean_phase
+        for k, own in zip(self.order, self.coefficients, strict=True):
+            self.directions[k].track.gains = self.modes.gains(own, self.level)
+            self.design.rephase(k, self.directions[k].spread(self.directions[k].track.gains))
 
     @_unless_failed
     def weigh(self) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from sagecal_cli.gains.curves import phasor
 from sagecal_cli.kernels.paths import best_paths
+from sagecal_cli.kernels.runtime import in_parallel
 from sagecal_cli.solvers.ionosphere.modes import TEC, Modes
 
 # Tec is tried at these phases in the middle of the band.
@@ -22,6 +23,7 @@ _SURE = 80.0
 _BETTER_SHARE, _BETTER = 0.03, 15.0
 # The times that tell as much of the distance from the prediction as one alone would.
 _ALIKE_TIMES = 8
+_CELLS_PER_TASK = 45_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +52,30 @@ def search(
     ``spread`` and ``pace`` (ant,) are the radians by which a track is expected to miss the
     prediction, and to change from one time to the next.
     """
-    courses = np.zeros((len(pull), *modes.shape), np.float32)
-    courses[..., TEC], score = _tracks(pull, modes, spread, pace)
-    is_delayed = np.zeros(len(pull), bool)
-    freq_hz = modes.freq_hz
+    count = len(pull)
+    found = Turns(np.zeros((count, *modes.shape), "f4"), np.empty(count), np.zeros(count, bool))
+
+    def work(*span: int) -> None:
+        some = slice(*span)
+        own = Turns(found.courses[some], found.score[some], found.is_delayed[some])
+        _search(pull[some], weight[some], modes, spread[some], pace[some], own)
+
+    in_parallel(work, count, _CELLS_PER_TASK // pull[0].size + 1)
+    return found
+
+
+def _search(
+    pull: np.ndarray,
+    weight: np.ndarray,
+    modes: Modes,
+    spread: np.ndarray,
+    pace: np.ndarray,
+    out: Turns,
+) -> None:
+    courses, score, is_delayed, freq_hz = out.courses, out.score, out.is_delayed, modes.freq_hz
+    courses[..., TEC], score[:] = _tracks(pull, modes, spread, pace)
     if modes.across.shape[1] < 3:
-        return Turns(courses, score, is_delayed)
+        return
     for is_delay, law in enumerate([modes.across[:, TEC], freq_hz - modes.share @ freq_hz]):
         size, most = _best_slope(pull, law, modes)
         # Where any phase at each time would do no better, there is nothing more to find.
@@ -70,7 +90,6 @@ def search(
         courses[chosen] = modes.of_spectrum(angle[wins])[:, None]
         courses[chosen, :, TEC] += track[wins]
         score[chosen], is_delayed[chosen] = own[wins], is_delay
-    return Turns(courses, score, is_delayed)
 
 
 def _tracks(
