@@ -53,6 +53,15 @@ def test_each_direction_is_added_with_its_own_gains_and_factor(sets, factor):
     assert error(vis, expected) < ROUNDING
 
 
+@pytest.mark.parametrize("leakage", [0, 0.1])
+def test_gains_for_every_channel_may_be_diagonal_or_leak_in_one_cell(leakage):
+    vis, sampling, coherency, gains = make(4, 1, 5)
+    gains.jones[:] *= np.eye(2)
+    gains.jones[2, 3, 1, 0, 1, 0], gains.jones[1, 0, 2, 1], factor = leakage, np.nan, (0.5, -1, 1)
+    expected = vis + model(sampling, coherency, gains, factor)
+    assert error(add_model(vis, sampling, coherency, TERMS, gains, factor), expected) < ROUNDING
+
+
 def test_an_invalid_gain_leaves_out_only_its_own_direction_and_baselines():
     _, sampling, coherency, gains = make()
     gains.jones[1, 0, 2, 1] = np.nan

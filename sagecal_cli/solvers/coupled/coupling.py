@@ -8,7 +8,8 @@ from sagecal_cli.gains.curves import Curves
 from sagecal_cli.gains.model import GainModel
 from sagecal_cli.gains.priors.smoothness import Axis, spline_axis
 from sagecal_cli.gains.priors.ties import Ties
-from sagecal_cli.gains.tracks import Tables, Track, TrackFrame, track_for
+from sagecal_cli.gains.tracks import track_for
+from sagecal_cli.gains.tracks.curved import Tables, Track, TrackFrame
 from sagecal_cli.options.ionosphere import IonosphereSettings
 from sagecal_cli.solvers.coupled.design import Lanes
 

@@ -18,7 +18,7 @@ from sagecal_cli.gains.curves import power
 from sagecal_cli.gains.model import FULL, SCALAR
 from sagecal_cli.gains.models import MODE_OF
 from sagecal_cli.gains.start import Start, fitted_scale, usable_start
-from sagecal_cli.gains.tracks import Track
+from sagecal_cli.gains.tracks.curved import Track
 from sagecal_cli.kernels.runtime import in_parallel
 from sagecal_cli.solvers.batch import CellRecords, Merits, Samples, SolvedUnit, UnitCells
 from sagecal_cli.solvers.coupled.coupling import FREQ, TIME, Coupling, DirectionTrack

@@ -9,7 +9,7 @@ import numpy as np
 from sagecal_cli.gains.curves import power
 from sagecal_cli.gains.priors.layer import Rays
 from sagecal_cli.gains.priors.ties import Ties
-from sagecal_cli.gains.tracks import Track
+from sagecal_cli.gains.tracks.curved import Track
 from sagecal_cli.kernels.runtime import stop_if_abandoned
 from sagecal_cli.solvers.coupled.coupling import DirectionTrack, Ionosphere
 from sagecal_cli.solvers.coupled.design import Design
