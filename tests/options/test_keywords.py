@@ -23,6 +23,7 @@ from sagecal_cli.options.simulate import SimulateSettings
 pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[2]
+PROGRAM_ONLY = {"quiet", "verbose", "log_file", "help_all"}
 RIGHT = [
     'calibrate("a.ms", sky=Path("sky.txt"), interval=30, uv_min=30, mode="diagonal")["status"]',
     'calibrate(["a.ms"], interval="5min", keep=names, spw=0, threads=None, config="job.toml")',
@@ -72,7 +73,7 @@ def test_the_signature_has_every_flag_of_the_command(name):
     flags = {item.name for item in parameters if isinstance(item, click.Option)}
     keywords = set(inspect.signature(getattr(sagecal_cli, name)).parameters)
     argument = "solutions" if name == "screen" else "ms"
-    assert keywords - {argument, "listener", "options"} == flags - {"quiet", "verbose", "log_file"}
+    assert keywords - {argument, "listener", "options"} == flags - PROGRAM_ONLY
 
 
 def test_no_public_function_takes_untyped_options():
