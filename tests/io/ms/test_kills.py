@@ -31,13 +31,6 @@ MODES = {"new column": ("OUT",), "in place": ("DATA", "FLAG", "OUT")}
 FINISHED, STOPPED, REFUSED = 0, 10, 11
 
 
-@pytest.fixture(autouse=True)
-def no_waiting_for_the_disk(monkeypatch):
-    """What a killed process has written is kept whether or not it has reached the disk."""
-    for name in ("fsync", "fdatasync"):
-        monkeypatch.setattr(os, name, lambda _: None)
-
-
 class Trial:
     """Fresh copies of a folder that holds a.ms, and the result of an unbroken job on one."""
 
