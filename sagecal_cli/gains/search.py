@@ -55,15 +55,19 @@ def _grid(freq_bytes: bytes, laws: tuple[str, ...]) -> tuple[np.ndarray, np.ndar
     return shapes, units, points
 
 
-def _table(shapes: np.ndarray, points: np.ndarray) -> np.ndarray:
-    return phasor((1 - shapes) @ points.T)
+@functools.lru_cache(2)
+def _table(freq_bytes: bytes, laws: tuple[str, ...], first: int, count: int) -> np.ndarray:
+    """Return conj(g), (block, point), for some points of the grid."""
+    shapes, _, points = _grid(freq_bytes, laws)
+    return phasor((1 - shapes) @ points[first : first + count].T)
 
 
 def _spectrum(pull: np.ndarray, freq_hz: np.ndarray, laws: tuple[str, ...]) -> np.ndarray:
     """Return |Σ a · conj(g)|² for every point of the grid, as a last axis."""
-    shapes, _, points = _grid(freq_hz.tobytes(), laws)
-    lines, count = pull.reshape(-1, len(freq_hz)), -(-len(points) * len(freq_hz) // _TABLE_VALUES)
-    parts = [power(lines @ _table(shapes, some)) for some in np.array_split(points, count)]
+    grid, lines = (freq_hz.tobytes(), laws), pull.reshape(-1, len(freq_hz))
+    count = _TABLE_VALUES // len(freq_hz) + 1
+    firsts = range(0, len(_grid(*grid)[2]), count)
+    parts = [power(lines @ _table(*grid, first, count)) for first in firsts]
     return np.concatenate(parts, axis=1).reshape(*pull.shape[:-1], -1)
 
 

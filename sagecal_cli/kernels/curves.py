@@ -61,7 +61,7 @@ def _transform(matrices: Arrays, parts: int, source: np.ndarray, buffers: Arrays
 
 
 @called
-def _copy(values: np.ndarray, lanes: np.ndarray, place: tuple, sizes: tuple, back: bool) -> None:
+def _copy(values: np.ndarray, lanes: np.ndarray, place: tuple, sizes: tuple, back: Any) -> None:
     """Copy one line into its lane, or ``back``. ``place`` is the lane and the line's first cell."""
     keep_apart()
     (lane, row, time, block), n = place, 0
@@ -79,7 +79,7 @@ def _copy(values: np.ndarray, lanes: np.ndarray, place: tuple, sizes: tuple, bac
 
 @kernel
 def fit_lines(
-    span: tuple[int, int],
+    span: tuple[int, ...],
     given: Arrays,
     bases: Arrays,
     iterations: int,

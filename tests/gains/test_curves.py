@@ -14,7 +14,9 @@ def axis(rng, cells, modes):
 def test_the_fit_of_each_line_is_that_of_the_normal_equations(dtype, in_time, in_freq):
     rng = np.random.default_rng(1)
     curves = Curves(axis(rng, 5, 3) if in_time else None, axis(rng, 9, 6) if in_freq else None)
-    curvature = (rng.uniform(0.1, 3, (19, 2, 5, 9)) * (rng.random((19, 2, 5, 9)) > 0.3)).astype("f4")
+    curvature = (rng.uniform(0.1, 3, (19, 2, 5, 9)) * (rng.random((19, 2, 5, 9)) > 0.3)).astype(
+        "f4"
+    )
     shape = curves.project(curvature).shape
     slope = rng.normal(size=shape) + (1j * rng.normal(size=shape) if dtype == "c8" else 0)
     stiffness = rng.uniform(0.05, 2, (19, 2, 1, shape[3])).astype("f4")

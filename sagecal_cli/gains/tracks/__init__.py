@@ -5,7 +5,6 @@ as (ant, element, time, block). A track turns them into those of its own paramet
 stations at once towards the least of that cost and its prior together.
 """
 
-
 import numpy as np
 
 from sagecal_cli.gains.model import GainModel

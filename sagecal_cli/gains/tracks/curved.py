@@ -185,5 +185,3 @@ class CurvedTrack(Track):
 
     def widths(self) -> dict[int, float]:
         return self._learned
-
-

@@ -1,6 +1,5 @@
 """Tracks of complex gains and of amplitudes."""
 
-
 import numpy as np
 
 from sagecal_cli.gains import search
@@ -10,6 +9,8 @@ from sagecal_cli.gains.tracks.curved import FULL_ITERATIONS, TINY, CurvedTrack, 
 
 # Turning a gain moves its own ripples to rougher modes. So many times their penalty pays for it.
 _TURNED_RIPPLES = 4.0
+
+
 class FreeElements(CurvedTrack):
     """Each element is a complex curve, times the phase of a delay that the prior does not see."""
 
@@ -103,5 +104,3 @@ class Amplitudes(FreeElements):
 
     def _pull(self, z: np.ndarray, h: np.ndarray) -> np.ndarray:
         return np.asarray(np.maximum((z + h * self.gains).real, 0.1 * h * self.gains.real))
-
-

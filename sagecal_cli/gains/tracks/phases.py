@@ -14,6 +14,8 @@ from sagecal_cli.gains.tracks.curved import FULL_ITERATIONS, TINY, CurvedTrack, 
 _SEARCH_WIDTHS = (3, 1)
 # No fit to noise lowers a station's cost by this many times the noise's variance.
 _CLEARLY_BETTER = 12.0
+
+
 class Phases(CurvedTrack):
     """Each element is exp(iθ), with a curve θ that does not wrap."""
 
@@ -145,5 +147,3 @@ def referenced(values: np.ndarray, h: np.ndarray) -> np.ndarray:
     overall = reference_station(weight.sum(axis=(1, 2, 3)))
     station = np.where(weight[overall] > 0, overall, reference_station(np.moveaxis(weight, 0, -1)))
     return np.asarray(values - np.take_along_axis(values, station[None], 0))
-
-

@@ -135,5 +135,3 @@ def _doubled(elements: np.ndarray) -> np.ndarray:
     a, b, c, d = np.split(elements, FULL, axis=1)
     cosine = power(a) - power(b) + power(d) - power(c)
     return np.asarray(cosine + 2j * (c * d.conj() - a * b.conj()).real) / 2
-
-
