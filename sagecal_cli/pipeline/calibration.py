@@ -20,10 +20,7 @@ from sagecal_cli.core.chunk import Chunk, Sampling
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import (
     Listener,
-    format_bytes,
-    format_enough_bytes,
     info,
-    warning,
 )
 from sagecal_cli.core.gains import ChunkGains, Gains
 from sagecal_cli.core.observation import Observation
@@ -38,17 +35,15 @@ from sagecal_cli.core.plan import (
     span_of,
 )
 from sagecal_cli.gains.corrupt import add_model, without_gain
-from sagecal_cli.gains.lookup import match_gains, misplaced, nearest
 from sagecal_cli.gains.model import DIAGONAL, FULL, form_of
 from sagecal_cli.gains.start import Start
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet, choose_weights
 from sagecal_cli.io.ms.metadata import open_optics
-from sagecal_cli.io.solutions.files import band_path, path_to_read, read_solutions
-from sagecal_cli.model.beams.beam import Beam
+from sagecal_cli.io.solutions.files import band_path, path_to_read
 from sagecal_cli.model.provider import JoinedProvider, SkyModel, provider_for
 from sagecal_cli.options.calibrate import CalibrateSettings
-from sagecal_cli.options.schema import Named, flags_of, last_of, values_of
+from sagecal_cli.options.schema import flags_of, values_of
 from sagecal_cli.pipeline import identity
 from sagecal_cli.pipeline.columns import Subtraction, reversible_column
 from sagecal_cli.pipeline.driver import Band, PieceOutput, Pieces, Stopwatch
@@ -93,8 +88,6 @@ _ROW_BYTES = 120
 # The gains of a work unit are copied as they are subtracted, logged and kept.
 _GAIN_BYTES = 4 * 64
 _CELL_RECORD_BYTES = 2000
-# Gains that differ by less than this share are the same but for rounding.
-_ALIKE = 1e-5
 
 # The share of a band's samples that is examined, and the limits on their number.
 _SHARE, _LEAST_SAMPLES, _MOST_SAMPLES = 1 / 128, 16_000, 400_000
@@ -233,33 +226,13 @@ class CalibrationBand(Band):
             self.known.leave_out(chunk)
 
     def start(self, unit: Unit) -> Start:
-        """Give each cell the initial gains that are nearest to the centres of its subintervals."""
+        """Return the gains that a unit's cells start from."""
         if not isinstance(gains := self.initial, Gains):
             return Start(gains)
-        interval, block = (index[:, None, None] for index in unit.cells())
-        counts, parts = np.array(self.subintervals), self.gain_shape[0]
-        subinterval = np.arange(parts)[:, None] * counts // parts
-        time = nearest(gains.time_s, self._centre_s(interval, subinterval, counts))
-        freq = nearest(gains.freq_hz, self.grid.freq_hz[block])
-        return Start(gains.jones[time, freq, :, np.arange(len(counts))].swapaxes(2, 3))
+        # Imported here and below, since most jobs have no use for it and start-up time counts.
+        from sagecal_cli.pipeline.initial import start_from
 
-    def varies_within_cells(self, direction: int) -> bool:
-        """Say whether `start` misses some samples' own initial gains for a direction."""
-        if not isinstance(gains := self.initial, Gains):
-            return False
-        grid, count = self.grid, self.subintervals[direction]
-        time_s, freq_hz = self.observation.slot_time_s, self.observation.freq_hz
-        subinterval = part_of(grid.slot_of(time_s), grid.slots_per_interval, count)
-        centre_s = self._centre_s(grid.interval_of(time_s), subinterval, count)
-        times = np.unique(nearest(gains.time_s, np.stack([time_s, centre_s])), axis=1)
-        centre_hz = grid.freq_hz[grid.block_of(freq_hz)]
-        freqs = np.unique(nearest(gains.freq_hz, np.stack([freq_hz, centre_hz])), axis=1)
-        own, taken = (
-            gains.jones[t[:, None], f, :, direction] for t, f in zip(times, freqs, strict=True)
-        )
-        return bool(
-            (np.abs(own - taken) > _ALIKE * np.abs(own).max(axis=(3, 4), keepdims=True)).any()
-        )
+        return start_from(gains, self, unit)
 
     def blank(self, unit: Unit) -> CellRecords:
         folds, probes = (
@@ -297,12 +270,6 @@ class CalibrationBand(Band):
     def intervals(self) -> np.ndarray:
         """The intervals that have rows."""
         return np.array(sorted({interval for unit in self.units for interval in unit.intervals}))
-
-    def _centre_s(
-        self, interval: np.ndarray, subinterval: np.ndarray, count: np.ndarray | int
-    ) -> np.ndarray:
-        length_s = self.grid.length_s[interval]
-        return self.grid.time_s[interval] + ((subinterval + 0.5) / count - 0.5) * length_s
 
 
 def _by_sets(jones: np.ndarray, block_count: int) -> np.ndarray:
@@ -371,34 +338,20 @@ class Calibration:
         )
         subtracted, frozen = ([k in some for k in range(len(names))] for some in (taken, held))
         subintervals = [item.subintervals for item in listed] + [1] * (len(names) - len(listed))
-        for index, count in cls.named_subintervals(settings, names, listener).items():
-            subintervals[index] = count
+        if settings.cells.subintervals:
+            from sagecal_cli.pipeline.subintervals import named_subintervals
+
+            for index, count in named_subintervals(settings, names, listener).items():
+                subintervals[index] = count
         correct = names.index(REST) if is_peeling and REST in names else None
         if output.correct is not None:
             correct = find_direction(output.correct, names, "--correct")
         return cls(settings, model, tuple(subtracted), tuple(frozen), tuple(subintervals), correct)
 
-    @staticmethod
-    def named_subintervals(
-        settings: CalibrateSettings, names: Sequence[str], listener: Listener
-    ) -> dict[int, int]:
-        """Return the counts that were given, by direction. A name wins over a pattern, and a
-        later pattern over an earlier one.
-        """
-        counts: dict[int, int] = {}
-        exact: dict[int, list[Named]] = {}
-        for item in (each for each in settings.cells.subintervals if isinstance(each, Named)):
-            for index, is_exact in find_directions([item.name], names, "--subintervals").items():
-                counts[index] = item.value
-                if is_exact:
-                    exact.setdefault(index, []).append(item)
-        return counts | {k: last_of("--subintervals", n, listener).value for k, n in exact.items()}
-
     def plan(self, ms: MeasurementSet, listener: Listener) -> list[CalibrationBand]:
         """With ``--interval auto`` the plan is provisional, and has a single interval."""
         bands = self.uncut_bands(ms, listener)
         if self.settings.cells.is_auto:
-            # Imported here and below, since most jobs have no use for it and start-up time counts.
             from sagecal_cli.pipeline.intervals import provisional
 
             return [provisional(self, ms, band) for band in bands]
@@ -575,6 +528,11 @@ class Calibration:
 
             known, known_files = with_known(self, ms.path, timed, provider, beam, listener)
             provider = known
+        initial: Any = settings.start.initial
+        if isinstance(initial, Path):
+            from sagecal_cli.pipeline.initial import read_initial
+
+            initial = read_initial(self, ms.path, timed, beam, listener)
         corrected = self.corrected_direction(observation)
         # Without the gains that they are corrected with, data that are overwritten would be lost.
         in_place = settings.output.corrected in self.input_columns
@@ -601,7 +559,7 @@ class Calibration:
             # A direction cannot be solved more often than there are time slots.
             subintervals=tuple(min(count, grid.slots_per_interval) for count in self.subintervals),
             frozen=self.frozen,
-            initial=self._read_initial(ms.path, timed, beam, listener),
+            initial=initial,
             known=known,
             known_files=known_files,
             wide=wide,
@@ -612,29 +570,6 @@ class Calibration:
 
             return dataclasses.replace(band, windows=plan_windows(self, band, listener))
         return band
-
-    def _read_initial(
-        self, ms_path: Path, observation: Observation, beam: Beam | None, listener: Listener
-    ) -> Gains | float | None:
-        if (path := self.initial_path(ms_path)) is None:
-            diagonal = self.settings.start.initial
-            return diagonal if isinstance(diagonal, float) else None
-        sky = self.model.sky
-        gains = read_solutions(path_to_read(path, observation), observation=observation, sky=sky)
-        far = gains.misses(observation)
-        if far and any(self.frozen):  # For the other directions they are only a start.
-            text = f"{path} does not cover {ms_path}, and frozen directions take its nearest gains."
-            place = {"file": str(path), "ms": str(ms_path)}
-            listener(warning("solutions-do-not-cover", " ".join([text, *far]), **place))
-        frozen = list(itertools.compress(sky.directions, self.frozen))
-        other_model = gains.other_model(self.settings.model, str(path), beam) if frozen else ()
-        for notice in [
-            *gains.unshared(str(path)),
-            *misplaced(gains, frozen, str(path)),
-            *other_model,
-        ]:
-            listener(notice)
-        return match_gains(gains, observation.stations, self.model.names, str(path))
 
     def _completed(
         self, ms: MeasurementSet, bands: Sequence[CalibrationBand]
@@ -739,6 +674,7 @@ class Calibration:
                 stations, parts, samples, subintervals=band.subintervals
             )
         piece_count = max(len(unit.pieces) for unit in units)
+        outputs = max(len(self.output_columns), 1) + bool(self.reversible_column)
         memory = Memory(
             fixed_bytes=BASE_MEMORY_BYTES + ms.plan_bytes,
             working_bytes=working_bytes,
@@ -748,6 +684,7 @@ class Calibration:
             pieces_per_unit=piece_count,
             unit_count=len(units),
             least_pieces=piece_count if band.on_samples else 1,
+            output_bytes=_VIS_BYTES * outputs * max(map(math.prod, shapes)),
         )
         return dataclasses.replace(band, memory=memory)
 
@@ -760,34 +697,10 @@ class Calibration:
         return _VIS_BYTES * len(self.input_columns) + _WEIGHT_BYTES + terms_bytes
 
     def check_memory(self, band: CalibrationBand, site: Site) -> None:
-        least_bytes, cluster = band.memory.least_bytes(site), self.settings.cluster
-        if least_bytes <= site.memory_bytes:
-            return
-        least, allowed = format_enough_bytes(least_bytes), format_bytes(site.memory_bytes)
-        if least_bytes - site.resident_count * band.memory.resident_bytes <= site.memory_bytes:
-            raise InputError(
-                f"{band.label}: --consensus keeps the sums of all sub-bands in memory. With "
-                f"{site.resident_count} Measurement Sets in one process that takes up to "
-                f"{least}, and {allowed} is allowed.\nGive it more with --memory, spread it over "
-                "machines with --scheduler, or tie fewer sub-bands at a time."
-            )
-        remedy = "Give it more with --memory, or use fewer directions or subintervals"
-        if band.windows:
-            remedy += ", a longer --interval, more --channels"
-            remedy += ", a shorter --smooth-time" * bool(band.windows.coupling.time)
-        remedy += ", or --algorithm sage" * (self.settings.solver.algorithm == "joint")
-        remedy += ", or --engine sums" * band.on_samples
-        if cluster.scheduler:
-            remedy += ". The workers' own --memory-limit must be a quarter above it"
-        if cluster.workers:
-            total = format_enough_bytes(BASE_MEMORY_BYTES + cluster.workers * least_bytes)
-            remedy += (
-                f". That is for each of the {cluster.workers} workers, which take {total} in all"
-            )
-        raise InputError(
-            f"{band.label}: {len(self.model.names)} directions and {band.gain_shape[1]} "
-            f"stations need at least {least} of memory, and {allowed} is allowed.\n{remedy}."
-        )
+        if band.memory.least_bytes(site) > site.memory_bytes:
+            from sagecal_cli.pipeline.short_of_memory import refusal
+
+            raise refusal(self, band, site)
 
 
 def _as_begun(span: int | None, logged: int | None) -> int | None:

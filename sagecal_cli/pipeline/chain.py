@@ -38,10 +38,11 @@ from sagecal_cli.options.chain import STEP_FLAGS, STEP_OPTIONS, if_of_step, step
 from sagecal_cli.options.correction import CorrectionSettings
 from sagecal_cli.options.schema import changed_values, options_of, words_of
 from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
-from sagecal_cli.pipeline.driver import Pieces, Reader, Task, Writer, work_on
+from sagecal_cli.pipeline.driver import Pieces, Reader, Settled, Task, Writer, work_on
 from sagecal_cli.pipeline.held import HeldPieces, StepGains, StepProvider
+from sagecal_cli.pipeline.one_file import finish_together
 from sagecal_cli.pipeline.resources import BASE_MEMORY_BYTES, Site
-from sagecal_cli.pipeline.results import CalibratedSet, CalibrationWriter, finish_together
+from sagecal_cli.pipeline.results import CalibratedSet, CalibrationWriter
 from sagecal_cli.pipeline.safeguards import check_calibration
 from sagecal_cli.pipeline.wide_band import MOST_OPEN_SETS, WideBand, wide_work
 from sagecal_cli.solvers.batch import SolvedUnit
@@ -201,7 +202,7 @@ class ChainWriter(CalibrationWriter):
         self._total += sum(band.cell_count for _, own in steps[:-1] for band in own)
 
     def run(self) -> CalibratedSet:
-        return run_chain(self._job, [self])[0]
+        return run_chain(self.job, [self])[0]
 
 
 class StepWriter(CalibrationWriter):
@@ -228,8 +229,8 @@ class StepWriter(CalibrationWriter):
         super().remember(unit, solved, elements)
         self.gains[unit].add(unit, solved.records.jones)
 
-    def write_columns(self, band: Any, pieces: Pieces, solved: Any) -> None:
-        self.stopwatch.add(pieces.stopwatch.seconds)
+    def still_due(self, band: Any, unit: Unit, solved: Any) -> Settled:
+        return Settled(band, unit, solved, ())
 
     def notes(self, unit: Unit) -> list[dict[str, Any]]:
         return []
@@ -364,6 +365,9 @@ class _Schedule:
 
     def recall(self, band: Any, unit: Unit) -> Any:
         return self._sinks[band].recall(band, unit)
+
+    def settle(self, band: Any, pieces: Pieces, solved: Any) -> Sequence[Settled]:
+        return self._sinks[band].settle(band, pieces, solved)
 
     def write(self, band: Any, pieces: Pieces, solved: Any) -> None:
         """Hand on a unit of the last step, and let go of what is no longer needed."""

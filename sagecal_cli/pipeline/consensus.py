@@ -285,6 +285,10 @@ class Member:
     def recall(self, band: Band, unit: Unit) -> None:
         """As the `Sink` of `_load`, have every work unit fitted."""
 
+    def settle(self, band: Band, pieces: Pieces, solved: Any) -> tuple[()]:
+        """As the `Sink` of `_load`, make no column yet."""
+        return ()
+
     def write(self, untied: _Untied, pieces: Pieces, batches: list[SumBatch]) -> None:
         """As the `Sink` of `_load`, keep each cell's sums, and none of its samples."""
         band, unit, ensemble = untied.whole, pieces.unit, self._ensemble

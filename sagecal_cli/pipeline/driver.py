@@ -12,6 +12,7 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -27,7 +28,7 @@ from sagecal_cli.io.ms.ledger import Ledger, WayBack
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.resume import data_digest
 from sagecal_cli.io.ms.selection import Scan
-from sagecal_cli.kernels.runtime import overlapping
+from sagecal_cli.kernels.runtime import _awaited, overlapping
 from sagecal_cli.model.provider import JoinedProvider
 from sagecal_cli.pipeline.resources import Memory, Site
 
@@ -49,6 +50,19 @@ class Task(NamedTuple):
     sink: "Sink"
 
 
+class Settled(NamedTuple):
+    """A work unit whose gains are final, with the pieces whose output is still to be made.
+
+    A job that has no columns makes only the notes of those.
+    """
+
+    band: "Band"
+    unit: Unit
+    solved: Any
+    due: Sequence[Piece]
+    has_columns: bool = True
+
+
 def work_through(
     band: "Band", units: Iterable[Unit], read: Reader, writer: "Sink", site: Site
 ) -> None:
@@ -59,29 +73,51 @@ def work_through(
 
 
 def work_on(tasks: Iterable[Task], at_once: int, site: Site) -> None:
-    """Read, predict, solve and write each work unit. What was solved before is not solved again.
+    """Read, predict, solve, subtract and write each work unit. None is solved a second time.
 
-    This thread reads and writes, in order. Meanwhile others predict and solve, on ``at_once``
-    units: as many as there are threads and memory for. They change nothing, and only return.
+    This thread reads and writes, in order. Meanwhile others do the rest, on ``at_once`` units: as
+    many as there are threads and memory for. They write nothing, and only return.
     """
+    settled: Future[None] = Future()
+    settled.set_result(None)
     with overlapping(at_once) as solving:
         for band, unit, read, sink in tasks:
             pieces, solved = Pieces(unit, read, band.provider), sink.recall(band, unit)
             for piece in unit.pieces[: band.memory.pieces_kept(site)] if solved is None else ():
-                with TABLE_LOCK, pieces.stopwatch.stage("read"):
-                    pieces.hold(piece, read(piece))
-            for write in solving.submit(_predict_and_solve, band, pieces, solved, sink):
+                pieces.hold(piece, pieces.read(piece))
+            before, settled = settled, Future()
+            turn = before, settled
+            for write in solving.submit(_work_out, band, pieces, solved, sink, turn, at_once > 1):
                 write()
         for write in solving.rest():
             write()
 
 
-def _predict_and_solve(
-    band: "Band", pieces: "Pieces", solved: Any, sink: "Sink"
+def _work_out(
+    band: "Band",
+    pieces: "Pieces",
+    solved: Any,
+    sink: "Sink",
+    turn: tuple[Future[None], Future[None]],
+    is_overlapped: bool,
 ) -> Callable[[], None]:
-    """Return the call that writes the unit."""
-    pieces.predict()
-    solved = band.solve(pieces) if solved is None else solved
+    """Return the call that writes the unit. ``turn`` says when the last and this are settled.
+
+    A unit that has the threads to itself leaves its output to the writer, which takes less memory.
+    """
+    before, settled = turn
+    try:
+        pieces.predict()
+        solved = band.solve(pieces) if solved is None else solved
+        _awaited(before)
+        pieces.settled = sink.settle(band, pieces, solved)
+    except BaseException as error:
+        settled.set_exception(error)
+        raise
+    settled.set_result(None)
+    for share in pieces.settled if is_overlapped else ():
+        for piece in share.due:
+            pieces.made[piece] = pieces.make(share, piece)
     return functools.partial(sink.write, band, pieces, solved)
 
 
@@ -255,7 +291,12 @@ class Band:
         return None
 
     def output(self, pieces: "Pieces", piece: Piece, solved: Any) -> PieceOutput:
+        """Return what is written for a piece. Any thread may call this."""
         raise NotImplementedError
+
+    def note(self, pieces: "Pieces", piece: Piece, solved: Any) -> dict[str, Any]:
+        """Return only the note of `output`, for a job that has no columns."""
+        return {}
 
 
 class Stopwatch:
@@ -289,18 +330,27 @@ class Stopwatch:
 
 
 class Pieces:
-    """A work unit's pieces. Those that memory cannot hold are read and predicted for each use."""
+    """A work unit's pieces. Those that memory cannot hold are read and predicted for each use.
+
+    Attributes
+    ----------
+    settled : what `Sink.settle` has returned.
+    made : what `make` has returned for some pieces, before their turn to be written.
+    non_finite : for each piece that has been used, its unflagged values that are not finite.
+    """
 
     def __init__(self, unit: Unit, read: Reader, provider: JoinedProvider | None) -> None:
         self.unit, self.stopwatch = unit, Stopwatch()
         self._read, self._provider = read, provider
         self._loaded: dict[Piece, Any] = {}
         self._coherency: dict[Piece, Any] = {}
-        self._non_finite: dict[Piece, int] = {}
+        self.non_finite: dict[Piece, int] = {}
+        self.settled: Sequence[Settled] = ()
+        self.made: dict[Piece, tuple[Any, PieceOutput]] = {}
 
     def non_finite_in(self, unit: Unit) -> int:
         """Count the unflagged values that were not finite, in the pieces that have been used."""
-        return sum(self._non_finite.get(piece, 0) for piece in unit.pieces)
+        return sum(self.non_finite.get(piece, 0) for piece in unit.pieces)
 
     def hold(self, piece: Piece, loaded: Any) -> None:
         self._loaded[piece] = loaded
@@ -313,17 +363,30 @@ class Pieces:
         """Return a piece, and its coherencies if the job has a model."""
         is_held = piece in self._loaded
         loaded = self._loaded[piece] if is_held else self.read(piece)
-        self._non_finite[piece] = loaded.non_finite
+        self.non_finite[piece] = loaded.non_finite
         return loaded, self._coherency[piece] if is_held else self._predicted(loaded)
 
     def read(self, piece: Piece, **changes: Any) -> Any:
         with TABLE_LOCK, self.stopwatch.stage("read"):
             return self._read(piece, **changes)
 
-    def keep(self, piece: Piece) -> Any:
-        """Hold a piece until it is released, and return it."""
+    def keep(self, piece: Piece) -> None:
+        """Hold a piece and its model until it is released."""
         self._loaded[piece], self._coherency[piece] = self.get(piece)
-        return self._loaded[piece]
+
+    def make(self, share: Settled, piece: Piece) -> tuple[Any, PieceOutput]:
+        """Return a piece and its output, and let go of its model."""
+        if piece in self.made:
+            return self.made.pop(piece)
+        own = Pieces(share.unit, self._read, share.band.provider)
+        own.stopwatch = self.stopwatch
+        loaded, coherency = (self if piece in self._loaded else own).get(piece)
+        own._loaded[piece], own._coherency[piece] = loaded, coherency
+        self.release(piece)
+        with self.stopwatch.stage("subtract"):
+            if share.has_columns:
+                return loaded, share.band.output(own, piece, share.solved)
+            return loaded, PieceOutput({}, share.band.note(own, piece, share.solved))
 
     def release(self, piece: Piece) -> None:
         self._loaded.pop(piece, None)
@@ -332,6 +395,7 @@ class Pieces:
     def hand_over(self, unit: Unit, read: Reader, provider: JoinedProvider | None) -> "Pieces":
         """Return the pieces of a part of this unit, which take with them what is held here."""
         part = Pieces(unit, read, provider)
+        part.made = self.made
         for piece in filter(self._loaded.__contains__, unit.pieces):
             part._loaded[piece], part._coherency[piece] = self.get(piece)
             self.release(piece)
@@ -349,6 +413,9 @@ class Sink(Protocol):
 
     def recall(self, band: Any, unit: Unit) -> Any:
         """Return what an earlier run solved for a unit, or None."""
+
+    def settle(self, band: Any, pieces: Pieces, solved: Any) -> Sequence[Settled]:
+        """Make a unit's gains final. Units come in order and one at a time, but on any thread."""
 
     def write(self, band: Any, pieces: Pieces, solved: Any) -> None: ...
 
@@ -390,22 +457,32 @@ class Writer:
     def recall(self, band: Any, unit: Unit) -> Any:
         return all(map(self.ledger.is_written, unit.pieces)) or None
 
+    def settle(self, band: Any, pieces: Pieces, solved: Any) -> Sequence[Settled]:
+        return [self.still_due(band, pieces.unit, solved)]
+
+    def still_due(self, band: Any, unit: Unit, solved: Any) -> Settled:
+        """Say which of a unit's pieces lack their output."""
+        pieces = unit.pieces if self.ledger.writes else ()
+        return Settled(band, unit, solved, [p for p in pieces if not self.ledger.is_written(p)])
+
     def write(self, band: Any, pieces: Pieces, solved: Any) -> None:
         self.write_columns(band, pieces, solved)
         self.advance(band.size(pieces.unit))
 
     def write_columns(self, band: Band, pieces: Pieces, solved: Any) -> None:
         """Write the residual, or whatever else the job makes, of each piece that lacks it."""
+        share = self.still_due(band, pieces.unit, solved)
+        for piece in share.due:
+            loaded, output = pieces.make(share, piece)
+            with TABLE_LOCK, pieces.stopwatch.stage("write"):
+                self.put(piece, loaded, output)
+            del loaded, output  # Before the next piece is read.
         for piece in pieces.unit.pieces:
-            if self.ledger.writes and not self.ledger.is_written(piece):
-                loaded = pieces.keep(piece)
-                with pieces.stopwatch.stage("subtract"):
-                    output = band.output(pieces, piece, solved)
-                with TABLE_LOCK, pieces.stopwatch.stage("write"):
-                    self.ledger.write(loaded, output.columns, output.note, way_back=output.way_back)
-                del loaded, output  # Before the next piece is read.
             pieces.release(piece)
         self.stopwatch.add(pieces.stopwatch.seconds)
+
+    def put(self, piece: Piece, loaded: Any, output: PieceOutput) -> None:
+        self.ledger.write(loaded, output.columns, output.note, way_back=output.way_back)
 
     def advance(self, amount: int) -> None:
         self._done += amount

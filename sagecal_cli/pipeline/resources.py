@@ -19,9 +19,8 @@ from sagecal_cli.options.resources import ResourceSettings
 #: The interpreter, the libraries and the compiler, before any data.
 BASE_MEMORY_BYTES = 400_000_000
 
-#: Smaller pieces, and more work units, would spend their time waiting for the interpreter's lock.
+#: Smaller pieces would spend their time waiting for the interpreter's lock.
 LEAST_BYTES_TO_OVERLAP = 4_000_000
-_MOST_UNITS_AT_ONCE = 8
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
 
@@ -52,6 +51,8 @@ class Memory:
     resident_bytes : for each set of a consensus that shares the process.
     working_bytes : for each work unit that is being worked on, beside its pieces.
     piece_bytes : for each piece that is held.
+    output_bytes : for each piece whose columns wait to be written, if several units are under way.
+    unit_threads : how many threads one unit keeps busy.
     least_pieces : how many of a unit's pieces must be held together.
     most_pieces : how many may be held, where that is fewer than memory would allow.
     """
@@ -64,6 +65,8 @@ class Memory:
     resident_bytes: int = 0
     least_pieces: int = 1
     most_pieces: int | None = None
+    output_bytes: int = 0
+    unit_threads: int = 1
 
     def beside(self, more_bytes: int) -> "Memory":
         """Return this need, with something else held throughout."""
@@ -76,9 +79,14 @@ class Memory:
         """Return how many units to work on together. There are several only if they fit whole."""
         if self.piece_bytes < LEAST_BYTES_TO_OVERLAP:
             return 1
-        unit_bytes = self.working_bytes + self.pieces_per_unit * self.piece_bytes
-        fitting = (site.memory_bytes - self._base_bytes(site)) // unit_bytes
-        return max(min(fitting, runtime.thread_count(), self.unit_count, _MOST_UNITS_AT_ONCE), 1)
+        fitting = (site.memory_bytes - self._base_bytes(site)) // self.unit_bytes
+        return max(min(fitting, runtime.thread_count() // self.unit_threads, self.unit_count), 1)
+
+    @property
+    def unit_bytes(self) -> int:
+        """What one of several units takes. The first piece's output is in ``working_bytes``."""
+        count = self.pieces_per_unit
+        return self.working_bytes + count * self.piece_bytes + (count - 1) * self.output_bytes
 
     def pieces_kept(self, site: Site) -> int:
         """Unless a whole unit fits, one place is for the piece that is passing through."""
@@ -87,7 +95,8 @@ class Memory:
 
     def peak_bytes(self, site: Site) -> int:
         unit_bytes = self.working_bytes + self._pieces_held(site) * self.piece_bytes
-        return self._base_bytes(site) + self.units_at_once(site) * unit_bytes
+        at_once = self.units_at_once(site)
+        return self._base_bytes(site) + (at_once * self.unit_bytes if at_once > 1 else unit_bytes)
 
     def _base_bytes(self, site: Site) -> int:
         return self.fixed_bytes + site.resident_count * self.resident_bytes

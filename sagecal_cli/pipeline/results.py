@@ -10,22 +10,30 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import detail, listing
+from sagecal_cli.core.events import detail
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
-from sagecal_cli.core.plan import Unit
+from sagecal_cli.core.plan import Piece, Unit
 from sagecal_cli.gains.ambiguity import Continuity
 from sagecal_cli.gains.corrupt import elements_of
 from sagecal_cli.gains.model import FORM_NAMES, FULL, GainModel, form_of
 from sagecal_cli.gains.models import MODE_OF
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.solutions.files import is_h5parm_name, recorded_job, write_solutions
+from sagecal_cli.io.solutions.files import is_h5parm_name, write_solutions
 from sagecal_cli.io.solutions.stored import MATRICES, Slabs
 from sagecal_cli.options.model import recorded_model
 from sagecal_cli.pipeline import identity
-from sagecal_cli.pipeline.driver import TABLE_LOCK, Band, Pieces, Reader, Sink, Writer
+from sagecal_cli.pipeline.driver import (
+    TABLE_LOCK,
+    Band,
+    PieceOutput,
+    Pieces,
+    Reader,
+    Settled,
+    Sink,
+    Writer,
+)
 from sagecal_cli.pipeline.file_grid import FileGrid, KeptUnit
 from sagecal_cli.pipeline.parts import KeptParts, parts_bytes, parts_to_save
 from sagecal_cli.pipeline.resources import Site
@@ -97,9 +105,14 @@ class Tally:
         self.station_gain = np.zeros((2, count))
         self.without_gains, self.one_feed, self.absent = np.zeros((3, count), bool)
         self.counts = dict.fromkeys(("non_finite", "uncorrected", "unsubtracted"), 0)
-        self.varying = [
-            k for k, held in enumerate(band.frozen) if held and band.varies_within_cells(k)
-        ]
+        self.varying: list[int] = []
+        if any(band.frozen):
+            # Imported here and below, since most jobs have no use for it and start-up time counts.
+            from sagecal_cli.pipeline.initial import varies_within_cells
+
+            self.varying = [
+                k for k, held in enumerate(band.frozen) if held and varies_within_cells(band, k)
+            ]
         self.direction_gain = np.zeros((2, len(band.frozen)))
         self.evidence: Evidence | None = None
         self.invalidated = False
@@ -225,7 +238,7 @@ class CalibrationWriter(Writer):
     ) -> None:
         ledger = ledger or job.ledger(ms, bands, site.listener)
         super().__init__(ms, bands, ledger, site, job.command(ms.path), job.reading)
-        self._job, self._tallies = job, {band: Tally(band) for band in bands}
+        self.job, self._tallies = job, {band: Tally(band) for band in bands}
         self._kept: dict[CalibrationBand, list[KeptUnit]] = {band: [] for band in bands}
         self._parts: dict[CalibrationBand, list[KeptParts]] = {band: [] for band in bands}
         self._spool: Spool | None = None
@@ -235,7 +248,7 @@ class CalibrationWriter(Writer):
         self.unlogged: dict[str, SolvedUnit] = {}
 
     def begin(self) -> None:
-        identity.check_start(self._job, self.bands, self.ledger)
+        identity.check_start(self.job, self.bands, self.ledger)
         identity.keep_weights(self.ms, self.bands, self.ledger, self.site.listener)
 
     def work(self) -> list[tuple[Band, Reader, Sink]]:
@@ -243,7 +256,7 @@ class CalibrationWriter(Writer):
             return super().work()
         from sagecal_cli.pipeline.wide_band import wide_work
 
-        return wide_work(self._job, [self])
+        return wide_work(self.job, [self])
 
     def recall(self, band: "CalibrationBand", unit: Unit) -> SolvedUnit | None:
         record = self.ledger.recall(unit.key)
@@ -259,10 +272,25 @@ class CalibrationWriter(Writer):
             with TABLE_LOCK, self.stopwatch.stage("write"):
                 self.ledger.remember(unit.key, identity.to_record(solved, elements), unit.pieces)
 
+    def settle(self, band: "CalibrationBand", pieces: Pieces, solved: SolvedUnit) -> list[Settled]:
+        """Turn the gains to follow the last unit's. A wide band does that for all its members."""
+        if band not in self._continuity:
+            shape = len(band.grid.freq_hz), band.gain_shape[1], band.subintervals
+            self._continuity[band] = Continuity(*shape)
+        with pieces.stopwatch.stage("solve"):
+            solved.records.follow(self._continuity[band], pieces.unit.cells()[1], solved.initial)
+        if pieces.unit is band.units[-1]:
+            del self._continuity[band]
+        return [self.still_due(band, pieces.unit, solved)]
+
+    def still_due(self, band: "CalibrationBand", unit: Unit, solved: SolvedUnit | None) -> Settled:
+        if self.ledger.writes or solved is None:
+            return super().still_due(band, unit, solved)
+        due = [p for p in unit.pieces if p.key in band.examined and p.key not in self._notes]
+        return Settled(band, unit, solved, due, has_columns=False)
+
     def write(self, band: "CalibrationBand", pieces: Pieces, solved: SolvedUnit) -> None:
         unit, records = pieces.unit, solved.records
-        if band.wide is None:  # A wide band does this for all its members.
-            self._follow(band, unit, solved)
         with self.stopwatch.stage("save"):
             # Frozen directions keep whole matrices, of which the job's form might drop part.
             frozen = records.jones[:, :, :, np.flatnonzero(band.frozen)]
@@ -274,13 +302,12 @@ class CalibrationWriter(Writer):
         self._tell(unit, records)
         self.advance(len(records))
 
-    def write_columns(self, band: Any, pieces: Pieces, solved: Any) -> None:
+    def put(self, piece: Piece, loaded: Any, output: PieceOutput) -> None:
         """Without columns there is no ledger to hold the notes, and they are kept here."""
-        for piece in () if self.ledger.writes or solved is None else pieces.unit.pieces:
-            if piece.key in band.examined and piece.key not in self._notes:
-                with pieces.stopwatch.stage("subtract"):
-                    self._notes[piece.key] = band.note(pieces, piece, solved)
-        super().write_columns(band, pieces, solved)
+        if self.ledger.writes:
+            super().put(piece, loaded, output)
+        else:
+            self._notes[piece.key] = output.note
 
     def invalidate(self, band: "CalibrationBand", path: Path) -> None:
         """Take the gains of the unsound cells out of those that will be saved.
@@ -288,7 +315,7 @@ class CalibrationWriter(Writer):
         Coupled cells lean on their neighbours, and a job in place needs its gains to go back.
         An array of two stations has nothing better to offer.
         """
-        tally, job = self._tallies[band], self._job
+        tally, job = self._tallies[band], self.job
         bad = tally.cells[tally.unsound["interference"] | tally.unsound["undetermined"]]
         in_place = not set(job.input_columns).isdisjoint(job.output_columns)
         if band.windows or in_place or len(bad) in (0, np.count_nonzero(tally.cells.sample_count)):
@@ -302,19 +329,10 @@ class CalibrationWriter(Writer):
                 values = np.where(is_bad, complex(np.nan, np.nan), kept.values[MATRICES][:])
                 kept.values[MATRICES] = self._held(values, path)
 
-    def _follow(self, band: "CalibrationBand", unit: Unit, solved: SolvedUnit) -> None:
-        if band not in self._continuity:
-            shape = len(band.grid.freq_hz), band.gain_shape[1], band.subintervals
-            self._continuity[band] = Continuity(*shape)
-        with self.stopwatch.stage("solve"):
-            solved.records.follow(self._continuity[band], unit.cells()[1], solved.initial)
-        if unit is band.units[-1]:
-            del self._continuity[band]
-
     def _keep(
         self, band: "CalibrationBand", unit: Unit, solved: SolvedUnit, elements: np.ndarray
     ) -> None:
-        path, cells = self._job.solutions_path(self.ms.path), (len(unit.intervals), -1)
+        path, cells = self.job.solutions_path(self.ms.path), (len(unit.intervals), -1)
         if solved.tables and is_h5parm_name(path) and not any(band.frozen):
             # Most tables have no value for a gain of zero. An invalid one subtracts nothing either.
             dropped = solved.records.dropped.reshape(*cells, len(band.frozen))
@@ -358,18 +376,19 @@ class CalibrationWriter(Writer):
 
     def finish(self) -> CalibratedSet:
         """Save the gains, and mark the columns as complete."""
-        paths = self._job.solution_paths(self.bands)
+        paths = self.job.solution_paths(self.bands)
         for path in dict.fromkeys(paths):
             bands = [band for band, own in zip(self.bands, paths, strict=True) if own == path]
-            _save(path, [self], bands)
-        return self._closed()
+            save_gains(path, [self], bands)
+        return self.closed()
 
     def notes(self, unit: Unit) -> list[dict[str, Any]]:
         if not self.ledger.writes:
             return [self._notes.get(piece.key, {}) for piece in unit.pieces]
         return [self.ledger.note_of(piece) or {} for piece in unit.pieces]
 
-    def _closed(self) -> CalibratedSet:
+    def closed(self) -> CalibratedSet:
+        """Do the rest of `finish`, once the gains are saved."""
         with self.stopwatch.stage("save"):
             self.close(keep_log=True)
         self._spool = None
@@ -382,48 +401,6 @@ class CalibrationWriter(Writer):
         return CalibratedSet(
             self.ms.path, tallies, ledger.resumed, self.stopwatch.seconds, ledger.log_folder
         )
-
-
-def check_together(job: "Calibration", bands: Sequence[Band]) -> None:
-    """Refuse to save the bands of several Measurement Sets in one file, unless they fit in one."""
-    first, path = bands[0], job.solutions_path(bands[0].ms_path)
-    remedy = f"Put {{ms}} in its name, as in {path.with_name('{ms}' + path.suffix)}."
-    for band in bands:
-        names, expected = band.observation.stations.names, first.observation.stations.names
-        if names != expected:
-            odd = sorted(set(names) ^ set(expected))
-            how = f"only one has {listing(odd)}" if odd else "they are in another order"
-            raise InputError(
-                f"--solutions {path}: one file needs the same stations in table ANTENNA of "
-                f"{first.ms_path} and {band.ms_path}, but {how}.\n{remedy}"
-            )
-        if band.observation.feed != first.observation.feed:
-            raise InputError(
-                f"--solutions {path}: {first.ms_path} and {band.ms_path} have different feeds, "
-                f"so their gains cannot share one file.\n{remedy}"
-            )
-    for one, other in itertools.combinations(bands, 2):
-        a, b = one.observation, other.observation
-        is_overlap = a.freq_hz[0] <= b.freq_hz[-1] and b.freq_hz[0] <= a.freq_hz[-1]
-        if is_overlap and np.isin(a.slot_time_s, b.slot_time_s).any():
-            raise InputError(
-                f"--solutions {path}: {one.label} and {other.label} overlap in time and in "
-                f"frequency, so their gains cannot share one file.\n{remedy}"
-            )
-
-
-def finish_together(writers: Sequence[CalibrationWriter]) -> list[CalibratedSet]:
-    """Finish open writers whose bands have passed `check_together`, with one file for all.
-
-    No set is marked as complete before that file is saved. If the job names a file for each set,
-    each writer saves its own.
-    """
-    job = writers[0]._job
-    paths = {job.solutions_path(writer.ms.path) for writer in writers}
-    if len(paths) > 1 or len(writers) == 1:
-        return [writer.finish() for writer in writers]
-    _save(paths.pop(), writers, [band for writer in writers for band in writer.bands])
-    return [writer._closed() for writer in writers]
 
 
 def saving_bytes(job: "Calibration", bands: Sequence["CalibrationBand"]) -> tuple[int, int]:
@@ -454,18 +431,21 @@ def _without(table: np.ndarray, dropped: np.ndarray) -> np.ndarray:
     return np.where(dropped[:, None, :, None, :, None], np.nan, table)
 
 
-def _save(
+def save_gains(
     path: Path, writers: Sequence[CalibrationWriter], bands: Sequence["CalibrationBand"]
 ) -> None:
     """Write the gains of some of the writers' bands to a file, and let go of them."""
-    job, first, listener = writers[0]._job, bands[0], writers[0].site.listener
+    job, first, listener = writers[0].job, bands[0], writers[0].site.listener
     with writers[0].stopwatch.stage("save"):
         for writer, band in ((w, b) for w in writers for b in w.bands if b in bands):
             writer.invalidate(band, path)
         kept = {b: w._kept.pop(b) for w in writers for b in w.bands if b in bands}
         parts = {b: w._parts.pop(b) for w in writers for b in w.bands if b in bands}
-        if _is_saved_already(path, writers):
-            return
+        if job.wide:
+            from sagecal_cli.pipeline.one_file import is_saved_already
+
+            if is_saved_already(path, writers):
+                return
         layout = FileGrid(kept, path)
         slabs, position_rad = layout.slabs(), job.model.positions_rad(first.observation)
         axes = layout.time_s, layout.freq_hz, first.observation.stations, job.model.names
@@ -504,21 +484,6 @@ def _save(
                 job=record,
                 parts=parts_to_save(job, parts, path) if any(parts.values()) else None,
             )
-
-
-def _is_saved_already(path: Path, writers: Sequence[CalibrationWriter]) -> bool:
-    """A job that shares one file forgets a set only when that is saved, with the gains of all.
-
-    A rerun leaves such a set out, and must not replace the file with the gains of the rest.
-    """
-    job, present = writers[0]._job, {writer.ms.path for writer in writers}
-    named = {member[0] for each in job.wide for member in each.members}
-    is_rerun = named > present and all(writer.ledger.resumed for writer in writers)
-    if not (is_rerun and job.settings.has_one_file and path.is_file()):
-        return False
-    return {each.resolve().name for each in named} <= set(
-        recorded_job(path).get("ms", "").split(", ")
-    )
 
 
 def _polarised(

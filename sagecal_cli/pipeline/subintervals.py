@@ -1,8 +1,8 @@
-"""``--subintervals auto``: brighter directions are solved more often within an interval.
+"""``--subintervals``: some directions are solved more often within an interval.
 
-As in Rapthor, a direction's count follows its apparent flux over that of the faintest, and is
-rounded down to a divisor of the interval. The flux is the rms of its model on the baselines that
-are fitted, so the beam, the smearing and the source's size all count.
+With ``auto``, as in Rapthor, a direction's count follows its apparent flux over that of the
+faintest, and is rounded down to a divisor of the interval. The flux is the rms of its model on the
+baselines that are fitted, so the beam, the smearing and the source's size all count.
 
 It is measured on the model alone, and over the whole observation. So neither the data, the flags
 nor ``--times`` affect the choice, and a job that is resumed in place makes the same one.
@@ -23,7 +23,10 @@ from sagecal_cli.core.plan import make_grid
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.metadata import open_optics
 from sagecal_cli.model.provider import provider_for
+from sagecal_cli.options.calibrate import CalibrateSettings
+from sagecal_cli.options.schema import Named, last_of
 from sagecal_cli.pipeline.calibration import Calibration
+from sagecal_cli.sky.model import find_directions
 
 #: The gains are held and saved for the least common multiple of all counts, so that is kept small.
 MOST_SUBINTERVALS = 8
@@ -31,6 +34,22 @@ _BANDS_MEASURED = 3
 _SLOTS_MEASURED = 12
 #: Steps of this share of the band never bunch, however many are taken.
 _GOLDEN_STEP = (math.sqrt(5) - 1) / 2
+
+
+def named_subintervals(
+    settings: CalibrateSettings, names: Sequence[str], listener: Listener
+) -> dict[int, int]:
+    """Return the counts that were given, by direction. A name wins over a pattern, and a
+    later pattern over an earlier one.
+    """
+    counts: dict[int, int] = {}
+    exact: dict[int, list[Named]] = {}
+    for item in (each for each in settings.cells.subintervals if isinstance(each, Named)):
+        for index, is_exact in find_directions([item.name], names, "--subintervals").items():
+            counts[index] = item.value
+            if is_exact:
+                exact.setdefault(index, []).append(item)
+    return counts | {k: last_of("--subintervals", n, listener).value for k, n in exact.items()}
 
 
 def with_auto_subintervals(
@@ -44,7 +63,7 @@ def with_auto_subintervals(
         )
     flux_jy, slot_count = _survey(job, paths)
     fixed = {k: count for k, count in enumerate(job.subintervals) if count > 1}
-    fixed |= job.named_subintervals(job.settings, job.model.names, ignore)
+    fixed |= named_subintervals(job.settings, job.model.names, ignore)
     counts = subintervals_by_flux(np.where(job.frozen, 0, flux_jy), slot_count, fixed)
     names = job.model.names
     chosen = [f"{name}={count}" for name, count in zip(names, counts, strict=True) if count > 1]

@@ -30,20 +30,22 @@ from sagecal_cli.pipeline.driver import (
     Pieces,
     Reader,
     SetPlan,
+    Settled,
     Sink,
     open_set,
     work_through,
 )
+from sagecal_cli.pipeline.one_file import finish_together
 from sagecal_cli.pipeline.resources import BASE_MEMORY_BYTES, Memory, Site
-from sagecal_cli.pipeline.results import CalibratedSet, CalibrationWriter, finish_together
+from sagecal_cli.pipeline.results import CalibratedSet, CalibrationWriter
 from sagecal_cli.solvers.batch import CellRecords, SolvedUnit, UnitCells
 
 # With more sets than this, each is closed after use, to stay within the limit on open files.
 MOST_OPEN_SETS = 24
 # Of a window's pieces, this much is held from its solve to its subtraction. Others are read again.
 _MOST_HELD_BYTES = 1_200_000_000
-# A window whose solve holds more than this keeps all the threads busy on its own.
-_LARGE_WINDOW_BYTES = 400_000_000
+# A window whose solve holds more than this keeps that many threads busy on its own.
+_LARGE_WINDOW_BYTES, _LARGE_WINDOW_THREADS = 400_000_000, 2
 
 
 class Share(NamedTuple):
@@ -206,8 +208,9 @@ def wide_memory(members: Sequence[CalibrationBand], piece_count: int, window_cou
     needs, plan = [band.memory for band in members], members[0].windows
     by_set = {band.ms_path: band.memory.fixed_bytes - BASE_MEMORY_BYTES for band in members}
     others_bytes = sum(band.held_bytes for band in members[1:])
-    piece_bytes, working_bytes = (
-        max(getattr(need, name) for need in needs) for name in ("piece_bytes", "working_bytes")
+    piece_bytes, working_bytes, output_bytes = (
+        max(getattr(need, name) for need in needs)
+        for name in ("piece_bytes", "working_bytes", "output_bytes")
     )
     is_large = plan is not None and working_bytes + piece_count * piece_bytes > _LARGE_WINDOW_BYTES
     return Memory(
@@ -215,7 +218,9 @@ def wide_memory(members: Sequence[CalibrationBand], piece_count: int, window_cou
         working_bytes=working_bytes,
         piece_bytes=piece_bytes,
         pieces_per_unit=piece_count,
-        unit_count=1 if is_large else window_count,
+        output_bytes=output_bytes,
+        unit_count=window_count,
+        unit_threads=_LARGE_WINDOW_THREADS if is_large else 1,
         least_pieces=piece_count if members[0].on_samples else 1,
         most_pieces=None if plan is None else max(_MOST_HELD_BYTES // piece_bytes, 1),
     )
@@ -227,7 +232,9 @@ class WideWriter:
     def __init__(
         self, band: WideBand, writers: Sequence[CalibrationWriter], job: Calibration
     ) -> None:
-        self._writers = {m: w for w in writers for m in w.bands if m in band.members}
+        self._writers: dict[Any, Any] = {
+            m: w for w in writers for m in w.bands if m in band.members
+        }
         self._owners = {
             p: self._writers[m] for m in band.members for u in m.units for p in u.pieces
         }
@@ -238,7 +245,7 @@ class WideWriter:
         self._continuity = Continuity(*shape)
         # In place, a window's samples must stay as they are while the next needs them as a margin.
         self._delay = int(self._in_place and bool(first.windows and first.windows.has_margins))
-        self._waiting: deque[tuple[Pieces, list[SolvedUnit]]] = deque()
+        self._waiting: deque[Pieces] = deque()
         self._last = band.units[-1]
 
     def read(self, piece: Piece, **changes: Any) -> Any:
@@ -269,7 +276,7 @@ class WideWriter:
             records[window.cells_of(unit)] = solved.records
         return SolvedUnit(records, 0)
 
-    def write(self, band: WideBand, pieces: Pieces, solved: SolvedUnit) -> None:
+    def settle(self, band: WideBand, pieces: Pieces, solved: SolvedUnit) -> list[Settled]:
         window = pieces.unit
         assert isinstance(window, Window)
         # Turned gains would no longer be those of their tables, or of their parts.
@@ -279,19 +286,22 @@ class WideWriter:
         shares = []
         for member, unit in window.shares:
             writer = self._writers[member]
-            shares.append(writer.recall(member, unit) or _share_of(solved, pieces, unit))
-            if len(window.shares) > 1 or self._delay:
-                writer.remember(unit, shares[-1])
-        self._writers[band.members[0]].stopwatch.add(pieces.stopwatch.seconds)
-        for piece in window.pieces if self._delay else ():
-            pieces.release(piece)
-        self._waiting.append((pieces, shares))
-        while len(self._waiting) > self._delay * (window is not self._last):
-            self._write_shares(*self._waiting.popleft())
+            own = writer.recall(member, unit) or _share_of(solved, pieces, unit)
+            shares.append(writer.still_due(member, unit, own))
+        return shares
 
-    def _write_shares(self, pieces: Pieces, shares: Sequence[SolvedUnit]) -> None:
-        assert isinstance(pieces.unit, Window)
-        for (member, unit), solved in zip(pieces.unit.shares, shares, strict=True):
+    def write(self, band: WideBand, pieces: Pieces, solved: SolvedUnit) -> None:
+        for share in pieces.settled if len(pieces.settled) > 1 or self._delay else ():
+            self._writers[share.band].remember(share.unit, share.solved)
+        self._writers[band.members[0]].stopwatch.add(pieces.stopwatch.seconds)
+        for piece in pieces.unit.pieces if self._delay else ():
+            pieces.release(piece)
+        self._waiting.append(pieces)
+        while len(self._waiting) > self._delay * (pieces.unit is not self._last):
+            self._write_shares(self._waiting.popleft())
+
+    def _write_shares(self, pieces: Pieces) -> None:
+        for member, unit, solved, *_ in pieces.settled:
             writer = self._writers[member]
             writer.write(member, pieces.hand_over(unit, writer.read, member.provider), solved)
             if self._closes:

@@ -40,7 +40,7 @@ from sagecal_cli.options.schema import read_settings, values_of
 from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
 from sagecal_cli.pipeline.driver import Band, Stopwatch, plan_sets, run_sets
 from sagecal_cli.pipeline.resources import BASE_MEMORY_BYTES, Site, share_of_process, using_threads
-from sagecal_cli.pipeline.results import CalibratedSet, check_together, saving_bytes
+from sagecal_cli.pipeline.results import CalibratedSet, saving_bytes
 from sagecal_cli.pipeline.safeguards import (
     Output,
     PathOrPaths,
@@ -106,6 +106,8 @@ def run_calibration(
             plans = plan_sets(job, paths, site, functools.partial(_preflight, job, site, checked))
             for step in job.steps:
                 if step.wide and step.settings.has_one_file:
+                    from sagecal_cli.pipeline.one_file import check_together
+
                     check_together(step, [band for each in checked for band in each.outlines])
             _check_wide_memory(checked, site)
             _check_files(job, checked, options.get("config"))

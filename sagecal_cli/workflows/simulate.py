@@ -202,6 +202,10 @@ class _Appender(NamedTuple):
     def recall(self, band: Band, unit: Unit) -> None:
         """A simulation never resumes."""
 
+    def settle(self, band: Band, pieces: Pieces, solved: None) -> tuple[()]:
+        """Its columns are made as they are written."""
+        return ()
+
     def write(self, band: Band, pieces: Pieces, solved: None) -> None:
         (piece,) = pieces.unit.pieces
         (chunk, flag, _), coherency = pieces.get(piece)

@@ -19,7 +19,7 @@ from sagecal_cli.io.solutions.files import recorded_job
 from sagecal_cli.io.solutions.spool import Spool
 from sagecal_cli.options.calibrate import CalibrateSettings
 from sagecal_cli.options.schema import read_settings
-from sagecal_cli.pipeline import results
+from sagecal_cli.pipeline import one_file, results
 from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
 from sagecal_cli.pipeline.driver import open_set, plan_sets, work_through
 from sagecal_cli.pipeline.resources import Site
@@ -105,13 +105,13 @@ def calibrate_into_one_file(sets, path, **options):
     )
     job = Calibration.of(settings, load_sky_model(settings.sky, settings.model, ignore), ignore)
     plans = plan_sets(job, [each.ms for each in sets], site)
-    results.check_together(job, [band for plan in plans for band in plan.bands])
+    one_file.check_together(job, [band for plan in plans for band in plan.bands])
     with contextlib.ExitStack() as stack:
         writers = [stack.enter_context(open_set(site, job, plan)) for plan in plans]
         for writer in writers:
             for band in writer.bands:
                 work_through(band, band.units, writer.read, writer, site)
-        return results.finish_together(writers)
+        return one_file.finish_together(writers)
 
 
 @pytest.mark.parametrize("later", [False, True])
