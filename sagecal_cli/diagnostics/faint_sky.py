@@ -104,8 +104,8 @@ def _loss_warning(job: Calibration, tallies: Sequence[Tally]) -> Iterator[Notice
         # Unmeasured, a smaller loss is a property of the set-up, which many a good run shares.
         yield (warning if measured or loss > MOST_FAINT_SKY_SHARE else info)(
             "faint-sky-absorbed",
-            "The unknowns are many beside the number of baselines, so the fit absorbs "
-            f"{amount} of the flux of sources that are not in the catalogue. {advice}",
+            f"Sources that are not in the catalogue lose {amount} of their flux, because the "
+            f"gains have enough freedom to fit them too. {advice}",
             share=float(loss),
             measured=bool(measured),
             ambiguous=is_ambiguous,

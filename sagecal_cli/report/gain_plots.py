@@ -15,6 +15,8 @@ from matplotlib.figure import Figure
 from sagecal_cli.core.events import utc
 from sagecal_cli.diagnostics.gain_cuts import GainCut
 from sagecal_cli.diagnostics.run import Json
+from sagecal_cli.gains.model import SCALAR
+from sagecal_cli.gains.models import MODES
 from sagecal_cli.report import style
 from sagecal_cli.report.contents import Contents
 
@@ -25,6 +27,8 @@ _COLOUR_MAPS = {"amplitude": "viridis", "phase": "twilight_shifted"}
 _CODE_COLOURS = [(0.93, 0.94, 0.95), (0.95, 0.45, 0.5)]
 #: A few wild gains must not flatten the colours of all the others.
 _CLIPPED_PERCENT = 0.5
+#: The phases of slow gains are a few degrees, which a scale of a whole turn would not show.
+_PHASE_LIMITS_DEG = (10, 30, 180)
 _MOST_STATION_LABELS = 64
 
 
@@ -38,8 +42,8 @@ class GainMaps:
     def hands(self) -> list[str]:
         survey = self.contents.survey
         names = ["R", "L"] if survey and survey.circular_feeds else ["X", "Y"]
-        scalar = self.contents.run.summary["settings"].get("mode", "").startswith("scalar")
-        return [" and ".join(names)] if scalar else names
+        model = MODES.get(self.contents.run.summary["settings"].get("mode", ""))
+        return [" and ".join(names)] if model and model.form == SCALAR else names
 
     @cached_property
     def reference(self) -> int:
@@ -57,12 +61,24 @@ class GainMaps:
             ends.append((low, high) if high > 1.01 * low else (0.99 * low, 1.01 * high))
         return np.array(ends, float)
 
+    @cached_property
+    def phase_limit_deg(self) -> np.ndarray:
+        """The end of each direction's scale, the narrowest that holds all its phases, (dir,)."""
+        sizes = [np.nan_to_num(np.abs(self._phase_deg(cut))) for cut in self.contents.gains]
+        largest = np.max([size.max(axis=(1, 2, 3)) for size in sizes], axis=0)
+        return np.take(_PHASE_LIMITS_DEG, np.searchsorted(_PHASE_LIMITS_DEG[:-1], largest))
+
+    def _phase_deg(self, cut: GainCut) -> np.ndarray:
+        gain = cut.diagonal[:, : len(self.hands)]
+        reference_deg = np.nan_to_num(np.angle(gain[:, :, self.reference, None], deg=True))
+        return (np.angle(gain, deg=True) - reference_deg + 180) % 360 - 180
+
     def levels(self, cut: GainCut) -> np.ndarray:
         """Return uint8 (dir, hand, amplitude or phase, ant, step)."""
         gain = cut.diagonal[:, : len(self.hands)]
         low, high = self.amplitude_range.T[:, :, None, None, None]
-        phase_rad = np.angle(gain) - np.nan_to_num(np.angle(gain[:, :, self.reference, None]))
-        shares = [(np.abs(gain) - low) / (high - low), (phase_rad / (2 * np.pi) + 0.5) % 1]
+        phase = self._phase_deg(cut) / self.phase_limit_deg[:, None, None, None]
+        shares = [(np.abs(gain) - low) / (high - low), (phase + 1) / 2]
         level = np.round(_TOP_LEVEL * np.clip(shares, 0, 1))
         level[:, gain == 0] = DROPPED
         level[:, ~np.isfinite(gain)] = INVALID
@@ -85,6 +101,7 @@ class GainMaps:
             "hands": self.hands,
             "reference": self.reference,
             "amplitudeRange": self.amplitude_range.tolist(),
+            "phaseRange": np.outer(self.phase_limit_deg, [-1, 1]).tolist(),
             "codes": {"dropped": DROPPED, "invalid": INVALID},
             "palettes": [_palette(name).tolist() for name in _COLOUR_MAPS.values()],
             "cuts": [
@@ -100,10 +117,11 @@ class GainMaps:
         """
         for cut in self.contents.gains:
             figure, levels, held = self._empty_figure(cut), self.levels(cut), self.axis(cut)["held"]
-            amplitudes = [axes.images[0] for axes in figure.axes[: 2 * len(self.hands) : 2]]
+            images = [axes.images[0] for axes in figure.axes[: 2 * len(self.hands)]]
             for index, row in enumerate(self.contents.directions):
-                for image in amplitudes:
-                    image.set_clim(*self.amplitude_range[index])
+                for amplitude, phase in zip(images[::2], images[1::2], strict=True):
+                    amplitude.set_clim(*self.amplitude_range[index])
+                    phase.set_clim(-self.phase_limit_deg[index], self.phase_limit_deg[index])
                 maps = levels[index].reshape(-1, *levels.shape[-2:])
                 for axes, level, name in zip(figure.axes, maps, [*_COLOUR_MAPS] * 2, strict=False):
                     axes.images[0].set_data(_palette(_COLOUR_MAPS[name])[level])

@@ -82,6 +82,7 @@ def render_page(contents: Contents, plots: dict[str, bytes]) -> str:
         bad_cells=bad_cell_table(run),
         observations=observation_table(run),
         steps=step_table(run),
+        layers=layer_table(run),
         settings=settings,
         command=command,
     )
@@ -231,6 +232,23 @@ def step_table(run: Run) -> TextTable:
     return TextTable(["Step", "Options", "Cells solved", "Residual / data", "Gains"], rows, bad)
 
 
+def layer_table(run: Run) -> TextTable:
+    """Return what ``--mode ionosphere`` learned in each window."""
+    bands = [band for step in run.steps for band in step.bands if "ionosphere" in band]
+    rows = []
+    for window in (window for band in bands for window in band["ionosphere"]["windows"]):
+        layer = ["none was found", UNKNOWN, UNKNOWN]
+        if scale_m := window["diffractive_scale_m"]:
+            lengths = (f"{number(m / 1e3)} km" for m in (scale_m, window["layer"]["height_m"]))
+            layer = [*lengths, f"{number(window['layer_time_s'])} s"]
+        coherences = [(x, name) for name, x in window["coherence"].items() if x is not None]
+        worst = "{:.3f} ({})".format(*min(coherences)) if coherences else UNKNOWN
+        rows.append((utc(window["start_mjd_s"]), *layer, percent(window["slow_rms"]), worst))
+    heads = ["From (UTC)", "Diffractive scale", "Height", "Changes within", "Slow gains, rms"]
+    # Sub-bands that were solved as one list the same windows.
+    return TextTable([*heads, "Lowest coherence"], [list(row) for row in dict.fromkeys(rows)])
+
+
 def settings_table(run: Run) -> tuple[TextTable, str]:
     """Return every option, with those that were changed marked, and the command that sets them."""
     defaults = {item.name: item.default for item in options_of(CalibrateSettings)}
@@ -246,7 +264,9 @@ def settings_table(run: Run) -> tuple[TextTable, str]:
         rows.append([flag, ", ".join(texts or _texts(chosen.get(name))) or UNKNOWN])
         if texts != _texts(defaults.get(name)):
             changed.add(index)
-            words += [flag] if value is True else [f"{flag} {shlex.quote(text)}" for text in texts]
+            # A recipe's options are spelt out, and its steps would be solved again.
+            if name != "recipe":
+                words += [flag] if value is True else [f"{flag} {shlex.quote(t)}" for t in texts]
     for step in run.steps[:-1]:
         named = step.summary["settings"].get("solutions") or step.bands[0]["solutions"]
         words.append(f"--known {shlex.quote(named)}")

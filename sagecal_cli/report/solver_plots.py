@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colors, ticker
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sagecal_cli.diagnostics.run import spread
+from sagecal_cli.diagnostics.run import Json, spread
 from sagecal_cli.report import style
 from sagecal_cli.report.contents import Contents
 from sagecal_cli.report.residual_plots import binned
@@ -21,33 +22,44 @@ def convergence_figure(contents: Contents) -> Figure | None:
     if not cells:
         return None
     figure = style.new_figure(3.4)
-    curves, counts = figure.subplots(1, 2, width_ratios=(3, 2))
     groups = {name: [c for c in cells if c["status"] == name] for name in style.STATUS_COLOURS}
     groups = {name: group for name, group in groups.items() if group}
-    excesses = []
-    for name, group in groups.items():
-        look = {"color": style.STATUS_COLOURS[name], "alpha": 0.8 if len(group) < 12 else 0.3}
-        for index in spread(len(group), _MOST_CURVES):
-            sweep, cost = np.array(group[index]["convergence"], float).T
-            excess = cost / (cost[-1] or np.nan) - 1
-            above = excess > 0
-            excesses.append(excess[above])
-            curves.plot(sweep[above], excess[above], marker=".", markersize=3, linewidth=1, **look)
-    style.logarithmic(curves, "y", np.concatenate(excesses))
-    curves.set(xlabel="sweep", ylabel="cost / final cost − 1", title="The cost of each cell")
+    # Coupled cells converge together, so the cost of a single one says nothing.
+    if all(band.get("engine") == "coupled" for band in contents.run.bands):
+        counts = figure.subplots()
+    else:
+        curves, counts = figure.subplots(1, 2, width_ratios=(3, 2))
+        _draw_costs(curves, groups)
     most = max(cell["sweeps"] for cell in cells)
     counts.hist(
         [[cell["sweeps"] for cell in group] for group in groups.values()],
-        bins=np.arange(-0.5, most + 1 + most // 40, 1 + most // 40),
+        bins=np.arange(-0.5, most + 1 + most // 40, 1 + most // 40).tolist(),
         stacked=True,
         color=[style.STATUS_COLOURS[name] for name in groups],
         label=list(groups),
     )
     counts.set(xlabel="sweeps", ylabel="cells", title="Sweeps taken")
     counts.legend()
-    for axis in (curves.xaxis, counts.xaxis, counts.yaxis):
+    for axis in (*(axes.xaxis for axes in figure.axes), counts.yaxis):
         axis.set_major_locator(ticker.MaxNLocator(6, integer=True, min_n_ticks=1))
     return figure
+
+
+def _draw_costs(axes: Axes, cells_by_status: dict[str, list[Json]]) -> None:
+    excesses = []
+    for name, group in cells_by_status.items():
+        look: dict[str, Any] = {
+            "color": style.STATUS_COLOURS[name],
+            "alpha": 0.8 if len(group) < 12 else 0.3,
+        }
+        for index in spread(len(group), _MOST_CURVES):
+            sweep, cost = np.array(group[index]["convergence"], float).T
+            excess = cost / (cost[-1] or np.nan) - 1
+            above = excess > 0
+            excesses.append(excess[above])
+            axes.plot(sweep[above], excess[above], marker=".", markersize=3, linewidth=1, **look)
+    style.logarithmic(axes, "y", np.concatenate(excesses))
+    axes.set(xlabel="sweep", ylabel="cost / final cost − 1", title="The cost of each cell")
 
 
 def dropped_figure(contents: Contents) -> Figure | None:

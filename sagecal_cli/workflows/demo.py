@@ -74,7 +74,8 @@ def demo(folder: Path, listener: Listener = ignore) -> Demo:
         simulate(ms, sky=sky, listener=tell, **OBSERVATION)
 
     def only_news(event: Event) -> None:
-        if isinstance(event, Notice) and event.level == "info":
+        """The solve for comparison is meant to be poor, so advice on it would mislead."""
+        if isinstance(event, Notice) and event.level == "info" and "remedy" not in event.values:
             tell(event)
 
     listener(info("demo-step", "For comparison, solving first for one gain per station", step=2))

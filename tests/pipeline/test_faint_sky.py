@@ -12,7 +12,7 @@ from tests.sub_bands import observe_sub_bands
 pytestmark = pytest.mark.slow
 
 FAINT_SKY = {"faint_count": 200, "faint_flux": 0.1, "faint_column": "FAINT", "station_count": 20}
-MANY = "unknowns are many"
+MANY = "enough freedom to fit them"
 
 
 @pytest.fixture(scope="module")

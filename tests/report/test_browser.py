@@ -135,3 +135,13 @@ def test_a_plot_is_saved_as_png(page, name):
         page.click(f"#plot-{name} button")
     assert download.value.suggested_filename.startswith(name)
     assert download.value.path().read_bytes().startswith(b"\x89PNG")
+
+
+def test_on_a_phone_the_plots_stay_legible_and_the_page_fits(page):
+    wide = page.viewport_size
+    page.set_viewport_size({"width": 390, "height": 800})
+    widths = page.locator("img, canvas").evaluate_all("all => all.map(plot => plot.clientWidth)")
+    whole = page.evaluate("document.documentElement.scrollWidth")
+    page.set_viewport_size(wide)
+    assert min(widths) > 700
+    assert whole == 390

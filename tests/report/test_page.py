@@ -52,3 +52,31 @@ def test_the_command_shown_has_only_the_options_that_were_changed(obs):
         f"sagecal-cli calibrate {obs.ms} --sky {obs.sky} --interval 10 --correct-residual "
         "--keep North --keep West"
     )
+
+
+def test_the_command_shown_spells_its_recipe_out(obs):
+    summary = obs.calibrate()
+    summary["settings"] |= {"recipe": "chain", "uv_min": 80}
+    assert page.settings_table(Run(summary))[1].endswith("--interval 10 --uv-min 80")
+
+
+def test_small_phases_get_a_narrow_scale(obs):
+    contents = contents_of(calibrated(obs))
+    phase_deg = np.zeros(contents.gains[0].diagonal.shape)
+    phase_deg[:, :, 5] = np.array([5, -20, 100])[:, None, None]
+    cut = dataclasses.replace(contents.gains[0], diagonal=np.exp(1j * np.radians(phase_deg + 170)))
+    maps = page.GainMaps(dataclasses.replace(contents, gains=[cut]))
+    assert maps.phase_limit_deg.tolist() == [10, 30, 180]
+    shown_deg = (maps.levels(cut)[:, 0, 1, 5, 0] / 253 * 2 - 1) * maps.phase_limit_deg
+    assert shown_deg == pytest.approx([5, -20, 100], rel=0.01)  # One byte holds each.
+
+
+def test_the_ionosphere_is_listed_once_for_each_window(obs):
+    summary = obs.calibrate()
+    found = {"start_mjd_s": 86400 * 60000, "diffractive_scale_m": 7e3, "layer_time_s": 80}
+    found |= {"layer": {"height_m": 3e5}, "slow_rms": 0.1, "coherence": {"A": 0.99, "B": 0.9}}
+    calm = found | {"diffractive_scale_m": None, "layer": None, "coherence": {}}
+    band = summary["observations"][0] | {"ionosphere": {"windows": [found, calm]}}
+    first, second = page.layer_table(Run(summary | {"observations": [band, band]})).rows
+    assert first == ["2023-02-25 00:00:00", "7 km", "300 km", "80 s", "10%", "0.900 (B)"]
+    assert second[1] == "none was found"

@@ -14,7 +14,7 @@ function showGains(gains) {
   const short = (name) => (name.length > 14 ? `${name.slice(0, 8)}…${name.slice(-5)}` : name);
 
   // Quantity 0 is the amplitude and 1 the phase.
-  const range = (quantity) => (quantity ? [-180, 180] : gains.amplitudeRange[direction.selectedIndex]);
+  const range = (quantity) => (quantity ? gains.phaseRange : gains.amplitudeRange)[direction.selectedIndex];
 
   function levelsOf(cut, quantity) {
     const size = stationCount * cut.at.length;
