@@ -565,7 +565,12 @@ class CalibrateSettings:
     @staticmethod
     def implied(given: Mapping[str, Any]) -> dict[str, Any]:
         """Return the defaults that other options change."""
-        return dict(FINE_CELLS) if MODES[given.get("mode", "full")].has_layer else {}
+        if MODES[given.get("mode", "full")].has_layer:
+            return dict(FINE_CELLS)
+        if not (width := given.get("smooth_time")):
+            return {}
+        # A curve can follow the gains only if each width has several cells.
+        return {"interval": Extent(30 if width == "auto" else min(width.size / 5, 300), "s")}
 
     @property
     def coupled_by(self) -> str | None:

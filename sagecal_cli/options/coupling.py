@@ -44,7 +44,7 @@ class CouplingSettings:
         _or_auto(TIME),
         None,
         "Make the gains smooth over this time, such as 10min. auto learns a time for each "
-        "direction.",
+        "direction. It shortens the default --interval to a fifth of it, or to 30s for auto.",
     )
     smooth_at: Extent | None = option(
         FREQUENCY,

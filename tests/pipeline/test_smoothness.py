@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import sagecal_cli
 from sagecal_cli.gains.priors.smoothness import spline_axis
 from tests.ms_builder import Storage, read_back, write_ms
 from tests.nights import SKY, TEC_RAD_HZ, Night
@@ -264,3 +265,17 @@ def test_a_set_that_is_averaged_by_baseline(tmp_path, options):
     left = read_back(tmp_path / "obs.ms", "RESIDUAL_DATA", parts)
     for part, own, true in zip(parts, left, (fine.signal[~short], signal[:, ::2]), strict=True):
         assert rms(part.cubes["DATA"] - own - true) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("given", "interval"),
+    [
+        ({"smooth_time": "2min"}, "24s"),
+        ({"smooth_time": "2h"}, "300s"),
+        ({"smooth_time": "auto"}, "30s"),
+        ({"smooth_time": "2min", "interval": "1min"}, "60s"),
+    ],
+)
+def test_the_default_interval_is_short_enough_for_the_width(obs, given, interval):
+    summary = sagecal_cli.calibrate(obs.ms, sky=obs.sky, dry_run=True, **given)
+    assert summary["settings"]["interval"] == interval
