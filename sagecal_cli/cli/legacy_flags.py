@@ -49,7 +49,7 @@ def _spatial(text: str) -> int:
 
 
 def _diagnostics(text: str) -> int | tuple[int, float]:
-    """Until 2025 -D was the switch that is now -i. In sagecal-mpi it is a cluster and a penalty."""
+    """Until 2025 -D was a switch whose code had been turned off. In sagecal-mpi it is id,gamma."""
     cluster, comma, penalty = text.partition(",")
     return (int(cluster), _amount(penalty)) if comma else max(int(text), 0)
 
@@ -95,15 +95,15 @@ FLAGS = {
     "u": Flag(_amount, 0.1, "tuning", "the federated and spatial penalty"),
     "E": Flag(_whole(0), 0, "tuning", "1 to predict on a GPU, or 0"),
     "S": Flag(_whole(0), None, "tuning", "the GPU's heap, in MB"),
-    "Q": Flag(_whole(0, 3), 2, "translated", "the basis of the consensus polynomial: 0, 1 or 2"),
-    "U": Flag(_whole(0), 0, "translated", "1 or 0: the consensus solution is subtracted"),
+    "Q": Flag(_whole(0, 3), 2, "translated", "the basis of the consensus polynomial: 0 to 3"),
+    "U": Flag(
+        _whole(0), 0, "translated", "1 to subtract the polynomial's gains, 0 a sub-band's own"
+    ),
     "W": Flag(_whole(), 0, "translated", "1 to give short baselines less weight, or 0"),
     "K": Flag(_whole(), 0, "translated", "the number of tiles to skip"),
     "T": Flag(_whole(), 0, "translated", "the tile to stop before, or 0"),
     "X": Flag(_spatial, None, "translated", "a prior over the sky: L2,L1,order,iterations,cadence"),
-    "D": Flag(
-        _diagnostics, 0, "translated", "0 or 2 for no diagnostics in the output; or id,gamma"
-    ),
+    "D": Flag(_diagnostics, 0, "translated", "0, 1 or 2, none of which has an effect; or id,gamma"),
     "i": Flag(_whole(), 0, "refused", "influence diagnostics"),
 }
 
@@ -149,7 +149,6 @@ def parse_flags(words: Sequence[str], listener: Listener) -> Given:
         for letter, flag in FLAGS.items()
         if flag.fate == "refused" and given.changed(letter)
     ]
-    refused += ["-D 1 (leverage in the place of the residual)"] * (given["D"] == 1)
     is_diffuse = isinstance(given["D"], tuple) and "X" in given
     refused += ["-D with -X (a diffuse cluster for the spatial model)"] * is_diffuse
     if refused:

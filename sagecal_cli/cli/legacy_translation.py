@@ -18,7 +18,6 @@ _OPERATIONS = {1: "replace", 2: "add", 3: "subtract"}
 _BEAMS = (None, "array", "full", "element", "array", "full", "element")
 _ROBUST_SOLVERS = (2, 3, 5, 6)
 _CONSENSUS_FLAGS = "APrGQUX"
-_BASIS_WITH_INVERSES = 3
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,10 @@ def translate(given: Given, listener: Listener) -> list[Native]:
     options |= {"times": _times(given)}
     if _skips_all(given, paths, listener):
         return []
-    _unused(given.changed("D"), "No diagnostics are made, and there is no diffuse model.", listener)
+    reason = "No diagnostics are made, and there is no diffuse model."
+    if given["D"] == 1:
+        reason = "No leverage is computed, as in SAGECal 0.8, so -O gets the usual output."
+    _unused(given.changed("D"), reason, listener)
     if given["a"]:
         options |= _simulation(given, paths, listener) | _correction(given, listener)
         return [_native("predict", paths, options)]
@@ -295,18 +297,23 @@ def _consensus(given: Given, listener: Listener) -> dict[str, Any]:
             [f"-{flag}" for flag in "PrQU" if flag in given], "There is no consensus.", listener
         )
         return {}
-    if given["Q"] == _BASIS_WITH_INVERSES:
-        raise InputError(
-            "-Q 3 (powers and inverses of frequency) has no equivalent here.\n"
-            "Leave it out, for a polynomial of -P terms."
-        )
+    from sagecal_cli.io.solutions.global_text import inverse_count
+
     text = "ADMM runs here until it has converged, whatever -A is."
     if not given["U"]:
-        text += " The polynomial's gains are then subtracted, as with -U 1."
+        text += (
+            " Without -U 1, each sub-band's gains may then leave the polynomial as far as the "
+            "data ask, whatever -r and -G are."
+        )
     listener(info("legacy-admm-converges", text))
     _unused(["-r"] * ("r" in given and "G" in given), "-G has the penalties.", listener)
-    order = _spatial_order(given, listener)
-    return {"consensus": given["P"], "penalty": _penalties(given), "spatial_order": order}
+    return {
+        "consensus": given["P"],
+        "consensus_inverses": inverse_count(given["P"], given["Q"]) or None,
+        "consensus_loose": None if given["U"] else True,
+        "penalty": _penalties(given),
+        "spatial_order": _spatial_order(given, listener),
+    }
 
 
 def _spatial_order(given: Given, listener: Listener) -> int | None:

@@ -142,12 +142,15 @@ def _consensus_warnings(job: Calibration, tallies: Sequence[Tally]) -> Iterator[
             **cell_values(loose, len(cells)),
         )
     if len(stiff := cells.consensus_misfit[cells.consensus_misfit > _STIFF]):
+        outcome = "so leaves more of the bright sources than separate solves"
+        if job.settings.faint_sky.consensus_loose:
+            outcome = "so the gains were let off it, and absorb more of the faint sky"
         yield warning(
             "consensus-too-stiff",
             f"The polynomial of --consensus {term_count} is too stiff for the data in {len(stiff)} "
             f"of {len(cells)} cells: it raises the cost by up to {max(stiff):.3g} times what it "
-            "would for smooth gains, and so leaves more of the bright sources than separate "
-            "solves. Give more terms, tie a narrower band, or first remove delays and bandpass.",
+            f"would for smooth gains, and {outcome}. Give more terms, tie a narrower band, or "
+            "first remove delays and bandpass.",
             terms=term_count,
             count=len(stiff),
             total=len(cells),

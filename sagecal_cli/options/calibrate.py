@@ -301,6 +301,18 @@ class FaintSkySettings:
         "Make the gains follow a polynomial in frequency, of N terms, across all sub-bands. Here "
         "a sub-band is each block of --channels in each spectral window and Measurement Set.",
     )
+    consensus_inverses: int | None = option(
+        integer(1, 31),
+        None,
+        "With --consensus, so many of its terms are inverse powers of the frequency: 1/ν, 1/ν² "
+        "and so on.",
+    )
+    consensus_loose: bool = option(
+        SWITCH,
+        False,
+        "With --consensus, let each direction's gains leave the polynomial, as far as the data "
+        "show that it does not suit them.",
+    )
     penalty: tuple[float | Named, ...] = option(
         Kind("X|NAME=X", _penalty, accepts=float | str),
         (),
@@ -333,10 +345,14 @@ class FaintSkySettings:
         return bool(self.consensus or self.cross_fit or self.measure_suppression)
 
     def __post_init__(self) -> None:
-        if self.penalty and not self.consensus:
-            raise InputError("--penalty needs --consensus.")
-        if self.spatial_order and not self.consensus:
-            raise InputError("--spatial-order needs --consensus.")
+        for name in ("penalty", "spatial_order", "consensus_inverses", "consensus_loose"):
+            if getattr(self, name) and not self.consensus:
+                raise InputError(f"--{name.replace('_', '-')} needs --consensus.")
+        if self.consensus and (self.consensus_inverses or 0) >= self.consensus:
+            raise InputError(
+                f"--consensus-inverses {self.consensus_inverses} leaves --consensus "
+                f"{self.consensus} no constant term. Give fewer inverses, or more terms."
+            )
         names = [item.name if isinstance(item, Named) else None for item in self.penalty]
         for name in names:
             if names.count(name) > 1:

@@ -138,14 +138,16 @@ class _Admm:
         settings = self._job.settings.faint_sky
         ordered = [solutions[member][place] for member, place in places]
         penalty, robust = self._ensemble.penalty, self._job.settings.solver.noise != "gaussian"
-        consensus = Consensus(ordered, settings.consensus or 1, penalty, exchange, robust=robust)
+        terms, inverses = settings.consensus or 1, settings.consensus_inverses or 0
+        consensus = Consensus(ordered, terms, penalty, exchange, robust=robust, inverses=inverses)
         self._tell_penalty(interval, consensus)
         for (member, _), trust in zip(places, consensus.trust, strict=True):
             if trust < _LITTLE_TRUST:
                 path = str(self._plans[member].path)
                 self._listener(warning("noisy-sub-band", f"{path}: {_NOISY}", ms=path))
         fold_count = min(settings.cross_fit or 0, len(self._ensemble.stations) | 1)
-        return consensus.agree(fold_count, self._ensemble.fields[interval[0]].spatial_modes)
+        modes = self._ensemble.fields[interval[0]].spatial_modes
+        return consensus.agree(fold_count, modes, is_loose=settings.consensus_loose)
 
     def _tell_penalty(self, interval: Interval, consensus: Consensus) -> None:
         if consensus.penalty_was_limited:

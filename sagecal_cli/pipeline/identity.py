@@ -87,6 +87,8 @@ FIT: dict[str, Any] = {
     "select": "none",
     "peel_prior": False,
     "consensus": None,
+    "consensus_inverses": None,
+    "consensus_loose": False,
     "spatial_order": None,
     "cross_fit": None,
     **dict.fromkeys(("smooth", "smooth_time", "smooth_at", "smooth_exponent", "smooth_distance")),

@@ -17,6 +17,9 @@ followed its noise would. Its own step stays the same, since the penalty scales 
 
 With a `spatial` prior, Z is instead the least of that sum of squares plus the prior.
 
+A *loose* consensus ends with one more fit of each sub-band, in which B_f Z is only a prior. The
+multipliers show how hard the data pull away from it, and so how wide that prior should be.
+
 Gains are (sub-band, component, station, 2, 2), in the units of the data.
 """
 
@@ -86,16 +89,17 @@ class AdmmUpdate:
 
 @dataclass(frozen=True, eq=False)
 class Polynomial:
-    """Z, (term, component, station, 2, 2), for Legendre polynomials over ``span_hz``."""
+    """Z, (term, component, station, 2, 2), for the functions of `_basis`."""
 
     coefficients: np.ndarray
     span_hz: tuple[float, float]
+    inverses: int
     iterations: int
     converged: bool
 
     def at(self, freq_hz: float) -> np.ndarray:
-        basis = _basis(np.array([freq_hz]), self.span_hz, len(self.coefficients))[0]
-        return np.einsum("n,nkpab->kpab", basis, self.coefficients)
+        basis = _basis(np.array([freq_hz]), self.span_hz, len(self.coefficients), self.inverses)
+        return np.einsum("n,nkpab->kpab", basis[0], self.coefficients)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,10 +107,14 @@ class Agreement:
     """``misfit`` is the rise in cost that the tie causes, over what smooth gains would give.
 
     Up to 2 the tie lowers the error of the model. It is None if there was nothing to tie.
+
+    ``slack`` (component,) is given if the gains may leave the polynomial. It is the rise in cost
+    that a true Jones matrix's distance from the polynomial causes, beyond that of the noise.
     """
 
     polynomials: dict[Trial, Polynomial]
     misfit: float | None
+    slack: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +135,8 @@ class Consensus:
     """The sub-bands of one interval. ``solutions`` ascend in frequency.
 
     ``penalty`` is (dir,): the ρ of an average station, or NaN to set it. The attribute of that
-    name holds what is used, and ``trust`` (sub-band,) the factor on each cost.
+    name holds what is used, and ``trust`` (sub-band,) the factor on each cost. Of the terms,
+    ``inverses`` are inverse powers of the frequency.
     """
 
     def __init__(
@@ -138,12 +147,13 @@ class Consensus:
         exchange: Exchange,
         *,
         robust: bool,
+        inverses: int = 0,
     ) -> None:
-        self._solutions, self._exchange = solutions, exchange
+        self._solutions, self._exchange, self._inverses = solutions, exchange, inverses
         self.trust = _trust(solutions) if robust else np.ones(len(solutions))
         freq_hz = np.array([solution.freq_hz for solution in solutions])
         self._span_hz = float(freq_hz[0]), float(freq_hz[-1])
-        self._basis = _basis(freq_hz, self._span_hz, term_count)
+        self._basis = _basis(freq_hz, self._span_hz, term_count, inverses)
         self._curvature = np.stack([o.curvature for o in solutions]) * self.trust[:, None, None]
         # Where a station has fewer sub-bands than terms, the polynomial passes through them all.
         root = np.sqrt(self._curvature.transpose(1, 2, 0))
@@ -160,11 +170,14 @@ class Consensus:
         self._share = share[direction]
         self._prior: SpatialPrior | None = None
 
-    def agree(self, fold_count: int, modes: np.ndarray | None = None) -> Agreement:
+    def agree(
+        self, fold_count: int, modes: np.ndarray | None = None, is_loose: bool = False
+    ) -> Agreement:
         """Solve every trial. ``modes`` (dir, mode) are those of a `spatial` prior."""
         self._prior = None
         whole = self._iterate(WHOLE, _State(self._evaluated(self._fitted(self._aligned()))))
         misfit = self._misfit(whole.cost)
+        slack = self._slack(whole.point) if is_loose and misfit is not None else None
         if modes is not None and math.isfinite(whole.cost):
             whole = self._with_spatial_prior(whole, modes[self._solutions[0].direction])
         polynomials: dict[Trial, Polynomial] = {}
@@ -172,14 +185,14 @@ class Consensus:
         def keep(trial: Trial, state: _State) -> None:
             fitted = self._with_prior(self._fitted(state.point))[0]
             polynomials[trial] = Polynomial(
-                fitted, self._span_hz, state.iterations, state.converged
+                fitted, self._span_hz, self._inverses, state.iterations, state.converged
             )
 
         keep(WHOLE, whole)
         # All sub-bands must see one sky.
         fluxes = [solution.flux for solution in self._solutions if solution.flux]
         run_trials(fold_count, float(np.median(fluxes or [0])), whole, self._iterate, keep)
-        return Agreement(polynomials, misfit)
+        return Agreement(polynomials, misfit, slack)
 
     def _with_spatial_prior(self, free: _State, modes: np.ndarray) -> _State:
         """Learn the prior from the consensus without it, and go on from there."""
@@ -265,10 +278,13 @@ class Consensus:
         apart *= (self._curvature > 0)[..., None, None]
         return apart, self._total([update.cost for update in updates]) + prior_cost
 
-    def _misfit(self, cost: float) -> float | None:
-        held = self._curvature > 0
+    def _removed(self) -> np.ndarray:
+        """Return (sub-band, component): how many Jones matrices are no longer free, in effect."""
         leverage = np.einsum("fn,kpnf->fkp", self._basis, self._fitting)
-        removed = (held - leverage).sum(axis=(1, 2))
+        return np.asarray(((self._curvature > 0) - leverage).sum(axis=2))
+
+    def _misfit(self, cost: float) -> float | None:
+        removed = self._removed().sum(axis=1)
         if removed.sum() < 0.5 or not math.isfinite(cost):
             return None
         expected = self._total(
@@ -277,6 +293,14 @@ class Consensus:
         rise = cost - self._own_cost
         return max(float(rise / (expected + self._tolerance)), 0.0)
 
+    def _slack(self, point: np.ndarray) -> np.ndarray:
+        """Were a gain let go, it would move by its share of the multiplier U = point − B Z."""
+        reals = (point - self._evaluated(self._fitted(point))).view(float)
+        fall = self._share**2 * np.einsum("fkpab,fkpab,fkp->k", reals, reals, self._curvature)
+        removed = self._removed() * self.trust[:, None]
+        noise = np.array([solution.noise_per_matrix for solution in self._solutions]) @ removed
+        return np.asarray((fall - noise).clip(0) / removed.sum(axis=0).clip(0.5))
+
 
 def _trust(solutions: Sequence[LocalSolution]) -> np.ndarray:
     variance = np.array([solution.noise_per_matrix for solution in solutions])
@@ -284,6 +308,13 @@ def _trust(solutions: Sequence[LocalSolution]) -> np.ndarray:
     return np.divide(limit, variance, out=np.ones(len(solutions)), where=variance > limit)
 
 
-def _basis(freq_hz: np.ndarray, span_hz: tuple[float, float], term_count: int) -> np.ndarray:
+def _basis(
+    freq_hz: np.ndarray, span_hz: tuple[float, float], term_count: int, inverses: int
+) -> np.ndarray:
+    """Return (sub-band, term), spanning the powers of ν from −``inverses`` upwards.
+
+    Legendre polynomials over the lowest power keep the fit well conditioned in a narrow band.
+    """
     low, high = span_hz
-    return legvander((2 * freq_hz - low - high) / (high - low or 1), term_count - 1)
+    basis = legvander((2 * freq_hz - low - high) / (high - low or 1), term_count - 1)
+    return np.asarray(basis * (low / freq_hz[:, None]) ** inverses) if inverses else basis

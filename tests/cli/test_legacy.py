@@ -50,9 +50,10 @@ def test_flags_are_translated(flags, native):
     [
         ("-j 0", "--noise gaussian"),
         ("", "--noise student"),
-        ("-A 10", "--noise student --consensus 2"),
+        ("-A 10", "--noise student --consensus 2 --consensus-loose"),
+        ("-A 5 -P 5 -Q 3 -U 1", "--noise student --consensus 5 --consensus-inverses 2"),
         ("-A 10 -P 3 -r 20 -Q 0 -U 1", "--noise student --consensus 3 --penalty 20"),
-        ("-A 2 -G rho", "--noise student --consensus 2 --penalty 7=10 --penalty -2=0.5"),
+        ("-A 2 -G rho -U 1", "--noise student --consensus 2 --penalty 7=10 --penalty -2=0.5"),
     ],
 )
 def test_robust_and_consensus_flags_are_translated(tmp_path, flags, native):
@@ -68,7 +69,7 @@ def test_consensus_over_several_folders_is_one_job(tmp_path):
     assert "a/obs.ms b/obs.ms" in line
 
 
-@pytest.mark.parametrize("flags", ["-A 5 -Q 3", "-A 5 -r 0", "-P 3"])
+@pytest.mark.parametrize("flags", ["-A 5 -r 0", "-P 3"])
 def test_consensus_without_an_equivalent_is_refused(flags):
     assert run(f"{BASE} -d a.ms {flags} --dry-run").exit_code == 2
 
@@ -80,7 +81,7 @@ def test_tuning_flags_get_a_notice():
 
 @pytest.mark.parametrize(
     "flags",
-    ["-i 1", "-X 1,1,3,10,2", "-D 1", "-B 7", "-z x", "-t ten", "-Z 1"],
+    ["-i 1", "-X 1,1,3,10,2", "-B 7", "-z x", "-t ten", "-Z 1"],
 )
 def test_what_has_no_equivalent_is_refused_by_name(flags):
     result = run(f"{BASE} -d a.ms {flags} --dry-run")

@@ -83,8 +83,33 @@ def test_a_consensus_on_some_tiles_writes_the_polynomials_of_its_gains(folder):
         np.testing.assert_allclose(found, backwards, atol=1e-5)
 
 
+def test_inverse_powers_are_sagecals_basis_3(folder):
+    assert run(f"{MPI} -Q 3 -U 1 -T 1").exit_code == 0
+    assert error("150.MS", range(10)) < 0.15
+    headers, local = zip(*(table(folder / f"{f}.MS.solutions") for f in FREQ_MHZ), strict=True)
+    ratio = np.array(headers)[:, 0] / np.mean(headers, axis=0)[0]
+    basis = np.column_stack([ratio**0, ratio - 1, 1 / ratio - 1])
+    found = np.einsum("fn,tn...->ft...", basis, table(folder / "zsol", 3)[1])
+    np.testing.assert_allclose(found, np.array(local)[..., [0, 2, 1, 3]], atol=3e-6)
+
+
+def test_without_the_global_solution_each_sub_band_subtracts_gains_of_its_own(folder):
+    with tables.table("146.MS", readonly=False, ack=False) as ms:  # No polynomial has this step.
+        step = np.exp(0.03j * (ms.getcol("ANTENNA1") - ms.getcol("ANTENNA2")))[:, None, None]
+        for column in ("DATA", "TRUE"):
+            ms.putcol(column, ms.getcol(column) * step)
+    errors = []
+    for flags in ("-U 1", "-U 0"):
+        result = run(f"{MPI} -T 1 {flags}".replace("-P 3", "-P 2"))
+        assert result.exit_code == 0
+        errors.append(error("146.MS", range(10)))
+    assert "let off it" in " ".join(result.stderr.split())
+    # Separate solves leave 0.135 of the noise.
+    assert errors[0] > 0.5 and errors[1] < 0.15
+
+
 def test_a_bandpass_line_with_whitening_is_a_fit_with_sagecals_taper_on_the_weights(folder):
-    line = f"{FILES} {TUNING} -x 0 -y 1e6 -U 1 -k -99999 -a 0 -D 0 -d 140.MS"
+    line = f"{FILES} {TUNING} -x 0 -y 1e6 -U 1 -k -99999 -a 0 -D 1 -d 140.MS"
     assert run(f"{line} -W 1 -O WHITE -p white.txt").exit_code == 0
     assert run(f"{line} -W 0 -O PLAIN -p plain.txt").exit_code == 0
     freq_hz = get_column("140.MS/SPECTRAL_WINDOW", "CHAN_FREQ")[0]

@@ -46,6 +46,11 @@ def test_tied_gains_have_less_error_and_lie_on_the_polynomial(bands):
     np.testing.assert_allclose(np.diff(jones, 2, axis=0), 0, atol=2e-6)
 
 
+def test_a_loose_consensus_keeps_to_a_polynomial_that_suits_the_data(bands):
+    bands.calibrate(consensus=2, consensus_loose=True)
+    assert bands.error() < TIED
+
+
 def test_order_memory_and_threads_change_nothing(bands):
     least = bands.calibrate(consensus=2, cross_fit=3, threads=2, dry_run=True)["memory_bytes"]
     bands.calibrate(consensus=2, cross_fit=3, threads=1)

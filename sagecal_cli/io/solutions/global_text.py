@@ -1,4 +1,4 @@
-"""Write the global solution of ``sagecal-mpi``: the polynomials that a consensus's gains lie on.
+"""Write the global solution of ``sagecal-mpi``: the polynomials that a consensus's gains follow.
 
 Three lines come first, the last of them ``MHz terms stations clusters columns``. Each tile then
 has, term after term, the 8 rows per station of `text_write`. Unlike there, a cluster's chunks run
@@ -21,7 +21,12 @@ from sagecal_cli.io.solutions.text_write import columns_of, tiling
 from sagecal_cli.sky.model import unique_names
 
 #: The values of SAGECal's ``-Q``.
-POWERS, UNIT_POWERS, BERNSTEIN = 0, 1, 2
+POWERS, UNIT_POWERS, BERNSTEIN, WITH_INVERSES = 0, 1, 2, 3
+
+
+def inverse_count(term_count: int, kind: int) -> int:
+    """Return how many of a basis's terms are inverse powers of the frequency."""
+    return (term_count - 1) // 2 if kind == WITH_INVERSES else 0
 
 
 def sagecal_basis(freq_hz: np.ndarray, term_count: int, kind: int) -> np.ndarray:
@@ -30,6 +35,9 @@ def sagecal_basis(freq_hz: np.ndarray, term_count: int, kind: int) -> np.ndarray
     if kind == BERNSTEIN and term_count > 1:
         x = ((freq_hz - freq_hz.min()) / np.ptp(freq_hz))[:, None]
         return np.asarray(comb(term[-1], term) * x**term * (1 - x) ** term[::-1])
+    if kind == WITH_INVERSES and term_count > 1:
+        ratio = (freq_hz / freq_hz.mean())[:, None]
+        return np.asarray((np.where(term % 2, ratio, 1 / ratio) - 1) ** ((term + 1) // 2))
     powers = (freq_hz / freq_hz.mean() - 1)[:, None] ** term
     return powers if kind == POWERS and term_count > 1 else powers / np.linalg.norm(powers, axis=0)
 
@@ -50,6 +58,7 @@ def write_global_solution(path: Path, saved: Sequence[Path], term_count: int, ki
     freq_hz = np.concatenate(frequencies)
     # The fit is in Bernstein's basis, since powers of a narrow band's offsets are ill-conditioned.
     basis = sagecal_basis(freq_hz, term_count, BERNSTEIN)
+    basis = basis * (freq_hz.mean() / freq_hz[:, None]) ** inverse_count(term_count, kind)
     conversion = np.linalg.pinv(sagecal_basis(freq_hz, term_count, kind), 0) @ basis
     time_s, chunks = _chunk_times(longest)
     direction = np.repeat(np.arange(len(chunks)), chunks)

@@ -12,15 +12,31 @@ import numpy as np
 from sagecal_cli.gains.priors import Prior
 from sagecal_cli.gains.start import Start
 from sagecal_cli.solvers.batch import CellRecords
-from sagecal_cli.solvers.consensus import AdmmTarget, AdmmUpdate, Agreement, LocalSolution
+from sagecal_cli.solvers.consensus import (
+    AdmmTarget,
+    AdmmUpdate,
+    Agreement,
+    LocalSolution,
+    Polynomial,
+)
 from sagecal_cli.solvers.sums.algorithms import Method, Sage, station_by_station
 from sagecal_cli.solvers.sums.engine import SumBatch
-from sagecal_cli.solvers.sums.iteration import Fit
-from sagecal_cli.solvers.sums.validation import WHOLE, CrossValidation, TrialFit, Trials
+from sagecal_cli.solvers.sums.iteration import Fit, iterate
+from sagecal_cli.solvers.sums.problem import Problem
+from sagecal_cli.solvers.sums.validation import (
+    TO_CONVERGENCE,
+    WHOLE,
+    CrossValidation,
+    Trial,
+    TrialFit,
+    Trials,
+)
 
 # Sweeps towards each target. They need not converge, since the next target is near this one.
 _SWEEPS = 2
 _LEAST_SHARE_LEFT = 0.25
+# Gains with this slack, over the noise, are as good as on the polynomial.
+_LEAST_SLACK = 1e-3
 
 
 class SubBand:
@@ -48,10 +64,7 @@ class SubBand:
     def local_solution(self, record: CellRecords) -> LocalSolution:
         """Return the gains that fit this sub-band alone, from its record, and how firm they are."""
         trials, fit, problem = self._trials, self._fit, self._fit.problem
-        sums, variance = (
-            problem.sums,
-            max(problem.noise_variance(fit.cost), _variance_per_baseline(fit)),
-        )
+        sums = problem.sums
         return LocalSolution(
             freq_hz=self._freq_hz,
             jones=self._spread(trials.matrices_of(record)),
@@ -60,15 +73,23 @@ class SubBand:
             direction=sums.components.direction,
             cost=fit.cost * sums.cost_unit,
             tolerance=max(problem.tolerance(fit.cost), sums.resolution) * sums.cost_unit,
-            noise_per_matrix=problem.model.unknowns * variance * sums.cost_unit,
+            noise_per_matrix=self._noise_per_matrix(),
             flux=trials.flux,
         )
+
+    def _noise_per_matrix(self) -> float:
+        fit, problem = self._fit, self._fit.problem
+        variance = max(problem.noise_variance(fit.cost), _variance_per_baseline(fit))
+        return float(problem.model.unknowns * variance * problem.sums.cost_unit)
+
+    def _pulled(self, trial: Trial, target: np.ndarray, share: np.ndarray) -> Problem:
+        priors = self._priors(Start(consensus=(target, share)))
+        return self._trials.problem(trial).with_priors(priors, self._curvature)
 
     def update(self, asked: AdmmTarget) -> AdmmUpdate:
         """Go from the polynomial's gains towards the least of cost + ρ/2 |J − target|²."""
         trials, target = self._trials, asked.target[:, self._number]
-        priors = self._priors(Start(consensus=(target, asked.share)))
-        problem = trials.problem(asked.trial).with_priors(priors, self._curvature)
+        problem = self._pulled(asked.trial, target, asked.share)
         start = trials.alignment.turned(asked.jones[:, self._number], target, self._curvature)
         gains, costs = trials.gains(start), []
         sage = Sage(problem, Method(station_by_station, 1, 0.0, {}, False))
@@ -79,11 +100,11 @@ class SubBand:
         return AdmmUpdate(jones, costs[0] * problem.sums.cost_unit)
 
     def report(self, record: CellRecords, agreement: Agreement) -> None:
-        """Fill the cell's record with the polynomial's gains, whose ambiguity is that of all."""
+        """Fill the cell's record with the agreed gains, whose ambiguity is that of all."""
         trials, fit = self._trials, self._fit
         fits = {
-            trial: TrialFit(trials.gains(each.at(self._freq_hz)[:, self._number]), each.converged)
-            for trial, each in agreement.polynomials.items()
+            trial: self._final(trial, polynomial, agreement.slack)
+            for trial, polynomial in agreement.polynomials.items()
         }
         gains = fits[WHOLE].gains
         tied = dataclasses.replace(fit, gains=gains, cost=fit.problem.cost(gains), converged=True)
@@ -92,6 +113,19 @@ class SubBand:
         record.consensus_iterations[0] = agreement.polynomials[WHOLE].iterations
         record.consensus_misfit[0] = np.nan if agreement.misfit is None else agreement.misfit
         trials.report(record, fits)
+
+    def _final(self, trial: Trial, polynomial: Polynomial, slack: np.ndarray | None) -> TrialFit:
+        """Return the polynomial's gains, or the fit that has them as a prior with some slack."""
+        target = polynomial.at(self._freq_hz)[:, self._number]
+        tied = TrialFit(self._trials.gains(target), polynomial.converged)
+        if slack is None or not slack.any():
+            return tied
+        noise = self._noise_per_matrix()
+        share = noise / np.maximum(slack, _LEAST_SLACK * noise)
+        fit = iterate(self._pulled(trial, target, share), tied.gains, TO_CONVERGENCE)
+        if not np.isfinite(fit.gains).all():
+            return TrialFit(tied.gains, False)
+        return TrialFit(fit.gains, fit.converged and tied.converged)
 
     def _spread(self, values: np.ndarray) -> np.ndarray:
         spread = np.zeros((len(values), self._station_count, *values.shape[2:]), values.dtype)

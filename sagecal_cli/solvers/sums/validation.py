@@ -29,7 +29,7 @@ State = TypeVar("State")
 
 _FOLDS = 5
 # A trial that stopped early would remember its start, and so the baselines that it leaves out.
-_TO_CONVERGENCE = Schedule(Sage, Method(station_by_station, 2, 0.0, {}, False), None, False)
+TO_CONVERGENCE = Schedule(Sage, Method(station_by_station, 2, 0.0, {}, False), None, False)
 
 
 def baseline_folds(number: np.ndarray, station_count: int, fold_count: int) -> np.ndarray:
@@ -184,7 +184,7 @@ class Trials:
         saved, fits = self.matrices_of(record), dict[Trial, TrialFit]()
 
         def solve(trial: Trial, start: TrialFit) -> TrialFit:
-            fit = iterate(self.problem(trial), start.gains, _TO_CONVERGENCE)
+            fit = iterate(self.problem(trial), start.gains, TO_CONVERGENCE)
             if not np.isfinite(fit.gains).all():
                 return TrialFit(start.gains, False)
             turned = self.alignment.turned(
