@@ -1,4 +1,4 @@
-"""Gains and beams that pass between DP3 and us, on LOFAR data that the beam has been applied to."""
+"""Gains and beams that pass between DP3 and us, on real Measurement Sets."""
 
 import sys
 
@@ -7,6 +7,7 @@ import pytest
 from casacore import tables
 
 import sagecal_cli
+from sagecal_cli.options.model import cube_files
 from tests.model.beams.test_lofar import needs_everybeam
 from tests.observations import HEADER, get_column, rms
 from tests.programs import run_program
@@ -14,7 +15,7 @@ from tests.programs import run_program
 pytestmark = pytest.mark.slow
 
 
-class Lofar:
+class RealSet:
     """A Measurement Set, and a catalogue of one source of 10 Jy beside its phase centre."""
 
     def __init__(self, folder):
@@ -49,7 +50,7 @@ class Lofar:
 @pytest.fixture
 def lofar(real_ms, monkeypatch):
     monkeypatch.setenv("EVERYBEAM_DATADIR", f"{sys.prefix}/share/everybeam")
-    return lambda name: Lofar(real_ms(name))
+    return lambda name: RealSet(real_ms(name))
 
 
 @pytest.fixture
@@ -112,7 +113,7 @@ def test_oskars_stations_have_the_beam_that_dp3_gives_them(real_ms, monkeypatch)
     folder = real_ms("tOSKAR")
     with tables.table(str(folder / "tOSKAR.in_MS"), ack=False) as table:
         table.query(limit=45 * 3).copy(str(folder / "short.ms"), deep=True).close()
-    data = Lofar(folder)
+    data = RealSet(folder)
     data.sky.write_text(data.sky.read_text().replace("10, 0, 0, 0", "10, 2, -1, 0.5"))
     data.run(sagecal_cli.predict, "none", output_column="PLAIN")
     for beam in ("array", "full"):
@@ -120,3 +121,42 @@ def test_oskars_stations_have_the_beam_that_dp3_gives_them(real_ms, monkeypatch)
         data.run(sagecal_cli.predict, beam)
         assert rms(theirs - data.unflagged("PLAIN")) > 0.1
         assert np.abs(data.unflagged("MODEL_DATA") - theirs).max() < 1e-3  # 1e-4 of the source.
+
+
+@pytest.fixture
+def meerkat(real_ms):
+    """tDish, whose data are all flagged as it comes."""
+    data = RealSet(real_ms("tDish"))
+    with tables.table(str(data.ms), readonly=False, ack=False) as table:
+        for name in ("FLAG", "FLAG_ROW"):
+            table.putcol(name, np.zeros_like(table.getcol(name)))
+    return data
+
+
+def test_dp3s_meerkat_beam_is_katbeams_but_for_a_factor_in_its_width(meerkat):
+    """DP3 has a polynomial of Mauch et al. (2020) for the power, in (arcminutes · GHz)².
+
+    It multiplies that variable by 1.278, the frequency in GHz at which the beam was measured.
+    """
+    pytest.importorskip("katbeam")
+    fits = pytest.importorskip("astropy.io.fits")
+    power = np.polynomial.Polynomial([1, -0.3514e-3, 0.56e-7, -0.0474e-10, 0.78e-16, 0.19e-19])
+    arcmin = np.arange(-60, 61.0)
+    cards = {"CTYPE1": "X", "CTYPE2": "Y", "CTYPE3": "FREQ", "CRPIX3": 1, "CRVAL3": 8.5e8}
+    cards |= {f"{k}{n}": v for n in "12" for k, v in (("CRPIX", 61), ("CDELT", np.pi / 10800))}
+    variable = np.multiply.outer([0.85**2, 0.87**2], arcmin**2 + arcmin[:, None] ** 2)
+
+    def predicted(factor):
+        for path in cube_files(pattern := f"{meerkat.folder}/{{corr}}{{reim}}.fits", "linear"):
+            cube = np.sqrt(power(factor * variable).clip(0)) * (path.stem in ("xxre", "yyre"))
+            fits.writeto(path, cube, fits.Header(cards | {"CDELT3": 2e7}), overwrite=True)
+        meerkat.run(sagecal_cli.predict, "full", beam_model=pattern)
+        return meerkat.unflagged("MODEL_DATA")
+
+    theirs, published = meerkat.dp3("predict", "full"), predicted(1)
+    assert np.abs(predicted(1.278) - theirs).max() < 0.01  # 1e-3 of the source.
+    meerkat.run(sagecal_cli.predict, "full", beam_model="meerkat")
+    ours = meerkat.unflagged("MODEL_DATA")
+    # katbeam's is not round, and these channels are below its lowest frequency.
+    assert rms(ours) == pytest.approx(rms(published), rel=0.02)
+    assert rms(theirs) < 0.9 * rms(published)

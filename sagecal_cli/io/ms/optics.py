@@ -151,8 +151,8 @@ class TelescopeTables:
         if freq_hz[0] < low_hz or freq_hz[-1] > high_hz:
             text = (
                 f"{self._path}: katbeam's model runs from {low_hz / 1e6:g} to {high_hz / 1e6:g} "
-                "MHz. Channels beyond that get the beam of its nearest frequency, whose width is "
-                "off by up to 5%."
+                "MHz. Channels beyond that get the beam of its nearest frequency, scaled with the "
+                "wavelength."
             )
             self._listener(warning("beam-extrapolated", text, low_hz=low_hz, high_hz=high_hz))
         return TurningBeam(pattern, (x, y), mounts, feed)

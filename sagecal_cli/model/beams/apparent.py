@@ -7,18 +7,16 @@ they differ, each source is predicted alone and gets its own gains, which is man
 
 import dataclasses
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
 from sagecal_cli.core.chunk import PAULI
-from sagecal_cli.core.gains import ChunkGains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.kernels.predict import SampleLayout
 from sagecal_cli.model.beams.beam import Beam, JonesBeam, times
+from sagecal_cli.model.beams.clumps import in_clumps
 from sagecal_cli.model.catalogue import STOKES_OF_PAULI, CatalogueProvider, Horizon
 from sagecal_cli.model.contract import Provider
-from sagecal_cli.model.known_gains import WithKnownGains
 from sagecal_cli.sky.coordinates import unit_vectors
 from sagecal_cli.sky.model import Sources, stokes_at
 
@@ -35,25 +33,8 @@ def through_jones(
     if jones.is_shared:
         return [ApparentProvider(sources, groups, observation, horizon, beam, jones)]
     direction = unit_vectors(sources.ra_rad, sources.dec_rad)
-    return [
-        WithKnownGains(
-            [
-                (
-                    CatalogueProvider(sources, [one], observation, horizon, beam),
-                    partial(_gains_towards, jones, direction[one]),
-                )
-                for one in group[:, None]
-            ],
-            observation,
-        )
-        for group in groups
-    ]
-
-
-def _gains_towards(beam: JonesBeam, direction: np.ndarray, layout: SampleLayout) -> ChunkGains:
-    freq_hz = layout.sampling.freq_hz
-    jones = np.concatenate([beam.jones(direction, t, freq_hz) for t in layout.slot_time_s])
-    return ChunkGains(jones[:, :, :, None], layout.slot, np.arange(len(freq_hz), dtype=np.int32))
+    alone = (zip(direction[group], group[:, None], strict=True) for group in groups)
+    return [in_clumps(sources, each, observation, horizon, beam, jones.towards) for each in alone]
 
 
 class ApparentProvider(CatalogueProvider):

@@ -84,6 +84,10 @@ class JonesBeam(SourceBeam, ABC):
         If the beam is shared, the axis of the stations has a length of 1.
         """
 
+    def towards(self, direction: np.ndarray, time_s: np.ndarray, freq_hz: np.ndarray) -> np.ndarray:
+        """Return (time, chan, ant, 2, 2) towards one direction."""
+        return np.concatenate([self.jones(direction[None], time, freq_hz) for time in time_s])
+
     def notices(self, sources: Sources) -> Iterator[Notice]:
         """Say if the beam does not hold for some of the sources."""
         return iter(())

@@ -66,6 +66,17 @@ class Pattern(Protocol):
         """Return complex (point, chan, 2, 2)."""
 
 
+def _scaled(
+    x: np.ndarray, y: np.ndarray, freq_hz: np.ndarray, known_hz: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return where to look a pattern up: x and y as (point, chan), and the frequencies.
+
+    Beyond the frequencies at which it is known, the nearest is scaled with the wavelength.
+    """
+    nearest_hz = np.clip(freq_hz, known_hz.min(), known_hz.max())
+    return np.outer(x, freq_hz / nearest_hz), np.outer(y, freq_hz / nearest_hz), nearest_hz
+
+
 class TurningBeam(JonesBeam):
     """A pattern on each of ``mounts``. ``signs`` multiply x and y.
 
@@ -122,7 +133,8 @@ class MeerkatPattern:
         self.measured_hz = 1e6 * self._model.freqMHzlist[[0, -1]]
 
     def at(self, x: np.ndarray, y: np.ndarray, freq_hz: np.ndarray) -> np.ndarray:
-        place = np.degrees(x)[:, None], np.degrees(y)[:, None], freq_hz / 1e6
+        wide_x, wide_y, nearest_hz = _scaled(x, y, freq_hz, self.measured_hz)
+        place = np.degrees(wide_x), np.degrees(wide_y), nearest_hz / 1e6
         jones = np.zeros((len(x), len(freq_hz), 2, 2), complex)
         jones[..., 0, 0], jones[..., 1, 1] = self._model.HH(*place), self._model.VV(*place)
         return jones
@@ -142,7 +154,6 @@ class CubePattern:
     """A cube, interpolated as in MeqTrees and codex-africanus.
 
     An element has the phase of its linear interpolation, and the interpolation of its amplitude.
-    Beyond the cube's frequencies the nearest plane is scaled with the wavelength.
     """
 
     def __init__(self, cube: JonesCube) -> None:
@@ -153,8 +164,7 @@ class CubePattern:
         self.held_bytes = values.nbytes
 
     def at(self, x: np.ndarray, y: np.ndarray, freq_hz: np.ndarray) -> np.ndarray:
-        scale = freq_hz / np.clip(freq_hz, self._grid[2].min(), self._grid[2].max())
-        place = np.outer(x, scale), np.outer(y, scale), freq_hz
+        place = _scaled(x, y, freq_hz, self._grid[2])
         inside = (np.clip(p, a.min(), a.max()) for p, a in zip(place, self._grid, strict=True))
         real, imaginary, amplitude = np.split(self._interpolate(tuple(inside)), 3, axis=-1)
         jones = real + 1j * imaginary
