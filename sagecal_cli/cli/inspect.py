@@ -13,6 +13,7 @@ from sagecal_cli.options.sky import GroupingSettings
 _MOST_ROWS = 30
 _MOST_SOURCES = 5
 _UNITS = {"_hz": "MHz", "_mjd_s": "UTC", "_s": "s", "_jy": "Jy", "_m": "m"}
+_UNITS |= {"_arcsec": "arcsec"}
 _UNITS |= dict.fromkeys(("_deg", "_share", "_fraction"), "")
 _KINDS = {"measurement_set": "Measurement Set", "catalogue": "Catalogue", "solutions": "Solutions"}
 _COLUMN_STATES = ("half_written", "empty", "lossy")
@@ -28,7 +29,7 @@ _EXAMPLES = """
 @click.argument("file", type=click.Path(readable=False))
 @click.option("--json", "as_json", is_flag=True, help="Print everything, as JSON.")
 def inspect(console: Console, file: str, as_json: bool, **options: Any) -> None:
-    """Describe a Measurement Set, a catalogue or solutions."""
+    """Describe a Measurement Set, a catalogue, a model image or solutions."""
     from sagecal_cli.workflows.inspect import inspect as run
 
     facts = run(file, listener=console, **options)

@@ -144,7 +144,7 @@ def _consensus_warnings(job: Calibration, tallies: Sequence[Tally]) -> Iterator[
     if len(stiff := cells.consensus_misfit[cells.consensus_misfit > _STIFF]):
         outcome = "so leaves more of the bright sources than separate solves"
         if job.settings.faint_sky.consensus_loose:
-            outcome = "so the gains were let off it, and absorb more of the faint sky"
+            outcome = "so each sub-band keeps gains of its own, which absorb more faint sky"
         yield warning(
             "consensus-too-stiff",
             f"The polynomial of --consensus {term_count} is too stiff for the data in {len(stiff)} "

@@ -24,6 +24,7 @@ from sagecal_cli.kernels import predict_inputs as inputs
 from sagecal_cli.kernels.predict import SampleLayout, padded, sum_sources
 from sagecal_cli.kernels.runtime import in_parallel, thread_count
 from sagecal_cli.model.catalogue import PORTION_BYTES, STOKES_OF_PAULI
+from sagecal_cli.model.contract import Provider
 from sagecal_cli.sky.coordinates import local_axes
 from sagecal_cli.sky.image import ModelImage
 
@@ -204,8 +205,24 @@ class ImageProvider:
         )
 
 
-def image_notices(image: ModelImage, observation: Observation, has_beam: bool) -> Iterator[Notice]:
-    """Say where an image is not for the data's frequencies, and that it gets no beam."""
+class Unsmeared:
+    """Pixels that go through a beam as point sources. Their fluxes hold the smearing already."""
+
+    def __init__(self, points: Provider, point_bytes: int) -> None:
+        self._points, self.terms = points, points.terms
+        self.held_bytes = points.held_bytes + point_bytes
+
+    def fill(self, layout: SampleLayout, models: Sequence[np.ndarray], out: np.ndarray) -> None:
+        self._points.fill(SampleLayout(layout.sampling, "none", layout.station_count), models, out)
+
+    def memory_bytes(self, row_count: int, chan_count: int) -> int:
+        return self._points.memory_bytes(row_count, chan_count)
+
+
+def image_notices(
+    image: ModelImage, observation: Observation, has_beam: bool, is_intrinsic: bool
+) -> Iterator[Notice]:
+    """Say where an image is not for the data's frequencies, and if it may lack a beam."""
     beyond = image.beyond_hz(observation.freq_hz).min(axis=0) > observation.width_hz / 2
     if beyond.any() and image.freq_hz.all() and not image.is_series:
         low, high = (image.freq_hz + np.outer([-0.5, 0.5], image.width_hz))[[0, 1], [0, -1]] / 1e6
@@ -215,6 +232,17 @@ def image_notices(image: ModelImage, observation: Observation, has_beam: bool) -
             f"{low:g} and {high:g} MHz, and take the nearest. Check that no file is missing."
         )
         yield warning("image-lacks-channels", text, file=image.name, count=int(beyond.sum()))
+    if has_beam and is_intrinsic:
+        return
     if has_beam:
-        text = f"{image.name} is taken as the apparent sky: the beam is not put on a model image."
+        text = (
+            f"{image.name} is taken as the apparent sky, and gets no beam. If the beam has been "
+            "divided out of it, give --image-flux intrinsic."
+        )
+        yield warning("image-without-beam", text, file=image.name)
+    elif image.name.endswith(("-pb.fits", "-fpb.fits")):
+        text = (
+            f"{image.name}: by its name the beam has been divided out of it, and none is put back. "
+            "Give the model without -pb, or --image-flux intrinsic and a --beam-model."
+        )
         yield warning("image-without-beam", text, file=image.name)

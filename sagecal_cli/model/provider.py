@@ -8,12 +8,12 @@ import math
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from sagecal_cli.core.chunk import Sampling, Terms
-from sagecal_cli.core.events import Listener, Notice, ignore, info, listing, warning
+from sagecal_cli.core.events import Listener, Notice, ignore, info, listing, unused_option, warning
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.kernels.predict import SampleLayout
 from sagecal_cli.model.beams.beam import Beam
@@ -25,6 +25,9 @@ from sagecal_cli.model.summed import SummedProvider
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.sky.coordinates import unit_vectors
 from sagecal_cli.sky.model import Direction, Sky
+
+if TYPE_CHECKING:
+    from sagecal_cli.sky.image import ModelImage
 
 #: Even the smallest array tells this many apart, within a cell of any usual size.
 _FEW_DIRECTIONS = 5
@@ -133,7 +136,15 @@ def _of_sky(model: SkyModel, telescope: Telescope) -> Sequence[Provider]:
     sky = model.sky
     if not sky.images:
         return _of_catalogue(model, telescope)
-    from sagecal_cli.model.image import ImageProvider
+    from sagecal_cli.model.image import ImageProvider, Unsmeared
+
+    def of_pixels(image: "ModelImage", pixels: np.ndarray, direction: Direction) -> Provider:
+        if telescope.beam is None or model.settings.image_flux == "apparent":
+            return ImageProvider(image, pixels, telescope.observation)
+        points = image.as_points(sky.sources, pixels)
+        alone = Sky(points, (dataclasses.replace(direction, sources=np.arange(len(points))),))
+        (provider,) = _of_catalogue(SkyModel(alone, model.settings), telescope)
+        return Unsmeared(provider, sum(each.nbytes for each in vars(points).values()))
 
     providers = []
     for direction in sky.directions:
@@ -141,7 +152,7 @@ def _of_sky(model: SkyModel, telescope: Telescope) -> Sequence[Provider]:
         listed = np.asarray(direction.sources, int)
         for image in sky.images:
             if (own := image.own(listed)).any():
-                parts.append(ImageProvider(image, listed[own] - image.first, telescope.observation))
+                parts.append(of_pixels(image, listed[own] - image.first, direction))
                 listed = listed[~own]
         if len(listed):
             alone = Sky(sky.sources, (dataclasses.replace(direction, sources=listed),))
@@ -271,16 +282,21 @@ def provider_for(
 ) -> JoinedProvider:
     """Return the provider of every direction of this model, as ``observation`` sees it."""
     horizon = find_horizon(observation, listener) if sky.directions else None
+    is_intrinsic = settings.image_flux == "intrinsic"
+    if is_intrinsic and beam and not sky.images:
+        listener(unused_option("--image-flux", "without a model image in --sky or --add-sky"))
     for image in sky.images:
         from sagecal_cli.model.image import image_notices
 
-        for notice in image_notices(image, observation, beam is not None):
+        for notice in image_notices(image, observation, beam is not None, is_intrinsic):
             listener(notice)
     provider = JoinedProvider(
         SkyModel(sky, settings), Telescope(observation, horizon, beam), mounts
     )
     if beam and beam.source_jones and sky.directions:
         used = np.concatenate([np.asarray(each.sources, int) for each in sky.directions])
+        for image in () if is_intrinsic else sky.images:
+            used = used[~image.own(used)]
         for notice in beam.source_jones.notices(sky.sources.take(used)):
             listener(notice)
     if provider.turned and settings.parallactic_angle == "auto":

@@ -91,6 +91,13 @@ class CellSettings:
         "The width of a cell. Give a number of channels (8), a bandwidth (2MHz), or all (or 0). "
         "Default: the whole spectral window, or one channel with --smooth.",
     )
+    direction_channels: tuple[Named, ...] = option(
+        named(CHANNELS),
+        (),
+        "Give the direction NAME cells of its own width, written as for --channels, as in "
+        "Bright=64 or rest=all. NAME may be a pattern. The other directions keep --channels.",
+        repeatable=True,
+    )
     subintervals: tuple[Named | str, ...] = option(
         Kind("NAME=N|auto", _subintervals),
         (),
@@ -129,6 +136,11 @@ class CellSettings:
         return None if self.interval == "auto" else self.interval
 
     @property
+    def widths(self) -> list[Extent | str | None]:
+        """Those of all the directions' cells."""
+        return [self.channels, *(item.value for item in self.direction_channels)]
+
+    @property
     def is_auto(self) -> bool:
         return self.fixed_interval is None
 
@@ -147,6 +159,11 @@ class CellSettings:
     def __post_init__(self) -> None:
         if self.is_auto and self.subintervals:
             raise InputError("--interval auto chooses the subintervals. Leave out --subintervals.")
+        if len({each.unit for each in self.widths if isinstance(each, Extent)}) > 1:
+            raise InputError(
+                "--channels and --direction-channels mix numbers of channels with bandwidths.\n"
+                "Give them all in the same way."
+            )
         cut = self.uv_range
         for least, most, unit in (cut.least, cut.most, ""), (cut.least_m, cut.most_m, "m"):
             if least >= most:
@@ -345,9 +362,9 @@ class FaintSkySettings:
         return bool(self.consensus or self.cross_fit or self.measure_suppression)
 
     def __post_init__(self) -> None:
-        for name in ("penalty", "spatial_order", "consensus_inverses", "consensus_loose"):
-            if getattr(self, name) and not self.consensus:
-                raise InputError(f"--{name.replace('_', '-')} needs --consensus.")
+        for key in ("penalty", "spatial_order", "consensus_inverses", "consensus_loose"):
+            if getattr(self, key) and not self.consensus:
+                raise InputError(f"--{key.replace('_', '-')} needs --consensus.")
         if self.consensus and (self.consensus_inverses or 0) >= self.consensus:
             raise InputError(
                 f"--consensus-inverses {self.consensus_inverses} leaves --consensus "
@@ -596,6 +613,7 @@ class CalibrateSettings:
             "--smooth": self.coupling.smooth,
             "--smooth-time": self.coupling.smooth_time,
             "--tie": self.coupling.tie,
+            "--direction-channels": self.cells.direction_channels,
         }
         return next((reason for reason, holds in reasons.items() if holds), None)
 
@@ -607,10 +625,16 @@ class CalibrateSettings:
 
     @property
     def channels(self) -> Extent | str | None:
-        """The width of a cell. A law gives each channel its own gain."""
-        if MODES[self.solver.mode].laws:
+        """The width of a block, of which each direction's cells take a whole number.
+
+        A law gives each channel its own gain.
+        """
+        if MODES[self.solver.mode].laws or (self.coupling.smooth and not self.cells.channels):
             return Extent(1)
-        return self.cells.channels or (Extent(1) if self.coupling.smooth else None)
+        sizes = [each for each in self.cells.widths if isinstance(each, Extent)]
+        if len(sizes) > 1 and not sizes[0].unit:
+            return Extent(math.gcd(*(int(each.size) for each in sizes)))
+        return min(sizes, key=lambda each: each.size) if sizes else self.cells.channels
 
     @property
     def has_one_file(self) -> bool:
@@ -619,10 +643,12 @@ class CalibrateSettings:
 
     def _check_coupled(self, reason: str) -> None:
         solver, has_layer = self.solver, MODES[self.solver.mode].has_layer
+        has_laws = MODES[self.solver.mode].laws
         for flag, is_given in {
             f"--algorithm {solver.algorithm}": solver.algorithm != "sage",
             "--step lm": solver.step != "als",
             "--iterations": solver.iterations,
+            "--direction-channels": self.cells.direction_channels and (has_layer or has_laws),
             "--stop held-out": solver.stop != "converged",
             f"--engine {solver.engine}": solver.engine != "auto",
             "--interval auto": self.cells.is_auto,

@@ -13,9 +13,13 @@ if TYPE_CHECKING:
     from sagecal_cli.core.observation import Feed
 
 #: What a file of gains records of the model.
-MODEL_OPTIONS = ("beam", "smearing", "applied_beam", "beam_model", "beam_axes", "parallactic_angle")
+MODEL_OPTIONS = (
+    *("beam", "smearing", "applied_beam", "beam_model", "beam_axes", "parallactic_angle"),
+    "image_flux",
+)
 #: It names these only if they had another value.
 UNSAID = {"beam_model": "none", "beam_axes": "x,y", "parallactic_angle": "auto"}
+UNSAID |= {"image_flux": "apparent"}
 #: The stations that EveryBeam knows by a table PHASED_ARRAY, each with its name for their dipole.
 OSKAR_DIPOLES = {
     "ska-low": "oskar_dipole",
@@ -149,6 +153,12 @@ class ModelSettings:
         "x,y",
         "The axes of a FITS beam, or of MeerKAT's, that are east and north at a parallactic angle "
         "of zero.",
+    )
+    image_flux: str = option(
+        choice("apparent", "intrinsic"),
+        "apparent",
+        "What a model image holds. apparent is the sky as the telescope saw it, which gets no "
+        "beam. intrinsic has the beam divided out, as in WSClean's -model-pb.fits, and gets it.",
     )
     parallactic_angle: str = option(
         choice("auto", "on", "off"),

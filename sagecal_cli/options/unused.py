@@ -174,6 +174,12 @@ RULES = (
     ),
     _Rule(
         "calibrate predict",
+        "image_flux",
+        lambda s: s.model.beam == "none" or not s.sky.sky,
+        "without a model image in --sky, and --beam or --beam-model",
+    ),
+    _Rule(
+        "calibrate predict",
         "beam_axes",
         lambda s: not s.model.has_pattern,
         "unless --beam-model is MeerKAT's or in FITS files",

@@ -378,7 +378,7 @@ class Calibration:
     ) -> "list[tuple[Observation, WideObservation | None]]":
         """Return the chosen parts of a set, each with the wide band that it belongs to."""
         settings, found, wide = self.settings, self.observations(ms), self.wide
-        joins = settings.crosses_channels or (settings.channels == "all" and len(found) > 1)
+        joins = settings.crosses_channels or ("all" in settings.cells.widths and len(found) > 1)
         if self.ensemble or not (wide or joins or settings.coupled_by):
             return [(observation, None) for observation in found]
         from sagecal_cli.pipeline.sub_bands import joined

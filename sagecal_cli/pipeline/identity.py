@@ -71,6 +71,7 @@ _IMAGE = (
 # Options by their public keywords, with the value at which each is left out.
 MODEL = {"model_column": [], "smearing": "channel", "beam": "none", "applied_beam": "divide"}
 MODEL |= {"beam_model": "none", "beam_axes": "x,y", "parallactic_angle": "auto"}
+MODEL |= {"image_flux": "apparent"}
 CORRECTION = {"correct_phases": False, "correct_ridge": 0.0}
 FIT: dict[str, Any] = {
     "uv_min": None,
@@ -96,6 +97,7 @@ FIT: dict[str, Any] = {
     **dict.fromkeys(("slow_rms", "window")),
     "smooth_factor": [],
     "tie": [],
+    "direction_channels": [],
 }
 _STREAM = CORRECTION | {"data_column": "DATA", "field": [], "spw": [], "flag_invalid": False}
 _VERSION_1: dict[str, Mapping[str, Any]] = {
@@ -104,7 +106,8 @@ _VERSION_1: dict[str, Mapping[str, Any]] = {
     "calibrate": {
         **_STREAM,
         **MODEL,
-        **FIT,
+        # legacy now adds this option to command lines that may have begun a job in that release.
+        **{key: value for key, value in FIT.items() if key != "consensus_loose"},
         **dict.fromkeys(("subintervals", "beta", "freeze", "penalty", "keep"), []),  # noqa: RUF024
         # That release lacked these, so a job with any of them is none of its jobs.
         **dict.fromkeys(("only", "subtract", "column_position"), []),  # noqa: RUF024
@@ -358,6 +361,8 @@ def _fits(job: "Calibration", bands: Sequence["CalibrationBand"]) -> list[dict[s
             "subintervals": list(map(int, subintervals)),
             "initial": "own" if own_start else gains_plan(band.initial),
         }
+        if job.settings.cells.direction_channels:  # The blocks then do not tell --channels.
+            fit["channels"] = str(job.settings.cells.channels)
         if grid.scans is not None and len(grid.scans) > 1:
             fit["scans"] = grid.scans.tolist()
         if band.wide and len(band.wide.members) > 1:

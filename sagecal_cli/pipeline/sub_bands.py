@@ -18,7 +18,7 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Extent, Listener, listing, unused_option, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.core.plan import Grid
+from sagecal_cli.core.plan import Grid, make_grid
 from sagecal_cli.gains.model import GainModel, form_of
 from sagecal_cli.gains.priors.smoothness import stretched
 from sagecal_cli.gains.priors.ties import distances_from_core_m, stations_like, tied_stations
@@ -209,7 +209,8 @@ def plan_windows(job: "Calibration", band: "CalibrationBand", listener: Listener
         if is_idle:  # A straight line costs nothing.
             listener(unused_option(flag, f"with fewer than three {cause}"))
     owner = _owners(settings, band, listener)
-    coupling = Coupling(model, owner, time, freq, band.subintervals, band.frozen)
+    blocks = _cells_in_frequency(job, observation, grid, listener)
+    coupling = Coupling(model, owner, time, freq, band.subintervals, band.frozen, blocks=blocks)
     longest = intervals[: span * (OWN_UNITS + 2 if has_margins else 1)]
     lanes = Lanes(grid, longest, part_count, observation.freq_hz)
     held_bytes = design_bytes(lanes, band.provider.terms, model.form, station_count)
@@ -272,6 +273,29 @@ def _factors(job: "Calibration", observation: Observation) -> np.ndarray:
                 stations = listing(observation.stations.names)
                 raise InputError(f"{error}\nThe stations are: {stations}.") from None
     return np.outer(by_station, by_direction)
+
+
+def _cells_in_frequency(
+    job: "Calibration", observation: Observation, grid: Grid, listener: Listener
+) -> np.ndarray | None:
+    """Return (dir, block): the direction's own cell that each block lies in.
+
+    A name wins over a pattern, and a later one over an earlier.
+    """
+    cells, names = job.settings.cells, job.model.names
+    if not cells.direction_channels:
+        return None
+    widths = [cells.channels or (job.settings.coupling.smooth and Extent(1))] * len(names)
+    matches = [
+        (is_exact, k, item.value)
+        for item in cells.direction_channels
+        for k, is_exact in find_directions([item.name], names, "--direction-channels").items()
+    ]
+    for _, k, width in sorted(matches, key=lambda match: match[0]):
+        widths[k] = width
+    if all(job.frozen[k] for _, k, _ in matches):
+        listener(unused_option("--direction-channels", "for a direction that --freeze holds"))
+    return np.array([make_grid(observation, None, each).block_of(grid.freq_hz) for each in widths])
 
 
 def _owners(settings: CouplingSettings, band: "CalibrationBand", listener: Listener) -> np.ndarray:

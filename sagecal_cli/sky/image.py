@@ -4,11 +4,12 @@ Each such pixel is also a point among the sky's sources, with its flux in the mi
 So pixels are grouped, placed and drawn as any sources are. Only prediction looks at the image.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sagecal_cli.sky.coordinates import local_axes
+from sagecal_cli.sky.model import Sources, Spectrum
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,10 @@ class ModelImage:
         lmn = np.column_stack([lm, np.sqrt(1 - (lm**2).sum(axis=1))])
         return lmn @ local_axes(*self.centre_rad)
 
+    def pixel_names(self, pixels: np.ndarray | slice) -> list[str]:
+        """Name pixels as FITS counts them, from 1."""
+        return [f"P{x}_{y}" for x, y in (self.xy[pixels] + 1).tolist()]
+
     def beyond_hz(self, freq_hz: np.ndarray) -> np.ndarray:
         """Return (plane, chan): how far each frequency is outside each channel's image."""
         return np.abs(freq_hz - self.freq_hz[:, None]) - self.width_hz[:, None] / 2
@@ -64,3 +69,23 @@ class ModelImage:
         if self.is_series:
             return ((freq_hz / self.freq_hz[0] - 1) ** plane).astype(np.float32)
         return (self.beyond_hz(freq_hz).argmin(axis=0) == plane).astype(np.float32)
+
+    def as_points(self, sources: Sources, pixels: np.ndarray) -> Sources:
+        """Return some pixels of the sky's ``sources``, each with the spectrum of `weights`."""
+        count, reference_hz = len(self.freq_hz), self.freq_hz[0] or 1.0
+        entries = np.zeros((len(pixels), count, 5))
+        entries[:, :, 1 + self.stokes] = self.flux_jy[:, :, pixels].transpose(2, 0, 1)
+        if self.is_series:
+            entries[..., 0] = np.arange(count)
+        else:
+            low_hz, high_hz = self.freq_hz + np.outer([-0.5, 0.5], self.width_hz)
+            entries[:, 1:, 0] = (low_hz[1:] + high_hz[:-1]) / (2 * reference_hz)
+        points = sources.take(self.first + pixels)
+        return replace(
+            points,
+            ref_freq_hz=np.full_like(points.ref_freq_hz, reference_hz),
+            spectrum=np.full_like(
+                points.spectrum, Spectrum.SERIES if self.is_series else Spectrum.STEPS
+            ),
+            spectral_terms=entries.reshape(len(pixels), -1),
+        )

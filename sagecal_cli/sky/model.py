@@ -48,6 +48,9 @@ class Spectrum(IntEnum):
     POLYNOMIAL = 1  #: I + c0·(r − 1) + c1·(r − 1)² + …, on I only
     LOGARITHMIC_ALL = 2  #: as LOGARITHMIC, also in base 10, but on I, Q, U and V (SAGECal)
     LISTED = 3  #: c is r, I, Q, U, V at each of two or more frequencies, ascending (hyperdrive)
+    # Only the pixels of model images have these, and only while they are predicted.
+    STEPS = 4  #: c is r, I, Q, U, V for each of some bands, with r where it begins
+    SERIES = 5  #: c is k, I, Q, U, V for each power k of r − 1
 
 
 class Rotation(IntEnum):
@@ -195,6 +198,8 @@ def stokes_at(sources: Sources, freq_hz: ArrayLike) -> np.ndarray:
         terms = sources.spectral_terms[index]
         if spectrum == Spectrum.LISTED:
             stokes[index] = _interpolated(listed_entries(terms), ratio) if len(index) else 0
+        elif spectrum > Spectrum.LISTED:
+            stokes[index] = _of_planes(spectrum, listed_entries(terms), ratio) if len(index) else 0
         elif spectrum == Spectrum.POLYNOMIAL:
             stokes[index, :, 0] += _series(terms, ratio - 1)
         else:
@@ -213,7 +218,7 @@ def stokes_at(sources: Sources, freq_hz: ArrayLike) -> np.ndarray:
 def stokes_present(sources: Sources) -> np.ndarray:
     """Return bool (source, 4): I, and whichever of Q, U and V is not zero at every frequency."""
     present = sources.stokes_jy != 0
-    listed = sources.spectrum == Spectrum.LISTED
+    listed = sources.spectrum >= Spectrum.LISTED
     present[listed] = listed_entries(sources.spectral_terms[listed])[..., 1:].any(axis=1)
     present[:, 0] = True
     rotated = sources.rotation == Rotation.FRACTION
@@ -235,6 +240,14 @@ def listed_entries(terms: np.ndarray) -> np.ndarray:
     """Return the terms of `Spectrum.LISTED` as (source, entry, 5)."""
     count = terms.shape[1] // 5
     return terms[:, : 5 * count].reshape(len(terms), count, 5)
+
+
+def _of_planes(spectrum: Spectrum, entries: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+    """Return I, Q, U and V (source, chan, 4) of `Spectrum.STEPS` or `Spectrum.SERIES`."""
+    if spectrum == Spectrum.SERIES:
+        return np.asarray((ratio[..., None] - 1) ** entries[:, None, :, 0] @ entries[..., 1:])
+    band = (ratio[..., None] > entries[:, None, 1:, 0]).sum(axis=2)
+    return np.take_along_axis(entries[..., 1:], band[..., None], 1)
 
 
 def _interpolated(entries: np.ndarray, ratio: np.ndarray) -> np.ndarray:

@@ -15,12 +15,15 @@ from sagecal_cli.options.sky import GroupingSettings
 def inspect(
     file: str | os.PathLike[str], *, listener: Listener = ignore, **options: Any
 ) -> dict[str, Any]:
-    """Describe a Measurement Set, a catalogue or solutions, as JSON types."""
+    """Describe a Measurement Set, a catalogue, a model image or solutions, as JSON types."""
     path, settings = Path(file), read_settings("inspect", GroupingSettings, options, listener)
     if not path.exists():
-        raise InputError(f"{path}: there is no such file or folder.\nCheck the name.")
+        from sagecal_cli.io.catalogues.read import image_files
+
+        if not image_files(path):
+            raise InputError(f"{path}: there is no such file or folder.\nCheck the name.")
     is_sourcedb = (path / "SOURCES").is_dir()
-    if is_sourcedb or not (path.is_dir() or is_solutions(path)):
+    if is_sourcedb or not (path.is_dir() or (path.exists() and is_solutions(path))):
         from sagecal_cli.io.catalogues.describe import describe_sky
 
         return {"kind": "catalogue"} | describe_sky(path, listener=listener, **settings.reading)

@@ -10,10 +10,11 @@ import numpy as np
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, ignore, info, listing
-from sagecal_cli.io.catalogues.read import FileName, opened, read_catalogue, sky_of
+from sagecal_cli.io.catalogues.read import FileName, image_files, read_catalogues, sky_of
 from sagecal_cli.io.catalogues.shapelets import MODES_SUFFIX, read_shapelet
 from sagecal_cli.io.catalogues.writers import ds9, makesourcedb, sagecal
 from sagecal_cli.io.catalogues.writers.common import Export, Output
+from sagecal_cli.io.catalogues.writers.pixels import without_image
 from sagecal_cli.io.output_files import CATALOGUE, DIRECTIONS, atomic_path
 from sagecal_cli.options.schema import build, read_settings
 from sagecal_cli.options.sky import SkyConvertSettings
@@ -31,19 +32,25 @@ _WRITERS: dict[str, tuple[Callable[[Export], list[Output]], tuple[str, ...], str
 def convert_sky(
     catalogue: FileName, output: FileName, *, listener: Listener = ignore, **options: Any
 ) -> list[Path]:
-    """Write a catalogue and its directions in another format, and return the files.
+    """Write a catalogue or a model image, with its directions, and return the files.
 
     The listener is warned of whatever that format cannot hold.
     """
     settings = read_settings("sky", SkyConvertSettings, options, listener)
     source, target = Path(catalogue), Path(output)
     writer, _, kind = _WRITERS[settings.format or _format_for(target)]
-    inputs = [source, settings.clusters, options.get("config")]
+    inputs = [source, *image_files(source), settings.clusters, options.get("config")]
     check_outputs([("OUTPUT", target, kind)], inputs)
     if target.name.endswith(MODES_SUFFIX):
         raise InputError(f"{target}: this name is for a shapelet's modes.\nGive OUTPUT another.")
-    with opened(source, listener) as file:
-        found = read_catalogue(file, settings.angle_unit, settings.gaussian_widths)
+    found = read_catalogues([source], settings.angle_unit, settings.gaussian_widths, listener)
+    if found.images and writer is sagecal.cluster_outputs:
+        raise InputError(
+            f"{target}: a cluster file names sources, and a model image has none.\n"
+            "Write a .reg file for use with the image, or a catalogue of its pixels."
+        )
+    if found.images and writer is not ds9.outputs:
+        found = without_image(found, target, listener)
     sky = sky_of(found, settings.clusters, settings.directions, listener)
     grouped = bool(settings.clusters or settings.directions or (found.patch >= 0).any())
     outputs = writer(Export(sky, target, grouped, listener))

@@ -1,9 +1,11 @@
 """WSClean's model images predict here what they do in WSClean, and what its source list does."""
 
+import numpy as np
 import pytest
 
 from sagecal_cli import predict
 from sagecal_cli.model import image
+from tests.model_images import exact
 from tests.observations import observe, rms
 from tests.programs import run_program
 
@@ -15,7 +17,6 @@ SOURCES = """\
 a, POINT, A, 08:01:00, +50.20.00, 10, 2, -3, 1
 b, POINT, A, 07:57:30, +49.45.00, 4, 1, 1, -1
 """
-# By default WSClean resamples the model to fewer pixels, which spoils the longest baselines.
 COMMON = "-j 1 -abs-mem 0.5 -use-wgridder -no-small-inversion -channels-out 2 -name a"
 
 
@@ -61,3 +62,14 @@ def test_the_image_and_the_source_list_of_one_run_agree(tmp_path):
     predict(obs.ms, sky=listed, directions=1, smearing="none", output_column="LISTED")
     # The list has Gaussians for the image's own shapes, and a smooth spectrum for its steps.
     assert difference(obs, "LISTED") < 0.01
+
+
+def test_wscleans_small_inversion_departs_from_the_sum_over_the_pixels(tmp_path):
+    """By default it resamples the model to two pixels for each fringe of the longest baseline."""
+    obs = clean(tmp_path, "-channels-out 1")
+    summed = exact(obs.ms, obs.folder / "a-model.fits")
+    words = "-predict -j 1 -abs-mem 0.5 -use-wgridder -name a"
+    run_program("wsclean", *words.split(), obs.ms, cwd=obs.folder)
+    ours, theirs = (np.abs(obs[c][..., 0] - summed) / rms(summed) for c in ("OURS", "MODEL_DATA"))
+    assert rms(ours) < 5e-5
+    assert rms(theirs) > 1e-3

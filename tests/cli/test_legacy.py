@@ -5,6 +5,7 @@ import pytest
 from click.testing import CliRunner
 
 from sagecal_cli.cli.main import program
+from sagecal_cli.pipeline.identity import version_1
 from tests.io.solutions.examples import GOLDEN
 from tests.observations import CONVERGED
 from tests.workflows.gain_jobs import FLOAT32, column, error, golden_ms
@@ -60,6 +61,12 @@ def test_robust_and_consensus_flags_are_translated(tmp_path, flags, native):
     (tmp_path / "s.cluster").write_text("7 1 a\n-2 1 b\n")
     (tmp_path / "rho").write_text("1 1 10\n2 1 0.5\n")
     assert run(f"{BASE} -d a.ms {flags} --dry-run").stdout.endswith(f"{RESIDUAL} {native}\n")
+
+
+def test_a_consensus_that_release_010_began_is_known_although_it_is_now_loose():
+    strict = {"consensus": 2, "noise": "student"}
+    known = version_1("calibrate", strict | {"consensus_loose": True}, None)
+    assert known == strict | {"job": "calibrate"}
 
 
 def test_consensus_over_several_folders_is_one_job(tmp_path):

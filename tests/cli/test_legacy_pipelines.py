@@ -103,7 +103,7 @@ def test_without_the_global_solution_each_sub_band_subtracts_gains_of_its_own(fo
         result = run(f"{MPI} -T 1 {flags}".replace("-P 3", "-P 2"))
         assert result.exit_code == 0
         errors.append(error("146.MS", range(10)))
-    assert "let off it" in " ".join(result.stderr.split())
+    assert "keeps gains of its own" in " ".join(result.stderr.split())
     # Separate solves leave 0.135 of the noise.
     assert errors[0] > 0.5 and errors[1] < 0.15
 

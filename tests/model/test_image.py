@@ -7,6 +7,7 @@ from casacore import tables
 import sagecal_cli
 from sagecal_cli import InputError, predict, read_sky
 from sagecal_cli.model import image
+from tests.model.beams.dishes import Dishes, misfit
 from tests.model_images import exact, frequencies, scattered, write_image
 from tests.observations import HEADER, observe, rms
 
@@ -128,3 +129,36 @@ def test_turning_feeds_turn_the_catalogue_and_not_the_image_beside_it(obs):
     assert "feeds-turned" in codes(predict(obs.ms, sky=obs.sky))
     expected = obs["MODEL_DATA"] + exact(obs.ms, path)[..., None] * LINEAR[1]
     assert error(obs, expected, sky=path, add_sky=obs.sky, directions=1) < ACCURACY
+
+
+@pytest.mark.parametrize(
+    ("beam", "name"), [("gaussian", "a-term-{}.fits"), ("meerkat", "a-000{}-model-pb.fits")]
+)
+def test_an_intrinsic_image_goes_through_the_beam_as_its_pixels_would(tmp_path, beam, name):
+    pytest.importorskip("katbeam")
+    dishes, shape = Dishes(tmp_path / "dishes"), scattered(3)
+    freq_hz, factors = dishes.freq_hz, np.array([[1, 0.3, 0.2, -0.1], [2, -0.1, 0.4, 0.05]])
+    is_series = "term" in name
+    bands = [(1e9, 1e8)] * 2 if is_series else [(freq_hz[:2].mean(), 80e6), (freq_hz[2], 40e6)]
+    for k, band in enumerate(bands):
+        cube = np.multiply.outer(factors[k, :, None], shape)
+        path = write_image(tmp_path / name.format(k), cube, *band, CRVAL2=20.0)
+    weights = np.vander(freq_hz / 1e9 - 1, 2, True) if is_series else np.eye(2)[[0, 0, 1]]
+    pixels, expected = read_sky(path).sources, []
+    for channel, stokes in enumerate(weights @ factors):
+        rows = zip(pixels.ra_rad, pixels.dec_rad, shape[shape != 0], strict=True)
+        dishes.obs.sky.write_text(
+            HEADER
+            + "".join(
+                f"p, POINT, P, {ra}rad, {dec}rad, {', '.join(map(str, flux * stokes))}\n"
+                for ra, dec, flux in rows
+            )
+        )
+        expected.append(dishes.predict(beam_model=beam)[:, channel])
+    job = {"sky": path, "beam_model": beam, "smearing": "both"}
+    assert misfit(dishes.predict(image_flux="intrinsic", **job), np.stack(expected, 1)) < 1e-5
+    assert "image-without-beam" not in dishes.codes
+    assert misfit(dishes.predict(**job), np.stack(expected, 1)) > 0.1
+    assert "image-without-beam" in dishes.codes
+    dishes.predict(sky=path)
+    assert ("image-without-beam" in dishes.codes) == ("pb" in name)

@@ -1,4 +1,4 @@
-"""The prior of ``--tie``: some stations share one solution. A subinterval ties times likewise."""
+"""The prior of ``--tie``: some stations share one solution. Cells are tied in the same way."""
 
 import fnmatch
 from collections.abc import Sequence
@@ -24,6 +24,10 @@ class Ties:
         if self._ties_nothing:
             return values
         return np.add.reduceat(values.take(self._order, self._axis), self.first, self._axis)
+
+    def means(self, positions: np.ndarray) -> np.ndarray:
+        """Return the mean of each owner's ``positions``, which are (item,)."""
+        return np.asarray(np.bincount(self.owner, positions) / self.sizes)
 
     def firsts(self, values: np.ndarray) -> np.ndarray:
         """Return the first item of each owner."""

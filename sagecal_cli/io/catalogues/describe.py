@@ -1,10 +1,12 @@
-"""What a catalogue, a cluster file or a region file holds, as JSON types."""
+"""What a catalogue, a model image, a cluster file or a region file holds, as JSON types."""
 
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from sagecal_cli.core.angles import ARCSEC_RAD
 from sagecal_cli.core.events import Listener, ignore, unused_option
 from sagecal_cli.io.catalogues import ds9
 from sagecal_cli.io.catalogues.catalogue import Catalogue
@@ -16,8 +18,10 @@ from sagecal_cli.io.catalogues.read import (
     check_patches,
     format_of,
     group,
+    image_files,
     opened,
     read_catalogue,
+    read_catalogues,
 )
 from sagecal_cli.io.catalogues.text import TextFile, quoted
 from sagecal_cli.sky.model import (
@@ -28,6 +32,7 @@ from sagecal_cli.sky.model import (
     members_of,
 )
 
+_PIXELS_LISTED = 100
 _UNKNOWN = {"components": None, "flux_jy": None, "subtract": True, "subintervals": 1}
 
 
@@ -46,6 +51,9 @@ def describe_sky(
     ``ungrouped`` counts the sources in none: each is a direction of its own if the directions
     are patches, and is otherwise left out. What a file does not say is None.
     """
+    if files := image_files(Path(path)):
+        catalogue = read_catalogues([Path(path)], angle_unit, gaussian_widths, listener)
+        return _describe_image(catalogue, files, group(catalogue, clusters, directions, listener))
     as_it_is = clusters is None and directions is None
     with opened(path, listener) as file:
         kind = format_of(file) if as_it_is else None
@@ -70,7 +78,31 @@ def describe_sky(
         return _describe_catalogue(catalogue, found)
 
 
-def _describe_catalogue(catalogue: Catalogue, directions: tuple[Direction, ...]) -> dict[str, Any]:
+def _describe_image(
+    catalogue: Catalogue, files: list[Path], directions: tuple[Direction, ...]
+) -> dict[str, Any]:
+    """The pixels that have flux are its components. Only the brightest of them are listed."""
+    (image,) = catalogue.images
+    flux_jy = catalogue.sources.stokes_jy[:, 0]
+    brightest = np.argsort(-np.abs(flux_jy), kind="stable")[:_PIXELS_LISTED]
+    found = _describe_catalogue(catalogue, directions, brightest)
+    for entry, name in zip(found["sources"], image.pixel_names(brightest), strict=True):
+        entry["name"] = name
+    planes = zip(image.freq_hz, image.width_hz, image.flux_jy[:, 0].sum(1, float), strict=True)
+    return found | {
+        "files": list(map(str, files)),
+        "pixel_arcsec": float(np.abs(image.step_lm).mean() / ARCSEC_RAD),
+        "stokes": ["IQUV"[k] for k in image.stokes],
+        "spectral_terms" if image.is_series else "channels": [
+            {"freq_hz": float(freq) or None, "width_hz": float(width) or None, "flux_jy": float(jy)}
+            for freq, width, jy in planes
+        ],
+    }
+
+
+def _describe_catalogue(
+    catalogue: Catalogue, directions: tuple[Direction, ...], shown: np.ndarray | None = None
+) -> dict[str, Any]:
     sources = catalogue.sources
     flux_jy = sources.stokes_jy[:, 0]
     members, sizes = members_of(directions)
@@ -90,19 +122,21 @@ def _describe_catalogue(catalogue: Catalogue, directions: tuple[Direction, ...])
         for each, sum_jy in zip(directions, sums_jy, strict=True)
     ]
     # The digits past these are those of the way through radians, and slow to print.
-    ra_deg, dec_deg = np.degrees([sources.ra_rad, sources.dec_rad]).round(12)
-    columns = (ra_deg % 360, dec_deg, flux_jy)
+    some = sources if shown is None else sources.take(shown)
+    ra_deg, dec_deg = np.degrees([some.ra_rad, some.dec_rad]).round(12)
+    columns = (ra_deg % 360, dec_deg, some.stokes_jy[:, 0])
     listed = [
         {"name": name, "ra_deg": ra, "dec_deg": dec, "flux_jy": flux}
         for name, ra, dec, flux in zip(
-            sources.name, *(column.tolist() for column in columns), strict=True
+            some.name, *(column.tolist() for column in columns), strict=True
         )
     ]
     listed += [_entry(body.name, None) | {"flux_jy": body.flux_jy} for body in catalogue.moving]
+    count = len(sources) + len(catalogue.moving)
     counts = np.bincount(sources.shape, minlength=len(Shape)).tolist()
     return _description(catalogue.format, table) | {
-        "components": len(listed),
-        "ungrouped": len(listed) - int(grouped.sum()),
+        "components": count,
+        "ungrouped": count - int(grouped.sum()),
         "total_flux_jy": float(flux_jy.sum()) + sum(body.flux_jy for body in catalogue.moving),
         "shapes": {shape.name.lower(): counts[shape] for shape in Shape if counts[shape]},
         "sources": listed,

@@ -17,7 +17,7 @@ _FROM_IMAGE = (
     f"Find its sources with PyBDSF's {_BY_PYBDSF}, or image with WSClean's -save-source-list. "
     "Or export a model image as FITS, with CASA's exportfits, and give that to --sky."
 )
-_AS_SKY = "A model image goes to --sky. For a list of its sources, use WSClean's -save-source-list."
+_AS_SKY = "A model image goes to --sky. For a list of its pixels, use sagecal-cli sky convert."
 _FROM_TEXT = (
     "Export each source's name, RA and Dec in degrees, and flux in Jy as text, under the line: "
     + _BY_HAND

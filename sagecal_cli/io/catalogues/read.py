@@ -134,7 +134,7 @@ def read_sky(
         other = "--directions" if clusters is None else "--clusters"
         raise InputError(f"--peel gives the directions, and so does {other}.\nLeave out {other}.")
     paths = [path, *([add_sky] if isinstance(add_sky, str | os.PathLike) else add_sky)]
-    catalogue = _read_all(list(map(Path, paths)), angle_unit, gaussian_widths, listener)
+    catalogue = read_catalogues(list(map(Path, paths)), angle_unit, gaussian_widths, listener)
     sky = sky_of(catalogue, peel or clusters, directions, listener, has_rest=peel is not None)
     if not patches:
         return sky
@@ -143,12 +143,13 @@ def read_sky(
     return join_patches(sky, [patches] if isinstance(patches, str) else patches)
 
 
-def _read_all(
+def read_catalogues(
     paths: Sequence[Path], angle_unit: str | None, gaussian_widths: str | None, listener: Listener
 ) -> Catalogue:
+    """Read some catalogues and model images as one."""
     parts: dict[Path, Catalogue] = {}
     for path in paths:
-        files = _module("images").image_files(path) if _may_be_image(path) else []
+        files = image_files(path)
         if (key := (files or [path])[0].resolve()) in parts:
             raise InputError(f"--add-sky {path}: this is in the sky already.\nName it once.")
         if files:
@@ -164,6 +165,11 @@ def _read_all(
     from sagecal_cli.io.catalogues.join import join_catalogues
 
     return join_catalogues(list(parts.values()))
+
+
+def image_files(path: Path) -> list[Path]:
+    """Return the files of the model image that ``path`` stands for, if it stands for one."""
+    return _module("images").image_files(path) if _may_be_image(path) else []
 
 
 def _may_be_image(path: Path) -> bool:

@@ -1,6 +1,6 @@
 """How the cells and stations of a band are coupled, and how a direction's track lies on them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -51,7 +51,10 @@ class Ionosphere:
 
 @dataclass(frozen=True, eq=False)
 class Coupling:
-    """``owner`` (ant,) is the first of the stations that share each one's solution."""
+    """``owner`` (ant,) is the first of the stations that share each one's solution.
+
+    ``blocks`` (dir, block) is equal for the blocks in which a direction has one gain.
+    """
 
     model: GainModel
     owner: np.ndarray
@@ -60,6 +63,7 @@ class Coupling:
     subintervals: tuple[int, ...]
     frozen: tuple[bool, ...]
     ionosphere: Ionosphere | None = None
+    blocks: np.ndarray | None = None
 
 
 class DirectionTrack:
@@ -77,18 +81,25 @@ class DirectionTrack:
         is_frozen = coupling.frozen[k]
         self._stations = Ties(np.arange(len(first)) if is_frozen else coupling.owner, 0)
         self._times = Ties(np.arange(lanes.time_count) * count // parts, TIME)
+        apart = np.arange(lanes.block_count)
+        self._blocks = Ties(
+            apart if is_frozen or coupling.blocks is None else coupling.blocks[k], FREQ
+        )
         self.to_learn: dict[int, np.ndarray] = {}
         self.first_widths: dict[int, float] = {}
-        gains = self._times.firsts(self._stations.firsts(first))
+        gains = self._firsts(first)
         self.track, self.reach = Track(gains), dict[int, tuple[np.ndarray, np.ndarray]]()
         if is_frozen:
             return
         offset_s = ((np.arange(count) + 0.5) / count - 0.5) * grid.length_s[lanes.intervals, None]
         time_s = (grid.time_s[lanes.intervals, None] + offset_s).ravel()
         time, time_width = self._axis(TIME, coupling.time, time_s, k)
-        freq, freq_width = self._axis(FREQ, coupling.freq, grid.freq_hz, k)
+        freq_hz, across = self._blocks.means(grid.freq_hz), coupling.freq
+        if across and across.positions is not None:
+            across = replace(across, positions=self._blocks.means(across.positions))
+        freq, freq_width = self._axis(FREQ, across, freq_hz, k)
         curves, widens = Curves(time, freq), bool(time or freq) and not self.to_learn
-        frame = TrackFrame(curves, grid.freq_hz, time_width, freq_width, polarisation, widens)
+        frame = TrackFrame(curves, freq_hz, time_width, freq_width, polarisation, widens)
         self._model, self._frame = coupling.model, frame
         self.restart(first)
         if coupling.model.laws:
@@ -96,8 +107,10 @@ class DirectionTrack:
 
     def restart(self, first: np.ndarray) -> None:
         """Begin a direction that is not frozen from some gains in the window's cells."""
-        gains = self._times.firsts(self._stations.firsts(first))
-        self.track = track_for(self._model, gains, self._frame)
+        self.track = track_for(self._model, self._firsts(first), self._frame)
+
+    def _firsts(self, values: np.ndarray) -> np.ndarray:
+        return self._blocks.firsts(self._times.firsts(self._stations.firsts(values)))
 
     def _axis(
         self, axis: int, smoothness: Smoothness | None, centres: np.ndarray, k: int
@@ -122,10 +135,10 @@ class DirectionTrack:
 
     def own(self, values: np.ndarray) -> np.ndarray:
         """Add up (ant, element, part, block) over what is tied."""
-        return self._times.summed(self._stations.summed(values))
+        return self._blocks.summed(self._times.summed(self._stations.summed(values)))
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        return self._stations.spread(self._times.spread(values))
+        return self._stations.spread(self._times.spread(self._blocks.spread(values)))
 
     def finished(self, h: np.ndarray) -> tuple[np.ndarray, Tables, np.ndarray]:
         """Return the gains and the tables in the window's cells, and where they are determined.

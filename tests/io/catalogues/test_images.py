@@ -1,9 +1,14 @@
 """Which files make a model image, and which are refused."""
 
+import json
+
 import numpy as np
 import pytest
 
 from sagecal_cli import InputError, read_sky
+from sagecal_cli.sky.model import stokes_at
+from sagecal_cli.workflows.inspect import inspect
+from sagecal_cli.workflows.sky import convert_sky
 from tests.model_images import scattered, write_image
 
 STOKES = {"I": 1, "Q": 2, "XX": -5, "YY": -6}
@@ -92,3 +97,51 @@ def test_blank_pixels_and_those_off_the_sky_are_left_out_with_a_warning(tmp_path
     path = write_image(tmp_path / "a.fits", pixels, CDELT1=-1.7, CDELT2=1.7)
     assert read_sky(path, listener=notices.append).sources.stokes_jy.tolist() == [[2, 0, 0, 0]]
     assert {"pixels-not-finite", "pixels-off-sky"} <= {notice.code for notice in notices}
+
+
+def test_inspect_gives_the_channels_the_directions_and_the_brightest_pixels(tmp_path):
+    pixels = scattered(300)
+    pixels[4, 9] = -50
+    for k in range(2):
+        write_image(tmp_path / f"a-000{k}-model.fits", (1 + k) * pixels, 1e8 + k * 1e6, 1e6)
+    facts = json.loads(json.dumps(inspect(tmp_path / "a", directions=3), allow_nan=False))
+    assert (facts["components"], facts["ungrouped"]) == (np.count_nonzero(pixels), 0)
+    assert (facts["directions"], len(facts["files"]), facts["stokes"]) == (3, 2, ["I"])
+    assert facts["pixel_arcsec"] == pytest.approx(72)
+    assert facts["channels"][1] == pytest.approx(
+        {"freq_hz": 101e6, "width_hz": 1e6, "flux_jy": 2 * pixels.sum()}
+    )
+    first = facts["sources"][0]
+    assert (first["name"], first["flux_jy"], len(facts["sources"])) == ("P10_5", -75, 100)
+
+
+@pytest.mark.parametrize("name", ["a-term-{}.fits", "a-000{}-model.fits"])
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_converted_image_has_the_places_and_spectra_of_its_pixels(tmp_path, name, count):
+    freq_hz, notices = np.array([100e6, 110e6, 120e6])[:count], []
+    for k, freq in enumerate(freq_hz):
+        write_image(
+            tmp_path / name.format(k), scattered(5, seed=k), 9e7 if "term" in name else freq, 1e7
+        )
+    convert_sky(tmp_path / "a", tmp_path / "a.skymodel", listener=notices.append)
+    pixels, listed = read_sky(tmp_path / "a"), read_sky(tmp_path / "a.skymodel")
+    (image,) = pixels.images
+    expected_jy = image.flux_jy[:, 0].T @ image.weights(freq_hz)
+    np.testing.assert_allclose(stokes_at(listed.sources, freq_hz)[..., 0], expected_jy, atol=1e-6)
+    np.testing.assert_allclose(listed.sources.ra_rad, pixels.sources.ra_rad, atol=1e-12)
+    np.testing.assert_allclose(listed.sources.dec_rad, pixels.sources.dec_rad, atol=1e-12)
+    assert [notice.code for notice in notices] == ["image-read", "sky-written"]
+
+
+def test_an_image_gives_facets_and_sagecals_files_and_what_is_lost_is_told(tmp_path):
+    write_run(tmp_path)
+    for name, clusters in (("a.lsm", "a.lsm.cluster"), ("a.reg", "a.reg")):
+        notices = []
+        convert_sky(tmp_path / "a", tmp_path / name, directions=2, listener=notices.append)
+        sky = read_sky(tmp_path / name.removesuffix(".reg"), tmp_path / clusters)
+        assert (len(sky.directions), sum(len(each.sources) for each in sky.directions)) == (2, 15)
+        assert ("lost-spectrum" in [notice.code for notice in notices]) == (name == "a.lsm")
+    with pytest.raises(InputError, match="a model image has none"):
+        convert_sky(tmp_path / "a", tmp_path / "a.cluster", directions=2)
+    with pytest.raises(InputError, match="overwrite the input"):
+        convert_sky(tmp_path / "a", tmp_path / "a-0002-Q-model.fits", format="ds9")
