@@ -17,6 +17,7 @@ nav:
       - demixing.md
       - facets.md
       - beams.md
+      - mwa-and-ska-low.md
       - ionosphere.md
       - screens.md
       - adjust.md
