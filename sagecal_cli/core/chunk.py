@@ -52,6 +52,12 @@ class Sampling:
         """The numbers of rows and channels."""
         return len(self.ant1), len(self.freq_hz)
 
+    def of_rows(self, rows: np.ndarray) -> "Sampling":
+        """Return that of some rows."""
+        of_each = self.ant1, self.ant2, self.time_s, self.exposure_s, self.uvw_m
+        ant1, ant2, time_s, exposure_s, uvw_m = (each[rows] for each in of_each)
+        return Sampling(ant1, ant2, time_s, exposure_s, uvw_m, self.freq_hz, self.width_hz)
+
     def baseline_index(self) -> np.ndarray:
         """Number the baselines from 0, and return each row's number."""
         changes = np.zeros(len(self.ant1), bool)

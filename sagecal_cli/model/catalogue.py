@@ -222,15 +222,31 @@ class CatalogueProvider:
         return stokes_at(sources, layout.channels.freq_hz)
 
     def fill(self, layout: SampleLayout, models: Sequence[np.ndarray], out: np.ndarray) -> None:
-        is_up, is_down = np.ones(len(self._index), bool), np.zeros(len(self._index), bool)
-        if self._horizon is not None:
-            is_up, is_down = self._horizon.survey(self._direction, layout.sampling.time_s)
-        seen = np.flatnonzero(~is_down)
+        is_up, is_seen = self._survey(layout)
+        self._sum(layout, is_up, is_seen, out, adds=False)
+
+    def _survey(self, layout: SampleLayout) -> tuple[np.ndarray, np.ndarray]:
+        """Return which sources are up throughout, and which are so at any time."""
+        if self._horizon is None:
+            return np.ones(len(self._index), bool), np.ones(len(self._index), bool)
+        is_up, is_down = self._horizon.survey(self._direction, layout.sampling.time_s)
+        return is_up, ~is_down
+
+    def _sum(
+        self,
+        layout: SampleLayout,
+        is_up: np.ndarray,
+        wanted: np.ndarray,
+        out: np.ndarray,
+        adds: bool,
+    ) -> None:
+        """Write the sum of the ``wanted`` sources to ``out``, or add it."""
+        seen = np.flatnonzero(wanted)
         edges, terms = np.searchsorted(seen, self._edges), self._term_edges
-        for group in np.flatnonzero(edges[:-1] == edges[1:]):
+        for group in () if adds else np.flatnonzero(edges[:-1] == edges[1:]):
             out[terms[group] : terms[group + 1]] = 0
         for start, stop in self._portions(layout, seen, ~is_up[seen]):
-            within, resumes = np.clip(edges, start, stop) - start, edges[:-1] < start
+            within, resumes = np.clip(edges, start, stop) - start, adds | (edges[:-1] < start)
             groups = np.stack([within[:-1], within[1:], terms[:-1], np.diff(terms), resumes], 1)
             self._add(layout, seen[start:stop], ~is_up[seen[start:stop]], groups, out)
 

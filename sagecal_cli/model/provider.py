@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 
 #: Even the smallest array tells this many apart, within a cell of any usual size.
 _FEW_DIRECTIONS = 5
+#: A sky is worth the series of `large_sky` if it has so many sources in directions of that many.
+LARGE_SKY, LARGE_DIRECTION = 2000, 40
 #: CubiCal subtracts with +-, and QuartiCal with ~.
 _SIGNS = {"+-": -1, "-": -1, "~": -1, "+": 1}
 _SIGN = re.compile(r"\s*(\+-|[-~+])\s*")
@@ -123,6 +125,12 @@ def _of_catalogue(model: SkyModel, telescope: Telescope) -> Sequence[Provider]:
         from sagecal_cli.model.beams.apparent import through_jones
 
         return through_jones(sources, groups, observation, horizon, beam, beam.source_jones)
+    sizes = np.array([*map(len, groups)])
+    is_large = sizes[sizes >= LARGE_DIRECTION].sum() >= LARGE_SKY
+    if is_large and beam is None and (tolerance := model.settings.sky_tolerance):
+        from sagecal_cli.model.large_sky.provider import LargeSkyProvider
+
+        return [LargeSkyProvider(sources, groups, observation, horizon, tolerance)]
     if beam is None or not beam.has_element:
         return [CatalogueProvider(sources, groups, observation, horizon, beam)]
     # Imported here, since most jobs have no use for it and start-up time counts.

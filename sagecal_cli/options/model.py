@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from sagecal_cli.core.errors import InputError, did_you_mean
-from sagecal_cli.options.schema import ANY_PATH, COLUMN, NAME, Kind, Named, choice, option
+from sagecal_cli.options.schema import ANY_PATH, COLUMN, NAME, Kind, Named, choice, number, option
 
 if TYPE_CHECKING:
     from sagecal_cli.core.observation import Feed
@@ -134,6 +134,13 @@ class ModelSettings:
         "channel",
         "The smearing of the catalogue's sources. channel averages them over the width of a "
         "channel, and both also averages them over the integration time.",
+    )
+    sky_tolerance: float = option(
+        number(0, 0.01),
+        1e-4,
+        "The largest error in a direction's visibilities, as a share of its flux, that may come of "
+        "the quicker sum for catalogues of thousands of sources. 0 evaluates every source at every "
+        "sample.",
     )
     beam: str = option(
         choice("none", "array", "element", "full"),

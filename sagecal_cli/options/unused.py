@@ -159,12 +159,18 @@ RULES = (
     ),
     _Rule(
         "calibrate predict",
-        "beam beam_model smearing",
+        "beam beam_model smearing sky_tolerance",
         lambda s: not s.sky.sky,
         "without --sky: a model column is taken as it is",
     ),
     _Rule(
         "calibrate predict", "angle_unit gaussian_widths", lambda s: not s.sky.sky, "without --sky"
+    ),
+    _Rule(
+        "calibrate predict",
+        "sky_tolerance",
+        lambda s: s.model.sky_tolerance and s.model.beam != "none",
+        "with a beam, under which the sum over sources is always exact",
     ),
     _Rule(
         "calibrate predict",

@@ -69,7 +69,8 @@ _IMAGE = (
 )
 
 # Options by their public keywords, with the value at which each is left out.
-MODEL = {"model_column": [], "smearing": "channel", "beam": "none", "applied_beam": "divide"}
+MODEL: dict[str, Any] = {"model_column": [], "smearing": "channel", "sky_tolerance": 1e-4}
+MODEL |= {"beam": "none", "applied_beam": "divide"}
 MODEL |= {"beam_model": "none", "beam_axes": "x,y", "parallactic_angle": "auto"}
 MODEL |= {"image_flux": "apparent"}
 CORRECTION = {"correct_phases": False, "correct_ridge": 0.0}

@@ -165,8 +165,9 @@ def _rehearse(
 
 def _undoer(ms: MeasurementSet, step: steps.Step, column: str | None) -> Undoer:
     model = step.model() if column else {}
-    # A step that does not name this option is from before feeds were turned.
-    settings = build(ModelSettings, {"parallactic_angle": "off"} | model.get("options", {}))
+    # A step that does not name these options is from before they existed.
+    former = {"parallactic_angle": "off", "sky_tolerance": 0}
+    settings = build(ModelSettings, former | model.get("options", {}))
     settings = dataclasses.replace(settings, stored_columns=tuple(step.head["model_columns"]))
 
     @functools.lru_cache(1)

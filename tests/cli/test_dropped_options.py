@@ -119,6 +119,7 @@ def test_legacy_flags_that_are_dropped_are_named(obs, flags, said):
         ("calibrate", {"redo": True}, NO_COLUMNS),
         ("calibrate", {"smearing": "channel"}, {"sky": None, "model_column": "M"}),
         ("predict", {"beam": "array"}, {"sky": None, "model_column": "M"}),
+        ("predict", {"sky_tolerance": 1e-6}, {"beam": "array"}),
         ("predict", {"angle_unit": "deg"}, {"sky": None, "model_column": "M"}),
         ("predict", {"data_column": "DATA", "operation": "add"}, {"operation": "replace"}),
         ("predict", {"applied_beam": "ignore", "beam": "array"}, {"beam": "none"}),

@@ -139,9 +139,11 @@ def test_threads_and_portions_do_not_change_the_result(monkeypatch):
         set_threads(before)
 
 
-def test_many_sources_stay_within_the_stated_memory():
+@pytest.mark.parametrize("tolerance", [0, 1e-4])
+def test_many_sources_stay_within_the_stated_memory(tolerance):
     observation, sampling = observe(CHANNELS["many"][:64], slots=1)
-    provider = provider_for(sky_of(random_sources(30_000)), observation, ModelSettings())
+    settings = ModelSettings(sky_tolerance=tolerance)
+    provider = provider_for(sky_of(random_sources(30_000)), observation, settings)
     provider.predict(some_rows(sampling, slice(0, 1)))  # Compiling takes memory too.
     tracemalloc.start()
     try:
@@ -150,4 +152,9 @@ def test_many_sources_stay_within_the_stated_memory():
     finally:
         tracemalloc.stop()
     every_spectrum = 30_000 * 64 * 4 * 8
-    assert peak < provider.memory_bytes(*sampling.shape) < every_spectrum / 2
+    stated = provider.memory_bytes(*sampling.shape)
+    assert peak < min(stated, every_spectrum / 2)
+    # The series of a large sky are kept between calls, and count too.
+    assert stated - provider.held_bytes * bool(tolerance) < every_spectrum * (
+        0.7 if tolerance else 0.5
+    )

@@ -5,7 +5,6 @@ each time slot. So the sum over sources runs slot by slot, at the cost of a pola
 they differ, each source is predicted alone and gets its own gains, which is many times slower.
 """
 
-import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -71,9 +70,7 @@ class ApparentProvider(CatalogueProvider):
     def fill(self, layout: SampleLayout, models: Sequence[np.ndarray], out: np.ndarray) -> None:
         order = np.argsort(layout.slot, kind="stable")
         for rows in np.split(order, np.cumsum(np.bincount(layout.slot))[:-1]):
-            of_rows = ("ant1", "ant2", "time_s", "exposure_s", "uvw_m")
-            cut = {name: getattr(layout.sampling, name)[rows] for name in of_rows}
-            sampling = dataclasses.replace(layout.sampling, **cut)
+            sampling = layout.sampling.of_rows(rows)
             part = np.empty((*out.shape[:3], len(rows)), np.float32)
             super().fill(SampleLayout(sampling, layout.smearing, layout.station_count), (), part)
             out[..., rows] = part
