@@ -9,48 +9,42 @@ validation:
 nav:
   - index.md
   - install.md
+  - first-calibration.md
   - Tasks:
-      - first-calibration.md
-      - subtract-a-bright-source.md
-      - peeling.md
-      - model-images.md
-      - demixing.md
+      - ionosphere.md
+      - chains.md
       - facets.md
+      - demixing.md
+      - peeling.md
+      - 21-cm.md
+      - predict-and-apply.md
+      - simulate.md
+  - Better results:
+      - smoothing.md
+      - faint-sky.md
+      - interference.md
+      - model-images.md
       - beams.md
       - mwa-and-ska-low.md
-      - ionosphere.md
-      - screens.md
-      - adjust.md
-      - smoothing.md
-      - chains.md
-      - recipes.md
-      - self-calibration.md
-      - faint-sky.md
-      - 21-cm.md
-      - noise-and-intervals.md
+  - Checking and recovering:
       - verdict.md
       - report.md
-      - predict-and-apply.md
-      - imaging.md
-      - simulate.md
-      - cluster.md
-      - pipelines.md
-      - python.md
-      - from-sagecal.md
-      - from-dp3.md
       - troubleshooting.md
       - resume.md
-      - in-place.md
+  - Scripts and clusters:
+      - from-sagecal.md
+      - from-dp3.md
+      - pipelines.md
+      - cluster.md
   - Reference:
+      - glossary.md
       - reference/commands.md
       - reference/api.md
       - reference/summary.md
       - measurement-sets.md
-      - new-set.md
       - catalogues.md
       - solutions.md
       - conventions.md
-      - limits.md
   - Background:
       - methods.md
       - paper.md
