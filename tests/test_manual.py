@@ -111,5 +111,19 @@ def test_no_command_escapes_the_tests():
         assert not re.search(r"^ {4}sagecal-cli ", prose, re.MULTILINE), page
 
 
+def test_the_readme_has_no_broken_link_and_no_untested_command():
+    """The site's own links are checked by its strict build, which a page of the manual runs."""
+    readme = (ROOT / "README.md").read_text()
+    links = re.findall(r"\]\(([^)#]+)#?([^)]*)\)", readme)
+    assert ("docs/index.md", "limits") in links
+    for path, anchor in links:
+        assert (ROOT / path).is_file(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (ROOT / path).read_text().lower(), re.MULTILINE)
+            assert anchor.replace("-", " ") in headings, (path, anchor)
+    tested = {line for blocks in PAGES.values() for _, code in blocks for line in code.splitlines()}
+    assert set(re.findall(r"^sagecal-cli .*", readme, re.MULTILINE)) <= tested
+
+
 def test_generated_pages_are_current():
     run_program(sys.executable, ROOT / "scripts" / "generate_reference", "--check", cwd=ROOT)
