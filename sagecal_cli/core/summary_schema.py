@@ -252,7 +252,9 @@ _OBSERVATION = _record(
             "The rms of the residual as it is written, with any kept direction in it, over that "
             "of the data. Cells that hold only interference are left out.",
         ),
-        "silent_stations": _list("string", "Stations whose gains are under 15% of the median's."),
+        "silent_stations": _list(
+            "string", "Stations with a feed whose gains are under 15% of the median's."
+        ),
         "noisy_stations": _list("string", "Stations whose residual_ratio is above 3."),
         "stations": _list(_STATION, "Each station."),
         "directions": _list(_DIRECTION, "Each direction."),

@@ -17,7 +17,7 @@ from sagecal_cli.options.calibrate import SolverSettings
 from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
 from sagecal_cli.pipeline.results import Tally
 from sagecal_cli.sky.coordinates import separation_rad
-from sagecal_cli.solvers.noise import LEAST_SIGNIFICANCE, NOISE_LIKE, OVERFITTED
+from sagecal_cli.solvers.noise import LEAST_SIGNIFICANCE, MUCH_UNEXPLAINED, NOISE_LIKE, OVERFITTED
 
 # A spectrum extrapolated over more than this factor in frequency is suspect.
 _FREQUENCY_FACTOR = 5.0
@@ -119,11 +119,12 @@ def outcome_warnings(job: Calibration, tally: Tally, summary: dict[str, Any]) ->
         from sagecal_cli.diagnostics.cells import column_warnings
 
         yield from column_warnings(job, tally, summary)
-    if any(summary[f"{kind}_stations"] for kind in ("dead", "one_feed", "silent", "noisy")):
+    kinds = "dead", "one_feed", "silent", "noisy"
+    if any(summary[f"{kind}_stations"] for kind in kinds) or tally.silent_cells.any():
         from sagecal_cli.diagnostics.stations import station_warnings
 
-        is_diffuse = any(notice.values.get("cause") == "short-baselines" for notice in of_sky)
-        yield from station_warnings(job, tally, summary, is_diffuse)
+        is_explained = any(notice.values.get("cause", "sky") != "sky" for notice in of_sky)
+        yield from station_warnings(job, tally, summary, is_explained)
     if count := summary["non_finite_samples"]:
         text = f"Skipped {count} unflagged samples whose value or weight is NaN or infinite."
         yield warning("non-finite-samples", text, count=count)
@@ -201,15 +202,19 @@ def _sky_warnings(job: Calibration, tally: Tally, summary: dict[str, Any]) -> It
             f"phase centre, and it accounts for {share:.0%} of the power. {advice}",
             nearest_deg=float(nearest_deg),
             share=share,
+            residual_over_noise=summary["residual_over_noise"],
         )
     else:
+        found: list[Notice] = []
         if (summary["residual_over_noise"] or 0) >= NOISE_LIKE / OVERFITTED:
             from sagecal_cli.diagnostics.causes import residual_warning
 
-            yield from residual_warning(job, tally, summary)
+            yield from (found := list(residual_warning(job, tally, summary)))
         yield from _undetected(job, tally, faint)
         yield from _unresolved(job, tally)
-        yield from _flux_scale(job, directions)
+        # The amplitudes of a fit that leaves much of the signal say little.
+        if all(notice.values["share"] < MUCH_UNEXPLAINED for notice in found):
+            yield from _flux_scale(job, directions)
 
 
 def _undetected(job: Calibration, tally: Tally, faint: list[str]) -> Iterator[Notice]:

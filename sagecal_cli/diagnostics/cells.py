@@ -20,8 +20,8 @@ _UNSOUND = {
     "interference": "hold strong interference, in which no sky is detected: {cells}. {fate} "
     "Flag their data, in any column that was written too.",
     "undetermined": "have data of two stations only, too few for their gains: {cells}. {fate}",
-    "loud": "have a residual over five times the typical cell's: {cells}. Flag the interference "
-    "there.",
+    "loud": "have a residual over five times the typical cell's: {cells}. Look for "
+    "interference or unflagged zeros there, and flag them.",
 }
 
 
@@ -52,8 +52,12 @@ def cell_warnings(
 _Words = tuple[str, str, dict[str, Any]]
 
 
+def _either(*ways: str) -> str:
+    return " or ".join(filter(None, (", ".join(ways[:-1]), ways[-1])))
+
+
 def _bad_status(job: Calibration, tally: Tally, status: str, cells: Any) -> _Words:
-    advice = "Try larger cells."
+    advice = f"Try {_either(*tally.larger_cells, 'fewer directions')}."
     # Larger cells would lose the ionosphere, and save no unknowns.
     if MODES[job.settings.solver.mode].has_layer:
         advice = "Check the catalogue and the flags, or try fewer directions."
@@ -66,11 +70,11 @@ def _bad_status(job: Calibration, tally: Tally, status: str, cells: Any) -> _Wor
 def _thin(job: Calibration, tally: Tally, fault: str, cells: Any) -> _Words:
     samples, unknowns = int(cells.sample_count[0]), int(cells.unknown_count[0])
     has_layer = MODES[job.settings.solver.mode].has_layer
-    remedy = "a longer --interval, more --channels, " * (not has_layer) + "fewer directions"
+    remedy = _either(*tally.larger_cells * (not has_layer), "fewer directions", "a simpler --mode")
     text = (
         f"have too few samples for their unknowns ({samples} for {unknowns} in "
-        f"{cell_names(cells[:1])}), so noise and sky are fitted away. Use {remedy} or a simpler "
-        "--mode."
+        f"{cell_names(cells[:1])}), so the gains fit part of the noise and of the other sources. "
+        f"Use {remedy}."
     )
     return "too-few-samples", text, {"samples": samples, "unknowns": unknowns}
 
@@ -129,7 +133,7 @@ def column_warnings(job: Calibration, tally: Tally, summary: dict[str, Any]) -> 
             "unsubtracted-samples",
             f"Nothing is subtracted from {count} unflagged samples"
             f"{f', and {corrected} is {fate} there' if corrected else ''}. {remedy} They lack "
-            f"gains of {listing(summary['unsubtracted_stations'])}: a station has none if it has "
+            f"gains for {listing(summary['unsubtracted_stations'])}. A station gets none if it has "
             f"{', or '.join(causes)}.",
             count=count,
             stations=summary["unsubtracted_stations"],

@@ -11,6 +11,7 @@ from sagecal_cli.pipeline.calibration import Calibration
 from sagecal_cli.pipeline.results import Tally
 from sagecal_cli.sky.coordinates import separation_rad, station_uvw_m
 from sagecal_cli.sky.model import field_radius_rad
+from sagecal_cli.solvers.noise import NOISE_LIKE
 
 # Beyond this a track curves back on itself.
 _LONGEST_CHORD_S = 3e4
@@ -91,26 +92,36 @@ def _loss_warning(job: Calibration, tallies: Sequence[Tally]) -> Iterator[Notice
         amount = f"{loss:.0%}" if measured else f"roughly {loss:.0%}"
         remedy = "--cross-fit 10" if all(_suits_cross_fit(job, t) for t in tallies) else None
         solver = job.settings.solver
-        fewer = "Fewer directions" if MODES[solver.mode].has_layer else "Larger cells"
-        advice = f"To keep them, use {remedy}." if remedy else f"{fewer} would keep more."
+        advice = f"To keep more of it, use {remedy}." if remedy else _less_freedom(job, tallies[0])
         may_select = solver.select == "none" and not MODES[solver.mode].has_layer
         is_ambiguous = loss > _ANY_SKY_FITS and may_select and len(job.model.names) > 1
         if is_ambiguous := bool(is_ambiguous and not remedy):
             remedy = "--select mdl"
             advice = (
-                "Each direction can also stand in for the others, and so seem to be detected. "
-                f"Keep only those that are needed, with {remedy}."
+                "One direction's gains can also fit another's sources, and make it seem detected. "
+                f"Keep only the directions that are needed, with {remedy}."
             )
         # Unmeasured, a smaller loss is a property of the set-up, which many a good run shares.
         yield (warning if measured or loss > MOST_FAINT_SKY_SHARE else info)(
             "faint-sky-absorbed",
             f"Sources that are not in the catalogue lose {amount} of their flux, because the "
-            f"gains have enough freedom to fit them too. {advice}",
+            f"gains have enough freedom to fit them too. {advice}".strip(),
             share=float(loss),
             measured=bool(measured),
             ambiguous=is_ambiguous,
             remedy=remedy,
         )
+
+
+def _less_freedom(job: Calibration, tally: Tally) -> str:
+    """Larger cells are no help where the residual is above the noise already."""
+    seen, ways = tally.evidence, tally.larger_cells
+    if MODES[job.settings.solver.mode].has_layer or (
+        seen and seen.residual > NOISE_LIKE**2 * seen.noise
+    ):
+        ways = []
+    ways = ways or ["fewer directions"] * (len(job.model.names) > 1)
+    return f"To keep more of it, use {' or '.join(ways)}." * bool(ways)
 
 
 def _suits_cross_fit(job: Calibration, tally: Tally) -> bool:

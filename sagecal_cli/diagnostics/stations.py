@@ -14,12 +14,14 @@ from sagecal_cli.pipeline.results import Tally
 
 # A station is remote if its typical baseline is this many times the median station's.
 _REMOTE = 3.0
+# Gains that are near zero in a smaller share of a station's cells may be so by chance.
+_SILENT_SHARE = 0.01
 
 
 def station_warnings(
-    job: Calibration, tally: Tally, summary: dict[str, Any], is_diffuse: bool
+    job: Calibration, tally: Tally, summary: dict[str, Any], is_explained: bool
 ) -> Iterator[Notice]:
-    """Diffuse emission raises the residual of the central stations, which are not at fault."""
+    """A residual ``is_explained`` if its cause is known. No station is then blamed for it."""
     if dead := summary["dead_stations"]:
         where = where_fitted(job)
         text = f"No usable data{where}, and so invalid gains, for {','.join(dead)}."
@@ -34,23 +36,49 @@ def station_warnings(
         )
     if silent := summary["silent_stations"]:
         yield _silent_warning(job, tally, silent)
-    if (noisy := summary["noisy_stations"]) and not is_diffuse:
+    yield from _silent_at_times(tally, silent)
+    if (
+        noisy := [name for name in summary["noisy_stations"] if name not in silent]
+    ) and not is_explained:
         text = "The residual is over three times the typical station's, as from interference or "
         text += f"wrong weights. Flag {','.join(noisy)}."
         yield warning("noisy-stations", text, stations=noisy)
 
 
+def _silent_at_times(tally: Tally, silent: list[str]) -> Iterator[Notice]:
+    names = tally.observation.stations.names
+    is_often = tally.silent_cells > _SILENT_SHARE * tally.station_cells
+    if not (found := [p for p in np.flatnonzero(is_often) if names[p] not in silent]):
+        return
+    spans = tally.silent_span[found].tolist()
+    places = [
+        f"{names[p]} (interval {first})"
+        if first == last
+        else f"{names[p]} (intervals {first} to {last})"
+        for p, (first, last) in zip(found, spans, strict=True)
+    ]
+    text = (
+        f"In some cells the gains are near zero for {', '.join(places)}, so correcting magnifies "
+        "the noise there. Look for a dropout, or for phases that wrap within a cell, and flag it."
+    )
+    yield warning(
+        "stations-silent-at-times", text, stations=[names[p] for p in found], intervals=spans
+    )
+
+
 def _silent_warning(job: Calibration, tally: Tally, silent: list[str]) -> Notice:
     if not (nearest := remote_silent(tally, silent)):
         text = (
-            "The gains are near zero, as for a dead receiver, so correcting blows up the noise. "
-            f"Unless the model is too compact for them, flag {','.join(silent)}."
+            "The gains are near zero, as for a dead receiver or feed, so correcting magnifies "
+            "the noise. Unless the model lacks the sizes of sources that are resolved there, flag "
+            f"{','.join(silent)}."
         )
         return warning("silent-stations", text, stations=silent)
     cut = float(f"{nearest / _REMOTE:.1g}")
     helps = job.settings.cells.uv_min is None and leaves_enough(job, tally, cut)
     remedy = f"--uv-min {cut:g}" if helps else None
-    advice = f"Fit only the long baselines, with {remedy}." if helps else "Give its sources sizes."
+    advice = f"Fit only the long baselines, with {remedy}."
+    advice = advice if helps else "Make the model from an image that includes those stations."
     text = (
         f"The remote stations {','.join(silent)} see far less of the model's flux than the others "
         f"do, so the model does not suit both the long and the short baselines. {advice}"

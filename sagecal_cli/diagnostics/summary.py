@@ -127,8 +127,9 @@ def _residual(job: Calibration, tally: Tally) -> Json:
     evidence, cells = tally.evidence, tally.cells
     fitted = np.isfinite(cells.cost_before + cells.cost_after) & ~tally.unsound["interference"]
     data, written = cells.cost_before[fitted].sum(), cells.cost_after[fitted].sum()
-    if not all(job.subtracted):
-        data, written = evidence.written if evidence else (0, 0)
+    # The costs are without the kept directions, and with the outliers that are now flagged.
+    if not all(job.subtracted) or job.settings.output.flag_outliers:
+        data, written = evidence.powers[:2] if evidence else (0, 0)
     figures: Json = {
         "residual_over_data": json_number((max(written, 0) / data) ** 0.5) if data else None,
         "residual_over_noise": None,
@@ -166,12 +167,16 @@ def _stations(tally: Tally) -> Json:
     typical = np.median(power[used]) if used.any() else np.nan
     ratio = power / typical if typical > 0 else np.full(len(names), np.nan)
     gain, weight = tally.station_gain
+    is_low = gain < SILENT_GAIN_RATIO**2 * weight
+    # The gains of a feed that is flagged are not measured.
+    silent = np.where(tally.one_feed, is_low.all(axis=1), is_low.any(axis=1))
     chosen = {
         "dead": ~used & (tally.station_cells == 0) & ~tally.absent,
         "absent": tally.absent,
         "unsubtracted": tally.without_gains,
         "one_feed": tally.one_feed,
-        "silent": gain < SILENT_GAIN_RATIO**2 * weight,
+        # If half of them are, the median station is no measure of the others.
+        "silent": silent & (2 * silent.sum() < np.count_nonzero(weight[:, 0])),
         "noisy": ratio > _NOISY_STATION_RATIO,
     }
     return {

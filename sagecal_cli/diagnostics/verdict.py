@@ -21,7 +21,9 @@ CAUSES = {
     "interference": "the data hold interference that is not flagged",
     "short-baselines": "the short baselines see emission that the model lacks",
     "long-baselines": "the model is too coarse for the long baselines",
-    "gains-change": "the gains change within a cell",
+    "gains-change": "the gains change faster than the solutions can follow",
+    "mode": "the mode is too simple for these gains",
+    "baseline": "one baseline is faulty",
     "sky": "the sky model may be wrong or incomplete",
 }
 #: The warnings of ``--mode ionosphere``, which hold for all the sub-bands that were solved as one.
@@ -51,13 +53,14 @@ _FAULTS: dict[str, tuple[Level, str]] = {
     "cells-interference": ("bad", "some cells hold only interference"),
     "cells-loud": ("caution", "some cells have a far higher residual than the rest"),
     "cells-undetermined": ("caution", "the data of some cells do not determine their gains"),
+    "stations-silent-at-times": ("caution", "some stations record no signal at times"),
     "remote-stations-faint": ("caution", "the model does not suit the remote stations"),
     "directions-not-resolved": ("caution", "some directions cannot be told apart"),
     "directions-not-detected": ("caution", "some directions are not detected"),
     "flux-scale-shifted": ("caution", "the gains shift the flux scale"),
 }
 #: Warnings that say nothing of the result's quality.
-_HARMLESS = ("option-repeated", "option-unused", "held-out-did-not-stop")
+_HARMLESS = ("option-repeated", "option-unused", "held-out-did-not-stop", "below-horizon")
 _STATION_CODES = ("dead-stations", "silent-stations", "noisy-stations")
 _STATION_FAULTS = {
     "no signal": ("records no signal", "record no signal"),
@@ -93,7 +96,10 @@ def judge(run: Run) -> Verdict:
         advice = "Check the flags and the weights, and --uv-min and --uv-max."
         return Verdict("bad", "Nothing was calibrated: no sample is usable.", (advice,))
     warnings = [*_band_warnings(run), *_job_warnings(run)]
-    of_fit = [*_cells(run), *(w for w in warnings if w.code in (*_FAULTS, RESIDUAL_CODE))]
+    of_fit = [w for w in warnings if w.code in (*_FAULTS, RESIDUAL_CODE)]
+    # A cell that fails is the gravest news. One that converges slowly is mostly a symptom.
+    for finding in _cells(run):
+        of_fit.insert(0 if finding.level == "bad" else len(of_fit), finding)
     findings = [*of_fit, *_off_the_layer(run), *_stations(run), *warnings]
     findings = sorted(dict.fromkeys(findings), key=lambda item: _rank(item.level))
     level = findings[0].level if findings else "good"
@@ -130,6 +136,11 @@ def _meaning(code: str, values: Json) -> tuple[Level, str]:
     """Return the level of a band's warning, and any clause for the verdict's sentence."""
     if code == "bad-cells" and values["status"] != "unconverged":
         return "bad", ""
+    if (
+        code == "sky-far-from-centre"
+        and (values.get("residual_over_noise") or 0) >= _FAR_ABOVE_NOISE
+    ):
+        return "bad", _FAULTS[code][1]
     if code != RESIDUAL_CODE:
         return _FAULTS.get(code, ("caution", ""))
     ratio, share = values.get("residual_over_noise"), values.get("share", 0)
@@ -138,8 +149,12 @@ def _meaning(code: str, values: Json) -> tuple[Level, str]:
         return "caution", clause
     least = _SOME_UNEXPLAINED if ratio >= _FAR_ABOVE_NOISE else MUCH_UNEXPLAINED
     return "bad" if share >= least else "caution", (
-        f"{clause}: the residual is {ratio:.2f} times the noise"
+        f"{clause}: the residual is {times(ratio)} the noise"
     )
+
+
+def times(ratio: float) -> str:
+    return f"{ratio:.{2 if ratio < 100 else 0}f} times"
 
 
 def _counted(count: int, noun: str) -> str:
@@ -152,7 +167,7 @@ def _success(run: Run) -> str:
         kept = not all(d["subtracted"] for d in run.bands[0]["directions"])
         residual += ", and without the kept directions" if kept else ","
         residual += (
-            " at the level of the noise" if ratio < NOISE_LIKE else f" {ratio:.2f} times the noise"
+            " at the level of the noise" if ratio < NOISE_LIKE else f" {times(ratio)} the noise"
         )
     outcome = "worked" if ratio else "appears to have worked"
     return f"the calibration {outcome}: the residual is {residual}"

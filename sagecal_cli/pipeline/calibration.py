@@ -95,6 +95,8 @@ _SHARE, _LEAST_SAMPLES, _MOST_SAMPLES = 1 / 128, 16_000, 400_000
 _PIECE_SHARE, _LEAST_PIECES, _MOST_PIECES = 1 / 10, 4, 32
 # A residual with this many times the power of the noise may have raised the estimate of that too.
 _SOME_SKY_LEFT = 1.1
+# With this many times that power, a warning may have to name the cause.
+_SKY_LEFT = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -744,18 +746,18 @@ def examine(
         residual = add_model(chunk.vis, *model, -taken)
         if not taken.all():
             residual, written = add_model(residual, *model, taken - 1), residual
+    if written is None and band.subtraction.settings.flag_outliers:
+        written = residual
     is_held_out = band.validation is not None and band.validation.fold_count > 0
     share = records.unknown_count.sum() / max(records.sample_count.sum(), 1)
     time_s = band.observation.slot_time_s
     slot, channel = _nearest(time_s, sampling.time_s), _nearest(freq_hz, sampling.freq_hz)
-    edges = _edges(grid.interval_of(time_s), slot), _edges(grid.block_of(freq_hz), channel)
     fitted = Fitted(
         gains,
         0.0 if is_held_out else float(share),
         band.solver.model.form == FULL or bool(band.provider.terms.pauli.any()),
         slot,
         channel,
-        edges,
     )
     if not (evidence := Evidence.of(chunk, residual, written, fitted)):
         return {}
@@ -763,15 +765,14 @@ def examine(
         from sagecal_cli.solvers.baseline_fits import with_fitted_noise
 
         evidence = with_fitted_noise(evidence, *whole, band.provider.terms, band.leave_out_unknown)
+    if evidence.residual > _SKY_LEFT * evidence.noise:
+        from sagecal_cli.solvers.error_shares import error_sums
+
+        cells = grid.interval_of, grid.block_of
+        errors = error_sums(whole, band.provider.terms, cells, band.leave_out_unknown)
+        evidence = dataclasses.replace(evidence, errors=errors)
     return {"evidence": evidence.scaled().to_note()}
 
 
 def _nearest(centres: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.asarray(np.searchsorted((centres[1:] + centres[:-1]) / 2, values))
-
-
-def _edges(cell_of: np.ndarray, index: np.ndarray) -> np.ndarray:
-    """Say where some slots or channels lie in their cells, as `Fitted` has it."""
-    first, end = (np.searchsorted(cell_of, cell_of[index], side) for side in ("left", "right"))
-    place = (index - first + 0.5) / (end - first)
-    return np.where(end - first > 2, np.abs(place - 0.5) > 0.25, -1)

@@ -41,7 +41,7 @@ from sagecal_cli.pipeline.safeguards import making_way
 from sagecal_cli.sky.coordinates import station_uvw_m
 from sagecal_cli.solvers.batch import UV_EDGES, CellRecords, SolvedUnit
 from sagecal_cli.solvers.evidence import Evidence
-from sagecal_cli.solvers.noise import LEAST_SIGNIFICANCE
+from sagecal_cli.solvers.noise import LEAST_SIGNIFICANCE, ROUNDING_SHARE, SILENT_GAIN_RATIO
 
 if TYPE_CHECKING:
     from sagecal_cli.io.solutions.spool import Spool
@@ -49,6 +49,8 @@ if TYPE_CHECKING:
 
 #: A cell whose residual has this many times the power of the typical cell's is disturbed.
 _LOUD = 25.0
+#: At this significance, noise does not bring a station's gain in one cell near zero.
+_CLEAR = 20.0
 #: Two stations give one product of their gains, and neither gain.
 _LEAST_STATIONS = 3
 # What a tally keeps of each cell's record.
@@ -84,8 +86,10 @@ class Tally:
     cells : a record array, in order of interval and block, with those two, the fields `_KEPT`
         and the ``station_count`` that have data.
     station_cost, station_samples, station_cells : (ant,); summed over the cells that have gains.
-    station_gain : (2, ant); Σ |J|² over the median station's, weighted by each direction's
+    station_gain : (2, ant, feed); Σ |J|² over the median station's, weighted by each direction's
         significance, and the sum of those weights.
+    silent_cells, silent_span : (ant,) and (ant, 2); about how many cells have gains near zero in
+        both feeds, and the first and the last of their intervals.
     direction_gain : (2, dir); Σ log of the median station's amplitude, over the cells in which the
         direction is detected, and the number of those.
     evidence : what a sample of the residual shows, if there was any.
@@ -102,7 +106,8 @@ class Tally:
         self.label, self.observation, self.grid = band.label, band.observation, band.grid
         self.subintervals, count = band.subintervals, len(band.observation.stations)
         self.station_cost, self.station_samples, self.station_cells = np.zeros((3, count))
-        self.station_gain = np.zeros((2, count))
+        self.station_gain, self.silent_cells = np.zeros((2, count, 2)), np.zeros(count)
+        self.silent_span = np.tile([np.iinfo(int).max, -1], (count, 1))
         self.without_gains, self.one_feed, self.absent = np.zeros((3, count), bool)
         self.counts = dict.fromkeys(("non_finite", "uncorrected", "unsubtracted"), 0)
         self.varying: list[int] = []
@@ -117,6 +122,9 @@ class Tally:
         self.evidence: Evidence | None = None
         self.invalidated = False
         self.wide = band.wide
+        self._coupled_axes = np.array(
+            band.windows.coupling.axes if band.windows else (False, False)
+        )
         self.learned: list[tuple[float, dict[str, Any]]] = []
         self.absorbed = np.zeros((2, len(UV_EDGES) - 1))
         blank = CellRecords.blank(0, band.gain_shape)
@@ -130,7 +138,19 @@ class Tally:
     @functools.cached_property
     def unsound(self) -> dict[str, np.ndarray]:
         """For each fault, which cells have it. Ask only when all are there."""
-        return unsound_cells(self.cells)
+        found, cells = unsound_cells(self.cells), self.cells
+        # A cell with too few stations is determined by those that it is coupled to.
+        if self._coupled_axes.any():
+            group = np.column_stack([cells.interval, cells.block]) @ ~self._coupled_axes
+            has_others = np.bincount(group, cells.station_count >= _LEAST_STATIONS) > 0
+            found["undetermined"] &= ~has_others[group]
+        return found
+
+    @property
+    def larger_cells(self) -> list[str]:
+        """The ways in which the data leave room for larger cells, as advice."""
+        has_room = len(self.grid.time_s) > 1, len(self.grid.freq_hz) > 1
+        return list(itertools.compress(("a longer --interval", "more --channels"), has_room))
 
     @functools.cached_property
     def baseline_lengths(self) -> np.ndarray:
@@ -169,7 +189,9 @@ class Tally:
         has_gain = np.isfinite(elements[..., 0].real) & ~records.dropped[:, None, None]
         self.station_cells += has_gain.any(axis=3).any(axis=1)[fitted].sum(axis=0)
         step = -(-elements[:, 0, ..., 0].size // _MOST_COMPARED)
-        self._add_gains(elements[::step, 0], records.significance[::step], step)
+        self._add_gains(
+            elements[::step, 0], records.significance[::step], unit.cells()[0][::step], step
+        )
 
     def add_notes(self, notes: Sequence[dict[str, Any]]) -> None:
         """Take in the notes that a unit's pieces were written with."""
@@ -186,23 +208,43 @@ class Tally:
             # If no station has both feeds, the cell's gains are scalar, and fully measured.
             self.one_feed |= np.isin(feeds[(feeds == 3).any(axis=1)], (1, 2)).any(axis=0)
 
+    def add_unseen(self) -> None:
+        """Tell the evidence of any power that its sample missed. The costs hold every sample."""
+        cells = self.cells
+        used = ~np.isin(cells.status, ("empty", "failed")) & ~self.unsound["interference"]
+        if self.evidence and (count := cells.sample_count[used].sum()):
+            cost = cells.cost_after[used].sum() - ROUNDING_SHARE * cells.cost_before[used].sum()
+            self.evidence = self.evidence.with_whole(cost / count)
+
     @np.errstate(all="ignore")
-    def _add_gains(self, elements: np.ndarray, significance: np.ndarray, step: int) -> None:
+    def _add_gains(
+        self, elements: np.ndarray, significance: np.ndarray, interval: np.ndarray, step: int
+    ) -> None:
+        """Take the ``elements`` (cell, ant, dir, element) of one cell in every ``step``."""
         detected = ((significance >= LEAST_SIGNIFICANCE) & np.isfinite(significance))[:, None]
-        reals = elements.view(float)
-        power = np.where(detected, np.einsum("cpke,cpke->cpk", reals, reals), 1)
-        known = np.isfinite(power).all(axis=2, keepdims=True)
+        # A matrix's rows belong to the feeds.
+        reals = elements.view(float).reshape(*elements.shape[:3], min(elements.shape[3], 2), -1)
+        power = np.where(detected, np.einsum("cpkfe,cpkfe->fcpk", reals, reals), 1)
+        known = np.isfinite(power).all(axis=(0, 3), keepdims=True)
         ordered, count = (
-            np.sort(np.where(known, power, np.inf), axis=1),
-            known.sum(1, keepdims=True),
+            np.sort(np.where(known, power, np.inf), axis=2),
+            known.sum(2, keepdims=True),
         )
-        typical = sum(np.take_along_axis(ordered, n // 2, 1) for n in (count - 1, count)) / 2
-        counted = detected & known & np.all(typical > 0, axis=2, keepdims=True)
-        amplitude = np.log(np.asarray(typical)[:, 0] / min(elements.shape[-1], 2)) / 2
+        typical = sum(np.take_along_axis(ordered, n // 2, 2) for n in (count - 1, count)) / 2
+        counted = detected & known & np.all(typical > 0, axis=3, keepdims=True)
+        amplitude = np.log(np.mean(typical, axis=0)[:, 0]) / 2
         is_known = detected[:, 0] & np.isfinite(amplitude)
         self.direction_gain += step * np.where(is_known, [amplitude, is_known], 0).sum(axis=1)
-        for total, values in zip(self.station_gain, (power / typical, 1), strict=True):
-            total += step * np.where(counted, values * significance[:, None], 0).sum(axis=(0, 2))
+        gain, weight = (
+            np.where(counted, values * significance[:, None], 0).sum(axis=3)
+            for values in (power / typical, 1)
+        )
+        self.station_gain += step * np.array([gain.sum(axis=1).T, weight.sum(axis=1).T])
+        is_silent = ((gain < SILENT_GAIN_RATIO**2 * weight) & (weight > _CLEAR)).all(axis=0)
+        cell, station = np.nonzero(is_silent)
+        self.silent_cells += step * is_silent.sum(axis=0)
+        np.minimum.at(self.silent_span[:, 0], station, interval[cell])
+        np.maximum.at(self.silent_span[:, 1], station, interval[cell])
 
 
 @dataclass(frozen=True, eq=False)
@@ -312,22 +354,26 @@ class CalibrationWriter(Writer):
     def invalidate(self, band: "CalibrationBand", path: Path) -> None:
         """Take the gains of the unsound cells out of those that will be saved.
 
-        Coupled cells lean on their neighbours, and a job in place needs its gains to go back.
-        An array of two stations has nothing better to offer.
+        A job in place that cannot be undone needs its gains to go back. An array of two stations
+        has nothing better to offer.
         """
         tally, job = self._tallies[band], self.job
-        bad = tally.cells[tally.unsound["interference"] | tally.unsound["undetermined"]]
-        in_place = not set(job.input_columns).isdisjoint(job.output_columns)
-        if band.windows or in_place or len(bad) in (0, np.count_nonzero(tally.cells.sample_count)):
+        is_bad = tally.unsound["interference"] | tally.unsound["undetermined"]
+        is_needed = {*job.input_columns} & {*job.output_columns} and not job.reversible_column
+        if is_needed or is_bad.sum() in (0, np.count_nonzero(tally.cells.sample_count)):
             return
-        width, tally.invalidated = len(band.grid.freq_hz), True
+        tally.invalidated, at = True, (tally.cells.interval, tally.cells.block)
+        bad, sound = np.zeros((2, len(band.grid.time_s), len(band.grid.freq_hz)), bool)
+        bad[at], sound[at] = is_bad, ~is_bad & (tally.cells.sample_count > 0)
         for kept in self._kept[band]:
-            interval, block = kept.unit.cells()
-            is_bad = np.isin(interval * width + block, bad.interval * width + bad.block)
-            if is_bad.any() and MATRICES in kept.values:
-                is_bad = is_bad.reshape(len(kept.unit.intervals), 1, -1, 1, 1, 1)
-                values = np.where(is_bad, complex(np.nan, np.nan), kept.values[MATRICES][:])
-                kept.values[MATRICES] = self._held(values, path)
+            cells = np.ix_(kept.unit.intervals, kept.unit.blocks)
+            for kind, held in kept.values.items() if bad[cells].any() else ():
+                values, lost = held[:], bad[cells]
+                if values.shape[2] == 1:  # One value, such as tec, may stand for the whole band.
+                    lost = np.reshape(lost.any(axis=1) & ~sound[cells].any(axis=1), (-1, 1))
+                invalid = complex(np.nan, np.nan) if kind == MATRICES else np.nan
+                values = np.where(lost[:, None, :, None, None, None], invalid, values)
+                kept.values[kind] = self._held(values, path)
 
     def _keep(
         self, band: "CalibrationBand", unit: Unit, solved: SolvedUnit, elements: np.ndarray
@@ -395,6 +441,8 @@ class CalibrationWriter(Writer):
         for band, tally in self._tallies.items():
             for unit in band.units:
                 tally.add_notes(self.notes(unit))
+            if not self.job.settings.output.flag_outliers:  # The costs include what that flags.
+                tally.add_unseen()
             unsolved = (tally.station_samples == 0) & (tally.station_cells == 0)
             tally.absent = self.ms.without_rows(unsolved, (p for u in band.units for p in u.pieces))
         tallies, ledger = list(self._tallies.values()), self.ledger

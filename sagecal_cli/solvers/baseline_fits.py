@@ -6,6 +6,7 @@ does, and leakage puts it in the cross hands too. All the estimates of `evidence
 But over a few samples of one baseline, and whatever the gains are, each correlation is a sum of the
 directions' coherencies with constant factors. Fitting T factors to n samples leaves only the noise,
 in n − T values. This estimate errs on the high side too, if sky is missing or the gains change.
+Both do so less in the cross hands, so each kind of hand gives an estimate of its own.
 """
 
 import math
@@ -19,13 +20,15 @@ from sagecal_cli.gains.corrupt import add_model
 from sagecal_cli.solvers.evidence import Evidence, coherency_at, scattered, selected, used_channels
 
 _MOST_CHANNELS = 8
-# The factors take at most this share of a run's samples. Beyond it, the faintest terms go without.
-_MOST_FITTED, _MOST_TERMS = 0.75, 96
+# The factors take the first share of a run's samples, or up to the second if the piece is short.
+# Beyond that, the faintest terms go without.
+_FITTED, _MOST_FITTED, _MOST_TERMS = 0.75, 0.9, 128
 # The runs are taken at this many times, since the gains may jump at one of them.
 _TIMES = 3
 # The baselines are as many as this bound on n·T² allows, within these limits.
 _WORK, _LEAST_BASELINES, _MOST_BASELINES = 1_000_000, 32, 256
 _LEAST_VALUES = 150
+_HANDS = np.array([[1, 0], [0, 1], [0, 1], [1, 0]])
 # A power that is lower than the others by less than this may be so by chance.
 _CLEARLY_LOWER = 0.87
 
@@ -51,7 +54,7 @@ def with_fitted_noise(
     if not (len(channels) and lengths.any()):
         return evidence
     usual = int(np.quantile(lengths[lengths > 0], 0.25))
-    wanted = (min(len(terms), _MOST_TERMS) + 1) / _MOST_FITTED
+    wanted = (min(len(terms), _MOST_TERMS) + 1) / _FITTED
     slots = min(math.ceil(wanted / len(channels)), usual)
     size, first = slots * len(channels), first[lengths >= usual]
     if not (fitted := min(len(terms), int(_MOST_FITTED * size))):
@@ -86,7 +89,7 @@ def with_fitted_noise(
 def _powers(
     vis: np.ndarray, weight: np.ndarray, model: np.ndarray, fitted: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return for each time the mean power before the fits and after them, or NaN.
+    """Return the mean power before the fits, (time, 1), and after them, (time, hand), or NaN.
 
     The arrays are (time, baseline, sample, correlation or term). Each run's ``fitted`` brightest
     terms get a factor.
@@ -99,7 +102,12 @@ def _powers(
     # Beyond the model's rows and columns, the triangle of a QR factorisation is what a fit leaves.
     both = np.concatenate([np.take_along_axis(model, brightest, 3), vis], axis=3)
     left = np.abs(np.linalg.qr(np.nan_to_num(both), "r"))[..., fitted:, fitted:] ** 2
-    values = (whole.sum(axis=2) - fitted).clip(0).sum(axis=2)
-    after = left.sum(axis=(2, 3)).sum(axis=1, where=values > 0) / values.sum(axis=1)
-    before = (np.abs(vis) ** 2).sum(axis=(1, 2, 3)) / whole.sum(axis=(1, 2, 3))
-    return before, np.where((values.sum(axis=1) >= _LEAST_VALUES) & (after > 0), after, np.nan)
+    counts = whole.sum(axis=2)
+    spare = (counts - fitted).clip(0)
+    after, values, before, count = (
+        by_baseline.sum(axis=1) @ _HANDS
+        for by_baseline in (left.sum(axis=2) * (spare > 0), spare, (abs(vis) ** 2).sum(2), counts)
+    )
+    after, before = after / values, before / count
+    before = np.nansum(before * count, axis=1, keepdims=True) / count.sum(axis=1, keepdims=True)
+    return before, np.where((values >= _LEAST_VALUES) & (after > 0), after, np.nan)

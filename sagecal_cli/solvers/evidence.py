@@ -33,11 +33,16 @@ _BINS_PER_DECADE = 5
 _WILD = 16.0
 #: An estimate from this many values is good to 4% in rms.
 _LEAST_VALUES, _LEAST_IN_BIN = 150, 40
+#: The whole residual has this many times the power of a sample only if the sample missed something.
+_CLEARLY_MORE = 1.2
+_NOTED = "bins", "sums", "errors", "powers"
 _GOLDEN = (5**0.5 - 1) / 2
 #: The rows of `Evidence.sums`. Pairs are by time and then frequency, each in both kinds of hand.
 _VALUES, _RESIDUAL = 0, 1
 _PAIRS, _PAIR_POWER, _WILD_POWER = slice(2, 6), slice(6, 10), slice(10, 14)
 _CROSS, _CROSS_POWER, _SUM_COUNT = 14, 15, 16
+#: `Evidence.errors` begins with this many counts. The rest are powers.
+ERROR_COUNTS = 3
 #: The counts and the powers of the five estimates of the noise.
 _ESTIMATES, _ESTIMATE_POWER = [2, 3, 4, 5, _CROSS], [6, 7, 8, 9, _CROSS_POWER]
 
@@ -110,8 +115,6 @@ class Fitted:
     has_leakage : whether the cross hands took their part of that.
     slot : (row,); each row's time slot, counted through the observation.
     channel : (chan,); each channel's number in the band.
-    edges : (row,) and (chan,); 1 in the outer half of a cell, 0 in its inner half, and -1 if the
-        cell is too small to have those.
     """
 
     gains: ChunkGains
@@ -119,7 +122,6 @@ class Fitted:
     has_leakage: bool
     slot: np.ndarray
     channel: np.ndarray
-    edges: tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,14 +133,17 @@ class Evidence:
     Attributes
     ----------
     bins, sums : (bin,) and (sum, bin); by the logarithm of the baseline's length.
-    edges : (axis, inner or outer half of a cell, count or power of the residual).
-    written : the power of the data, and of the residual column, in the units of the data.
+    errors : the sums of `error_shares`; empty if the residual is near the noise.
+    powers : of the data, of the residual column and of the residual of all directions, in the
+        units of the data. The first two are 0 unless a written column was given.
+    unseen : the power for each value that the band's residual has beyond this sample's.
     """
 
     bins: np.ndarray
     sums: np.ndarray
-    edges: np.ndarray
-    written: np.ndarray
+    errors: np.ndarray
+    powers: np.ndarray
+    unseen: float = 0.0
 
     @classmethod
     @np.errstate(all="ignore")
@@ -182,21 +187,22 @@ class Evidence:
                 add(_PAIRS.start + row, at, count[hand] * ~wild * np.where(is_apart, kept[hand], 1))
                 add(_PAIR_POWER.start + row, at, power[hand] * ~wild)
                 add(_WILD_POWER.start + row, at, power[hand] * wild)
-        edges = [
-            [np.bincount(edge + 1, own.sum(axis=1 - axis), 3)[1:] for own in whole]
-            for axis, edge in enumerate(fitted.edges)
-        ]
         columns = () if written is None else (chunk.vis, written)
         totals = [_power(weight, _planes(vis, used, complex)).sum() for vis in columns] or [0, 0]
         if not (np.isfinite(sums).all() and sums[_RESIDUAL].any()):
             return None
         present = np.flatnonzero(sums[_VALUES])
-        return cls(
-            present + bins.min(),
-            sums[:, present],
-            np.array(edges).swapaxes(1, 2),
-            np.array(totals, float),
-        )
+        totals = [*totals, sums[_RESIDUAL].sum()]
+        return cls(present + bins.min(), sums[:, present], np.zeros(0), np.array(totals, float))
+
+    def with_whole(self, power: float) -> "Evidence":
+        """Take the residual's mean power over all the band's samples, in the units of the data.
+
+        Interference in a few channels or times can lie wholly outside the sample.
+        """
+        factor = power * self.sums[_VALUES].sum() / self.powers[2]
+        unseen = (factor - 1) * self.residual if _CLEARLY_MORE < factor < np.inf else 0.0
+        return dataclasses.replace(self, unseen=float(unseen))
 
     def with_noise(self, power: float) -> "Evidence":
         """Return this with a better estimate of the noise in the place of the five."""
@@ -206,28 +212,27 @@ class Evidence:
 
     def scaled(self) -> "Evidence":
         """Return this in units of its own noise, or of its residual if the samples are few."""
-        unit, sums = self.noise if self.noise > 0 else self.residual, self.sums.copy()
+        unit = self.noise if self.noise > 0 else self.residual
+        sums, errors = self.sums.copy(), self.errors.copy()
         for rows in (_RESIDUAL, _PAIR_POWER, _WILD_POWER, _CROSS_POWER):
             sums[rows] /= unit
-        return dataclasses.replace(self, sums=sums, edges=self.edges / [1, unit])
+        errors[ERROR_COUNTS:] /= unit
+        return dataclasses.replace(self, sums=sums, errors=errors)
 
     def to_note(self) -> dict[str, Any]:
         """Return JSON types, for the ledger."""
-        return {key: getattr(self, key).tolist() for key in ("bins", "sums", "edges", "written")}
+        return {key: getattr(self, key).tolist() for key in _NOTED}
 
     @classmethod
     def from_note(cls, note: dict[str, Any]) -> "Evidence":
-        return cls(*(np.array(note[key]) for key in ("bins", "sums", "edges", "written")))
+        bins, sums, errors, powers = (np.array(note[key]) for key in _NOTED)
+        return cls(bins, sums, errors, powers)
 
     def __add__(self, other: "Evidence") -> "Evidence":
         bins, sums = _grouped(np.append(self.bins, other.bins), np.hstack([self.sums, other.sums]))
-        return dataclasses.replace(
-            self,
-            bins=bins,
-            sums=sums,
-            edges=self.edges + other.edges,
-            written=self.written + other.written,
-        )
+        both = [each.errors for each in (self, other) if len(each.errors)]
+        errors = np.sum(both, axis=0) if both else self.errors
+        return Evidence(bins, sums, errors, self.powers + other.powers)
 
     @property
     def noise(self) -> float:
@@ -237,21 +242,15 @@ class Evidence:
 
     @property
     def residual(self) -> float:
-        return float(self.sums[_RESIDUAL].sum() / self.sums[_VALUES].sum())
+        return float(self.sums[_RESIDUAL].sum() / self.sums[_VALUES].sum()) + self.unseen
 
     @property
     def interference(self) -> float:
-        """The power of what changes wildly between neighbours, in every kind of hand."""
+        """The power of what changes wildly between neighbours, or is `unseen`."""
         total = self.sums.sum(axis=1)
         wild, pairs = (total[rows].reshape(2, 2).T for rows in (_WILD_POWER, _PAIRS))
         by_axis = _least(wild + np.finfo(float).tiny, pairs, _LEAST_VALUES)
-        return float(np.nan_to_num(by_axis).max())
-
-    @property
-    def leakage(self) -> float:
-        """The power that the cross hands have beyond the noise, as a mean over all the values."""
-        total = self.sums.sum(axis=1)
-        return float((total[_CROSS_POWER] - self.noise * total[_CROSS]) / total[_VALUES])
+        return float(np.nan_to_num(by_axis).max()) + self.unseen
 
     def by_length(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return each bin's ends in wavelengths, (bin, 2), its values, and its residual/noise.
@@ -265,12 +264,6 @@ class Evidence:
         ratio = sums[_RESIDUAL] / sums[_VALUES] / np.where(np.isnan(own), crossed, own)
         ends = 10 ** ((bins[:, None] + np.arange(2)) / _BINS_PER_DECADE)
         return ends, sums[_VALUES], np.sqrt(ratio)
-
-    @np.errstate(all="ignore")
-    def by_place(self) -> np.ndarray:
-        """Return residual/noise as (time or frequency, inner or outer half of the cells)."""
-        counts, powers = self.edges[..., 0], self.edges[..., 1]
-        return np.where(counts >= _LEAST_IN_BIN, np.sqrt(powers / counts / self.noise), np.nan)
 
 
 def _planes(values: np.ndarray, used: np.ndarray, kind: type) -> np.ndarray:

@@ -83,32 +83,125 @@ def test_the_noise_is_measured_with_a_kept_direction_and_without_columns(obs):
     assert summary["observations"][0]["residual_over_data"] == pytest.approx(written, rel=1e-3)
 
 
-def test_gains_fitted_to_interference_are_invalid_and_named(obs):
+@pytest.mark.parametrize("mode", ["diagonal", "scalar-amplitude"])
+def test_the_ratio_is_true_where_fast_fringes_leak_into_the_cross_hands(obs, mode):
+    """Here neighbouring samples differ by more than their noise, in every hand."""
+    summary = obs.calibrate(mode=mode, engine="sums", sweeps=8, corrected_column="none")
+    assert true_ratio(obs) > 5
+    assert ratio_of(summary) == pytest.approx(true_ratio(obs), rel=0.15)
+    assert warnings_of(summary)["residual-above-noise"]["cause"] == "mode"
+
+
+def test_interference_in_a_channel_that_is_not_sampled_counts_in_the_ratio(tmp_path):
+    obs = observe(tmp_path / "wide", channel_count=40, gain_channels=40, duration=10)
+    data = obs["DATA"]
+    data[:, 0] += 50 * noise(data[:, 0].shape)
+    obs["DATA"] = data
+    summary = obs.calibrate()
+    assert ratio_of(summary) == pytest.approx(true_ratio(obs), rel=0.15)
+    assert warnings_of(summary)["residual-above-noise"]["remedy"] == "--flag-outliers"
+    mended = obs.calibrate(flag_outliers=True)
+    assert mended["verdict"]["level"] == "good"
+    used = ~obs["FLAG"] & (obs["ANTENNA1"] != obs["ANTENNA2"])[:, None, None]
+    written = rms(obs["RESIDUAL_DATA"][used]) / rms(obs["DATA"][used])
+    assert mended["observations"][0]["residual_over_data"] == pytest.approx(written, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"residual_column": "DATA"}, {"mode": "diagonal", "smooth": "1MHz"}, {"mode": "tec"}],
+)
+def test_gains_fitted_to_interference_are_invalid_and_named(obs, options):
     data, early = obs["DATA"], obs.slots() < 10
     data[early] = 1e5 * noise(data[early].shape)
     obs["DATA"] = data
-    summary = obs.calibrate()
-    assert warnings_of(summary)["cells-interference"]["cells"] == [[0, 0]]
+    summary = obs.calibrate(**options)
+    assert {cell[0] for cell in warnings_of(summary)["cells-interference"]["cells"]} == {0}
     assert summary["verdict"]["level"] == "bad"
     assert np.isnan(obs.gains().jones[0]).all()
     assert np.isfinite(obs.gains().jones[1:]).all()
+    if "residual_column" in options:
+        assert any("sagecal-cli undo" in text for text in summary["warnings"])
+        sagecal_cli.undo(obs.ms)
+        np.testing.assert_allclose(obs["DATA"], data, rtol=1e-4, atol=1e-3)
 
 
-def test_gains_of_a_lone_baseline_are_invalid_and_named(obs):
+@pytest.mark.parametrize("options", [{}, {"mode": "diagonal", "smooth": "1MHz"}])
+def test_gains_of_a_lone_baseline_are_invalid_and_named(obs, options):
     others = (obs["ANTENNA2"] > 1) & (obs.slots() >= 20)
     obs["FLAG"] = obs["FLAG"] | others[:, None, None]
-    assert warnings_of(obs.calibrate())["cells-undetermined"]["cells"] == [[2, 0]]
+    cells = warnings_of(obs.calibrate(**options))["cells-undetermined"]["cells"]
+    assert {cell[0] for cell in cells} == {2}
     assert np.isnan(obs.gains().jones[2]).all()
     assert np.isfinite(obs.gains().jones[:2]).all()
 
 
+def test_smoothing_determines_the_gains_of_a_channel_with_a_lone_baseline(obs):
+    flag = obs["FLAG"]
+    flag[obs["ANTENNA2"] > 1, 1] = True
+    obs["FLAG"] = flag
+    assert "cells-undetermined" not in warnings_of(obs.calibrate(mode="diagonal", smooth="1MHz"))
+    assert np.isfinite(obs.gains().jones).all()
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1, 5, 7, 9, 11, 35, 19, 21, 69])
-def test_the_cause_is_named_alone_and_its_remedy_helps(seed):
-    fault, found, change = BATTERY["score"](seed)
+@pytest.mark.parametrize(
+    ("fault", "seed", "has_remedy"),
+    [
+        ("spikes", 1, True),
+        ("drift in time", 5, True),
+        ("drift in frequency", 7, True),
+        ("scintillation", 27, True),
+        ("leakage", 23, True),
+        ("amplitude errors", 25, True),
+        ("diffuse emission", 11, True),
+        ("missing source", 9, False),
+        ("noisy station", 17, False),
+        ("twin directions", 19, False),
+        ("flux scale", 21, False),
+        ("dead receiver", 15, False),
+    ],
+)
+def test_the_cause_is_named_alone_and_its_remedy_helps(fault, seed, has_remedy):
+    found, change = BATTERY["score"](seed, fault)
     assert list(found) == [BATTERY["FAULTS"][fault]]
-    has_remedy = fault in ("spikes", "drift in time", "drift in frequency", "diffuse emission")
     assert change < 0.5 if has_remedy else change is None
+
+
+@pytest.mark.slow
+def test_a_coarse_model_is_named_by_its_direction_and_no_station_is_blamed():
+    found, _ = BATTERY["score"](204, "coarse model")
+    assert {code: values["directions"] for code, values in found.items()} == {
+        "long-baselines": ["D0"]
+    }
+
+
+@pytest.mark.parametrize("fault", ["one feed", "one interval"])
+def test_a_station_that_is_dead_only_in_part_is_named(obs, fault):
+    data, true = obs["DATA"], obs["TRUE"]
+    if fault == "one feed":
+        for end, dead in (("ANTENNA1", np.s_[:2]), ("ANTENNA2", np.s_[::2])):
+            data[obs[end] == 3, :, dead] -= true[obs[end] == 3, :, dead]
+    else:
+        rows = obs.rows_of_station(3) & (obs.slots() // 10 == 1)
+        data[rows] -= true[rows]
+    obs["DATA"] = data
+    ((code, values),) = warnings_of(obs.calibrate(**NO_COLUMNS)).items()
+    assert values["stations"] == ["ST003"]
+    if fault == "one feed":
+        assert code == "silent-stations"
+    else:
+        assert (code, values["intervals"]) == ("stations-silent-at-times", [[1, 1]])
+
+
+def test_a_bad_baseline_is_named_and_its_stations_are_not_blamed(obs):
+    data = obs["DATA"]
+    data[(obs["ANTENNA1"] == 2) & (obs["ANTENNA2"] == 5)] += 10
+    obs["DATA"] = data
+    summary = obs.calibrate(**NO_COLUMNS)
+    (values,) = warnings_of(summary).values()
+    assert values["cause"] == "baseline"
+    assert "ST002&ST005" in summary["warnings"][0]
 
 
 def test_normalised_gains_shift_no_flux_scale(tmp_path):

@@ -65,6 +65,12 @@ class Coupling:
     ionosphere: Ionosphere | None = None
     blocks: np.ndarray | None = None
 
+    @property
+    def axes(self) -> tuple[bool, bool]:
+        """Whether a cell's gains depend on the cells beside it in time, and in frequency."""
+        has_layer = self.model.has_layer
+        return bool(self.time or has_layer), bool(self.freq or has_layer or self.model.laws)
+
 
 class DirectionTrack:
     """A direction's track, between the cells of a window and its own, which may be fewer.
