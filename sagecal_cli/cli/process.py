@@ -26,10 +26,6 @@ _REPEAT_S = 1.0
 _RETRY_S = 0.05
 # An exception would leave a module half imported, or be dropped in a callback of LLVM's.
 _NOT_INTERRUPTED = ("importlib._bootstrap", "_frozen_importlib", "llvmlite.")
-# glibc's mallopt parameters.
-_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
-_KEPT_FREE_BYTES = 2**30
-_MADV_HUGEPAGE, _LARGE_PAGE_BYTES = 14, 2**29
 
 _has_written_files = False
 _stage = "before"
@@ -90,23 +86,9 @@ def prepare_process() -> None:
     catch_signals()
     # The threads are ours to hand out. Left alone, BLAS starts one per core as it is imported.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Each piece of data needs arrays of the same sizes as the last. Left alone, malloc gives every
-    # large array back to the system, and the page faults then cost as much as the kernels.
-    import ctypes
+    from sagecal_cli.core.heap import keep_freed_memory
 
-    with contextlib.suppress(AttributeError):
-        libc = ctypes.CDLL(None)
-        mallopt = libc.mallopt
-        mallopt(_M_ARENA_MAX, 1)
-        mallopt(_M_MMAP_MAX, 0)
-        mallopt(_M_TRIM_THRESHOLD, _KEPT_FREE_BYTES)
-        # Importing and the first pieces touch this much, which large pages make a tenth quicker.
-        # Nothing is touched here, and the heap keeps the advice.
-        libc.malloc.restype = ctypes.c_void_p
-        if start := libc.malloc(ctypes.c_size_t(_LARGE_PAGE_BYTES)):
-            page = ctypes.c_void_p(start - start % os.sysconf("SC_PAGESIZE"))
-            libc.madvise(page, ctypes.c_size_t(_LARGE_PAGE_BYTES), _MADV_HUGEPAGE)
-            libc.free(ctypes.c_void_p(start))
+    keep_freed_memory()
 
 
 class _Outlet(io.FileIO):

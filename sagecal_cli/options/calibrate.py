@@ -542,13 +542,13 @@ class ClusterSettings:
     workers: int | None = option(
         integer(1, 1024),
         None,
-        "Spread the Measurement Sets over this many local Dask workers, which share --threads "
-        "and --memory.",
+        "Spread the Measurement Sets, or ranges of their time, over this many local Dask workers, "
+        "which share --threads and --memory.",
     )
     scheduler: str | None = option(
         Kind("ADDRESS", NAME.parse, accepts=ANY_PATH),
         None,
-        "Spread the Measurement Sets over the workers of a running Dask scheduler, given by its "
+        "Spread the work over the workers of a running Dask scheduler, given by its "
         "address or its scheduler file. --threads and --memory then hold for each worker.",
     )
     worker_timeout: float | None = option(

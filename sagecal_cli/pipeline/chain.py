@@ -20,7 +20,7 @@ import itertools
 import math
 import shlex
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -39,12 +39,12 @@ from sagecal_cli.options.correction import CorrectionSettings
 from sagecal_cli.options.schema import changed_values, options_of, words_of
 from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
 from sagecal_cli.pipeline.driver import Pieces, Reader, Settled, Task, Writer, work_on
-from sagecal_cli.pipeline.held import HeldPieces, StepGains, StepProvider
+from sagecal_cli.pipeline.held import HeldPieces, StepGains, StepProvider, with_held_model
 from sagecal_cli.pipeline.one_file import finish_together
 from sagecal_cli.pipeline.resources import BASE_MEMORY_BYTES, Site
 from sagecal_cli.pipeline.results import CalibratedSet, CalibrationWriter
 from sagecal_cli.pipeline.safeguards import check_calibration
-from sagecal_cli.pipeline.wide_band import MOST_OPEN_SETS, WideBand, wide_work
+from sagecal_cli.pipeline.wide_band import MOST_OPEN_SETS, WideBand, work_of
 from sagecal_cli.solvers.batch import SolvedUnit
 
 # Of the memory that the steps can do without, this share is for the pieces that wait.
@@ -168,8 +168,7 @@ def _in_chain(band: CalibrationBand, first: CalibrationBand | None) -> Calibrati
     """Give a band what it shares with that of the ``first`` step."""
     if first:
         return dataclasses.replace(band, known_files=first.known_files)
-    provider = StepProvider(band.known.plain if band.known else band.provider, band.known_files)
-    return dataclasses.replace(band, provider=provider)
+    return with_held_model(band)
 
 
 def _with_gains_of(band: CalibrationBand) -> StepProvider:
@@ -242,10 +241,27 @@ class StepWriter(CalibrationWriter):
         """The last step closes the ledger."""
 
 
-def run_chain(job: Calibration, writers: Sequence[Any]) -> list[CalibratedSet]:
-    """Take some open sets through every step, and finish them. Each has a `ChainWriter`."""
-    by_step = list(zip(*([*writer.earlier, writer] for writer in writers), strict=True))
-    _Schedule(job, by_step).run()
+def writers_by_step(writers: Sequence[CalibrationWriter]) -> list[Sequence[CalibrationWriter]]:
+    """Return for each step its writer of each of some open sets."""
+    each = ([*own.earlier, own] if isinstance(own, ChainWriter) else [own] for own in writers)
+    return list(zip(*each, strict=True))
+
+
+def run_chain(
+    job: Calibration,
+    writers: Sequence[CalibrationWriter],
+    elsewhere: Callable[[list[list[Task]]], None] | None = None,
+) -> list[CalibratedSet]:
+    """Take some open sets through every step, and finish them. Each has a `ChainWriter`.
+
+    ``elsewhere`` gets the tasks of each step, and has them done by other processes.
+    """
+    by_step = writers_by_step(writers)
+    schedule = _Schedule(job, by_step)
+    if elsewhere:
+        elsewhere(schedule.tasks())
+    else:
+        schedule.run()
     # The columns are marked as complete only after the last of the files is saved.
     *earlier, last = map(finish_together, by_step)
     finished = []
@@ -263,7 +279,7 @@ class _Stage:
     """
 
     def __init__(self, step: Calibration, writers: Sequence[CalibrationWriter]) -> None:
-        work = wide_work(step, writers) if step.wide else [w for one in writers for w in one.work()]
+        work = work_of(step, writers)
         self.bands, self.at_once, self.site = [band for band, _, _ in work], 1, writers[0].site
         self.queues = [
             deque(Task(band, unit, read, sink) for unit in band.units) for band, read, sink in work
@@ -344,14 +360,18 @@ class _Schedule:
         return max(limit for own in limits for limit in own) if limits[-1] else math.inf
 
     def run(self) -> None:
-        last = self._stages[-1]
-        tasks = [task._replace(sink=self) for queue in last.queues for task in queue]
-        self._sinks = {task.band: task.sink for queue in last.queues for task in queue}
+        self._work(len(self._stages) - 1, self.tasks()[-1])
+
+    def tasks(self) -> list[list[Task]]:
+        """Return the tasks of each step. Those of the last are in order, and come back here."""
+        *earlier, last = (list(itertools.chain(*stage.queues)) for stage in self._stages)
+        tasks = [task._replace(sink=self) for task in last]
+        self._sinks = {task.band: task.sink for task in last}
         bands = [band for stage in self._stages for band in stage.bands]
         # Bands that some step solves as one keep pace with each other.
         if any(isinstance(band, WideBand) and len(band.members) > 1 for band in bands):
             tasks.sort(key=_start_s)
-        self._work(len(self._stages) - 1, tasks)
+        return [*earlier, tasks]
 
     def _work(self, level: int, tasks: Sequence[Task]) -> None:
         def when_ready() -> Iterator[Task]:

@@ -336,6 +336,7 @@ class Pieces:
     ----------
     settled : what `Sink.settle` has returned.
     made : what `make` has returned for some pieces, before their turn to be written.
+    made_elsewhere : stands in for `make`, where another process has the pieces.
     non_finite : for each piece that has been used, its unflagged values that are not finite.
     """
 
@@ -347,6 +348,7 @@ class Pieces:
         self.non_finite: dict[Piece, int] = {}
         self.settled: Sequence[Settled] = ()
         self.made: dict[Piece, tuple[Any, PieceOutput]] = {}
+        self.made_elsewhere: Callable[[Piece], tuple[Any, PieceOutput]] | None = None
 
     def non_finite_in(self, unit: Unit) -> int:
         """Count the unflagged values that were not finite, in the pieces that have been used."""
@@ -378,6 +380,8 @@ class Pieces:
         """Return a piece and its output, and let go of its model."""
         if piece in self.made:
             return self.made.pop(piece)
+        if self.made_elsewhere:
+            return self.made_elsewhere(piece)
         own = Pieces(share.unit, self._read, share.band.provider)
         own.stopwatch = self.stopwatch
         loaded, coherency = (self if piece in self._loaded else own).get(piece)
@@ -395,7 +399,7 @@ class Pieces:
     def hand_over(self, unit: Unit, read: Reader, provider: JoinedProvider | None) -> "Pieces":
         """Return the pieces of a part of this unit, which take with them what is held here."""
         part = Pieces(unit, read, provider)
-        part.made = self.made
+        part.made, part.made_elsewhere = self.made, self.made_elsewhere
         for piece in filter(self._loaded.__contains__, unit.pieces):
             part._loaded[piece], part._coherency[piece] = self.get(piece)
             self.release(piece)

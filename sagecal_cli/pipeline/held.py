@@ -1,11 +1,11 @@
 """What a chain holds from one step to the next: pieces, their coherencies, and the gains so far.
 
-`chain` decides when each is needed, and when it can go.
+`chain` decides when each is needed, and when it can go. A Dask worker holds its pieces here too.
 """
 
 import dataclasses
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ from sagecal_cli.io.ms.read import Loaded, whitening
 from sagecal_cli.io.solutions.spool import Spool
 from sagecal_cli.model.known_factors import KnownProvider
 from sagecal_cli.options.data import UvRange
+from sagecal_cli.pipeline.calibration import CalibrationBand
 from sagecal_cli.pipeline.driver import TABLE_LOCK, Reader
 
 # The gains that wait for a later step take this much memory at most. The rest wait on the disk.
@@ -53,9 +54,19 @@ class HeldPieces:
         self._by_sampling: dict[Sampling, _Held] = {}
 
     def read(
-        self, ms: MeasurementSet, read: Reader, term_count: int, piece: Piece, *, uv_range: Any
+        self,
+        ms: MeasurementSet,
+        read: Reader,
+        term_count: int,
+        piece: Piece,
+        *,
+        uv_range: Any,
+        holds: bool = True,
     ) -> Loaded:
-        """Return a piece, whose model will have ``term_count`` terms. Hold `TABLE_LOCK` for it."""
+        """Return a piece, whose model will have ``term_count`` terms. Hold `TABLE_LOCK` for it.
+
+        Without ``holds``, one that has to be read is not kept.
+        """
         uv_range = UvRange(*uv_range)
         if self._uv_range not in (uv_range, UvRange()):
             return read(piece, uv_range=uv_range)
@@ -66,7 +77,7 @@ class HeldPieces:
             chunk = loaded.chunk
             size = sum(a.nbytes for a in (chunk.vis, chunk.weight, loaded.flag, *chunk.models))
             size += piece.row_count * (_ROW_BYTES + piece.chan_count * term_count * _TERM_BYTES)
-            if size <= self.room_bytes:
+            if holds and size <= self.room_bytes:
                 self.room_bytes -= size
                 self._by_piece[piece] = self._by_sampling[chunk.sampling] = _Held(loaded, size)
         if uv_range == self._uv_range:
@@ -109,6 +120,12 @@ class StepProvider(KnownProvider):
         return super().predict(sampling, models) if coherency is None else coherency
 
 
+def with_held_model(band: CalibrationBand) -> CalibrationBand:
+    """Return a band whose model, with any known gains, can be taken from `HeldPieces`."""
+    provider = StepProvider(band.known.plain if band.known else band.provider, band.known_files)
+    return dataclasses.replace(band, provider=provider)
+
+
 @dataclass(frozen=True, eq=False)
 class _UnitGains:
     """``values`` is (interval, part, block, ant, dir, element). ``pieces`` still need them."""
@@ -123,14 +140,18 @@ class StepGains:
 
     def __init__(self, grid: Grid, form: int) -> None:
         self.grid, self.form, self.has_gaps = grid, form, False
-
-    def begin(self, path: Path, room_share: float) -> None:
-        """Start with no gains. Beyond this share of their memory they wait beside ``path``."""
-        self._path, self._room_bytes = path, int(room_share * _MOST_GAIN_BYTES)
         self._by_unit: dict[Unit, _UnitGains | None] = {}
         self._by_interval: dict[int, tuple[_UnitGains, ...]] = {}
         self._spool: Spool | None = None
         self._spool_lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy in another process has no gains but those of `hold_only`."""
+        return StepGains, (self.grid, self.form)
+
+    def begin(self, path: Path, room_share: float) -> None:
+        """Prepare for `add`. Beyond this share of their memory, gains wait beside ``path``."""
+        self._path, self._room_bytes = path, int(room_share * _MOST_GAIN_BYTES)
 
     def add(self, unit: Unit, jones: np.ndarray) -> None:
         """Take the gains of a unit's cells, unless they have been given before."""
@@ -146,6 +167,22 @@ class StepGains:
             with self._spool_lock:
                 self._spool = self._spool or Spool(self._path)
                 values = self._spool.add(values)
+        self._enter(unit, values)
+
+    def values_of(self, unit: Unit) -> np.ndarray:
+        own = self._by_unit[unit]
+        assert own is not None
+        with self._spool_lock:
+            return np.asarray(own.values[:])
+
+    def hold_only(self, given: Mapping[Unit, np.ndarray]) -> None:
+        """Replace all gains by some that `values_of` has returned."""
+        self._by_unit, self._by_interval = {}, {}
+        self.has_gaps = not all(np.isfinite(values).all() for values in given.values())
+        for unit, values in given.items():
+            self._enter(unit, values)
+
+    def _enter(self, unit: Unit, values: Any) -> None:
         own = self._by_unit[unit] = _UnitGains(unit, values, set(unit.pieces))
         for interval in unit.intervals:
             self._by_interval[interval] = (*self._by_interval.get(interval, ()), own)

@@ -239,26 +239,19 @@ class WideWriter:
             p: self._writers[m] for m in band.members for u in m.units for p in u.pieces
         }
         self._closes = len(writers) > MOST_OPEN_SETS
-        self._in_place = bool({*job.input_columns, "FLAG"} & set(job.output_columns))
         first = band.members[0]
         shape = len(first.grid.freq_hz), first.gain_shape[1], first.subintervals
         self._continuity = Continuity(*shape)
         # In place, a window's samples must stay as they are while the next needs them as a margin.
-        self._delay = int(self._in_place and bool(first.windows and first.windows.has_margins))
+        self._delay = int(_is_in_place(job) and bool(first.windows and first.windows.has_margins))
         self._waiting: deque[Pieces] = deque()
         self._last = band.units[-1]
 
     def read(self, piece: Piece, **changes: Any) -> Any:
         writer = self._owners[piece]
         loaded = writer.read(piece, **changes)
-        if self._in_place and writer.ledger.is_written(piece):
-            # Only a member that has lost its log, as in a power cut, brings the others back here.
+        if is_overwritten(writer, piece):
             loaded.chunk.weight[:] = 0
-            text = (
-                f"{writer.ms.path}: some times that are already written in place are being solved "
-                "again for other sub-bands, and take no part in that."
-            )
-            writer.site.listener(warning("left-out-of-band", text, ms=str(writer.ms.path)))
         if self._closes:
             writer.ms.close()
         return loaded
@@ -309,6 +302,25 @@ class WideWriter:
                     writer.ms.close()
         for piece in pieces.unit.pieces:
             pieces.release(piece)
+
+
+def _is_in_place(job: Calibration) -> bool:
+    return bool({*job.input_columns, "FLAG"} & set(job.output_columns))
+
+
+def is_overwritten(writer: CalibrationWriter, piece: Piece) -> bool:
+    """Say whether a window has to do without a piece's samples, and warn if so.
+
+    Only a member that has lost its log, as in a power cut, brings the others back to such a piece.
+    """
+    if not (writer.ledger.is_written(piece) and _is_in_place(writer.job)):
+        return False
+    text = (
+        f"{writer.ms.path}: some times that are already written in place are being solved "
+        "again for other sub-bands, and take no part in that."
+    )
+    writer.site.listener(warning("left-out-of-band", text, ms=str(writer.ms.path)))
+    return True
 
 
 def _share_of(solved: SolvedUnit, pieces: Pieces, unit: Unit) -> SolvedUnit:
@@ -371,21 +383,36 @@ def wide_work(
     return [(band, sink.read, sink) for band, sink in zip(bands, sinks, strict=True)]
 
 
-def calibrate_as_one(
-    site: Site, job: Calibration, plans: Sequence[SetPlan], listener: Listener
-) -> list[CalibratedSet]:
-    """Calibrate Measurement Sets that share their cells, or their file of solutions."""
-    site, text = (
-        dataclasses.replace(site, listener=listener),
-        f"Calibrating {len(plans)} Measurement Sets",
-    )
-    listener(info("calibrating-together", f"{text} together", count=len(plans)))
+def work_of(
+    job: Calibration, writers: Sequence[CalibrationWriter]
+) -> list[tuple[Band, Reader, Sink]]:
+    """Return the work of some open sets, whether or not they share wide bands."""
+    return wide_work(job, writers) if job.wide else [w for one in writers for w in one.work()]
+
+
+@contextlib.contextmanager
+def open_together(
+    site: Site, job: Calibration, plans: Sequence[SetPlan]
+) -> Iterator[list[CalibrationWriter]]:
+    """Hold some planned sets for writing, and yield their writers."""
+    if job.is_together:
+        text = f"Calibrating {len(plans)} Measurement Sets together"
+        site.listener(info("calibrating-together", text, count=len(plans)))
     with contextlib.ExitStack() as stack:
         writers = []
         for plan in plans:
             writers.append(stack.enter_context(open_set(site, job, plan)))
             if len(plans) > MOST_OPEN_SETS:
                 writers[-1].ms.close()
+        yield writers
+
+
+def calibrate_as_one(
+    site: Site, job: Calibration, plans: Sequence[SetPlan], listener: Listener
+) -> list[CalibratedSet]:
+    """Calibrate Measurement Sets that share their cells, or their file of solutions."""
+    site = dataclasses.replace(site, listener=listener)
+    with open_together(site, job, plans) as writers:
         if job.earlier:
             from sagecal_cli.pipeline.chain import run_chain
 

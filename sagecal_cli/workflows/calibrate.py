@@ -34,7 +34,7 @@ from sagecal_cli.io.ms.ledger import forget_log
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.output_files import atomic_path
 from sagecal_cli.model.provider import SkyModel
-from sagecal_cli.options.calibrate import CalibrateSettings, ClusterSettings
+from sagecal_cli.options.calibrate import CalibrateSettings
 from sagecal_cli.options.chain import if_of_step, of_step, read_steps
 from sagecal_cli.options.schema import read_settings, values_of
 from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
@@ -90,11 +90,6 @@ def run_calibration(
     paths = distinct_paths(ms)
     with stopwatch.stage("plan"):
         job = _job(steps, paths, notices)
-    if job.is_together and (
-        flag := (cluster.workers and "--workers") or (cluster.scheduler and "--scheduler")
-    ):
-        notices(unused_option(flag, "on Measurement Sets that are solved as one band"))
-        cluster = ClusterSettings()
     threads, memory_bytes = share_of_process(settings.resources, cluster)
     # How many workers a scheduler has is not known here, so each checks its own share.
     sharing = len(paths) if cluster.scheduler else cluster.workers or 1
@@ -216,14 +211,14 @@ def _together(job: Calibration, site: Site) -> Callable[..., list[CalibratedSet]
         from sagecal_cli.pipeline.consensus import calibrate_together
 
         return calibrate_together
+    if job.settings.cluster.workers or job.settings.cluster.scheduler:
+        from sagecal_cli.pipeline.cluster.range_writer import calibrate_on_workers
+
+        return functools.partial(calibrate_on_workers, site)
     if job.is_together:
         from sagecal_cli.pipeline.wide_band import calibrate_as_one
 
         return functools.partial(calibrate_as_one, site)
-    if job.settings.cluster.workers or job.settings.cluster.scheduler:
-        from sagecal_cli.pipeline.cluster.executor import run_on_workers
-
-        return functools.partial(run_on_workers, job.settings.resources, job.settings.cluster)
     return None
 
 

@@ -67,7 +67,8 @@ class MeasurementSet:
 
     Opening takes no lock and writes nothing; ``writable`` allows a `Ledger` to do both. ``scan``
     is that of its `index`, from an opening just before. Once a column has been required or read,
-    no other job can write to it or to the flags until the ``with`` block ends.
+    no other job can write to it or to the flags until the ``with`` block ends. A process that
+    reads for another, which holds the set open meanwhile, takes no ``locks``.
 
     Attributes
     ----------
@@ -82,10 +83,12 @@ class MeasurementSet:
         writable: bool = False,
         scan: Scan | None = None,
         listener: Listener = ignore,
+        *,
+        locks: bool = True,
     ) -> None:
         self.path, self.writable, self._listener = Path(path), writable, listener
         self._read_locks, self._held = ReadLocks(listener), set[str]()
-        self._has_writer = False
+        self._has_writer, self._takes_locks = False, locks
         self._folder = self.path.resolve()
         if not os.path.exists(self.path / "table.dat"):  # noqa: PTH110 (Path's raises if denied)
             exists = os.path.lexists(path)
@@ -128,7 +131,7 @@ class MeasurementSet:
     def _hold(self, names: Iterable[str]) -> None:
         """Keep other jobs from changing these columns and the flags, wherever they are stored."""
         new = sorted({*names, "FLAG"} - self._held)
-        if not new:
+        if not (new and self._takes_locks):
             return
         for part in [Path(name).resolve() for name in self.table.partnames(True)]:
             for name in new:

@@ -1,12 +1,12 @@
 """The executor for a Dask cluster.
 
-Each task is pinned to one worker, which is given the next only when it is free. A Measurement Set
-then has one writer, and all a worker's threads and memory serve it. If a worker disappears, its
-task goes to another.
+Each task is pinned to one worker, and all that worker's threads and memory serve it. If a worker
+disappears, its task goes to another.
 """
 
 import collections
 import contextlib
+import copy
 import functools
 import json
 import logging
@@ -16,7 +16,7 @@ import signal
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from contextlib import AbstractContextManager
 from multiprocessing import resource_tracker
@@ -24,6 +24,7 @@ from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any
 
+import dask.config
 import distributed
 
 from sagecal_cli.core.errors import InputError, SagecalError
@@ -33,8 +34,9 @@ from sagecal_cli.options.resources import ResourceSettings
 from sagecal_cli.pipeline.cluster import dask_worker
 from sagecal_cli.pipeline.cluster.dask_worker import Build, JobContext
 from sagecal_cli.pipeline.cluster.executor import Arguments
+from sagecal_cli.pipeline.resources import allowed_memory_bytes
 
-_POLL_S = 0.25
+POLL_S = 0.25
 CONNECT_S = 20
 #: Work that has taken this many workers down with it is not tried again.
 _MOST_LOSSES = 3
@@ -46,6 +48,12 @@ _FIRST_WORKER_S = 600.0
 _WORKER_S = 60.0
 #: A scheduler that is merely busy can take this long to answer.
 _BUSY_S = 5.0
+#: Dask would otherwise measure itself many times a second, for a dashboard that is not there.
+_UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
+}
 
 
 @contextlib.contextmanager
@@ -71,13 +79,16 @@ def local_cluster(worker_count: int, patience_s: float | None) -> Iterator[Any]:
             threads_per_worker=1,
             worker_class=Nanny,
             memory_limit=None,
+            config=copy.deepcopy(dask.config.config),
             # Even progress that arrives after the client has closed is logged as critical.
             silence_logs=logging.CRITICAL + 1,
         )
 
     def run() -> None:
         try:
-            starting.set_result(start())
+            with dask.config.set(_UNWATCHED):
+                cluster = start()
+            starting.set_result(cluster)
         except Exception as error:
             starting.set_exception(error)
 
@@ -106,7 +117,7 @@ def local_cluster(worker_count: int, patience_s: float | None) -> Iterator[Any]:
                     if pid := nanny.pid:
                         nanny.close_gracefully()  # Or it would start another.
                         os.kill(pid, signal.SIGKILL)
-            futures.wait([starting], _POLL_S)
+            futures.wait([starting], POLL_S)
         if starting.done() and not starting.exception():
             starting.result().close()
 
@@ -133,12 +144,13 @@ class DaskExecutor:
         resources: ResourceSettings,
         patience_s: float | None = None,
     ) -> None:
-        self._client, self._listener, self._patience_s = client, listener, patience_s
+        self.client, self._listener, self._patience_s = client, listener, patience_s
         self._has_had_workers = False
         topic = f"sagecal-cli-{uuid.uuid4().hex}"
         io = os.environ.get(dask_worker.IO_VARIABLE)
         self.context = JobContext(topic, VERSION, Path.cwd(), resources, io)
         self._events: SimpleQueue[Event | None] = SimpleQueue()
+        self._leases: dict[str, Any] = {}
         self._paused: set[str] = set()
         self._checked_s = time.monotonic()
         client.subscribe_topic(topic, self._receive)
@@ -156,18 +168,39 @@ class DaskExecutor:
         residents = DaskResidents(self, factory, arguments)
         yield residents
         # After an error the leases see to this, without our waiting for work that is under way.
+        self.dismiss()
+
+    def lease(self, worker: str) -> None:
+        """See to it that a worker's residents leave when this process does."""
+        if worker not in self._leases:
+            self._leases[worker] = self.submit(worker, dask_worker.lease)
+
+    def dismiss(self) -> None:
+        """Have all residents leave."""
         with contextlib.suppress(TimeoutError):
-            self._client.run(
+            self.client.run(
                 dask_worker.leave, self.context, on_error="ignore", callback_timeout=_WORKER_S
             )
 
-    def submit(self, worker: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    def submit(
+        self,
+        worker: str,
+        function: Callable[..., Any],
+        *arguments: Any,
+        needs: Sequence[Any] = (),
+        priority: int = 0,
+    ) -> Any:
+        """Begin a task, whose ``arguments`` are followed by the values of those it ``needs``."""
         # Wrapped, so that Dask does not search the arguments for keys and futures.
         task = _Call(function, (self.context, *arguments))
         key = f"sagecal-cli-{uuid.uuid4().hex}"
-        future = self._client.submit(task, key=key, workers=[worker])
-        future.add_done_callback(lambda _: self._events.put(None))
+        future = self.client.submit(task, *needs, key=key, workers=[worker], priority=priority)
+        future.add_done_callback(self.wake)
         return future
+
+    def wake(self, _: object) -> None:
+        """End the wait of `pass_on_events`. Any thread may call this."""
+        self._events.put(None)
 
     def dispatch(
         self,
@@ -182,16 +215,16 @@ class DaskExecutor:
         waiting, losses = collections.deque(range(count)), [0] * count
         running: dict[int, tuple[str, Any]] = {}
         values: dict[int, Any] = {}
-        with self._reporting_cluster_errors():
+        with self.reporting_cluster_errors():
             while waiting or running:
-                workers = self._workers() if running else self._await_workers()
+                workers = list(self.workers() if running else self.await_workers())
                 for index, (worker, future) in list(running.items()):
                     if future.done() and self._collect(index, future, values):
                         del running[index]
                     elif worker not in workers or self._is_killed(future):
                         running.pop(index)[1].cancel()
                         losses[index] += 1
-                        self._tell_of_loss(worker, losses[index])
+                        self.tell_of_loss(worker, losses[index])
                         waiting.appendleft(index)
                 while waiting and workers:
                     idle = sorted(set(workers) - {worker for worker, _ in running.values()})
@@ -200,9 +233,9 @@ class DaskExecutor:
                     index = waiting.popleft()
                     running[index] = chosen[0], start(index, chosen[0])
                 if waiting or running:
-                    self._check_pauses({worker for worker, _ in running.values()})
-                    self._pass_on_events(_POLL_S)
-        self._pass_on_events()
+                    self.check_pauses({worker for worker, _ in running.values()})
+                    self.pass_on_events(POLL_S)
+        self.pass_on_events()
         return [values[index] for index in range(count)]
 
     @staticmethod
@@ -210,34 +243,42 @@ class DaskExecutor:
         """A worker on a fixed port can die and be back, under its old address, between polls."""
         return future.status == "error" and isinstance(future.exception(), distributed.KilledWorker)
 
-    def _workers(self) -> list[str]:
+    def workers(self) -> dict[str, int]:
+        """Return the workers in order, each with the threads that it has for this job."""
         patience_s = max(self._patience_s or _WORKER_S, _BUSY_S)
         try:
-            return sorted(self._client.nthreads(callback_timeout=patience_s))
+            found = self.client.nthreads(callback_timeout=patience_s)
         except TimeoutError as error:
             raise SagecalError(
                 f"The Dask scheduler has not answered for {patience_s:g} s.\nRestart it, or allow "
                 "more with --worker-timeout, and run the command again to carry on."
             ) from error
+        return {worker: self.context.resources.threads or found[worker] for worker in sorted(found)}
 
-    def _await_workers(self) -> list[str]:
-        """Return the workers, as soon as there is one."""
-        if not (workers := self._workers()):
+    def worker_memory_bytes(self) -> int:
+        """Return the least memory that any worker has for this job."""
+        given, workers = self.context.resources, self.client.scheduler_info(n_workers=-1)["workers"]
+        limits = filter(None, (facts["memory_limit"] for facts in workers.values()))
+        return given.memory or min(limits, default=allowed_memory_bytes(given))
+
+    def await_workers(self) -> dict[str, int]:
+        """Return the `workers`, as soon as there is one."""
+        if not (workers := self.workers()):
             limit_s = self._patience_s or (_WORKER_S if self._has_had_workers else _FIRST_WORKER_S)
-            deadline_s, address = time.monotonic() + limit_s, self._client.scheduler.address
+            deadline_s, address = time.monotonic() + limit_s, self.client.scheduler.address
             text = (
                 f"The Dask scheduler at {address} has no worker. Waiting up to {limit_s:g} s for "
                 "one; --worker-timeout changes that."
             )
             self._listener(info("waiting-for-worker", text, scheduler=address, limit_s=limit_s))
-            while not (workers := self._workers()):
+            while not (workers := self.workers()):
                 if time.monotonic() > deadline_s:
                     raise SagecalError(
                         f"The Dask scheduler at {address} has had no worker for {limit_s:g} s.\n"
                         "Start one, or allow more with --worker-timeout, and run the command again "
                         "to carry on."
                     )
-                self._pass_on_events(_POLL_S)
+                self.pass_on_events(POLL_S)
         self._has_had_workers = True
         return workers
 
@@ -252,19 +293,23 @@ class DaskExecutor:
             reply = future.result(timeout=CONNECT_S)
         except TimeoutError:
             return False
-        for warning in reply.warnings:
-            self._listener(warning)
-        values[index] = reply.value
+        values[index] = self.opened(reply)
         return True
 
-    def _check_pauses(self, workers: set[str]) -> None:
+    def opened(self, reply: dask_worker.Reply) -> Any:
+        """Pass on a reply's warnings, and return its value."""
+        for warning in reply.warnings:
+            self._listener(warning)
+        return reply.value
+
+    def check_pauses(self, workers: set[str]) -> None:
         """Near its limit on memory a worker starts no task, and ours are pinned to it."""
         if time.monotonic() - self._checked_s < PAUSE_S:
             return
         self._checked_s = time.monotonic()
         paused = {
             worker
-            for worker, facts in self._client.scheduler_info(n_workers=-1)["workers"].items()
+            for worker, facts in self.client.scheduler_info(n_workers=-1)["workers"].items()
             if worker in workers
             and facts["status"] == "paused"
             and not facts["metrics"].get("task_counts", {}).get("executing")
@@ -276,7 +321,7 @@ class DaskExecutor:
             )
         self._paused = paused
 
-    def _tell_of_loss(self, worker: str, losses: int) -> None:
+    def tell_of_loss(self, worker: str, losses: int) -> None:
         if losses >= _MOST_LOSSES:
             raise SagecalError(
                 f"{losses} workers were lost while doing the same work, the last at {worker}.\n"
@@ -289,7 +334,7 @@ class DaskExecutor:
         fields = json.loads(stamped[1])
         self._events.put(Progress(**fields) if "task" in fields else Notice(**fields))
 
-    def _pass_on_events(self, wait_s: float = 0) -> None:
+    def pass_on_events(self, wait_s: float = 0) -> None:
         """Wait a while for an event or for a task to end, then pass on all that have come."""
         with contextlib.suppress(Empty):
             while True:
@@ -298,7 +343,7 @@ class DaskExecutor:
                 wait_s = 0
 
     @contextlib.contextmanager
-    def _reporting_cluster_errors(self) -> Iterator[None]:
+    def reporting_cluster_errors(self) -> Iterator[None]:
         try:
             yield
         except ModuleNotFoundError as error:
@@ -306,7 +351,7 @@ class DaskExecutor:
                 f"A Dask worker lacks a package ({error}).\nStart the workers in this environment."
             ) from error
         except Exception as error:
-            if isinstance(error, SagecalError) or self._client.status == "running":
+            if isinstance(error, SagecalError) or self.client.status == "running":
                 raise
             raise SagecalError(
                 "The Dask scheduler has gone.\nStart it, and run the command again to carry on."
@@ -317,8 +362,8 @@ class _Call:
     def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
         self._function, self._arguments = function, arguments
 
-    def __call__(self) -> Any:
-        return self._function(*self._arguments)
+    def __call__(self, *more: Any) -> Any:
+        return self._function(*self._arguments, *more)
 
 
 class DaskResidents:
@@ -332,7 +377,6 @@ class DaskResidents:
     ) -> None:
         self._executor, self._factory, self._arguments = executor, factory, arguments
         self._homes: dict[int, str] = {}
-        self._leases: dict[str, Any] = {}
         self._share = len(arguments)
 
     def call(self, method: Callable[..., Any], arguments: Arguments) -> list[Any]:
@@ -353,7 +397,6 @@ class DaskResidents:
         if self._homes.get(index) != worker:
             self._homes[index] = worker
             build = Build(self._factory, self._arguments[index], self._share)
-            if worker not in self._leases:
-                self._leases[worker] = self._executor.submit(worker, dask_worker.lease)
+            self._executor.lease(worker)
         call = method, arguments[index]
         return self._executor.submit(worker, dask_worker.serve, index, build, *call)

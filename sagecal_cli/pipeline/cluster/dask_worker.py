@@ -1,8 +1,11 @@
 """What runs on a Dask worker: one piece of work at a time, with all the worker's threads."""
 
 import contextlib
+import functools
+import gc
 import json
 import os
+import pickle
 import threading
 import weakref
 from collections.abc import Callable, Iterator
@@ -15,6 +18,7 @@ import distributed
 
 from sagecal_cli.core.errors import SagecalError
 from sagecal_cli.core.events import Event, Listener, Notice, Progress
+from sagecal_cli.core.heap import keep_freed_memory
 from sagecal_cli.core.version import VERSION
 from sagecal_cli.options.resources import ResourceSettings
 from sagecal_cli.pipeline.cluster.executor import allow_many_open_files
@@ -114,8 +118,28 @@ def serve(
         return reply
 
 
-@contextlib.contextmanager
-def _working(context: JobContext, warnings: list[Notice]) -> Iterator[tuple[Listener, int]]:
+def load(context: JobContext, pickled: bytes) -> Any:
+    """Return a value for other tasks to depend on. As bytes it passes the scheduler unopened."""
+    _check(context)
+    return pickle.loads(pickled)
+
+
+def assist(
+    context: JobContext,
+    index: int,
+    method: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    build: Build,
+    given: Any,
+) -> Reply:
+    """As `serve`, for calls that come in any order: whichever is first builds the resident."""
+    with _ONE_AT_A_TIME:
+        stop_if_unwanted()
+        is_built = index in _presences.get(context.topic, _Presence()).residents
+        return serve(context, index, None if is_built else build, method, (*arguments, given))
+
+
+def _check(context: JobContext) -> None:
     worker = distributed.get_worker()
     if context.version != VERSION or not context.folder.is_dir():
         raise SagecalError(
@@ -123,14 +147,22 @@ def _working(context: JobContext, warnings: list[Notice]) -> Iterator[tuple[List
             f"and see the folder {context.folder}.\n"
             "Start it in this environment, on this file system."
         )
+
+
+@contextlib.contextmanager
+def _working(context: JobContext, warnings: list[Notice]) -> Iterator[tuple[Listener, int]]:
+    _check(context)
+    worker = distributed.get_worker()
     # The options come first, and then what the worker was started with.
     given, own_bytes = context.resources, worker.memory_manager.memory_limit
     threads = given.threads or worker.state.nthreads
     memory_bytes = given.memory or own_bytes or allowed_memory_bytes(given)
+    if not own_bytes:  # Dask would count the memory that is kept against the worker's limit.
+        _settle_in()
 
     def listener(event: Event) -> None:
         if isinstance(event, Progress):
-            _stop_if_unwanted(worker)
+            stop_if_unwanted()
         if isinstance(event, Notice) and event.level == "warning":
             warnings.append(event)
         else:  # As JSON, since Dask's own packing turns lists into tuples.
@@ -145,8 +177,16 @@ def _working(context: JobContext, warnings: list[Notice]) -> Iterator[tuple[List
             os.environ[IO_VARIABLE] = own
 
 
-def _stop_if_unwanted(worker: Any) -> None:
+@functools.cache
+def _settle_in() -> None:
+    """Set up the process as the program does its own."""
+    keep_freed_memory()
+    gc.freeze()
+
+
+def stop_if_unwanted() -> None:
     """Dask cannot interrupt a task, so one whose client was stopped or killed must end itself."""
+    worker = distributed.get_worker()
     task = worker.state.tasks.get(worker.get_current_task())
     if task is None or task.state == "cancelled":
         raise SagecalError("The job that this work belongs to has stopped.")

@@ -16,7 +16,6 @@ from typing import Any, Protocol
 from sagecal_cli.core.events import Listener
 from sagecal_cli.options.calibrate import ClusterSettings
 from sagecal_cli.options.resources import ResourceSettings
-from sagecal_cli.pipeline.driver import Job, SetPlan, run_set
 from sagecal_cli.pipeline.resources import Site, share_of_process
 
 Arguments = Sequence[tuple[Any, ...]]
@@ -92,15 +91,3 @@ def open_executor(
         connection = join(str(cluster.scheduler))
     with connection as client:
         yield DaskExecutor(client, listener, resources, cluster.worker_timeout)
-
-
-def run_on_workers(
-    resources: ResourceSettings,
-    cluster: ClusterSettings,
-    job: Job,
-    plans: Sequence[SetPlan],
-    listener: Listener,
-) -> list[Any]:
-    """Give each set to a worker. The time in a queue may be long, so each looks at its set anew."""
-    with open_executor(resources, cluster, listener) as executor:
-        return executor.map(run_set, [(job, dataclasses.replace(p, scan=None)) for p in plans])
