@@ -84,7 +84,8 @@ def work_on(tasks: Iterable[Task], at_once: int, site: Site) -> None:
         for band, unit, read, sink in tasks:
             pieces, solved = Pieces(unit, read, band.provider), sink.recall(band, unit)
             for piece in unit.pieces[: band.memory.pieces_kept(site)] if solved is None else ():
-                pieces.hold(piece, pieces.read(piece))
+                with TABLE_LOCK, pieces.stopwatch.stage("read"):
+                    pieces.hold(piece, read(piece))
             before, settled = settled, Future()
             turn = before, settled
             for write in solving.submit(_work_out, band, pieces, solved, sink, turn, at_once > 1):
