@@ -1,6 +1,8 @@
 """Output files: what is at a name already, and replacing it whole or not at all."""
 
 import contextlib
+import functools
+import hashlib
 import os
 import re
 import shutil
@@ -78,6 +80,18 @@ def sync(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def content_digest(path: Path) -> str:
+    """Return the SHA-256 of a file, which is read again only if it has changed."""
+    status = path.stat()
+    return _digest(path.absolute(), status.st_ino, status.st_size, status.st_ctime_ns)
+
+
+@functools.lru_cache(16)
+def _digest(path: Path, *state: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def kind_of(path: Path) -> str | None:

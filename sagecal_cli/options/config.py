@@ -46,7 +46,7 @@ def read_tables(path: Path) -> tuple[Entries, list[Entries]]:
             'Write one option a line, with text in straight quotes: interval = "5min".'
         ) from error
     version = table.pop("format-version", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
+    if version not in (FORMAT_VERSION, str(FORMAT_VERSION)):
         raise InputError(
             f"{path}: its format-version is {version}, and this release reads {FORMAT_VERSION}.\n"
             "Upgrade sagecal-cli."

@@ -42,6 +42,11 @@ def _has_no_amplitudes(model: Any) -> bool:
     return bool(model.unit_modulus or model.rotation == "alone")
 
 
+def _has_no_size(settings: Any) -> bool:
+    """Whether no gain of the job could have another amplitude than 1."""
+    return _has_no_amplitudes(MODES[settings.solver.mode]) and not settings.start.freeze
+
+
 RULES = (
     _Rule(
         "calibrate solve",
@@ -95,6 +100,12 @@ RULES = (
     ),
     _Rule(
         "calibrate",
+        "initial",
+        lambda s: isinstance(s.start.initial, float) and _has_no_size(s),
+        "as a number, with a --mode that has no amplitudes",
+    ),
+    _Rule(
+        "calibrate",
         "beta",
         lambda s: _names_frozen(s.solver.beta, s),
         "for a direction that --freeze holds",
@@ -138,7 +149,7 @@ RULES = (
     _Rule(
         "calibrate",
         "normalise",
-        lambda s: _has_no_amplitudes(MODES[s.solver.mode]) and not s.start.freeze,
+        _has_no_size,
         "with a --mode that has no amplitudes",
     ),
     _Rule(
@@ -154,8 +165,12 @@ RULES = (
         _writes_no_visibilities,
         "on the saved gains, and neither a residual nor a corrected column is written",
     ),
+    _Rule("calibrate", "allow_loss", lambda s: not s.output.columns, "when no column is written"),
     _Rule(
-        "calibrate", "redo allow_loss", lambda s: not s.output.columns, "when no column is written"
+        "calibrate",
+        "redo",
+        lambda s: not s.output.columns,
+        "when no column is written, unless another job left an input half written",
     ),
     _Rule(
         "calibrate predict",

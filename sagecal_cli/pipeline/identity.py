@@ -16,18 +16,16 @@ no key "version", and a value for each cell, behind the block's number and a dot
 There the history is whole, under "cost_history", and what a cell lacks is None or left out.
 """
 
-import functools
 import hashlib
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, warning
+from sagecal_cli.core.events import Listener, info, warning
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import make_grid
@@ -35,6 +33,8 @@ from sagecal_cli.gains.corrupt import elements_of, matrices_of
 from sagecal_cli.gains.model import form_of
 from sagecal_cli.io.ms.ledger import Ledger, Recipe
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.io.ms.resume import band_name
+from sagecal_cli.io.output_files import content_digest
 from sagecal_cli.io.solutions.grid import GainGrid
 from sagecal_cli.io.solutions.stored import StoredGains
 from sagecal_cli.model.provider import column_sums, columns_of
@@ -48,8 +48,8 @@ if TYPE_CHECKING:
     from sagecal_cli.sky.image import ModelImage
 
 VERSION, RECORD_VERSION = 2, 3
-# The keys in the log of the initial gains' digest, and of a choice of SIGMA for the weights.
-_START, _SIGMA = "initial gains", "weights"
+# The key in the log of the initial gains' digest.
+_START = "initial gains"
 
 # The keys of a record, each with the field of `CellRecords` that it fills.
 _RECORD = {
@@ -126,21 +126,10 @@ def chosen(values: Mapping[str, Any], options: Mapping[str, Any]) -> dict[str, A
     return {key: values[key] for key in options if values.get(key) not in (None, options[key])}
 
 
-def band_name(observation: Observation) -> str:
-    return f"field {observation.field_id}, window {observation.spw_id}"
-
-
 def chosen_slots(observation: Observation) -> dict[str, list[int]]:
     """Return the range of ``--times``, if there is one, for a fingerprint or a file of gains."""
     slots = observation.slots
     return {"slots": [slots.start, slots.stop]} if slots else {}
-
-
-@functools.lru_cache(16)
-def _content(path: Path, written_ns: int) -> str:
-    """A beam's files are known by what they hold, so that they may be moved."""
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def model_plan(values: Mapping[str, Any], sky: Sky | None) -> dict[str, Any]:
@@ -152,7 +141,8 @@ def model_plan(values: Mapping[str, Any], sky: Sky | None) -> dict[str, Any]:
     options = chosen(values, MODEL)
     options.pop("model_column", None)
     if files := beam_files(str(options.get("beam_model", "none"))):
-        options["beam_model"] = _digest([_content(f, f.stat().st_mtime_ns) for f in files])
+        # They are known by what they hold, so that they may be moved.
+        options["beam_model"] = _digest(list(map(content_digest, files)))
     if sky.images:
         entries = [_image_entry(image) | {"name": None} for image in sky.images]
         options["images"] = _digest([list(entry.values()) for entry in entries])
@@ -399,6 +389,7 @@ def ledger_arguments(job: "Calibration", bands: Sequence["CalibrationBand"]) -> 
         "fingerprint": {"version": VERSION, "columns": effects}
         | chosen_slots(bands[0].observation),
         "former": _former(job, bands),
+        "observations": [band.observation for band in bands],
         "input_columns": job.input_columns,
         "output_columns": job.output_columns,
         "weight_columns": output.weight_columns,
@@ -451,21 +442,24 @@ def check_start(job: "Calibration", bands: Sequence["CalibrationBand"], ledger: 
 
 
 def keep_weights(
-    ms: MeasurementSet, bands: Sequence["CalibrationBand"], ledger: Ledger, listener: Listener
+    job: "Calibration", ms: MeasurementSet, ledger: Ledger, listener: Listener
 ) -> None:
-    """Have a job go on with the weights that it began with. A log that names none had WEIGHT."""
-    if ledger.holds(_SIGMA):
-        begun = "SIGMA"
-    elif any(ledger.holds(unit.key) for band in bands for unit in band.units):
-        begun = "WEIGHT"
-    else:
-        begun = ms.weights
-        if begun == "SIGMA":
-            ledger.remember(_SIGMA, {"column": begun})
-    if begun != ms.weights:
-        text = f"{ms.path}: this job began with the weights of {begun}, and is finished with them."
+    """See that a job has one kind of weights throughout.
+
+    They are not in the fingerprint: with other weights, a job in place would subtract twice.
+    """
+    if (begun := ledger.earlier_weights or ms.weights) == ms.weights:
+        return
+    text = f"{ms.path}: this job began with the weights of {begun}"
+    is_in_place = not {*job.input_columns, "FLAG"}.isdisjoint(job.output_columns)
+    if job.settings.data.weights == "auto" or is_in_place:
+        text += ", and is finished with them."
         listener(warning("weights-kept", text, ms=str(ms.path), weights=begun))
         ms.weights = begun
+    else:
+        ledger.start_afresh()
+        text += ", so it starts afresh."
+        listener(info("starting-afresh", text, ms=str(ms.path), changed="--weights"))
 
 
 def _initial_digest(bands: Sequence["CalibrationBand"]) -> str:

@@ -107,10 +107,10 @@ def with_known(
     listener: Listener,
 ) -> tuple[KnownProvider, tuple[KnownFile, ...]]:
     """Return a band's model with the gains of ``--known`` on it, and those files."""
-    opened = tuple(
-        _open_known(for_ms(path, ms_path), ms_path, observation, job.model, beam, listener)
-        for path in job.settings.start.known
-    )
+    paths = [for_ms(path, ms_path) for path in job.settings.start.known]
+    for notice in files.repeated_files(paths):
+        listener(notice)
+    opened = tuple(_open_known(p, ms_path, observation, job.model, beam, listener) for p in paths)
     return KnownProvider(provider, opened), opened
 
 

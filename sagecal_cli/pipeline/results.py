@@ -37,7 +37,7 @@ from sagecal_cli.pipeline.driver import (
 from sagecal_cli.pipeline.file_grid import FileGrid, KeptUnit
 from sagecal_cli.pipeline.parts import KeptParts, parts_bytes, parts_to_save
 from sagecal_cli.pipeline.resources import Site
-from sagecal_cli.pipeline.safeguards import making_way
+from sagecal_cli.pipeline.safeguards import making_way, note_use_in_place
 from sagecal_cli.sky.coordinates import station_uvw_m
 from sagecal_cli.solvers.batch import UV_EDGES, CellRecords, SolvedUnit
 from sagecal_cli.solvers.evidence import Evidence
@@ -291,7 +291,9 @@ class CalibrationWriter(Writer):
 
     def begin(self) -> None:
         identity.check_start(self.job, self.bands, self.ledger)
-        identity.keep_weights(self.ms, self.bands, self.ledger, self.site.listener)
+        identity.keep_weights(self.job, self.ms, self.ledger, self.site.listener)
+        for column in set(self.job.input_columns) & set(self.job.output_columns):
+            note_use_in_place(self.job.known_paths(self.bands), self.ms.path, column)
 
     def work(self) -> list[tuple[Band, Reader, Sink]]:
         if self.bands[0].wide is None:

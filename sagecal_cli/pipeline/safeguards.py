@@ -9,8 +9,8 @@ import contextlib
 import dataclasses
 import fcntl
 import functools
-import hashlib
 import itertools
+import json
 import os
 import shlex
 import shutil
@@ -25,12 +25,13 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, info, warning
 from sagecal_cli.core.plan import Grid, Piece
 from sagecal_cli.io import output_files as kinds
+from sagecal_cli.io.catalogues.read import image_files
 from sagecal_cli.io.ms import steps
 from sagecal_cli.io.ms.cells import open_table
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.metadata import history_commands, read_marks
 from sagecal_cli.io.ms.resume import marks_by_part, marks_of
-from sagecal_cli.io.output_files import atomic_path
+from sagecal_cli.io.output_files import atomic_path, content_digest
 from sagecal_cli.io.solutions.files import recorded_job, slots_path, tagged_path
 from sagecal_cli.model.provider import columns_of
 from sagecal_cli.options.calibrate import CalibrateSettings
@@ -86,7 +87,8 @@ def for_ms(template: Path, ms_path: Path) -> Path:
 
 def sky_files(sky: SkySettings) -> list[Path | None]:
     """Return the inputs that describe the sky, for `check_outputs`."""
-    return [sky.sky, *sky.add_sky, sky.clusters, sky.peel]
+    named = [path for path in (sky.sky, *sky.add_sky) if path]
+    return [*named, *(file for path in named for file in image_files(path)), sky.clusters, sky.peel]
 
 
 def check_outputs(outputs: Iterable[Output], inputs: Iterable[AnyPath | None]) -> None:
@@ -281,10 +283,12 @@ def check_lacking(
 
 
 def changed_in_place(path: Path) -> str:
-    """Return the column that a file's gains changed in place, as it or a set beside it says."""
+    """Return the column that a file's gains changed in place, as it or something beside it says."""
     job = recorded_job(path)
     if job.get("in_place"):
         return f"column {job['in_place']} of {job.get('ms')}"
+    if noted := _noted_use(path):
+        return noted
     for table in sorted(path.parent.glob("*/HISTORY")):
         with contextlib.suppress(InputError, RuntimeError, OSError, ValueError):  # Not our set.
             if column := _column_changed_with(table.parent, path.name):
@@ -292,8 +296,39 @@ def changed_in_place(path: Path) -> str:
     return ""
 
 
+def note_use_in_place(gains: Iterable[Path], ms_path: Path, column: str) -> None:
+    """Say, in a hidden file beside each, that these inputs are about to change a column in place.
+
+    The files themselves are never written to, since other jobs may be reading them.
+    """
+    for path in gains:
+        with contextlib.suppress(OSError):  # Where no note can go, no output can go either.
+            use = {"sha256": content_digest(path), "ms": str(_real(ms_path)), "column": column}
+            with _note_path(path).open("a", encoding="utf-8") as file:
+                file.write(json.dumps(use) + "\n")
+
+
+def _note_path(gains: Path) -> Path:
+    return _real(gains).with_name(f".{_real(gains).name}.in-place")
+
+
+def _noted_use(path: Path) -> str:
+    """A note lapses when the file has other gains, or the column is as it was or written afresh."""
+    with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+        for use in map(json.loads, _note_path(path).read_text("utf-8").splitlines()):
+            if use["sha256"] == content_digest(path) and _may_be_changed(use["ms"], use["column"]):
+                return f"column {use['column']} of {use['ms']}"
+    return ""
+
+
+def _may_be_changed(ms_path: str, column: str) -> bool:
+    with contextlib.suppress(InputError, RuntimeError), open_table(ms_path) as table:
+        return bool((mark := read_marks(table).get(column)) and mark.applied)
+    return True  # The set has been moved.
+
+
 def _column_changed_with(ms_path: Path, name: str) -> str | None:
-    """Release 0.1.0 marked no gains, and ``predict`` and ``apply`` do not write to theirs."""
+    """Release 0.1.0 neither marked its gains nor left a note."""
     with open_table(ms_path) as table:
         changed = {column for column, mark in read_marks(table).items() if mark.applied}
     for command in history_commands(ms_path / "HISTORY") if changed else ():
@@ -373,7 +408,9 @@ def _keep_if_needed(
     listener: Listener,
 ) -> None:
     may_be = {*job["after"]} - {*earlier.get("after", ())} or (not earlier and job["in_place"])
-    if (earlier.get("in_place") or not earlier) and (column := changed_in_place(path)):
+    # HISTORY has only the file's name, which a later calibration's gains may have taken over.
+    is_later = earlier and not earlier.get("in_place")
+    if column := _noted_use(path) if is_later else changed_in_place(path):
         why = f"holds the gains that changed {column} in place"
     elif may_be:
         why = "may hold the gains of an earlier job in place"
@@ -383,15 +420,12 @@ def _keep_if_needed(
         why = "holds the gains of the other times too"
     else:
         return
-    with path.open("rb") as file:
-        copy = path.with_stem(
-            f"{path.stem}.job-{hashlib.file_digest(file, 'sha256').hexdigest()[:8]}"
-        )
+    copy = path.with_stem(f"{path.stem}.job-{content_digest(path)[:8]}")
     _copy(path, copy)
     text, values = f"{path} {why}, so it is kept as {copy}", {"file": str(path), "kept": str(copy)}
     listener(
         warning("gains-kept", text, **values)
-        if earlier.get("in_place")
+        if column and earlier
         else info("gains-kept", text, **values)
     )
 

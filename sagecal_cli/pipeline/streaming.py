@@ -28,6 +28,8 @@ from sagecal_cli.core.plan import Piece, Unit, make_grid
 from sagecal_cli.gains.corrupt import add_model, without_gain
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet, choose_weights
+from sagecal_cli.io.ms.resume import band_name
+from sagecal_cli.io.solutions.files import path_to_read
 from sagecal_cli.io.solutions.grid import MATRIX_BYTES, GainGrid
 from sagecal_cli.model.provider import JoinedProvider, columns_of
 from sagecal_cli.options.model import ModelSettings
@@ -62,6 +64,7 @@ from sagecal_cli.pipeline.safeguards import (
     count_lacking,
     distinct_paths,
     for_ms,
+    note_use_in_place,
     refuse_correction,
 )
 from sagecal_cli.sky.model import Sky
@@ -277,6 +280,10 @@ class ColumnJob:
 
     def writer(self, ms: MeasurementSet, bands: Sequence[StreamBand], site: Site) -> Writer:
         ledger = self._ledger(ms, bands, site.listener)
+        if self.is_in_place:
+            named = [for_ms(path, ms.path) for path in self.settings.gains.solutions]
+            used = {path_to_read(path, band.observation) for path in named for band in bands}
+            note_use_in_place(used, ms.path, self.output_column)
         reading = {"column": self.data_column, "model_columns": self.model_columns}
         return _StreamWriter(ms, bands, ledger, site, self.command_line(ms.path), reading)
 
@@ -429,7 +436,7 @@ def _ledger_arguments(stream: ColumnJob, path: Path, bands: Sequence[StreamBand]
     shared |= identity.chosen(values, {"operation": "replace", **identity.CORRECTION})
     shared |= {"job": stream.command, "inputs": stream.inputs}
     plans = {
-        identity.band_name(band.observation): shared
+        band_name(band.observation): shared
         | {"gains": band.gains_plan}
         | ({"screen": band.screened.digest} if band.screened else {})
         for band in bands
@@ -441,6 +448,7 @@ def _ledger_arguments(stream: ColumnJob, path: Path, bands: Sequence[StreamBand]
         | identity.chosen_slots(bands[0].observation),
         # This reads all the gains, so it waits until the set turns out to have an earlier job.
         "former": (identity.version_1(stream.command, values, stream.sky, own) for own in [gains]),
+        "observations": [band.observation for band in bands],
         "input_columns": stream.inputs,
         "output_columns": stream.outputs,
         "data_column": settings.data.data_column,

@@ -17,7 +17,14 @@ import numpy as np
 
 from sagecal_cli.core.chunk import Chunk, Sampling, Terms
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.core.events import Listener, format_bytes, format_enough_bytes, info, warning
+from sagecal_cli.core.events import (
+    Listener,
+    format_bytes,
+    format_enough_bytes,
+    info,
+    listing,
+    warning,
+)
 from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.plan import Grid, Piece, Unit
 from sagecal_cli.gains.ambiguity import Continuity
@@ -374,10 +381,22 @@ def checked_peaks(steps: Sequence[Sequence[CalibrationBand]], site: Site) -> dic
     return peaks
 
 
+def _resume_all_or_none(writers: Sequence[CalibrationWriter]) -> None:
+    """Each set's gains depend on the data of the others, so none keeps them if one has changed."""
+    ledgers = [writer.ledger for writer in writers]
+    fresh = [str(writer.ms.path) for writer in writers if not writer.ledger.resumed]
+    if 0 < len(fresh) < len(ledgers) and not any(each.has_overwritten for each in ledgers):
+        text = f"There are no earlier results for {listing(fresh, 3)}, so all sets start afresh."
+        writers[0].site.listener(info("band-starts-afresh", text, without_results=fresh))
+        for ledger in ledgers:
+            ledger.start_afresh()
+
+
 def wide_work(
     job: Calibration, writers: Sequence[CalibrationWriter]
 ) -> list[tuple[Band, Reader, Sink]]:
     """Return what `Writer.work` does, for the wide bands of some open sets."""
+    _resume_all_or_none(writers)
     bands = wide_bands([band for writer in writers for band in writer.bands])
     sinks = [WideWriter(band, writers, job) for band in bands]
     return [(band, sink.read, sink) for band, sink in zip(bands, sinks, strict=True)]

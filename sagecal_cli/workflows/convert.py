@@ -62,6 +62,8 @@ def convert_solutions(
     target = Path(target)
     inputs = [*paths, *sky_files(settings.sky), options.get("config")]
     check_outputs([("the output", target, output_files.SOLUTIONS)], inputs)
+    for notice in files.repeated_files(paths):
+        listener(notice)
     sky = optional_sky(settings.sky, listener)
     observations = observations_of(settings.ms) if settings.ms else []
     opened = _opened(paths, settings, observations, sky, listener)

@@ -146,6 +146,8 @@ def read_gains(
 ) -> list[Solutions]:
     """Return each observation's solutions, once they are known to cover it, or none at all."""
     named, reading = [for_ms(path, ms_path) for path in settings.solutions], settings.reading
+    for notice in files.repeated_files(named):
+        listener(notice)
     for path in named:
         for notice in files.hidden_files(path, observations):
             listener(notice)

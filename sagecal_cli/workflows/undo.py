@@ -127,7 +127,9 @@ def _check(ms: MeasurementSet, step: steps.Step, columns: list[str], own_job: st
         mark = marks[name]
         later = itertools.takewhile(step.path.name.__ne__, reversed(mark.applied))
         others = {
-            key for key in later if name != "FLAG" and not key.startswith(("work-", "model-"))
+            key
+            for key in later
+            if name != "FLAG" and not key.startswith(("work-", "trace-", "model-"))
         }
         if (others | {mark.job} if not mark.complete else others) - {step.head["job"], own_job}:
             raise InputError(

@@ -17,6 +17,7 @@ from sagecal_cli.options.image import ImageSettings
 from sagecal_cli.options.schema import options_of, read_settings
 from sagecal_cli.options.simulate import SimulateSettings
 from sagecal_cli.options.solutions import PredictSettings
+from sagecal_cli.workflows.convert import convert_solutions
 
 SETTINGS = {
     "calibrate": CalibrateSettings,
@@ -212,3 +213,20 @@ def test_each_of_several_solutions_on_the_command_line_is_applied(obs):
     ]
     assert CliRunner().invoke(program, list(map(str, words))).exit_code == 0
     np.testing.assert_allclose(obs["CORRECTED_DATA"], obs["TWICE"], rtol=1e-3, atol=1e-3)
+
+
+def test_a_file_of_gains_that_is_given_twice_is_named(obs):
+    true = obs.folder / "obs.true.h5"
+    twice, heard = [true, obs.ms / ".." / true.name], []
+    obs.calibrate(known=twice, dry_run=True, listener=heard.append)
+    apply(obs.ms, solutions=twice, listener=heard.append)
+    convert_solutions(twice, obs.folder / "squared.h5", listener=heard.append)
+    assert [getattr(event, "code", "") for event in heard].count("solutions-repeated") == 3
+
+
+def test_a_start_of_another_size_is_said_to_do_nothing_to_phases(obs):
+    obs.calibrate(mode="scalar-phase")
+    expected = obs.gains().jones
+    unused = values(obs.calibrate(mode="scalar-phase", initial=3), "option-unused")
+    assert [each["option"] for each in unused] == ["--initial"]
+    np.testing.assert_allclose(obs.gains().jones, expected, atol=1e-5)

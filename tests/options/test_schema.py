@@ -75,3 +75,7 @@ def test_any_value_is_refused_or_survives_a_round_trip(name, value):
     except InputError:
         return
     assert values_of(build(CalibrateSettings, values_of(first))) == values_of(first)
+
+
+def test_the_format_version_may_be_in_quotes(configured):
+    assert configured(CONFIG + 'format-version = "1"\n') == configured(CONFIG)

@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+from casacore import tables
 
 import sagecal_cli
 from sagecal_cli.pipeline import sub_bands, wide_band
@@ -172,3 +173,31 @@ def test_a_job_in_place_is_undone(tmp_path):
     for path in night.paths:
         sagecal_cli.undo(path)
     assert rms(night.column("DATA") - night.data) < 1e-5
+
+
+@pytest.mark.parametrize("solve", ["plain", "smooth"])
+def test_a_set_is_not_subtracted_from_again_among_other_sets(tmp_path, solve):
+    night = observed(tmp_path / "night", 4).write(sets=2)
+    options = night.options(**SOLVES[solve], residual_column="DATA")
+    sagecal_cli.calibrate(night.paths[1], **options)
+    with pytest.raises(sagecal_cli.InputError, match="together with other Measurement Sets"):
+        sagecal_cli.calibrate(night.paths, **options)
+
+
+def test_a_change_to_one_set_makes_the_whole_band_start_afresh(tmp_path, short_windows):
+    nights = [observed(tmp_path / name, 6).write(sets=2) for name in ("stopped", "unbroken")]
+
+    def stop(event):
+        if isinstance(event, sagecal_cli.Progress) and 2 * event.done > event.total:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        nights[0].calibrate(**SOLVES["smooth"], threads=1, listener=stop)
+    for night in nights:
+        with tables.table(str(night.paths[1]), readonly=False, ack=False) as table:
+            table.putcol(
+                "FLAG", table.getcol("FLAG") | (table.getcol("ANTENNA1") == 1)[:, None, None]
+            )
+        night.calibrate(**SOLVES["smooth"], threads=1)
+    np.testing.assert_array_equal(nights[0].jones(), nights[1].jones())
+    np.testing.assert_array_equal(nights[0].column(), nights[1].column())

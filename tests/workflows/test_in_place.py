@@ -335,3 +335,46 @@ def test_bands_in_turn_leave_gains_for_all_that_the_columns_hold(obs, choice):
     options = {"solutions": obs.folder / "obs.ms.solutions.h5", "output_column": "AGAIN"}
     assert not predict(obs.ms, sky=obs.sky, operation="subtract", **options)["warnings"]
     np.testing.assert_allclose(obs["AGAIN"], obs["RESIDUAL_DATA"], atol=1e-4)
+
+
+@pytest.mark.parametrize("command", ["apply", "predict", "known"])
+def test_gains_that_a_job_in_place_only_reads_are_kept_until_it_is_undone(obs, tmp_path, command):
+    calibrator = obs.copy(tmp_path / "calibrator")
+    path = calibrator.folder / "gains.h5"
+    calibrator.calibrate(solutions=path)
+    if command == "known":
+        obs.calibrate(known=path, residual_column="DATA")
+    elif command == "apply":
+        apply(obs.ms, solutions=path, output_column="DATA")
+    else:
+        predict(obs.ms, sky=obs.sky, solutions=path, **SUBTRACT)
+    expected, replace = path.read_bytes(), (obs.folder / "obs.true.h5", path)
+    assert_refused(calibrator, lambda: convert_solutions(*replace), "column DATA of .*in place")
+    assert warned(calibrator.calibrate(solutions=path, interval=15), "is kept as")
+    assert not warned(calibrator.calibrate(solutions=path, interval=30), "is kept as")
+    assert [file.read_bytes() for file in path.parent.glob("*.job-*")] == [expected]
+    path.write_bytes(expected)
+    undo(obs.ms)
+    convert_solutions(*replace)
+
+
+@pytest.mark.parametrize("command", ["calibrate", "predict"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_rows_are_not_subtracted_from_again_through_another_table(obs, command, order):
+    part = refer(obs.folder / "part.ms", obs.ms, "ANTENNA1 > 0 && ROWNUMBER() >= 660")
+    options = {"interval": INTERVAL, "residual_column": "DATA", "corrected_column": "none"}
+    if command == "predict":
+        options = SUBTRACT | {"solutions": obs.folder / "obs.true.h5"}
+    job = functools.partial(getattr(sagecal_cli, command), sky=obs.sky, **options)
+    first, second = [obs.ms, part][::order]
+    job(first)
+    assert_refused(obs, lambda: job(second), "through another table")
+    undo(first)
+    job(second)
+
+
+@pytest.mark.parametrize("chosen", ["ROWNUMBER() < 660", "ANTENNA1 % 2 == 0"])
+def test_references_to_other_rows_take_the_same_job(obs, chosen):
+    for n, query in enumerate([chosen, f"!({chosen})"]):
+        predict(refer(obs.folder / f"{n}.ms", obs.ms, query), model_column="TRUE", **SUBTRACT)
+    assert obs["DATA"].std() == pytest.approx(0.1 * 2**0.5, rel=0.05)  # Only the noise is left.

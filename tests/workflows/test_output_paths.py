@@ -186,3 +186,20 @@ def test_what_a_killed_writer_left_is_cleared_by_the_next(tmp_path):
     with atomic_path(path) as temporary:
         temporary.touch()
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("sky", ["field", "field-0000-model.fits"])
+def test_no_file_of_a_model_image_is_overwritten(obs, monkeypatch, sky):
+    from tests.model_images import scattered, write_image
+
+    monkeypatch.chdir(obs.folder)
+    for n in range(2):
+        write_image(f"field-000{n}-model.fits", scattered(3), 140e6 + 20e6 * n, 20e6)
+    result = run(f"image obs.ms --size 32 --sky {sky} --fits field-0001-model.fits")
+    assert result.exit_code == 2 and "would overwrite the input" in result.stderr
+
+
+def test_a_folder_is_not_taken_for_a_new_set_that_could_be_removed(obs, monkeypatch):
+    monkeypatch.chdir(obs.folder)
+    result = run(f"{CAL} --output-ms .")
+    assert result.exit_code == 2 and "such as '{ms}.new'" in result.stderr

@@ -12,7 +12,7 @@ import contextlib
 import dataclasses
 import shutil
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -20,6 +20,7 @@ import numpy as np
 
 from sagecal_cli.core.errors import SagecalError
 from sagecal_cli.core.events import Listener, format_bytes, ignore, info
+from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import Piece
 from sagecal_cli.io.ms import resume, steps
 from sagecal_cli.io.ms.cells import ROW_COLUMNS, writing
@@ -55,6 +56,7 @@ class Ledger:
     weight_columns : further outputs, which hold weights.
     data_column : the column whose record of an applied beam holds for the outputs too.
     former : the fingerprints that release 0.1.0 may have known the job by.
+    observations : the bands that the fingerprint lists.
     recipe : with it, a job in place leaves a step, from which it can be undone.
     undoes : the step that this job takes back.
     """
@@ -71,6 +73,7 @@ class Ledger:
         weight_columns: Iterable[str] = (),
         data_column: str | None = None,
         former: Iterable[Mapping[str, Any]] = (),
+        observations: Sequence[Observation] = (),
         recipe: Recipe | None = None,
         undoes: steps.Step | None = None,
     ) -> None:
@@ -79,7 +82,7 @@ class Ledger:
         self._ms, self._redo, self._listener = ms, redo, listener
         self._weight_columns = list(weight_columns)
         kinds = output_kinds(output_columns, self._weight_columns)
-        self._job = resume.identify(ms, fingerprint, input_columns, kinds, former)
+        self._job = resume.identify(ms, fingerprint, input_columns, kinds, former, observations)
         self._state = resume.ResumeState({})
         self._resources = contextlib.ExitStack()
         self._open = False
@@ -268,7 +271,8 @@ class Ledger:
         if complete and name in job.in_place and job.id not in applied:
             # A job that release 0.1.0 began is known as that release's by its id coming first.
             first = [job.id] if job.id in job.former_ids else []
-            applied += (*first, *job.work.get(name, {}).values(), job.id)
+            traces = (trace.key for trace in job.traces.get(name, ()))
+            applied += (*first, *job.work.get(name, {}).values(), *traces, job.id)
         return Mark(job.id, complete, name in job.in_place, applied)
 
     def _check_marks(self) -> None:
@@ -298,6 +302,16 @@ class Ledger:
         return self._state.resumed
 
     @property
+    def earlier_weights(self) -> str | None:
+        """WEIGHT or SIGMA, if an earlier run has logged any piece."""
+        return self._state.weights
+
+    @property
+    def has_overwritten(self) -> bool:
+        """Whether the job has changed some piece of an input, so that it cannot start afresh."""
+        return bool(self._job.in_place and self._state.written)
+
+    @property
     def earlier_jobs(self) -> list[str]:
         """The other jobs that had changed visibilities in place when this one began."""
         applied = {k for name, m in self._state.marks.items() if name != "FLAG" for k in m.applied}
@@ -305,7 +319,7 @@ class Ledger:
 
     def start_afresh(self) -> None:
         """Forget what earlier runs did, unless they have overwritten an input with it."""
-        if not self._open or (self._job.in_place and self._state.written):
+        if not self._open or self.has_overwritten:
             return
         with writing(self._ms.path):
             self._log.clear()

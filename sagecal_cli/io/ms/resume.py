@@ -8,19 +8,21 @@ date, and a change by any other program is noticed.
 import contextlib
 import dataclasses
 import hashlib
+import itertools
 import json
 import os
 import struct
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from sagecal_cli.core.errors import AlreadyDoneError, InputError
 from sagecal_cli.core.events import Notice, info, warning
+from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import observation_name
 from sagecal_cli.io.ms.cells import Region, open_table
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
@@ -37,6 +39,8 @@ LOG, UNDO = "log", "undo"
 _ALL_SLOTS = range(10**9)
 #: The options that do nothing but add flags.
 _FLAG_SWITCHES = ("flag_invalid", "flag_outliers")
+#: What a band's plan says of the other bands and scans that happened to be given with it.
+_COMPANY = ("band", "sub_bands", "penalty", "scans")
 _FLAG_CHOICES = ((), _FLAG_SWITCHES[:1], _FLAG_SWITCHES[1:], _FLAG_SWITCHES)
 
 
@@ -130,6 +134,33 @@ class Journal:
             os.close(descriptor)
 
 
+class Trace(NamedTuple):
+    """Work in place on one band, in terms that hold whichever table leads to its rows.
+
+    ``what`` is an id of the work. It was done from ``start_ms`` to ``end_ms``, on all the rows of
+    those times if it ``is_whole``. A reference table may have had only some.
+    """
+
+    what: str
+    start_ms: int
+    end_ms: int
+    is_whole: bool
+
+    @property
+    def key(self) -> str:
+        return f"trace-{self.what}:{self.start_ms}:{self.end_ms}:{self.is_whole:d}"
+
+    @classmethod
+    def of(cls, key: str) -> "Trace":
+        what, start, end, is_whole = key.removeprefix("trace-").split(":")
+        return cls(what, int(start), int(end), is_whole == "1")
+
+    def repeats(self, other: "Trace") -> bool:
+        """Say whether both do the same to some row. Two references may hold other baselines."""
+        overlap = self.start_ms <= other.end_ms and other.start_ms <= self.end_ms
+        return self.what == other.what and overlap and (self.is_whole or other.is_whole)
+
+
 @dataclass(frozen=True)
 class JobIdentity:
     """What a job is known by. ``outputs`` gives casacore's type for each column.
@@ -143,6 +174,7 @@ class JobIdentity:
     former_ids : those under which release 0.1.0 may have done the same, perhaps with other flags.
     was_misread : whether that release read its sky otherwise, so that its ids are not known.
     slots : the time slots that it is limited to, if any. They end the ids of its ``work``.
+    traces : its ``work`` again, as a job through another table or with other sets would know it.
     """
 
     id: str
@@ -152,6 +184,7 @@ class JobIdentity:
     former_ids: tuple[str, ...] = ()
     was_misread: bool = False
     slots: range | None = None
+    traces: Mapping[str, list[Trace]] = field(default_factory=dict)
 
     @property
     def in_place(self) -> list[str]:
@@ -168,6 +201,7 @@ class ResumeState:
     log_bytes : how much of the log is kept.
     records : the offset in the log of each unit's record.
     logged : the pieces whose inputs the log has checksums of.
+    weights : WEIGHT or SIGMA, whichever those pieces were read with.
     written : the note of each piece that is wholly written.
     undo : what to put back into a piece that is partly overwritten.
     """
@@ -177,6 +211,7 @@ class ResumeState:
     log_bytes: int = 0
     records: dict[str, int] = field(default_factory=dict)
     logged: set[str] = field(default_factory=set)
+    weights: str | None = None
     written: dict[str, Any] = field(default_factory=dict)
     undo: list[Entry] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
@@ -188,6 +223,7 @@ def identify(
     inputs: Iterable[str],
     outputs: Mapping[str, str],
     former: Iterable[Mapping[str, Any]] = (),
+    observations: Sequence[Observation] = (),
 ) -> JobIdentity:
     """Name a job after its fingerprint and what the subtables say, but not after any path.
 
@@ -212,6 +248,11 @@ def identify(
         }
         for column in plans.keys() & set(inputs) - {"FLAG"}
     }
+    is_whole = not ms.backing.references
+    traces = {
+        column: [_trace(each, plans[column][band_name(each)], is_whole) for each in observations]
+        for column in work
+    }
     marks, unflagged = marks_of(ms), {n: kind for n, kind in outputs.items() if n != "FLAG"}
     begun = {m.job for m in marks.values() if not m.complete or state_folder(ms, m.job).exists()}
     for spelt in former if begun or any(mark.applied for mark in marks.values()) else ():
@@ -220,7 +261,22 @@ def identify(
             former_ids.append(named("job", other, inputs, written))
             if other == spelt and former_ids[-1] in begun and not slots:
                 name = former_ids[-1]
-    return JobIdentity(name, inputs, outputs, work, tuple(former_ids), was_misread, slots)
+    return JobIdentity(name, inputs, outputs, work, tuple(former_ids), was_misread, slots, traces)
+
+
+def band_name(observation: Observation) -> str:
+    return f"field {observation.field_id}, window {observation.spw_id}"
+
+
+def _trace(observation: Observation, plan: Mapping[str, Any], is_whole: bool) -> Trace:
+    def alone(plan: Mapping[str, Any]) -> dict[str, Any]:
+        own = {key: value for key, value in plan.items() if key not in _COMPANY}
+        own["blocks"] = [count for count in plan.get("blocks", ()) if count]
+        return own | {"steps": list(map(alone, plan.get("steps", ())))}
+
+    text = json.dumps([band_name(observation), alone(plan)], sort_keys=True, default=str)
+    start_ms, end_ms = (round(1000 * time_s) for time_s in observation.slot_time_s[[0, -1]])
+    return Trace(hashlib.sha256(text.encode()).hexdigest()[:20], start_ms, end_ms, is_whole)
 
 
 def _on_slots(work: str, slots: range | None) -> str:
@@ -408,6 +464,11 @@ def _check_finished(ms: MeasurementSet, job: JobIdentity, state: ResumeState, re
             remedy = "Choose the rest with --field and --spw"
             _object(state, f"{problem}, for {'; '.join(done)}", remedy, redo)
             return
+        traces = [Trace.of(key) for key in applied if key.startswith("trace-")]
+        if any(own.repeats(each) for own in job.traces.get(name, ()) for each in traces):
+            problem += ", through another table or together with other Measurement Sets"
+            _object(state, problem, "Leave this set out, or undo that job first", redo)
+            return
         # Release 0.1.0 recorded its jobs without their work.
         if job.was_misread and applied and applied[0].startswith("job-"):
             problem = (
@@ -445,6 +506,9 @@ def _compare(
         elif entry["kind"] == "written":
             written[entry["key"]] = entry
     state.logged = set(read)
+    for entry in itertools.islice(read.values(), 1):
+        is_sigma = any(name in entry["digests"] for name in ("SIGMA", "SIGMA_SPECTRUM"))
+        state.weights = "SIGMA" if is_sigma else "WEIGHT"
     undo = {entry["key"]: entry for entry in _undo_entries(ms, folder)}
     changed = _planned_otherwise(ms, read)
     overwritten = False

@@ -89,6 +89,15 @@ def hidden_files(path: Path, observations: Sequence[Observation]) -> Iterator[No
         yield warning("newer-solutions-hidden", text, file=str(path), newer=newer)
 
 
+def repeated_files(paths: Sequence[Path]) -> Iterator[Notice]:
+    """Yield a warning for each file that is more than one factor of a product of gains."""
+    real = list(map(os.path.realpath, paths))
+    for own, path in dict(zip(real, paths, strict=True)).items():
+        if (count := real.count(own)) > 1:
+            text = f"{path} is given {count} times, so its gains are applied {count} times over."
+            yield warning("solutions-repeated", text, file=str(path), count=count)
+
+
 def write_solutions(
     path: Path,
     gains: Gains,

@@ -111,7 +111,7 @@ def test_a_sigma_that_is_not_positive_is_no_weight(obs, assert_weighted):
 
 
 @pytest.mark.parametrize(("first", "then"), [("weight", "auto"), ("auto", "weight")])
-def test_a_job_is_finished_with_the_weights_that_it_began_with(obs, assert_weighted, first, then):
+def test_a_job_keeps_its_weights_unless_others_are_named(obs, assert_weighted, first, then):
     weights = applycal(obs)
     with pytest.raises(KeyboardInterrupt):
         obs.calibrate(
@@ -122,8 +122,22 @@ def test_a_job_is_finished_with_the_weights_that_it_began_with(obs, assert_weigh
             listener=stop_after(1),
         )
     residual, codes = solve(obs, weights=then)
-    assert "weights-kept" in codes
-    assert_weighted(residual, weights[first == "auto"])
+    assert ("weights-kept" in codes) == (then == "auto")
+    assert_weighted(residual, weights[0])
+
+
+@pytest.mark.parametrize("column", ["DATA", "RESIDUAL_DATA"])
+def test_a_chain_that_is_stopped_in_its_first_step_has_one_kind_of_weights(obs, tmp_path, column):
+    applycal(obs)
+    (tmp_path / "chain.toml").write_text('[[step]]\nmode = "scalar"\n[[step]]\ninterval = 30')
+    options = {"config": tmp_path / "chain.toml", "interval": None, "residual_column": column}
+    options |= {"corrected_column": "none", "threads": 1}
+    unbroken = obs.copy(tmp_path / "unbroken")
+    unbroken.calibrate(weights="weight" if column == "DATA" else "sigma", **options)
+    with pytest.raises(KeyboardInterrupt):
+        obs.calibrate(weights="weight", listener=stop_after(1), **options)
+    obs.calibrate(weights="sigma", **options)
+    np.testing.assert_array_equal(obs[column], unbroken[column])
 
 
 def test_an_image_of_data_is_weighted_by_sigma(obs):

@@ -115,6 +115,11 @@ class NewSetLedger(Ledger):
             is_ours = self._made_by() == self._id
             if is_ours and (self._folder / resume.LOG).exists():
                 return
+            if path.is_dir() and not (path / "table.dat").exists():
+                raise InputError(
+                    f"{path} is a folder, and --output-ms names the new Measurement Set itself.\n"
+                    f"Give a name within it, such as '{path / '{ms}.new'}'."
+                )
             error = AlreadyDoneError if is_ours and not needs_log else InputError
             raise error(
                 f"{path} exists{', as this job has made it' * is_ours}, and is never overwritten."
