@@ -51,6 +51,8 @@ def read_steps(options: Mapping[str, Any], listener: Listener) -> list[Calibrate
         return [read_settings("calibrate", CalibrateSettings, options, listener, _outside(read))]
     for number, table in enumerate(tables, 1):
         _check_keys(number, table)
+    if outer.get("solutions") and source in RECIPES.values():  # The user cannot edit its names.
+        tables = [{k: v for k, v in table.items() if k != "solutions"} for table in tables]
     files = _files(tables, outer.get("solutions"), listener)
     steps: list[CalibrateSettings] = []
     heard: list[list[Any]] = []

@@ -244,6 +244,7 @@ def covered(
     listed = "; ".join(map(str, spans))
     remedy = "To use the nearest solutions however far they are, give --extrapolate."
     if not (times.any() and freqs.any()):
+        remedy = f"They are multiplied with each other, and not joined end to end. {remedy}"
         raise InputError(f"{source}: the tables are not of the same data. {listed}.\n{remedy}")
     if not (times.all() and freqs.all()):
         text = f"{source}: only the times and frequencies that all the tables cover are taken."

@@ -46,6 +46,12 @@ def test_steps_that_name_no_file_take_theirs_from_the_last(read):
     assert [n.values["option"] for n in read.notices] == ["--solutions"]
 
 
+def test_the_files_of_a_recipe_give_way_to_the_name_that_is_given(read):
+    assert read("", "solutions", recipe="chain") == [("fast.h5",), ("slow.h5",)]
+    assert read("", "solutions", recipe="chain", solutions="a.h5") == [("a.step1.h5",), ("a.h5",)]
+    assert not read.notices
+
+
 def test_a_configuration_wins_over_the_steps_of_a_recipe(read, tmp_path, monkeypatch):
     (tmp_path / "recipe.toml").write_text(f"uv-min = 5\n{TWO}")
     monkeypatch.setitem(RECIPES, "facets", tmp_path / "recipe.toml")

@@ -11,8 +11,9 @@ from sagecal_cli.cli.dp3.native import NativeCommand
 from sagecal_cli.cli.main import Console, command
 from sagecal_cli.cli.process import importing
 from sagecal_cli.core.errors import AlreadyDoneError, InputError, SagecalError
-from sagecal_cli.core.events import ignore, warning
+from sagecal_cli.core.events import ignore, unused_option, warning
 from sagecal_cli.options.correction import ALLOW_LOSS_HELP
+from sagecal_cli.options.schema import flag_of
 
 _EXAMPLES = """
     sagecal-cli dp3 solve.parset msin=obs.ms
@@ -40,6 +41,8 @@ def dp3(console: Console, words: tuple[str, ...], dry_run: bool, **switches: boo
     commands = translate(read_parset(words, console), console)
     for native in filter(_writes_data, commands):
         native.options |= {name: True for name, is_on in switches.items() if is_on}
+    for name in () if any(map(_writes_data, commands)) else filter(switches.get, switches):
+        console(unused_option(flag_of(name), "on a parset that writes no column"))
     script = "\n".join(map(str, commands))
     with tempfile.TemporaryDirectory(prefix="sagecal-dp3-") as folder:
         placed = [native.in_folder(Path(folder)) for native in commands]
@@ -62,6 +65,12 @@ def _prepare(commands: Sequence[NativeCommand], script: str) -> None:
     from sagecal_cli.options.chain import read_steps
     from sagecal_cli.pipeline.safeguards import check_outputs
 
+    for n, native in enumerate(commands):
+        if _writes_data(native) and native in commands[:n] and not native.options.get("redo"):
+            raise InputError(
+                "Two steps do the same to the data, and the second would be taken for work that is "
+                f"done. Give --redo if that is meant.\nThe parset was translated to:\n{script}"
+            )
     for native in (each for each in commands if each.command == "calibrate"):
         if native.steps:
             Path(native.options["config"]).write_text(native.config(), encoding="utf-8")
@@ -73,13 +82,14 @@ def _prepare(commands: Sequence[NativeCommand], script: str) -> None:
 
 
 def _run_all(commands: Sequence[NativeCommand], console: Console) -> int:
-    status, has_written = 0, False
+    status, has_written, has_changed_data = 0, False, False
     for native in commands:
         try:
             status = max(status, _run(native, console))
         except InputError as error:
             # A job that was stopped in a later command carries on there.
-            if isinstance(error, AlreadyDoneError) and native is not commands[-1]:
+            is_done = isinstance(error, AlreadyDoneError) and not has_changed_data
+            if is_done and native is not commands[-1]:
                 console(warning("dp3-command-done", str(error).partition("\n")[0]))
             elif has_written:
                 raise SagecalError(f"{error}\nThe commands before this one have run.") from error
@@ -87,6 +97,7 @@ def _run_all(commands: Sequence[NativeCommand], console: Console) -> int:
                 raise
         else:
             has_written |= native.command != "solutions convert"
+            has_changed_data |= _writes_data(native)
     return status
 
 

@@ -29,6 +29,7 @@ class MsIn:
     options: dict[str, Any]
     observation: Observation
     first_station: int
+    columns: list[str]
 
 
 @dataclass(frozen=True)
@@ -47,13 +48,14 @@ def read_input(general: Keys) -> MsIn:
     with MeasurementSet(paths[0]) as ms:
         observation = ms.observations(DataSettings(spw=(band,) * (band >= 0)))[0]
         first_station = min(int(ms.table.getcell(name, 0)) for name in ("ANTENNA1", "ANTENNA2"))
-        weights = "WEIGHT_SPECTRUM" if "WEIGHT_SPECTRUM" in ms.table.colnames() else "WEIGHT"
+        columns = ms.table.colnames()
+    weights = "WEIGHT_SPECTRUM" if "WEIGHT_SPECTRUM" in columns else "WEIGHT"
     if keys.text("weightcolumn") not in ("", weights):
         keys.refuse("weightcolumn", f"the weights here are {weights}", f"Copy them to {weights}")
     if keys.text("nchan", "0") not in ("0", "nchan", str(len(observation.freq_hz))):
         keys.refuse("nchan", "a part of the band cannot be chosen", "Split it off with DP3 first")
     options = {"spw": [band] * (band >= 0), "times": _times(keys, observation)}
-    return MsIn(paths, column, options, observation, first_station)
+    return MsIn(paths, column, options, observation, first_station, columns)
 
 
 def _paths(general: Keys) -> list[str]:

@@ -39,21 +39,26 @@ class Parset:
 def read_parset(arguments: Sequence[str], listener: Listener) -> Parset:
     """Read DP3's command line: a file, if the first word has no ``=``, and then ``key=value``."""
     parset, words = Parset(), list(arguments)
-    if "=" not in words[0]:
-        for key, value, place in _entries(Path(words.pop(0))):
-            if parset.values.get(key, value) != value:
+    in_file = _entries(Path(words.pop(0))) if "=" not in words[0] else []
+    for entries in (in_file, map(_entry_of_word, words)):
+        own: dict[str, str] = {}
+        for key, value, place in entries:
+            if own.get(key, value) != value:
                 text = f"{place}{key} is set again, and its earlier value is not used."
                 listener(warning("dp3-key-repeated", text, key=key))
-            parset.values[key], parset.places[key] = value, place
-    for word in words:
-        key, equals, value = word.partition("=")
-        if not (equals and _KEY.fullmatch(key.strip())):
-            raise InputError(
-                f'"{word}" is not of the form key=value.\nGive one parset first, and then keys '
-                "with no blanks around the = or inside a list."
-            )
-        parset.values[key.strip()], parset.places[key.strip()] = value.strip(), ""
+            own[key], parset.places[key] = value, place
+        parset.values |= own
     return parset
+
+
+def _entry_of_word(word: str) -> list[str]:
+    key, equals, value = word.partition("=")
+    if not (equals and _KEY.fullmatch(key.strip())):
+        raise InputError(
+            f'"{word}" is not of the form key=value.\nGive one parset first, and then keys '
+            "with no blanks around the = or inside a list."
+        )
+    return [key.strip(), value.strip(), ""]
 
 
 def _lines(path: Path) -> list[str]:

@@ -316,6 +316,10 @@ class _Job:
         if self.is_changed and self.column in model.options.get("model_column", ()):
             problem = f"takes its model from {self.column}, which an earlier step overwrites"
             self._refuse(step, problem, "Give msout.datacolumn another name")
+        for name in model.options.get("model_column", ()):
+            if name not in self.data.columns:
+                problem = f"takes its model from {name}, which {self.data.paths[0]} does not have"
+                self._refuse(step, problem, "Predict it first, in a run of its own")
 
     def _check_files(self) -> None:
         """DP3 reads all its gains before it writes any, so no step can see those of another."""

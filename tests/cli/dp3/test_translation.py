@@ -160,3 +160,18 @@ def test_a_subtraction_in_place_is_repeated_only_with_redo(job):
     assert "--redo" in refusal(line) and np.array_equal(job["TRUE"], once)
     assert run(f"{line} --redo").exit_code == 0
     assert np.allclose(once - job["TRUE"], before - once, atol=1e-4)  # Single precision at 30 Jy.
+
+
+def test_no_step_is_skipped_or_fails_for_what_an_earlier_one_did(job):
+    step = "{0}.type=predict {0}.sourcedb=sky.skymodel {0}.operation=subtract "
+    line, raw = "msin=obs.ms msout=. " + step.format("p") + step.format("q"), job["DATA"]
+    assert "Two steps do the same" in refusal(f"{line} steps=[p,q]")
+    solve = "steps=[p,d] d.type=ddecal d.modeldatacolumns=[ABSENT]"
+    assert "ABSENT, which obs.ms does not have" in refusal(f"{line} {solve}")
+    assert np.array_equal(job["DATA"], raw)
+    assert run(f"{line} steps=[p,q] --redo").exit_code == 0
+
+
+def test_words_that_do_nothing_are_named(job):
+    said = run(f"{SOLVE} d.solint=2 d.solint=4 --redo --dry-run").stderr
+    assert "d.solint is set again" in said and "--redo has no effect" in said
