@@ -1,7 +1,6 @@
 """Every file in configs/ runs by the command in its comment, and does what it says."""
 
 import re
-import shlex
 import tomllib
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import pytest
 
 import sagecal_cli
 from tests.observations import NOISE_JY, ROWS, get_column, observe, rms
-from tests.programs import run_program
+from tests.programs import run_command
 
 pytestmark = pytest.mark.slow
 
@@ -23,7 +22,7 @@ def run(name, obs):
     commands = re.findall(r"^#   (sagecal-cli .*)$", (CONFIGS / name).read_text(), re.MULTILINE)
     assert re.search(f"--config configs/{name}|--recipe {Path(name).stem}", " ".join(commands))
     for command in commands:
-        run_program(*shlex.split(command), cwd=obs.folder)
+        run_command(command, obs.folder)
 
 
 def true_signal(obs, *directions):

@@ -183,7 +183,6 @@ def test_peers_read_the_ionosphere_and_its_screen(obs, mode):
     np.testing.assert_allclose(found, obs["OURS"], atol=ALIKE_JY)
     convert_solutions(path, obs.folder / "plain.h5")
     np.testing.assert_allclose(h5parmpredict(obs, obs.folder / "plain.h5"), residual, atol=ALIKE_JY)
-    run_program("sagecal-cli", "sky", "convert", obs.sky, "facets.reg", cwd=obs.folder)
     sagecal_cli.screen(path, toward=obs.folder / "facets.reg", output=screen)
     np.testing.assert_allclose(h5parmpredict(obs, screen), residual, atol=ALIKE_JY)
     # These gains are random and not those of a layer, so the prior costs a little accuracy.

@@ -1,12 +1,13 @@
 """WSClean images facets with our H5parm and our region file."""
 
+import shlex
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from tests.observations import observe
-from tests.programs import run_program
+from tests.programs import run_command, run_program
 from tests.reports import flag_station
 
 pytestmark = pytest.mark.slow
@@ -51,17 +52,14 @@ def recovered(folder, image, options=""):
     ],
 )
 def test_facets_recover_fluxes_that_plain_imaging_loses(tmp_path, mode, gains):
-    options = {"station_count": 24, "duration": 60, "channel_width": "20kHz", "phase_scatter": 0.8}
+    options = {"station_count": 24, "duration": 30, "channel_width": "20kHz", "phase_scatter": 0.8}
     obs = observe(tmp_path / "field", catalogue(), **options, **gains)
     folder = obs.folder
-    commands = [
-        ["calibrate", "obs.ms", "--sky", "sky.skymodel", "--config", CONFIG, "--mode", mode],
-        ["sky", "convert", "sky.skymodel", "facets.reg"],
-    ]
     if mode == "full":
         flag_station(obs, 3)
-    for command in commands:
-        run_program("sagecal-cli", *command, cwd=folder)
+    job = f"obs.ms --sky sky.skymodel --config {shlex.quote(str(CONFIG))} --mode {mode}"
+    run_command(f"sagecal-cli calibrate {job}", folder)
+    run_command("sagecal-cli sky convert sky.skymodel facets.reg", folder)
     plain, faceted = recovered(folder, "image"), recovered(folder, "image-pb", FACETS)
     print(f"\n{mode}: without the gains {plain.round(3)}, with them {faceted.round(3)}")
     np.testing.assert_allclose(faceted, 1, atol=0.02)

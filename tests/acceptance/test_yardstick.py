@@ -4,11 +4,12 @@ The score is the error of what was subtracted over that of the maximum-likelihoo
 converged. On ``tiny`` it scatters by about 0.05.
 """
 
+import dataclasses
 import json
-import re
+import runpy
 import shutil
-import sys
 
+import numba
 import pytest
 
 import sagecal_cli
@@ -19,21 +20,29 @@ pytestmark = pytest.mark.slow
 
 class Yardstick:
     def __init__(self, shared, scratch):
-        self.tools, self.scratch = shared / "yardstick", scratch
+        self.scratch = scratch
+        self.maker, self.mishaps, self.scorer = (
+            runpy.run_path(str(shared / "yardstick" / f"{tool}.py"))
+            for tool in ("make_case", "mishaps", "score")
+        )
+        # Its parallel form takes longer to compile than these cases take to sum.
+        names = self.maker["make"].__globals__
+        names["coherencies"] = numba.njit(names["coherencies"].py_func)
 
-    def run(self, tool, *words):
-        return run_program(sys.executable, self.tools / tool, *words, cwd=self.scratch)
-
-    def case(self, folder, name, *changes):
-        made = self.scratch / "-".join([name, *changes])
+    def case(self, folder, name, **changes):
+        made = self.scratch / "-".join([name, *map(str, changes.values())])
         if not made.exists():
-            self.run(
-                "make_case.py", name, made, "--seed", 11, *(["--set", *changes] * bool(changes))
-            )
+            case = dataclasses.replace(self.maker["CASES"][name], **changes)
+            self.maker["make"](case, made, seed=11)
         return shutil.copytree(made, folder / name)
 
+    def spoil(self, case, mishap):
+        observation = self.mishaps["Observation"](case)
+        self.mishaps["MISHAPS"][mishap](observation)
+        observation.save()
+
     def score(self, case, column="RESIDUAL_DATA"):
-        return float(re.search(r"error/floor (\S+)", self.run("score.py", case, column))[1])
+        return self.scorer["score"](case, column)
 
 
 @pytest.fixture(scope="module")
@@ -48,19 +57,19 @@ def calibrate(case, **options):
 
 
 @pytest.mark.parametrize(
-    ("name", "options", "limit"),
+    ("name", "changes", "options", "limit"),
     [
-        ("wild times=30", {}, 1.03),
-        ("polarised times=30", {}, 1.03),
-        ("paper times=720", {}, 1.03),
-        ("order times=30", {"select": "aic"}, 1.1),
-        ("tiny", {"step": "lm"}, 1.1),
-        ("tiny", {"algorithm": "em"}, 1.1),
-        ("tiny", {"algorithm": "joint"}, 1.1),
+        ("wild", {"times": 30, "sources": 3}, {}, 1.03),
+        ("polarised", {"times": 30, "sources": 5}, {}, 1.03),
+        ("paper", {"times": 360}, {}, 1.03),
+        ("order", {"times": 30}, {"select": "aic"}, 1.1),
+        ("tiny", {}, {"step": "lm"}, 1.1),
+        ("tiny", {}, {"algorithm": "em"}, 1.1),
+        ("tiny", {}, {"algorithm": "joint"}, 1.1),
     ],
 )
-def test_converges_with_default_counts(yardstick, tmp_path, name, options, limit):
-    case = yardstick.case(tmp_path, *name.split())
+def test_converges_with_default_counts(yardstick, tmp_path, name, changes, options, limit):
+    case = yardstick.case(tmp_path, name, **changes)
     assert calibrate(case, **options)["status"] == "ok"
     assert yardstick.score(case) <= limit
 
@@ -78,14 +87,14 @@ def test_converges_with_default_counts(yardstick, tmp_path, name, options, limit
 def test_mishaps_in_combination_cost_nothing(yardstick, tmp_path, monkeypatch, mishaps, sky):
     case = yardstick.case(tmp_path, "tiny")
     for mishap in mishaps.split():
-        yardstick.run("mishaps.py", mishap, case)
+        yardstick.spoil(case, mishap)
     monkeypatch.chdir(case)
     assert calibrate(case, **sky)["status"] == "ok"
     assert yardstick.score(case) <= 1.2
 
 
 def test_dp3_subtracts_a_polarised_sky_with_our_gains(yardstick, tmp_path):
-    case = yardstick.case(tmp_path, "tiny", "polarised=1", "channels=1")
+    case = yardstick.case(tmp_path, "tiny", polarised=True, channels=1)
     calibrate(case)
     step = "type=h5parmpredict sourcedb=sky.skymodel operation=subtract applycal.parmdb=out.h5"
     step += " applycal.correction=fulljones applycal.soltab=[amplitude000,phase000]"

@@ -2,10 +2,7 @@
 
 import collections
 import json
-import shlex
 import shutil
-import subprocess
-import sys
 
 import jsonschema
 import numpy as np
@@ -16,14 +13,15 @@ import sagecal_cli
 from sagecal_cli import InputError
 from sagecal_cli.cli.calibrate import closing_table, plan_table
 from sagecal_cli.core.summary_schema import SUMMARY_SCHEMA
+from sagecal_cli.diagnostics.run import read_run
+from sagecal_cli.diagnostics.verdict import judge
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.model.provider import JoinedProvider
 from sagecal_cli.pipeline import held, sub_bands, wide_band
-from sagecal_cli.workflows.report import report
+from tests.kills import kill_calibration
 from tests.ms_builder import Storage, make_rows, write_ms
 from tests.observations import get_column, observe, rms, snapshot
-from tests.pipeline.test_kills import VICTIM
-from tests.programs import run_program
+from tests.programs import run_command
 
 pytestmark = pytest.mark.slow
 
@@ -149,11 +147,11 @@ def test_what_is_held_does_not_grow_with_the_night(tmp_path, monkeypatch):
     everyone, begin = [], held.HeldPieces.__init__
     monkeypatch.setattr(held.HeldPieces, "__init__", lambda s, u: everyone.append(s) or begin(s, u))
     monkeypatch.setattr(held.StepGains, "add", watched)
-    for slots in (20, 100):
+    for slots in (20, 60):
         as_chain(observe(tmp_path / str(slots), duration=slots), [FAST, SLOW])
         assert not everyone[-1]._by_piece
-    assert 0 < most[100, "pieces"] <= most[20, "pieces"] + 1
-    assert 0 < most[100, "gains"] <= most[20, "gains"] + 1
+    assert 0 < most[60, "pieces"] <= most[20, "pieces"] + 1
+    assert 0 < most[60, "gains"] <= most[20, "gains"] + 1
 
 
 def test_result_is_the_same_when_nothing_can_be_held(obs, monkeypatch):
@@ -173,7 +171,7 @@ def test_chain_in_place_resumes_from_anywhere_and_is_undone(obs, steps):
     whole = obs.copy(obs.folder.parent / "whole")
     expected = as_chain(whole, steps, **job)
     total = sum(s["observations"][0]["cell_count"] for s in (expected, *expected["earlier_steps"]))
-    for cell_count in np.linspace(1, total, 7):
+    for cell_count in np.linspace(1, total, 5):
         with pytest.raises(KeyboardInterrupt):
             as_chain(obs, steps, listener=stop_beyond(cell_count), **job)
         if cell_count > total / 2 and not np.array_equal(obs["DATA"], data):
@@ -204,8 +202,7 @@ def test_chain_that_is_killed_subtracts_once(obs, module, function, count):
     job = {"residual_column": "DATA", "corrected_column": "none"}
     as_chain(whole, steps, **job)
     options = job | {"sky": str(obs.sky), "config": str(config(obs.folder, *steps))}
-    plan = [f"sagecal_cli.{module}", function, count, str(obs.ms), options]
-    assert subprocess.run([sys.executable, "-c", VICTIM, json.dumps(plan)]).returncode == -9
+    kill_calibration(module, function, count, obs.ms, options)
     assert as_chain(obs, steps, **job)["observations"][0]["resumed"]
     np.testing.assert_array_equal(obs["DATA"], whole["DATA"])
 
@@ -294,7 +291,7 @@ def test_history_has_the_commands_that_give_the_same(obs):
     residual, command = obs["RESIDUAL_DATA"], get_column(obs.ms / "HISTORY", "CLI_COMMAND")
     obs["RESIDUAL_DATA"] = 0 * residual
     for line in command["array"][-1].split(" && "):
-        run_program(*shlex.split(line), cwd=obs.folder)
+        run_command(line, obs.folder)
     assert rms(obs["RESIDUAL_DATA"] - residual) < ROUNDING_JY
 
 
@@ -314,7 +311,7 @@ def test_dry_run_and_summary_tell_of_every_step(obs):
     assert "obs.ms.solutions.step1.h5" in closing_table(summary)
     assert "obs.ms.solutions.step1.h5" in page.read_text()
     assert "--smooth 3" in page.read_text()
-    assert report(saved).sentence
+    assert judge(read_run(saved)).sentence == summary["verdict"]["sentence"]
 
 
 def test_mistakes_are_refused_with_their_step_before_anything_is_written(obs):

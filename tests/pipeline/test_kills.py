@@ -1,7 +1,6 @@
 """A job that is killed carries on, and gives the result of an unbroken run."""
 
 import contextlib
-import json
 import random
 import shutil
 import signal
@@ -14,29 +13,12 @@ import pytest
 
 import sagecal_cli
 from sagecal_cli.core.errors import AlreadyDoneError
+from tests.kills import kill_calibration
 from tests.observations import get_column
 
 pytestmark = pytest.mark.slow
 
 OPTIONS = {"interval": 5, "channels": 2}
-#: Runs the job, and kills itself the given time that a function of the workflow is reached.
-VICTIM = """
-import importlib, json, os, signal, sys
-import sagecal_cli
-
-module, name, count, paths, options = json.loads(sys.argv[1])
-module = importlib.import_module(module)
-original, calls = getattr(module, name), []
-
-def fatal(*arguments, **keywords):
-    calls.append(1)
-    if len(calls) == count:
-        os.kill(os.getpid(), signal.SIGKILL)
-    return original(*arguments, **keywords)
-
-setattr(module, name, fatal)
-sagecal_cli.calibrate(paths, **options)
-"""
 
 
 def two_sets(obs):
@@ -71,8 +53,7 @@ def test_kill_within_a_job_of_two_measurement_sets(
     expected = sagecal_cli.calibrate(unbroken, **options)["observations"][-1]
     paths = two_sets(obs)
     options["summary"] = str(obs.folder / "summary.json")
-    plan = [f"sagecal_cli.{module}", function, count, list(map(str, paths)), options]
-    assert subprocess.run([sys.executable, "-c", VICTIM, json.dumps(plan)]).returncode == -9
+    kill_calibration(module, function, count, paths, options)
     found = sagecal_cli.calibrate(paths, **options)["observations"][-1]
     assert found["resumed"]
     assert found["cells"] == expected["cells"]

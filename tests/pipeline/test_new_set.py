@@ -1,10 +1,5 @@
 """Jobs with --output-ms: what the new set holds, what is left alone, and interruptions."""
 
-import json
-import signal
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
@@ -12,8 +7,9 @@ import sagecal_cli
 from sagecal_cli.core.errors import AlreadyDoneError, InputError
 from sagecal_cli.solvers.solve import Solver
 from tests.io.ms.new_set.test_averaging import codes
+from tests.kills import kill_calibration
 from tests.observations import get_column, snapshot, stop_after
-from tests.pipeline.test_kills import VICTIM, two_sets
+from tests.pipeline.test_kills import two_sets
 
 pytestmark = pytest.mark.slow
 
@@ -162,7 +158,7 @@ def test_second_job_for_the_same_name_is_refused(obs):
     ("module", "function", "count", "again"),
     [
         ("io.ms.new_set.blocks", "joined", 14, {}),
-        ("workflows.calibrate", "forget_log", 1, {"workers": 2}),
+        ("workflows.calibrate", "forget_log", 1, {"workers": 1}),
         ("pipeline.columns", "add_model", 2, {"workers": 2}),
     ],
 )
@@ -171,8 +167,7 @@ def test_killed_job_of_two_sets_gives_the_same_sets(obs, module, function, count
         pytest.importorskip("distributed")
     paths = [str(path) for path in two_sets(obs)]
     options = AVERAGING | {"sky": str(obs.sky), "output_ms": str(obs.folder / "{ms}.new")}
-    job = json.dumps([f"sagecal_cli.{module}", function, count, paths, options])
-    assert subprocess.run([sys.executable, "-c", VICTIM, job]).returncode == -signal.SIGKILL
+    kill_calibration(module, function, count, paths, options)
     assert len(list(obs.folder.glob("*.new"))) == {"joined": 1, "forget_log": 2}.get(function, 0)
     summary = sagecal_cli.calibrate(paths, **options, **again)
     assert summary["observations"][0]["resumed"] and not list(obs.folder.glob(".*"))

@@ -1,8 +1,6 @@
 """What ``--mode ionosphere`` finds beside the gains reaches the file, the summary and the user."""
 
 import json
-import subprocess
-import sys
 
 import h5py
 import jsonschema
@@ -16,11 +14,11 @@ from sagecal_cli.diagnostics.ionosphere import ionosphere_warnings
 from sagecal_cli.io.solutions.describe import describe_solutions
 from sagecal_cli.pipeline import results
 from sagecal_cli.workflows.convert import convert_solutions
+from tests.kills import kill_calibration
 from tests.layers import CALIBRATORS, WINDOWS, LayerNight, datasets
 from tests.ms_builder import START_S
 from tests.nights import CENTRE_RAD, SLOT_S, TEC_RAD_HZ
 from tests.observations import rms
-from tests.pipeline.test_kills import VICTIM
 from tests.pipeline.test_wide_band import stop_at
 
 
@@ -106,9 +104,7 @@ def test_a_job_that_is_killed_saves_the_same_parts(tmp_path, fatal):
     unbroken, night = (LayerNight(tmp_path / name).observed(sets=2) for name in "ab")
     options = WINDOWS | {"residual_column": "DATA"}
     unbroken.calibrate(**options)
-    plan = [f"sagecal_cli.{fatal[0]}", *fatal[1:], night.paths, night.options(**options)]
-    words = [sys.executable, "-c", VICTIM, json.dumps(plan, default=str)]
-    assert subprocess.run(words).returncode == -9
+    kill_calibration(*fatal, night.paths, night.options(**options))
     night.calibrate(**options)
     assert_same_file(night, unbroken)
 

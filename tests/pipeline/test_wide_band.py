@@ -1,19 +1,15 @@
 """Spectral windows and Measurement Sets of the same times are solved as one band."""
 
-import json
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from casacore import tables
 
 import sagecal_cli
 from sagecal_cli.pipeline import sub_bands, wide_band
+from tests.kills import kill_calibration
 from tests.ms_builder import write_ms
 from tests.nights import TEC_RAD_HZ, Night
 from tests.observations import rms, warned
-from tests.pipeline.test_kills import VICTIM
 
 pytestmark = pytest.mark.slow
 
@@ -159,9 +155,7 @@ def test_a_job_in_place_that_is_killed_carries_on(tmp_path, module, function, co
     unbroken, night = (observed(tmp_path / name).write(3) for name in ("unbroken", "broken"))
     options = SOLVES["smooth"] | {"residual_column": "DATA"}
     unbroken.calibrate(**options)
-    plan = [f"sagecal_cli.{module}", function, count, night.paths, night.options(**options)]
-    words = [sys.executable, "-c", VICTIM, json.dumps(plan, default=str)]
-    assert subprocess.run(words).returncode == -9
+    kill_calibration(module, function, count, night.paths, night.options(**options))
     night.calibrate(**options)
     assert np.array_equal(night.column("DATA"), unbroken.column("DATA"))
     assert np.array_equal(night.jones(), unbroken.jones())

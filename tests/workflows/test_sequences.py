@@ -5,17 +5,15 @@
 
 import contextlib
 import itertools
-import json
 import os
 import random
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 
 import sagecal_cli
 from sagecal_cli.io.solutions.files import write_solutions
+from tests.kills import die, in_fork
 from tests.observations import observe, snapshot
 
 pytestmark = pytest.mark.slow
@@ -24,19 +22,6 @@ SEQUENCES = int(os.environ.get("SAGECAL_SEQUENCES", "10"))
 JOBS = 8
 SETS = ("a/obs.ms", "b/obs.ms")
 SKY = "a/sky.skymodel"
-#: Runs a job, and kills itself the given time that it waits for the disk.
-VICTIM = """
-import itertools, json, os, signal, sys
-import sagecal_cli
-
-count, command, path, options = json.loads(sys.argv[1])
-calls = itertools.count(1)
-os.fsync = os.fdatasync = lambda file: next(calls) == count and os.kill(os.getpid(), signal.SIGKILL)
-try:
-    getattr(sagecal_cli, command)(path, **options)
-except sagecal_cli.InputError:
-    sys.exit(2)
-"""
 
 
 @pytest.fixture(scope="module")
@@ -85,15 +70,20 @@ def random_job(chance, path):
 def run(job, folder, stop_at=0, kill=False):
     """Return the job's result, or None if it was refused, stopped or killed."""
     command, path, options = job
+    calls = itertools.count(1)
+
+    def killed():
+        os.fsync = os.fdatasync = lambda file: next(calls) == stop_at and die()
+        getattr(sagecal_cli, command)(path, **options)
+
     if kill:
-        plan = json.dumps([stop_at, *job])
-        assert subprocess.run([sys.executable, "-c", VICTIM, plan]).returncode in (0, 2, -9)
+        assert in_fork(killed) in (0, 2, -9)
         return None
 
     def stored():  # Even a job that is refused clears away the scratch files of a killed one.
         return {p: held for p, held in snapshot(folder).items() if "state/table" not in str(p)}
 
-    calls, before = itertools.count(1), stored()
+    before = stored()
 
     def wait(file):
         if next(calls) == stop_at:
