@@ -63,6 +63,14 @@ def obs(pristine_observation, tmp_path):
 
 
 @pytest.fixture
+def blank_plots(monkeypatch):
+    """For tests of a report's words. Its figures are made, but drawing them takes seconds."""
+    pytest.importorskip("matplotlib")
+    monkeypatch.setattr("sagecal_cli.report.style.to_png", lambda figure: b"\x89PNG\r\n\x1a\n")
+    monkeypatch.setattr("sagecal_cli.report.survey.FIELD_PIXELS", 128)
+
+
+@pytest.fixture
 def small_disk(tmp_path):
     """An empty file system of 16 MB."""
     folder = tmp_path / "disk"

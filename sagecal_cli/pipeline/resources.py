@@ -2,13 +2,15 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 import os
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from sagecal_cli.core.errors import import_extra
 from sagecal_cli.core.events import Listener, info
@@ -161,10 +163,16 @@ def using_threads(count: int, listener: Listener) -> Iterator[None]:
     before = runtime.thread_count()
     runtime.set_threads(count)
     try:
-        with threadpool_limits(1), runtime.on_first_compile(announce):
+        with _thread_pools(len(sys.modules)).limit(limits=1), runtime.on_first_compile(announce):
             yield
     finally:
         runtime.set_threads(before)
+
+
+@functools.lru_cache(1)
+def _thread_pools(module_count: int) -> ThreadpoolController:
+    """The search for BLAS libraries is slow, and only an import can bring a new one."""
+    return ThreadpoolController()
 
 
 def _slurm(variable: str) -> int:

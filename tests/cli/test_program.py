@@ -168,7 +168,7 @@ def test_shell_completion_offers_choices():
     assert offered.split() == ["plain,diagonal", "plain,diagonal-phase", "plain,diagonal-amplitude"]
 
 
-def test_demo_reaches_the_noise_and_runs_twice(tmp_path):
+def test_demo_reaches_the_noise_and_runs_twice(tmp_path, blank_plots):
     from sagecal_cli.workflows import demo
 
     assert "report.html" in invoke("demo", tmp_path / "demo").stdout

@@ -295,7 +295,7 @@ def test_history_has_the_commands_that_give_the_same(obs):
     assert rms(obs["RESIDUAL_DATA"] - residual) < ROUNDING_JY
 
 
-def test_dry_run_and_summary_tell_of_every_step(obs):
+def test_dry_run_and_summary_tell_of_every_step(obs, blank_plots):
     config(obs.folder, FAST, SLOW)
     before = snapshot(obs.folder)
     plan = as_chain(obs, [FAST, SLOW], dry_run=True)

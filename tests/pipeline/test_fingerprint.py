@@ -206,6 +206,7 @@ def test_no_option_is_left_out_of_a_job_by_oversight(job, settings):
     # These make a new set, whose ledger has an identity of its own.
     known_by_effect += " output_ms average_time average_channels compress"
     known_by_effect += " add_sky peel"
+    known_by_effect += " consensus_loose"  # It is in the plan, and only the old id is without it.
     names = {option.name for option in options_of(settings)}
     counted = version_1(job, dict.fromkeys(names, "changed"), None)
     assert names - set(counted) - {*harmless.split(), *known_by_effect.split()} == set()

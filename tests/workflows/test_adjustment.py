@@ -232,7 +232,7 @@ def test_files_of_a_chain_become_one(obs):
 
 
 @pytest.mark.parametrize("mode", ["tec-phase", "rotation-diagonal", "faraday"])
-def test_tables_of_parameters_are_adjusted_and_stay_tables(obs, mode):
+def test_tables_of_parameters_are_adjusted_and_stay_tables(obs, mode, blank_plots):
     obs["FLAG"] = obs["FLAG"] | (obs.rows_of_station(4) & (obs.slots() < 10))[:, None, None]
     flag_station(obs, 6)
     path, station = obs.folder / "obs.ms.solutions.h5", get_column(obs.ms / "ANTENNA", "NAME")[4]

@@ -74,18 +74,19 @@ def work(pristine_work, tmp_path, monkeypatch):
     return tmp_path / "work"
 
 
-def assert_refused(work, command, *more):
+def assert_refused(work, command, *names):
+    """Try the command with each of the names as its last word, or as it is."""
     before = snapshot(work)
-    result = run(command, *more)
-    assert result.exit_code == 2, (command, more, result.output, result.exception)
-    assert "another name" in result.stderr
+    for more in [[name] for name in names] or [[]]:
+        result = run(command, *more)
+        assert result.exit_code == 2, (command, more, result.output, result.exception)
+        assert "another name" in result.stderr, more
     assert snapshot(work) == before
 
 
 @pytest.mark.parametrize("command", OUTPUTS)
 def test_no_output_goes_over_a_file_of_another_kind(work, command):
-    for name in {*OUTPUTS.values(), *OTHERS} - {OUTPUTS[command]}:
-        assert_refused(work, command, name)
+    assert_refused(work, command, *{*OUTPUTS.values(), *OTHERS} - {OUTPUTS[command]})
 
 
 @pytest.mark.parametrize("command", OUTPUTS)
@@ -95,8 +96,8 @@ def test_no_output_takes_a_name_that_belongs_to_a_table(work, command):
     os.link(work / "unused.ms/table.info", work / "hard")
     inside = ("table.f0", "table.f99", "table.lock", "ANTENNA/table.dat", "ANTENNA/new.txt")
     names = [f"{ms}/{name}" for ms in ("obs.ms", "unused.ms") for name in inside]
-    for name in [*names, "obs.ms/sagecal-state", "link", "antennas/table.f0", "hard"]:
-        assert_refused(work, command, name)
+    names += ["obs.ms/sagecal-state", "link", "antennas/table.f0", "hard"]
+    assert_refused(work, command, *names)
 
 
 @pytest.mark.parametrize("command", [c for c in OUTPUTS if not c.startswith(("report", "pred"))])
@@ -143,15 +144,14 @@ def test_an_input_is_known_under_another_name(work, link):
     assert_refused(work, "sky convert sky.skymodel alias.skymodel")
 
 
-def test_a_plot_does_not_replace_another_kind_of_file(work):
+def test_a_plot_does_not_replace_another_kind_of_file(work, blank_plots):
     shutil.copy("gains.h5", "sky.png")
     assert_refused(work, "report first.json --plots .")
 
 
 def test_solutions_replace_no_other_text_and_need_a_folder(work):
     (work / "notes.txt").write_text("my only copy\n")
-    for name in ("notes.txt", ".", "absent/gains.h5"):
-        assert_refused(work, f"{CAL} --solutions", name)
+    assert_refused(work, f"{CAL} --solutions", "notes.txt", ".", "absent/gains.h5")
 
 
 def test_harmless_places_are_free(work):
