@@ -36,6 +36,7 @@ nav:
       - from-dp3.md
       - pipelines.md
       - cluster.md
+      - first-run.md
   - Reference:
       - glossary.md
       - reference/commands.md

@@ -80,3 +80,34 @@ def small_disk(tmp_path):
         pytest.skip("mounting a file system is not allowed")
     yield folder
     subprocess.run(["umount", "--lazy", folder], check=True)
+
+
+@pytest.fixture(scope="session")
+def unlisted_kernels():
+    """The signatures that jobs have needed, and that ``sagecal-cli compile`` would not compile."""
+    from sagecal_cli.kernels import cache, filling, signatures
+
+    listed, unlisted, entry_for = filling.listed(), [], cache.CachedKernel.entry_for
+
+    def watched(kernel, arguments):
+        line = kernel.describe(signatures.signature_of(arguments))
+        is_in_job = bool(cache._announcers)
+        if is_in_job and line.startswith("sagecal_cli.") and line not in listed:
+            unlisted.append(line)
+        return entry_for(kernel, arguments)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cache.CachedKernel, "entry_for", watched)
+        yield unlisted
+
+
+@pytest.fixture(autouse=True)
+def only_listed_kernels(unlisted_kernels):
+    yield
+    lines = "\n".join(sorted(set(unlisted_kernels)))
+    unlisted_kernels.clear()
+    if lines:
+        remedy = (
+            "Add these lines to sagecal_cli/kernels/signatures.txt, and delete any they replace"
+        )
+        pytest.fail(f"{remedy}:\n{lines}", pytrace=False)

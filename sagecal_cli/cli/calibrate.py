@@ -1,7 +1,6 @@
 """``sagecal-cli calibrate`` and ``demo``, and the tables in which they show a summary."""
 
 import math
-import statistics
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -170,6 +169,12 @@ def _rms_ratio(band: dict[str, Any]) -> str:
     return "-" if ratio is None else f"{100 * ratio:.3g}% rms"
 
 
+def _median(values: Sequence[float]) -> float:
+    import statistics  # Few runs need it, and it imports much.
+
+    return statistics.median(values)
+
+
 def _direction_table(bands: Sequence[dict[str, Any]]) -> str:
     """List the directions, or only the weakest if they are many."""
     entries = []
@@ -177,7 +182,7 @@ def _direction_table(bands: Sequence[dict[str, Any]]) -> str:
         known = sorted(d["significance"] for d in same if d["significance"] is not None)
         typical = known[len(known) // 2] if known else math.inf
         coherences = [d["coherence"] for d in same if d.get("coherence") is not None]
-        coherence = f"{statistics.median(coherences):.3f}" if coherences else "-"
+        coherence = f"{_median(coherences):.3f}" if coherences else "-"
         entries.append((typical, same[0]["name"], sum(d["dropped_cells"] for d in same), coherence))
     title = "Direction"
     if len(entries) > _MOST_DIRECTIONS:
@@ -233,7 +238,7 @@ def _ionosphere(summary: dict[str, Any]) -> list[tuple[str, str]]:
         return []
     scales_km, text = sorted(each / 1e3 for each in by_time.values() if each), "none was found"
     if scales_km:
-        text = f"diffractive scale {statistics.median(scales_km):.3g} km at 150 MHz"
+        text = f"diffractive scale {_median(scales_km):.3g} km at 150 MHz"
     if scales_km[1:]:
         text += f", from {scales_km[0]:.3g} to {scales_km[-1]:.3g} km"
     if 0 < len(scales_km) < len(by_time):

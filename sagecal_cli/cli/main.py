@@ -44,6 +44,7 @@ COMMANDS = {
     "inspect": "inspect",
     "sky": "sky",
     "demo": "calibrate",
+    "compile": "compile",
     "schema": "schema",
 }
 _GENERAL = "General"

@@ -67,14 +67,17 @@ class CachedKernel:
         signature = signature_of(arguments)
         with self._lock:
             if signature not in self.signatures:
-                if code := self.code_for(signature):
-                    self.entries.append(load(code))
-                else:
-                    from sagecal_cli.kernels.compiler import through_numba
-
-                    self.entries.append(through_numba(self._function, _announce))
+                self.entries.append(self._new_entry(signature))
                 self.signatures.append(signature)
             return self.entries[self.signatures.index(signature)]
+
+    def _new_entry(self, signature: Signature) -> Entry:
+        if code := self.code_for(signature):
+            with contextlib.suppress(NotImplementedError):  # It needs more than our loader does.
+                return load(code)
+        from sagecal_cli.kernels.compiler import through_numba
+
+        return through_numba(self._function, _announce)
 
     def describe(self, signature: Signature) -> str:
         return f"{self._name} {json.dumps(signature)}"
@@ -172,6 +175,12 @@ def read(path: Path) -> bytes | None:
         return None
     content, digest = stored[:-_DIGEST_BYTES], stored[-_DIGEST_BYTES:]
     return content.partition(b"\n")[2] if digest == _digest(path, content) else None
+
+
+def copy(source: Path, target: Path) -> None:
+    """Copy a file to another folder, under the same name. A failure is no error."""
+    with contextlib.suppress(OSError):
+        _write(target, source.read_bytes()[:-_DIGEST_BYTES])
 
 
 def _write(path: Path, content: bytes) -> None:

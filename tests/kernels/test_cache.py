@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from sagecal_cli.kernels import cache, compiler, linking, processor, runtime
+from sagecal_cli.kernels import cache, compiler, linking, loading, processor, runtime
 
 SOURCE = """
 from sagecal_cli.kernels.runtime import kernel
@@ -143,6 +143,11 @@ def test_a_task_waits_for_the_one_that_compiles(probe, folder, monkeypatch):
     with cache._locked(path):  # This task is suspended.
         monkeypatch.setattr(cache, "_LONGEST_WAIT_S", 0.1)
         assert probe() == (8, True)
+
+
+def test_code_that_cannot_be_loaded_runs_through_numba(probe, monkeypatch):
+    monkeypatch.setattr(loading, "_LIBRARIES", ())
+    assert probe() == (8, True)
 
 
 def test_a_processor_has_the_best_type_for_which_it_has_every_flag():
