@@ -1,6 +1,7 @@
 """scripts/benchmark runs, and scores what it times. No time is judged."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -12,6 +13,7 @@ from tests.observations import INTERVAL, snapshot
 pytestmark = pytest.mark.slow
 
 SCRIPT = Path(__file__).parents[1] / "scripts" / "benchmark"
+MARKED = re.compile(r"<!-- benchmark: (\S+) -->(.*?)<!-- end -->", re.DOTALL)
 
 
 def benchmark(*words, **variables):
@@ -43,3 +45,45 @@ def test_own_data_are_only_read_and_a_failing_peer_gets_a_row(obs):
     assert rows["sagecal"][-1] == "failed with status 1"
     assert rows["ours"][-1] == "yes"
     assert snapshot(obs.folder) == before
+
+
+MAKE_CASE = """
+import pathlib, sys
+folder = pathlib.Path(sys.argv[2])
+folder.mkdir()
+(folder / "case.json").write_text("{{}}")
+(folder / "obs.ms").symlink_to("{0.ms}")
+(folder / "sky.skymodel").symlink_to("{0.sky}")
+"""
+RACE = """
+import pathlib, sys
+log = pathlib.Path(__file__).with_name("log")
+print(sys.argv[2], file=log.open("a"))
+wall_s, score = (2 * len(log.read_text().split()), 1.004) if sys.argv[2] == "ours" else (90, "nan")
+print(f"{sys.argv[2]}  wall {wall_s} s  cpu 3.50 s  400 MiB  error/floor {score}")
+"""
+
+
+def test_the_page_gets_its_tables_and_a_peer_runs_only_once(obs, tmp_path):
+    tools, page = tmp_path / "tools", tmp_path / "page.md"
+    tools.mkdir()
+    (tools / "make_case.py").write_text(MAKE_CASE.format(obs))
+    (tools / "race.py").write_text(RACE)
+    before = (SCRIPT.parents[1] / "docs" / "performance.md").read_text()
+    page.write_text(before)
+    job = [sys.executable, SCRIPT, "--parts", "ska", "--repeats", "1", "--yardstick", tools]
+    job += ["--keep", tmp_path / "kept", "--update", page]
+    for _ in range(2):
+        subprocess.run(job, env=os.environ | {"DP3": "true", "SAGECAL_CLI": "true"}, check=True)
+    assert (tools / "log").read_text().split() == ["ours", "ddecal-iterative", "ours"]
+
+    old, new = (dict(MARKED.findall(text)) for text in (before, page.read_text()))
+    assert {name for name in old if old[name] != new[name]} == {"conditions", "races", "estimates"}
+    assert MARKED.sub("", before) == MARKED.sub("", page.read_text())
+    assert new["races"].strip().splitlines()[2:] == [
+        "| `ska` | `ours` | 6 | 15 | 3.5 | 400 | 1.004 |",
+        "| `ska` | `ddecal-iterative` | 90 | – | 3.5 | 400 | NaN |",
+    ]
+    sample_us, core_hours = map(float, new["estimates"].split(" | ")[-4:-2])
+    # The page states 47 billion samples, and each figure has two digits.
+    assert core_hours == pytest.approx(sample_us * 47e3 / 3600, rel=0.1)

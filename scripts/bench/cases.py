@@ -140,15 +140,10 @@ def catalogue(shape: Shape) -> str:
         "format = Name, Type, Patch, Ra, Dec, I, ReferenceFrequency='150e6', SpectralIndex, "
         "MajorAxis, MinorAxis, Orientation"
     ]
-    for k in range(shape.directions):
-        centre_deg = (
-            3 * math.sqrt((k + 0.3) / shape.directions) * np.exp(1j * k * _GOLDEN_ANGLE_RAD)
-        )
+    for k, centre_deg in enumerate(spiral_deg(shape.directions, 3)):
         shares = rng.pareto(1.5, shape.sources) + 0.2
         for index, flux_jy in enumerate(30 * (k + 1) ** -0.6 * shares / shares.sum()):
-            offset_deg = centre_deg + 0.08 * complex(*rng.normal(size=2))
-            dec_deg = _CENTRE_DEG[1] + offset_deg.imag
-            ra_deg = _CENTRE_DEG[0] + offset_deg.real / math.cos(math.radians(dec_deg))
+            ra_deg, dec_deg = position_deg(centre_deg + 0.08 * complex(*rng.normal(size=2)))
             major_arcsec, ratio, angle_deg = rng.uniform((10, 0.4, 0), (90, 1, 180))
             gaussian = rng.random() < shape.gaussians
             lines.append(
@@ -158,6 +153,18 @@ def catalogue(shape: Shape) -> str:
                 * f", {major_arcsec}, {major_arcsec * ratio}, {angle_deg}"
             )
     return "\n".join([*lines, ""])
+
+
+def spiral_deg(count: int, radius_deg: float) -> np.ndarray:
+    """Return offsets that fill a circle evenly, as east + i·north."""
+    k = np.arange(count)
+    return radius_deg * np.sqrt((k + 0.3) / count) * np.exp(1j * k * _GOLDEN_ANGLE_RAD)
+
+
+def position_deg(offset_deg: complex) -> tuple[float, float]:
+    """Return the right ascension and declination of an offset from the phase centre."""
+    dec_deg = _CENTRE_DEG[1] + offset_deg.imag
+    return _CENTRE_DEG[0] + offset_deg.real / math.cos(math.radians(dec_deg)), dec_deg
 
 
 def _positions_m(shape: Shape) -> np.ndarray:
