@@ -20,6 +20,8 @@ _LAYER_EVIDENCE, _LAYER_CHANGES = 36.0, (0.2, 10.0)
 _LEAST_SLOW_PHASE = 0.5
 # A ray is given freedom if that raises twice its log-likelihood by this.
 _FREEDOM_EVIDENCE = 36.0
+# A squared miss counts as a departure from the prior beyond this many standard deviations.
+_PLAIN_MISS = 5.0
 # Freedom falls with the number of the time mode as one of these powers: noise, jumps, or a drift.
 _FREEDOM_POWERS = np.array([0, 2, 6])
 # All rays of a direction are freed if this share of them have a slope across the band.
@@ -59,7 +61,8 @@ def learn(prior: LayerPrior) -> None:
     """Make one step towards the most likely freedom and variances."""
     scaled, diagonal = prior.residuals()
     squares, sizes = prior.by_octave(scaled * scaled), prior.modes.sizes[:, None]
-    freedom = _freedom(prior, squares / diagonal**2, 1 / diagonal - prior.freedom)
+    variance = 1 / diagonal - prior.freedom
+    freedom = _freedom(prior, squares / diagonal**2, variance)
     # Rays that are only now found out must not raise the variances of the others.
     is_new = (freedom > 4 * prior.freedom).any(axis=2, keepdims=True)
     excess = (squares / sizes - diagonal) * ~is_new
@@ -87,6 +90,10 @@ def learn(prior: LayerPrior) -> None:
     common = np.quantile(freedom[prior.noise < UNKNOWN], 1 - _MOST_FREED, axis=0, method="lower")
     prior.own, prior.shared = np.maximum(own, common), shared
     prior.freedom = (freedom - 3 * common).clip(0)
+    # Freedom for fast changes brings more for slow ones, whether or not the ray makes use of that.
+    expected = variance * (sizes + _PLAIN_MISS * np.sqrt(2 * sizes))
+    used = (squares / diagonal**2 - expected).clip(0, prior.freedom * sizes)
+    prior.departure = used.sum(axis=(2, 3)) / sizes.sum()
 
 
 def _plain_variances(prior: LayerPrior, excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

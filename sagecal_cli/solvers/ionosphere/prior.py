@@ -79,6 +79,7 @@ class LayerPrior:
     readings : less each direction's offset, but for that of `TEC`.
     noise : (dir, ant), the variance of a reading.
     own, shared : (octave, shape), variances.
+    departure : (dir, ant); the mean square by which a freed ray's log gain misses its prediction.
     strength : (octave, group of patterns), the variance of the layer.
     patterns, rough, group : the layer's factor, what it leaves out, and each pattern's group.
     weight : the inverse of the variance that a reading has of its own, noise included.
@@ -94,6 +95,7 @@ class LayerPrior:
         self.noise = np.full(shape, UNKNOWN)
         self.own, self.shared = np.zeros((2, *octaves))
         self.freedom = np.zeros((*shape, *octaves), np.float32)
+        self.departure = np.zeros(shape)
         self.strength = np.zeros((len(modes.sizes), len(_RANKS_PER_DIRECTION)))
         self.has_layer = True
         self.patterns = self._squares = np.zeros((math.prod(shape), 0))

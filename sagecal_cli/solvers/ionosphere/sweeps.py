@@ -263,8 +263,7 @@ class IonosphereSweeps(Sweeps):
     @property
     def is_freed(self) -> np.ndarray:
         """The rays whose freedom is a large part of their gain."""
-        variance = self.prior.freedom.sum(axis=3) @ self.modes.sizes / len(self.modes.used)
-        return np.asarray(variance > _MUCH_FREEDOM_RAD**2)
+        return self.prior.departure > _MUCH_FREEDOM_RAD**2
 
     def _log_amplitudes(self) -> np.ndarray:
         unit = self.modes.scaling(1.0)
