@@ -683,6 +683,11 @@ class CalibrateSettings:
         if self.output.marks_outliers and self.solver.noise == "gaussian":
             flag = "--flag-outliers" if self.output.flag_outliers else "--weight-column"
             raise InputError(f"{flag} needs --noise auto or student.")
+        if self.data.weights == self.output.weight_column:
+            raise InputError(
+                f"--weight-column {self.data.weights}: the job reads its --weights there.\n"
+                "Give a new name, such as ROBUST_WEIGHT."
+            )
         if self.cells.whiten and self.output.marks_outliers:
             raise InputError(
                 "--whiten changes the weights that outliers are judged by.\n"

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
-from sagecal_cli.options.schema import COLUMN, NAME, Kind, choice, integer, option
+from sagecal_cli.options.schema import COLUMN, NAME, Kind, integer, option
 
 if TYPE_CHECKING:
     from sagecal_cli.options.times import TimeRange
@@ -15,6 +15,12 @@ def _times(value: Any) -> "TimeRange":
     from sagecal_cli.options.times import time_range
 
     return time_range(value)
+
+
+def _weights(value: Any) -> str:
+    name = str(COLUMN.parse(value))
+    word = name.lower().removesuffix("_spectrum")
+    return word if word in ("auto", "weight", "sigma") else name
 
 
 class UvRange(NamedTuple):
@@ -60,9 +66,9 @@ class WeightedDataSettings(DataSettings):
     """For the jobs whose result depends on the weights."""
 
     weights: str = option(
-        choice("auto", "weight", "sigma"),
+        Kind("auto|weight|sigma|COLUMN", _weights),
         "auto",
         "Where the weights come from: WEIGHT or 1/SIGMA², or their _SPECTRUM columns if those are "
         "filled. auto takes WEIGHT, except for the DATA of a set that CASA's applycal has "
-        "calibrated.",
+        "calibrated. Any other name is that of a column like WEIGHT_SPECTRUM.",
     )

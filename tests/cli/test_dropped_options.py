@@ -230,3 +230,14 @@ def test_a_start_of_another_size_is_said_to_do_nothing_to_phases(obs):
     unused = values(obs.calibrate(mode="scalar-phase", initial=3), "option-unused")
     assert [each["option"] for each in unused] == ["--initial"]
     np.testing.assert_allclose(obs.gains().jones, expected, atol=1e-5)
+
+
+def test_options_for_a_catalogue_are_named_where_there_is_none(obs):
+    from tests.model_images import scattered, write_image
+
+    image = write_image(obs.folder / "field-model.fits", scattered(3))
+    for more, expected in (((), ["--smearing"]), (obs.sky, [])):
+        result = sagecal_cli.predict(obs.ms, sky=image, add_sky=more, smearing="both")
+        assert [each["option"] for each in values(result, "option-unused")] == expected
+    with pytest.raises(sagecal_cli.InputError, match="leave out --add-sky"):
+        sagecal_cli.predict(obs.ms, model_column="TRUE", add_sky=obs.sky)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.cli.dp3.parset import Keys
+from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, info
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.io.ms.dates import casacore_date_mjd_s
@@ -21,7 +22,7 @@ class MsIn:
     """The Measurement Sets, with what is known of the first.
 
     ``options`` choose the same data in every command. ``first_station`` is the first that has
-    data, which DP3 takes for the centre of the array.
+    data, which DP3 takes for the centre of the array. ``weights`` is for ``--weights``.
     """
 
     paths: list[str]
@@ -30,6 +31,7 @@ class MsIn:
     observation: Observation
     first_station: int
     columns: list[str]
+    weights: str
 
 
 @dataclass(frozen=True)
@@ -49,13 +51,18 @@ def read_input(general: Keys) -> MsIn:
         observation = ms.observations(DataSettings(spw=(band,) * (band >= 0)))[0]
         first_station = min(int(ms.table.getcell(name, 0)) for name in ("ANTENNA1", "ANTENNA2"))
         columns = ms.table.colnames()
-    weights = "WEIGHT_SPECTRUM" if "WEIGHT_SPECTRUM" in columns else "WEIGHT"
-    if keys.text("weightcolumn") not in ("", weights):
-        keys.refuse("weightcolumn", f"the weights here are {weights}", f"Copy them to {weights}")
+        usual = "WEIGHT_SPECTRUM" if "WEIGHT_SPECTRUM" in columns else "WEIGHT"
+        if (weights := keys.text("weightcolumn")) in ("", usual):
+            weights = "weight"
+        else:
+            try:
+                ms.require_weights(weights)
+            except InputError:
+                keys.refuse("weightcolumn", "there is no such column of weights", f"Give {usual}")
     if keys.text("nchan", "0") not in ("0", "nchan", str(len(observation.freq_hz))):
         keys.refuse("nchan", "a part of the band cannot be chosen", "Split it off with DP3 first")
     options = {"spw": [band] * (band >= 0), "times": _times(keys, observation)}
-    return MsIn(paths, column, options, observation, first_station, columns)
+    return MsIn(paths, column, options, observation, first_station, columns, weights)
 
 
 def _paths(general: Keys) -> list[str]:

@@ -170,6 +170,9 @@ class _Job:
         """Return the options that send a step's result to the output. ``option`` names a column."""
         self._check_not_final(step)
         self.is_changed = True
+        if self.output.new_ms and option == "output_column" and self.data.weights != "weight":
+            problem = "only a solve can take other weights into a new Measurement Set"
+            self.general.refuse("msin.weightcolumn", problem, "Remove this key, or give msout=.")
         if self.output.new_ms:
             return {"output_ms": self.output.new_ms, "compress": self.output.is_compressed}
         if not self.output.column:
@@ -308,7 +311,7 @@ class _Job:
             options |= chain.steps.pop()
         else:
             options["config"] = Scratch(f"dp3-chain-{next(self._chain_numbers)}.toml")
-        options |= {"noise": "gaussian", "weights": "weight"}
+        options |= {"noise": "gaussian", "weights": self.data.weights}
         options |= {"residual_column": "none", "corrected_column": "none"}
         self._add("calibrate", options | chain.outputs, chain.steps)
 

@@ -28,6 +28,7 @@ from sagecal_cli.io.catalogues.catalogue import Catalogue
 from sagecal_cli.io.catalogues.text import Place, TextFile, quoted, suggest
 from sagecal_cli.model.provider import SkyModel
 from sagecal_cli.options.model import ModelSettings
+from sagecal_cli.options.schema import flag_of
 from sagecal_cli.options.sky import SkySettings
 from sagecal_cli.sky.clustering import cluster_sources
 from sagecal_cli.sky.model import (
@@ -66,6 +67,7 @@ _GROUPING = "Give --clusters a DS9 region file, or lines of: id chunks source so
 _REACH_RAD = np.array([2 * math.pi, math.pi / 2]) + 1e-4
 #: Positions that fit radians lie, as degrees, well within this of RA 0, Dec 0.
 _NEAR_ORIGIN_DEG = 15
+_OF_A_CATALOGUE = ("clusters", "directions", "patches", "add_sky", "peel")
 #: The notices about what release 0.1.0 read otherwise.
 _ONCE_MISREAD = ("half-widths-doubled", "region-excludes", "position-angle-used")
 
@@ -77,8 +79,16 @@ def load_sky_model(sky: SkySettings, model: ModelSettings, listener: Listener) -
         catalogue = read_sky(sky.sky, listener=log, **sky.composition, **sky.reading)
         was_misread = any(notice.code in _ONCE_MISREAD for notice in log.notices)
         catalogue = replace(catalogue, was_misread=was_misread)
-    elif sky.clusters or sky.directions or any(sky.composition.values()) or not model.model_column:
+        pixel_count = sum(len(image.xy) for image in catalogue.images)
+        if model.smearing == "both" and pixel_count == len(catalogue.sources):
+            listener(unused_option("--smearing", "on a model image, which is smeared already"))
+    elif not model.model_column:
         raise InputError("There is no sky model. Give a catalogue with --sky, or --model-column.")
+    elif flags := [flag_of(name) for name in _OF_A_CATALOGUE if getattr(sky, name)]:
+        raise InputError(
+            f"{flags[0]} works on the sky model of --sky, and not on a model column.\n"
+            f"Give --sky too, or leave out {flags[0]}."
+        )
     else:
         catalogue = Sky(Sources.of([], [], []), ())
     result = SkyModel(catalogue, model)

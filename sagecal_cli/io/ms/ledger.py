@@ -303,7 +303,7 @@ class Ledger:
 
     @property
     def earlier_weights(self) -> str | None:
-        """WEIGHT or SIGMA, if an earlier run has logged any piece."""
+        """The `MeasurementSet.weights` of an earlier run, if it has logged any piece."""
         return self._state.weights
 
     @property

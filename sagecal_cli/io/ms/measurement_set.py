@@ -201,6 +201,25 @@ class MeasurementSet:
                 if self.index.groups:  # A file that was cut short is then refused in good time.
                     self._has_cell(column, self.table.nrows() - 1)
 
+    def require_weights(self, name: str) -> None:
+        """Raise InputError unless a column has a real number for each visibility."""
+        row = next(iter(self.index.groups.values())).first_row if self.index.groups else 0
+        known = [
+            each
+            for each in self.table.colnames()
+            if self.table.coldatatype(each) in ("float", "double")
+            and not self.table.isscalarcol(each)
+            and self._has_cell(each, row)
+            and np.ndim(self.table.getcell(each, row)) == 2
+        ]
+        if name not in known:
+            raise InputError(
+                f'{self.path}: there is no column "{name}" with a weight for each visibility.\n'
+                f"Give --weights one of: {', '.join(['auto', 'weight', 'sigma', *known])}."
+            )
+        self._hold([name])
+        self._check_cells(name)
+
     def _check_cells(self, name: str) -> None:
         """Refuse a column that fits no window. One that fits some may be meant for only those."""
         shapes = [
@@ -462,7 +481,9 @@ class MeasurementSet:
 
 def choose_weights(ms: MeasurementSet, column: str, choice: str, listener: Listener) -> None:
     """Set ``ms.weights`` for a job that reads ``column``; ``choice`` is that of ``--weights``."""
-    ms.weights = "SIGMA" if choice == "sigma" else "WEIGHT"
+    ms.weights = {"auto": "WEIGHT", "weight": "WEIGHT", "sigma": "SIGMA"}.get(choice, choice)
+    if ms.weights not in ("WEIGHT", "SIGMA"):
+        ms.require_weights(choice)
     if choice != "auto" or column == "CORRECTED_DATA":
         return
     with reading(ms.path, "columns WEIGHT and SIGMA"):

@@ -24,7 +24,7 @@ from sagecal_cli.core.errors import AlreadyDoneError, InputError
 from sagecal_cli.core.events import Notice, info, warning
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import observation_name
-from sagecal_cli.io.ms.cells import Region, open_table
+from sagecal_cli.io.ms.cells import ROW_COLUMNS, Region, open_table
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.metadata import KEYWORD, Mark, read_marks
 from sagecal_cli.io.ms.read import digest
@@ -201,7 +201,7 @@ class ResumeState:
     log_bytes : how much of the log is kept.
     records : the offset in the log of each unit's record.
     logged : the pieces whose inputs the log has checksums of.
-    weights : WEIGHT or SIGMA, whichever those pieces were read with.
+    weights : the `MeasurementSet.weights` that those pieces were read with.
     written : the note of each piece that is wholly written.
     undo : what to put back into a piece that is partly overwritten.
     """
@@ -507,8 +507,9 @@ def _compare(
             written[entry["key"]] = entry
     state.logged = set(read)
     for entry in itertools.islice(read.values(), 1):
-        is_sigma = any(name in entry["digests"] for name in ("SIGMA", "SIGMA_SPECTRUM"))
-        state.weights = "SIGMA" if is_sigma else "WEIGHT"
+        for name in entry["digests"].keys() - {*ROW_COLUMNS, *job.inputs}:
+            is_standard = name in ("WEIGHT_SPECTRUM", "SIGMA_SPECTRUM")
+            state.weights = name.removesuffix("_SPECTRUM") if is_standard else name
     undo = {entry["key"]: entry for entry in _undo_entries(ms, folder)}
     changed = _planned_otherwise(ms, read)
     overwritten = False

@@ -5,6 +5,7 @@ import pytest
 from casacore import tables
 
 import sagecal_cli
+from tests.cli.dp3.lines import SOLVE, printed
 from tests.ms_builder import put_rows
 from tests.observations import stop_after
 
@@ -149,3 +150,18 @@ def test_an_image_of_data_is_weighted_by_sigma(obs):
     )
     np.testing.assert_allclose(auto, sigma, atol=1e-12)  # The gridder's threads add in any order.
     assert not np.allclose(auto, weight)
+
+
+def test_a_column_that_is_named_gives_the_weights(obs, assert_weighted, monkeypatch):
+    weight = np.random.default_rng(0).uniform(0.1, 3, len(obs["TIME"]))
+    put(obs, SOLVE=np.broadcast_to(weight[:, None, None], obs["DATA"].shape).astype(np.float32))
+    with pytest.raises(KeyboardInterrupt):
+        obs.calibrate(noise="gaussian", corrected_column="OURS", threads=1, listener=stop_after(1))
+    assert_weighted(solve(obs, weights="SOLVE")[0], weight)
+    monkeypatch.chdir(obs.folder)
+    assert "--weights SOLVE" in printed(f"{SOLVE} msin.weightcolumn=SOLVE")
+    for name in ("DATA", "UVW", "TIME", "ABSENT"):
+        with pytest.raises(sagecal_cli.InputError, match=r"one of: auto, .*SOLVE"):
+            obs.calibrate(weights=name)
+    with pytest.raises(sagecal_cli.InputError, match="reads its --weights"):
+        obs.calibrate(weights="SOLVE", weight_column="SOLVE")
