@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.core.plan import Grid
-from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
+from sagecal_cli.pipeline.band import CalibrationBand
+from sagecal_cli.pipeline.calibration import Calibration
 from sagecal_cli.pipeline.resources import Site
 from sagecal_cli.pipeline.results import Tally, is_troubled
 from sagecal_cli.pipeline.safeguards import for_ms

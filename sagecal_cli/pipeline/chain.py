@@ -37,7 +37,8 @@ from sagecal_cli.options.calibrate import CalibrateSettings, OutputSettings
 from sagecal_cli.options.chain import STEP_FLAGS, STEP_OPTIONS, if_of_step, step_path
 from sagecal_cli.options.correction import CorrectionSettings
 from sagecal_cli.options.schema import changed_values, options_of, words_of
-from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
+from sagecal_cli.pipeline.band import CalibrationBand
+from sagecal_cli.pipeline.calibration import Calibration
 from sagecal_cli.pipeline.driver import Pieces, Reader, Settled, Task, Writer, work_on
 from sagecal_cli.pipeline.held import HeldPieces, StepGains, StepProvider, with_held_model
 from sagecal_cli.pipeline.one_file import finish_together

@@ -18,7 +18,8 @@ from sagecal_cli.core.events import Listener, Progress, detail, info, listing, w
 from sagecal_cli.core.plan import Unit
 from sagecal_cli.gains.ambiguity import Continuity
 from sagecal_cli.gains.start import Start
-from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
+from sagecal_cli.pipeline.band import CalibrationBand
+from sagecal_cli.pipeline.calibration import Calibration
 from sagecal_cli.pipeline.cluster.executor import Residents, open_executor
 from sagecal_cli.pipeline.driver import Band, Pieces, SetPlan, open_set, work_through
 from sagecal_cli.pipeline.resources import Site

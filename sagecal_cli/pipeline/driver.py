@@ -117,6 +117,7 @@ def _work_out(
         raise
     settled.set_result(None)
     for share in pieces.settled if is_overlapped else ():
+        pieces.condensed[share.unit] = share.band.condense(share.unit, share.solved)
         for piece in share.due:
             pieces.made[piece] = pieces.make(share, piece)
     return functools.partial(sink.write, band, pieces, solved)
@@ -295,6 +296,10 @@ class Band:
         """Return what is written for a piece. Any thread may call this."""
         raise NotImplementedError
 
+    def condense(self, unit: Unit, solved: Any) -> Any:
+        """Return what the writer keeps of a settled unit. Any thread may call this."""
+        return None
+
     def note(self, pieces: "Pieces", piece: Piece, solved: Any) -> dict[str, Any]:
         """Return only the note of `output`, for a job that has no columns."""
         return {}
@@ -336,6 +341,7 @@ class Pieces:
     Attributes
     ----------
     settled : what `Sink.settle` has returned.
+    condensed : what `Band.condense` has returned for some of those, ahead of the writer.
     made : what `make` has returned for some pieces, before their turn to be written.
     made_elsewhere : stands in for `make`, where another process has the pieces.
     non_finite : for each piece that has been used, its unflagged values that are not finite.
@@ -348,6 +354,7 @@ class Pieces:
         self._coherency: dict[Piece, Any] = {}
         self.non_finite: dict[Piece, int] = {}
         self.settled: Sequence[Settled] = ()
+        self.condensed: dict[Unit, Any] = {}
         self.made: dict[Piece, tuple[Any, PieceOutput]] = {}
         self.made_elsewhere: Callable[[Piece], tuple[Any, PieceOutput]] | None = None
 
@@ -400,6 +407,7 @@ class Pieces:
     def hand_over(self, unit: Unit, read: Reader, provider: JoinedProvider | None) -> "Pieces":
         """Return the pieces of a part of this unit, which take with them what is held here."""
         part = Pieces(unit, read, provider)
+        part.condensed = self.condensed
         part.made, part.made_elsewhere = self.made, self.made_elsewhere
         for piece in filter(self._loaded.__contains__, unit.pieces):
             part._loaded[piece], part._coherency[piece] = self.get(piece)

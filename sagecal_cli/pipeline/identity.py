@@ -44,7 +44,8 @@ from sagecal_cli.sky.model import Direction, Shapelet, Sky, Sources
 from sagecal_cli.solvers.batch import CellRecords, SolvedUnit
 
 if TYPE_CHECKING:
-    from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
+    from sagecal_cli.pipeline.band import CalibrationBand
+    from sagecal_cli.pipeline.calibration import Calibration
     from sagecal_cli.sky.image import ModelImage
 
 VERSION, RECORD_VERSION = 2, 3

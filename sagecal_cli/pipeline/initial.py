@@ -16,7 +16,8 @@ from sagecal_cli.io.solutions.files import path_to_read, read_solutions
 from sagecal_cli.model.beams.beam import Beam
 
 if TYPE_CHECKING:
-    from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
+    from sagecal_cli.pipeline.band import CalibrationBand
+    from sagecal_cli.pipeline.calibration import Calibration
 
 # Gains that differ by less than this share are the same but for rounding.
 _ALIKE = 1e-5

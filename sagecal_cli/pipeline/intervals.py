@@ -20,7 +20,8 @@ from sagecal_cli.core.events import Extent, detail, info
 from sagecal_cli.core.plan import Unit, make_grid
 from sagecal_cli.gains.models import MODES
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
+from sagecal_cli.pipeline.band import CalibrationBand
+from sagecal_cli.pipeline.calibration import Calibration
 from sagecal_cli.pipeline.driver import Pieces
 from sagecal_cli.pipeline.resources import Site
 from sagecal_cli.solvers.batch import Cell

@@ -14,7 +14,8 @@ from sagecal_cli.solvers.coupled.coupling import Coupling, Ionosphere
 from sagecal_cli.solvers.coupled.design import Lanes, design_bytes
 
 if TYPE_CHECKING:
-    from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
+    from sagecal_cli.pipeline.band import CalibrationBand
+    from sagecal_cli.pipeline.calibration import Calibration
 
 # In this time the sky turns by two degrees, which is as far as one set of pierce points will do.
 _WINDOW_S = 540.0

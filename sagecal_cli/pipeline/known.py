@@ -31,7 +31,8 @@ from sagecal_cli.model.provider import JoinedProvider, SkyModel
 from sagecal_cli.pipeline.safeguards import check_lacking, count_lacking, for_ms
 
 if TYPE_CHECKING:
-    from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
+    from sagecal_cli.pipeline.band import CalibrationBand
+    from sagecal_cli.pipeline.calibration import Calibration
 
 # A file is looked through in ranges of time that have at most about this many gains.
 _GAINS_AT_ONCE = 500_000

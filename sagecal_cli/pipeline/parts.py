@@ -13,11 +13,12 @@ import numpy as np
 
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.io.solutions.stored import GainParts
-from sagecal_cli.pipeline.file_grid import FileGrid, KeptUnit
 from sagecal_cli.pipeline.safeguards import for_ms
+from sagecal_cli.pipeline.saving import FileGrid, KeptUnit
 
 if TYPE_CHECKING:
-    from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
+    from sagecal_cli.pipeline.band import CalibrationBand
+    from sagecal_cli.pipeline.calibration import Calibration
 
 Json = dict[str, Any]
 #: A work unit's parts, and what its window has learned.

@@ -1,8 +1,7 @@
-"""What becomes of a calibration's cells: they are logged, tallied, and saved as a file of gains."""
+"""What becomes of a calibration's cells: they are settled, logged and tallied."""
 
 import functools
 import itertools
-import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,18 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sagecal_cli.core.events import detail
-from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 from sagecal_cli.core.plan import Piece, Unit
 from sagecal_cli.gains.ambiguity import Continuity
 from sagecal_cli.gains.corrupt import elements_of
-from sagecal_cli.gains.model import FORM_NAMES, FULL, GainModel, form_of
-from sagecal_cli.gains.models import MODE_OF
+from sagecal_cli.gains.model import form_of
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
-from sagecal_cli.io.solutions.files import is_h5parm_name, write_solutions
-from sagecal_cli.io.solutions.stored import MATRICES, Slabs
-from sagecal_cli.options.model import recorded_model
 from sagecal_cli.pipeline import identity
 from sagecal_cli.pipeline.driver import (
     TABLE_LOCK,
@@ -34,18 +28,17 @@ from sagecal_cli.pipeline.driver import (
     Sink,
     Writer,
 )
-from sagecal_cli.pipeline.file_grid import FileGrid, KeptUnit
-from sagecal_cli.pipeline.parts import KeptParts, parts_bytes, parts_to_save
 from sagecal_cli.pipeline.resources import Site
-from sagecal_cli.pipeline.safeguards import making_way, note_use_in_place
+from sagecal_cli.pipeline.safeguards import note_use_in_place
+from sagecal_cli.pipeline.saving import KeptGains, save_gains
 from sagecal_cli.sky.coordinates import station_uvw_m
 from sagecal_cli.solvers.batch import UV_EDGES, CellRecords, SolvedUnit
 from sagecal_cli.solvers.evidence import Evidence
 from sagecal_cli.solvers.noise import LEAST_SIGNIFICANCE, ROUNDING_SHARE, SILENT_GAIN_RATIO
 
 if TYPE_CHECKING:
-    from sagecal_cli.io.solutions.spool import Spool
-    from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
+    from sagecal_cli.pipeline.band import CalibrationBand
+    from sagecal_cli.pipeline.calibration import Calibration
 
 #: A cell whose residual has this many times the power of the typical cell's is disturbed.
 _LOUD = 25.0
@@ -61,21 +54,71 @@ _KEPT = (
 )
 # The stations' amplitudes are compared on a sample of about this many gains of a work unit.
 _MOST_COMPARED = 50_000
-# A writer holds this much of its gains in memory. The rest wait on the disk.
-_MOST_HELD_BYTES = 16_000_000
-# Saving works on one time at least, and holds it as matrices, as parts of them and as weights.
-_SLAB_COPIES = 5
-# Filling a gap holds its two sides as well, in time and in frequency.
-_ADJUSTED_COPIES = 16
-# Text is written from whole matrices, which are copied as they are laid out.
-_TEXT_BYTES_PER_GAIN = 3 * 64
-_TEXT_FILE_BYTES_PER_GAIN = 8 * 17
 
 
 def is_troubled(cells: Any) -> np.ndarray:
     """Say which of some records, or of a tally's cells, need a look."""
     is_sound = (cells.status == "solved") | (cells.status == "empty")
     return np.asarray(~is_sound | cells.restarted | cells.heavy_tails)
+
+
+@dataclass(frozen=True, eq=False)
+class Condensed:
+    """What the writer needs of a work unit's settled gains. Making it takes no turn.
+
+    Attributes
+    ----------
+    elements : (cell, part, ant, dir, element); the independent elements of the gains.
+    has_gains : bool (cell, ant).
+    direction_gain, station_gain, silent_cells : what the unit adds to those of the `Tally`.
+    silent : the station and the interval of each gain near zero that was seen.
+    """
+
+    elements: np.ndarray
+    has_gains: np.ndarray
+    direction_gain: np.ndarray
+    station_gain: np.ndarray
+    silent_cells: np.ndarray
+    silent: tuple[np.ndarray, np.ndarray]
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, band: "CalibrationBand", unit: Unit, records: CellRecords) -> "Condensed":
+        # Frozen directions keep whole matrices, of which the job's form might drop part.
+        frozen = records.jones[:, :, :, np.flatnonzero(band.frozen)]
+        elements = elements_of(records.jones, max(band.solver.model.form, form_of(frozen)))
+        has_gain = np.isfinite(elements[..., 0].real) & ~records.dropped[:, None, None]
+        step = -(-elements[:, 0, ..., 0].size // _MOST_COMPARED)
+        sample, significance = elements[::step, 0], records.significance[::step]
+        detected = ((significance >= LEAST_SIGNIFICANCE) & np.isfinite(significance))[:, None]
+        # A matrix's rows belong to the feeds.
+        reals = sample.view(float).reshape(*sample.shape[:3], min(sample.shape[3], 2), -1)
+        power = np.where(detected, np.einsum("cpkfe,cpkfe->fcpk", reals, reals), 1)
+        known = np.isfinite(power).all(axis=(0, 3), keepdims=True)
+        ordered, count = (
+            np.sort(np.where(known, power, np.inf), axis=2),
+            known.sum(2, keepdims=True),
+        )
+        typical = sum(np.take_along_axis(ordered, n // 2, 2) for n in (count - 1, count)) / 2
+        counted = detected & known & np.all(typical > 0, axis=3, keepdims=True)
+        amplitude = np.log(np.mean(typical, axis=0)[:, 0]) / 2
+        is_known = detected[:, 0] & np.isfinite(amplitude)
+        direction_gain = step * np.where(is_known, [amplitude, is_known], 0).sum(axis=1)
+        gain, weight = (
+            np.where(counted, values * significance[:, None], 0).sum(axis=3)
+            for values in (power / typical, 1)
+        )
+        station_gain = step * np.array([gain.sum(axis=1).T, weight.sum(axis=1).T])
+        is_silent = ((gain < SILENT_GAIN_RATIO**2 * weight) & (weight > _CLEAR)).all(axis=0)
+        cell, station = np.nonzero(is_silent)
+        return cls(
+            elements,
+            has_gain.any(axis=3).any(axis=1),
+            direction_gain,
+            station_gain,
+            step * is_silent.sum(axis=0),
+            (station, unit.cells()[0][::step][cell]),
+        )
 
 
 class Tally:
@@ -168,8 +211,8 @@ class Tally:
         absorbed, power = self.absorbed.sum(axis=1)
         return float(absorbed / power) if power and np.isfinite(absorbed + power) else None
 
-    def add(self, unit: Unit, solved: SolvedUnit, elements: np.ndarray) -> None:
-        """Take in a unit's cells. ``elements`` are those of their gains."""
+    def add(self, unit: Unit, solved: SolvedUnit, condensed: Condensed) -> None:
+        """Take in a unit's cells."""
         records = solved.records
         cells = self.cells[self._filled : self._filled + len(records)]
         cells.interval, cells.block = unit.cells()
@@ -186,12 +229,13 @@ class Tally:
         fitted = (records.status != "empty") & (records.status != "failed")
         self.station_cost += records.station_cost[fitted].sum(axis=0)
         self.station_samples += records.station_samples[fitted].sum(axis=0)
-        has_gain = np.isfinite(elements[..., 0].real) & ~records.dropped[:, None, None]
-        self.station_cells += has_gain.any(axis=3).any(axis=1)[fitted].sum(axis=0)
-        step = -(-elements[:, 0, ..., 0].size // _MOST_COMPARED)
-        self._add_gains(
-            elements[::step, 0], records.significance[::step], unit.cells()[0][::step], step
-        )
+        self.station_cells += condensed.has_gains[fitted].sum(axis=0)
+        self.direction_gain += condensed.direction_gain
+        self.station_gain += condensed.station_gain
+        self.silent_cells += condensed.silent_cells
+        station, interval = condensed.silent
+        np.minimum.at(self.silent_span[:, 0], station, interval)
+        np.maximum.at(self.silent_span[:, 1], station, interval)
 
     def add_notes(self, notes: Sequence[dict[str, Any]]) -> None:
         """Take in the notes that a unit's pieces were written with."""
@@ -215,36 +259,6 @@ class Tally:
         if self.evidence and (count := cells.sample_count[used].sum()):
             cost = cells.cost_after[used].sum() - ROUNDING_SHARE * cells.cost_before[used].sum()
             self.evidence = self.evidence.with_whole(cost / count)
-
-    @np.errstate(all="ignore")
-    def _add_gains(
-        self, elements: np.ndarray, significance: np.ndarray, interval: np.ndarray, step: int
-    ) -> None:
-        """Take the ``elements`` (cell, ant, dir, element) of one cell in every ``step``."""
-        detected = ((significance >= LEAST_SIGNIFICANCE) & np.isfinite(significance))[:, None]
-        # A matrix's rows belong to the feeds.
-        reals = elements.view(float).reshape(*elements.shape[:3], min(elements.shape[3], 2), -1)
-        power = np.where(detected, np.einsum("cpkfe,cpkfe->fcpk", reals, reals), 1)
-        known = np.isfinite(power).all(axis=(0, 3), keepdims=True)
-        ordered, count = (
-            np.sort(np.where(known, power, np.inf), axis=2),
-            known.sum(2, keepdims=True),
-        )
-        typical = sum(np.take_along_axis(ordered, n // 2, 2) for n in (count - 1, count)) / 2
-        counted = detected & known & np.all(typical > 0, axis=3, keepdims=True)
-        amplitude = np.log(np.mean(typical, axis=0)[:, 0]) / 2
-        is_known = detected[:, 0] & np.isfinite(amplitude)
-        self.direction_gain += step * np.where(is_known, [amplitude, is_known], 0).sum(axis=1)
-        gain, weight = (
-            np.where(counted, values * significance[:, None], 0).sum(axis=3)
-            for values in (power / typical, 1)
-        )
-        self.station_gain += step * np.array([gain.sum(axis=1).T, weight.sum(axis=1).T])
-        is_silent = ((gain < SILENT_GAIN_RATIO**2 * weight) & (weight > _CLEAR)).all(axis=0)
-        cell, station = np.nonzero(is_silent)
-        self.silent_cells += step * is_silent.sum(axis=0)
-        np.minimum.at(self.silent_span[:, 0], station, interval[cell])
-        np.maximum.at(self.silent_span[:, 1], station, interval[cell])
 
 
 @dataclass(frozen=True, eq=False)
@@ -281,10 +295,7 @@ class CalibrationWriter(Writer):
         ledger = ledger or job.ledger(ms, bands, site.listener)
         super().__init__(ms, bands, ledger, site, job.command(ms.path), job.reading)
         self.job, self._tallies = job, {band: Tally(band) for band in bands}
-        self._kept: dict[CalibrationBand, list[KeptUnit]] = {band: [] for band in bands}
-        self._parts: dict[CalibrationBand, list[KeptParts]] = {band: [] for band in bands}
-        self._spool: Spool | None = None
-        self._kept_bytes = 0
+        self.kept = KeptGains(job.solutions_path(ms.path), bands)
         self._continuity: dict[CalibrationBand, Continuity] = {}
         self._notes: dict[str, dict[str, Any]] = {}
         self.unlogged: dict[str, SolvedUnit] = {}
@@ -336,14 +347,12 @@ class CalibrationWriter(Writer):
     def write(self, band: "CalibrationBand", pieces: Pieces, solved: SolvedUnit) -> None:
         unit, records = pieces.unit, solved.records
         with self.stopwatch.stage("save"):
-            # Frozen directions keep whole matrices, of which the job's form might drop part.
-            frozen = records.jones[:, :, :, np.flatnonzero(band.frozen)]
-            elements = elements_of(records.jones, max(band.solver.model.form, form_of(frozen)))
-            self._keep(band, unit, solved, elements)
-        self.remember(unit, solved, elements)
+            condensed = pieces.condensed.pop(unit, None) or band.condense(unit, solved)
+            self.kept.add(band, unit, solved, condensed.elements)
+        self.remember(unit, solved, condensed.elements)
         self.write_columns(band, pieces, solved)
-        self._tallies[band].add(unit, solved, elements)
-        self._tell(unit, records)
+        self._tallies[band].add(unit, solved, condensed)
+        self._tell(unit, records, is_each_told=len(unit.intervals) == 1 and not band.windows)
         self.advance(len(records))
 
     def put(self, piece: Piece, loaded: Any, output: PieceOutput) -> None:
@@ -353,7 +362,7 @@ class CalibrationWriter(Writer):
         else:
             self._notes[piece.key] = output.note
 
-    def invalidate(self, band: "CalibrationBand", path: Path) -> None:
+    def invalidate(self, band: "CalibrationBand") -> None:
         """Take the gains of the unsound cells out of those that will be saved.
 
         A job in place that cannot be undone needs its gains to go back. An array of two stations
@@ -367,48 +376,11 @@ class CalibrationWriter(Writer):
         tally.invalidated, at = True, (tally.cells.interval, tally.cells.block)
         bad, sound = np.zeros((2, len(band.grid.time_s), len(band.grid.freq_hz)), bool)
         bad[at], sound[at] = is_bad, ~is_bad & (tally.cells.sample_count > 0)
-        for kept in self._kept[band]:
-            cells = np.ix_(kept.unit.intervals, kept.unit.blocks)
-            for kind, held in kept.values.items() if bad[cells].any() else ():
-                values, lost = held[:], bad[cells]
-                if values.shape[2] == 1:  # One value, such as tec, may stand for the whole band.
-                    lost = np.reshape(lost.any(axis=1) & ~sound[cells].any(axis=1), (-1, 1))
-                invalid = complex(np.nan, np.nan) if kind == MATRICES else np.nan
-                values = np.where(lost[:, None, :, None, None, None], invalid, values)
-                kept.values[kind] = self._held(values, path)
+        self.kept.invalidate(band, bad, sound)
 
-    def _keep(
-        self, band: "CalibrationBand", unit: Unit, solved: SolvedUnit, elements: np.ndarray
-    ) -> None:
-        path, cells = self.job.solutions_path(self.ms.path), (len(unit.intervals), -1)
-        if solved.tables and is_h5parm_name(path) and not any(band.frozen):
-            # Most tables have no value for a gain of zero. An invalid one subtracts nothing either.
-            dropped = solved.records.dropped.reshape(*cells, len(band.frozen))
-            arrays = {kind: _without(table, dropped) for kind, table in solved.tables.items()}
-        else:
-            arrays = {MATRICES: elements.reshape(*cells, *elements.shape[1:]).swapaxes(1, 2)}
-        values, checksum = {}, 0
-        for kind, array in arrays.items():
-            array = np.ascontiguousarray(array)
-            checksum = zlib.crc32(array.data, checksum)
-            values[kind] = self._held(array, path)
-        self._kept[band].append(KeptUnit(unit, values, checksum))
-        if solved.parts and is_h5parm_name(path):
-            parts = {name: self._held(part, path) for name, part in solved.parts.items()}
-            self._parts[band].append((KeptUnit(unit, parts), solved.learned))
-
-    def _held(self, array: np.ndarray, path: Path) -> Any:
-        self._kept_bytes += array.nbytes
-        if self._kept_bytes > _MOST_HELD_BYTES and not self._spool:
-            from sagecal_cli.io.solutions.spool import Spool
-
-            self._spool = Spool(path)
-        # A view would keep its whole window in memory.
-        return self._spool.add(array) if self._spool else np.require(array, requirements=["C", "O"])
-
-    def _tell(self, unit: Unit, records: CellRecords) -> None:
+    def _tell(self, unit: Unit, records: CellRecords, is_each_told: bool) -> None:
         """Give the details of each cell. Of many small ones, only the first and the troubled."""
-        (interval, block), is_told = unit.cells(), is_troubled(records) | (len(unit.intervals) == 1)
+        (interval, block), is_told = unit.cells(), is_troubled(records) | is_each_told
         for n in np.flatnonzero(is_told | (np.arange(len(records)) == 0)):
             cell = {
                 "interval": int(interval[n]),
@@ -439,7 +411,7 @@ class CalibrationWriter(Writer):
         """Do the rest of `finish`, once the gains are saved."""
         with self.stopwatch.stage("save"):
             self.close(keep_log=True)
-        self._spool = None
+        self.kept.close()
         for band, tally in self._tallies.items():
             for unit in band.units:
                 tally.add_notes(self.notes(unit))
@@ -451,112 +423,6 @@ class CalibrationWriter(Writer):
         return CalibratedSet(
             self.ms.path, tallies, ledger.resumed, self.stopwatch.seconds, ledger.log_folder
         )
-
-
-def saving_bytes(job: "Calibration", bands: Sequence["CalibrationBand"]) -> tuple[int, int]:
-    """Return the memory and the disk that it takes to keep and to save the bands' gains."""
-    held = row = disk = 0
-    copies = _ADJUSTED_COPIES if job.settings.output.adjustment.is_asked else _SLAB_COPIES
-    for band in bands:
-        # Frozen gains may have more elements than the mode.
-        form = FULL if any(band.frozen) else band.solver.model.form
-        held += 16 * form * band.gain_count
-        at_one_time = band.gain_count // (len(band.intervals) * band.gain_shape[0])
-        row += (copies * 16 * form + 64) * at_one_time  # With the last gains, to follow.
-        disk += 2 * (8 + 4) * form * band.gain_count  # Amplitudes and phases, with weights.
-        if band.solver.model.has_layer:
-            held, disk = held + parts_bytes(band), disk + parts_bytes(band) * 3 // 2
-    memory = min(held, _MOST_HELD_BYTES) + row
-    if not is_h5parm_name(job.solutions_path(bands[0].ms_path)):
-        memory += _TEXT_BYTES_PER_GAIN * sum(band.gain_count for band in bands)
-        disk = _TEXT_FILE_BYTES_PER_GAIN * sum(band.gain_count for band in bands)
-    disk += held * job.writes  # The log.
-    return memory, disk + max(held - _MOST_HELD_BYTES, 0)
-
-
-def _without(table: np.ndarray, dropped: np.ndarray) -> np.ndarray:
-    """Return a unit's table, invalid where a direction was ``dropped`` (interval, block, dir)."""
-    if table.shape[2] == 1:
-        dropped = np.asarray(dropped.all(axis=1, keepdims=True))
-    return np.where(dropped[:, None, :, None, :, None], np.nan, table)
-
-
-def save_gains(
-    path: Path, writers: Sequence[CalibrationWriter], bands: Sequence["CalibrationBand"]
-) -> None:
-    """Write the gains of some of the writers' bands to a file, and let go of them."""
-    job, first, listener = writers[0].job, bands[0], writers[0].site.listener
-    with writers[0].stopwatch.stage("save"):
-        for writer, band in ((w, b) for w in writers for b in w.bands if b in bands):
-            writer.invalidate(band, path)
-        kept = {b: w._kept.pop(b) for w in writers for b in w.bands if b in bands}
-        parts = {b: w._parts.pop(b) for w in writers for b in w.bands if b in bands}
-        if job.wide:
-            from sagecal_cli.pipeline.one_file import is_saved_already
-
-            if is_saved_already(path, writers):
-                return
-        layout = FileGrid(kept, path)
-        slabs, position_rad = layout.slabs(), job.model.positions_rad(first.observation)
-        axes = layout.time_s, layout.freq_hz, first.observation.stations, job.model.names
-        interval_s = first.grid.slots_per_interval * first.grid.slot_s
-        windows = {b.observation.freq_hz.tobytes(): b.observation.width_hz for b in bands}
-        places = [(int(b.observation.field_id), int(b.observation.spw_id)) for b in bands]
-        record = {
-            "in_place": next((n for n in job.input_columns if n in job.output_columns), None),
-            "ms": ", ".join(writer.ms.path.resolve().name for writer in writers),
-            "after": sorted({key for writer in writers for key in writer.ledger.earlier_jobs}),
-            **identity.chosen_slots(bands[0].observation),
-            "bands": [list(place) for place in dict.fromkeys(places)],
-            "gains": f"{sum(unit.checksum for units in kept.values() for unit in units):x}",
-        }
-        # A column gets no beam or smearing.
-        model = recorded_model(job.settings.model) if job.model.sky.directions else {}
-        is_partial = bool(job.settings.data.field or job.settings.data.spw)
-        gains, adjusted = Gains(np.empty(0), *axes, position_rad), None
-        if polarised := _polarised(job, bands, slabs):
-            record["polarised"] = polarised
-        if job.settings.output.adjustment.is_asked:
-            from sagecal_cli.pipeline.adjustment import adjusted_for_job
-
-            slabs, adjusted = adjusted_for_job(job, slabs, gains, polarised, path, listener)
-        with making_way(path, record, is_partial, listener):
-            write_solutions(
-                path,
-                gains,
-                adjusted=adjusted,
-                slabs=slabs,
-                mode=_mode(first.solver.model, slabs[0]),
-                model=model,
-                bandwidth_hz=float(sum(width_hz.sum() for width_hz in windows.values())),
-                interval_s=interval_s if layout.is_regular else interval_s / first.gain_shape[0],
-                subintervals=first.subintervals if layout.is_regular else None,
-                job=record,
-                parts=parts_to_save(job, parts, path) if any(parts.values()) else None,
-            )
-
-
-def _polarised(
-    job: "Calibration", bands: Sequence["CalibrationBand"], slabs: Sequence[Slabs]
-) -> list[str]:
-    """Return the directions whose model would change with each feed's phase, or with a rotation."""
-    has_rotation = any(table.kind.startswith("rotation") for table in slabs)
-    if not has_rotation and slabs[0].element_count == 1:
-        return []
-    terms = (band.provider.terms for band in bands)
-    found = {k for own in terms for k in own.direction[own.pauli > (0 if has_rotation else 1)]}
-    return [job.model.names[k] for k in sorted(found)]
-
-
-def _mode(model: GainModel, slabs: Slabs) -> str:
-    """Return the mode of the saved matrices, which frozen gains may have made more general."""
-    form = slabs.element_count if slabs.kind == MATRICES else model.form
-    plain = (
-        GainModel(FULL)
-        if form == FULL
-        else GainModel(form, model.axes, model.least, model.unit_modulus)
-    )
-    return MODE_OF.get(plain, FORM_NAMES[form])
 
 
 def unsound_cells(cells: Any) -> dict[str, np.ndarray]:

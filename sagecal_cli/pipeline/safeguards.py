@@ -39,7 +39,8 @@ from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.options.sky import SkySettings
 
 if TYPE_CHECKING:
-    from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
+    from sagecal_cli.pipeline.band import CalibrationBand
+    from sagecal_cli.pipeline.calibration import Calibration
 
 AnyPath = str | os.PathLike[str]
 PathOrPaths = AnyPath | Iterable[AnyPath]

@@ -2,7 +2,8 @@
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import format_bytes, format_enough_bytes
-from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
+from sagecal_cli.pipeline.band import CalibrationBand
+from sagecal_cli.pipeline.calibration import Calibration
 from sagecal_cli.pipeline.resources import BASE_MEMORY_BYTES, Site
 
 

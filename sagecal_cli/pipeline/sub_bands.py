@@ -30,7 +30,8 @@ from sagecal_cli.solvers.coupled.coupling import Coupling, Smoothness
 from sagecal_cli.solvers.coupled.design import Lanes, design_bytes
 
 if TYPE_CHECKING:
-    from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
+    from sagecal_cli.pipeline.band import CalibrationBand
+    from sagecal_cli.pipeline.calibration import Calibration
 
 _SAME_FIELD_RAD = np.radians(1 / 60)
 # A window of cells that are not smooth in time has at least this many samples, if it can.

@@ -13,7 +13,8 @@ from sagecal_cli.kernels.complex_lanes import LANES
 from sagecal_cli.model.provider import JoinedProvider, provider_for
 from sagecal_cli.options.calibrate import FaintSkySettings
 from sagecal_cli.options.model import ModelSettings
-from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
+from sagecal_cli.pipeline.band import CalibrationBand
+from sagecal_cli.pipeline.calibration import Calibration
 from sagecal_cli.sky.coordinates import local_axes
 from sagecal_cli.sky.model import Direction, Sky, Sources, field_radius_rad
 from sagecal_cli.solvers.sums.gram import bundle_count

@@ -30,7 +30,8 @@ from sagecal_cli.core.plan import Grid, Piece, Unit
 from sagecal_cli.gains.ambiguity import Continuity
 from sagecal_cli.gains.known import with_terms
 from sagecal_cli.gains.start import Start
-from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
+from sagecal_cli.pipeline.band import CalibrationBand
+from sagecal_cli.pipeline.calibration import Calibration
 from sagecal_cli.pipeline.driver import (
     TABLE_LOCK,
     Band,

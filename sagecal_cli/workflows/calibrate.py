@@ -37,10 +37,11 @@ from sagecal_cli.model.provider import SkyModel
 from sagecal_cli.options.calibrate import CalibrateSettings
 from sagecal_cli.options.chain import if_of_step, of_step, read_steps
 from sagecal_cli.options.schema import read_settings, values_of
-from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
+from sagecal_cli.pipeline.band import CalibrationBand
+from sagecal_cli.pipeline.calibration import Calibration
 from sagecal_cli.pipeline.driver import Band, Stopwatch, plan_sets, run_sets
 from sagecal_cli.pipeline.resources import BASE_MEMORY_BYTES, Site, share_of_process, using_threads
-from sagecal_cli.pipeline.results import CalibratedSet, saving_bytes
+from sagecal_cli.pipeline.results import CalibratedSet
 from sagecal_cli.pipeline.safeguards import (
     Output,
     PathOrPaths,
@@ -49,6 +50,7 @@ from sagecal_cli.pipeline.safeguards import (
     sky_files,
     with_stored_columns,
 )
+from sagecal_cli.pipeline.saving import saving_bytes
 
 BAD_CELLS_EXIT_STATUS = 3
 _ROWS_AT_A_GLANCE = 500

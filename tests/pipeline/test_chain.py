@@ -193,7 +193,7 @@ def test_chain_in_place_resumes_from_anywhere_and_is_undone(obs, steps):
     [
         ("pipeline.held", "elements_of", 2),
         ("pipeline.columns", "add_model", 9),
-        ("pipeline.results", "write_solutions", 2),
+        ("pipeline.saving", "write_solutions", 2),
         ("workflows.calibrate", "forget_log", 1),
     ],
 )

@@ -40,7 +40,7 @@ def assert_same(found, expected):
     ("module", "function", "count"),
     [
         ("pipeline.columns", "correct", 9),
-        ("pipeline.results", "write_solutions", 2),
+        ("pipeline.saving", "write_solutions", 2),
         ("workflows.calibrate", "atomic_path", 1),
         ("workflows.calibrate", "forget_log", 2),
     ],

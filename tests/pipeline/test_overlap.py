@@ -1,10 +1,14 @@
 """Several work units solved at once. Real jobs do that only with larger pieces than these."""
 
+import threading
+
 import numpy as np
 import pytest
 
 import sagecal_cli
+from sagecal_cli.core.events import ignore
 from sagecal_cli.pipeline import resources
+from sagecal_cli.pipeline.band import CalibrationBand
 from sagecal_cli.pipeline.calibration import Calibration
 
 
@@ -52,3 +56,29 @@ def test_each_set_is_planned_once(obs, tmp_path, monkeypatch):
     paths = [obs.ms, obs.copy(tmp_path / "other").ms]
     sagecal_cli.calibrate(paths, sky=obs.sky, interval=10)
     assert planned == paths
+
+
+def test_units_under_way_are_limited_only_by_threads_and_memory():
+    need = resources.Memory(working_bytes=10**7, piece_bytes=10**7, unit_count=1000)
+    with resources.using_threads(64, ignore):
+        counts = [need.units_at_once(resources.Site(ignore, size)) for size in (10**10, 10**9)]
+    assert counts == [64, 50]
+
+
+def test_writer_leaves_the_subtraction_and_the_tally_to_other_threads(obs, monkeypatch):
+    threads = []
+
+    def note(name):
+        original = getattr(CalibrationBand, name)
+
+        def noted(*arguments):
+            threads.append(threading.current_thread())
+            return original(*arguments)
+
+        monkeypatch.setattr(CalibrationBand, name, noted)
+
+    note("output")
+    note("condense")
+    outputs(obs, threads=3)
+    assert len(threads) == 2 * 6
+    assert threading.current_thread() not in threads

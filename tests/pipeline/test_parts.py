@@ -12,7 +12,7 @@ from sagecal_cli.cli.calibrate import closing_table
 from sagecal_cli.core.summary_schema import SUMMARY_SCHEMA
 from sagecal_cli.diagnostics.ionosphere import ionosphere_warnings
 from sagecal_cli.io.solutions.describe import describe_solutions
-from sagecal_cli.pipeline import results
+from sagecal_cli.pipeline import saving
 from sagecal_cli.workflows.convert import convert_solutions
 from tests.kills import kill_calibration
 from tests.layers import CALIBRATORS, WINDOWS, LayerNight, datasets
@@ -69,7 +69,7 @@ def test_readers_take_the_gains_alone_and_say_nothing(solved, tmp_path):
 
 
 def test_several_sets_give_the_parts_of_one(solved, tmp_path, monkeypatch):
-    monkeypatch.setattr(results, "_MOST_HELD_BYTES", 5000)  # Most of them wait on the disk.
+    monkeypatch.setattr(saving, "_MOST_HELD_BYTES", 5000)  # Most of them wait on the disk.
     night = LayerNight(tmp_path).observed(sets=3)
     night.calibrate(**WINDOWS)
     one, many = datasets(solved[0].solutions), datasets(night.solutions)
@@ -98,7 +98,7 @@ def test_an_interrupted_job_saves_the_same_parts(tmp_path, column):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "fatal", [("pipeline.identity", "to_record", 11), ("pipeline.results", "write_solutions", 1)]
+    "fatal", [("pipeline.identity", "to_record", 11), ("pipeline.saving", "write_solutions", 1)]
 )
 def test_a_job_that_is_killed_saves_the_same_parts(tmp_path, fatal):
     unbroken, night = (LayerNight(tmp_path / name).observed(sets=2) for name in "ab")

@@ -19,8 +19,9 @@ from sagecal_cli.io.solutions.files import recorded_job
 from sagecal_cli.io.solutions.spool import Spool
 from sagecal_cli.options.calibrate import CalibrateSettings
 from sagecal_cli.options.schema import read_settings
-from sagecal_cli.pipeline import one_file, results
-from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
+from sagecal_cli.pipeline import one_file, saving
+from sagecal_cli.pipeline.band import CalibrationBand
+from sagecal_cli.pipeline.calibration import Calibration
 from sagecal_cli.pipeline.driver import open_set, plan_sets, work_through
 from sagecal_cli.pipeline.resources import Site
 from tests.observations import INTERVAL, observe, stop_after
@@ -71,7 +72,7 @@ def test_spooled_gains_are_those_held_in_memory(obs, monkeypatch, mode):
     options = {"mode": mode, "channels": 2, "subintervals": "North=2"}
     obs.calibrate(**options)
     expected, files = obs.gains().jones, set(obs.folder.iterdir())
-    monkeypatch.setattr(results, "_MOST_HELD_BYTES", 3000)
+    monkeypatch.setattr(saving, "_MOST_HELD_BYTES", 3000)
     monkeypatch.setattr("sagecal_cli.io.solutions.h5parm_write._SLAB_ELEMENTS", 1)
     obs.calibrate(**options)
     np.testing.assert_array_equal(obs.gains().jones, expected)

@@ -146,7 +146,7 @@ def test_an_interrupted_job_carries_on(tmp_path, solve, column, short_windows):
     ("module", "function", "count"),
     [
         ("pipeline.identity", "to_record", 2),
-        ("pipeline.results", "write_solutions", 1),
+        ("pipeline.saving", "write_solutions", 1),
         ("workflows.calibrate", "forget_log", 2),
         ("workflows.calibrate", "forget_log", 3),
     ],

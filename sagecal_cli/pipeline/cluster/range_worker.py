@@ -20,7 +20,8 @@ from sagecal_cli.gains.model import form_of
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.read import Loaded
 from sagecal_cli.kernels.runtime import in_parallel
-from sagecal_cli.pipeline.calibration import Calibration, CalibrationBand
+from sagecal_cli.pipeline.band import CalibrationBand
+from sagecal_cli.pipeline.calibration import Calibration
 from sagecal_cli.pipeline.cluster.dask_worker import stop_if_unwanted
 from sagecal_cli.pipeline.cluster.time_ranges import own_units
 from sagecal_cli.pipeline.driver import (

@@ -1,7 +1,12 @@
-"""Lays the work units of a calibration's bands on the one grid of time and frequency of a file."""
+"""A calibration's file of gains.
+
+`KeptGains` holds each work unit's until all are solved. `FileGrid` lays them on the one grid of
+time and frequency that a file has, and `save_gains` writes it.
+"""
 
 import functools
 import itertools
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,16 +14,36 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sagecal_cli.core.gains import Gains
 from sagecal_cli.core.plan import Unit, part_of
 from sagecal_cli.gains.corrupt import elements_of, matrices_of
-from sagecal_cli.io.solutions.files import is_h5parm_name
+from sagecal_cli.gains.model import FORM_NAMES, FULL, GainModel
+from sagecal_cli.gains.models import MODE_OF
+from sagecal_cli.io.solutions.files import is_h5parm_name, write_solutions
 from sagecal_cli.io.solutions.stored import MATRICES, Slabs
+from sagecal_cli.options.model import recorded_model
+from sagecal_cli.pipeline import identity
+from sagecal_cli.pipeline.safeguards import making_way
+from sagecal_cli.solvers.batch import SolvedUnit
 
 if TYPE_CHECKING:
-    from sagecal_cli.pipeline.calibration import CalibrationBand
+    from sagecal_cli.io.solutions.spool import Spool
+    from sagecal_cli.pipeline.band import CalibrationBand
+    from sagecal_cli.pipeline.calibration import Calibration
+    from sagecal_cli.pipeline.parts import KeptParts
+    from sagecal_cli.pipeline.results import CalibrationWriter
 
 # Intervals with no rows keep their place on the time axis, unless they are most of it.
 _MOST_INTERVALS_PER_USED = 4
+# A writer holds this much of its gains in memory. The rest wait on the disk.
+_MOST_HELD_BYTES = 16_000_000
+# Saving works on one time at least, and holds it as matrices, as parts of them and as weights.
+_SLAB_COPIES = 5
+# Filling a gap holds its two sides as well, in time and in frequency.
+_ADJUSTED_COPIES = 16
+# Text is written from whole matrices, which are copied as they are laid out.
+_TEXT_BYTES_PER_GAIN = 3 * 64
+_TEXT_FILE_BYTES_PER_GAIN = 8 * 17
 
 #: For each band, some of its centres along an axis, and the entries of a file that they fill.
 Entries = list[tuple[np.ndarray, np.ndarray]]
@@ -35,6 +60,61 @@ class KeptUnit:
     unit: Unit
     values: dict[str, Any]
     checksum: int = 0
+
+
+class KeptGains:
+    """The gains of some bands that are to be saved at ``path``, with any ``parts``."""
+
+    def __init__(self, path: Path, bands: Sequence["CalibrationBand"]) -> None:
+        self.units: dict[CalibrationBand, list[KeptUnit]] = {band: [] for band in bands}
+        self.parts: dict[CalibrationBand, list[KeptParts]] = {band: [] for band in bands}
+        self._path, self._kept_bytes = path, 0
+        self._spool: Spool | None = None
+
+    def add(
+        self, band: "CalibrationBand", unit: Unit, solved: SolvedUnit, elements: np.ndarray
+    ) -> None:
+        path, cells = self._path, (len(unit.intervals), -1)
+        if solved.tables and is_h5parm_name(path) and not any(band.frozen):
+            # Most tables have no value for a gain of zero. An invalid one subtracts nothing either.
+            dropped = solved.records.dropped.reshape(*cells, len(band.frozen))
+            arrays = {kind: _without(table, dropped) for kind, table in solved.tables.items()}
+        else:
+            arrays = {MATRICES: elements.reshape(*cells, *elements.shape[1:]).swapaxes(1, 2)}
+        values, checksum = {}, 0
+        for kind, array in arrays.items():
+            array = np.ascontiguousarray(array)
+            checksum = zlib.crc32(array.data, checksum)
+            values[kind] = self._held(array)
+        self.units[band].append(KeptUnit(unit, values, checksum))
+        if solved.parts and is_h5parm_name(path):
+            parts = {name: self._held(part) for name, part in solved.parts.items()}
+            self.parts[band].append((KeptUnit(unit, parts), solved.learned))
+
+    def invalidate(self, band: "CalibrationBand", bad: np.ndarray, sound: np.ndarray) -> None:
+        """Make the gains of the ``bad`` cells invalid. Both masks are bool (interval, block)."""
+        for kept in self.units[band]:
+            cells = np.ix_(kept.unit.intervals, kept.unit.blocks)
+            for kind, held in kept.values.items() if bad[cells].any() else ():
+                values, lost = held[:], bad[cells]
+                if values.shape[2] == 1:  # One value, such as tec, may stand for the whole band.
+                    lost = np.reshape(lost.any(axis=1) & ~sound[cells].any(axis=1), (-1, 1))
+                invalid = complex(np.nan, np.nan) if kind == MATRICES else np.nan
+                values = np.where(lost[:, None, :, None, None, None], invalid, values)
+                kept.values[kind] = self._held(values)
+
+    def _held(self, array: np.ndarray) -> Any:
+        self._kept_bytes += array.nbytes
+        if self._kept_bytes > _MOST_HELD_BYTES and not self._spool:
+            from sagecal_cli.io.solutions.spool import Spool
+
+            self._spool = Spool(self._path)
+        # A view would keep its whole window in memory.
+        return self._spool.add(array) if self._spool else np.require(array, requirements=["C", "O"])
+
+    def close(self) -> None:
+        """Let go of the gains that waited on the disk."""
+        self._spool = None
 
 
 class FileGrid:
@@ -217,3 +297,116 @@ def _own_centre_is_nearest(axis: _Axis, values: np.ndarray) -> bool:
         )
         for step in (-margin, margin)
     )
+
+
+def saving_bytes(job: "Calibration", bands: Sequence["CalibrationBand"]) -> tuple[int, int]:
+    """Return the memory and the disk that it takes to keep and to save the bands' gains."""
+    held = row = disk = 0
+    copies = _ADJUSTED_COPIES if job.settings.output.adjustment.is_asked else _SLAB_COPIES
+    for band in bands:
+        # Frozen gains may have more elements than the mode.
+        form = FULL if any(band.frozen) else band.solver.model.form
+        held += 16 * form * band.gain_count
+        at_one_time = band.gain_count // (len(band.intervals) * band.gain_shape[0])
+        row += (copies * 16 * form + 64) * at_one_time  # With the last gains, to follow.
+        disk += 2 * (8 + 4) * form * band.gain_count  # Amplitudes and phases, with weights.
+        if band.solver.model.has_layer:
+            from sagecal_cli.pipeline.parts import parts_bytes
+
+            held, disk = held + parts_bytes(band), disk + parts_bytes(band) * 3 // 2
+    memory = min(held, _MOST_HELD_BYTES) + row
+    if not is_h5parm_name(job.solutions_path(bands[0].ms_path)):
+        memory += _TEXT_BYTES_PER_GAIN * sum(band.gain_count for band in bands)
+        disk = _TEXT_FILE_BYTES_PER_GAIN * sum(band.gain_count for band in bands)
+    disk += held * job.writes  # The log.
+    return memory, disk + max(held - _MOST_HELD_BYTES, 0)
+
+
+def _without(table: np.ndarray, dropped: np.ndarray) -> np.ndarray:
+    """Return a unit's table, invalid where a direction was ``dropped`` (interval, block, dir)."""
+    if table.shape[2] == 1:
+        dropped = np.asarray(dropped.all(axis=1, keepdims=True))
+    return np.where(dropped[:, None, :, None, :, None], np.nan, table)
+
+
+def save_gains(
+    path: Path, writers: Sequence["CalibrationWriter"], bands: Sequence["CalibrationBand"]
+) -> None:
+    """Write the gains of some of the writers' bands to a file, and let go of them."""
+    job, first, listener = writers[0].job, bands[0], writers[0].site.listener
+    with writers[0].stopwatch.stage("save"):
+        for writer, band in ((w, b) for w in writers for b in w.bands if b in bands):
+            writer.invalidate(band)
+        kept = {b: w.kept.units.pop(b) for w in writers for b in w.bands if b in bands}
+        parts = {b: w.kept.parts.pop(b) for w in writers for b in w.bands if b in bands}
+        if job.wide:
+            from sagecal_cli.pipeline.one_file import is_saved_already
+
+            if is_saved_already(path, writers):
+                return
+        layout = FileGrid(kept, path)
+        slabs, position_rad = layout.slabs(), job.model.positions_rad(first.observation)
+        axes = layout.time_s, layout.freq_hz, first.observation.stations, job.model.names
+        interval_s = first.grid.slots_per_interval * first.grid.slot_s
+        windows = {b.observation.freq_hz.tobytes(): b.observation.width_hz for b in bands}
+        places = [(int(b.observation.field_id), int(b.observation.spw_id)) for b in bands]
+        record = {
+            "in_place": next((n for n in job.input_columns if n in job.output_columns), None),
+            "ms": ", ".join(writer.ms.path.resolve().name for writer in writers),
+            "after": sorted({key for writer in writers for key in writer.ledger.earlier_jobs}),
+            **identity.chosen_slots(bands[0].observation),
+            "bands": [list(place) for place in dict.fromkeys(places)],
+            "gains": f"{sum(unit.checksum for units in kept.values() for unit in units):x}",
+        }
+        # A column gets no beam or smearing.
+        model = recorded_model(job.settings.model) if job.model.sky.directions else {}
+        is_partial = bool(job.settings.data.field or job.settings.data.spw)
+        gains, adjusted = Gains(np.empty(0), *axes, position_rad), None
+        if polarised := _polarised(job, bands, slabs):
+            record["polarised"] = polarised
+        if job.settings.output.adjustment.is_asked:
+            from sagecal_cli.pipeline.adjustment import adjusted_for_job
+
+            slabs, adjusted = adjusted_for_job(job, slabs, gains, polarised, path, listener)
+        saved_parts = None
+        if any(parts.values()):
+            from sagecal_cli.pipeline.parts import parts_to_save
+
+            saved_parts = parts_to_save(job, parts, path)
+        with making_way(path, record, is_partial, listener):
+            write_solutions(
+                path,
+                gains,
+                adjusted=adjusted,
+                slabs=slabs,
+                mode=_mode(first.solver.model, slabs[0]),
+                model=model,
+                bandwidth_hz=float(sum(width_hz.sum() for width_hz in windows.values())),
+                interval_s=interval_s if layout.is_regular else interval_s / first.gain_shape[0],
+                subintervals=first.subintervals if layout.is_regular else None,
+                job=record,
+                parts=saved_parts,
+            )
+
+
+def _polarised(
+    job: "Calibration", bands: Sequence["CalibrationBand"], slabs: Sequence[Slabs]
+) -> list[str]:
+    """Return the directions whose model would change with each feed's phase, or with a rotation."""
+    has_rotation = any(table.kind.startswith("rotation") for table in slabs)
+    if not has_rotation and slabs[0].element_count == 1:
+        return []
+    terms = (band.provider.terms for band in bands)
+    found = {k for own in terms for k in own.direction[own.pauli > (0 if has_rotation else 1)]}
+    return [job.model.names[k] for k in sorted(found)]
+
+
+def _mode(model: GainModel, slabs: Slabs) -> str:
+    """Return the mode of the saved matrices, which frozen gains may have made more general."""
+    form = slabs.element_count if slabs.kind == MATRICES else model.form
+    plain = (
+        GainModel(FULL)
+        if form == FULL
+        else GainModel(form, model.axes, model.least, model.unit_modulus)
+    )
+    return MODE_OF.get(plain, FORM_NAMES[form])
