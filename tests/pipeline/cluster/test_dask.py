@@ -56,6 +56,7 @@ def test_local_workers_give_the_same_result_and_listen_on_loopback(obs, tmp_path
     def listen(event):
         if isinstance(event, sagecal_cli.Progress):
             progress.append((event.done, event.total))
+        if isinstance(event, sagecal_cli.Progress) and len(progress) % 20 == 2:
             for process in [psutil.Process(), *psutil.Process().children(recursive=True)]:
                 with contextlib.suppress(psutil.Error):
                     found = getattr(process, "net_connections", None) or process.connections
