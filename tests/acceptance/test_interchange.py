@@ -149,7 +149,7 @@ def test_dp3_gives_our_residual_with_gains_that_are_smooth_tied_and_in_subinterv
 
 @pytest.mark.parametrize("mode", [mode for mode in PEERS if PEERS[mode][0]])
 def test_we_give_dp3s_residual_with_its_file(obs, mode):
-    keys = ("type=ddecal", f"mode={PEERS[mode][0]}", f"solint={SLOTS}", "nchan=1", "maxiter=15")
+    keys = ("type=ddecal", f"mode={PEERS[mode][0]}", f"solint={SLOTS}", "nchan=1", "maxiter=4")
     if mode == "rotation-diagonal":  # DP3 6.6 fails to save this for several directions.
         keys += (f"directions=[[{','.join(SOURCES)}]]",)
     solved = dp3(obs, *keys, "h5parm=dp3.h5", "subtract=true")

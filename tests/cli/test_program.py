@@ -168,10 +168,11 @@ def test_shell_completion_offers_choices():
     assert offered.split() == ["plain,diagonal", "plain,diagonal-phase", "plain,diagonal-amplitude"]
 
 
-def test_demo_reaches_the_noise_and_runs_twice(tmp_path, blank_plots):
+def test_demo_reaches_the_noise_and_runs_twice(tmp_path, blank_plots, monkeypatch):
     from sagecal_cli.workflows import demo
 
     assert "report.html" in invoke("demo", tmp_path / "demo").stdout
+    monkeypatch.setattr(demo, "REPORT_MODULES", ["not_installed"])
     result = demo.demo(tmp_path / "demo")
     assert result.residual_rms_jy == pytest.approx(demo.NOISE_JY, rel=0.1)
     assert result.one_direction_rms_jy > 10 * result.residual_rms_jy
