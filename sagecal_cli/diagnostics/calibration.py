@@ -254,7 +254,7 @@ def _unresolved(job: Calibration, tally: Tally) -> Iterator[Notice]:
         yield warning(
             "directions-not-resolved",
             f"The array cannot tell {listing([' from '.join(pair) for pair in pairs])}, so their "
-            "gains mean nothing apart. Merge them in the catalogue.",
+            "separate gains are meaningless. Merge them in the catalogue.",
             pairs=pairs,
         )
 

@@ -147,8 +147,8 @@ def _consensus_warnings(job: Calibration, tallies: Sequence[Tally]) -> Iterator[
     if len(loose := cells[np.isnan(cells.consensus_misfit)].view(np.recarray)):
         yield warning(
             "consensus-ties-nothing",
-            f"--consensus {term_count} ties nothing in {len(loose)} of {len(cells)} cells, such as "
-            f"{cell_names(loose[:1])}: no more sub-bands have data there than there are terms.",
+            f"--consensus {term_count} has no effect in {len(loose)} of {len(cells)} cells, "
+            f"such as {cell_names(loose[:1])}. It needs more sub-bands with data than terms.",
             terms=term_count,
             **cell_values(loose, len(cells)),
         )
@@ -160,7 +160,7 @@ def _consensus_warnings(job: Calibration, tallies: Sequence[Tally]) -> Iterator[
             "consensus-too-stiff",
             f"The polynomial of --consensus {term_count} is too stiff for the data in {len(stiff)} "
             f"of {len(cells)} cells: it raises the cost by up to {max(stiff):.3g} times what it "
-            f"would for smooth gains, and {outcome}. Give more terms, tie a narrower band, or "
+            f"would for smooth gains, and {outcome}. Give more terms, use a narrower band, or "
             "first remove delays and bandpass.",
             terms=term_count,
             count=len(stiff),

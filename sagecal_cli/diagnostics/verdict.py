@@ -112,7 +112,7 @@ def judge(run: Run) -> Verdict:
         sentence, steps = _success(run), [*_next_steps(run), *steps]
     elif not clauses:
         count = sum(item.level != "good" for item in warnings)
-        sentence = f"{_success(run)}; but see {_counted(count, 'warning')}"
+        sentence = f"{_success(run)}; but it gave {_counted(count, 'warning')}"
     elif not of_fit:
         sentence += f"; otherwise {_success(run)}"
     return Verdict(level, f"{sentence[0].upper()}{sentence[1:]}.", tuple(steps))

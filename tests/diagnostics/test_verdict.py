@@ -203,4 +203,4 @@ def test_other_warnings_are_passed_on(obs):
     contents = contents_of(calibrated(obs))
     assert contents.verdict.level == "caution"
     assert set(contents.run.bands[0]["warnings"]) <= set(contents.verdict.advice)
-    assert "but see" in contents.verdict.sentence
+    assert "but it gave" in contents.verdict.sentence

@@ -160,7 +160,7 @@ def test_stiff_polynomial_is_a_warning(tmp_path):
     bands = observe_sub_bands(tmp_path / "bands", drift_bandwidth="40MHz", duration=10)
     assert warned(bands.calibrate(consensus=1), "too stiff")
     assert not warned(bands.calibrate(consensus=4), "too stiff")
-    assert warned(bands.calibrate(consensus=6), "ties nothing")
+    assert warned(bands.calibrate(consensus=6), "has no effect in")
 
 
 @pytest.mark.parametrize(
