@@ -4,9 +4,10 @@ For each piece and clump it takes the way to cut the channels that should be qui
 does not suit the series, or would gain nothing by it, is left to the exact sum.
 """
 
+import functools
 import math
 import queue
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,7 +39,7 @@ _MISFIT_SHARE, _TIME_SHARE, _SMEAR_SHARE = 0.15, 0.25, 0.2
 #: That cubic errs by less than this times (Δν·δ)⁴, as the fourth derivative of sinc is under π⁴/5.
 _CUBIC_ERROR = np.pi**4 / 5 / (24 * 8)
 #: Series are kept for the next piece while they take less than both of these.
-_MOST_KEPT_BYTES, _KEPT_BYTES_PER_SOURCE = 48_000_000, 1000
+_MOST_KEPT_BYTES, _KEPT_BYTES_PER_SOURCE = 64_000_000, 2000
 _BYTES_PER_SOURCE, _BYTES_PER_ROW, _REDONE_BYTES = 200, 400, 4_000_000
 _TRACK_SEGMENTS_PER_CALL = 10_000
 
@@ -51,8 +52,17 @@ class _Budget(NamedTuple):
     most_smear: float
 
 
+class _Spectra(NamedTuple):
+    """A clump's flux (chan,), its sources' shares (term, chan, source), and its `Clump.reach`."""
+
+    total_jy: np.ndarray
+    share: np.ndarray
+    weight: float
+    reach_hz: np.ndarray
+
+
 class _Series(NamedTuple):
-    """A clump in some segments: its flux, what `Clump.reach` returns, and each term's series."""
+    """What is kept of those, with the series of each term in some segments."""
 
     total_jy: np.ndarray
     weight: float
@@ -123,7 +133,8 @@ class LargeSkyProvider(CatalogueProvider):
             terms = out[self._term_edges[direction] : self._term_edges[direction + 1]]
             terms[...] = 0
             for clump, ways in work[direction]:
-                found = [self._first_that_fits(clump, each, tracks, budget) for each in ways]
+                spectra = functools.cache(functools.partial(self._spectra, clump, layout, tracks))
+                found = [self._first_that_fits(clump, w, tracks, budget, spectra) for w in ways]
                 if found and all(found):
                     for group, of_terms in zip(tracks.groups, found, strict=True):
                         for term, given in zip(terms, of_terms, strict=False):
@@ -161,7 +172,12 @@ class LargeSkyProvider(CatalogueProvider):
             out[..., some] = part
 
     def _first_that_fits(
-        self, clump: Clump, ways: Sequence[Segments], tracks: Tracks, budget: _Budget
+        self,
+        clump: Clump,
+        ways: Sequence[Segments],
+        tracks: Tracks,
+        budget: _Budget,
+        spectra: Callable[[], _Spectra],
     ) -> list[Given]:
         """Return what the kernel needs for each term, in the first way that meets the budget."""
         for segments in ways:
@@ -169,8 +185,11 @@ class LargeSkyProvider(CatalogueProvider):
             if len(tracks.tables.exposure_s):
                 sweep = tracks.longest_s * tracks.most_exposure_s * segments.freq_hz.max()
                 drift = _rounded_up(sweep * clump.rate)
-            key = segments, drift, _rounded_up(tracks.most_exposure_s), budget.series
-            series = self._kept.get((clump, *key)) or self._expand(clump, *key)
+            key = clump, segments, drift, _rounded_up(tracks.most_exposure_s), budget.series
+            if not (series := self._kept.get(key)):
+                total_jy, share, weight, reach_hz = spectra()
+                found = [segments.expand(s, clump.point_count, drift, budget.series) for s in share]
+                self._keep(key, series := _Series(total_jy, weight, reach_hz, found))
             if len(terms := [each for each in series.terms if each]) < clump.term_count:
                 continue
             shape = clump.place, clump.offset, clump.vectors, clump.counts, clump.resolving
@@ -180,27 +199,22 @@ class LargeSkyProvider(CatalogueProvider):
             return [(tracks.tables, segments.tables, each) for each in listed]
         return []
 
-    def _expand(
-        self,
-        clump: Clump,
-        segments: Segments,
-        drift: float | None,
-        exposure_s: float,
-        tolerance: float,
-    ) -> _Series:
-        stokes_jy = stokes_at(self._sources.take(self._index[clump.members]), segments.freq_hz).T
+    def _spectra(self, clump: Clump, layout: SampleLayout, tracks: Tracks) -> _Spectra:
+        freq_hz, width_hz = layout.channels.freq_hz, layout.channels.width_hz
+        stokes_jy = stokes_at(self._sources.take(self._index[clump.members]), freq_hz).T
         stokes_jy = stokes_jy[self._stokes_of_term[clump.direction, : clump.term_count]]
         total_jy = abs(stokes_jy).max(axis=0).sum(axis=1)
         share = stokes_jy / np.where(total_jy > 0, total_jy, 1)[:, None]
-        terms = [segments.expand(each, clump.point_count, drift, tolerance) for each in share]
-        band = segments.freq_hz.max(), segments.width_hz.max(), exposure_s
+        band = freq_hz.max(), width_hz.max(), _rounded_up(tracks.most_exposure_s)
         padded_jy = np.concatenate([total_jy, np.zeros(WIDTH)], dtype=np.float32)
-        series = _Series(padded_jy, *clump.reach(abs(share).max(axis=(0, 1)), *band), terms)
-        size = 2000 + padded_jy.nbytes + sum(array.nbytes for each in terms for array in each or ())
+        return _Spectra(padded_jy, share, *clump.reach(abs(share).max(axis=(0, 1)), *band))
+
+    def _keep(self, key: tuple[Any, ...], series: _Series) -> None:
+        arrays = [series.total_jy, *(array for each in series.terms for array in each or ())]
+        size = 2000 + sum(array.nbytes for array in arrays)
         if self._kept_bytes + size <= self._room_bytes:
-            self._kept[clump, segments, drift, exposure_s, tolerance] = series
+            self._kept[key] = series
             self._kept_bytes += size
-        return series
 
 
 class _Scratch:

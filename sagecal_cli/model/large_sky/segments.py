@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sagecal_cli.kernels.lanes import LANES
+from sagecal_cli.kernels.predict import padded
 from sagecal_cli.kernels.series_inputs import (
     LEVEL_RAD,
     MOST_CHANNELS,
@@ -121,13 +121,13 @@ class Segments:
         ``drift`` is the largest y of the smearing in time, or None without that.
         """
         chans, design, inverse = self._fit
+        share = np.ascontiguousarray(share)
         wanted = (share if drift is None else share / (1 + self._offset[:, None]))[chans]
         series = inverse @ wanted
         misfit = abs(design @ series - wanted).sum(axis=2).max(axis=1) * (1 + self.spread)
-        points, gaussians = (
-            np.pad(abs(some).sum(axis=2), ((0, 0), (0, MOST_POWERS - series.shape[1])))
-            for some in np.split(series, [point_count], axis=2)
-        )
+        points, gaussians = np.zeros((2, len(self), MOST_POWERS))
+        points[:, : series.shape[1]] = abs(series[..., :point_count]).sum(axis=2)
+        gaussians[:, : series.shape[1]] = abs(series[..., point_count:]).sum(axis=2)
         ratio, shape = np.sqrt(2) * self.spread, _GAUSSIAN * self.spread[:, None] ** _POWERS
         size = points + _product(gaussians, shape)
         whole_shape = shape.sum(axis=1) + ratio**MOST_POWERS / (1 - ratio)
@@ -140,15 +140,21 @@ class Segments:
         orders = orders_for(size, whole - size.sum(axis=1) + misfit, tolerance)
         if orders is None:
             return None
-        series /= self._scale[:, None, None] ** _POWERS[: series.shape[1], None]
-        padding = (0, 0), (0, 0), (0, -series.shape[2] % LANES)
-        return Expansion(np.pad(series.astype(np.float32), padding), orders)
+        in_u = np.zeros((*series.shape[:2], padded(series.shape[2])), np.float32)
+        scale = self._scale[:, None, None] ** _POWERS[: series.shape[1], None]
+        in_u[..., : series.shape[2]] = series / scale
+        return Expansion(in_u, orders)
 
     def usual_orders(self, tolerance: float) -> np.ndarray | None:
         """Return the orders (level, j) of the widest segment, for sources with usual spectra."""
-        size = self.spread.max() ** np.arange(MOST_POWERS + 1) * [1, 0.6, 0.8, 1, 1.5]
-        orders = orders_for(size[None, :-1], size[-1:], tolerance)
-        return None if orders is None else orders[0]
+        return _usual_orders(float(self.spread.max()), tolerance)
+
+
+@functools.lru_cache(256)
+def _usual_orders(spread: float, tolerance: float) -> np.ndarray | None:
+    size = spread ** np.arange(MOST_POWERS + 1) * [1, 0.6, 0.8, 1, 1.5]
+    orders = orders_for(size[None, :-1], size[-1:], tolerance)
+    return None if orders is None else orders[0]
 
 
 def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -41,8 +41,8 @@ _SKA_LOW = cases.Shape(512, 288, 500.0, slots=2, channels=4, width_hz=108_500.0)
 SKIES = {
     "LOFAR, patches, 8 × 24 kHz": Sky(_lofar(80, 8, 24_414.0625), 0.05),
     "LOFAR, facets, 4 × 49 kHz, time smearing": Sky(_lofar(80, 4, 48_828.125), 0, "both"),
-    "LOFAR, facets, 64 × 49 kHz": Sky(_lofar(12, 64, 48_828.125), 0),
-    "LOFAR, facets, 240 × 195 kHz": Sky(_lofar(3, 240, 195_312.5), 0),
+    "LOFAR, facets, 64 × 49 kHz": Sky(_lofar(24, 64, 48_828.125), 0),
+    "LOFAR, facets, 240 × 195 kHz": Sky(_lofar(6, 240, 195_312.5), 0),
     "SKA-Low, facets, 4 × 108 kHz": Sky(_SKA_LOW, 0),
 }
 
