@@ -37,7 +37,7 @@ def samples(tmp_path_factory):
     folder = tmp_path_factory.mktemp("samples")
     sky = folder / "sky.skymodel"
     sky.write_text(CATALOGUE)
-    short = OBSERVATION | {"sky": sky, "duration": 40}
+    short = OBSERVATION | {"sky": sky, "duration": 40, "station_count": 24}
     sagecal_cli.simulate(folder / "obs.ms", **short)
     for band in range(4):
         frequency = f"{140 + 5 * band}MHz"
