@@ -253,7 +253,8 @@ _OBSERVATION = _record(
             "of the data. Cells that hold only interference are left out.",
         ),
         "silent_stations": _list(
-            "string", "Stations with a feed whose gains are under 15% of the median's."
+            "string",
+            "Stations whose gains are under 15% of the median's, or in one feed of the other's.",
         ),
         "noisy_stations": _list("string", "Stations whose residual_ratio is above 3."),
         "stations": _list(_STATION, "Each station."),

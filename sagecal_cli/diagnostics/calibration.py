@@ -124,8 +124,8 @@ def outcome_warnings(job: Calibration, tally: Tally, summary: dict[str, Any]) ->
     if any(summary[f"{kind}_stations"] for kind in kinds) or tally.silent_cells.any():
         from sagecal_cli.diagnostics.stations import station_warnings
 
-        is_explained = any(notice.values.get("cause", "sky") != "sky" for notice in of_sky)
-        yield from station_warnings(job, tally, summary, is_explained)
+        causes = [notice.values["cause"] for notice in of_sky if "cause" in notice.values]
+        yield from station_warnings(job, tally, summary, next(iter(causes), None))
     if count := summary["non_finite_samples"]:
         text = f"Skipped {count} unflagged samples whose value or weight is NaN or infinite."
         yield warning("non-finite-samples", text, count=count)

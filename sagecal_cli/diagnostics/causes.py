@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sagecal_cli.core.events import Notice, warning
+from sagecal_cli.diagnostics.cells import either
 from sagecal_cli.diagnostics.stations import leaves_enough, remote_silent
 from sagecal_cli.diagnostics.verdict import CAUSES, times
 from sagecal_cli.gains.model import DIAGONAL, FULL, SCALAR, GainModel
 from sagecal_cli.gains.models import MODE_OF, MODES
 from sagecal_cli.pipeline.calibration import Calibration
 from sagecal_cli.pipeline.results import Tally
-from sagecal_cli.solvers.error_shares import Shares
+from sagecal_cli.solvers.error_shares import LEAST_STATIONS, Shares
 from sagecal_cli.solvers.evidence import Evidence
 from sagecal_cli.solvers.noise import NOISE_LIKE, OVERFITTED, ROUNDING_SHARE, unexplained_share
 
@@ -80,8 +81,8 @@ def residual_warning(job: Calibration, tally: Tally, summary: dict[str, Any]) ->
     excess = ratio**2 - floor
     shares = Shares.of(evidence.errors, floor)
     cause = (
-        _interference(job, evidence, excess)
-        or _on_one_baseline(tally, shares, excess / ratio**2)
+        _on_one_baseline(tally, shares, excess / ratio**2)
+        or _interference(job, evidence, excess)
         or _on_short_baselines(job, tally, evidence, floor)
         or (shares and _of_the_gains(job, tally, evidence, shares, floor, fitted))
         or _on_long_baselines(job, evidence, shares, floor)
@@ -122,7 +123,7 @@ def _on_one_baseline(tally: Tally, shares: Shares | None, share: float) -> _Caus
     only through the baseline between them. ``share`` is the excess over the whole residual.
     """
     used = np.flatnonzero(tally.station_samples)
-    if not shares or _misshapen(shares) is not None:
+    if len(used) < LEAST_STATIONS or (shares and _misshapen(shares) is not None):
         return None
     cost, count = tally.station_cost[used], tally.station_samples[used]
     surplus = cost - count * np.median(cost / count)
@@ -178,9 +179,12 @@ def _of_the_gains(
         # Sources that are resolved look like low amplitudes at the remote stations.
         found["amplitude"] = 0
     lacking = {kind: found[kind] for kind, is_held in held.items() if is_held}
-    # What the mode allows is left over only if smoothing or ties forbid it.
-    allowed = sum(found[kind] for kind in ("amplitude", "phase", "feeds") if not held[kind])
-    stiff = allowed * bool(job.settings.coupled_by)
+    # What the mode allows is left over if a piece had only some of a cell's times, or else if
+    # smoothing or ties forbid it.
+    stiff = sum(found[kind] for kind in ("amplitude", "phase", "feeds") if not held[kind])
+    if tally.has_split_cells:
+        shares = shares._replace(time=shares.time + stiff, both=shares.both + stiff)
+    stiff *= bool(job.settings.coupled_by) and not tally.has_split_cells
     if shares.both + stiff + sum(lacking.values()) < _OF_THE_GAINS or all(job.frozen):
         return None
     if sum(lacking.values()) > shares.both + stiff:
@@ -201,7 +205,7 @@ def _other_mode(
         "feeds": "differences between the two feeds",
         "leakage": "leakage between the feeds",
     }
-    fault = f"--mode {MODE_OF[model]} cannot follow {' or '.join(words[kind] for kind in kinds)}."
+    fault = f"--mode {MODE_OF[model]} cannot follow {either(*(words[kind] for kind in kinds))}."
     form = FULL if "leakage" in kinds else max(model.form, DIAGONAL if "feeds" in kinds else SCALAR)
     wider = GainModel(form)
     more = fitted * wider.unknowns / model.unknowns

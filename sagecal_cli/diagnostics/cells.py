@@ -52,12 +52,12 @@ def cell_warnings(
 _Words = tuple[str, str, dict[str, Any]]
 
 
-def _either(*ways: str) -> str:
+def either(*ways: str) -> str:
     return " or ".join(filter(None, (", ".join(ways[:-1]), ways[-1])))
 
 
 def _bad_status(job: Calibration, tally: Tally, status: str, cells: Any) -> _Words:
-    advice = f"Try {_either(*tally.larger_cells, 'fewer directions')}."
+    advice = f"Try {either(*tally.larger_cells, 'fewer directions')}."
     # Larger cells would lose the ionosphere, and save no unknowns.
     if MODES[job.settings.solver.mode].has_layer:
         advice = "Check the catalogue and the flags, or try fewer directions."
@@ -70,7 +70,7 @@ def _bad_status(job: Calibration, tally: Tally, status: str, cells: Any) -> _Wor
 def _thin(job: Calibration, tally: Tally, fault: str, cells: Any) -> _Words:
     samples, unknowns = int(cells.sample_count[0]), int(cells.unknown_count[0])
     has_layer = MODES[job.settings.solver.mode].has_layer
-    remedy = _either(*tally.larger_cells * (not has_layer), "fewer directions", "a simpler --mode")
+    remedy = either(*tally.larger_cells * (not has_layer), "fewer directions", "a simpler --mode")
     text = (
         f"have too few samples for their unknowns ({samples} for {unknowns} in "
         f"{cell_names(cells[:1])}), so the gains fit part of the noise and of the other sources. "

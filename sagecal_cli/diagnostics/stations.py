@@ -11,17 +11,21 @@ from sagecal_cli.gains.model import SCALAR
 from sagecal_cli.gains.models import MODES
 from sagecal_cli.pipeline.calibration import Calibration
 from sagecal_cli.pipeline.results import Tally
+from sagecal_cli.sky.coordinates import separation_rad
+from sagecal_cli.sky.model import field_radius_rad
 
 # A station is remote if its typical baseline is this many times the median station's.
 _REMOTE = 3.0
+# The beam is well above its first null out to this many times the radius of half power.
+_MAIN_LOBE = 1.5
 # Gains that are near zero in a smaller share of a station's cells may be so by chance.
 _SILENT_SHARE = 0.01
 
 
 def station_warnings(
-    job: Calibration, tally: Tally, summary: dict[str, Any], is_explained: bool
+    job: Calibration, tally: Tally, summary: dict[str, Any], cause: str | None
 ) -> Iterator[Notice]:
-    """A residual ``is_explained`` if its cause is known. No station is then blamed for it."""
+    """``cause`` is that of a residual above the noise. No station is blamed for its symptoms."""
     if dead := summary["dead_stations"]:
         where = where_fitted(job)
         text = f"No usable data{where}, and so invalid gains, for {','.join(dead)}."
@@ -36,13 +40,22 @@ def station_warnings(
         )
     if silent := summary["silent_stations"]:
         yield _silent_warning(job, tally, silent)
-    yield from _silent_at_times(tally, silent)
-    if (
-        noisy := [name for name in summary["noisy_stations"] if name not in silent]
-    ) and not is_explained:
+    if not cause and _is_in_main_lobe(job, tally, summary):
+        yield from _silent_at_times(tally, silent)
+    noisy = [name for name in summary["noisy_stations"] if name not in silent]
+    if noisy and cause in (None, "sky"):
         text = "The residual is over three times the typical station's, as from interference or "
         text += f"wrong weights. Flag {','.join(noisy)}."
         yield warning("noisy-stations", text, stations=noisy)
+
+
+def _is_in_main_lobe(job: Calibration, tally: Tally, summary: dict[str, Any]) -> bool:
+    """Say so of the clearest direction. Further out, sound stations pass through nulls."""
+    clearest = np.argmax([direction["significance"] or 0 for direction in summary["directions"]])
+    observation = tally.observation
+    ra_rad, dec_rad = job.model.positions_rad(observation)[clearest]
+    distance_rad = separation_rad(ra_rad, dec_rad, *observation.phase_centre_rad)
+    return bool(distance_rad < _MAIN_LOBE * field_radius_rad(job.model.sky, observation))
 
 
 def _silent_at_times(tally: Tally, silent: list[str]) -> Iterator[Notice]:

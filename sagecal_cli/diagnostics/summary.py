@@ -168,9 +168,10 @@ def _stations(tally: Tally) -> Json:
     typical = np.median(power[used]) if used.any() else np.nan
     ratio = power / typical if typical > 0 else np.full(len(names), np.nan)
     gain, weight = tally.station_gain
-    is_low = gain < SILENT_GAIN_RATIO**2 * weight
-    # The gains of a feed that is flagged are not measured.
-    silent = np.where(tally.one_feed, is_low.all(axis=1), is_low.any(axis=1))
+    silent = gain.sum(axis=1) < SILENT_GAIN_RATIO**2 * weight.sum(axis=1)
+    # One feed is judged beside the other, since a side lobe can make both low. The gains of a feed
+    # that is flagged are not measured.
+    silent |= (gain.min(axis=1) < SILENT_GAIN_RATIO**2 * gain.max(axis=1)) & ~tally.one_feed
     chosen = {
         "dead": ~used & (tally.station_cells == 0) & ~tally.absent,
         "absent": tally.absent,

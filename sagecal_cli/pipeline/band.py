@@ -52,8 +52,8 @@ _SHARE, _LEAST_SAMPLES, _MOST_SAMPLES = 1 / 128, 16_000, 400_000
 _PIECE_SHARE, _LEAST_PIECES, _MOST_PIECES = 1 / 10, 4, 32
 # A residual with this many times the power of the noise may have raised the estimate of that too.
 _SOME_SKY_LEFT = 1.1
-# With this many times that power, a warning may have to name the cause.
-_SKY_LEFT = 1.25
+# With this many times the noise that the fit leaves, a warning may have to name the cause.
+_SKY_LEFT = 1.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -295,7 +295,7 @@ def examine(
         from sagecal_cli.solvers.baseline_fits import with_fitted_noise
 
         evidence = with_fitted_noise(evidence, *whole, band.provider.terms, band.leave_out_unknown)
-    if evidence.residual > _SKY_LEFT * evidence.noise:
+    if evidence.residual > _SKY_LEFT * max(1 - fitted.share, 0.8) * evidence.noise:
         from sagecal_cli.solvers.error_shares import error_sums
 
         cells = grid.interval_of, grid.block_of

@@ -136,6 +136,7 @@ class Tally:
     direction_gain : (2, dir); Σ log of the median station's amplitude, over the cells in which the
         direction is detected, and the number of those.
     evidence : what a sample of the residual shows, if there was any.
+    has_split_cells : whether some intervals are read in several pieces.
     invalidated : whether the saved gains of the `unsound` cells were made invalid.
     without_gains, one_feed, absent : bool (ant,); the stations that lacked a gain for unflagged
         samples, that lacked a feed for a whole interval, and that have no rows.
@@ -165,6 +166,7 @@ class Tally:
         self.evidence: Evidence | None = None
         self.invalidated = False
         self.wide = band.wide
+        self.has_split_cells = any(len(unit.pieces) > len(unit.intervals) for unit in band.units)
         self._coupled_axes = np.array(
             band.windows.coupling.axes if band.windows else (False, False)
         )

@@ -26,11 +26,12 @@ _FITTED, _MOST_FITTED, _MOST_TERMS = 0.75, 0.9, 128
 # The runs are taken at this many times, since the gains may jump at one of them.
 _TIMES = 3
 # The baselines are as many as this bound on n·T² allows, within these limits.
-_WORK, _LEAST_BASELINES, _MOST_BASELINES = 1_000_000, 32, 256
+_WORK, _LEAST_BASELINES, _MOST_BASELINES = 500_000, 32, 96
 _LEAST_VALUES = 150
 _HANDS = np.array([[1, 0], [0, 1], [0, 1], [1, 0]])
 # A power that is lower than the others by less than this may be so by chance.
 _CLEARLY_LOWER = 0.87
+_PLAINLY_HIGH = 2.0
 
 
 def with_fitted_noise(
@@ -45,16 +46,21 @@ def with_fitted_noise(
 
     ``leave_out`` takes the weight from samples whose model is not known.
     """
-    # Channels two apart share little of their noise.
-    used = np.flatnonzero(used_channels(chunk))[::2]
-    channels = used[max(len(used) - _MOST_CHANNELS, 0) // 2 :][:_MOST_CHANNELS]
+    used = np.flatnonzero(used_channels(chunk))
     sampling = chunk.sampling
     first = np.flatnonzero(np.diff(sampling.baseline_index(), prepend=-1))
     lengths = np.diff(first, append=len(sampling.ant1)) * (sampling.ant1 != sampling.ant2)[first]
-    if not (len(channels) and lengths.any()):
+    if not (len(used) and lengths.any()):
         return evidence
     usual = int(np.quantile(lengths[lengths > 0], 0.25))
     wanted = (min(len(terms), _MOST_TERMS) + 1) / _FITTED
+    # Channels two apart share little of their noise. Adjacent ones may share much, which would
+    # raise the ratio, so they serve only where samples are short and the residual is plainly high.
+    is_short = (
+        usual * len(used[::2]) < wanted and evidence.residual > _PLAINLY_HIGH * evidence.noise
+    )
+    used = used if is_short else used[::2]
+    channels = used[max(len(used) - _MOST_CHANNELS, 0) // 2 :][:_MOST_CHANNELS]
     slots = min(math.ceil(wanted / len(channels)), usual)
     size, first = slots * len(channels), first[lengths >= usual]
     if not (fitted := min(len(terms), int(_MOST_FITTED * size))):

@@ -29,8 +29,9 @@ from sagecal_cli.core.gains import ChunkGains
 from sagecal_cli.gains.corrupt import add_model, without_gain
 from sagecal_cli.solvers.evidence import coherency_at, scattered, selected, used_channels
 
-# With fewer stations, the errors of a station's baselines agree too often by chance.
-_LEAST_STATIONS, _MOST_STATIONS, _MOST_DIRECTIONS = 6, 28, 10
+#: With fewer stations, the errors of a station's baselines agree too often by chance.
+LEAST_STATIONS = 6
+_MOST_STATIONS, _MOST_DIRECTIONS = 28, 10
 # With more directions than one for so many stations, new gains could fit any residual.
 _STATIONS_PER_DIRECTION = 4
 _SAMPLES, _MOST_CHANNELS, _MOST_SLOTS = 8000, 5, 12
@@ -82,8 +83,8 @@ def error_sums(
     They are the number of values in all, on the longer half of the baselines and in the cross
     hands; the power of each; and the powers that new gains and new shapes would remove.
 
-    ``cells`` gives the intervals of times and the blocks of
-    frequencies. ``leave_out`` takes the weight from samples whose model is not known.
+    ``cells`` gives the intervals of times and the blocks of frequencies. ``leave_out`` takes the
+    weight from samples whose model is not known.
     """
     if not (found := _lattice(whole[0], *cells)):
         return np.zeros(0)
@@ -141,7 +142,7 @@ def _lattice(
     channels = channels[_spread(block_of(sampling.freq_hz[channels]), _MOST_CHANNELS)]
     live = chunk.weight[:, channels, 0].any(axis=1) & (sampling.ant1 != sampling.ant2)
     stations = np.flatnonzero(np.bincount(np.append(sampling.ant1[live], sampling.ant2[live])))
-    if len(stations) < _LEAST_STATIONS:
+    if len(stations) < LEAST_STATIONS:
         return None
     stations = stations[scattered(len(stations), _MOST_STATIONS)]
     rows = np.flatnonzero(

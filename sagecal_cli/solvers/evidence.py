@@ -31,8 +31,12 @@ _MOST_CHANNELS = 16
 _BINS_PER_DECADE = 5
 #: The mean over one hand's two values of Gaussian noise passes this many medians once in 10¹⁰.
 _WILD = 16.0
+#: Cross hands with this many times the power of the parallel ones hold leakage, and not noise.
+_LEAKY = 4.0
 #: An estimate from this many values is good to 4% in rms.
 _LEAST_VALUES, _LEAST_IN_BIN = 150, 40
+#: One from a smaller share of the values does not stand for the rest.
+_LEAST_SHARE = 0.05
 #: The whole residual has this many times the power of a sample only if the sample missed something.
 _CLEARLY_MORE = 1.2
 _NOTED = "bins", "sums", "errors", "powers"
@@ -172,6 +176,8 @@ class Evidence:
             sums[row] = np.bincount(at.ravel(), values.ravel(), sums.shape[1])
 
         tame = ~_is_wild(powers[1], counts[1], sampling.ant1, sampling.ant2)
+        means = powers.sum(axis=(1, 2)) / counts.sum(axis=(1, 2)) / kept.clip(0.25)
+        tame &= not means[1] > _LEAKY * means[0]
         crossed = counts[1] * tame * kept[1], powers[1] * tame
         for row, values in zip(
             (_VALUES, _RESIDUAL, _CROSS, _CROSS_POWER), whole + crossed, strict=True
@@ -238,7 +244,8 @@ class Evidence:
     def noise(self) -> float:
         """The power of the noise, or NaN if the samples are too few."""
         total = self.sums.sum(axis=1)
-        return float(_least(total[_ESTIMATE_POWER], total[_ESTIMATES], _LEAST_VALUES))
+        least_count = max(_LEAST_VALUES, int(_LEAST_SHARE * total[_VALUES]))
+        return float(_least(total[_ESTIMATE_POWER], total[_ESTIMATES], least_count))
 
     @property
     def residual(self) -> float:

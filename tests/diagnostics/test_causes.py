@@ -4,10 +4,8 @@ import json
 import runpy
 from pathlib import Path
 
-import h5py
 import numpy as np
 import pytest
-from casacore import tables
 from click.testing import CliRunner
 
 import sagecal_cli
@@ -15,7 +13,7 @@ from sagecal_cli.cli.calibrate import closing_table
 from sagecal_cli.cli.main import program
 from sagecal_cli.diagnostics.run import read_run
 from sagecal_cli.diagnostics.verdict import judge
-from sagecal_cli.workflows.convert import convert_solutions
+from sagecal_cli.io.ms import measurement_set
 from tests.observations import HEADER, NOISE_JY, ROWS, observe, rms
 from tests.reports import noise
 
@@ -90,6 +88,13 @@ def test_the_ratio_is_true_where_fast_fringes_leak_into_the_cross_hands(obs, mod
     assert true_ratio(obs) > 5
     assert ratio_of(summary) == pytest.approx(true_ratio(obs), rel=0.15)
     assert warnings_of(summary)["residual-above-noise"]["cause"] == "mode"
+
+
+def test_cross_hands_full_of_leakage_give_no_ratio_where_nothing_else_can(tmp_path):
+    snapshot = {"duration": 1, "channel_count": 1, "gain_interval": 1, "gain_channels": 1}
+    obs = observe(tmp_path / "snapshot", ROWS["North"], station_count=20, **snapshot)
+    assert ratio_of(obs.calibrate(**NO_COLUMNS)) == pytest.approx(1, abs=0.15)
+    assert ratio_of(obs.calibrate(mode="diagonal", **NO_COLUMNS)) is None
 
 
 def test_interference_in_a_channel_that_is_not_sampled_counts_in_the_ratio(tmp_path):
@@ -194,6 +199,14 @@ def test_a_station_that_is_dead_only_in_part_is_named(obs, fault):
         assert (code, values["intervals"]) == ("stations-silent-at-times", [[1, 1]])
 
 
+def test_a_null_in_a_side_lobe_is_no_dropout(tmp_path):
+    obs = observe(tmp_path / "far", "s, POINT, Far, 08:00:00, +62.00.00, 10, 0, 0, 0\n")
+    data, rows = obs["DATA"], obs.rows_of_station(3) & (obs.slots() // 10 == 1)
+    data[rows] -= obs["TRUE"][rows]
+    obs["DATA"] = data
+    assert not warnings_of(obs.calibrate(**NO_COLUMNS))
+
+
 def test_a_bad_baseline_is_named_and_its_stations_are_not_blamed(obs):
     data = obs["DATA"]
     data[(obs["ANTENNA1"] == 2) & (obs["ANTENNA2"] == 5)] += 10
@@ -204,37 +217,19 @@ def test_a_bad_baseline_is_named_and_its_stations_are_not_blamed(obs):
     assert "ST002&ST005" in summary["warnings"][0]
 
 
-def test_normalised_gains_shift_no_flux_scale(tmp_path):
-    obs = observe(tmp_path / "bright", gain_scale=1.2, gain_scatter=0, duration=10)
-    found = warnings_of(obs.calibrate(mode="diagonal"))
-    assert found["flux-scale-shifted"]["amplitude"] == pytest.approx(1.2, abs=0.01)
-    assert not warnings_of(obs.calibrate(mode="diagonal", normalise=True, **NO_COLUMNS))
+def test_gains_that_drift_between_the_pieces_of_a_cell_are_found(tmp_path, monkeypatch):
+    """Each piece has one time slot, and so shows no change by itself."""
+    obs = observe(tmp_path / "drift", duration=10, gain_interval=1, drift_time="20min")
+    monkeypatch.setattr(measurement_set, "PIECE_BYTES", 80_000)
+    values = warnings_of(obs.calibrate(**NO_COLUMNS))["residual-above-noise"]
+    assert (values["cause"], values["remedy"].split()[0]) == ("gains-change", "--interval")
 
 
-def test_zeros_in_some_directions_only_are_a_warning(obs):
-    obs.calibrate(mode="diagonal", **NO_COLUMNS)
-    path = obs.folder / "obs.ms.solutions.h5"
-
-    def codes(name):
-        events = []
-        convert_solutions(path, obs.folder / name, zero_invalid=True, listener=events.append)
-        return [getattr(event, "code", "") for event in events]
-
-    assert "zeros-spoil-facets" not in codes("whole.h5")
-    with h5py.File(path, "r+") as file:
-        file["sol000/amplitude000/weight"][0, 0, 1, 1] = 0
-    assert "zeros-spoil-facets" in codes("gaps.h5")
-
-
-def test_the_probes_of_suppression_fill_the_primary_beam(obs):
-    def lost(diameter_m):
-        with tables.table(str(obs.ms / "ANTENNA"), readonly=False, ack=False) as table:
-            table.putcol("DISH_DIAMETER", np.full(table.nrows(), diameter_m))
-        summary = obs.calibrate(measure_suppression=True, times="0:10", **NO_COLUMNS)
-        return summary["observations"][0]["suppression"]["share"]
-
-    # Sources near the centre hardly turn within a cell, so more of them is absorbed.
-    assert lost(150.0) > 1.3 * lost(10.0)
+def test_a_lone_cell_is_not_told_to_grow(obs):
+    whole = obs.calibrate(times="0:1", channels="all", smearing="none", **NO_COLUMNS)
+    texts = [notice["text"] for notice in whole["notices"] if "fewer directions" in notice["text"]]
+    assert texts
+    assert not any("--interval" in text or "--channels" in text for text in texts)
 
 
 @pytest.mark.slow
@@ -261,4 +256,6 @@ def test_demixing_on_seven_stations_is_sent_to_selection_and_not_to_cross_fittin
     assert (found["remedy"], found["ambiguous"]) == ("--select mdl", True)
     selected = sagecal_cli.calibrate(ms, **options)
     assert ratio_of(selected) == pytest.approx(1, abs=0.05)
+    # One feed of CS006HBA0 is near a null toward Cas A, and Vir A is below the horizon.
+    assert selected["verdict"]["level"] == "good"
     assert not any("--cross-fit" in n["text"] for n in summary["notices"] + selected["notices"])

@@ -213,7 +213,9 @@ def test_a_partly_empty_output_is_replaced_and_keeps_its_cells(tmp_path, manager
         description = tables.makearrcoldesc("OUT", 0j, 2, valuetype="complex", keywords={"A": 1})
         table.addcols(description, {"TYPE": manager, "NAME": "old", "SPEC": {}})
         table.putcell("OUT", 1, np.ones((4, 4), np.complex64))
-    assert "takes its place" in run_job(path, scale=0, field=("0",)).notices[0].text
+    text = run_job(path, scale=0, field=("0",)).notices[0].text
+    assert "takes its place" in text
+    assert "overwrites the old values, in the rows that it works on" in text
     chosen, skipped = read_back(path, "OUT", parts)
     np.testing.assert_array_equal(chosen, parts[0].cubes["DATA"])
     assert (skipped[0] == 1).all()
