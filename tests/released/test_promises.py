@@ -26,8 +26,8 @@ def job(release, tmp_path, monkeypatch):
     return np.load("expected.npz")
 
 
-def test_there_is_a_release():
-    assert RELEASES
+def test_the_first_release_and_this_one_are_recorded():
+    assert {"0.1.0", sagecal_cli.__version__} <= {path.name for path in RELEASES}
 
 
 @each_release
@@ -54,7 +54,7 @@ def test_a_stopped_job_still_resumes_and_is_not_done_twice(job):
         sagecal_cli.calibrate("obs.ms", config="job.toml")
 
 
-@each_release
+@pytest.mark.parametrize("release", RELEASES[:1], ids=["0.1.0"])
 def test_a_resumed_job_is_not_done_again_with_its_sizes_doubled(job):
     # Release 0.1.0 took these half widths for full widths, so this may be the job that it began.
     Path("half.lsm").write_text(
