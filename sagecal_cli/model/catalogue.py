@@ -34,6 +34,8 @@ from sagecal_cli.sky.model import Frame, Shape, Sky, Sources, stokes_at, stokes_
 
 #: A portion's arrays stay within this, unless a single source needs more.
 PORTION_BYTES = 16_000_000
+#: Directions of so many sources are predicted about as quickly as a piece is read.
+_FEW_SOURCES = 24
 #: What the provider holds for each source, and needs to plan the portions.
 _BYTES_PER_SOURCE = 240
 #: What a source takes in a portion: itself, and for each station and time slot.
@@ -205,6 +207,7 @@ class CatalogueProvider:
             np.concatenate(paulis, dtype=np.int32),
         )
         self.held_bytes = len(shape) * _BYTES_PER_SOURCE
+        self.is_quick = beam is None and len(shape) <= _FEW_SOURCES * len(groups)
         self._term_edges = np.cumsum([0, *map(len, paulis)])
         self._stokes_of_term = np.zeros((len(groups), max(map(len, paulis), default=1)), int)
         for stokes, pauli in zip(self._stokes_of_term, paulis, strict=True):

@@ -243,6 +243,11 @@ class JoinedProvider:
         stokes = STOKES_OF_PAULI[self._observation.feed][part.terms.pauli]
         return np.unique(part.terms.direction[np.isin(stokes, (1, 2))])  # Those with Q or U.
 
+    @property
+    def is_quick(self) -> bool:
+        """Whether the model is only a small catalogue, which costs little to predict twice."""
+        return all(getattr(part, "is_quick", False) for part in self._parts)
+
     def predict(self, sampling: Sampling, models: Sequence[np.ndarray] = ()) -> np.ndarray:
         """Return the coherencies, float32 (term, 2, chan, row); see `Terms`.
 

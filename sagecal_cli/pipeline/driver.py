@@ -21,6 +21,7 @@ import numpy as np
 
 from sagecal_cli.core.errors import AlreadyDoneError, InputError, SagecalError
 from sagecal_cli.core.events import Event, Listener, Notice, Progress, listing, warning
+from sagecal_cli.core.heap import return_freed_memory
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import Piece, Unit
 from sagecal_cli.core.version import VERSION
@@ -120,6 +121,8 @@ def _work_out(
         pieces.condensed[share.unit] = share.band.condense(share.unit, share.solved)
         for piece in share.due:
             pieces.made[piece] = pieces.make(share, piece)
+    if pieces.unit is band.units[-1]:
+        return_freed_memory()
     return functools.partial(sink.write, band, pieces, solved)
 
 

@@ -115,6 +115,11 @@ class StepProvider(KnownProvider):
 
     held: HeldPieces | None = None
 
+    @property
+    def is_quick(self) -> bool:
+        """What a chain holds serves all its steps."""
+        return False
+
     def predict(self, sampling: Sampling, models: Sequence[np.ndarray] = ()) -> np.ndarray:
         coherency = self.held.coherency(sampling, self) if self.held else None
         return super().predict(sampling, models) if coherency is None else coherency

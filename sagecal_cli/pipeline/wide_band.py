@@ -52,6 +52,8 @@ from sagecal_cli.solvers.batch import CellRecords, SolvedUnit, UnitCells
 MOST_OPEN_SETS = 24
 # Of a window's pieces, this much is held from its solve to its subtraction. Others are read again.
 _MOST_HELD_BYTES = 1_200_000_000
+# It is this share of that, if the model is about as quickly predicted as new memory is filled.
+_HELD_SHARE_IF_QUICK = 1 / 8
 # A window whose solve holds more than this keeps that many threads busy on its own.
 _LARGE_WINDOW_BYTES, _LARGE_WINDOW_THREADS = 400_000_000, 2
 
@@ -221,6 +223,8 @@ def wide_memory(members: Sequence[CalibrationBand], piece_count: int, window_cou
         for name in ("piece_bytes", "working_bytes", "output_bytes")
     )
     is_large = plan is not None and working_bytes + piece_count * piece_bytes > _LARGE_WINDOW_BYTES
+    is_quick = all(band.provider.is_quick for band in members)
+    held_bytes = int(_MOST_HELD_BYTES * (_HELD_SHARE_IF_QUICK if is_quick else 1))
     return Memory(
         fixed_bytes=BASE_MEMORY_BYTES + sum(by_set.values()) + others_bytes,
         working_bytes=working_bytes,
@@ -230,7 +234,7 @@ def wide_memory(members: Sequence[CalibrationBand], piece_count: int, window_cou
         unit_count=window_count,
         unit_threads=_LARGE_WINDOW_THREADS if is_large else 1,
         least_pieces=piece_count if members[0].on_samples else 1,
-        most_pieces=None if plan is None else max(_MOST_HELD_BYTES // piece_bytes, 1),
+        most_pieces=None if plan is None else max(held_bytes // piece_bytes, 1),
     )
 
 

@@ -202,7 +202,9 @@ def test_interrupted_job_resumes_in_place(bands, in_place, monkeypatch, method, 
     monkeypatch.setattr(Member, method, interrupted)
     with pytest.raises(KeyboardInterrupt):
         bands.calibrate(consensus=2, residual_column="DATA")
-    with pytest.raises(sagecal_cli.InputError, match="other settings"):
+    # Sets are finished side by side, so the first may be done by now.
+    refusal = "other settings" + "|run to its end" * (method == "finish")
+    with pytest.raises(sagecal_cli.InputError, match=refusal):
         bands.calibrate(bands.members[:-1], consensus=2, residual_column="DATA")
     bands.calibrate(consensus=2, residual_column="DATA")
     assert bands.written("DATA") == in_place

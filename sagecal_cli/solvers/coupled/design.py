@@ -212,14 +212,15 @@ class Design:
         self.counts, self.data_energy, self._rest = (
             self._by_cell(self._totals[:, :, n]) for n in (COUNT, ENERGY, REST)
         )
-        self.data_energy, self._rest = self.data_energy * self._unit, self._rest * self._unit
+        del self._totals
+        self.data_energy *= self._unit
+        self._rest *= self._unit
         self.baseline_counts, self._baseline_rest = self.counts.sum((1, 2)), self._rest.sum((1, 2))
         self.total_energy, self._products = self.data_energy.sum(), self._structure.products()
         self._costs: np.ndarray | None = None
         self._none = np.zeros((station_count * form, lanes.group_count * LANES), np.complex64)
         self._gains = [self._none] * terms.direction_count
         self._pending: tuple[int, np.ndarray] | None = None
-        del self._totals
 
     def move(self, direction: int, gains: np.ndarray) -> None:
         """Give a direction new gains. They enter the residual in the next pass."""
@@ -267,7 +268,10 @@ class Design:
 
     def costs(self) -> np.ndarray:
         """Return the cost of each (baseline, part, block)."""
-        return np.asarray(self._by_cell(self._energy()) * self._unit + self._rest)
+        costs = self._by_cell(self._energy())
+        costs *= self._unit
+        costs += self._rest
+        return costs
 
     def baseline_costs(self) -> np.ndarray:
         if self._costs is None:
