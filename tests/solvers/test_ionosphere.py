@@ -94,11 +94,12 @@ def test_no_ionosphere_is_invented(tmp_path):
     assert night.error() < 1.3 * night.best_error(4)
 
 
-@pytest.mark.parametrize("strength", [8, 30])
-def test_the_right_turns_are_found_under_a_strong_layer(tmp_path, strength):
+@pytest.mark.parametrize(("strength", "seed"), [(8, 1), (15, 4), (15, 9), (30, 3), (30, 9)])
+def test_the_right_turns_are_found_under_a_strong_layer(tmp_path, strength, seed):
     night = LayerNight(tmp_path, SLOTS, strength=strength)
+    night.rng = np.random.default_rng(seed)
     assert np.abs(TEC_RAD_HZ * night.tec() / 140e6).max() > strength / 2
-    assert solve(night)[0] < 0.1
+    assert solve(night)[0] < 0.06
 
 
 def test_clocks_and_phases_of_the_stations_are_found(plain, night):

@@ -136,9 +136,13 @@ class Modes:
         return np.asarray(flat.reshape(*parts.shape[:-1], -1))
 
     def within(self, coefficients: np.ndarray, most: float) -> np.ndarray:
-        """Shrink each station's log amplitude to an rms of at ``most``."""
-        squares = np.square(coefficients[..., self.is_amplitude], dtype=float).sum(axis=(1, 2))
-        factor = most / np.sqrt(squares / len(self.used)).clip(most)
+        """Shrink each station's log amplitude to an rms of at ``most``, and twice that at a time.
+
+        A single time could otherwise take a gain so large that no step would bring it back.
+        """
+        squares = np.square(self.courses(coefficients[..., self.is_amplitude])).sum(axis=2)
+        rms = np.sqrt(np.maximum(squares.mean(axis=1), squares.max(axis=1) / 4))
+        factor = most / rms.clip(most)
         return coefficients * np.where(self.is_amplitude, factor[:, None, None], 1).astype("f4")
 
     def gains(self, coefficients: np.ndarray, level: float) -> np.ndarray:

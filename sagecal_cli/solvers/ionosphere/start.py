@@ -18,6 +18,8 @@ _FIRST_SLOW_RMS, _FIRST_INFLATION, _POLISH = 0.2, 30.0, 0.9
 _MUCH_BETWEEN_FEEDS_RAD = 0.5
 _MOST_FIRST_AMPLITUDE = 1.0
 _MOST_VISITS, _ALIKE = 6, 1.08
+# All directions are searched again while that leaves less than this share of the residual's power.
+_MOST_SEARCHES, _STILL_FALLING = 6, 0.8
 # A direction that seems this many times brighter than its model is scaled at once.
 _BRIGHTER = 1.4
 # A direction is restarted if this share of its rays are freed, and keeps the new gains if they
@@ -130,11 +132,16 @@ class TurnSearch:
             self._bring_in(n, bases[n])
         self._fit.weigh_baselines(is_early=True)
         readings = np.empty_like(self._fit.coefficients)
-        for n, base in enumerate(bases):
-            self._agree(n, base, 1.0)
-            readings[n] = self._polish(n)
-        self._fit.count += 2
-        self._fit.measure_noise()
+        for _ in range(_MOST_SEARCHES):
+            before = self._fit.variance
+            for n, base in enumerate(bases):
+                self._agree(n, base, 1.0)
+                readings[n] = self._polish(n)
+            self._fit.count += 1
+            self._fit.measure_noise()
+            if not self._fit.variance < _STILL_FALLING * before:
+                break
+        self._fit.count += 1
         return readings
 
     def _rise(self, n: int) -> float:
