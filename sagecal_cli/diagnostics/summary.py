@@ -173,7 +173,7 @@ def _stations(tally: Tally) -> Json:
     # that is flagged are not measured.
     silent |= (gain.min(axis=1) < SILENT_GAIN_RATIO**2 * gain.max(axis=1)) & ~tally.one_feed
     chosen = {
-        "dead": ~used & (tally.station_cells == 0) & ~tally.absent,
+        "dead": ~used & (tally.station_cells == 0) & ~tally.absent & ~tally.in_failed_cells,
         "absent": tally.absent,
         "unsubtracted": tally.without_gains,
         "one_feed": tally.one_feed,

@@ -140,6 +140,7 @@ class Tally:
     invalidated : whether the saved gains of the `unsound` cells were made invalid.
     without_gains, one_feed, absent : bool (ant,); the stations that lacked a gain for unflagged
         samples, that lacked a feed for a whole interval, and that have no rows.
+    in_failed_cells : bool (ant,); those that had data in a cell that could not be solved.
     varying : the frozen directions whose initial gains change within a cell.
     learned : for each work unit, its mean time and what its solve learned from the data.
     counts : of samples that are "non_finite", "uncorrected" and "unsubtracted".
@@ -153,6 +154,7 @@ class Tally:
         self.station_gain, self.silent_cells = np.zeros((2, count, 2)), np.zeros(count)
         self.silent_span = np.tile([np.iinfo(int).max, -1], (count, 1))
         self.without_gains, self.one_feed, self.absent = np.zeros((3, count), bool)
+        self.in_failed_cells = np.zeros(count, bool)
         self.counts = dict.fromkeys(("non_finite", "uncorrected", "unsubtracted"), 0)
         self.varying: list[int] = []
         if any(band.frozen):
@@ -231,6 +233,7 @@ class Tally:
         fitted = (records.status != "empty") & (records.status != "failed")
         self.station_cost += records.station_cost[fitted].sum(axis=0)
         self.station_samples += records.station_samples[fitted].sum(axis=0)
+        self.in_failed_cells |= records.station_samples[records.status == "failed"].any(axis=0)
         self.station_cells += condensed.has_gains[fitted].sum(axis=0)
         self.direction_gain += condensed.direction_gain
         self.station_gain += condensed.station_gain

@@ -74,6 +74,16 @@ def test_converges_with_default_counts(yardstick, tmp_path, name, changes, optio
     assert yardstick.score(case) <= limit
 
 
+@pytest.mark.parametrize("mode", ["full", "diagonal", "scalar-phase"])
+def test_smooth_gains_are_found_however_far_their_phases_are(yardstick, tmp_path, mode):
+    case = yardstick.case(tmp_path, "wild", times=30, sources=3)
+    plain, smooth = (
+        calibrate(case, mode=mode, smooth=width)["observations"][0]["residual_over_noise"]
+        for width in (None, "200kHz")
+    )
+    assert smooth < 1.02 * plain
+
+
 @pytest.mark.parametrize(
     "mishaps",
     [

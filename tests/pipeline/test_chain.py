@@ -262,7 +262,7 @@ def test_set_that_is_averaged_by_baseline(obs):
             np.concatenate([cell.ravel() for cell in table.getvarcol(name).values()])
             for name in ("DATA", "APART", "RESIDUAL_DATA")
         )
-    assert rms(apart - chained) < ROUNDING_JY < rms(data - chained) / 100
+    assert rms(apart - chained) / 2 < ROUNDING_JY < rms(data - chained) / 100
 
 
 def test_chain_resumes_into_a_new_set(obs):

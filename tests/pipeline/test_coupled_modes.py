@@ -96,6 +96,13 @@ def test_flags_and_weights_that_differ_between_correlations(tmp_path, mode):
     assert night.error(~night.flag) < 1.7 * night.best_error(MODES[mode][1])
 
 
+@pytest.mark.parametrize("seed", [2, 5])
+def test_a_smooth_diagonal_behind_rotations_keeps_the_phase_between_its_feeds(tmp_path, seed):
+    night, (gains, unknown_count) = Night(tmp_path, seed=seed), MODES["rotation-diagonal"]
+    night.observe(gains(night), 1.0).write().calibrate(mode="rotation-diagonal", smooth="8MHz")
+    assert night.error() < night.best_error(unknown_count)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_tec_of_many_turns_is_found_in_every_interval(tmp_path, seed):
     night = Night(tmp_path, seed=seed)

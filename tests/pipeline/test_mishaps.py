@@ -119,6 +119,18 @@ def test_failed_cell_gives_status_3_and_spoils_no_other(obs, monkeypatch):
     assert obs.error(obs.slots() >= 10) < CONVERGED
 
 
+def test_the_stations_of_cells_that_failed_are_not_called_dead(obs, monkeypatch):
+    solve = Solver.solve_sums
+
+    def fail(solver, cell, start, record, validation):
+        solve(solver, cell, start, record, validation)
+        record.status[:], record.jones[:] = "failed", np.nan
+
+    monkeypatch.setattr(Solver, "solve_sums", fail)
+    summary = obs.calibrate()
+    assert summary["exit_status"] == 3 and not summary["observations"][0]["dead_stations"]
+
+
 def test_too_few_samples_for_the_unknowns_is_a_warning(obs):
     assert warned(obs.calibrate(interval=1, channels=1, sweeps=2), "too few samples")
     assert not warned(obs.calibrate(), "too few samples")

@@ -54,6 +54,10 @@ class Track:
         """Search while the other stations may be far off. A `search` must come before any step."""
         self.search(z, h, variance)
 
+    def find_phases(self, z: np.ndarray, h: np.ndarray, variance: float) -> None:
+        """Explore, but keep the amplitudes, which could run away while the phases are wrong."""
+        self.explore(z, h, variance)
+
     def weigh(self, z: np.ndarray, h: np.ndarray) -> None:
         """Scale the prior to this curvature. `search` does so too."""
 
@@ -129,12 +133,16 @@ class CurvedTrack(Track):
         count = 1 if self._is_even else FULL_ITERATIONS if exact else _UNEVEN_ITERATIONS
         return self._curves.solve(slope, curvature, self._stiffness, self._inverse, count)
 
+    def _trusted(self, step: np.ndarray) -> np.ndarray:
+        """Return as much of a step as the slopes hold for."""
+        return step
+
     def step(
         self, z: np.ndarray, h: np.ndarray, length: float, momentum: float, exact: bool = False
     ) -> None:
         gradient, curvature = self._linearised(z, h)
         slope = self._curves.project(gradient) - self._stiffness * self._coefficients
-        step = self._solved(slope, curvature, exact)
+        step = self._trusted(self._solved(slope, curvature, exact))
         self._last_step = length * step + momentum * self._last_step
         self._set(self._coefficients + self._last_step)
 

@@ -9,6 +9,8 @@ from sagecal_cli.gains.tracks.curved import FULL_ITERATIONS, TINY, CurvedTrack, 
 
 # Turning a gain moves its own ripples to rougher modes. So many times their penalty pays for it.
 _TURNED_RIPPLES = 4.0
+# No step is longer than this share of the gains.
+_MOST_STEP = 0.5
 
 
 class FreeElements(CurvedTrack):
@@ -26,7 +28,10 @@ class FreeElements(CurvedTrack):
 
     def _linearised(self, z: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         z = z - h * self._half_of_common_step(z, h)
-        return z if self._carrier is None else z * self._carrier.conj(), h
+        return self._unturned(z), h
+
+    def _unturned(self, values: np.ndarray) -> np.ndarray:
+        return values if self._carrier is None else values * self._carrier.conj()
 
     def _half_of_common_step(self, z: np.ndarray, h: np.ndarray) -> np.ndarray:
         """Every baseline has two stations, so a scale that all share is corrected twice over."""
@@ -47,17 +52,37 @@ class FreeElements(CurvedTrack):
         angle = search.delay_phase(rows, self.frame.freq_hz, (1, *self._curves.coupled[:-1]))
         angle = np.broadcast_to(angle, (*rows.shape[:2], *angle.shape[2:]))
         self._carrier = phasor(angle.reshape(*pull.shape[:2], *angle.shape[2:]))
-        return np.asarray(pull * self._carrier.conj())
+        return self._unturned(pull)
+
+    def find_phases(self, z: np.ndarray, h: np.ndarray, variance: float) -> None:
+        curves, wanted = self._curves, self._smoothed(self._pull(z, h), h, variance)
+        before, after = (np.sqrt(curves.total(power(each))) for each in (self.gains, wanted))
+        self._set(wanted * (before / (after + TINY)))
 
     def search(self, z: np.ndarray, h: np.ndarray, variance: float) -> None:
+        """Go only part of the way, since all stations move at once and would swing to and fro."""
+        size, wanted = self._size(self.gains), self._smoothed(self._pull(z, h), h, variance)
+        now = self._smoothed(self._unturned(h * self.gains), h, variance)
+        self._set(
+            now + np.minimum(_MOST_STEP * size / self._size(wanted - now), 0.5) * (wanted - now)
+        )
+
+    def _smoothed(self, pull: np.ndarray, h: np.ndarray, variance: float) -> np.ndarray:
         self._weigh(h, h, variance / (power(self.gains).mean() + TINY))
-        before, self._last_step = self.gains, np.zeros((), np.float32)
-        pull = self._curves.project(self._pull(z, h))
-        self._set(self._curves.solve(pull, h, self._stiffness, self._inverse, FULL_ITERATIONS))
-        # Gains that are too small by some factor ask for ones that are too large by the same.
-        axes = 0, 1, *self._curves.coupled
-        old, new = ((h * power(g)).sum(axis=axes, keepdims=True) for g in (before, self.gains))
-        self._set(self._coefficients * ((old + TINY) / (new + TINY)) ** 0.25)
+        self._last_step, pull = np.zeros((), np.float32), self._curves.project(pull)
+        return self._curves.solve(pull, h, self._stiffness, self._inverse, FULL_ITERATIONS)
+
+    def _size(self, values: np.ndarray) -> np.ndarray:
+        """Return the norm of each station's lines, over all elements."""
+        return np.asarray(
+            np.sqrt(power(values).sum((1, *self._curves.coupled), keepdims=True) + TINY)
+        )
+
+    def _trusted(self, step: np.ndarray) -> np.ndarray:
+        """The model also gains the product of two stations' steps, which the slopes leave out."""
+        size = self._size(self._coefficients)
+        most = _MOST_STEP * np.maximum(size, size.mean(axis=0))
+        return np.asarray(step * np.minimum(most / self._size(step), 1))
 
     def step(
         self, z: np.ndarray, h: np.ndarray, length: float, momentum: float, exact: bool = False
@@ -100,7 +125,13 @@ class Amplitudes(FreeElements):
         self._sign, self.gains = np.sign(values), abs(values).clip(self._least).astype(np.complex64)
 
     def _linearised(self, z: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return super()._linearised(z, h)[0].real * self._sign, h
+        return super()._linearised(z, h)[0] * self._sign, h
+
+    def find_phases(self, z: np.ndarray, h: np.ndarray, variance: float) -> None:
+        """It has none."""
+
+    def _unturned(self, values: np.ndarray) -> np.ndarray:
+        return values.real
 
     def _pull(self, z: np.ndarray, h: np.ndarray) -> np.ndarray:
         return np.asarray(np.maximum((z + h * self.gains).real, 0.1 * h * self.gains.real))

@@ -1,6 +1,7 @@
 """Tracks of rotations, alone or behind a diagonal gain."""
 
 import copy
+import dataclasses
 
 import numpy as np
 
@@ -32,7 +33,9 @@ class Rotations(Track):
             self.angle = Dispersion(turned, frame, model.laws, self._is_common_free)
         self._diagonal = None
         if model.rotation == "diagonal":
-            self._diagonal = FreeElements(_by_row(gains * self._matrix(turned)), frame)
+            # Rotations fill the cross hands, which show a phase between the feeds.
+            crossed = dataclasses.replace(frame, polarisation=2)
+            self._diagonal = FreeElements(_by_row(gains * self._matrix(turned)), crossed)
         self._join()
 
     def __copy__(self) -> "Rotations":
@@ -67,6 +70,12 @@ class Rotations(Track):
         else:
             self.search(z, h, variance)
 
+    def find_phases(self, z: np.ndarray, h: np.ndarray, variance: float) -> None:
+        """A diagonal moves alone, since no angle can be told while the feeds' phases are wrong."""
+        part, own_z, own_h = self._parts(z, h)[-1]
+        part.find_phases(own_z, own_h, variance)
+        self._join()
+
     def search(self, z: np.ndarray, h: np.ndarray, variance: float) -> None:
         if self._diagonal is None:
             self.angle.search(*self._parts(z, h)[0][1:], variance)
@@ -77,7 +86,8 @@ class Rotations(Track):
             self.angle.search(_doubled(pull) / (weight + TINY), weight, variance)
             self.angle.halve()
             matrix = self._matrix(self.angle.gains)
-            curvature = _by_row(h * matrix**2)
+            # Half a turn more, which the doubled angle cannot see, changes the diagonal's sign.
+            self._diagonal.gains, curvature = _by_row(self.gains * matrix), _by_row(h * matrix**2)
             own = _by_row(pull * matrix) - curvature * self._diagonal.gains
             self._diagonal.search(own, curvature, variance)
         self._join()

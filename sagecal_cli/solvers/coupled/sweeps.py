@@ -23,9 +23,13 @@ _LENGTH = 0.9
 _MOST_MOMENTUM = 0.6
 _LEARNING_ROUNDS = 3
 # Gains are near their start if, added over the stations, they keep this share of their size.
-_COHERENT, _MOST_LEADING_VISITS = 0.5, 12
+_COHERENT, _MOST_VISITS = 0.5, 12
+# If so many visits leave the brightest direction this share of its gains, the others follow.
+_AMPLITUDE_VISITS, _MUCH_FAINTER = 3, 0.85
 # The search ends when a sweep changes the cost by less than this share.
 _SETTLED, _MOST_SEARCHES = 0.03, 5
+# Searches reach half as far once a sweep of them has multiplied the cost by this.
+_SWINGING = 1.2
 # An M step on fewer gains than this is many short calls of NumPy. Threads that made them at the
 # same time would take longer passing the interpreter's lock to and fro than if they took turns.
 _FEW_GAINS, _TURNS = 30_000, threading.Lock()
@@ -49,7 +53,7 @@ class Sweeps:
             float(design.baseline_counts.sum()),
         )
         self.history: list[float] = []
-        self.count, self.is_converged = 0, True
+        self.count, self.is_converged, self._reach = 0, True, 1.0
         brightness = design.model_energy
         self.use(design)
         self.order = [
@@ -95,7 +99,9 @@ class Sweeps:
 
     def start(self) -> None:
         """Search for each direction's turns, again as the others come right, and set the priors."""
-        is_far = bool(self.order) and self._share_the_brightest()
+        is_far = bool(self.order) and self._bring_in()
+        if is_far:
+            self._settle_phases()
         for count in range(_MOST_SEARCHES):
             if self._search(count, visits=1 + (is_far or count > 0)):
                 break
@@ -105,16 +111,27 @@ class Sweeps:
             self._learn_widths()
         self.weigh()
 
+    def _settle_phases(self) -> None:
+        """Go by half steps, which cannot swing to and fro where directions look alike."""
+        for _ in range(_MOST_VISITS):
+            before = self._variance()
+            self._sweep(
+                lambda _, track, z, h, __, v=before: track.find_phases(z / 2, h, v), visits=2
+            )
+            if not self._variance() < (1 - _SETTLED) * before:
+                break
+
     def _search(self, count: int, visits: int) -> bool:
         """Make a sweep that explores and one that searches. Say if the second changed little."""
         first = self._variance()
 
         def explore(_: int, track: Track, z: np.ndarray, h: np.ndarray, visit: int) -> None:
-            track.explore(_with_some_held(z, visit * (count + 1)), h, first)
+            track.explore(_with_some_held(z * self._reach, visit * (count + 1)), h, first)
 
         self._sweep(explore, visits)
         before = self._variance()
-        self._sweep(lambda _, track, z, h, __: track.search(z, h, before))
+        self._reach /= 1 + (before > _SWINGING * first)
+        self._sweep(lambda _, track, z, h, __: track.search(z * self._reach, h, before))
         return not abs(self._variance() - before) > _SETTLED * before
 
     def _learn_widths(self) -> None:
@@ -130,37 +147,71 @@ class Sweeps:
 
         self._sweep(learn)
 
-    def _share_the_brightest(self) -> bool:
-        """Say if the brightest direction's gains are far from their start, and if so lend them.
+    def _bring_in(self) -> bool:
+        """Say if the gains are far from their start, and if so find the directions one by one.
 
-        Then the stations differ for a cause that all directions have, such as their clocks. A faint
-        direction could not find that alone, since its baselines would not add up.
+        A start that is worse than no model at all is taken out first. What it subtracts in error
+        would otherwise be mistaken for the sky of the direction whose turn it is.
         """
-        (k, *others), variance = self.order, self._variance()
-        lead, first = self.directions[k], self.directions[k].track.gains
-        for visit in range(_MOST_LEADING_VISITS):
-            z, h = self.slopes(k)
-            lead.track.explore(_with_some_held(z, visit), h, variance)
+        (lead, *others), is_wrong = self.order, self.design.cost() > self.design.total_energy
+        for k in others if is_wrong else ():
+            self.design.move(k, self.directions[k].spread(0 * self.directions[k].track.gains))
+        is_far = self._find(lead)
+        factor = self._fit_amplitude(lead) if is_far else 1
+        for k in others:
+            if factor < _MUCH_FAINTER:
+                own = self.directions[k]
+                own.restart(own.spread(own.track.gains * factor))
+            if is_far or is_wrong:
+                self._move(k)
+            if is_far:
+                self._lend(lead, k)
+            if is_far and is_wrong:
+                self._find(k)
+        return is_far
+
+    def _fit_amplitude(self, k: int) -> float:
+        """Return the factor that a direction's gains take on. Noise makes a start too loud."""
+        track = self.directions[k].track
+        before = power(track.gains).mean()
+        for _ in range(_AMPLITUDE_VISITS):
+            track.explore(*self.slopes(k), self._variance())
             self._move(k)
-            overlap = h * lead.track.gains * first.conj()
+        return float(np.sqrt(power(track.gains).mean() / before))
+
+    def _find(self, k: int) -> bool:
+        """Explore until a direction has settled. Say if its gains have gone far."""
+        track, variance = self.directions[k].track, self._variance()
+        first = track.gains
+        for visit in range(_MOST_VISITS):
+            z, h = self.slopes(k)
+            track.find_phases(_with_some_held(z, visit), h, variance)
+            self._move(k)
+            overlap = h * track.gains * first.conj()
             if not abs(overlap.sum(axis=0)).sum() < _COHERENT * abs(overlap).sum():
                 return False
             before, variance = variance, self._variance()
             if visit > 1 and not variance < (1 - _SETTLED) * before:
                 break
-        for k in others:
-            direction, track, merits = self.directions[k], self.directions[k].track, []
-            for is_lent in (False, True):
-                if is_lent:
-                    direction.restart(lead.spread(lead.track.gains))
-                    self._move(k)
-                (z, h), g = self.slopes(k), direction.track.gains
-                size = np.sum(h * power(g), dtype=float)
-                merits.append((np.sum((g.conj() * z).real, dtype=float) + size) / np.sqrt(size))
-            if not merits[1] > merits[0]:
-                direction.track = track
-                self._move(k)
         return True
+
+    def _lend(self, lead: int, k: int) -> None:
+        """Start a direction from the gains of the brightest, if those suit it better than its own.
+
+        Stations may differ for a cause that all directions have, such as their clocks. A faint
+        direction could not find that alone, since its baselines would not add up.
+        """
+        direction, track, merits = self.directions[k], self.directions[k].track, []
+        for is_lent in (False, True):
+            if is_lent:
+                direction.restart(self.directions[lead].spread(self.directions[lead].track.gains))
+                self._move(k)
+            (z, h), g = self.slopes(k), direction.track.gains
+            size = np.sum(h * power(g), dtype=float)
+            merits.append((np.sum((g.conj() * z).real, dtype=float) + size) / np.sqrt(size))
+        if not merits[1] > merits[0]:
+            direction.track = track
+            self._move(k)
 
     def weigh(self) -> None:
         """Make a sweep that scales each prior to its curvature. Afterwards the cost is fixed."""
