@@ -54,12 +54,11 @@ def cheapest_ways(
             cost[fits] = (terms * (row_share * of_row + table * len(way)))[fits]
 
     gains = _exact_cost(layout, terms) - costs.min(axis=2).sum(axis=1)
+    orders = costs.argsort(kind="stable").tolist()
+    counts = (costs < costs.min(axis=2, keepdims=True) + gains[:, None, None]).sum(axis=2).tolist()
     return [
-        [
-            [ways[k] for k in cost.argsort(kind="stable") if cost[k] < cost.min() + gain]
-            for cost in (own if gain > 0 else ())
-        ]
-        for own, gain in zip(costs, gains, strict=True)
+        [[ways[k] for k in order[:count]] for order, count in zip(*own, strict=True)] * (gain > 0)
+        for *own, gain in zip(orders, counts, gains.tolist(), strict=True)
     ]
 
 
