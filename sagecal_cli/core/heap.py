@@ -31,7 +31,7 @@ def keep_freed_memory() -> None:
 
 
 def return_freed_memory() -> None:
-    """Give the system back what the heap has kept, when no more pieces will need it.
+    """Give the system back what the heap has kept, when no piece is likely to use it again.
 
     The cache of the files that are written next can then take its place. That spares the system
     finding other memory, and a job's limit on memory counts that cache too.

@@ -91,6 +91,7 @@ def work_on(tasks: Iterable[Task], at_once: int, site: Site) -> None:
             turn = before, settled
             for write in solving.submit(_work_out, band, pieces, solved, sink, turn, at_once > 1):
                 write()
+                del write  # It holds the unit's gains, which the next solve has no room for.
         for write in solving.rest():
             write()
 
@@ -121,7 +122,8 @@ def _work_out(
         pieces.condensed[share.unit] = share.band.condense(share.unit, share.solved)
         for piece in share.due:
             pieces.made[piece] = pieces.make(share, piece)
-    if pieces.unit is band.units[-1]:
+    # The next large unit may not fit in the gap that this one leaves, and the two would add up.
+    if pieces.unit is band.units[-1] or band.memory.unit_threads > 1:
         return_freed_memory()
     return functools.partial(sink.write, band, pieces, solved)
 

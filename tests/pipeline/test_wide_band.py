@@ -1,5 +1,7 @@
 """Spectral windows and Measurement Sets of the same times are solved as one band."""
 
+import weakref
+
 import numpy as np
 import pytest
 from casacore import tables
@@ -95,6 +97,20 @@ def test_threads_and_memory_do_not_change_the_result(tmp_path, short_windows, mo
     monkeypatch.setattr(wide_band, "_MOST_HELD_BYTES", 1)
     night.calibrate(threads=3, **SOLVES["margins"])
     assert np.array_equal(night.column(), residual) and np.array_equal(night.jones(), jones)
+
+
+def test_a_window_is_let_go_before_the_next_is_solved(tmp_path, short_windows, monkeypatch):
+    solve, earlier = wide_band.WideBand.solve, []
+
+    def watched(band, pieces):
+        assert not any(each() for each in earlier)
+        solved = solve(band, pieces)
+        earlier.append(weakref.ref(solved))
+        return solved
+
+    monkeypatch.setattr(wide_band.WideBand, "solve", watched)
+    observed(tmp_path).write().calibrate(threads=1, **SOLVES["margins"])
+    assert len(earlier) > 1
 
 
 @pytest.mark.parametrize("solve", ["smooth", "all"])

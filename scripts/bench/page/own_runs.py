@@ -84,6 +84,8 @@ def first_run(bench: Bench, case: Case, solve: str, cache: Path | None = None) -
 def filled_cache(bench: Bench, case: Case) -> Record:
     """The time to fill a cache, and each kind of solve's first run with it."""
     with bench.folder() as folder:
-        usage = bench.run([OURS.find(), "compile", folder / "kernels"], folder, {})
+        # It would copy whatever the usual cache has.
+        empty = {"SAGECAL_CACHE": str(folder / "empty")}
+        usage = bench.run([OURS.find(), "compile", folder / "kernels"], folder, empty)
         runs = {solve: first_run(bench, case, solve, folder / "kernels") for solve in SOLVES}
     return costs(usage) | runs

@@ -43,7 +43,9 @@ class Yardstick:
             os.sync()
             output = self._run("race_night" if is_night else "race", folder, runner, *limits)
             if not (found := re.search(_COSTS, output)):
-                raise TrialError(" ".join(output.split())[:200])
+                print(output, file=sys.stderr)
+                failure = re.search(r"failed after \d+ s", output)
+                raise TrialError(failure[0] if failure else "gave no figures")
             costs = found.groupdict()
             scores = re.findall(_SCORE, costs.pop("scores"))
             runs.append({key: float(value) for key, value in [*costs.items(), *scores]})
