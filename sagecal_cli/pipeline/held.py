@@ -117,7 +117,7 @@ class StepProvider(KnownProvider):
 
     @property
     def is_quick(self) -> bool:
-        """What a chain holds serves all its steps."""
+        """What is held serves all steps of a chain, and a worker until its gains come back."""
         return False
 
     def predict(self, sampling: Sampling, models: Sequence[np.ndarray] = ()) -> np.ndarray:
