@@ -327,6 +327,7 @@ def simulate(
     phase_scatter: float | None = 0.5,
     drift_time: str | None = '3600s',
     drift_bandwidth: str | None = '100000000Hz',
+    diffractive_scale: str | None = None,
     gain_interval: int | str | None = None,
     gain_channels: int | str | None = None,
     gain_scale: float | None = 1.0,

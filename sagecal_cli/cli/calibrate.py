@@ -48,18 +48,24 @@ def calibrate(console: Console, ms: tuple[str, ...], **options: Any) -> int:
     return summary["exit_status"]
 
 
-@command("demo", examples="sagecal-cli demo my-demo")
+@command("demo", examples="sagecal-cli demo my-demo\nsagecal-cli demo my-night --ionosphere")
+@click.option(
+    "--ionosphere", is_flag=True, help="Observe through an ionosphere, and solve for that."
+)
 @click.argument("folder", type=click.Path(path_type=Path, readable=False))
-def demo(console: Console, folder: Path) -> int:
+def demo(console: Console, folder: Path, ionosphere: bool) -> int:
     """Simulate a small observation in FOLDER, calibrate it, and show what was gained."""
     from sagecal_cli.workflows.demo import NOISE_JY
     from sagecal_cli.workflows.demo import demo as run
 
-    result = run(folder, console)
+    result = run(folder, console, ionosphere=ionosphere)
+    ways = "one gain per station", "gains by direction"
+    if ionosphere:
+        ways = "gains in intervals", "the ionosphere"
     rows = [
         ("Data", result.data_rms_jy),
-        ("Residual with one gain per station", result.one_direction_rms_jy),
-        ("Residual with gains by direction", result.residual_rms_jy),
+        (f"Residual with {ways[0]}", result.compared_rms_jy),
+        (f"Residual with {ways[1]}", result.residual_rms_jy),
         ("Noise that was put in", NOISE_JY),
     ]
     gained = table([["", "rms"], *([label, f"{rms:6.3f} Jy"] for label, rms in rows)])

@@ -5,6 +5,7 @@ They are its signals, heap, streams and exit. The module is imported first, and 
 Before a job begins there is nothing to tidy, and the process ends at once. Within a job a signal
 becomes KeyboardInterrupt. After it the job's own status stands. A second signal, sent because the
 first takes too long, always ends the process at once, which every job survives as it does a kill.
+So does half a minute's wait, since an interrupt can leave a lock taken that another thread needs.
 """
 
 import atexit
@@ -23,7 +24,7 @@ from typing import Any
 STOPPED = "Stopped by a signal. Run the same command again to carry on."
 # A signal that comes sooner than this is the same one: `timeout` sends it twice.
 _REPEAT_S = 1.0
-_RETRY_S = 0.05
+_RETRY_S, _MOST_WAIT_S = 0.05, 30.0
 # An exception would leave a module half imported, or be dropped in a callback of LLVM's.
 _NOT_INTERRUPTED = ("importlib._bootstrap", "_frozen_importlib", "llvmlite.")
 
@@ -53,15 +54,13 @@ def interruptible() -> Iterator[None]:
     finally:
         _stage = "after"
         if _signalled_s is not None:
-            signal.setitimer(signal.ITIMER_REAL, 0)
+            signal.setitimer(signal.ITIMER_REAL, _MOST_WAIT_S)
 
 
 def _on_signal(number: int, frame: FrameType | None) -> None:
     global _signalled_s
     if _stage == "before" or (_signalled_s and time.monotonic() - _signalled_s > _REPEAT_S):
-        with contextlib.suppress(OSError):
-            os.write(2, f"Error: {STOPPED}\n".encode())
-        os._exit(1)
+        _end_at_once()
     if _signalled_s is None and _stage == "job":
         # Python drops an exception that meets a destructor, so it is raised until it takes hold.
         sys.unraisablehook = lambda _: None
@@ -71,7 +70,15 @@ def _on_signal(number: int, frame: FrameType | None) -> None:
     _interrupt(number, frame)
 
 
+def _end_at_once() -> None:
+    with contextlib.suppress(OSError):
+        os.write(2, f"Error: {STOPPED}\n".encode())
+    os._exit(1)
+
+
 def _interrupt(number: int, frame: FrameType | None) -> None:
+    if _signalled_s and time.monotonic() - _signalled_s > _MOST_WAIT_S:
+        _end_at_once()
     error = sys.exception()
     while error and not isinstance(error, KeyboardInterrupt):
         error = error.__context__

@@ -28,13 +28,3 @@ def keep_freed_memory() -> None:
             page = ctypes.c_void_p(start - start % os.sysconf("SC_PAGESIZE"))
             libc.madvise(page, ctypes.c_size_t(_LARGE_PAGE_BYTES), _MADV_HUGEPAGE)
             libc.free(ctypes.c_void_p(start))
-
-
-def return_freed_memory() -> None:
-    """Give the system back what the heap has kept, when no piece is likely to use it again.
-
-    The cache of the files that are written next can then take its place. That spares the system
-    finding other memory, and a job's limit on memory counts that cache too.
-    """
-    with contextlib.suppress(AttributeError):
-        ctypes.CDLL(None).malloc_trim(0)

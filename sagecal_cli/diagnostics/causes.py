@@ -42,6 +42,8 @@ _LEAST_BINS = 4
 # A remedy must leave the fit this many values for each unknown.
 _LEAST_VALUES_PER_UNKNOWN = 4
 _MOST_DIVISOR = 12
+# Above this frequency the ionosphere is seldom what makes gains change.
+_IONOSPHERE_BELOW_HZ = 5e8
 _FOR_THE_SKY = (
     "Check that the catalogue is for this field and frequency, and add the sources that stand out "
     "in an image of the residual."
@@ -261,7 +263,10 @@ def _smaller_cells(
     remedy = " ".join(f"{flags[a]} {-(-sizes[a] // best[a])}" for a in np.flatnonzero(best > 1))
     if job.earlier:  # A flag would hold for every step.
         return _Cause("gains-change", f"Follow them {where} with smaller cells in some step.")
-    return _Cause("gains-change", f"Follow them {where} with {{}}.", remedy)
+    is_low = tally.observation.freq_hz[0] < _IONOSPHERE_BELOW_HZ
+    layer = " If the ionosphere turns their phases, --mode ionosphere needs no interval."
+    layer *= bool(is_low and best[0] > 1 and len(job.frozen) > 1)
+    return _Cause("gains-change", f"Follow them {where} with {{}}.{layer}", remedy)
 
 
 def _rises_with_length(evidence: Evidence, floor: float) -> float | None:

@@ -11,7 +11,7 @@ from sagecal_cli.options.schema import Kind, number, option
 #: Its cells, unless others are given. Within them the ionosphere's phase barely changes.
 FINE_CELLS = {"interval": Extent(4, "s"), "channels": Extent(100e3, "Hz")}
 
-_LENGTH = Kind("X", length_m)
+LENGTH = Kind("X", length_m)
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class IonosphereSettings:
     GROUP: ClassVar[str] = "Ionosphere"
 
     layer_height: Extent | None = option(
-        _LENGTH,
+        LENGTH,
         None,
         "The height of the turbulent layer, such as 300km. Default: learned from the data.",
     )
@@ -36,7 +36,7 @@ class IonosphereSettings:
         "The time over which the TEC changes, such as 80s. Default: learned from the data.",
     )
     diffractive_scale: Extent | None = option(
-        _LENGTH,
+        LENGTH,
         None,
         "The strength of the turbulence: the distance, such as 7km, over which the phase at 150 "
         "MHz differs by 1 radian rms. Default: learned from the data.",

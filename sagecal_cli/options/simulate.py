@@ -7,6 +7,7 @@ from typing import ClassVar
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Extent
+from sagecal_cli.options.ionosphere import LENGTH
 from sagecal_cli.options.quantities import DATE, FREQUENCY, POSITION, TIME, Position
 from sagecal_cli.options.resources import ResourceSettings
 from sagecal_cli.options.schema import (
@@ -116,6 +117,12 @@ class TrueGainSettings:
         FREQUENCY,
         Extent(1e8, "Hz"),
         "The bandwidth over which the gains change by about their scatter. Default: 100MHz.",
+    )
+    diffractive_scale: Extent | None = option(
+        LENGTH,
+        None,
+        "Add a turbulent ionosphere, whose phase at 150 MHz differs by one radian rms over this "
+        "distance, such as 7km. Default: no ionosphere.",
     )
     gain_interval: Extent | None = option(
         DURATION, None, "Hold the gains constant over this many slots, or this time. Default: 1."

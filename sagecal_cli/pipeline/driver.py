@@ -21,7 +21,6 @@ import numpy as np
 
 from sagecal_cli.core.errors import AlreadyDoneError, InputError, SagecalError
 from sagecal_cli.core.events import Event, Listener, Notice, Progress, listing, warning
-from sagecal_cli.core.heap import return_freed_memory
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import Piece, Unit
 from sagecal_cli.core.version import VERSION
@@ -31,7 +30,7 @@ from sagecal_cli.io.ms.resume import data_digest
 from sagecal_cli.io.ms.selection import Scan
 from sagecal_cli.kernels.runtime import _awaited, overlapping
 from sagecal_cli.model.provider import JoinedProvider
-from sagecal_cli.pipeline.resources import Memory, Site
+from sagecal_cli.pipeline.resources import Memory, Site, return_freed_memory
 
 #: Held around every use of a Measurement Set, since casacore is not safe across threads.
 TABLE_LOCK = threading.RLock()

@@ -1,6 +1,7 @@
 """How many threads and how much memory a job may use, and how a band keeps within them."""
 
 import contextlib
+import ctypes
 import dataclasses
 import functools
 import math
@@ -107,6 +108,16 @@ class Memory:
         room_bytes = site.memory_bytes - self._base_bytes(site) - self.working_bytes
         most = min(self.pieces_per_unit, self.most_pieces or self.pieces_per_unit)
         return min(max(room_bytes // max(self.piece_bytes, 1), 1), most)
+
+
+def return_freed_memory() -> None:
+    """Give the system back what the heap has kept, when no piece is likely to use it again.
+
+    The cache of the files that are written next can then take its place. That spares the system
+    finding other memory, and a job's limit on memory counts that cache too.
+    """
+    with contextlib.suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def share_of_process(resources: ResourceSettings, cluster: ClusterSettings) -> tuple[int, int]:

@@ -23,6 +23,9 @@ def refusal(job: Calibration, band: CalibrationBand, site: Site) -> InputError:
         remedy += ", a shorter --smooth-time" * bool(band.windows.coupling.time)
     remedy += ", or --algorithm sage" * (job.settings.solver.algorithm == "joint")
     remedy += ", or --engine sums" * band.on_samples
+    if site.memory_bytes <= BASE_MEMORY_BYTES:
+        base = format_bytes(BASE_MEMORY_BYTES)
+        remedy = f"Give it more with --memory: any job counts {base} for the program itself"
     if cluster.scheduler:
         remedy += ". The workers' own --memory-limit must be a quarter above it"
     if cluster.workers:

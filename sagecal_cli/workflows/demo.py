@@ -1,4 +1,4 @@
-"""A small simulated observation, calibrated two ways to show what solving by direction gains."""
+"""A small simulated observation, calibrated two ways to show what the better way gains."""
 
 import importlib.util
 import math
@@ -41,6 +41,20 @@ OBSERVATION = {
     "faint_flux": 0.1,
     "faint_radius": 1.8,
 }
+#: A wide band on a large array, whose gains are otherwise nearly calibrated.
+UNDER_AN_IONOSPHERE = OBSERVATION | {
+    "diffractive_scale": "4km",
+    "diameter": 20_000,
+    "duration": 3 * _INTERVAL_SLOTS,
+    "integration": "8s",
+    "channel_count": 24,
+    "channel_width": "2MHz",
+    "smearing": "none",
+    "gain_interval": 1,
+    "gain_channels": 1,
+    "gain_scatter": 0,
+    "phase_scatter": 0.1,
+}
 
 
 @dataclass(frozen=True)
@@ -48,18 +62,22 @@ class Demo:
     """The rms of each real and imaginary part, in Jy, at each stage, and the last summary."""
 
     data_rms_jy: float
-    one_direction_rms_jy: float
+    compared_rms_jy: float
     residual_rms_jy: float
     summary: dict[str, Any]
 
 
-def demo(folder: Path, listener: Listener = ignore) -> Demo:
-    """Simulate and calibrate in ``folder``. The data of an earlier demo there are used again."""
+def demo(folder: Path, listener: Listener = ignore, *, ionosphere: bool = False) -> Demo:
+    """Simulate and calibrate in ``folder``. The data of the same demo there are used again.
+
+    The solve for comparison has one direction or, under an ``ionosphere``, plain intervals.
+    """
+    catalogue = CATALOGUE + "# These sources are seen through an ionosphere.\n" * ionosphere
     check_outputs([("FOLDER", folder, FOLDER)], [])
     ms, sky = folder / "obs.ms", folder / "sky.skymodel"
-    earlier = sky.is_file() and sky.read_bytes() == CATALOGUE.encode()
+    earlier = sky.is_file() and sky.read_bytes() == catalogue.encode()
     if not earlier:
-        _start(folder, sky)
+        _start(folder, sky, catalogue)
     told: set[Event] = set()
 
     def tell(event: Event) -> None:
@@ -71,33 +89,36 @@ def demo(folder: Path, listener: Listener = ignore) -> Demo:
     if not ms.exists():
         text = f"Simulating {ms}: five directions, each with its own gains"
         listener(info("demo-step", text, step=1))
-        simulate(ms, sky=sky, listener=tell, **OBSERVATION)
+        simulate(ms, sky=sky, listener=tell, **UNDER_AN_IONOSPHERE if ionosphere else OBSERVATION)
 
     def only_news(event: Event) -> None:
         """The solve for comparison is meant to be poor, so advice on it would mislead."""
         if isinstance(event, Notice) and event.level == "info" and "remedy" not in event.values:
             tell(event)
 
-    listener(info("demo-step", "For comparison, solving first for one gain per station", step=2))
-    common: dict[str, Any] = {"sky": sky, "interval": _INTERVAL_SLOTS}
+    plain: dict[str, Any] = {"sky": sky, "interval": _INTERVAL_SLOTS}
+    compared, best = plain | {"directions": 1, "solutions": folder / "one-direction.h5"}, plain
+    texts = "one gain per station", "one gain per station and direction"
+    if ionosphere:
+        compared = plain | {"smearing": "none", "solutions": folder / "intervals.h5"}
+        best = {"sky": sky, "smearing": "none", "mode": "ionosphere"}
+        texts = f"gains that are constant for {_INTERVAL_SLOTS} time slots", "the ionosphere"
+    listener(info("demo-step", f"For comparison, solving first for {texts[0]}", step=2))
     unwritten: dict[str, Any] = {"residual_column": "none", "corrected_column": "none"}
-    solutions = folder / "one-direction.h5"
-    single = calibrate(
-        ms, directions=1, solutions=solutions, listener=only_news, **common, **unwritten
-    )
-    listener(info("demo-step", "Solving for one gain per station and direction", step=3))
+    poor = calibrate(ms, listener=only_news, **compared, **unwritten)
+    listener(info("demo-step", f"Solving for {texts[1]}", step=3))
     can_plot = all(map(importlib.util.find_spec, REPORT_MODULES))
     report = folder / "report.html" if can_plot else None
-    summary = calibrate(ms, summary=folder / "summary.json", report=report, listener=tell, **common)
+    summary = calibrate(ms, summary=folder / "summary.json", report=report, listener=tell, **best)
     return Demo(
         data_rms_jy=_rms_jy(summary, "cost_before"),
-        one_direction_rms_jy=_rms_jy(single, "cost_after"),
+        compared_rms_jy=_rms_jy(poor, "cost_after"),
         residual_rms_jy=_rms_jy(summary, "cost_after"),
         summary=summary,
     )
 
 
-def _start(folder: Path, sky: Path) -> None:
+def _start(folder: Path, sky: Path, catalogue: str) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         occupied = any(not entry.name.startswith(".") for entry in folder.iterdir())
@@ -106,7 +127,7 @@ def _start(folder: Path, sky: Path) -> None:
     if occupied:
         raise InputError(f"{folder}: this folder holds other files.\nName a new or empty one.")
     with atomic_path(sky) as temporary:
-        temporary.write_text(CATALOGUE)
+        temporary.write_text(catalogue)
 
 
 def _rms_jy(summary: dict[str, Any], cost: str) -> float:

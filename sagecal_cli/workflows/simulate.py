@@ -38,6 +38,7 @@ from sagecal_cli.sky.coordinates import azimuth_elevation
 from sagecal_cli.sky.model import Sky, Sources
 from sagecal_cli.workflows.simulation.faint_sky import FaintSky, faint_sources
 from sagecal_cli.workflows.simulation.gain_tracks import TrueGainCells, drifting_jones, true_gains
+from sagecal_cli.workflows.simulation.ionosphere import layer_phases
 from sagecal_cli.workflows.simulation.noise import NoiseSource
 from sagecal_cli.workflows.simulation.schedule import plan_observation, rows_of
 
@@ -147,6 +148,11 @@ class _Scene:
             text = f"The gains are constant over {slots} slots by {channels} channels."
             listener(info("true-gains-constant", text, slots=slots, channels=channels))
         self._jones = drifting_jones(self.grid, len(sky.directions), settings.gains, seed)
+        if scale := settings.gains.diffractive_scale:
+            toward_rad = np.array([(item.ra_rad, item.dec_rad) for item in sky.directions])
+            phases = layer_phases(observation, self.grid.time_s, toward_rad, scale.size, seed)
+            for jones, own in zip(self._jones, phases, strict=True):
+                jones *= np.exp(1j * own / self.grid.freq_hz[:, None, None])[..., None, None]
         self.gains = true_gains(self._jones, self.grid, sky, dipole)
 
         model = ModelSettings(smearing=settings.smearing)

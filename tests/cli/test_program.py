@@ -175,8 +175,20 @@ def test_demo_reaches_the_noise_and_runs_twice(tmp_path, blank_plots, monkeypatc
     monkeypatch.setattr(demo, "REPORT_MODULES", ["not_installed"])
     result = demo.demo(tmp_path / "demo")
     assert result.residual_rms_jy == pytest.approx(demo.NOISE_JY, rel=0.1)
-    assert result.one_direction_rms_jy > 10 * result.residual_rms_jy
+    assert result.compared_rms_jy > 10 * result.residual_rms_jy
     (tmp_path / "mine.txt").touch()
+    assert invoke("demo", tmp_path).exit_code == 2
+
+
+def test_demo_of_the_ionosphere_reaches_the_noise_where_intervals_do_not(tmp_path, blank_plots):
+    lines = invoke("demo", tmp_path, "--ionosphere").stdout.splitlines()
+    intervals, layer, noise = (
+        float(line.split()[-2])
+        for line in lines
+        if line.endswith(" Jy") and not line.startswith("Data")
+    )
+    assert layer == pytest.approx(noise, rel=0.1) and intervals > 5 * noise
+    assert any(line.startswith("Verdict: good") for line in lines)
     assert invoke("demo", tmp_path).exit_code == 2
 
 

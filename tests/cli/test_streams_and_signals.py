@@ -94,6 +94,15 @@ sys.addaudithook(audit)
 """
 
 
+def test_a_job_that_cannot_stop_is_ended_after_a_while(obs):
+    stuck = "threading.Thread(target=threading.Event().wait).start(); os.kill(os.getpid(), 15)"
+    preamble = "import threading, sagecal_cli.cli.process as p; p._MOST_WAIT_S = 0.5" + in_job(
+        stuck
+    )
+    result = run_with(preamble, obs.arguments("--quiet"))
+    assert (result.returncode, result.stderr.splitlines(True)[-1]) == (1, STOPPED)
+
+
 def test_signal_that_meets_a_destructor_still_stops_the_job(obs):
     result = run_with(in_job("Doomed(); time.sleep(100)"), obs.arguments())
     assert (result.returncode, result.stderr) == (1, STOPPED)

@@ -17,6 +17,7 @@ class Stream(IntEnum):
     NOISE = 4
     OUTLIERS = 5
     FLAGS = 6
+    IONOSPHERE = 7
 
     def generator(self, seed: int, *keys: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(self, *keys)))
