@@ -20,6 +20,7 @@ from sagecal_cli.io.catalogues.read import load_sky_model
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.options.schema import build, options_of
 from sagecal_cli.options.sky import SkySettings
+from sagecal_cli.report.screen_frames import ScreenFrames, screen_frames
 from sagecal_cli.report.survey import Survey, survey_data
 from sagecal_cli.sky.model import Sky, stokes_at
 
@@ -57,6 +58,7 @@ class Contents:
     survey: Survey | None
     gains: list[GainCut]
     notes: list[str]
+    screen: ScreenFrames | None = None
 
 
 def gather(run: Run, sky: Sky | None = None) -> Contents:
@@ -80,10 +82,10 @@ def gather(run: Run, sky: Sky | None = None) -> Contents:
     strongest = ([k for k in ranked if directions[k].detected] or ranked)[:_CLOSEUP_COUNT]
     survey = survey_data(run, field_rad, {k: (peak_rad[k, 0], peak_rad[k, 1]) for k in strongest})
 
-    gains = cut_gains(run)
+    gains, screen = cut_gains(run), screen_frames(run)
     stations = station_rows(run, directions, gains)
     notes = list(dict.fromkeys(run.notes))
-    return Contents(run, judge(run), directions, stations, catalogue, survey, gains, notes)
+    return Contents(run, judge(run), directions, stations, catalogue, survey, gains, notes, screen)
 
 
 def _reread_sky(run: Run) -> Sky | None:

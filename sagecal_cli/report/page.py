@@ -18,15 +18,18 @@ from sagecal_cli.diagnostics.run import UNKNOWN, Json, Run, percent
 from sagecal_cli.options.calibrate import CalibrateSettings
 from sagecal_cli.options.chain import STEP_OPTIONS
 from sagecal_cli.options.schema import options_of, words_of
-from sagecal_cli.report import residual_plots, sky_plots, solver_plots, style
+from sagecal_cli.report import layer_plots, residual_plots, sky_plots, solver_plots, style
 from sagecal_cli.report.contents import Contents
 from sagecal_cli.report.gain_plots import GainMaps
+from sagecal_cli.report.screen_frames import windows_of
 
 #: A flag in a sentence, with its value if that is a number.
 _FLAG = re.compile(r"(?<!\S)(--[a-z]+(?:-[a-z]+)*(?: \d+(?:\.\d+)?\b)?)")
 _MOST_BAD_CELLS = 200
 _MOST_NAMED_FILES = 3
 _FIGURES = {
+    "screen": layer_plots.screen_figure,
+    "scales": layer_plots.scales_figure,
     "sky": sky_plots.sky_figure,
     "images": sky_plots.field_figure,
     "corrected": sky_plots.corrected_figure,
@@ -234,19 +237,20 @@ def step_table(run: Run) -> TextTable:
 
 def layer_table(run: Run) -> TextTable:
     """Return what ``--mode ionosphere`` learned in each window."""
-    bands = [band for step in run.steps for band in step.bands if "ionosphere" in band]
-    rows = []
-    for window in (window for band in bands for window in band["ionosphere"]["windows"]):
+    rows, marked = [], set()
+    for n, window in enumerate(windows_of(run)):
         layer = ["none was found", UNKNOWN, UNKNOWN]
         if scale_m := window["diffractive_scale_m"]:
             lengths = (f"{number(m / 1e3)} km" for m in (scale_m, window["layer"]["height_m"]))
             layer = [*lengths, f"{number(window['layer_time_s'])} s"]
         coherences = [(x, name) for name, x in window["coherence"].items() if x is not None]
         worst = "{:.3f} ({})".format(*min(coherences)) if coherences else UNKNOWN
-        rows.append((utc(window["start_mjd_s"]), *layer, percent(window["slow_rms"]), worst))
+        names = list(dict.fromkeys(x for key in layer_plots.FAULTS for x in window.get(key, ())))
+        marked |= {n} if names else set()
+        row = [utc(window["start_mjd_s"]), *layer, percent(window["slow_rms"]), worst]
+        rows.append([*row, listing(names) if names else UNKNOWN])
     heads = ["From (UTC)", "Diffractive scale", "Height", "Changes within", "Slow gains, rms"]
-    # Sub-bands that were solved as one list the same windows.
-    return TextTable([*heads, "Lowest coherence"], [list(row) for row in dict.fromkeys(rows)])
+    return TextTable([*heads, "Lowest coherence", "Off its model"], rows, marked)
 
 
 def settings_table(run: Run) -> tuple[TextTable, str]:

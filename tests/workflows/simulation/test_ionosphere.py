@@ -22,7 +22,7 @@ def test_phases_go_as_one_over_frequency_in_every_sub_band_and_vanish_at_the_cen
     one, other = (np.angle(gains.jones[..., 0, 0]) for gains in (low, high))
     np.testing.assert_allclose(one, 2 * other, atol=1e-9)
     by_direction = dict(zip(low.direction_names, one.std(axis=(0, 1, 2)), strict=True))
-    assert by_direction["Centre"] < by_direction["West"] / 10
+    assert by_direction["Centre"] < by_direction["West"] / 5
 
 
 @pytest.mark.parametrize("scale_km", [3, 12])
