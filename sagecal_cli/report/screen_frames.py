@@ -30,16 +30,21 @@ class ScreenFrames:
     offsets: np.ndarray
 
 
+def _bands_with_layer(run: Run) -> list[Json]:
+    return [band for step in run.steps for band in step.bands if "ionosphere" in band]
+
+
 def windows_of(run: Run) -> list[Json]:
     """Return the windows of all steps. Sub-bands that were solved as one list the same ones."""
-    bands = [band for step in run.steps for band in step.bands if "ionosphere" in band]
-    windows = (window for band in bands for window in band["ionosphere"]["windows"])
+    windows = (
+        window for band in _bands_with_layer(run) for window in band["ionosphere"]["windows"]
+    )
     return list({repr(window): window for window in windows}.values())
 
 
 def screen_frames(run: Run) -> ScreenFrames | None:
     """Take the middle one of the windows that have a layer, and the station with the most tec."""
-    bands = (band for step in run.steps for band in step.bands if "ionosphere" in band)
+    bands = _bands_with_layer(run)
     if not (band := next((b for b in bands if b["ionosphere"]["diffractive_scale_m"]), None)):
         return None
     windows = [window for window in band["ionosphere"]["windows"] if window["layer"]]

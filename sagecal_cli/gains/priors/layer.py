@@ -21,6 +21,8 @@ from sagecal_cli.sky.coordinates import celestial_to_itrf, unit_vectors
 
 #: The distance at which the variance of `Rays.covariance` is 1.
 UNIT_M = 10_000.0
+#: The diffractive scale is quoted at this frequency.
+QUOTED_HZ = 150e6
 # A direction's own phase is fitted with this many times the largest variance, and so is free.
 _FREE = 100.0
 _MOST_PATTERNS = 600

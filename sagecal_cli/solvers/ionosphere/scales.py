@@ -6,14 +6,12 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.gains.laws import RADIANS_PER_UNIT
-from sagecal_cli.gains.priors.layer import UNIT_M, Layer
+from sagecal_cli.gains.priors.layer import QUOTED_HZ, UNIT_M, Layer
 from sagecal_cli.gains.priors.smoothness import LENGTH_PER_WIDTH
 from sagecal_cli.solvers.coupled.coupling import Ionosphere
 from sagecal_cli.solvers.ionosphere.modes import SLOW_OCTAVES, TEC, Modes
 from sagecal_cli.solvers.ionosphere.prior import LayerPrior
 
-# The diffractive scale is quoted at this frequency.
-_QUOTED_HZ = np.array(150e6)
 # Where the data show no slow gains, a given rms has this share between the feeds.
 _BETWEEN_FEEDS = 0.1
 
@@ -34,7 +32,7 @@ def _matern(modes: Modes, scale_s: float) -> np.ndarray:
 def _at_unit_distance(prior: LayerPrior) -> float:
     """Return the variance of the phase difference across `UNIT_M`, at the quoted frequency."""
     modes = prior.modes
-    factor = RADIANS_PER_UNIT["tec"](_QUOTED_HZ) / modes.radians_per_tec
+    factor = RADIANS_PER_UNIT["tec"](np.array(QUOTED_HZ)) / modes.radians_per_tec
     return float(prior.layer_variance() @ modes.sizes / len(modes.used) * factor**2)
 
 

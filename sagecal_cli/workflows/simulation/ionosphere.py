@@ -7,13 +7,11 @@ functions of absolute time, so sub-bands that are simulated apart with one seed 
 import numpy as np
 
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.gains.priors.layer import UNIT_M, Layer, Rays
+from sagecal_cli.gains.priors.layer import QUOTED_HZ, UNIT_M, Layer, Rays
 from sagecal_cli.workflows.simulation.streams import Stream
 
 _LAYER = Layer(height_m=300e3, depth=1)
 _LENGTHS_M = np.geomspace(500, 1e6, 256)
-#: The diffractive scale is quoted at this frequency.
-_QUOTED_HZ = 150e6
 #: Each wave also has a speed of its own, so that the pattern changes as it passes.
 _WIND_M_S, _OWN_M_S = 100.0, 30.0
 
@@ -45,4 +43,4 @@ def layer_phases(
         phase = np.cos(points_m @ [waves.real, waves.imag] + offset - rate * time) @ size
         return np.asarray(phase[1:] - phase[0]).T
 
-    return np.array([at(time) for time in time_s]) * _QUOTED_HZ
+    return np.array([at(time) for time in time_s]) * QUOTED_HZ
