@@ -21,7 +21,13 @@ from sagecal_cli.pipeline.calibration import Calibration
 from sagecal_cli.pipeline.results import Tally
 from sagecal_cli.solvers.error_shares import LEAST_STATIONS, Shares
 from sagecal_cli.solvers.evidence import Evidence
-from sagecal_cli.solvers.noise import NOISE_LIKE, OVERFITTED, ROUNDING_SHARE, unexplained_share
+from sagecal_cli.solvers.noise import (
+    NOISE_LIKE,
+    OVERFITTED,
+    ROUNDING_SHARE,
+    SILENT_GAIN_RATIO,
+    unexplained_share,
+)
 
 # The share of the signal's power that is worth a word. Free gains absorb nearly all of a misplaced
 # bright source, so a residual that is clear of the noise is worth one whatever its share.
@@ -36,6 +42,8 @@ _NEGLIGIBLE = 0.1
 _OF_A_SHAPE, _SHAPE_LEAD = 0.6, 0.4
 # Two stations that hold this many times the excess between them share half of it.
 _OF_TWO_STATIONS = 1.5
+# A station stands out as silent only if the median one sees this share of the model.
+_MOST_OF_THE_MODEL = 0.5
 # One end of the baselines stands out with this many times the excess power of the other.
 _SHORT_EXCESS, _LONG_EXCESS = 4.0, 3.0
 _LEAST_BINS = 4
@@ -57,6 +65,7 @@ class _Cause(NamedTuple):
     advice: str
     remedy: str | None = None
     directions: tuple[str, ...] = ()
+    stations: tuple[str, ...] = ()
 
 
 def residual_warning(job: Calibration, tally: Tally, summary: dict[str, Any]) -> Iterator[Notice]:
@@ -83,7 +92,8 @@ def residual_warning(job: Calibration, tally: Tally, summary: dict[str, Any]) ->
     excess = ratio**2 - floor
     shares = Shares.of(evidence.errors, floor)
     cause = (
-        _on_one_baseline(tally, shares, excess / ratio**2)
+        _of_silent_stations(job, tally, evidence)
+        or _on_one_baseline(tally, shares, excess / ratio**2)
         or _interference(job, evidence, excess)
         or _on_short_baselines(job, tally, evidence, floor)
         or (shares and _of_the_gains(job, tally, evidence, shares, floor, fitted))
@@ -104,6 +114,7 @@ def residual_warning(job: Calibration, tally: Tally, summary: dict[str, Any]) ->
         cause=cause.name,
         remedy=cause.remedy,
         directions=list(cause.directions),
+        stations=list(cause.stations),
     )
 
 
@@ -120,6 +131,22 @@ def _interference(job: Calibration, evidence: Evidence, excess: float) -> _Cause
     return _Cause("interference", "Flag it with {}.", remedy)
 
 
+def _of_silent_stations(job: Calibration, tally: Tally, evidence: Evidence) -> _Cause | None:
+    """Gains whose amplitude is fixed subtract the whole model from a dead receiver's noise."""
+    model = MODES[job.settings.solver.mode]
+    if not (len(evidence.seen) and (model.unit_modulus or model.rotation == "alone")):
+        return None
+    used = np.flatnonzero(evidence.seen[1] > 0)
+    if len(used) < LEAST_STATIONS:
+        return None
+    share = evidence.seen[0, used] / evidence.seen[1, used]
+    silent = used[share < SILENT_GAIN_RATIO * np.median(share)]
+    names = [tally.observation.stations.names[p] for p in silent]
+    if not names or np.median(share) < _MOST_OF_THE_MODEL or remote_silent(tally, names):
+        return None
+    return _Cause("silent-stations", f"Flag {','.join(names)}.", stations=tuple(names))
+
+
 def _on_one_baseline(tally: Tally, shares: Shares | None, share: float) -> _Cause | None:
     """A station's cost is that of its baselines, so two stations can both hold most of the excess
     only through the baseline between them. ``share`` is the excess over the whole residual.
@@ -132,8 +159,8 @@ def _on_one_baseline(tally: Tally, shares: Shares | None, share: float) -> _Caus
     pair, total = np.argsort(surplus)[-2:], surplus.sum() / 2
     if surplus[pair].sum() < _OF_TWO_STATIONS * total or 4 * total < share * cost.sum():
         return None
-    names = "&".join(tally.observation.stations.names[p] for p in sorted(used[pair]))
-    return _Cause("baseline", f"Flag {names}.")
+    names = tuple(tally.observation.stations.names[p] for p in sorted(used[pair]))
+    return _Cause("baseline", f"Flag {'&'.join(names)}.", stations=names)
 
 
 def _excess_by_length(evidence: Evidence, floor: float) -> tuple[np.ndarray, ...]:

@@ -23,6 +23,7 @@ CAUSES = {
     "long-baselines": "the model is too coarse for the long baselines",
     "gains-change": "the gains change faster than the solutions can follow",
     "mode": "the mode is too simple for these gains",
+    "silent-stations": "some stations record no signal",
     "baseline": "one baseline is faulty",
     "sky": "the sky model may be wrong or incomplete",
 }

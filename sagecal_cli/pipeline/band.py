@@ -34,6 +34,7 @@ from sagecal_cli.solvers.evidence import (
     Fitted,
     coherency_at,
     sampled,
+    seen_by_stations,
     selected,
     values_at,
 )
@@ -300,7 +301,8 @@ def examine(
 
         cells = grid.interval_of, grid.block_of
         errors = error_sums(whole, band.provider.terms, cells, band.leave_out_unknown)
-        evidence = dataclasses.replace(evidence, errors=errors)
+        seen = seen_by_stations(chunk, residual, band.gain_shape[1])
+        evidence = dataclasses.replace(evidence, errors=errors, seen=seen)
     return {"evidence": evidence.scaled().to_note()}
 
 

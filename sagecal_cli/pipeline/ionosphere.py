@@ -23,6 +23,9 @@ _LEAST_CELLS, _MOST_CELLS = 8, 240
 _MOST_WINDOW_BYTES = 5_000_000_000
 # Each of a window's two margins is this share of it.
 _MARGIN_SHARE = 1 / 17
+# A margin is one work unit. The noise is measured within a unit, which takes some samples of each
+# baseline, so in a narrow band the margins grow up to this share.
+_LEAST_UNIT_SAMPLES, _MOST_MARGIN_SHARE = 32, 1 / 5
 # Each gain is held as a track, in the lanes, and as a matrix in its record.
 _GAIN_BYTES = 5 * 64
 # For each ray: one unknown of the prior in every octave, and its readings at one time.
@@ -55,7 +58,9 @@ def plan_layer(
     while not given and count > _LEAST_CELLS and held_bytes(count) > _MOST_WINDOW_BYTES:
         count -= 1
     has_margins = len(intervals) > count
-    span = max(round(count * _MARGIN_SHARE), 1) if has_margins else len(intervals)
+    wanted = _LEAST_UNIT_SAMPLES // (len(observation.freq_hz) * grid.slots_per_interval)
+    span = max(round(count * _MARGIN_SHARE), min(wanted, round(count * _MOST_MARGIN_SHARE)), 1)
+    span = span if has_margins else len(intervals)
     own_units = max(math.ceil(count / span) - 2, 1)
     sky_rad = np.vstack([observation.phase_centre_rad, job.model.positions_rad(observation)])
     widths = (settings.coupling.smooth_time, settings.coupling.smooth)

@@ -17,7 +17,7 @@ counted apart. Where the residual stands above all five, `baseline_fits` tries f
 """
 
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -39,7 +39,7 @@ _LEAST_VALUES, _LEAST_IN_BIN = 150, 40
 _LEAST_SHARE = 0.05
 #: The whole residual has this many times the power of a sample only if the sample missed something.
 _CLEARLY_MORE = 1.2
-_NOTED = "bins", "sums", "errors", "powers"
+_NOTED = "bins", "sums", "errors", "powers", "seen"
 _GOLDEN = (5**0.5 - 1) / 2
 #: The rows of `Evidence.sums`. Pairs are by time and then frequency, each in both kinds of hand.
 _VALUES, _RESIDUAL = 0, 1
@@ -140,6 +140,7 @@ class Evidence:
     errors : the sums of `error_shares`; empty if the residual is near the noise.
     powers : of the data, of the residual column and of the residual of all directions, in the
         units of the data. The first two are 0 unless a written column was given.
+    seen : the sums of `seen_by_stations`; empty if they were not needed.
     unseen : the power for each value that the band's residual has beyond this sample's.
     """
 
@@ -147,6 +148,7 @@ class Evidence:
     sums: np.ndarray
     errors: np.ndarray
     powers: np.ndarray
+    seen: np.ndarray = field(default_factory=lambda: np.zeros(0))
     unseen: float = 0.0
 
     @classmethod
@@ -223,7 +225,7 @@ class Evidence:
         for rows in (_RESIDUAL, _PAIR_POWER, _WILD_POWER, _CROSS_POWER):
             sums[rows] /= unit
         errors[ERROR_COUNTS:] /= unit
-        return dataclasses.replace(self, sums=sums, errors=errors)
+        return dataclasses.replace(self, sums=sums, errors=errors, seen=self.seen / unit)
 
     def to_note(self) -> dict[str, Any]:
         """Return JSON types, for the ledger."""
@@ -231,14 +233,13 @@ class Evidence:
 
     @classmethod
     def from_note(cls, note: dict[str, Any]) -> "Evidence":
-        bins, sums, errors, powers = (np.array(note[key]) for key in _NOTED)
-        return cls(bins, sums, errors, powers)
+        bins, sums, errors, powers, seen = (np.array(note.get(key, ())) for key in _NOTED)
+        return cls(bins, sums, errors, powers, seen)
 
     def __add__(self, other: "Evidence") -> "Evidence":
         bins, sums = _grouped(np.append(self.bins, other.bins), np.hstack([self.sums, other.sums]))
-        both = [each.errors for each in (self, other) if len(each.errors)]
-        errors = np.sum(both, axis=0) if both else self.errors
-        return Evidence(bins, sums, errors, self.powers + other.powers)
+        errors, seen = _total(self.errors, other.errors), _total(self.seen, other.seen)
+        return Evidence(bins, sums, errors, self.powers + other.powers, seen)
 
     @property
     def noise(self) -> float:
@@ -271,6 +272,24 @@ class Evidence:
         ratio = sums[_RESIDUAL] / sums[_VALUES] / np.where(np.isnan(own), crossed, own)
         ends = 10 ** ((bins[:, None] + np.arange(2)) / _BINS_PER_DECADE)
         return ends, sums[_VALUES], np.sqrt(ratio)
+
+
+def seen_by_stations(chunk: Chunk, residual: np.ndarray, station_count: int) -> np.ndarray:
+    """Return Σ w·Re(V·m*) and Σ w·|m|² over each station's baselines, (2, ant).
+
+    Their ratio is how much of the fitted model m a station's data V hold. Gains that have no free
+    amplitude cannot show that themselves.
+    """
+    used = (chunk.weight > 0) & (chunk.vis != 0)
+    vis, left = (np.where(used, each, 0).astype(complex) for each in (chunk.vis, residual))
+    model, ends = vis - left, (chunk.sampling.ant1, chunk.sampling.ant2)
+    by_row = ((chunk.weight * (each * model.conj()).real).sum(axis=(1, 2)) for each in (vis, model))
+    return np.array([sum(np.bincount(ant, own, station_count) for ant in ends) for own in by_row])
+
+
+def _total(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Add two sets of sums, of which either may be empty."""
+    return one + other if len(one) and len(other) else one if len(one) else other
 
 
 def _planes(values: np.ndarray, used: np.ndarray, kind: type) -> np.ndarray:

@@ -181,6 +181,15 @@ def test_a_coarse_model_is_named_by_its_direction_and_no_station_is_blamed():
     }
 
 
+def test_a_dead_receiver_is_named_by_a_mode_that_has_no_amplitudes(tmp_path):
+    obs = observe(tmp_path / "phases", gain_scatter=0)
+    data, rows = obs["DATA"], obs.rows_of_station(3)
+    data[rows] -= obs["TRUE"][rows]
+    obs["DATA"] = data
+    (values,) = warnings_of(obs.calibrate(mode="scalar-phase", **NO_COLUMNS)).values()
+    assert (values["cause"], values["stations"]) == ("silent-stations", ["ST003"])
+
+
 @pytest.mark.parametrize("fault", ["one feed", "one interval"])
 def test_a_station_that_is_dead_only_in_part_is_named(obs, fault):
     data, true = obs["DATA"], obs["TRUE"]
