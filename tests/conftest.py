@@ -91,7 +91,7 @@ def unlisted_kernels():
 
     def watched(kernel, arguments):
         line = kernel.describe(signatures.signature_of(arguments))
-        is_in_job = bool(cache._announcers)
+        is_in_job = bool(cache.announcers)
         if is_in_job and line.startswith("sagecal_cli.") and line not in listed:
             unlisted.append(line)
         return entry_for(kernel, arguments)

@@ -7,7 +7,8 @@ from typing import Any
 
 import click
 
-from sagecal_cli.cli.main import Console, command
+from sagecal_cli.cli.console import Console
+from sagecal_cli.cli.main import command
 from sagecal_cli.cli.process import importing
 from sagecal_cli.core.events import duration, format_bytes, listing, table
 from sagecal_cli.options.calibrate import CalibrateSettings

@@ -5,7 +5,8 @@ from typing import Any
 
 import click
 
-from sagecal_cli.cli.main import Console, command
+from sagecal_cli.cli.console import Console
+from sagecal_cli.cli.main import command
 from sagecal_cli.core.angles import format_size
 from sagecal_cli.core.events import table
 from sagecal_cli.options.image import ImageSettings

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import click
 
+from sagecal_cli.cli.console import Console, reporting_errors
 from sagecal_cli.cli.legacy_flags import FLAGS, parse_flags
-from sagecal_cli.cli.main import Console, reporting_errors
 from sagecal_cli.core.events import info, warning
 from sagecal_cli.options.correction import ALLOW_LOSS_HELP
 

@@ -4,7 +4,8 @@ from typing import Any
 
 import click
 
-from sagecal_cli.cli.main import Console, command
+from sagecal_cli.cli.console import Console
+from sagecal_cli.cli.main import command
 from sagecal_cli.options.report import ReportSettings
 
 _EXAMPLES = """

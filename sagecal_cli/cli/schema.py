@@ -8,7 +8,8 @@ from typing import Any
 
 import click
 
-from sagecal_cli.cli.main import Console, command, describe
+from sagecal_cli.cli.console import Console
+from sagecal_cli.cli.main import command, describe
 from sagecal_cli.core.summary_schema import SUMMARY_SCHEMA
 from sagecal_cli.options.calibrate import CalibrateSettings
 from sagecal_cli.options.schema import Option, options_of

@@ -13,7 +13,7 @@ from sagecal_cli.gains.model import FULL
 from sagecal_cli.gains.models import MODE_OF, MODES
 from sagecal_cli.io.solutions.files import is_h5parm_name
 from sagecal_cli.model.provider import too_many_directions
-from sagecal_cli.options.calibrate import SolverSettings
+from sagecal_cli.options.fit import SolverSettings
 from sagecal_cli.pipeline.band import CalibrationBand
 from sagecal_cli.pipeline.calibration import Calibration
 from sagecal_cli.pipeline.results import Tally

@@ -5,7 +5,7 @@ import numpy as np
 from sagecal_cli.core.chunk import PAULI, Sampling, Terms
 from sagecal_cli.core.gains import ChunkGains
 from sagecal_cli.kernels import jones as kernels
-from sagecal_cli.kernels.runtime import in_parallel
+from sagecal_cli.kernels.runtime import aligned_zeros, in_parallel
 
 _SAMPLES_PER_TASK = 65536
 # With a determinant this far below its products, an inverse has no digit of float32 data left.
@@ -52,7 +52,8 @@ def add_model(
     jones_reals = jones.reshape(*jones.shape[:4], 4).view(float)
 
     def work(*span: int) -> None:
-        room = kernels.scratch_for(len(index))
+        zeros = (aligned_zeros((len(index), *each), np.float32) for each in kernels.SCRATCH_SHAPES)
+        room = *zeros, np.arange(len(index))
         kernels.add_corrupted(reals, coherency, chosen, jones_reals, lookup, span, room, out_reals)
 
     in_parallel(work, len(out), _rows_per_task(out))

@@ -48,7 +48,7 @@ _PLATFORM = (
 
 #: Every kernel that has been defined, by ``module:name``.
 KERNELS: dict[str, "CachedKernel"] = {}
-_announcers: list[list[Callable[[], None]]] = []
+announcers: list[list[Callable[[], None]]] = []
 
 
 class CachedKernel:
@@ -122,19 +122,8 @@ class CachedKernel:
         return compiler.machine_code(self._function, signature)
 
 
-@contextlib.contextmanager
-def on_first_compile(callback: Callable[[], None]) -> Iterator[None]:
-    """Call ``callback`` once if, within the block, a kernel is not found in the cache."""
-    pending = [callback]
-    _announcers.append(pending)
-    try:
-        yield
-    finally:
-        _announcers[:] = [other for other in _announcers if other is not pending]
-
-
 def _announce() -> None:
-    for pending in list(_announcers):
+    for pending in list(announcers):
         with contextlib.suppress(IndexError):
             pending.pop()()
 

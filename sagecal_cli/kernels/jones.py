@@ -23,7 +23,6 @@ from sagecal_cli.kernels.lanes import (
 from sagecal_cli.kernels.processor import REGISTER_FLOATS
 from sagecal_cli.kernels.runtime import (
     Index,
-    aligned_zeros,
     called,
     inlined,
     keep_apart,
@@ -38,6 +37,8 @@ _ROWS = REGISTER_FLOATS
 _PART_OFFSETS = np.arange(_REALS) * _ROWS
 _BLOCK_ROWS = 128
 _ROWS_AHEAD = 48
+#: What one call of `add_corrupted` works in, for each term.
+SCRATCH_SHAPES = (_BLOCK_ROWS + 2, _REALS), (_REALS, _ROWS), (2, 1, _ROWS)
 
 
 class Lookup(NamedTuple):
@@ -177,7 +178,8 @@ def add_corrupted(
     coherency : float32 (term, 2, chan, row)
     terms : for the terms to add, their indices and directions, int64, and σ, float64 (n, 8).
     jones : float64 (row set, channel set, ant, dir, 8), finite.
-    scratch : from `scratch_for`.
+    scratch : aligned float32 zeros, (term, *shape) for each of `SCRATCH_SHAPES`, and then
+        the numbers of the terms in order.
     """
     vis, coherency, terms, jones, lookup, out = borrowed(
         (vis, coherency, terms, jones, lookup, out)
@@ -224,13 +226,6 @@ def _copy_rows(
         for part in range(2):
             for lane in range(count):
                 out[t, part, 0, lane] = coherency[index[t], part, chan, row + lane]
-
-
-def scratch_for(term_count: int) -> tuple[np.ndarray, ...]:
-    """Return what one call of `add_corrupted` works in."""
-    shapes = (_BLOCK_ROWS + 2, _REALS), (_REALS, _ROWS), (2, 1, _ROWS)
-    arrays = (aligned_zeros((term_count, *shape), np.float32) for shape in shapes)
-    return *arrays, np.arange(term_count)
 
 
 @kernel

@@ -16,8 +16,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from sagecal_cli.kernels.cache import CachedKernel
-from sagecal_cli.kernels.cache import on_first_compile as on_first_compile
+from sagecal_cli.kernels.cache import CachedKernel, announcers
 from sagecal_cli.kernels.deferred import Function
 from sagecal_cli.kernels.deferred import called as called
 from sagecal_cli.kernels.deferred import inlined as inlined
@@ -56,6 +55,17 @@ def kernel(function: Function) -> Function:
         return result
 
     return cast(Function, call)
+
+
+@contextlib.contextmanager
+def on_first_compile(callback: Callable[[], None]) -> Iterator[None]:
+    """Call ``callback`` once if, within the block, a kernel is not found in the cache."""
+    pending = [callback]
+    announcers.append(pending)
+    try:
+        yield
+    finally:
+        announcers[:] = [other for other in announcers if other is not pending]
 
 
 def set_threads(count: int) -> None:
@@ -115,11 +125,11 @@ class Overlap:
         if self._at_once == 1:
             return [function(*arguments)]
         self._pending.append(self._executor.submit(_counted(1)(function), *arguments))
-        return [_awaited(self._pending.popleft())] if len(self._pending) == self._at_once else []
+        return [awaited(self._pending.popleft())] if len(self._pending) == self._at_once else []
 
     def rest(self) -> Iterator[Any]:
         while self._pending:
-            yield _awaited(self._pending.popleft())
+            yield awaited(self._pending.popleft())
 
 
 @contextlib.contextmanager
@@ -141,7 +151,8 @@ def stop_if_abandoned() -> None:
         raise CancelledError
 
 
-def _awaited(future: Future[Result]) -> Result:
+def awaited(future: Future[Result]) -> Result:
+    """Return a future's result, and meanwhile leave this thread's core to the others."""
     with _counted(-1):
         return future.result()
 

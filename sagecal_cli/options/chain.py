@@ -11,14 +11,10 @@ from typing import Any
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, Notice, ignore, info, unused_option
-from sagecal_cli.options.calibrate import (
-    AdjustmentSettings,
-    CalibrateSettings,
-    CellSettings,
-    SolverSettings,
-)
+from sagecal_cli.options.calibrate import AdjustmentSettings, CalibrateSettings
 from sagecal_cli.options.config import RECIPES, Entries, read_tables
 from sagecal_cli.options.coupling import CouplingSettings
+from sagecal_cli.options.fit import CellSettings, SolverSettings
 from sagecal_cli.options.schema import (
     OUTPUT_FILE,
     Repeated,

@@ -26,8 +26,8 @@ from sagecal_cli.gains.model import FULL
 from sagecal_cli.gains.start import Start
 from sagecal_cli.model.provider import JoinedProvider
 from sagecal_cli.pipeline.columns import Subtraction
-from sagecal_cli.pipeline.driver import Band, PieceOutput, Pieces
 from sagecal_cli.pipeline.results import Condensed
+from sagecal_cli.pipeline.work_unit import Band, PieceOutput, Pieces
 from sagecal_cli.solvers.batch import CellRecords, SolvedUnit, UnitCells
 from sagecal_cli.solvers.evidence import (
     Evidence,

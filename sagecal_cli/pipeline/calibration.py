@@ -38,7 +38,6 @@ from sagecal_cli.options.schema import flags_of, values_of
 from sagecal_cli.pipeline import identity
 from sagecal_cli.pipeline.band import CalibrationBand
 from sagecal_cli.pipeline.columns import Subtraction, reversible_column
-from sagecal_cli.pipeline.driver import Band, Stopwatch
 from sagecal_cli.pipeline.resources import BASE_MEMORY_BYTES, Memory, Site
 from sagecal_cli.pipeline.results import CalibrationWriter
 from sagecal_cli.pipeline.safeguards import (
@@ -48,6 +47,7 @@ from sagecal_cli.pipeline.safeguards import (
     for_ms,
 )
 from sagecal_cli.pipeline.saving import saving_bytes
+from sagecal_cli.pipeline.work_unit import Band, Stopwatch
 from sagecal_cli.sky.coordinates import separation_rad
 from sagecal_cli.sky.model import REST, find_direction, find_directions, without_directions
 from sagecal_cli.solvers.solve import CellSize, Solver

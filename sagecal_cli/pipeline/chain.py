@@ -39,13 +39,14 @@ from sagecal_cli.options.correction import CorrectionSettings
 from sagecal_cli.options.schema import changed_values, options_of, words_of
 from sagecal_cli.pipeline.band import CalibrationBand
 from sagecal_cli.pipeline.calibration import Calibration
-from sagecal_cli.pipeline.driver import Pieces, Reader, Settled, Task, Writer, work_on
+from sagecal_cli.pipeline.driver import Task, Writer, work_on
 from sagecal_cli.pipeline.held import HeldPieces, StepGains, StepProvider, with_held_model
 from sagecal_cli.pipeline.one_file import finish_together
 from sagecal_cli.pipeline.resources import BASE_MEMORY_BYTES, Site
 from sagecal_cli.pipeline.results import CalibratedSet, CalibrationWriter
 from sagecal_cli.pipeline.safeguards import check_calibration
 from sagecal_cli.pipeline.wide_band import MOST_OPEN_SETS, WideBand, work_of
+from sagecal_cli.pipeline.work_unit import Pieces, Reader, Settled
 from sagecal_cli.solvers.batch import SolvedUnit
 
 # Of the memory that the steps can do without, this share is for the pieces that wait.

@@ -23,7 +23,7 @@ from sagecal_cli.io.ms.read import Loaded
 from sagecal_cli.io.ms.resume import Entry
 from sagecal_cli.options.calibrate import OutputSettings
 from sagecal_cli.options.correction import CorrectionSettings
-from sagecal_cli.pipeline.driver import PieceOutput
+from sagecal_cli.pipeline.work_unit import PieceOutput
 from sagecal_cli.solvers.noise import Noise, Power
 
 if TYPE_CHECKING:

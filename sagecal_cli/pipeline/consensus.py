@@ -21,9 +21,10 @@ from sagecal_cli.gains.start import Start
 from sagecal_cli.pipeline.band import CalibrationBand
 from sagecal_cli.pipeline.calibration import Calibration
 from sagecal_cli.pipeline.cluster.executor import Residents, open_executor
-from sagecal_cli.pipeline.driver import Band, Pieces, SetPlan, open_set, work_through
+from sagecal_cli.pipeline.driver import SetPlan, open_set, work_through
 from sagecal_cli.pipeline.resources import Site
 from sagecal_cli.pipeline.results import CalibratedSet, CalibrationWriter
+from sagecal_cli.pipeline.work_unit import Band, Pieces
 from sagecal_cli.solvers.batch import SolvedUnit
 from sagecal_cli.solvers.consensus import (
     AdmmTarget,

@@ -8,37 +8,34 @@ in the `Band` that it plans for each field and window, and in its `Writer`.
 import contextlib
 import dataclasses
 import functools
-import threading
-import time
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
-
 from sagecal_cli.core.errors import AlreadyDoneError, InputError, SagecalError
 from sagecal_cli.core.events import Event, Listener, Notice, Progress, listing, warning
-from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import Piece, Unit
 from sagecal_cli.core.version import VERSION
-from sagecal_cli.io.ms.ledger import Ledger, WayBack
+from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.resume import data_digest
 from sagecal_cli.io.ms.selection import Scan
-from sagecal_cli.kernels.runtime import _awaited, overlapping
-from sagecal_cli.model.provider import JoinedProvider
-from sagecal_cli.pipeline.resources import Memory, Site, return_freed_memory
+from sagecal_cli.kernels.runtime import awaited, overlapping
+from sagecal_cli.pipeline.resources import Site, return_freed_memory
+from sagecal_cli.pipeline.work_unit import (
+    TABLE_LOCK,
+    Band,
+    PieceOutput,
+    Pieces,
+    Reader,
+    Settled,
+    Stopwatch,
+)
 
-#: Held around every use of a Measurement Set, since casacore is not safe across threads.
-TABLE_LOCK = threading.RLock()
 #: Plans wait for their turn up to this size in all. A set whose plan is beyond it is planned again.
 MOST_WAITING_BYTES = 100_000_000
-
-#: Returns a piece in memory, as an object whose ``chunk`` has the samples.
-Reader = Callable[..., Any]
 
 
 class Task(NamedTuple):
@@ -48,19 +45,6 @@ class Task(NamedTuple):
     unit: Unit
     read: Reader
     sink: "Sink"
-
-
-class Settled(NamedTuple):
-    """A work unit whose gains are final, with the pieces whose output is still to be made.
-
-    A job that has no columns makes only the notes of those.
-    """
-
-    band: "Band"
-    unit: Unit
-    solved: Any
-    due: Sequence[Piece]
-    has_columns: bool = True
 
 
 def work_through(
@@ -111,7 +95,7 @@ def _work_out(
     try:
         pieces.predict()
         solved = band.solve(pieces) if solved is None else solved
-        _awaited(before)
+        awaited(before)
         pieces.settled = sink.settle(band, pieces, solved)
     except BaseException as error:
         settled.set_exception(error)
@@ -257,172 +241,6 @@ class SetPlan:
     weights: str
     data_digest: str
     scan: Scan | None
-
-
-@dataclass(frozen=True, eq=False)
-class PieceOutput:
-    """The values of a piece's columns, a note for the summary, and in place the way back."""
-
-    columns: Mapping[str, np.ndarray]
-    note: dict[str, Any]
-    way_back: WayBack | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Band:
-    """The plan for one field and window. A command adds what it solves for, and what it writes."""
-
-    ms_path: Path
-    observation: Observation
-    units: Sequence[Unit]
-    provider: JoinedProvider | None
-    memory: Memory
-
-    @property
-    def label(self) -> str:
-        observation = self.observation
-        return f"{self.ms_path}, field {observation.field_id}, window {observation.spw_id}"
-
-    @property
-    def held_bytes(self) -> int:
-        """Roughly the size of the plan itself."""
-        return self.provider.held_bytes if self.provider else 0
-
-    def size(self, unit: Unit) -> int:
-        """Return a work unit's share of the progress."""
-        return 1
-
-    def solve(self, pieces: "Pieces") -> Any:
-        """Return what the unit's columns need beside its samples. Any thread may call this."""
-        return None
-
-    def output(self, pieces: "Pieces", piece: Piece, solved: Any) -> PieceOutput:
-        """Return what is written for a piece. Any thread may call this."""
-        raise NotImplementedError
-
-    def condense(self, unit: Unit, solved: Any) -> Any:
-        """Return what the writer keeps of a settled unit. Any thread may call this."""
-        return None
-
-    def note(self, pieces: "Pieces", piece: Piece, solved: Any) -> dict[str, Any]:
-        """Return only the note of `output`, for a job that has no columns."""
-        return {}
-
-
-class Stopwatch:
-    """Adds up wall time by stage, for one thread at a time. An inner stage pauses the outer."""
-
-    def __init__(self) -> None:
-        self.seconds: defaultdict[str, float] = defaultdict(float)
-        self._stages: list[str] = []
-        self._since = 0.0
-
-    @contextlib.contextmanager
-    def stage(self, name: str) -> Iterator[None]:
-        self._book()
-        self._stages.append(name)
-        try:
-            yield
-        finally:
-            self._book()
-            self._stages.remove(name)
-
-    def add(self, seconds: Mapping[str, float]) -> None:
-        """Take in the times of another thread or process."""
-        for name, amount in seconds.items():
-            self.seconds[name] += amount
-
-    def _book(self) -> None:
-        now = time.perf_counter()
-        if self._stages:
-            self.seconds[self._stages[-1]] += now - self._since
-        self._since = now
-
-
-class Pieces:
-    """A work unit's pieces. Those that memory cannot hold are read and predicted for each use.
-
-    Attributes
-    ----------
-    settled : what `Sink.settle` has returned.
-    condensed : what `Band.condense` has returned for some of those, ahead of the writer.
-    made : what `make` has returned for some pieces, before their turn to be written.
-    made_elsewhere : stands in for `make`, where another process has the pieces.
-    non_finite : for each piece that has been used, its unflagged values that are not finite.
-    """
-
-    def __init__(self, unit: Unit, read: Reader, provider: JoinedProvider | None) -> None:
-        self.unit, self.stopwatch = unit, Stopwatch()
-        self._read, self._provider = read, provider
-        self._loaded: dict[Piece, Any] = {}
-        self._coherency: dict[Piece, Any] = {}
-        self.non_finite: dict[Piece, int] = {}
-        self.settled: Sequence[Settled] = ()
-        self.condensed: dict[Unit, Any] = {}
-        self.made: dict[Piece, tuple[Any, PieceOutput]] = {}
-        self.made_elsewhere: Callable[[Piece], tuple[Any, PieceOutput]] | None = None
-
-    def non_finite_in(self, unit: Unit) -> int:
-        """Count the unflagged values that were not finite, in the pieces that have been used."""
-        return sum(self.non_finite.get(piece, 0) for piece in unit.pieces)
-
-    def hold(self, piece: Piece, loaded: Any) -> None:
-        self._loaded[piece] = loaded
-
-    def predict(self) -> None:
-        """Predict the coherencies of the pieces that are held."""
-        self._coherency = {piece: self._predicted(each) for piece, each in self._loaded.items()}
-
-    def get(self, piece: Piece) -> tuple[Any, Any]:
-        """Return a piece, and its coherencies if the job has a model."""
-        is_held = piece in self._loaded
-        loaded = self._loaded[piece] if is_held else self.read(piece)
-        self.non_finite[piece] = loaded.non_finite
-        return loaded, self._coherency[piece] if is_held else self._predicted(loaded)
-
-    def read(self, piece: Piece, **changes: Any) -> Any:
-        with TABLE_LOCK, self.stopwatch.stage("read"):
-            return self._read(piece, **changes)
-
-    def keep(self, piece: Piece) -> None:
-        """Hold a piece and its model until it is released."""
-        self._loaded[piece], self._coherency[piece] = self.get(piece)
-
-    def make(self, share: Settled, piece: Piece) -> tuple[Any, PieceOutput]:
-        """Return a piece and its output, and let go of its model."""
-        if piece in self.made:
-            return self.made.pop(piece)
-        if self.made_elsewhere:
-            return self.made_elsewhere(piece)
-        own = Pieces(share.unit, self._read, share.band.provider)
-        own.stopwatch = self.stopwatch
-        loaded, coherency = (self if piece in self._loaded else own).get(piece)
-        own._loaded[piece], own._coherency[piece] = loaded, coherency
-        self.release(piece)
-        with self.stopwatch.stage("subtract"):
-            if share.has_columns:
-                return loaded, share.band.output(own, piece, share.solved)
-            return loaded, PieceOutput({}, share.band.note(own, piece, share.solved))
-
-    def release(self, piece: Piece) -> None:
-        self._loaded.pop(piece, None)
-        self._coherency.pop(piece, None)
-
-    def hand_over(self, unit: Unit, read: Reader, provider: JoinedProvider | None) -> "Pieces":
-        """Return the pieces of a part of this unit, which take with them what is held here."""
-        part = Pieces(unit, read, provider)
-        part.condensed = self.condensed
-        part.made, part.made_elsewhere = self.made, self.made_elsewhere
-        for piece in filter(self._loaded.__contains__, unit.pieces):
-            part._loaded[piece], part._coherency[piece] = self.get(piece)
-            self.release(piece)
-        return part
-
-    def _predicted(self, loaded: Any) -> np.ndarray | None:
-        if self._provider is None:
-            return None
-        with self.stopwatch.stage("predict"):
-            return self._provider.predict(loaded.chunk.sampling, loaded.chunk.models)
 
 
 class Sink(Protocol):

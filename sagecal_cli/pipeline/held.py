@@ -22,7 +22,7 @@ from sagecal_cli.io.solutions.spool import Spool
 from sagecal_cli.model.known_factors import KnownProvider
 from sagecal_cli.options.data import UvRange
 from sagecal_cli.pipeline.band import CalibrationBand
-from sagecal_cli.pipeline.driver import TABLE_LOCK, Reader
+from sagecal_cli.pipeline.work_unit import TABLE_LOCK, Reader
 
 # The gains that wait for a later step take this much memory at most. The rest wait on the disk.
 _MOST_GAIN_BYTES = 64_000_000

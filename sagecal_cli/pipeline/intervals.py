@@ -22,8 +22,8 @@ from sagecal_cli.gains.models import MODES
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.pipeline.band import CalibrationBand
 from sagecal_cli.pipeline.calibration import Calibration
-from sagecal_cli.pipeline.driver import Pieces
 from sagecal_cli.pipeline.resources import Site
+from sagecal_cli.pipeline.work_unit import Pieces
 from sagecal_cli.solvers.batch import Cell
 from sagecal_cli.solvers.sums.intervals import (
     LEAST_STATIONS,

@@ -15,8 +15,8 @@ from sagecal_cli.io.ms.new_set.bins import Bins, channels_per_bin, slots_per_bin
 from sagecal_cli.io.ms.new_set.blocks import BLOCK_SAMPLES
 from sagecal_cli.io.ms.new_set.ledger import NewSetLedger
 from sagecal_cli.options.new_set import NewSetSettings
-from sagecal_cli.pipeline.driver import Band
 from sagecal_cli.pipeline.safeguards import Output, for_ms
+from sagecal_cli.pipeline.work_unit import Band
 
 # For each row and channel of a block: its sums, its means, a share of it, and casacore's copies.
 _BLOCK_BYTES = 320

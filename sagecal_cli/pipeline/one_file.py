@@ -10,9 +10,9 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import listing
 from sagecal_cli.io.solutions.files import recorded_job
 from sagecal_cli.pipeline.calibration import Calibration
-from sagecal_cli.pipeline.driver import Band
 from sagecal_cli.pipeline.results import CalibratedSet, CalibrationWriter
 from sagecal_cli.pipeline.saving import save_gains
+from sagecal_cli.pipeline.work_unit import Band
 
 
 def check_together(job: Calibration, bands: Sequence[Band]) -> None:

@@ -18,19 +18,11 @@ from sagecal_cli.gains.model import form_of
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.pipeline import identity
-from sagecal_cli.pipeline.driver import (
-    TABLE_LOCK,
-    Band,
-    PieceOutput,
-    Pieces,
-    Reader,
-    Settled,
-    Sink,
-    Writer,
-)
+from sagecal_cli.pipeline.driver import Sink, Writer
 from sagecal_cli.pipeline.resources import Site
 from sagecal_cli.pipeline.safeguards import note_use_in_place
 from sagecal_cli.pipeline.saving import KeptGains, save_gains
+from sagecal_cli.pipeline.work_unit import TABLE_LOCK, Band, PieceOutput, Pieces, Reader, Settled
 from sagecal_cli.sky.coordinates import station_uvw_m
 from sagecal_cli.solvers.batch import UV_EDGES, CellRecords, SolvedUnit
 from sagecal_cli.solvers.evidence import Evidence

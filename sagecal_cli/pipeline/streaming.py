@@ -47,7 +47,7 @@ from sagecal_cli.pipeline.columns import (
     mixes_correlations,
     reversible_column,
 )
-from sagecal_cli.pipeline.driver import Band, PieceOutput, Pieces, Writer, plan_sets, run_sets
+from sagecal_cli.pipeline.driver import Writer, plan_sets, run_sets
 from sagecal_cli.pipeline.resources import (
     BASE_MEMORY_BYTES,
     Memory,
@@ -67,6 +67,7 @@ from sagecal_cli.pipeline.safeguards import (
     note_use_in_place,
     refuse_correction,
 )
+from sagecal_cli.pipeline.work_unit import Band, PieceOutput, Pieces
 from sagecal_cli.sky.model import Sky
 
 # Bytes per row and channel: the data, weights and result, with their copies in the file's order

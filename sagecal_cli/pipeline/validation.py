@@ -11,7 +11,7 @@ from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.kernels.complex_lanes import LANES
 from sagecal_cli.model.provider import JoinedProvider, provider_for
-from sagecal_cli.options.calibrate import FaintSkySettings
+from sagecal_cli.options.fit import FaintSkySettings
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.pipeline.band import CalibrationBand
 from sagecal_cli.pipeline.calibration import Calibration

@@ -32,20 +32,11 @@ from sagecal_cli.gains.known import with_terms
 from sagecal_cli.gains.start import Start
 from sagecal_cli.pipeline.band import CalibrationBand
 from sagecal_cli.pipeline.calibration import Calibration
-from sagecal_cli.pipeline.driver import (
-    TABLE_LOCK,
-    Band,
-    Pieces,
-    Reader,
-    SetPlan,
-    Settled,
-    Sink,
-    open_set,
-    work_through,
-)
+from sagecal_cli.pipeline.driver import SetPlan, Sink, open_set, work_through
 from sagecal_cli.pipeline.one_file import finish_together
 from sagecal_cli.pipeline.resources import BASE_MEMORY_BYTES, Memory, Site
 from sagecal_cli.pipeline.results import CalibratedSet, CalibrationWriter
+from sagecal_cli.pipeline.work_unit import TABLE_LOCK, Band, Pieces, Reader, Settled
 from sagecal_cli.solvers.batch import CellRecords, SolvedUnit, UnitCells
 
 # With more sets than this, each is closed after use, to stay within the limit on open files.

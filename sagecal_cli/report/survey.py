@@ -26,8 +26,8 @@ from sagecal_cli.diagnostics.run import (
 from sagecal_cli.imaging.dirty import DirtyImager, Image, PixelGrid
 from sagecal_cli.io.ms.measurement_set import MeasurementSet, choose_weights
 from sagecal_cli.io.ms.metadata import read_marks
-from sagecal_cli.options.calibrate import CellSettings
 from sagecal_cli.options.data import DataSettings
+from sagecal_cli.options.fit import CellSettings
 from sagecal_cli.options.schema import build
 from sagecal_cli.sky.coordinates import to_lmn
 from sagecal_cli.solvers.noise import ROUNDING_SHARE

@@ -23,7 +23,7 @@ from sagecal_cli.kernels.complex_lanes import LANES
 from sagecal_cli.kernels.lanes import CELL_LANES
 from sagecal_cli.kernels.runtime import thread_count
 from sagecal_cli.kernels.sums import EXTRA_ROWS, STRIP
-from sagecal_cli.options.calibrate import SolverSettings
+from sagecal_cli.options.fit import SolverSettings
 from sagecal_cli.solvers.batch import (
     BATCH_BYTES,
     ROUNDING,
@@ -216,6 +216,9 @@ class Solver:
         """Fill the records of cells that are coupled. ``freq_hz`` are the band's channels."""
         from sagecal_cli.solvers.coupled.engine import CoupledBatch
 
+        for name in self._priors:
+            flag = "--" + name.replace("_", "-")
+            raise InputError(f"Cells that are coupled cannot take {flag}.\nLeave it out.")
         given = cells, freq_hz, coupling, start, self.settings.sweeps
         with np.errstate(all="ignore"):
             batch: CoupledBatch

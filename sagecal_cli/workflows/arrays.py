@@ -17,7 +17,7 @@ from sagecal_cli.gains.ambiguity import Continuity
 from sagecal_cli.gains.corrupt import add_model
 from sagecal_cli.gains.models import MODES
 from sagecal_cli.gains.start import Start
-from sagecal_cli.options.calibrate import SolverSettings
+from sagecal_cli.options.fit import SolverSettings
 from sagecal_cli.options.resources import ResourceSettings
 from sagecal_cli.options.schema import build, read_settings
 from sagecal_cli.pipeline.resources import allowed_threads, using_threads

@@ -39,7 +39,7 @@ from sagecal_cli.options.chain import if_of_step, of_step, read_steps
 from sagecal_cli.options.schema import read_settings, values_of
 from sagecal_cli.pipeline.band import CalibrationBand
 from sagecal_cli.pipeline.calibration import Calibration
-from sagecal_cli.pipeline.driver import Band, Stopwatch, plan_sets, run_sets
+from sagecal_cli.pipeline.driver import plan_sets, run_sets
 from sagecal_cli.pipeline.resources import BASE_MEMORY_BYTES, Site, share_of_process, using_threads
 from sagecal_cli.pipeline.results import CalibratedSet
 from sagecal_cli.pipeline.safeguards import (
@@ -51,6 +51,7 @@ from sagecal_cli.pipeline.safeguards import (
     with_stored_columns,
 )
 from sagecal_cli.pipeline.saving import saving_bytes
+from sagecal_cli.pipeline.work_unit import Band, Stopwatch
 
 BAD_CELLS_EXIT_STATUS = 3
 _ROWS_AT_A_GLANCE = 500

@@ -25,7 +25,7 @@ from sagecal_cli.model.provider import provider_for
 from sagecal_cli.options.model import ModelSettings
 from sagecal_cli.options.schema import read_settings, values_of
 from sagecal_cli.options.simulate import SimulateSettings
-from sagecal_cli.pipeline.driver import Band, Pieces, work_through
+from sagecal_cli.pipeline.driver import work_through
 from sagecal_cli.pipeline.resources import (
     Memory,
     Site,
@@ -34,6 +34,7 @@ from sagecal_cli.pipeline.resources import (
     using_threads,
 )
 from sagecal_cli.pipeline.safeguards import check_outputs, sky_files
+from sagecal_cli.pipeline.work_unit import Band, Pieces
 from sagecal_cli.sky.coordinates import azimuth_elevation
 from sagecal_cli.sky.model import Sky, Sources
 from sagecal_cli.workflows.simulation.faint_sky import FaintSky, faint_sources

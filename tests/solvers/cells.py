@@ -11,7 +11,7 @@ from sagecal_cli.core.plan import Grid
 from sagecal_cli.gains.ambiguity import Continuity
 from sagecal_cli.gains.models import MODES
 from sagecal_cli.gains.start import Start
-from sagecal_cli.options.calibrate import SolverSettings
+from sagecal_cli.options.fit import SolverSettings
 from sagecal_cli.options.schema import build
 from sagecal_cli.solvers.batch import Cell, CellRecords, Samples, UnitCells
 from sagecal_cli.solvers.solve import Solver

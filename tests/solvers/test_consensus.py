@@ -10,7 +10,7 @@ from scipy.stats import unitary_group
 from sagecal_cli.gains.ambiguity import Alignment
 from sagecal_cli.gains.model import FULL
 from sagecal_cli.gains.start import Start
-from sagecal_cli.options.calibrate import SolverSettings
+from sagecal_cli.options.fit import SolverSettings
 from sagecal_cli.solvers.batch import CellRecords
 from sagecal_cli.solvers.consensus import Consensus
 from sagecal_cli.solvers.solve import Solver

@@ -8,7 +8,7 @@ import pytest
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.gains.start import Start
-from sagecal_cli.options.calibrate import SolverSettings
+from sagecal_cli.options.fit import SolverSettings
 from sagecal_cli.solvers import batch
 from sagecal_cli.solvers.noise import fit_student
 from sagecal_cli.solvers.solve import Solver

@@ -7,7 +7,7 @@ import pytest
 
 from sagecal_cli.gains.priors import PRIORS
 from sagecal_cli.gains.start import Start
-from sagecal_cli.options.calibrate import SolverSettings
+from sagecal_cli.options.fit import SolverSettings
 from sagecal_cli.solvers.batch import CellRecords
 from sagecal_cli.solvers.solve import Solver
 from tests.solvers.cells import make_case

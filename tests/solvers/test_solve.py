@@ -8,7 +8,7 @@ import pytest
 from sagecal_cli.gains.start import Start
 from sagecal_cli.kernels import runtime, sweep
 from sagecal_cli.kernels.sweep import has_converged
-from sagecal_cli.options.calibrate import SolverSettings
+from sagecal_cli.options.fit import SolverSettings
 from sagecal_cli.solvers.batch import CellRecords
 from sagecal_cli.solvers.solve import Solver
 from sagecal_cli.solvers.sums.build import build_sums

@@ -7,8 +7,9 @@ from typing import Any
 
 import click
 
+from sagecal_cli.cli.console import Console
 from sagecal_cli.cli.dp3.native import NativeCommand
-from sagecal_cli.cli.main import Console, command
+from sagecal_cli.cli.main import command
 from sagecal_cli.cli.process import importing
 from sagecal_cli.core.errors import AlreadyDoneError, InputError, SagecalError
 from sagecal_cli.core.events import ignore, unused_option, warning

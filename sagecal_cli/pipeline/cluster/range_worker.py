@@ -24,19 +24,11 @@ from sagecal_cli.pipeline.band import CalibrationBand
 from sagecal_cli.pipeline.calibration import Calibration
 from sagecal_cli.pipeline.cluster.dask_worker import stop_if_unwanted
 from sagecal_cli.pipeline.cluster.time_ranges import own_units
-from sagecal_cli.pipeline.driver import (
-    Band,
-    PieceOutput,
-    Pieces,
-    Reader,
-    Settled,
-    Stopwatch,
-    Task,
-    work_on,
-)
+from sagecal_cli.pipeline.driver import Task, work_on
 from sagecal_cli.pipeline.held import HeldPieces, StepGains, StepProvider, with_held_model
 from sagecal_cli.pipeline.resources import Site
 from sagecal_cli.pipeline.wide_band import MOST_OPEN_SETS, wide_bands
+from sagecal_cli.pipeline.work_unit import Band, PieceOutput, Pieces, Reader, Settled, Stopwatch
 from sagecal_cli.solvers.batch import SolvedUnit
 
 #: Of the memory that a worker's solves can do without, this share is for the pieces that wait.

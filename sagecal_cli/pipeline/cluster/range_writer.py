@@ -39,7 +39,7 @@ from sagecal_cli.pipeline.cluster.range_worker import (
     unpacked,
 )
 from sagecal_cli.pipeline.cluster.time_ranges import RangePlan, cut_ranges, own_units
-from sagecal_cli.pipeline.driver import PieceOutput, Pieces, SetPlan, Settled, Task, run_set
+from sagecal_cli.pipeline.driver import SetPlan, Task, run_set
 from sagecal_cli.pipeline.one_file import finish_together
 from sagecal_cli.pipeline.resources import BASE_MEMORY_BYTES, Site
 from sagecal_cli.pipeline.results import CalibratedSet, CalibrationWriter
@@ -50,6 +50,7 @@ from sagecal_cli.pipeline.wide_band import (
     open_together,
     work_of,
 )
+from sagecal_cli.pipeline.work_unit import PieceOutput, Pieces, Settled
 
 # A worker has one range that waits for the writer, one that it solves, and one to go on with.
 _RANGES_PER_WORKER = 3

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sagecal_cli.core.plan import Piece, Unit
-from sagecal_cli.pipeline.driver import Band, Task
+from sagecal_cli.pipeline.driver import Task
 from sagecal_cli.pipeline.wide_band import Window
+from sagecal_cli.pipeline.work_unit import Band
 
 # With fewer samples than this, passing a range round would take much of its time.
 _LEAST_SAMPLES = 500_000
