@@ -428,11 +428,13 @@ class Calibration:
         self, ms: MeasurementSet, band: CalibrationBand, span: int | None
     ) -> CalibrationBand:
         """Cut a band into work units, and count its memory. ``span`` is as `span` gives it."""
-        grid = band.grid
+        grid, sample_bytes = band.grid, self.sample_bytes(band)
+        most_samples = band.windows.piece_samples if band.windows else math.inf
         units = ms.units(
             band.observation,
             grid,
-            self.sample_bytes(band),
+            sample_bytes,
+            int(min(PIECE_BYTES, most_samples * sample_bytes)),
             span=span or 1,
             used=band.wide and np.unique(grid.interval_of(band.wide.observation.slot_time_s)),
             is_whole_band=band.windows is not None,

@@ -34,8 +34,9 @@ if TYPE_CHECKING:
     from sagecal_cli.pipeline.calibration import Calibration
 
 _SAME_FIELD_RAD = np.radians(1 / 60)
-# A window of cells that are not smooth in time has at least this many samples, if it can.
-_WINDOW_SAMPLES = 100_000
+# A window of cells that are not smooth in time has at least this many samples, if it can. With
+# fewer, its NumPy calls are so short that threads mostly pass the interpreter's lock to and fro.
+_WINDOW_SAMPLES = 200_000
 #: A window that is smooth in time has this many work units of its own, and one more on each side.
 OWN_UNITS = 3
 # Those margins are this many widths long. What lies beyond has a twentieth of a neighbour's say.
@@ -160,6 +161,7 @@ class Windows:
     intervals : those that have rows in some member. A work unit has ``span`` of them.
     has_margins : whether a window also takes in the work unit before and after its own.
     design_bytes : what the solver holds of one window.
+    piece_samples : the most that a piece has, if that is fewer than memory would allow.
     own_units : the most that a window with margins has beside those.
     """
 
@@ -169,6 +171,7 @@ class Windows:
     has_margins: bool
     design_bytes: int
     own_units: int = OWN_UNITS
+    piece_samples: float = math.inf
 
 
 def plan_windows(job: "Calibration", band: "CalibrationBand", listener: Listener) -> Windows:
@@ -216,7 +219,9 @@ def plan_windows(job: "Calibration", band: "CalibrationBand", listener: Listener
     lanes = Lanes(grid, longest, part_count, observation.freq_hz)
     held_bytes = design_bytes(lanes, band.provider.terms, model.form, station_count)
     held_bytes += _GAIN_BYTES * lanes.count * station_count * len(band.frozen)
-    return Windows(coupling, intervals, span, has_margins, held_bytes)
+    # Intervals that are joined only for speed are read in parts, which takes less memory.
+    piece_samples = _WINDOW_SAMPLES if span > 1 and not time else math.inf
+    return Windows(coupling, intervals, span, has_margins, held_bytes, piece_samples=piece_samples)
 
 
 def _check_model(job: "Calibration", band: "CalibrationBand", model: GainModel) -> None:

@@ -86,7 +86,7 @@ class _Providers:
     """Gives each piece the model of its own member. Their frequencies do not overlap."""
 
     def __init__(self, members: Sequence[CalibrationBand]) -> None:
-        self._members = members
+        self._members, self.is_quick = members, all(band.provider.is_quick for band in members)
         self._lowest_hz = np.array([band.observation.freq_hz[0] for band in members])
         codes = [4 * band.provider.terms.direction + band.provider.terms.pauli for band in members]
         self.terms = Terms(*np.divmod(np.unique(np.concatenate(codes)), 4))

@@ -149,15 +149,20 @@ class Pieces:
         self._loaded[piece] = loaded
 
     def predict(self) -> None:
-        """Predict the coherencies of the pieces that are held."""
-        self._coherency = {piece: self._predicted(each) for piece, each in self._loaded.items()}
+        """Predict the coherencies of the pieces that are held.
+
+        Those of a small catalogue would be most of a unit's memory, and are about as quickly
+        predicted as new memory is filled. So if there are several pieces, each use predicts anew.
+        """
+        if not (len(self.unit.pieces) > 1 and self._provider and self._provider.is_quick):
+            self._coherency = {piece: self._predicted(each) for piece, each in self._loaded.items()}
 
     def get(self, piece: Piece) -> tuple[Any, Any]:
         """Return a piece, and its coherencies if the job has a model."""
-        is_held = piece in self._loaded
-        loaded = self._loaded[piece] if is_held else self.read(piece)
+        loaded = self._loaded[piece] if piece in self._loaded else self.read(piece)
         self.non_finite[piece] = loaded.non_finite
-        return loaded, self._coherency[piece] if is_held else self._predicted(loaded)
+        has_model = piece in self._coherency
+        return loaded, self._coherency[piece] if has_model else self._predicted(loaded)
 
     def read(self, piece: Piece, **changes: Any) -> Any:
         with TABLE_LOCK, self.stopwatch.stage("read"):
@@ -193,8 +198,9 @@ class Pieces:
         part.condensed = self.condensed
         part.made, part.made_elsewhere = self.made, self.made_elsewhere
         for piece in filter(self._loaded.__contains__, unit.pieces):
-            part._loaded[piece], part._coherency[piece] = self.get(piece)
-            self.release(piece)
+            part._loaded[piece] = self._loaded.pop(piece)
+            if piece in self._coherency:
+                part._coherency[piece] = self._coherency.pop(piece)
         return part
 
     def _predicted(self, loaded: Any) -> np.ndarray | None:

@@ -151,19 +151,23 @@ class CoupledBatch:
         """Outliers that are rare and large stand out in the costs of single baselines and cells."""
         design = self._design
         costs = design.costs() if self._is_fitted and self._noise is None else self._data_energy
-        counts, costs = (a.reshape(len(a), -1) for a in (design.counts, costs / noise.scale))
-        allowed = share * counts.sum()
-
-        def are_heavy(scale: np.ndarray | float) -> bool:
-            surplus = costs / scale - counts
-            return not surplus.sum(where=~(surplus < 4 * OUTLIER + 5 * np.sqrt(counts))) <= allowed
-
-        if not are_heavy(1.0):
+        allowed, scale = share * design.baseline_counts.sum(), noise.scale[0, 0]
+        # Some baselines at a time, since a window's arrays are large.
+        step = _BYTES_PER_TASK // costs[0].nbytes + 1
+        some = [
+            [a[first : first + step].reshape(-1, a[0].size) for a in (costs, design.counts)]
+            for first in range(0, len(costs), step)
+        ]
+        if sum(_heavy_surplus(cost / scale, count) for cost, count in some) <= allowed:
             return np.array([False])
         # Sky that is not in the model raises a whole baseline, and is no outlier.
-        ordered = np.sort(np.where(counts > 0, costs / counts.clip(1), np.inf))
-        middle = np.take_along_axis(ordered, (counts > 0).sum(axis=1, keepdims=True) // 2, 1)
-        return np.array([are_heavy(middle.clip(1, noise.most_baseline_scale))])
+        surplus = 0.0
+        for cost, count in some:
+            ordered = np.sort(np.where(count > 0, cost / scale / count.clip(1), np.inf))
+            middle = np.take_along_axis(ordered, (count > 0).sum(axis=1, keepdims=True) // 2, 1)
+            level = scale * middle.clip(1, noise.most_baseline_scale)
+            surplus += _heavy_surplus(cost / level, count)
+        return np.array([not surplus <= allowed])
 
     def fit(self, noise: Noise | None) -> None:
         if noise is not None:
@@ -397,6 +401,12 @@ class CoupledBatch:
         records.cost_after[:], records.sample_count[:] = costs.sum(axis=0), counts.sum(axis=0)
         records.station_cost[:] = self._per_station(costs).T
         records.station_samples[:] = self._per_station(counts).T
+
+
+def _heavy_surplus(costs: np.ndarray, counts: np.ndarray) -> float:
+    """Add up by how much costs exceed what noise would give, where they do so by far."""
+    surplus = costs - counts
+    return float(surplus.sum(where=~(surplus < 4 * OUTLIER + 5 * np.sqrt(counts))))
 
 
 def _fill_matrices(gains: list[np.ndarray], jones: np.ndarray) -> None:
