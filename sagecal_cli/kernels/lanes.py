@@ -86,6 +86,36 @@ def _shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
     return builder.shuffle_vector(first, second, ir.VectorType(lane_types.INT32, len(order))(order))
 
 
+@intrinsic(prefer_literal=True)
+def load_complex(typing: Any, array: Any, index: Any, width: Any) -> Any:
+    """As `load`, from complex64. It returns the real parts and the imaginary parts."""
+    count = width.literal_value
+    lanes = lane_types.RealLanes(types.float32, count)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = ir.VectorType(ir.FloatType(), 2 * count)
+        both = builder.load(_address(context, builder, signature, values, vector), align=4)
+        parts = [_shuffle(builder, both, both, range(n, 2 * count, 2)) for n in range(2)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    signature = types.UniTuple(lanes, 2)(array, index, width)
+    return (signature, generate) if array.dtype == types.complex64 else None
+
+
+@intrinsic
+def store_complex(typing: Any, array: Any, index: Any, real: Any, imag: Any) -> Any:
+    """As `store`, to complex64."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        order = (n + part * real.width for n in range(real.width) for part in range(2))
+        both = _shuffle(builder, values[2], values[3], order)
+        builder.store(both, _address(context, builder, signature, values, both.type), align=4)
+        return context.get_dummy_value()
+
+    signature = types.none(array, index, real, imag)
+    return (signature, generate) if array.dtype == types.complex64 else None
+
+
 @intrinsic
 def gather_four(typing: Any, array: Any, index: Any, offsets: Any) -> Any:
     """Return four `gather`s, from ``index`` and from each of the three elements after it.

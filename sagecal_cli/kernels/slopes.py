@@ -29,9 +29,11 @@ from sagecal_cli.kernels.lanes import (
     gather,
     gather_four,
     load,
+    load_complex,
     prefetch_far,
     square_root,
     store,
+    store_complex,
     where_less,
 )
 from sagecal_cli.kernels.runtime import called, inlined, keep_apart, kernel
@@ -53,6 +55,8 @@ _TINY, _LEAST = 1e-30, 1.2e-38
 _NEIGHBOURS = 8
 # The rows that wait for their coherencies, and the floats in a line of the cache.
 _WAITING, _LINE = 128, 16
+# A pass asks for the lines that are this far ahead.
+_AHEAD = 24
 
 
 @inlined
@@ -68,9 +72,21 @@ def _put(values: np.ndarray, line: int, value: Complex) -> None:
 
 
 @inlined
+def _add_real(values: np.ndarray, line: int, value: Any) -> None:
+    at = (0, 0, line * 2 * LANES)
+    store(values, at, load(values, at, LANES) + value)
+
+
+@inlined
 def _ask_for(values: np.ndarray, line: int) -> None:
     prefetch_far(values, (0, 0, line * 2 * LANES))
     prefetch_far(values, (0, 0, line * 2 * LANES + LANES))
+
+
+@inlined
+def _product(a: Complex, b: Complex) -> Complex:
+    """Return a · conj(b)."""
+    return a[0] * b[0] + a[1] * b[1], a[1] * b[0] - a[0] * b[1]
 
 
 @inlined
@@ -363,33 +379,48 @@ def _pass(
     keep_apart()
     (first, height, pairs), zero = shape, filled(0, LANES)
     old, new, now, gradient, curvature = lanes[0], lanes[1], lanes[2], lanes[3], lanes[4]
-    tall, elements = len(residual) // len(depth), product[5]
-    was, will = max(moved, 0), max(wanted, 0)
-    for b in range(len(depth)):
-        u, v = pairs[b, 0] * elements + product[3], pairs[b, 1] * elements + product[4]
-        if moved >= 0:
-            change = _add_product((zero, zero), _get(old, u), _get(old, v))
-            change = _add_product((0 - change[0], 0 - change[1]), _get(new, u), _get(new, v))
-            line, at, end = b * tall, first[was] + b * height[was], min(depth[b], height[was])
-            i = 0
-            while i < end:  # Baselines are short. Unlike a range, this loop is not unrolled.
-                rest = _less_product(_get(residual, line + i), _get(columns, at + i), change)
-                _put(residual, line + i, rest)
-                i += 1
-        if wanted >= 0:
-            line, at, end = b * tall, first[will] + b * height[will], min(depth[b], height[will])
-            x, power, i = (zero, zero), zero, 0
-            while i < end:
-                c = _get(columns, at + i)
-                x, power = _add_product(x, _get(residual, line + i), c), power + _power(c)
-                i += 1
-            one, other = _get(now, u), _get(now, v)
-            x, power = (x[0] * weights[b], x[1] * weights[b]), power * weights[b]
-            _put(gradient, u, _add_product(_get(gradient, u), x, (other[0], 0 - other[1])))
-            _put(gradient, v, _add_product(_get(gradient, v), one, x))
-            at_u, at_v = (0, 0, u * 2 * LANES), (0, 0, v * 2 * LANES)
-            store(curvature, at_u, load(curvature, at_u, LANES) + power * _power(other))
-            store(curvature, at_v, load(curvature, at_v, LANES) + power * _power(one))
+    # Whatever is read from an array within the loops is read again after every store.
+    tall, left, right, elements = len(residual) // len(depth), product[3], product[4], product[5]
+    was, was_height = first[max(moved, 0)], height[max(moved, 0)]
+    will, will_height = first[max(wanted, 0)], height[max(wanted, 0)]
+    b = np.uint64(0)
+    while b < len(depth):
+        # The baselines of one first station follow each other, and its sums stay in registers.
+        station = pairs[b, 0]
+        u = station * elements + left
+        one, own_gradient, own_curvature = _get(now, u), (zero, zero), zero
+        old_one, new_one, one_power = _get(old, u), _get(new, u), _power(one)
+        old_one = zero - old_one[0], zero - old_one[1]
+        while b < len(depth) and pairs[b, 0] == station:
+            v, line, rows = pairs[b, 1] * elements + right, np.int64(b) * tall, depth[b]
+            _ask_for(residual, line + _AHEAD)
+            if moved >= 0:
+                change = _add_product(_product(old_one, _get(old, v)), new_one, _get(new, v))
+                at, end, i = was + np.int64(b) * was_height, min(rows, was_height), 0
+                _ask_for(columns, at + _AHEAD)
+                while i < end:  # Baselines are short. Unlike a range, this loop is not unrolled.
+                    rest = _less_product(_get(residual, line + i), _get(columns, at + i), change)
+                    _put(residual, line + i, rest)
+                    i += 1
+            at, end, i = will + np.int64(b) * will_height, min(rows, will_height), 1
+            if wanted >= 0 and end > 0:
+                _ask_for(columns, at + _AHEAD)
+                c = _get(columns, at)
+                x, power = _product(_get(residual, line), c), _power(c)
+                while i < end:
+                    c = _get(columns, at + i)
+                    x, power = _add_product(x, _get(residual, line + i), c), power + _power(c)
+                    i += 1
+                other, weight = _get(now, v), weights[b]
+                x, power = (x[0] * weight, x[1] * weight), power * weight
+                own_gradient = _less_product(own_gradient, x, other)
+                own_curvature += power * _power(other)
+                _put(gradient, v, _add_product(_get(gradient, v), one, x))
+                _add_real(curvature, v, power * one_power)
+            b += np.uint64(1)
+        before = _get(gradient, u)
+        _put(gradient, u, (before[0] - own_gradient[0], before[1] - own_gradient[1]))
+        _add_real(curvature, u, own_curvature)
 
 
 @kernel
@@ -426,13 +457,19 @@ def station_pass(
     # A plane that has several products must take in all of them before it is reduced.
     rounds = 1 + (len(products) > residual.shape[1])
     for g in range(span[0], span[1]):
-        for u in range(lanes.shape[1]):
+        cells = np.uint64(g * LANES)
+        for u in range(np.uint64(lanes.shape[1])):
+            # These rows are far apart, so the processor does not foresee the next group's.
+            for ahead in (cells + LANES, cells + LANES + LANES // 2):
+                for n in range(3):
+                    prefetch_far(gains[n], (u, ahead))
+                prefetch_far(gradient, (u, ahead))
+            prefetch_far(curvature, (u, cells + LANES))
             for n in range(3):
-                for lane in range(LANES):
-                    value = gains[n][u, g * LANES + lane]
-                    lanes[n, u, 0, lane], lanes[n, u, 1, lane] = value.real, value.imag
+                real, imag = load_complex(gains[n], (u, cells), LANES)
+                _put(lanes[n], np.int64(u), (real, imag))
             for n in range(3, 5):
-                _put(lanes[n], u, (filled(0, LANES), filled(0, LANES)))
+                _put(lanes[n], np.int64(u), (filled(0, LANES), filled(0, LANES)))
         for turn in range(rounds):
             for product in products:
                 own = columns[g, product[1]], residual[g, product[0]], depth[g], shape, product
@@ -440,9 +477,9 @@ def station_pass(
                 will = wanted + product[2] if wanted >= 0 and turn == rounds - 1 else -1
                 _pass(*own, was, will, lanes, weights)
         for u in range(lanes.shape[1]):
-            for lane in range(LANES):
-                gradient[u, g * LANES + lane] = complex(lanes[3, u, 0, lane], lanes[3, u, 1, lane])
-                curvature[u, g * LANES + lane] = lanes[4, u, 0, lane]
+            real, imag = _get(lanes[3], u)
+            store_complex(gradient, (u, cells), real, imag)
+            store(curvature, (u, cells), _get(lanes[4], u)[0])
 
 
 @kernel

@@ -210,11 +210,10 @@ class Design:
             except _Amiss:
                 self._held: tuple[np.ndarray, ...] = ()
         self.counts, self.data_energy, self._rest = (
-            self._by_cell(self._totals[:, :, n]) for n in (COUNT, ENERGY, REST)
+            self._by_cell(self._totals[:, :, n], unit)
+            for n, unit in ((COUNT, 1.0), (ENERGY, self._unit), (REST, self._unit))
         )
         del self._totals
-        self.data_energy *= self._unit
-        self._rest *= self._unit
         self.baseline_counts, self._baseline_rest = self.counts.sum((1, 2)), self._rest.sum((1, 2))
         self.total_energy, self._products = self.data_energy.sum(), self._structure.products()
         self._costs: np.ndarray | None = None
@@ -268,8 +267,7 @@ class Design:
 
     def costs(self) -> np.ndarray:
         """Return the cost of each (baseline, part, block)."""
-        costs = self._by_cell(self._energy())
-        costs *= self._unit
+        costs = self._by_cell(self._energy(), self._unit)
         costs += self._rest
         return costs
 
@@ -296,10 +294,16 @@ class Design:
         sums = out.sum(axis=-1, dtype=float)
         return sums[:, :, 0] @ np.array([1, 1j]), sums[:, :, 1, 0]
 
-    def _by_cell(self, values: np.ndarray) -> np.ndarray:
-        return self._lanes.summed(
-            values.swapaxes(0, 1).astype(float, "C").reshape(len(self.pairs), -1)
-        )
+    def _by_cell(self, values: np.ndarray, unit: float) -> np.ndarray:
+        """Return (group, baseline, lane) times a ``unit``, as float64 (baseline, part, block)."""
+        given = values.swapaxes(0, 1)
+        out = np.empty(given.shape)
+
+        def work(first: int, stop: int) -> None:
+            np.multiply(given[first:stop], unit, out=out[first:stop], dtype=float)
+
+        in_parallel(work, len(out), _LINES_PER_TASK // len(values) + 1)
+        return self._lanes.summed(out.reshape(len(out), -1))
 
     def _on_groups(self, work: Callable[[int, int], object]) -> None:
         count, lines = self._lanes.group_count, math.prod(self._held[1].shape[1:3])

@@ -272,9 +272,8 @@ class CoupledBatch:
         lanes, sweeps, design = self._lanes, self._sweeps, self._design
         rises, curvatures = self._rises()
         unknowns, counts = self._unknowns(), self._by_cell(design.counts.sum(axis=0))
-        cost, before = (
-            self._by_cell(each.sum(axis=0)) for each in (design.costs(), design.data_energy)
-        )
+        costs = design.costs()
+        cost, before = (self._by_cell(each.sum(axis=0)) for each in (costs, design.data_energy))
         has_data, is_present = counts > 0, curvatures.any(axis=(1, 2, 3, 4)) & ~self._dropped
         shape = len(lanes.intervals), lanes.block_count
 
@@ -314,17 +313,15 @@ class CoupledBatch:
             for key, axis in (("smooth_time_s", TIME), ("smooth_hz", FREQ))
             if any(axis in d.to_learn for d in sweeps.directions)
         }
-        self._report_costs(records)
+        self._report_costs(records, costs)
         return SolvedUnit(records, 0, None, tables, learned)
 
     def _by_cell(self, values: np.ndarray) -> np.ndarray:
         """Add up (..., part, block) over the parts of each interval, to (..., cell)."""
         lanes, lead = self._lanes, values.shape[:-2]
-        return np.asarray(
-            values.reshape(*lead, -1, lanes.part_count, lanes.block_count)
-            .sum(-2)
-            .reshape(*lead, -1)
-        )
+        if lanes.part_count > 1:
+            values = values.reshape(*lead, -1, lanes.part_count, lanes.block_count).sum(-2)
+        return values.reshape(*lead, -1)
 
     def _report_gains(
         self, records: CellRecords, curvatures: np.ndarray, is_present: np.ndarray, has_failed: bool
@@ -382,8 +379,8 @@ class CoupledBatch:
             totals[p + 1 :] += own
         return totals
 
-    def _report_costs(self, records: CellRecords) -> None:
-        """These costs are with the samples' own weights."""
+    def _report_costs(self, records: CellRecords, costs: np.ndarray) -> None:
+        """Take the design's ``costs``, and report those with the samples' own weights."""
         if (noise := self._noise) is not None:
             lanes = self._lanes
             for chunk, coherency in self._pieces():
@@ -395,8 +392,9 @@ class CoupledBatch:
             records.noise_scale[used] = noise.scale[0, 0]
             records.degrees_of_freedom[used] = noise.degrees_of_freedom[0, 0]
             self._reweight(dataclasses.replace(noise, scale=np.nan * noise.scale))
+            costs = self._design.costs()
         design = self._design
-        costs, counts = self._by_cell(design.costs()), self._by_cell(design.counts)
+        costs, counts = self._by_cell(costs), self._by_cell(design.counts)
         records.cost_before[:] = self._by_cell(design.data_energy.sum(axis=0))
         records.cost_after[:], records.sample_count[:] = costs.sum(axis=0), counts.sum(axis=0)
         records.station_cost[:] = self._per_station(costs).T
