@@ -21,7 +21,16 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.kernels.arrays import borrowed, on_stack
-from sagecal_cli.kernels.lanes import LANES, filled, load, single, square_root, store, where_less
+from sagecal_cli.kernels.lanes import (
+    LANES,
+    filled,
+    load,
+    prefetch_far,
+    single,
+    square_root,
+    store,
+    where_less,
+)
 from sagecal_cli.kernels.moments import (
     BATCH,
     COUNT,
@@ -51,6 +60,7 @@ from sagecal_cli.kernels.series_inputs import (
     MOST_NODES,
     MOST_ORDERS,
     MOST_POWERS,
+    MOST_SLOTS,
     TABLE_PARTS,
     WIDTH,
     Given,
@@ -61,6 +71,7 @@ from sagecal_cli.kernels.waves import phasor, product, sinc
 
 # Lines that are a power of two apart would push each other out of the cache.
 _PADDED_CHANNELS = MOST_CHANNELS + 16
+_LANE_NUMBERS = np.arange(WIDTH, dtype=np.float32)
 # The smearing is found at the zeros of a Chebyshev polynomial, and these give its cubic.
 _ZEROS = np.cos((np.arange(4) + 0.5) * np.pi / 4)
 _TO_CUBIC = np.ascontiguousarray(np.linalg.inv(_ZEROS[:, None] ** np.arange(4)))
@@ -214,6 +225,79 @@ def _sum_series(
             store(values, (node, 1, chan - start), im)
 
 
+@inlined
+def _delay_s(given: Given, row: Index) -> float:
+    """Return that of the clump's centre."""
+    uvw_s = given[0].uvw_s
+    return float(_projected((uvw_s[row, 0], uvw_s[row, 1], uvw_s[row, 2]), given[2].place, 0))
+
+
+@inlined
+def _add_along_time(
+    given: Given, chans: tuple[int, int], track: Any, values: np.ndarray, room: Any, out: np.ndarray
+) -> None:
+    """Add a track whose rows are neighbours in ``out`` and fill the lanes."""
+    (rows, segments, clump), (block, first, slots, node, n), (delays, own) = given, track, room
+    for slot in range(slots):
+        delays[np.uint64(slot)] = 2 * _delay_s(given, np.uint64(first + slot))
+    for done in range(0, slots, WIDTH):
+        # The last lanes end with the track, and add nothing where they overlap those before.
+        slot = min(done, slots - WIDTH)
+        is_new = where_less(load(_LANE_NUMBERS, (0,), WIDTH), done - slot, 0, 1)
+        delay, target = load(delays, (slot,), WIDTH), rows.places[np.uint64(first), 0] + slot
+        for chan in range(np.uint64(chans[0]), np.uint64(chans[1])):
+            at = chan - np.uint64(chans[0])
+            # The next track mostly follows this one, in too many streams to be foreseen.
+            prefetch_far(out, (0, chan, target + slots + WIDTH - 1))
+            prefetch_far(out, (1, chan, target + slots + WIDTH - 1))
+            if n == slots:
+                for lane in range(WIDTH):
+                    m = np.uint64(node + slot + lane)
+                    own[0, lane], own[1, lane] = values[m, 0, at], values[m, 1, at]
+                re, im = load(own, (0, 0), WIDTH), load(own, (1, 0), WIDTH)
+            else:
+                re = im = filled(0, WIDTH)
+                for m in range(n):
+                    weight = load(rows.weight, (block, n, m, slot), WIDTH)
+                    re += weight * values[np.uint64(node + m), 0, at]
+                    im += weight * values[np.uint64(node + m), 1, at]
+            cos, sin = phasor(delay * segments.freq_hz[chan])
+            flux_jy = is_new * clump.total_jy[chan]
+            re, im = product(re * flux_jy, im * flux_jy, cos, sin)
+            store(out, (0, chan, target), load(out, (0, chan, target), WIDTH) + re)
+            store(out, (1, chan, target), load(out, (1, chan, target), WIDTH) + im)
+
+
+@inlined
+def _add_across_band(
+    given: Given, chans: tuple[int, int], track: Any, values: np.ndarray, room: Any, out: np.ndarray
+) -> None:
+    """Add any track, with the channels in the lanes."""
+    (rows, segments, clump), (block, first, slots, node, n), turned = given, track, room[1]
+    for chan in range(chans[0], chans[1], WIDTH):
+        twice_hz = load(segments.freq_hz, (chan,), WIDTH) * 2
+        total_jy, at = load(clump.total_jy, (chan,), WIDTH), chan - chans[0]
+        for slot in range(slots):
+            if n == slots:
+                re = load(values, (node + slot, 0, at), WIDTH)
+                im = load(values, (node + slot, 1, at), WIDTH)
+            else:
+                re = im = filled(0, WIDTH)
+                for m in range(n):
+                    weight = rows.weight[block, np.uint64(n), np.uint64(m), np.uint64(slot)]
+                    re += load(values, (node + m, 0, at), WIDTH) * weight
+                    im += load(values, (node + m, 1, at), WIDTH) * weight
+            row = np.uint64(first + slot)
+            cos, sin = phasor(twice_hz * _delay_s(given, row))
+            re, im = product(re * total_jy, im * total_jy, cos, sin)
+            store(turned, (0, 0), re)
+            store(turned, (1, 0), im)
+            target = np.uint64(rows.places[row, 0])
+            for lane in range(np.uint64(min(WIDTH, chans[1] - chan))):
+                out[0, np.uint64(chan) + lane, target] += turned[0, lane]
+                out[1, np.uint64(chan) + lane, target] += turned[1, lane]
+
+
 @called
 def _add_rows(
     given: Given,
@@ -228,37 +312,19 @@ def _add_rows(
     ``tracks`` are the block and the first track.
     """
     keep_apart()
-    rows, segments, clump = borrowed(given)
-    turned, block = on_stack((2, WIDTH), np.float32), np.uint64(tracks[0])
-    start, stop = segments.edges[segment], segments.edges[segment + np.uint64(1)]
-    for chan in range(start, stop, WIDTH):
-        twice_hz = load(segments.freq_hz, (chan,), WIDTH) * 2
-        total_jy, node, at = load(clump.total_jy, (chan,), WIDTH), 0, chan - start
-        for k in range(np.uint64(len(counts))):
-            track, n = np.uint64(tracks[1]) + k, counts[k]
-            first = rows.edges[track]
-            slots = rows.edges[track + np.uint64(1)] - first
-            for slot in range(slots):
-                if n == slots:
-                    re = load(values, (node + slot, 0, at), WIDTH)
-                    im = load(values, (node + slot, 1, at), WIDTH)
-                else:
-                    re = im = filled(0, WIDTH)
-                    for m in range(n):
-                        weight = rows.weight[block, np.uint64(n), np.uint64(slot), np.uint64(m)]
-                        re += load(values, (node + m, 0, at), WIDTH) * weight
-                        im += load(values, (node + m, 1, at), WIDTH) * weight
-                row = np.uint64(first + slot)
-                uvw_s = rows.uvw_s[row, 0], rows.uvw_s[row, 1], rows.uvw_s[row, 2]
-                cos, sin = phasor(twice_hz * _projected(uvw_s, clump.place, 0))
-                re, im = product(re * total_jy, im * total_jy, cos, sin)
-                store(turned, (0, 0), re)
-                store(turned, (1, 0), im)
-                target = np.uint64(rows.places[row, 0])
-                for lane in range(np.uint64(min(WIDTH, stop - chan))):
-                    out[0, np.uint64(chan) + lane, target] += turned[0, lane]
-                    out[1, np.uint64(chan) + lane, target] += turned[1, lane]
-            node += n
+    given = borrowed(given)
+    rows, edges, node = given[0], given[1].edges, 0
+    room = on_stack((MOST_SLOTS,), np.float64), on_stack((2, WIDTH), np.float32)
+    chans = edges[segment], edges[segment + np.uint64(1)]
+    for k in range(len(counts)):
+        first, stop = rows.edges[np.uint64(tracks[1] + k)], rows.edges[np.uint64(tracks[1] + k + 1)]
+        track = np.uint64(tracks[0]), first, stop - first, node, counts[np.uint64(k)]
+        apart = rows.places[np.uint64(stop - 1), 0] - rows.places[np.uint64(first), 0]
+        if apart + 1 == stop - first >= WIDTH:
+            _add_along_time(given, chans, track, values, room, out)
+        else:
+            _add_across_band(given, chans, track, values, room, out)
+        node += track[4]
 
 
 @kernel

@@ -34,7 +34,7 @@ class TrackTables(NamedTuple):
     edges : int64 (track + 1,); the first row of each track, and then the number of rows.
     radius_s : float64 (track,); of its circle about the pole. If infinite, every row is a node.
     nodes : int32 (block, n, node); the slots that are nodes, if there are n of them.
-    weight : float32 (block, n, slot, node); what each node adds to a slot.
+    weight : float32 (block, n, node, slot); what each node adds to a slot.
     """
 
     places: np.ndarray

@@ -174,7 +174,8 @@ def _gather_terms(
     # the next term if two bundles would not fit the cache.
     bundle_rows = where[0, _HINT, 1]
     is_small = bundle_rows * len(table) * (coherency.shape[2] // row_count) <= _CACHED_TERMS
-    onward, next_term = (bundle_rows, 0) if is_small else (0, 1)
+    # Its first line is mostly the last of this one, and so is in the cache already.
+    onward, next_term = (bundle_rows + LINE_FLOATS, 0) if is_small else (0, 1)
     lanes_per_line = max(LINE_FLOATS * LANES // max(bundle_rows, 1), 1)
     for t in range(np.uint64(len(table))):
         source, factor = table[t, 0], scale[t]

@@ -172,7 +172,7 @@ def _nodes(angles: bytes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """
     angle = np.frombuffer(angles)
     nodes = np.zeros((MOST_NODES + 1, MOST_NODES), np.int32)
-    weight = np.zeros((MOST_NODES + 1, MOST_SLOTS, MOST_NODES), np.float32)
+    weight = np.zeros((MOST_NODES + 1, MOST_NODES, MOST_SLOTS), np.float32)
     remainder = np.full(MOST_NODES + 1, np.inf)
     for n in range(1, min(len(angle), MOST_NODES + 1)):
         for inset in (0.5, 0.35, 0.0):
@@ -187,5 +187,5 @@ def _nodes(angles: bytes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             lagrange = others / others[chosen, np.arange(n)]
             bound = abs(distance.prod(axis=1)).max() / math.factorial(n)
             if abs(lagrange).sum(axis=1).max() <= MOST_MAGNIFIED and bound < remainder[n]:
-                nodes[n, :n], weight[n, : len(angle), :n], remainder[n] = chosen, lagrange, bound
+                nodes[n, :n], weight[n, :n, : len(angle)], remainder[n] = chosen, lagrange.T, bound
     return nodes, weight, remainder
