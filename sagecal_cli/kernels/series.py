@@ -252,8 +252,8 @@ def _add_along_time(
             prefetch_far(out, (1, chan, target + slots + WIDTH - 1))
             if n == slots:
                 for lane in range(WIDTH):
-                    m = np.uint64(node + slot + lane)
-                    own[0, lane], own[1, lane] = values[m, 0, at], values[m, 1, at]
+                    row = np.uint64(node + slot + lane)
+                    own[0, lane], own[1, lane] = values[row, 0, at], values[row, 1, at]
                 re, im = load(own, (0, 0), WIDTH), load(own, (1, 0), WIDTH)
             else:
                 re = im = filled(0, WIDTH)

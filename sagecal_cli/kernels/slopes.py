@@ -383,7 +383,7 @@ def _pass(
     tall, left, right, elements = len(residual) // len(depth), product[3], product[4], product[5]
     was, was_height = first[max(moved, 0)], height[max(moved, 0)]
     will, will_height = first[max(wanted, 0)], height[max(wanted, 0)]
-    b = np.uint64(0)
+    b = 0
     while b < len(depth):
         # The baselines of one first station follow each other, and its sums stay in registers.
         station = pairs[b, 0]
@@ -392,17 +392,17 @@ def _pass(
         old_one, new_one, one_power = _get(old, u), _get(new, u), _power(one)
         old_one = zero - old_one[0], zero - old_one[1]
         while b < len(depth) and pairs[b, 0] == station:
-            v, line, rows = pairs[b, 1] * elements + right, np.int64(b) * tall, depth[b]
+            v, line, rows = pairs[b, 1] * elements + right, b * tall, depth[b]
             _ask_for(residual, line + _AHEAD)
             if moved >= 0:
                 change = _add_product(_product(old_one, _get(old, v)), new_one, _get(new, v))
-                at, end, i = was + np.int64(b) * was_height, min(rows, was_height), 0
+                at, end, i = was + b * was_height, min(rows, was_height), 0
                 _ask_for(columns, at + _AHEAD)
                 while i < end:  # Baselines are short. Unlike a range, this loop is not unrolled.
                     rest = _less_product(_get(residual, line + i), _get(columns, at + i), change)
                     _put(residual, line + i, rest)
                     i += 1
-            at, end, i = will + np.int64(b) * will_height, min(rows, will_height), 1
+            at, end, i = will + b * will_height, min(rows, will_height), 1
             if wanted >= 0 and end > 0:
                 _ask_for(columns, at + _AHEAD)
                 c = _get(columns, at)
@@ -417,7 +417,7 @@ def _pass(
                 own_curvature += power * _power(other)
                 _put(gradient, v, _add_product(_get(gradient, v), one, x))
                 _add_real(curvature, v, power * one_power)
-            b += np.uint64(1)
+            b += 1
         before = _get(gradient, u)
         _put(gradient, u, (before[0] - own_gradient[0], before[1] - own_gradient[1]))
         _add_real(curvature, u, own_curvature)
@@ -457,8 +457,8 @@ def station_pass(
     # A plane that has several products must take in all of them before it is reduced.
     rounds = 1 + (len(products) > residual.shape[1])
     for g in range(span[0], span[1]):
-        cells = np.uint64(g * LANES)
-        for u in range(np.uint64(lanes.shape[1])):
+        cells = g * LANES
+        for u in range(lanes.shape[1]):
             # These rows are far apart, so the processor does not foresee the next group's.
             for ahead in (cells + LANES, cells + LANES + LANES // 2):
                 for n in range(3):
@@ -467,9 +467,9 @@ def station_pass(
             prefetch_far(curvature, (u, cells + LANES))
             for n in range(3):
                 real, imag = load_complex(gains[n], (u, cells), LANES)
-                _put(lanes[n], np.int64(u), (real, imag))
+                _put(lanes[n], u, (real, imag))
             for n in range(3, 5):
-                _put(lanes[n], np.int64(u), (filled(0, LANES), filled(0, LANES)))
+                _put(lanes[n], u, (filled(0, LANES), filled(0, LANES)))
         for turn in range(rounds):
             for product in products:
                 own = columns[g, product[1]], residual[g, product[0]], depth[g], shape, product
