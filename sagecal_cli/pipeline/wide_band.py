@@ -8,6 +8,7 @@ job is killed, either the window's gains are kept or all its input is still ther
 import contextlib
 import dataclasses
 import itertools
+import threading
 from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -47,6 +48,9 @@ _MOST_HELD_BYTES = 1_200_000_000
 _HELD_SHARE_IF_QUICK = 1 / 8
 # A window whose solve holds more than this keeps that many threads busy on its own.
 _LARGE_WINDOW_BYTES, _LARGE_WINDOW_THREADS = 400_000_000, 2
+# One that holds less than this is mostly short calls, between which threads would pass the
+# interpreter's lock to and fro. Such solves take turns, while other threads predict and subtract.
+_SMALL_WINDOW_BYTES, _SMALL_WINDOWS_TURN = 40_000_000, threading.Lock()
 
 
 class Share(NamedTuple):
@@ -140,9 +144,11 @@ class WideBand(Band):
                 first.solve_cells(cells, start, records)
                 return SolvedUnit(records, 0, start.initial)
             coupling, freq_hz = first.windows.coupling, self.observation.freq_hz
-            solved = first.solver.solve_window(
-                cells, coupling, freq_hz, start, records, first.validation
-            )
+            is_small = first.windows.design_bytes < _SMALL_WINDOW_BYTES
+            with _SMALL_WINDOWS_TURN if is_small else contextlib.nullcontext():
+                solved = first.solver.solve_window(
+                    cells, coupling, freq_hz, start, records, first.validation
+                )
         before, count = window.solved_intervals.index(window.intervals[0]), len(window.blocks)
         own = slice(before, before + len(window.intervals))
         cut = slice(own.start * count, own.stop * count)
