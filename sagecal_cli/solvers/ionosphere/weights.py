@@ -9,7 +9,7 @@ import numpy as np
 
 # The fit has already absorbed some of that sky, and what it takes is lost for good. So a small
 # excess over the noise is counted this many times more, up to a limit.
-_CAUTION, _MOST_CAUTION = 2.0, 4.0
+_CAUTION, _MOST_CAUTION = 4.0, 8.0
 _LENGTH_BINS, _LEAST_PER_BIN = 14, 60
 # A station is at fault if its baselines' residual has this many times the usual power.
 _NOISY = 1.15
