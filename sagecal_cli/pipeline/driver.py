@@ -60,7 +60,8 @@ def work_on(tasks: Iterable[Task], at_once: int, site: Site) -> None:
     """Read, predict, solve, subtract and write each work unit. None is solved a second time.
 
     This thread reads and writes, in order. Meanwhile others do the rest, on ``at_once`` units: as
-    many as there are threads and memory for. They write nothing, and only return.
+    many as there are threads and memory for. They read the pieces that are not held, write
+    nothing, and return.
     """
     settled: Future[None] = Future()
     settled.set_result(None)

@@ -97,6 +97,13 @@ def test_cross_hands_full_of_leakage_give_no_ratio_where_nothing_else_can(tmp_pa
     assert ratio_of(obs.calibrate(mode="diagonal", **NO_COLUMNS)) is None
 
 
+def test_the_ionosphere_of_a_single_channel_has_a_ratio(tmp_path):
+    narrow = {"channel_count": 1, "gain_channels": 1, "integration": "10s", "duration": 40}
+    obs = observe(tmp_path / "narrow", ROWS["North"], gain_interval=40, **narrow)
+    summary = obs.calibrate(mode="ionosphere", interval=None, window="200s")
+    assert ratio_of(summary) == pytest.approx(true_ratio(obs), rel=0.15)
+
+
 def test_interference_in_a_channel_that_is_not_sampled_counts_in_the_ratio(tmp_path):
     obs = observe(tmp_path / "wide", channel_count=40, gain_channels=40, duration=10)
     data = obs["DATA"]

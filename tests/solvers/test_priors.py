@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
+from sagecal_cli import InputError
 from sagecal_cli.gains.priors import PRIORS
 from sagecal_cli.gains.start import Start
 from sagecal_cli.options.fit import SolverSettings
@@ -24,6 +25,12 @@ class TowardsUnity:
 @pytest.fixture(autouse=True)
 def registered(monkeypatch):
     monkeypatch.setitem(PRIORS, "unity", lambda share, start: TowardsUnity(share))
+
+
+def test_cells_that_are_coupled_refuse_it():
+    solver = Solver(SolverSettings(), make_case().terms, "abc", None, {"unity": 1.0})
+    with pytest.raises(InputError, match="coupled cannot take --unity"):
+        solver.solve_window(*[None] * 5)
 
 
 def test_a_stiffer_prior_brings_the_gains_nearer_to_its_target_at_a_higher_cost():
