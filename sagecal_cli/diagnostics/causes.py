@@ -42,8 +42,9 @@ _NEGLIGIBLE = 0.1
 _OF_A_SHAPE, _SHAPE_LEAD = 0.6, 0.4
 # Two stations that hold this many times the excess between them share half of it.
 _OF_TWO_STATIONS = 1.5
-# A station stands out as silent only if the median one sees this share of the model.
-_MOST_OF_THE_MODEL = 0.5
+# A station stands out as silent only if the median one sees the first share of the model, and if
+# its own data have under the second share of that one's power above the noise.
+_MOST_OF_THE_MODEL, _QUIET = 0.5, 0.25
 # One end of the baselines stands out with this many times the excess power of the other.
 _SHORT_EXCESS, _LONG_EXCESS = 4.0, 3.0
 _LEAST_BINS = 4
@@ -92,7 +93,7 @@ def residual_warning(job: Calibration, tally: Tally, summary: dict[str, Any]) ->
     excess = ratio**2 - floor
     shares = Shares.of(evidence.errors, floor)
     cause = (
-        _of_silent_stations(job, tally, evidence)
+        _of_silent_stations(tally, evidence)
         or _on_one_baseline(tally, shares, excess / ratio**2)
         or _interference(job, evidence, excess)
         or _on_short_baselines(job, tally, evidence, floor)
@@ -102,7 +103,10 @@ def residual_warning(job: Calibration, tally: Tally, summary: dict[str, Any]) ->
     )
     if cause.name == "short-baselines" and remote_silent(tally, summary["silent_stations"]):
         cause = _Cause(cause.name, "")  # The warning on those stations has the remedy.
-    if cause.name == "interference" and any(each.any() for each in tally.unsound.values()):
+    if (
+        cause.name == "interference"
+        and (tally.unsound["interference"] | tally.unsound["loud"]).any()
+    ):
         return  # The cells are named.
     advice = cause.advice.replace("{}", cause.remedy or "")
     yield warning(
@@ -131,20 +135,25 @@ def _interference(job: Calibration, evidence: Evidence, excess: float) -> _Cause
     return _Cause("interference", "Flag it with {}.", remedy)
 
 
-def _of_silent_stations(job: Calibration, tally: Tally, evidence: Evidence) -> _Cause | None:
-    """Gains whose amplitude is fixed subtract the whole model from a dead receiver's noise."""
-    model = MODES[job.settings.solver.mode]
-    if not (len(evidence.seen) and (model.unit_modulus or model.rotation == "alone")):
-        return None
-    used = np.flatnonzero(evidence.seen[1] > 0)
+def _of_silent_stations(tally: Tally, evidence: Evidence) -> _Cause | None:
+    """Gains whose amplitude is fixed subtract the whole model from a dead receiver's noise.
+
+    A station with interference, or with phases that the gains cannot follow, is not so quiet.
+    """
+    used = np.flatnonzero(evidence.seen[:1] > 0)
     if len(used) < LEAST_STATIONS:
         return None
-    share = evidence.seen[0, used] / evidence.seen[1, used]
-    silent = used[share < SILENT_GAIN_RATIO * np.median(share)]
-    names = [tally.observation.stations.names[p] for p in silent]
-    if not names or np.median(share) < _MOST_OF_THE_MODEL or remote_silent(tally, names):
+    in_phase, signal = evidence.seen[1:, used] / evidence.seen[0, used]
+    usual = np.median(in_phase)
+    is_silent = (in_phase < SILENT_GAIN_RATIO * usual) & (signal < _QUIET * usual**2)
+    names = _names(tally, used[is_silent])
+    if not names or usual < _MOST_OF_THE_MODEL or remote_silent(tally, list(names)):
         return None
-    return _Cause("silent-stations", f"Flag {','.join(names)}.", stations=tuple(names))
+    return _Cause("silent-stations", f"Flag {','.join(names)}.", stations=names)
+
+
+def _names(tally: Tally, stations: np.ndarray) -> tuple[str, ...]:
+    return tuple(tally.observation.stations.names[p] or f"#{p}" for p in sorted(stations))
 
 
 def _on_one_baseline(tally: Tally, shares: Shares | None, share: float) -> _Cause | None:
@@ -159,7 +168,7 @@ def _on_one_baseline(tally: Tally, shares: Shares | None, share: float) -> _Caus
     pair, total = np.argsort(surplus)[-2:], surplus.sum() / 2
     if surplus[pair].sum() < _OF_TWO_STATIONS * total or 4 * total < share * cost.sum():
         return None
-    names = tuple(tally.observation.stations.names[p] for p in sorted(used[pair]))
+    names = _names(tally, used[pair])
     return _Cause("baseline", f"Flag {'&'.join(names)}.", stations=names)
 
 

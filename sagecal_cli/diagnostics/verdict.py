@@ -143,7 +143,7 @@ def _meaning(code: str, values: Json) -> tuple[Level, str]:
     ):
         return "bad", _FAULTS[code][1]
     if code != RESIDUAL_CODE:
-        return _FAULTS.get(code, ("caution", ""))
+        return _FAULTS.get(code, ("good" if code in _HARMLESS else "caution", ""))
     ratio, share = values.get("residual_over_noise"), values.get("share", 0)
     clause = CAUSES.get(values.get("cause", ""), CAUSES["sky"])
     if not ratio:
@@ -204,7 +204,10 @@ def _stations(run: Run) -> Iterator[_Finding]:
         return
     from sagecal_cli.diagnostics.rows import station_rows
 
-    stations = station_rows(run, [], [])
+    # The cause of a high residual may explain why some stations have more of it.
+    causes = (n["values"] for b in run.bands for n in b["notices"] if n["code"] == RESIDUAL_CODE)
+    explained = {(name, "noisy") for values in causes for name in values.get("stations", ())}
+    stations = [row for row in station_rows(run, [], []) if (row.name, row.fault) not in explained]
     for fault, (one, several) in _STATION_FAULTS.items():
         if rows := [row for row in stations if row.fault == fault]:
             names = [row.name for row in rows]
@@ -234,7 +237,8 @@ def _band_warnings(run: Run) -> Iterator[_Finding]:
         for notice in (each for each in band["notices"] if each["level"] == "warning"):
             code, text, values = notice["code"], notice["text"], notice["values"]
             is_own = code == UNKNOWN_CODE or code in _STATION_CODES
-            kind = code, is_own and text, values.get("status"), values.get("cause")
+            named = tuple(values.get("stations", ())) if code == RESIDUAL_CODE else ()
+            kind = code, is_own and text, values.get("status"), values.get("cause"), named
             alike.setdefault(kind, []).append((*_meaning(code, values), run.label(band), text))
     for key, found in alike.items():
         level, clause, place, text = min(found, key=lambda item: _rank(item[0]))

@@ -158,6 +158,15 @@ def awaited(future: Future[Result]) -> Result:
 
 
 @contextlib.contextmanager
+def taking_turns(lock: threading.Lock) -> Iterator[None]:
+    """Hold ``lock``. While this thread waits for it, its core helps with the others' kernels."""
+    with contextlib.ExitStack() as stack:
+        with _counted(-1):
+            stack.enter_context(lock)
+        yield
+
+
+@contextlib.contextmanager
 def _counted(change: int) -> Iterator[None]:
     _count_busy(change)
     try:

@@ -301,8 +301,10 @@ def examine(
 
         cells = grid.interval_of, grid.block_of
         errors = error_sums(whole, band.provider.terms, cells, band.leave_out_unknown)
-        seen = seen_by_stations(chunk, residual, band.gain_shape[1])
-        evidence = dataclasses.replace(evidence, errors=errors, seen=seen)
+        evidence = dataclasses.replace(evidence, errors=errors)
+    if band.solver.model.unit_modulus or band.solver.model.rotation == "alone":
+        seen = seen_by_stations(chunk, residual, evidence.noise, band.gain_shape[1])
+        evidence = dataclasses.replace(evidence, seen=seen)
     return {"evidence": evidence.scaled().to_note()}
 
 

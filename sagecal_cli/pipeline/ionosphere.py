@@ -1,6 +1,5 @@
 """Plans a band for ``--mode ionosphere``: its lines of sight, and windows of bounded memory."""
 
-import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -59,9 +58,9 @@ def plan_layer(
         count -= 1
     has_margins = len(intervals) > count
     wanted = _LEAST_UNIT_SAMPLES // (len(observation.freq_hz) * grid.slots_per_interval)
-    span = max(round(count * _MARGIN_SHARE), min(wanted, round(count * _MOST_MARGIN_SHARE)), 1)
+    span = max(round(count * _MARGIN_SHARE), min(wanted, int(count * _MOST_MARGIN_SHARE)), 1)
     span = span if has_margins else len(intervals)
-    own_units = max(math.ceil(count / span) - 2, 1)
+    own_units = max(count // span - 2, 1)
     sky_rad = np.vstack([observation.phase_centre_rad, job.model.positions_rad(observation)])
     widths = (settings.coupling.smooth_time, settings.coupling.smooth)
     smooth = (width.size if isinstance(width, Extent) else None for width in widths)

@@ -8,6 +8,7 @@ job is killed, either the window's gains are kept or all its input is still ther
 import contextlib
 import dataclasses
 import itertools
+import math
 import threading
 from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
@@ -31,6 +32,7 @@ from sagecal_cli.core.plan import Grid, Piece, Unit
 from sagecal_cli.gains.ambiguity import Continuity
 from sagecal_cli.gains.known import with_terms
 from sagecal_cli.gains.start import Start
+from sagecal_cli.kernels.runtime import taking_turns
 from sagecal_cli.pipeline.band import CalibrationBand
 from sagecal_cli.pipeline.calibration import Calibration
 from sagecal_cli.pipeline.driver import SetPlan, Sink, open_set, work_through
@@ -48,9 +50,10 @@ _MOST_HELD_BYTES = 1_200_000_000
 _HELD_SHARE_IF_QUICK = 1 / 8
 # A window whose solve holds more than this keeps that many threads busy on its own.
 _LARGE_WINDOW_BYTES, _LARGE_WINDOW_THREADS = 400_000_000, 2
-# One that holds less than this is mostly short calls, between which threads would pass the
-# interpreter's lock to and fro. Such solves take turns, while other threads predict and subtract.
-_SMALL_WINDOW_BYTES, _SMALL_WINDOWS_TURN = 40_000_000, threading.Lock()
+# The solve of one that is below both these sizes is mostly short calls, between which threads would
+# pass the interpreter's lock to and fro. Such solves take turns, while others read and subtract.
+_SMALL_WINDOW_BYTES, _SMALL_WINDOW_SAMPLES = 40_000_000, 400_000
+_SMALL_WINDOWS = threading.Lock()
 
 
 class Share(NamedTuple):
@@ -139,16 +142,18 @@ class WideBand(Band):
         )
         start = self._start(window)
         records = first.blank(Unit("", window.solved_intervals, window.blocks, ()))
-        with pieces.stopwatch.stage("solve"):
+        samples = sum(piece.row_count * piece.chan_count for piece in window.pieces)
+        held_bytes = first.windows.design_bytes if first.windows else math.inf
+        is_small = held_bytes < _SMALL_WINDOW_BYTES and samples < _SMALL_WINDOW_SAMPLES
+        turn = taking_turns(_SMALL_WINDOWS) if is_small else contextlib.nullcontext()
+        with turn, pieces.stopwatch.stage("solve"):
             if first.windows is None:
                 first.solve_cells(cells, start, records)
                 return SolvedUnit(records, 0, start.initial)
             coupling, freq_hz = first.windows.coupling, self.observation.freq_hz
-            is_small = first.windows.design_bytes < _SMALL_WINDOW_BYTES
-            with _SMALL_WINDOWS_TURN if is_small else contextlib.nullcontext():
-                solved = first.solver.solve_window(
-                    cells, coupling, freq_hz, start, records, first.validation
-                )
+            solved = first.solver.solve_window(
+                cells, coupling, freq_hz, start, records, first.validation
+            )
         before, count = window.solved_intervals.index(window.intervals[0]), len(window.blocks)
         own = slice(before, before + len(window.intervals))
         cut = slice(own.start * count, own.stop * count)

@@ -152,7 +152,8 @@ class Pieces:
         """Predict the coherencies of the pieces that are held.
 
         Those of a small catalogue would be most of a unit's memory, and are about as quickly
-        predicted as new memory is filled. So if there are several pieces, each use predicts anew.
+        predicted as new memory is filled. So if there are several pieces, they are held only from
+        their second use on, which is mostly the subtraction.
         """
         if not (len(self.unit.pieces) > 1 and self._provider and self._provider.is_quick):
             self._coherency = {piece: self._predicted(each) for piece, each in self._loaded.items()}
@@ -160,7 +161,9 @@ class Pieces:
     def get(self, piece: Piece) -> tuple[Any, Any]:
         """Return a piece, and its coherencies if the job has a model."""
         loaded = self._loaded[piece] if piece in self._loaded else self.read(piece)
-        self.non_finite[piece] = loaded.non_finite
+        is_used_again, self.non_finite[piece] = piece in self.non_finite, loaded.non_finite
+        if is_used_again and piece in self._loaded and piece not in self._coherency:
+            self._coherency[piece] = self._predicted(loaded)
         has_model = piece in self._coherency
         return loaded, self._coherency[piece] if has_model else self._predicted(loaded)
 

@@ -140,7 +140,7 @@ class Evidence:
     errors : the sums of `error_shares`; empty if the residual is near the noise.
     powers : of the data, of the residual column and of the residual of all directions, in the
         units of the data. The first two are 0 unless a written column was given.
-    seen : the sums of `seen_by_stations`; empty if they were not needed.
+    seen : the sums of `seen_by_stations`; empty if the gains have free amplitudes.
     unseen : the power for each value that the band's residual has beyond this sample's.
     """
 
@@ -274,17 +274,19 @@ class Evidence:
         return ends, sums[_VALUES], np.sqrt(ratio)
 
 
-def seen_by_stations(chunk: Chunk, residual: np.ndarray, station_count: int) -> np.ndarray:
-    """Return Σ w·Re(V·m*) and Σ w·|m|² over each station's baselines, (2, ant).
+def seen_by_stations(chunk: Chunk, residual: np.ndarray, noise: float, count: int) -> np.ndarray:
+    """Return Σ w·|m|², Σ w·Re(V·m*) and Σ (w·|V|² − ``noise``) for ``count`` stations, (3, ant).
 
-    Their ratio is how much of the fitted model m a station's data V hold. Gains that have no free
-    amplitude cannot show that themselves.
+    They tell how much of the fitted model m a station's data V hold, with its phases and with any.
+    Gains that have no free amplitude cannot show that themselves.
     """
     used = (chunk.weight > 0) & (chunk.vis != 0)
     vis, left = (np.where(used, each, 0).astype(complex) for each in (chunk.vis, residual))
     model, ends = vis - left, (chunk.sampling.ant1, chunk.sampling.ant2)
-    by_row = ((chunk.weight * (each * model.conj()).real).sum(axis=(1, 2)) for each in (vis, model))
-    return np.array([sum(np.bincount(ant, own, station_count) for ant in ends) for own in by_row])
+    pairs = (model, model), (vis, model), (vis, vis)
+    by_row = [(chunk.weight * (a * b.conj()).real).sum(axis=(1, 2)) for a, b in pairs]
+    by_row[2] -= np.nan_to_num(noise) * used.sum(axis=(1, 2))
+    return np.array([sum(np.bincount(ant, own, count) for ant in ends) for own in by_row])
 
 
 def _total(one: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -193,8 +193,38 @@ def test_a_dead_receiver_is_named_by_a_mode_that_has_no_amplitudes(tmp_path):
     data, rows = obs["DATA"], obs.rows_of_station(3)
     data[rows] -= obs["TRUE"][rows]
     obs["DATA"] = data
-    (values,) = warnings_of(obs.calibrate(mode="scalar-phase", **NO_COLUMNS)).values()
+    summary = obs.calibrate(mode="scalar-phase", **NO_COLUMNS)
+    (values,) = warnings_of(summary).values()
     assert (values["cause"], values["stations"]) == ("silent-stations", ["ST003"])
+    assert "also" not in summary["verdict"]["sentence"]
+
+
+@pytest.mark.parametrize("fault", ["reversed dipole", "dropout", "interference"])
+def test_a_station_that_has_signal_is_not_taken_for_a_dead_receiver(tmp_path, fault):
+    obs, random = observe(tmp_path / "phases", gain_scatter=0), np.random.default_rng(1)
+    data, rows = obs["DATA"], obs.rows_of_station(3)
+    if fault == "reversed dipole":
+        data[rows, :, 3] *= -1
+    elif fault == "dropout":
+        rows &= obs.slots() < 10
+        data[rows] -= obs["TRUE"][rows]
+    else:
+        hit = random.random(data.shape[:2]) < 0.01
+        data[hit] += 1e4 * (random.normal(size=(hit.sum(), 4, 2)) @ [1, 1j])
+    obs["DATA"] = data
+    found = warnings_of(obs.calibrate(mode="scalar-phase", **NO_COLUMNS))
+    assert found["residual-above-noise"]["cause"] != "silent-stations"
+
+
+def test_a_cell_with_a_lone_baseline_does_not_hide_interference_in_the_others(obs):
+    data, flag, random = obs["DATA"], obs["FLAG"], np.random.default_rng(1)
+    hit = random.random(data.shape[:2]) < 0.02
+    data[hit] += 100 * (random.normal(size=(hit.sum(), 4, 2)) @ [1, 1j])
+    flag[(obs.slots() < 10) & ~(obs.rows_of_station(0) & obs.rows_of_station(1))] = True
+    obs["DATA"], obs["FLAG"] = data, flag
+    found = warnings_of(obs.calibrate(**NO_COLUMNS))
+    assert "cells-undetermined" in found
+    assert found["residual-above-noise"]["cause"] == "interference"
 
 
 @pytest.mark.parametrize("fault", ["one feed", "one interval"])
