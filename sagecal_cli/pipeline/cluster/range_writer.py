@@ -52,8 +52,9 @@ from sagecal_cli.pipeline.wide_band import (
 )
 from sagecal_cli.pipeline.work_unit import PieceOutput, Pieces, Settled
 
-# A worker has one range that waits for the writer, one that it solves, and one to go on with.
-_RANGES_PER_WORKER = 3
+# A worker has one range that waits for the writer, and one that it solves. A third would spare it
+# some waiting, but costs more in filling new memory.
+_RANGES_PER_WORKER = 2
 # A parcel has about this much for each of the worker's threads.
 _PARCEL_BYTES = 32_000_000
 # So many parcels are on their way to the writer, or have come.
