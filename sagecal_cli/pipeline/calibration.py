@@ -434,7 +434,7 @@ class Calibration:
             band.observation,
             grid,
             sample_bytes,
-            int(min(PIECE_BYTES, most_samples * sample_bytes)),
+            piece_bytes=int(min(PIECE_BYTES, most_samples * sample_bytes)),
             span=span or 1,
             used=band.wide and np.unique(grid.interval_of(band.wide.observation.slot_time_s)),
             is_whole_band=band.windows is not None,

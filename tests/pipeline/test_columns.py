@@ -131,7 +131,9 @@ def test_interval_larger_than_memory_is_streamed(obs, monkeypatch):
     whole = obs["RESIDUAL_DATA"]
     tiles = MeasurementSet.units
     monkeypatch.setattr(
-        MeasurementSet, "units", lambda *given, **more: tiles(*given, **more, piece_bytes=100_000)
+        MeasurementSet,
+        "units",
+        lambda *given, **more: tiles(*given, **more | {"piece_bytes": 100_000}),
     )
     obs.calibrate(interval=30)
     held = obs["RESIDUAL_DATA"]
