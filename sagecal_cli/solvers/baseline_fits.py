@@ -31,7 +31,7 @@ _LEAST_VALUES = 150
 _HANDS = np.array([[1, 0], [0, 1], [0, 1], [1, 0]])
 # A power that is lower than the others by less than this may be so by chance.
 _CLEARLY_LOWER = 0.87
-_PLAINLY_HIGH = 2.0
+_PLAINLY_HIGH, _FAR_TOO_BRIGHT = 2.0, 100.0
 
 
 def with_fitted_noise(
@@ -84,6 +84,9 @@ def with_fitted_noise(
     weight = np.where(part.vis != 0, part.weight, 0).reshape(shape)
     model = (model[:, 0] + 1j * model[:, 1]).T.reshape(shape)
     before, after = _powers(residual.reshape(shape), weight, model, fitted)
+    if fitted == len(terms) and abs(residual).max() > _FAR_TOO_BRIGHT * abs(part.vis).max():
+        # The rounding of such a model hides the noise. The fits leave the same of the data.
+        after = _powers(part.vis.reshape(shape), weight, model, fitted)[1]
     # The second test fails if these baselines merely have less noise than the others.
     is_lower = (
         np.maximum(after, after / before * evidence.residual) < _CLEARLY_LOWER * evidence.noise

@@ -28,7 +28,8 @@ _COHERENT, _MOST_VISITS = 0.5, 12
 _AMPLITUDE_VISITS, _MUCH_FAINTER = 3, 0.85
 # The search ends when a sweep changes the cost by less than this share.
 _SETTLED, _MOST_SEARCHES = 0.03, 5
-# Searches reach half as far once a sweep of them has multiplied the cost by this.
+# Searches reach half as far once a sweep of them has multiplied the cost by this, and a round that
+# has done so is undone.
 _SWINGING = 1.2
 # An M step on fewer gains than this is many short calls of NumPy. Threads that made them at the
 # same time would take longer passing the interpreter's lock to and fro than if they took turns.
@@ -103,13 +104,27 @@ class Sweeps:
         if is_far:
             self._settle_phases()
         for count in range(_MOST_SEARCHES):
-            if self._search(count, visits=1 + (is_far or count > 0)):
+            tracks, before = self._kept(), self._variance()
+            is_settled = self._search(count, visits=1 + (is_far or count > 0))
+            # Where many directions look alike, their searches can drive each other away.
+            if count and not self._variance() < _SWINGING * before:
+                self._go_back(tracks)
+                self._reach /= 2
+            elif is_settled:
                 break
         self._agree_on_clocks()
         for _ in range(_LEARNING_ROUNDS * any(self.directions[k].to_learn for k in self.order)):
             self.weigh()
             self._learn_widths()
         self.weigh()
+
+    def _kept(self) -> list[Track]:
+        return [copy.copy(direction.track) for direction in self.directions]
+
+    def _go_back(self, tracks: Sequence[Track]) -> None:
+        for k in self.order:
+            self.directions[k].track = tracks[k]
+            self._move(k)
 
     def _settle_phases(self) -> None:
         """Go by half steps, which cannot swing to and fro where directions look alike."""
@@ -245,15 +260,12 @@ class Sweeps:
         least = ROUNDING * self.design.total_energy
         self.is_converged = not self.order or sweeps is not None
         while self.order and len(costs) <= (sweeps or MOST_SWEEPS) and np.isfinite(costs[-1]):
-            before = [copy.copy(direction.track) for direction in self.directions]
-            momentum = min(streak / (streak + 3), _MOST_MOMENTUM)
+            before, momentum = self._kept(), min(streak / (streak + 3), _MOST_MOMENTUM)
             self._step_all(length, momentum)
             cost, streak = self.cost(), streak + 1
             tolerance = max(share * costs[-1], least)
             if not cost <= costs[-1] + tolerance / 100:
-                for k in self.order:
-                    self.directions[k].track = before[k]
-                    self._move(k)
+                self._go_back(before)
                 length, streak = length * (1 if momentum else 0.5), 0
                 # Where even half a step raises the cost by next to nothing, rounding does that.
                 is_rounding = length < _LENGTH / 2 and cost <= costs[-1] + tolerance
