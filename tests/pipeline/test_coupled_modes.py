@@ -5,7 +5,7 @@ import pytest
 
 import sagecal_cli
 from tests.nights import LIGHT_M_S, POLARISED, SKY, TEC_RAD_HZ, Night, diagonal, rotation
-from tests.observations import rms
+from tests.observations import observe, rms
 
 pytestmark = pytest.mark.slow
 
@@ -237,3 +237,17 @@ def test_what_cannot_be_solved_is_refused_before_writing(tmp_path, options, stor
     with pytest.raises(sagecal_cli.InputError, match=message):
         night.calibrate(**options)
     assert not night.solutions.exists()
+
+
+def test_searches_of_many_directions_that_look_alike_do_not_drive_each_other_away(tmp_path):
+    places = np.random.default_rng(1).uniform([116, 47], [124, 53], (60, 2))
+    rows = "".join(
+        f"s{k}, POINT, D{k}, {ra}deg, {dec}deg, {10 * (k + 1) ** -0.6}, 0, 0, 0\n"
+        for k, (ra, dec) in enumerate(places)
+    )
+    array = {"station_count": 20, "diameter": 1500, "integration": "20s", "channel_count": 3}
+    gains = {"gain_interval": 30, "gain_channels": 3, "gain_scatter": 0, "phase_scatter": 0.6}
+    obs = observe(tmp_path / "crowded", rows, **array | gains)
+    obs.calibrate(mode="tec-phase", interval=30, sweeps=10, corrected_column="none")
+    # Ten sweeps leave about 3% of the data. After searches that have diverged they leave 60%.
+    assert rms(obs["RESIDUAL_DATA"]) < 0.06 * rms(obs["DATA"])

@@ -29,8 +29,8 @@ _AMPLITUDE_VISITS, _MUCH_FAINTER = 3, 0.85
 # The search ends when a sweep changes the cost by less than this share.
 _SETTLED, _MOST_SEARCHES = 0.03, 5
 # Searches reach half as far once a sweep of them has multiplied the cost by this, and a round that
-# has done so is undone.
-_SWINGING = 1.2
+# has done so is undone, down to this reach.
+_SWINGING, _LEAST_REACH = 1.2, 0.05
 # An M step on fewer gains than this is many short calls of NumPy. Threads that made them at the
 # same time would take longer passing the interpreter's lock to and fro than if they took turns.
 _FEW_GAINS, _TURNS = 30_000, threading.Lock()
@@ -103,15 +103,18 @@ class Sweeps:
         is_far = bool(self.order) and self._bring_in()
         if is_far:
             self._settle_phases()
-        for count in range(_MOST_SEARCHES):
-            tracks, before = self._kept(), self._variance()
+        count = 0
+        while count < _MOST_SEARCHES:
+            tracks, most = self._kept(), _SWINGING * self.design.cost()
             is_settled = self._search(count, visits=1 + (is_far or count > 0))
-            # Where many directions look alike, their searches can drive each other away.
-            if count and not self._variance() < _SWINGING * before:
+            # Where many directions look alike, their searches can drive each other away. The first
+            # may raise the cost for good reason, since the start need not be smooth.
+            most = most if count else max(most, self.design.total_energy)
+            if self.design.cost() > most and self._reach > _LEAST_REACH:
                 self._go_back(tracks)
                 self._reach /= 2
-            elif is_settled:
-                break
+            else:
+                count = _MOST_SEARCHES if is_settled else count + 1
         self._agree_on_clocks()
         for _ in range(_LEARNING_ROUNDS * any(self.directions[k].to_learn for k in self.order)):
             self.weigh()
