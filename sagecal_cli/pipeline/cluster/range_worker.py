@@ -152,7 +152,7 @@ class RangeWorker:
 
     def __init__(self, site: Site, job: Calibration, sets: Sequence[OpenSet]) -> None:
         if not job.earlier:
-            sets = [each._replace(bands=list(map(with_held_model, each.bands))) for each in sets]
+            sets = [each._replace(bands=list(map(_as_held, each.bands))) for each in sets]
         self._job, self._sets, self._roster = job, sets, Roster(sets)
         self._listener = site.listener
         self._held = HeldPieces([step.settings.cells.uv_range for step in job.steps])
@@ -162,8 +162,8 @@ class RangeWorker:
             joined = wide_bands(bands) if bands[0].wide else ()
             for band in bands:
                 step.check_memory(band, site)
-                assert isinstance(band.provider, StepProvider)
-                band.provider.held = self._held
+                if isinstance(band.provider, StepProvider):
+                    band.provider.held = self._held
             every: Sequence[Band] = joined or bands
             self._work |= {self._roster.number(u): (b, u) for b in every for u in b.units}
         least_bytes = max(band.memory.least_bytes(site) for band, _ in self._work.values())
@@ -256,6 +256,11 @@ def open_range_worker(
     site: Site, job: Calibration, sets: Sequence[OpenSet]
 ) -> contextlib.AbstractContextManager[RangeWorker]:
     return contextlib.nullcontext(RangeWorker(site, job, sets))
+
+
+def _as_held(band: CalibrationBand) -> CalibrationBand:
+    """The model waits with the samples, unless it is as quickly predicted again."""
+    return band if band.provider.is_quick else with_held_model(band)
 
 
 def _for_writing(loaded: Any, output: PieceOutput, has_columns: bool) -> tuple[Any, PieceOutput]:
