@@ -8,7 +8,7 @@ Before a step takes a piece, the step before it solves every unit that uses the 
 too. That one rule gives three things:
 
 - A piece is read and predicted once. It waits in `HeldPieces`, and each step's gains are put on its
-  coherencies in turn, with no copy.
+  coherencies in turn, with no copy. A model that is quick to predict is held only in part.
 - What waits is about one work unit of the slowest step, however long the night.
 - No piece is overwritten in place until every solve that needs its old values is in the log.
 """

@@ -115,11 +115,6 @@ class StepProvider(KnownProvider):
 
     held: HeldPieces | None = None
 
-    @property
-    def is_quick(self) -> bool:
-        """What is held serves all steps of a chain, and a worker until its gains come back."""
-        return False
-
     def predict(self, sampling: Sampling, models: Sequence[np.ndarray] = ()) -> np.ndarray:
         coherency = self.held.coherency(sampling, self) if self.held else None
         return super().predict(sampling, models) if coherency is None else coherency
