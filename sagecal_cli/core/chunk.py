@@ -23,6 +23,11 @@ class Stations:
     def __len__(self) -> int:
         return len(self.names)
 
+    @property
+    def labels(self) -> list[str]:
+        """The names, with its number for a station that has none."""
+        return [name or f"#{p}" for p, name in enumerate(self.names)]
+
 
 @dataclass(frozen=True, eq=False)
 class Sampling:

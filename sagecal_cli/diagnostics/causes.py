@@ -140,10 +140,10 @@ def _of_silent_stations(tally: Tally, evidence: Evidence) -> _Cause | None:
 
     A station with interference, or with phases that the gains cannot follow, is not so quiet.
     """
-    used = np.flatnonzero(evidence.seen[:1] > 0)
+    used = np.flatnonzero(evidence.by_station[:1] > 0)
     if len(used) < LEAST_STATIONS:
         return None
-    in_phase, signal = evidence.seen[1:, used] / evidence.seen[0, used]
+    in_phase, signal = evidence.by_station[1:, used] / evidence.by_station[0, used]
     usual = np.median(in_phase)
     is_silent = (in_phase < SILENT_GAIN_RATIO * usual) & (signal < _QUIET * usual**2)
     names = _names(tally, used[is_silent])
@@ -153,7 +153,7 @@ def _of_silent_stations(tally: Tally, evidence: Evidence) -> _Cause | None:
 
 
 def _names(tally: Tally, stations: np.ndarray) -> tuple[str, ...]:
-    return tuple(tally.observation.stations.names[p] or f"#{p}" for p in sorted(stations))
+    return tuple(tally.observation.stations.labels[p] for p in sorted(stations))
 
 
 def _on_one_baseline(tally: Tally, shares: Shares | None, share: float) -> _Cause | None:
@@ -207,7 +207,7 @@ def _of_the_gains(
     model = MODES[job.settings.solver.mode].limited_to(tally.observation.correlations)
     excess, is_rotation = evidence.residual / evidence.noise - floor, model.rotation == "alone"
     held = {
-        "amplitude": model.unit_modulus or is_rotation,
+        "amplitude": model.has_fixed_amplitude,
         "phase": len(model.axes) < 2 or bool(model.laws) or is_rotation,
         "feeds": model.form == SCALAR or is_rotation,
         "leakage": model.form != FULL or bool(model.rotation),

@@ -53,6 +53,11 @@ class GainModel:
         return len(self.axes) < 2 or self.least > -math.inf or self.unit_modulus
 
     @property
+    def has_fixed_amplitude(self) -> bool:
+        """Whether it can only turn the model, and not scale it."""
+        return self.unit_modulus or self.rotation == "alone"
+
+    @property
     def has_tables(self) -> bool:
         """Whether its parameters are saved, and not its matrices. Only coupled solves have it."""
         return bool(self.laws or self.rotation)

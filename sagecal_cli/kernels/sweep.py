@@ -48,7 +48,7 @@ from sagecal_cli.kernels.complex_lanes import (
     total,
     weighted,
 )
-from sagecal_cli.kernels.runtime import inlined, kernel, use_wide_vectors
+from sagecal_cli.kernels.runtime import inlined, kernel
 
 # Models are formed this many at a time, and a term's sum over them stays in registers.
 _MODELS_AT_ONCE = 8
@@ -418,7 +418,7 @@ def visit_stations(
     return fall
 
 
-# When to stop sweeping, and the products that extrapolate sweeps.
+# When to stop sweeping.
 #
 # Both engines use the one test for convergence: from Python for sums, and compiled for samples.
 
@@ -439,27 +439,3 @@ def has_converged(costs: Sequence[float] | np.ndarray, tolerance: float, windows
     if latest <= tolerance / 20:
         return True
     return latest <= tolerance and latest**2 <= tolerance * (earlier - latest)
-
-
-# Products of a few long float32 rows. Unlike BLAS's, their bits depend only on the values.
-
-
-@kernel
-def inner_products(rows: np.ndarray, chosen: int, out: np.ndarray) -> None:
-    """Set ``out``, float64, to the product of each row with the row ``chosen``."""
-    use_wide_vectors()
-    for row in range(len(rows)):
-        total = 0.0
-        for n in range(rows.shape[1]):
-            total += np.float64(rows[row, n]) * np.float64(rows[chosen, n])
-        out[row] = total
-
-
-@kernel
-def add_differences(rows: np.ndarray, chosen: int, factors: np.ndarray, out: np.ndarray) -> None:
-    """Add to ``out`` each row less the row ``chosen``, times its factor."""
-    use_wide_vectors()
-    for row in range(len(rows)):
-        factor = factors[row]
-        for n in range(rows.shape[1]):
-            out[n] += factor * (rows[row, n] - rows[chosen, n])

@@ -39,7 +39,7 @@ def _names_frozen(items: tuple[Any, ...], settings: Any) -> bool:
 
 
 def _has_no_amplitudes(model: Any) -> bool:
-    return bool(model.unit_modulus or model.rotation == "alone")
+    return bool(model.has_fixed_amplitude)
 
 
 def _has_no_size(settings: Any) -> bool:

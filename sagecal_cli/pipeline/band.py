@@ -34,8 +34,8 @@ from sagecal_cli.solvers.evidence import (
     Fitted,
     coherency_at,
     sampled,
-    seen_by_stations,
     selected,
+    station_sums,
     values_at,
 )
 from sagecal_cli.solvers.noise import Noise
@@ -302,9 +302,9 @@ def examine(
         cells = grid.interval_of, grid.block_of
         errors = error_sums(whole, band.provider.terms, cells, band.leave_out_unknown)
         evidence = dataclasses.replace(evidence, errors=errors)
-    if band.solver.model.unit_modulus or band.solver.model.rotation == "alone":
-        seen = seen_by_stations(chunk, residual, evidence.noise, band.gain_shape[1])
-        evidence = dataclasses.replace(evidence, seen=seen)
+    if band.solver.model.has_fixed_amplitude:
+        by_station = station_sums(chunk, residual, evidence.noise, band.gain_shape[1])
+        evidence = dataclasses.replace(evidence, by_station=by_station)
     return {"evidence": evidence.scaled().to_note()}
 
 

@@ -35,7 +35,7 @@ _PLAIN = (
 
 def named_window(learned: Json, observation: Observation, directions: Sequence[str]) -> Json:
     """Return a window's entry in the summary."""
-    stations = [name or f"#{p}" for p, name in enumerate(observation.stations.names)]
+    stations = observation.stations.labels
     entry = {key: learned[key] for key in _PLAIN}
     entry["reference_station"] = stations[learned["reference_station"]]
     for key in ("coherence", "flux_ratio"):

@@ -162,10 +162,12 @@ class Pieces:
         """Return a piece, and its coherencies if the job has a model."""
         loaded = self._loaded[piece] if piece in self._loaded else self.read(piece)
         is_used_again, self.non_finite[piece] = piece in self.non_finite, loaded.non_finite
-        if is_used_again and piece in self._loaded and piece not in self._coherency:
-            self._coherency[piece] = self._predicted(loaded)
-        has_model = piece in self._coherency
-        return loaded, self._coherency[piece] if has_model else self._predicted(loaded)
+        if piece in self._coherency:
+            return loaded, self._coherency[piece]
+        coherency = self._predicted(loaded)
+        if is_used_again and piece in self._loaded:
+            self._coherency[piece] = coherency
+        return loaded, coherency
 
     def read(self, piece: Piece, **changes: Any) -> Any:
         with TABLE_LOCK, self.stopwatch.stage("read"):

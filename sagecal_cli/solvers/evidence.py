@@ -39,7 +39,7 @@ _LEAST_VALUES, _LEAST_IN_BIN = 150, 40
 _LEAST_SHARE = 0.05
 #: The whole residual has this many times the power of a sample only if the sample missed something.
 _CLEARLY_MORE = 1.2
-_NOTED = "bins", "sums", "errors", "powers", "seen"
+_NOTED = "bins", "sums", "errors", "powers", "by_station"
 _GOLDEN = (5**0.5 - 1) / 2
 #: The rows of `Evidence.sums`. Pairs are by time and then frequency, each in both kinds of hand.
 _VALUES, _RESIDUAL = 0, 1
@@ -140,7 +140,7 @@ class Evidence:
     errors : the sums of `error_shares`; empty if the residual is near the noise.
     powers : of the data, of the residual column and of the residual of all directions, in the
         units of the data. The first two are 0 unless a written column was given.
-    seen : the sums of `seen_by_stations`; empty if the gains have free amplitudes.
+    by_station : the sums of `station_sums`; empty if the gains have free amplitudes.
     unseen : the power for each value that the band's residual has beyond this sample's.
     """
 
@@ -148,7 +148,7 @@ class Evidence:
     sums: np.ndarray
     errors: np.ndarray
     powers: np.ndarray
-    seen: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    by_station: np.ndarray = field(default_factory=lambda: np.zeros(0))
     unseen: float = 0.0
 
     @classmethod
@@ -225,7 +225,9 @@ class Evidence:
         for rows in (_RESIDUAL, _PAIR_POWER, _WILD_POWER, _CROSS_POWER):
             sums[rows] /= unit
         errors[ERROR_COUNTS:] /= unit
-        return dataclasses.replace(self, sums=sums, errors=errors, seen=self.seen / unit)
+        return dataclasses.replace(
+            self, sums=sums, errors=errors, by_station=self.by_station / unit
+        )
 
     def to_note(self) -> dict[str, Any]:
         """Return JSON types, for the ledger."""
@@ -233,13 +235,16 @@ class Evidence:
 
     @classmethod
     def from_note(cls, note: dict[str, Any]) -> "Evidence":
-        bins, sums, errors, powers, seen = (np.array(note.get(key, ())) for key in _NOTED)
-        return cls(bins, sums, errors, powers, seen)
+        bins, sums, errors, powers, by_station = (np.array(note.get(key, ())) for key in _NOTED)
+        return cls(bins, sums, errors, powers, by_station)
 
     def __add__(self, other: "Evidence") -> "Evidence":
         bins, sums = _grouped(np.append(self.bins, other.bins), np.hstack([self.sums, other.sums]))
-        errors, seen = _total(self.errors, other.errors), _total(self.seen, other.seen)
-        return Evidence(bins, sums, errors, self.powers + other.powers, seen)
+        errors, by_station = (
+            _total(self.errors, other.errors),
+            _total(self.by_station, other.by_station),
+        )
+        return Evidence(bins, sums, errors, self.powers + other.powers, by_station)
 
     @property
     def noise(self) -> float:
@@ -274,7 +279,7 @@ class Evidence:
         return ends, sums[_VALUES], np.sqrt(ratio)
 
 
-def seen_by_stations(chunk: Chunk, residual: np.ndarray, noise: float, count: int) -> np.ndarray:
+def station_sums(chunk: Chunk, residual: np.ndarray, noise: float, count: int) -> np.ndarray:
     """Return Σ w·|m|², Σ w·Re(V·m*) and Σ (w·|V|² − ``noise``) for ``count`` stations, (3, ant).
 
     They tell how much of the fitted model m a station's data V hold, with its phases and with any.

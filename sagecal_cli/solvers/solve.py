@@ -24,6 +24,7 @@ from sagecal_cli.kernels.lanes import CELL_LANES
 from sagecal_cli.kernels.runtime import thread_count
 from sagecal_cli.kernels.sums import EXTRA_ROWS, STRIP
 from sagecal_cli.options.fit import SolverSettings
+from sagecal_cli.options.schema import flag_of
 from sagecal_cli.solvers.batch import (
     BATCH_BYTES,
     ROUNDING,
@@ -109,7 +110,7 @@ class Solver:
             "--stop held-out": settings.stop == "held-out",
             "--mode full with a polarised model": self.model.form == FULL
             and self._terms.pauli.any(),
-        } | {"--" + name.replace("_", "-"): True for name in self._priors}
+        } | {flag_of(name): True for name in self._priors}
         return next((reason for reason, holds in reasons.items() if holds), None)
 
     def span_on_samples(
@@ -216,8 +217,7 @@ class Solver:
         """Fill the records of cells that are coupled. ``freq_hz`` are the band's channels."""
         from sagecal_cli.solvers.coupled.engine import CoupledBatch
 
-        for name in self._priors:
-            flag = "--" + name.replace("_", "-")
+        for flag in map(flag_of, self._priors):
             raise InputError(f"Cells that are coupled cannot take {flag}.\nLeave it out.")
         given = cells, freq_hz, coupling, start, self.settings.sweeps
         with np.errstate(all="ignore"):

@@ -1,6 +1,6 @@
 import numpy as np
 
-from sagecal_cli.kernels.sweep import add_differences, inner_products
+from sagecal_cli.kernels.vectors import add_differences, inner_products
 
 ROWS = np.random.default_rng(0).normal(size=(5, 1001)).astype(np.float32)
 

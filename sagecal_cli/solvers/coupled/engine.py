@@ -187,7 +187,7 @@ class CoupledBatch:
         elements = {FULL: [0, 1, 2, 3], SCALAR: [0]}.get(model.form, [0, 3])
         shape = self._station_count, len(elements), lanes.time_count, lanes.block_count
         scale = np.ones(())
-        if not model.unit_modulus and model.rotation != "alone":
+        if not model.has_fixed_amplitude:
             scale = fitted_scale(design.total_energy, design.model_energy.sum())
         given = np.moveaxis(self._given, 3, 0)
         jones = np.broadcast_to(scale * np.eye(2), (len(given), 1, 1, 1, 2, 2))

@@ -13,7 +13,8 @@ from sagecal_cli.gains.model import SCALAR
 from sagecal_cli.gains.start import Start, dominance, evened
 from sagecal_cli.kernels import sweep as kernels
 from sagecal_cli.kernels.runtime import stop_if_abandoned
-from sagecal_cli.kernels.sweep import add_differences, has_converged, inner_products
+from sagecal_cli.kernels.sweep import has_converged
+from sagecal_cli.kernels.vectors import add_differences, inner_products
 from sagecal_cli.solvers.batch import Cell
 from sagecal_cli.solvers.sums.algorithms import Algorithm, Method, Peeling, Sage, station_by_station
 from sagecal_cli.solvers.sums.build import rebase
