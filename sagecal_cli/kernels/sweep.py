@@ -12,7 +12,9 @@ where x is the hidden data, and a baseline stored as qp enters with x^H and G^H.
 with p < q are stored. So a station sums along its own bundles, and once it is updated it hands its
 share on to the stations after it. Both run along the vector axis.
 
-Last comes the test for convergence, which the engine for samples uses too.
+`sweep_components` makes both steps of SAGE for several components in one call, since every return
+to Python must wait for the interpreter's lock. Last comes the test for convergence, which the
+engine for samples uses too.
 """
 
 from collections.abc import Sequence
@@ -48,11 +50,13 @@ from sagecal_cli.kernels.complex_lanes import (
     total,
     weighted,
 )
-from sagecal_cli.kernels.runtime import inlined, kernel
+from sagecal_cli.kernels.runtime import called, inlined, keep_apart, kernel
 
 # Models are formed this many at a time, and a term's sum over them stays in registers.
 _MODELS_AT_ONCE = 8
 _NO_POWER = 1e-30
+
+Arrays = tuple[np.ndarray, ...]
 
 
 @inlined
@@ -92,29 +96,12 @@ def _add_products(
     return value
 
 
-@kernel
-def subtract_models(
-    gram: np.ndarray,
-    bundles: np.ndarray,
-    terms: np.ndarray,
-    factors: Factors,
-    source: np.ndarray,
-    out: np.ndarray,
-    ranges: tuple[int, int, int, int],
-    start: int,
-    stop: int,
-) -> None:
-    """Set out_t = source_t − Σ_u G_tu ∘ M_u on bundles ``start`` to ``stop``.
-
-    ``ranges`` holds the start and stop of t, and then of u. ``out`` is a projection with either
-    every term or only the terms t. So is ``source``, which may be ``out``, or empty for zeros.
-    """
-    gram, bundles, terms, factors, source, out = borrowed(
-        (gram, bundles, terms, factors, source, out)
-    )
-    t0, t1, u0, u1 = ranges
-    source_shift = 0 if source.shape[1] == len(terms) else t0
-    shift = 0 if out.shape[1] == len(terms) else t0
+@called
+def _subtract(layout: Arrays, factors: Factors, ends: tuple, ranges: tuple, span: tuple) -> None:
+    """`subtract_models`. ``ends`` has the source and the output, each with its first term."""
+    keep_apart()
+    (gram, bundles, terms), (source, source_shift, out, shift) = layout, ends
+    (t0, t1, u0, u1), (start, stop) = ranges, span
     models = on_stack((1, _MODELS_AT_ONCE, 4, 2, LANES), np.float32)
     for bundle in range(start, stop):
         for t in range(t0, t1):
@@ -134,6 +121,29 @@ def subtract_models(
                 value = _add_products(value, gram, models, place, (first, first, middle), False)
                 value = _add_products(value, gram, models, place, (first, middle, last), True)
                 store_matrix(out, bundle, t - shift, value)
+
+
+@kernel
+def subtract_models(
+    gram: np.ndarray,
+    bundles: np.ndarray,
+    terms: np.ndarray,
+    factors: Factors,
+    source: np.ndarray,
+    out: np.ndarray,
+    ranges: tuple[int, int, int, int],
+    start: int,
+    stop: int,
+) -> None:
+    """Set out_t = source_t − Σ_u G_tu ∘ M_u on bundles ``start`` to ``stop``.
+
+    ``ranges`` holds the start and stop of t, and then of u. ``out`` is a projection with either
+    every term or only the terms t. So is ``source``, which may be ``out``, or empty for zeros.
+    """
+    layout, factors, source, out = borrowed(((gram, bundles, terms), factors, source, out))
+    source_shift = 0 if source.shape[1] == len(terms) else ranges[0]
+    shift = 0 if out.shape[1] == len(terms) else ranges[0]
+    _subtract(layout, factors, (source, source_shift, out, shift), ranges, (start, stop))
 
 
 @kernel
@@ -226,8 +236,9 @@ def sum_overlaps(
 
 #: What to do at each station: find N; find N and D; or also solve for that many elements.
 GRADIENT, EQUATIONS, _SCALAR, _FULL = -1, 0, 1, 4
-#: A gain model's axes, complex128 (axis,); its least parameter; and its modulus, or 0 for any.
-Allowed = tuple[np.ndarray, float, float]
+#: A gain model's axes, complex128 (axis,); its least parameter; its modulus, or 0 for any; and the
+#: share of the way to its best value that a gain moves.
+Allowed = tuple[np.ndarray, float, float, float]
 
 # Damping, relative to D and absolute. What the data do not determine keeps its value, and a
 # solution that has converged is not biased.
@@ -304,7 +315,8 @@ def _diagonal_step(d: np.ndarray, i: int, form: int, old: complex, allowed: Allo
     if not curvature > _LEAST_CURVATURE:
         return 0j
     # The cost rises alike in all directions from its least, so the nearest allowed value is best.
-    (axes, least, modulus), best, new = allowed, numerator * (1 / curvature), 0j
+    axes, least, modulus, length = allowed
+    best, new = old + (numerator * (1 / curvature) - old) * length, 0j
     for j in range(len(axes)):
         along = (best * axes[j].conjugate()).real
         new += (least if along < least else along) * axes[j]
@@ -324,7 +336,7 @@ def _update(d: np.ndarray, gains: np.ndarray, k: int, p: int, form: int, allowed
         g0 = d[0, i, 0] - j0 * xx - j1 * xy.conjugate()
         g1 = d[0, i, 1] - j0 * xy - j1 * yy
         if form == _FULL:
-            s0, s1 = _full_step(g0, g1, d, i)
+            s0, s1 = _full_step(g0 * allowed[3], g1 * allowed[3], d, i)
         elif i == 0:
             s0, s1 = _diagonal_step(d, i, form, j0, allowed), 0j
         else:
@@ -332,6 +344,70 @@ def _update(d: np.ndarray, gains: np.ndarray, k: int, p: int, form: int, allowed
         gains[k, i, 0, p], gains[k, i, 1, p] = j0 + s0, j1 + s1
         fall += ((2 * g0 - s0 * xx - s1 * xy.conjugate()) * s0.conjugate()).real
         fall += ((2 * g1 - s0 * xy - s1 * yy) * s1.conjugate()).real
+    return fall
+
+
+@called
+def _visit(
+    own: Arrays,
+    terms: tuple,
+    gains: np.ndarray,
+    action: int,
+    allowed: Allowed,
+    room: Arrays,
+) -> float:
+    """`visit_stations` for the one component of ``gains``, whose ``terms`` have a start and a stop.
+
+    ``own`` has G, the bundles and the hidden data, and ``room`` its equations and ``handed``.
+    """
+    keep_apart()
+    (gram, bundles, hidden), (table, t0, t1), (equations, handed) = own, terms, room
+    arrays, zero, separate, fall = (gram, table, hidden), zero_matrix(), gram.shape[2] == 4, 0.0
+    stop, is_plain = 0, t1 == t0 + 1 and table[t0, 1] == 0 and not separate
+    for p in range(len(equations)):
+        start = stop
+        while stop < len(bundles) and bundles[stop, 0] == p:
+            stop += 1
+        if is_plain:
+            two = zero, zero
+            for bundle in range(start, stop):
+                other = many_stations(gains, 0, bundles[bundle, 1])
+                two = _add_plain_bundle(two, arrays, (bundle, t0), other, False)
+            sums = two[0], two[1], zero
+        else:
+            sums = zero, zero, zero
+            for bundle in range(start, stop):
+                other = many_stations(gains, 0, bundles[bundle, 1])
+                sums = _add_bundle(sums, arrays, (bundle, t0, t1), other, False, action)
+        found = equations[p]
+        _collect(sums[0], handed, 0, p, found)
+        _collect(sums[1], handed, 1, p, found)
+        if separate:
+            _collect(sums[2], handed, 2, p, found)
+        else:
+            for n in range(4):
+                found[2, n // 2, n % 2] = found[1, n // 2, n % 2]
+        if action > EQUATIONS:
+            fall += _update(found, gains, 0, p, action, allowed)
+        other = one_station(gains, 0, p)
+        for bundle in range(start, stop if is_plain else start):
+            block = bundles[bundle, 1] // LANES
+            two = load_matrix(handed, block, 0), load_matrix(handed, block, 1)
+            two = _add_plain_bundle(two, arrays, (bundle, t0), other, True)
+            store_matrix(handed, block, 0, two[0])
+            store_matrix(handed, block, 1, two[1])
+        for bundle in range(start, start if is_plain else stop):
+            block = bundles[bundle, 1] // LANES
+            second = load_matrix(handed, block, 2) if separate else zero
+            sums = (load_matrix(handed, block, 0), load_matrix(handed, block, 1), second)
+            sums = _add_bundle(sums, arrays, (bundle, t0, t1), other, True, action)
+            store_matrix(handed, block, 0, sums[0])
+            store_matrix(handed, block, 1, sums[1])
+            if separate:
+                store_matrix(handed, block, 2, sums[2])
+    for block in range(len(handed)):
+        for which in range(3):
+            store_matrix(handed, block, which, zero)
     return fall
 
 
@@ -353,7 +429,7 @@ def visit_stations(
     ----------
     hidden : a projection, x.
     gains : updated in place if ``action`` is the form of a gain model.
-    allowed : the values that the elements of diagonal and scalar gains may have.
+    allowed : how far the gains move, and the values that diagonal and scalar ones may have.
     equations : complex128 (component, ant, 3, 2, 2); set to N, D_0 and D_1. ant is not padded.
     handed : lanes (padded ant / LANES, 3, 4); a prior, to be added to N, D_0 and D_1 of the
         first component, or else zeros. It then serves as scratch, and is left at zero.
@@ -362,59 +438,82 @@ def visit_stations(
     -------
     The fall in cost.
     """
-    arrays, zero, fall = borrowed((gram, terms, hidden)), zero_matrix(), 0.0
-    gains, equations, handed = borrowed((gains, equations, handed))
-    separate, allowed = gram.shape[2] == 4, (borrowed(allowed[0]), allowed[1], allowed[2])
-    t1 = 0
+    own, terms, gains = borrowed(((gram, bundles, hidden), terms, gains))
+    equations, handed = borrowed((equations, handed))
+    allowed, fall, t1 = (borrowed(allowed[0]), allowed[1], allowed[2], allowed[3]), 0.0, 0
     for k in range(len(gains)):
         t0 = t1
         while t1 < len(terms) and terms[t1, 0] == k:
             t1 += 1
-        stop, is_plain = 0, t1 == t0 + 1 and terms[t0, 1] == 0 and not separate
-        for p in range(equations.shape[1]):
-            start = stop
-            while stop < len(bundles) and bundles[stop, 0] == p:
-                stop += 1
-            if is_plain:
-                two = zero, zero
-                for bundle in range(start, stop):
-                    other = many_stations(gains, k, bundles[bundle, 1])
-                    two = _add_plain_bundle(two, arrays, (bundle, t0), other, False)
-                sums = two[0], two[1], zero
-            else:
-                sums = zero, zero, zero
-                for bundle in range(start, stop):
-                    other = many_stations(gains, k, bundles[bundle, 1])
-                    sums = _add_bundle(sums, arrays, (bundle, t0, t1), other, False, action)
-            own = equations[k, p]
-            _collect(sums[0], handed, 0, p, own)
-            _collect(sums[1], handed, 1, p, own)
-            if separate:
-                _collect(sums[2], handed, 2, p, own)
-            else:
-                for n in range(4):
-                    own[2, n // 2, n % 2] = own[1, n // 2, n % 2]
-            if action > EQUATIONS:
-                fall += _update(own, gains, k, p, action, allowed)
-            other = one_station(gains, k, p)
-            for bundle in range(start, stop if is_plain else start):
-                block = bundles[bundle, 1] // LANES
-                two = load_matrix(handed, block, 0), load_matrix(handed, block, 1)
-                two = _add_plain_bundle(two, arrays, (bundle, t0), other, True)
-                store_matrix(handed, block, 0, two[0])
-                store_matrix(handed, block, 1, two[1])
-            for bundle in range(start, start if is_plain else stop):
-                block = bundles[bundle, 1] // LANES
-                second = load_matrix(handed, block, 2) if separate else zero
-                sums = (load_matrix(handed, block, 0), load_matrix(handed, block, 1), second)
-                sums = _add_bundle(sums, arrays, (bundle, t0, t1), other, True, action)
-                store_matrix(handed, block, 0, sums[0])
-                store_matrix(handed, block, 1, sums[1])
-                if separate:
-                    store_matrix(handed, block, 2, sums[2])
-        for block in range(len(handed)):
-            for which in range(3):
-                store_matrix(handed, block, which, zero)
+        room = equations[k], handed
+        fall += _visit(own, (terms, t0, t1), gains[k : k + 1], action, allowed, room)
+    return fall
+
+
+# Both steps of SAGE.
+
+
+@called
+def _weigh(gram: np.ndarray, t0: int, t1: int, weight: np.ndarray, out: Arrays) -> None:
+    """Copy a component's own block of G to ``out[0]``, and weight that and its hidden data."""
+    keep_apart()
+    own, hidden = out
+    for bundle in range(len(gram)):
+        factor = lanes.load(weight, (bundle, 0), LANES)
+        for t in range(t1 - t0):
+            row = (t0 + t) * (t0 + t + 1) // 2 + t0
+            for at in range(0, (t + 1) * gram.shape[2] * 2 * LANES, LANES):
+                lanes.prefetch(gram, (bundle + 8, row, 0, 0, at))
+                value = lanes.load(gram, (bundle, row, 0, 0, at), LANES)
+                lanes.store(own, (bundle, t * (t + 1) // 2, 0, 0, at), value * factor)
+        for at in range(0, (t1 - t0) * 8 * LANES, LANES):
+            value = lanes.load(hidden, (bundle, 0, 0, 0, at), LANES)
+            lanes.store(hidden, (bundle, 0, 0, 0, at), value * factor)
+
+
+@kernel
+def sweep_components(
+    layout: Arrays,
+    components: Arrays,
+    span: tuple[int, int],
+    given: Arrays,
+    gains: np.ndarray,
+    step: tuple[int, int, Allowed],
+    room: Arrays,
+) -> float:
+    """Make the E step and the M step of each free component in ``span``. Return the fall in cost.
+
+    Parameters
+    ----------
+    layout : G, the bundles and the terms.
+    components : int64, each one's first term and then the number of terms; bool, whether it is
+        free; and float64, the gain that stands for 1.
+    given : a projection, less the models of all later components and of those before ``span``;
+        and float32 (bundle, lane), a further weight for each baseline.
+    step : the iterations of each M step, the form of the gains, and their `Allowed` in units of 1.
+    room : for one component, its hidden data and own block of G; and the ``equations`` of one
+        component and ``handed``, as in `visit_stations`.
+    """
+    layout, (bounds, free, unit), (rest, weight) = borrowed((layout, components, given))
+    gains, (hidden, own, equations, handed) = borrowed((gains, room))
+    (gram, bundles, terms), (iterations, form, (axes, least, modulus, length)) = layout, step
+    models, fall = (gains, gains, gains[:0], gains[:0]), 0.0
+    for k in range(span[0], span[1]):
+        if free[k]:
+            t0, t1 = bounds[k], bounds[k + 1]
+            ends, ranges = (rest, np.int64(0), hidden, t0), (t0, t1, bounds[span[0]], t0)
+            _subtract(layout, models, ends, ranges, (np.int64(0), len(bundles)))
+            _weigh(gram, t0, t1, weight, (own, hidden))
+            allowed = borrowed(axes), least * unit[k], modulus * unit[k], length
+            for _ in range(iterations):
+                fall += _visit(
+                    (own, bundles, hidden),
+                    (terms[t0:t1], np.int64(0), t1 - t0),
+                    gains[k : k + 1],
+                    form,
+                    allowed,
+                    (equations, handed),
+                )
     return fall
 
 

@@ -358,7 +358,7 @@ def _schedule(settings: SolverSettings, beta: dict[int, float]) -> Schedule:
         sweeps = sweeps or 1
     else:
         iterations = iterations or _DEFAULT_ITERATIONS[settings.step]
-    method = Method(step, iterations, precision, beta, settings.peel_prior)
+    method = Method(step, iterations, precision, beta, settings.peel_prior, may_relax=not exact)
     return Schedule(ALGORITHMS[settings.algorithm], method, sweeps, exact)
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from sagecal_cli.gains.models import MODES
 from sagecal_cli.gains.start import Start
-from sagecal_cli.solvers.sums import iteration
+from sagecal_cli.solvers.sums import algorithms, iteration
 from sagecal_cli.solvers.sums.build import build_sums
 from sagecal_cli.solvers.sums.iteration import head_start
 from sagecal_cli.solvers.sums.problem import pose
@@ -32,6 +32,23 @@ def test_the_best_fit_takes_fewer_sweeps(monkeypatch, seed, mode):
     best = case.solve(Start(case.jones), mode=mode)
     assert helped.cost_after < best.cost_after * (1 + 2e-4)  # Twice the tolerance.
     assert helped.cost_after == pytest.approx(case.cost(helped.jones[0]), rel=1e-4)
+
+
+@pytest.mark.parametrize("mode", ["full", "diagonal", "scalar-phase", "diagonal-amplitude"])
+def test_a_short_step_lowers_the_cost_by_what_it_says(mode):
+    case = with_a_core(0, mode)
+    problem = pose(build_sums(case.cell()), case.cell(), MODES[mode])
+    start, falls = problem.starting_gains(Start(), fresh=True), []
+    for may_relax in (False, True):
+        method = algorithms.Method(algorithms.station_by_station, 1, 0.0, {}, False, may_relax)
+        sage, gains = algorithms.Sage(problem, method), start.copy()
+        before, after = sage.prepare(gains), sage.sweep(gains)
+        assert after == pytest.approx(problem.cost(gains), abs=1e-5 * before)  # Of float32 sums.
+        assert gains == pytest.approx(problem.nearest(gains), abs=1e-5)
+        falls.append((before - after, np.linalg.norm((gains - start)[0])))
+    (_, whole_step), (fall, short_step) = falls
+    assert fall > 0
+    assert short_step < 0.9 * whole_step
 
 
 @pytest.mark.parametrize("options", [{"sweeps": 2}, {"iterations": 2}])

@@ -4,20 +4,24 @@ The paper is Yatawatta et al. (2009). Each algorithm is one sweep, which `iterat
 A *component* is one direction during one of its subintervals, and has one gain for each station.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from sagecal_cli.kernels.sweep import has_converged
-from sagecal_cli.solvers.sums.gram import NO_GAINS, Gram, model_of
+from sagecal_cli.kernels.sweep import has_converged, sweep_components
+from sagecal_cli.solvers.sums.gram import NO_GAINS, allowed_by, model_of
 from sagecal_cli.solvers.sums.marquardt import Marquardt
 from sagecal_cli.solvers.sums.problem import Problem
 
 _MOST_PEEL_ITERATIONS = 500
 # Earlier models are taken from this many components at a time, so that each is formed once.
 _MODELS_AT_ONCE = 8
+#: With fewer directions alike on the average baseline, plain sweeps are as quick as any.
+CROWDED = 5.0
 
 #: The M step fits one component to its hidden data. Given the problem, the component's index, those
 #: data (which it may overwrite) and all the gains, it improves that component's gains in place. It
@@ -26,13 +30,13 @@ Step = Callable[[Problem, int, np.ndarray, np.ndarray], Iterator[float]]
 
 
 def station_by_station(
-    problem: Problem, k: int, hidden: np.ndarray, gains: np.ndarray, gram: Gram | None = None
+    problem: Problem, k: int, hidden: np.ndarray, gains: np.ndarray
 ) -> Iterator[float]:
     """The M step that solves each station exactly with the others held, in order of their numbers.
 
-    It alone heeds priors. ``gram`` stands in for the component's own block of G.
+    It alone heeds priors.
     """
-    gram, own, unit = gram or problem.sums.own[k], gains[k : k + 1], float(problem.amplitude[k])
+    gram, own, unit = problem.sums.own[k], gains[k : k + 1], float(problem.amplitude[k])
     prior = problem.prior_equations[k] if problem.pulls else None
     while True:
         yield gram.solve_stations(hidden, own, problem.model, unit, prior)
@@ -59,6 +63,7 @@ class Method:
     precision : of the linear solves in Levenberg-Marquardt.
     beta : EM's share of the noise, for the directions that the user named by index.
     peel_prior : whether peeling subtracts the components that it has not yet solved.
+    may_relax : whether SAGE may shorten its M steps, where that converges sooner.
     """
 
     step: Step
@@ -66,6 +71,7 @@ class Method:
     precision: float
     beta: Mapping[int, float]
     peel_prior: bool
+    may_relax: bool = False
 
 
 class Algorithm:
@@ -106,31 +112,66 @@ class Algorithm:
 
 
 class Sage(Algorithm):
-    """Eq. 14: a component's hidden data are the data less the newest models of all others."""
+    """Eq. 14: a component's hidden data are the data less the newest models of all others.
+
+    `prepare` takes out the later models, and `sweep` the earlier: each needs half of G. The
+    usual sweep is compiled, and gives each baseline a further ``weight`` (bundle, lane).
+    """
+
+    def __init__(self, problem: Problem, method: Method) -> None:
+        super().__init__(problem, method)
+        self.weight = np.ones(self.sums.energy.shape, np.float32)
 
     def sweep(self, gains: np.ndarray) -> float:
-        for k, hidden in self.expect(gains):
-            self.cost -= self.maximise(k, hidden, gains)
+        gram, bounds = self.sums.gram, self.sums.components.bounds
+        is_usual = self.method.step is station_by_station
+        is_usual &= not (self.problem.pulls or len(self.sums.base))
+        for first in range(0, len(gains), _MODELS_AT_ONCE):
+            some, done = range(first, min(first + _MODELS_AT_ONCE, len(gains))), bounds[first]
+            if done:
+                ranges = done, bounds[some.stop], 0, done
+                gram.subtract(self.sums.beyond_base(gains), gram.work, gram.work, ranges)
+            if is_usual:
+                self.cost -= self._compiled(some, gains)
+                continue
+            for k in some:
+                if self.problem.free[k]:
+                    self.cost -= self.maximise(k, self.expect(k, first, gains), gains)
         return self.cost
 
-    def expect(self, gains: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """The E step: yield each free component, whose gains may then change, and its hidden data.
+    def expect(self, k: int, first: int, gains: np.ndarray) -> np.ndarray:
+        """Finish the E step with the models from component ``first`` on: return the hidden data."""
+        gram, bounds, hidden = self.sums.gram, self.sums.components.bounds, self.hidden(k)
+        ranges = bounds[k], bounds[k + 1], bounds[first], bounds[k]
+        gram.subtract(self.sums.beyond_base(gains), gram.work, hidden, ranges)
+        if len(self.sums.base):
+            self.add_own_model(k, self.sums.base, hidden)
+        return hidden
 
-        `prepare` has taken out the later models, and this the earlier: each needs half of G.
+    def _compiled(self, some: range, gains: np.ndarray) -> float:
+        """Do `expect` and `maximise` for some components, without coming back to Python."""
+        layout, components, given, step, room = self._arguments
+        span = some.start, some.stop
+        return sweep_components(layout, components, span, given, gains, step, room)
+
+    @functools.cached_property
+    def _arguments(self) -> tuple[Any, ...]:
+        """Where directions look alike, each in its turn takes up the errors of those after it.
+
+        Those errors then go round and round, and shrink only slowly. One short step for each
+        direction damps them, as under-relaxation does in the method of Gauss and Seidel.
         """
-        gram, bounds = self.sums.gram, self.sums.components.bounds
-        models = self.sums.beyond_base(gains)
-        for first in range(0, len(gains), _MODELS_AT_ONCE):
-            stop, done = min(first + _MODELS_AT_ONCE, len(gains)), bounds[first]
-            if done:
-                gram.subtract(models, gram.work, gram.work, (done, bounds[stop], 0, done))
-            for k in range(first, stop):
-                if self.problem.free[k]:
-                    hidden, ranges = self.hidden(k), (bounds[k], bounds[k + 1], done, bounds[k])
-                    gram.subtract(models, gram.work, hidden, ranges)
-                    if len(self.sums.base):
-                        self.add_own_model(k, self.sums.base, hidden)
-                    yield k, hidden
+        problem, gram, bounds = self.problem, self.sums.gram, np.array(self.sums.components.bounds)
+        iterations, length = self.method.iterations, 1.0
+        if self.method.may_relax and problem.crowding > CROWDED:
+            iterations, length = 1, (CROWDED / problem.crowding) ** (1 / 3)
+        return (
+            gram.layout,
+            (bounds, problem.free, problem.amplitude),
+            (gram.work, self.weight),
+            (iterations, problem.model.form, allowed_by(problem.model, length=length)),
+            gram.room(int(np.diff(bounds).max())),
+        )
 
 
 class ExpectationMaximisation(Algorithm):

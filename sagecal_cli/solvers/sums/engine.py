@@ -82,7 +82,7 @@ class SumBatch:
             return np.array([False])
         # Reweighted costs hide the outliers, but those of the data showed them.
         if fit and fit.problem.sums.reweighting is None:
-            costs = fit.problem.baseline_costs(fit.gains) * fit.problem.sums.cost_unit
+            costs = fit.baseline_costs * fit.problem.sums.cost_unit
         surplus = (costs / noise.scale - self._counts).ravel()
         count = max(_LEAST_SUSPECTS, int(_SUSPECT_SHARE * np.count_nonzero(self._counts)))
         worst = np.argpartition(-surplus, count - 1)[:count]
@@ -155,11 +155,7 @@ class SumBatch:
         else:
             fit = fit or self.fitted
             assert fit is not None
-            problem, sums, costs = (
-                fit.problem,
-                fit.problem.sums,
-                fit.problem.baseline_costs(fit.gains),
-            )
+            problem, sums, costs = fit.problem, fit.problem.sums, fit.baseline_costs
             merits = _merits(fit, max(float(costs.sum()), 0.0))
             merits.report(records, fit.converged, sums.resolution * sums.cost_unit)
             records.set_history(

@@ -137,7 +137,7 @@ def components_of(cell: Cell, kept: np.ndarray) -> Components:
 
 
 NO_GAINS = np.zeros((0, 2, 2, 0), np.complex64)
-_ANY = np.zeros(0, complex), 0.0, 0.0
+_ANY = np.zeros(0, complex), 0.0, 0.0, 0.0
 NO_DATA = zero_lanes(0, 0, 4)
 
 # Elements of G in one thread's share of work: some 0.3 ms, well above the cost of waking it.
@@ -149,6 +149,10 @@ def model_of(gains: np.ndarray) -> Factors:
     return gains, gains, NO_GAINS, NO_GAINS
 
 
+def allowed_by(model: GainModel, unit: float = 1.0, length: float = 1.0) -> sweep.Allowed:
+    return np.array(model.axes, complex), model.least * unit, model.unit_modulus * unit, length
+
+
 @dataclass(frozen=True, eq=False)
 class Gram:
     """G, with the tables that the kernels need. The arguments are as in `kernels.bundles`."""
@@ -158,7 +162,7 @@ class Gram:
     terms: np.ndarray
 
     @functools.cached_property
-    def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def layout(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self.values, self.baselines.bundles, self.terms
 
     @functools.cached_property
@@ -172,6 +176,13 @@ class Gram:
 
     def new_projection(self) -> np.ndarray:
         return zero_lanes(len(self.values), len(self.terms), 4)
+
+    def room(self, term_count: int) -> tuple[np.ndarray, ...]:
+        """Return that of `kernels.sweep.sweep_components`, for components of so many terms."""
+        count, pairs = len(self.values), term_count * (term_count + 1) // 2
+        equations = np.empty((self.baselines.station_count, 3, 2, 2), complex)
+        own = zero_lanes(count, pairs, self.values.shape[2])
+        return zero_lanes(count, term_count, 4), own, equations, self._handed
 
     def own_block(self, first: int, stop: int) -> "Gram":
         """Return a compact copy for one component, which has the terms ``first`` to ``stop``."""
@@ -209,20 +220,20 @@ class Gram:
     ) -> None:
         """Set ``out`` to ``source`` − G M, or to the part of that which ``ranges`` names."""
         t0, t1, u0, u1 = ranges = ranges or (0, len(self.terms), 0, len(self.terms))
-        work = functools.partial(subtract_models, *self._arrays, factors, source, out, ranges)
+        work = functools.partial(subtract_models, *self.layout, factors, source, out, ranges)
         self._over_bundles(work, (t1 - t0 + 3) * (u1 - u0 + 1))
 
     def subtract_later(self, factors: Factors, source: np.ndarray, out: np.ndarray) -> np.ndarray:
         """Take later components' models from ``source``; return each baseline's change in cost."""
         change = np.empty((len(self.values), LANES))
-        work = functools.partial(subtract_later, *self._arrays, factors, source, out, change)
+        work = functools.partial(subtract_later, *self.layout, factors, source, out, change)
         self._over_bundles(work, (len(self.terms) + 1) * (len(self.terms) // 2 + 8))
         return change
 
     def equations(self, data: np.ndarray, gains: np.ndarray, action: int) -> np.ndarray:
         """Return N, D_0 and D_1 of `kernels.sweep`: (component, ant, 3, 2, 2)."""
         equations = self._new_equations(gains)
-        sweep.visit_stations(*self._arrays, data, gains, action, _ANY, equations, self._handed)
+        sweep.visit_stations(*self.layout, data, gains, action, _ANY, equations, self._handed)
         return equations
 
     def solve_stations(
@@ -237,11 +248,10 @@ class Gram:
 
         ``unit`` is the gain that stands for 1, and ``prior`` what is added to the equations.
         """
-        allowed = np.array(model.axes, complex), model.least * unit, model.unit_modulus * unit
-        scratch = self._new_equations(gains), self._handed
+        allowed, scratch = allowed_by(model, unit), (self._new_equations(gains), self._handed)
         if prior is not None:
             self._handed[...] = prior
-        return sweep.visit_stations(*self._arrays, hidden, gains, model.form, allowed, *scratch)
+        return sweep.visit_stations(*self.layout, hidden, gains, model.form, allowed, *scratch)
 
     def _new_equations(self, gains: np.ndarray) -> np.ndarray:
         return np.empty((len(gains), self.baselines.station_count, 3, 2, 2), complex)

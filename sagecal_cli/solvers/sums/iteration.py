@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -16,18 +15,23 @@ from sagecal_cli.kernels.runtime import stop_if_abandoned
 from sagecal_cli.kernels.sweep import has_converged
 from sagecal_cli.kernels.vectors import add_differences, inner_products
 from sagecal_cli.solvers.batch import Cell
-from sagecal_cli.solvers.sums.algorithms import Algorithm, Method, Peeling, Sage, station_by_station
+from sagecal_cli.solvers.sums.algorithms import (
+    CROWDED,
+    Algorithm,
+    Method,
+    Peeling,
+    Sage,
+    station_by_station,
+)
 from sagecal_cli.solvers.sums.build import rebase
 from sagecal_cli.solvers.sums.problem import Problem, as_gains, as_matrices
 
-# Extrapolation needs sweeps that are nearly linear, which the first few are not.
-_PLAIN_SWEEPS = 3
 # Each rebuilding of the sums gains about seven digits in the cost, and the data have fourteen.
 _MOST_REBUILDS = 3
 ANDERSON_DEPTH = 24
 _MOMENTUM = 1.0
-# With fewer directions alike on the average baseline, plain sweeps are as quick as a head start.
-_CROWDED = 5.0
+# A head start divides each weight by this power of the number of directions that look alike.
+_HEAD_START_POWER = 1.25
 _MOST_HEAD_START_SWEEPS = 24
 _WINDOWS_AFTER_HEAD_START = 5
 _SCALAR_SWEEPS = 4
@@ -40,7 +44,8 @@ class Schedule:
     """Which sweeps to make. ``sweeps`` is their number, or None to converge.
 
     ``exact`` forbids every short cut, because the user has given counts. ``is_done`` takes the
-    costs so far and the tolerance.
+    costs so far and the tolerance. Extrapolation needs sweeps that are nearly linear, and so waits
+    for the ``plain_sweeps``.
     """
 
     algorithm: Callable[[Problem, Method], Algorithm]
@@ -48,6 +53,7 @@ class Schedule:
     sweeps: int | None
     exact: bool
     is_done: Callable[[Sequence[float], float], bool] = has_converged
+    plain_sweeps: int = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +66,10 @@ class Fit:
     history: tuple[float, ...]
     converged: bool
     restarted: bool = False
+
+    @functools.cached_property
+    def baseline_costs(self) -> np.ndarray:
+        return self.problem.baseline_costs(self.gains)
 
 
 def iterate(
@@ -99,7 +109,7 @@ def iterate(
                 continue
         if done:
             break
-        if helped and sweeps >= _PLAIN_SWEEPS:
+        if helped and sweeps >= schedule.plain_sweeps:
             accelerator = accelerator or Accelerator(_metric(problem, gains), gains.shape)
         proposals = accelerator.proposals(before, gains) if accelerator else ()
         gains = _first_better(algorithm, proposals, gains, cost)
@@ -205,16 +215,10 @@ def head_start(problem: Problem, gains: np.ndarray) -> np.ndarray:
     baseline's weight by the number of directions that look alike on it removes that slowness. That
     fit is a little noisier than the true one, but is right in what the true sweeps are slow at.
     """
-    sums = problem.sums
-    if problem.free.sum() <= _CROWDED or problem.pulls:
+    if problem.free.sum() <= CROWDED or problem.pulls or not problem.crowding > CROWDED:
         return gains
-    terms = np.array(sums.components.bounds[:-1])[problem.free]
-    crowding = sums.gram.overlaps(terms).max(axis=1) / np.float32(len(terms))
-    if not crowding[sums.counts.any(axis=1)].mean() > _CROWDED:
-        return gains
-    algorithm = functools.partial(_WeightedSage, weight=1 / np.maximum(crowding, 1))
     method = Method(station_by_station, 2, 0.0, {}, peel_prior=False)
-    schedule = Schedule(algorithm, method, None, False, _is_near_limit)
+    schedule = Schedule(_WeightedSage, method, None, False, _is_near_limit)
     return iterate(problem, gains, schedule).gains
 
 
@@ -228,26 +232,18 @@ def _is_near_limit(costs: Sequence[float], tolerance: float) -> bool:
 
 
 class _WeightedSage(Sage):
-    """SAGE with a further ``weight`` (bundle, lane) for each baseline, on sums without a base.
+    """SAGE with the weights of a head start, on sums without a base or a prior.
 
     The hidden data of a baseline do not depend on its weight, so G need not be copied.
     """
 
-    def __init__(self, problem: Problem, method: Method, weight: np.ndarray) -> None:
+    def __init__(self, problem: Problem, method: Method) -> None:
         super().__init__(problem, method)
-        self._weight, self._factor = weight, weight[:, None, None, None, :]
-        self._own = [
-            dataclasses.replace(own, values=own.values * self._factor) for own in self.sums.own
-        ]
+        self.weight = np.maximum(problem.alike, 1) ** np.float32(-_HEAD_START_POWER)
 
     def prepare(self, gains: np.ndarray) -> float:
-        self.cost = float((self.problem.baseline_costs(gains) * self._weight).sum())
+        self.cost = float((self.problem.baseline_costs(gains) * self.weight).sum())
         return self.cost
-
-    def maximise(self, k: int, hidden: np.ndarray, gains: np.ndarray) -> float:
-        hidden *= self._factor
-        falls = station_by_station(self.problem, k, hidden, gains, self._own[k])
-        return sum(itertools.islice(falls, self.method.iterations))
 
 
 def run(cell: Cell, schedule: Schedule, problem: Problem, gains: np.ndarray) -> Fit:
@@ -279,7 +275,7 @@ def _first_attempt(cell: Cell, schedule: Schedule, problem: Problem, start: Star
     ahead = head_start(problem, gains)
     if ahead is not gains:  # The problem is slower than the few sweeps that remain would suggest.
         is_done = functools.partial(has_converged, windows=_WINDOWS_AFTER_HEAD_START)
-        schedule = dataclasses.replace(schedule, is_done=is_done)
+        schedule = dataclasses.replace(schedule, is_done=is_done, plain_sweeps=1)
     return run(cell, schedule, problem, ahead)
 
 
@@ -314,6 +310,6 @@ def _roughly(
     algorithm: type[Algorithm], sweeps: int, problem: Problem, gains: np.ndarray, like: Schedule
 ) -> np.ndarray:
     method = dataclasses.replace(
-        like.method, step=station_by_station, iterations=2, peel_prior=False
+        like.method, step=station_by_station, iterations=2, peel_prior=False, may_relax=False
     )
     return iterate(problem, gains, Schedule(algorithm, method, sweeps, exact=True)).gains

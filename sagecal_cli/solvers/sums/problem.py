@@ -64,6 +64,17 @@ class Problem:
         """Σ w|model|² of each component, at gains of 1 in the units of the data."""
         return self.power.sum(axis=1) / 2 * self.amplitude**4
 
+    @functools.cached_property
+    def alike(self) -> np.ndarray:
+        """How many free components each baseline cannot tell from a given one: (bundle, lane)."""
+        terms = np.array(self.sums.components.bounds[:-1])[self.free]
+        return np.asarray(self.sums.gram.overlaps(terms).max(axis=1) / np.float32(len(terms)))
+
+    @functools.cached_property
+    def crowding(self) -> float:
+        """The mean of `alike`, over the baselines that have data."""
+        return float(self.alike[self.sums.counts.any(axis=1)].mean())
+
     def noise_variance(self, cost: float) -> float:
         """Return the weighted variance of a complex sample, given the cost of a fit."""
         spare = max(self.sums.sample_count - self.unknown_count, 1)

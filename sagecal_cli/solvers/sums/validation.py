@@ -29,7 +29,9 @@ State = TypeVar("State")
 
 _FOLDS = 5
 # A trial that stopped early would remember its start, and so the baselines that it leaves out.
-TO_CONVERGENCE = Schedule(Sage, Method(station_by_station, 2, 0.0, {}, False), None, False)
+TO_CONVERGENCE = Schedule(
+    Sage, Method(station_by_station, 2, 0.0, {}, False, may_relax=True), None, False
+)
 
 
 def baseline_folds(number: np.ndarray, station_count: int, fold_count: int) -> np.ndarray:
