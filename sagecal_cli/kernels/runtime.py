@@ -10,7 +10,7 @@ import functools
 import math
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar, cast
 
@@ -23,6 +23,7 @@ from sagecal_cli.kernels.deferred import inlined as inlined
 from sagecal_cli.kernels.deferred import keep_apart as keep_apart
 from sagecal_cli.kernels.deferred import use_wide_vectors as use_wide_vectors
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 #: Unsigned indices need no test for wrapping round.
 Index = int | np.uint64
@@ -142,6 +143,17 @@ def overlapping(at_once: int) -> Iterator[Overlap]:
     finally:
         abandoned.set()
         executor.shutdown(cancel_futures=True)
+
+
+def in_order(
+    function: Callable[[Item], Result], items: Iterable[Item], at_once: int
+) -> Generator[Result, None, None]:
+    """As ``map``. With ``at_once`` above 1, others work ahead while the caller uses a result."""
+    with overlapping(at_once) as calls:
+        for item in items:
+            if ready := calls.submit(function, item):
+                yield ready.pop()  # Nothing here then keeps it in memory.
+        yield from calls.rest()
 
 
 def stop_if_abandoned() -> None:

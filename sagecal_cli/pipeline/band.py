@@ -174,8 +174,7 @@ class CalibrationBand(Band):
 
         def each_piece() -> Iterator[tuple[Chunk, np.ndarray]]:
             with pieces.stopwatch.stage("sums"):
-                for piece in unit.pieces:
-                    loaded, coherency = pieces.get(piece)
+                for loaded, coherency in pieces.each(pieces.get, unit.pieces):
                     self.leave_out_unknown(loaded.chunk)
                     yield loaded.chunk, coherency
                     del loaded, coherency  # Before the next piece is read.

@@ -445,16 +445,16 @@ class Calibration:
     def with_memory(self, ms: MeasurementSet, band: CalibrationBand) -> CalibrationBand:
         held_bytes, grid, units = self._held_bytes(band), band.grid, band.units
         shapes = {(piece.row_count, piece.chan_count) for unit in units for piece in unit.pieces}
-        transit_bytes = _TRANSIT_BYTES + _OUTLIER_BYTES * self.settings.output.marks_outliers
+        sample_bytes = _TRANSIT_BYTES + _OUTLIER_BYTES * self.settings.output.marks_outliers
         working_bytes = max(
-            band.provider.memory_bytes(*shape) + transit_bytes * math.prod(shape)
-            for shape in shapes
+            band.provider.memory_bytes(*shape) + sample_bytes * math.prod(shape) for shape in shapes
         )
         parts, stations, directions = band.gain_shape
         if band.known:  # The whole gain is formed: in place for all directions, and else for one.
             count = max(band.known.gain_count(*shape) for shape in shapes)
             working_bytes += _GAIN_BYTES * count // (1 if self.reversible_column else directions)
             working_bytes += sum(file.held_bytes for file in band.known_files)
+        transit_bytes = working_bytes
         if band.windows:
             working_bytes += band.windows.design_bytes
         elif band.on_samples:
@@ -482,6 +482,7 @@ class Calibration:
             unit_count=len(units),
             least_pieces=piece_count if band.on_samples else 1,
             output_bytes=_VIS_BYTES * outputs * max(map(math.prod, shapes)),
+            transit_bytes=transit_bytes,
         )
         return dataclasses.replace(band, memory=memory)
 

@@ -61,14 +61,19 @@ def work_on(tasks: Iterable[Task], at_once: int, site: Site) -> None:
 
     This thread reads and writes, in order. Meanwhile others do the rest, on ``at_once`` units: as
     many as there are threads and memory for. They read the pieces that are not held, write
-    nothing, and return.
+    nothing, and return. A unit that is alone is solved here, while others read, predict and
+    subtract its next piece.
     """
     settled: Future[None] = Future()
     settled.set_result(None)
     with overlapping(at_once) as solving:
         for band, unit, read, sink in tasks:
             pieces, solved = Pieces(unit, read, band.provider), sink.recall(band, unit)
-            for piece in unit.pieces[: band.memory.pieces_kept(site)] if solved is None else ():
+            kept = unit.pieces[: band.memory.pieces_kept(site)] if solved is None else ()
+            if at_once == 1 and band.memory.reads_ahead(site):
+                pieces.at_once = 2
+                pieces.hold_when_read(kept)
+            for piece in kept if pieces.at_once == 1 else ():
                 with TABLE_LOCK, pieces.stopwatch.stage("read"):
                     pieces.hold(piece, read(piece))
             before, settled = settled, Future()
@@ -308,11 +313,14 @@ class Writer:
     def write_columns(self, band: Band, pieces: Pieces, solved: Any) -> None:
         """Write the residual, or whatever else the job makes, of each piece that lacks it."""
         share = self.still_due(band, pieces.unit, solved)
-        for piece in share.due:
-            loaded, output = pieces.make(share, piece)
-            with TABLE_LOCK, pieces.stopwatch.stage("write"):
-                self.put(piece, loaded, output)
-            del loaded, output  # Before the next piece is read.
+        with contextlib.closing(
+            pieces.each(functools.partial(pieces.make, share), share.due)
+        ) as made:
+            for piece in share.due:
+                loaded, output = next(made)
+                with TABLE_LOCK, pieces.stopwatch.stage("write"):
+                    self.put(piece, loaded, output)
+                del loaded, output  # Before the next piece is read.
         for piece in pieces.unit.pieces:
             pieces.release(piece)
         self.stopwatch.add(pieces.stopwatch.seconds)

@@ -55,6 +55,7 @@ class Memory:
     working_bytes : for each work unit that is being worked on, beside its pieces.
     piece_bytes : for each piece that is held.
     output_bytes : for each piece whose columns wait to be written, if several units are under way.
+    transit_bytes : the part of ``working_bytes`` that reading and writing a piece takes.
     unit_threads : how many threads one unit keeps busy.
     least_pieces : how many of a unit's pieces must be held together.
     most_pieces : how many may be held, where that is fewer than memory would allow.
@@ -69,6 +70,7 @@ class Memory:
     least_pieces: int = 1
     most_pieces: int | None = None
     output_bytes: int = 0
+    transit_bytes: int = 0
     unit_threads: int = 1
 
     def beside(self, more_bytes: int) -> "Memory":
@@ -96,10 +98,22 @@ class Memory:
         held = self._pieces_held(site)
         return held if held == self.pieces_per_unit else held - 1
 
+    def reads_ahead(self, site: Site) -> bool:
+        """Say whether a unit that is alone has the room and the threads to overlap two pieces."""
+        room_bytes = site.memory_bytes - self._alone_bytes(site)
+        has_work = self.pieces_per_unit > 1 and self.piece_bytes >= LEAST_BYTES_TO_OVERLAP
+        fits = room_bytes >= self.piece_bytes + self.transit_bytes
+        return has_work and fits and runtime.thread_count() > 1
+
     def peak_bytes(self, site: Site) -> int:
+        if (at_once := self.units_at_once(site)) > 1:
+            return self._base_bytes(site) + at_once * self.unit_bytes
+        ahead_bytes = (self.piece_bytes + self.transit_bytes) * self.reads_ahead(site)
+        return self._alone_bytes(site) + ahead_bytes
+
+    def _alone_bytes(self, site: Site) -> int:
         unit_bytes = self.working_bytes + self._pieces_held(site) * self.piece_bytes
-        at_once = self.units_at_once(site)
-        return self._base_bytes(site) + (at_once * self.unit_bytes if at_once > 1 else unit_bytes)
+        return self._base_bytes(site) + unit_bytes
 
     def _base_bytes(self, site: Site) -> int:
         return self.fixed_bytes + site.resident_count * self.resident_bytes

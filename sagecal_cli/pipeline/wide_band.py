@@ -129,8 +129,7 @@ class WideBand(Band):
 
         def each_piece() -> Iterator[tuple[Chunk, np.ndarray]]:
             with pieces.stopwatch.stage("sums"):
-                for piece in window.pieces:
-                    loaded, coherency = pieces.get(piece)
+                for loaded, coherency in pieces.each(pieces.get, window.pieces):
                     member = self.provider.member(loaded.chunk.sampling)
                     member.leave_out_unknown(loaded.chunk)
                     yield loaded.chunk, with_terms(coherency, member.provider.terms, terms)
@@ -220,9 +219,9 @@ def wide_memory(members: Sequence[CalibrationBand], piece_count: int, window_cou
     needs, plan = [band.memory for band in members], members[0].windows
     by_set = {band.ms_path: band.memory.fixed_bytes - BASE_MEMORY_BYTES for band in members}
     others_bytes = sum(band.held_bytes for band in members[1:])
-    piece_bytes, working_bytes, output_bytes = (
+    piece_bytes, working_bytes, output_bytes, transit_bytes = (
         max(getattr(need, name) for need in needs)
-        for name in ("piece_bytes", "working_bytes", "output_bytes")
+        for name in ("piece_bytes", "working_bytes", "output_bytes", "transit_bytes")
     )
     is_large = plan is not None and working_bytes + piece_count * piece_bytes > _LARGE_WINDOW_BYTES
     is_quick = all(band.provider.is_quick for band in members)
@@ -233,6 +232,7 @@ def wide_memory(members: Sequence[CalibrationBand], piece_count: int, window_cou
         piece_bytes=piece_bytes,
         pieces_per_unit=piece_count,
         output_bytes=output_bytes,
+        transit_bytes=transit_bytes,
         unit_count=window_count,
         unit_threads=_LARGE_WINDOW_THREADS if is_large else 1,
         least_pieces=piece_count if members[0].on_samples else 1,

@@ -6,7 +6,7 @@ import contextlib
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ import numpy as np
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.core.plan import Piece, Unit
 from sagecal_cli.io.ms.ledger import WayBack
+from sagecal_cli.kernels.runtime import Result, in_order
 from sagecal_cli.model.provider import JoinedProvider
 from sagecal_cli.pipeline.resources import Memory
 
@@ -89,33 +90,35 @@ class Band:
 
 
 class Stopwatch:
-    """Adds up wall time by stage, for one thread at a time. An inner stage pauses the outer."""
+    """Adds up wall time by stage, over threads. A thread's inner stage pauses its outer one."""
 
     def __init__(self) -> None:
         self.seconds: defaultdict[str, float] = defaultdict(float)
-        self._stages: list[str] = []
-        self._since = 0.0
+        self._stages: defaultdict[int, list[str]] = defaultdict(list)
+        self._since: dict[int, float] = {}
 
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        self._book()
-        self._stages.append(name)
+        """The time of a stage without a name is not counted."""
+        thread = threading.get_ident()
+        self._book(thread)
+        self._stages[thread].append(name)
         try:
             yield
         finally:
-            self._book()
-            self._stages.remove(name)
+            self._book(thread)
+            self._stages[thread].remove(name)
 
     def add(self, seconds: Mapping[str, float]) -> None:
-        """Take in the times of another thread or process."""
+        """Take in the times of another stopwatch."""
         for name, amount in seconds.items():
             self.seconds[name] += amount
 
-    def _book(self) -> None:
-        now = time.perf_counter()
-        if self._stages:
-            self.seconds[self._stages[-1]] += now - self._since
-        self._since = now
+    def _book(self, thread: int) -> None:
+        now, stages = time.perf_counter(), self._stages[thread]
+        if stages and stages[-1]:
+            self.seconds[stages[-1]] += now - self._since[thread]
+        self._since[thread] = now
 
 
 class Pieces:
@@ -123,6 +126,7 @@ class Pieces:
 
     Attributes
     ----------
+    at_once : if 2, other threads prepare the next piece while one is in use.
     settled : what `Sink.settle` has returned.
     condensed : what `Band.condense` has returned for some of those, ahead of the writer.
     made : what `make` has returned for some pieces, before their turn to be written.
@@ -135,6 +139,8 @@ class Pieces:
         self._read, self._provider = read, provider
         self._loaded: dict[Piece, Any] = {}
         self._coherency: dict[Piece, Any] = {}
+        self._awaited: set[Piece] = set()
+        self.at_once = 1
         self.non_finite: dict[Piece, int] = {}
         self.settled: Sequence[Settled] = ()
         self.condensed: dict[Unit, Any] = {}
@@ -148,26 +154,46 @@ class Pieces:
     def hold(self, piece: Piece, loaded: Any) -> None:
         self._loaded[piece] = loaded
 
-    def predict(self) -> None:
-        """Predict the coherencies of the pieces that are held.
+    def hold_when_read(self, pieces: Iterable[Piece]) -> None:
+        self._awaited.update(pieces)
 
-        Those of a small catalogue would be most of a unit's memory, and are about as quickly
+    def predict(self) -> None:
+        """Predict the coherencies of the pieces that are held."""
+        if self._holds_models:
+            self._coherency = {piece: self._predicted(each) for piece, each in self._loaded.items()}
+
+    @property
+    def _holds_models(self) -> bool:
+        """Those of a small catalogue would be most of a unit's memory, and are about as quickly
         predicted as new memory is filled. So if there are several pieces, they are held only from
         their second use on, which is mostly the subtraction.
         """
-        if not (len(self.unit.pieces) > 1 and self._provider and self._provider.is_quick):
-            self._coherency = {piece: self._predicted(each) for piece, each in self._loaded.items()}
+        return not (len(self.unit.pieces) > 1 and self._provider and self._provider.is_quick)
 
     def get(self, piece: Piece) -> tuple[Any, Any]:
         """Return a piece, and its coherencies if the job has a model."""
         loaded = self._loaded[piece] if piece in self._loaded else self.read(piece)
+        if piece in self._awaited:
+            self.hold(piece, loaded)
         is_used_again, self.non_finite[piece] = piece in self.non_finite, loaded.non_finite
         if piece in self._coherency:
             return loaded, self._coherency[piece]
         coherency = self._predicted(loaded)
-        if is_used_again and piece in self._loaded:
+        if piece in self._loaded and (is_used_again or self._holds_models):
             self._coherency[piece] = coherency
         return loaded, coherency
+
+    def each(
+        self, work: Callable[[Piece], Result], pieces: Sequence[Piece]
+    ) -> Generator[Result, None, None]:
+        """Yield what ``work`` returns for some pieces, in order. It is `get` or uses `make`."""
+        with contextlib.closing(
+            in_order(work, pieces, min(self.at_once, len(pieces) or 1))
+        ) as done:
+            for _ in pieces:
+                with self.stopwatch.stage(""):
+                    ready = [next(done)]
+                yield ready.pop()
 
     def read(self, piece: Piece, **changes: Any) -> Any:
         with TABLE_LOCK, self.stopwatch.stage("read"):
@@ -194,13 +220,14 @@ class Pieces:
             return loaded, PieceOutput({}, share.band.note(own, piece, share.solved))
 
     def release(self, piece: Piece) -> None:
+        self._awaited.discard(piece)
         self._loaded.pop(piece, None)
         self._coherency.pop(piece, None)
 
     def hand_over(self, unit: Unit, read: Reader, provider: JoinedProvider | None) -> "Pieces":
         """Return the pieces of a part of this unit, which take with them what is held here."""
         part = Pieces(unit, read, provider)
-        part.condensed = self.condensed
+        part.condensed, part.at_once = self.condensed, self.at_once
         part.made, part.made_elsewhere = self.made, self.made_elsewhere
         for piece in filter(self._loaded.__contains__, unit.pieces):
             part._loaded[piece] = self._loaded.pop(piece)

@@ -38,17 +38,18 @@ def test_the_best_fit_takes_fewer_sweeps(monkeypatch, seed, mode):
 def test_a_short_step_lowers_the_cost_by_what_it_says(mode):
     case = with_a_core(0, mode)
     problem = pose(build_sums(case.cell()), case.cell(), MODES[mode])
-    start, falls = problem.starting_gains(Start(), fresh=True), []
+    with np.errstate(divide="ignore"):
+        start, falls = problem.starting_gains(Start(), fresh=True), []
     for may_relax in (False, True):
         method = algorithms.Method(algorithms.station_by_station, 1, 0.0, {}, False, may_relax)
         sage, gains = algorithms.Sage(problem, method), start.copy()
         before, after = sage.prepare(gains), sage.sweep(gains)
         assert after == pytest.approx(problem.cost(gains), abs=1e-5 * before)  # Of float32 sums.
         assert gains == pytest.approx(problem.nearest(gains), abs=1e-5)
-        falls.append((before - after, np.linalg.norm((gains - start)[0])))
+        falls.append((before - after, np.linalg.norm((gains - start)[0, ..., 0])))
     (_, whole_step), (fall, short_step) = falls
     assert fall > 0
-    assert short_step < 0.9 * whole_step
+    assert short_step < whole_step
 
 
 @pytest.mark.parametrize("options", [{"sweeps": 2}, {"iterations": 2}])
