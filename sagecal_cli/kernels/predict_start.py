@@ -61,14 +61,17 @@ def _reduce_phases(
 ) -> None:
     """Do all that needs double precision."""
     keep_apart()
-    u = load(uvw_s, (0, row), LANES)
-    v, w = load(uvw_s, (1, row), LANES), load(uvw_s, (2, row), LANES)
+    u, v = (
+        load(uvw_s, (0, row), LANES) * (2 * low_hz),
+        load(uvw_s, (1, row), LANES) * (2 * low_hz),
+    )
+    w, ratio = load(uvw_s, (2, row), LANES) * (2 * low_hz), unit_hz / (2 * low_hz)
     for k in range(np.uint64(len(vectors))):
-        delay_s = u * vectors[k, DELAY, 0] + v * vectors[k, DELAY, 1] + w * vectors[k, DELAY, 2]
-        rest, sign = reduced(delay_s * (2 * low_hz))
+        half_turns = u * vectors[k, DELAY, 0] + v * vectors[k, DELAY, 1] + w * vectors[k, DELAY, 2]
+        rest, sign = reduced(half_turns)
         put(waves, k, _PHASE, rest)
         put(waves, k, _SCALE, sign)
-        put(waves, k, _ANGLE, single(delay_s * unit_hz))
+        put(waves, k, _ANGLE, single(half_turns * ratio))
 
 
 @called

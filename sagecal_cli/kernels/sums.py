@@ -273,6 +273,8 @@ def _add_gram(buffer: np.ndarray, size: int, bundle: int, gram: np.ndarray) -> N
     for corr in range(gram.shape[2]):
         for u in range(0, at, 4):
             for t in range(u, at):
+                for line in range(0, 8 * LANES if size > STRIP // 4 else 0, LINE_FLOATS):
+                    lanes.prefetch(gram, (bundle, t * (t + 1) // 2 + u, 0, 0, line))
                 sums = _four_sums(buffer, t, at + 8 + corr, u, size)
                 for step in range(4):
                     if u + step <= t:
