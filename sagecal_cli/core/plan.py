@@ -20,6 +20,7 @@ PIECE_BYTES = 200_000_000
 # A time that falls on the edge between two slots, as averaged rows do, goes to the later one
 # whatever its rounding.
 _EDGE_SLOTS = 0.01
+_FEW_TIMES = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,9 +66,21 @@ class Grid:
 
     def interval_of(self, time_s: np.ndarray) -> np.ndarray:
         """Return the interval, int32, of each time."""
+        return np.full(np.shape(time_s), self._intervals_of(time_s), np.int32)
+
+    def _intervals_of(self, time_s: np.ndarray) -> np.ndarray:
+        """Return just one if all the times share it, as those of a piece mostly do."""
         firsts = self.ticks * self.slots_per_interval if self.scans is None else self.scans[:, 0]
-        slot = _slot_number(time_s, self.start_s, self.slot_s)
-        return np.maximum(np.searchsorted(firsts, slot, "right") - 1, 0).astype(np.int32)
+
+        def found(some_s: np.ndarray) -> np.ndarray:
+            slot = _slot_number(some_s, self.start_s, self.slot_s)
+            return np.asarray(np.maximum(np.searchsorted(firsts, slot, "right") - 1, 0))
+
+        if np.size(time_s) > _FEW_TIMES:
+            first, last = found(np.array([np.min(time_s), np.max(time_s)]))
+            if first == last:
+                return np.asarray(first)
+        return found(time_s)
 
     def slot_of(self, time_s: np.ndarray) -> np.ndarray:
         """Return the slot, int32, of each time within its interval.
@@ -75,7 +88,7 @@ class Grid:
         The slots of a short scan are spread over the numbers of the longest, so that `part_of`
         cuts every scan into equal parts.
         """
-        interval, slot = self.interval_of(time_s), _slot_number(time_s, self.start_s, self.slot_s)
+        interval, slot = self._intervals_of(time_s), _slot_number(time_s, self.start_s, self.slot_s)
         if self.scans is None:
             slot -= self.ticks[interval] * self.slots_per_interval
         else:
@@ -92,6 +105,8 @@ class Grid:
 
 def part_of(slot: np.ndarray, slot_count: int, part_count: int) -> np.ndarray:
     """Return which of an interval's equal parts, int32, holds the centre of each slot."""
+    if part_count == 1:
+        return np.zeros(slot.shape, np.int32)
     return ((2 * slot.astype(np.int64) + 1) * part_count // (2 * slot_count)).astype(np.int32)
 
 

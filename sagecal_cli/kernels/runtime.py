@@ -114,6 +114,12 @@ def in_parallel(work: Callable[[int, int], object], count: int, grain: int) -> N
         helper.result()
 
 
+def meanwhile(function: Callable[..., object], *arguments: Any) -> None:
+    """Have another thread, if there is one, make a call whose only use is to save time later."""
+    if _pool:
+        _pool.submit(function, *arguments)
+
+
 class Overlap:
     """Calls that run on other threads, up to ``at_once`` at a time, and finish in order."""
 

@@ -154,9 +154,13 @@ class CalibrationBand(Band):
     ) -> tuple[np.ndarray, ChunkGains, ChunkGains]:
         """Return each row's interval in its unit, its cells' gains, and those to subtract with."""
         grid, parts = self.grid, self.gain_shape[0]
-        interval = np.searchsorted(unit.intervals, grid.interval_of(sampling.time_s))
-        part = part_of(grid.slot_of(sampling.time_s), grid.slots_per_interval, parts)
-        row_set = ((interval - interval.min()) * parts + part).astype(np.int32)
+        intervals = grid.interval_of(sampling.time_s)
+        interval = (
+            np.searchsorted(unit.intervals, intervals) if unit.intervals[1:] else 0 * intervals
+        )
+        row_set = ((interval - interval.min()) * parts).astype(np.int32)
+        if parts > 1:
+            row_set += part_of(grid.slot_of(sampling.time_s), grid.slots_per_interval, parts)
         block, count = (
             grid.block_of(sampling.freq_hz) - np.int32(unit.blocks.start),
             len(unit.blocks),

@@ -17,6 +17,8 @@ from sagecal_cli.gains.corrupt import elements_of
 from sagecal_cli.gains.model import form_of
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
+from sagecal_cli.io.solutions.files import prepare_to_write
+from sagecal_cli.kernels.runtime import meanwhile
 from sagecal_cli.pipeline import identity
 from sagecal_cli.pipeline.driver import Sink, Writer
 from sagecal_cli.pipeline.resources import Site
@@ -298,6 +300,7 @@ class CalibrationWriter(Writer):
         self.unlogged: dict[str, SolvedUnit] = {}
 
     def begin(self) -> None:
+        meanwhile(prepare_to_write, self.job.solutions_path(self.ms.path))
         identity.check_start(self.job, self.bands, self.ledger)
         identity.keep_weights(self.job, self.ms, self.ledger, self.site.listener)
         for column in set(self.job.input_columns) & set(self.job.output_columns):

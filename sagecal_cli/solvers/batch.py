@@ -75,7 +75,11 @@ class Samples:
         )
         sampling = Sampling(*by_row, old.freq_hz[channels], old.width_hz[channels])
         vis, weight = (np.ascontiguousarray(a[rows, channels]) for a in (chunk.vis, chunk.weight))
-        coherency = np.ascontiguousarray(self.coherency[:, :, channels][..., rows])
+        coherency = self.coherency[:, :, channels]
+        if isinstance(rows, slice) or not coherency.flags.c_contiguous:
+            coherency = np.ascontiguousarray(coherency[..., rows])
+        else:  # This is quicker, but would first copy all of an array that is not contiguous.
+            coherency = coherency.take(rows, 3)
         every = slice(0, vis.shape[1])
         return Samples(Chunk(sampling, vis, weight), coherency, every, self.slot[rows])
 

@@ -1,6 +1,7 @@
 """Solution files: H5parm and SAGECal's text, written by name and read by content."""
 
 import dataclasses
+import importlib
 import json
 import math
 import os
@@ -96,6 +97,12 @@ def repeated_files(paths: Sequence[Path]) -> Iterator[Notice]:
         if (count := real.count(own)) > 1:
             text = f"{path} is given {count} times, so its gains are applied {count} times over."
             yield warning("solutions-repeated", text, file=str(path), count=count)
+
+
+def prepare_to_write(path: Path) -> None:
+    """Import what writing takes, for which a job then need not wait at its end."""
+    if is_h5parm_name(path):
+        importlib.import_module("sagecal_cli.io.solutions.h5parm_write")
 
 
 def write_solutions(

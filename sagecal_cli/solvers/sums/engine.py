@@ -311,8 +311,10 @@ class Subsample:
         count = min(max(_SUBSAMPLE // depth, _SUBSAMPLE_BASELINES), index[-1] + 1)
         stride = math.ceil(count * depth / _MOST_SUBSAMPLE)
         # Multiples of the golden ratio spread evenly, and favour no station.
-        chosen = index * _GOLDEN % 1 < count / (index[-1] + 1)
-        rows = usable[chosen & ((samples.slot[usable] + index) % stride == 0)][: room // width]
+        turns = index * _GOLDEN
+        chosen = np.flatnonzero(turns - np.floor(turns) < count / (index[-1] + 1))
+        chosen = chosen[(samples.slot[usable[chosen]] + index[chosen]) % stride == 0]
+        rows = usable[chosen[: room // width]]
         self.complete &= len(rows) == len(usable)
         if len(rows):
             self._parts.append(samples.take(rows))

@@ -47,10 +47,14 @@ class Baselines:
     def rows(self, sampling: Sampling, wanted: np.ndarray) -> np.ndarray:
         """Return int64 (bundle, lane, 2): each ``wanted`` baseline's first row and row count."""
         key = sampling.ant1.astype(np.int64) * self.station_count + sampling.ant2
-        own = self.ant1 * self.station_count + self.ant2
         counts = np.bincount(key, minlength=self.station_count**2)
-        count = counts[own]
-        return np.stack([counts.cumsum()[own] - count, count * wanted], axis=-1)
+        found = np.stack([counts.cumsum() - counts, counts], axis=-1).take(self._keys, axis=0)
+        found[..., 1] *= wanted
+        return found
+
+    @functools.cached_property
+    def _keys(self) -> np.ndarray:
+        return self.ant1 * self.station_count + self.ant2
 
 
 def zero_lanes(*shape: int) -> np.ndarray:
