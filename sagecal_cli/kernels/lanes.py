@@ -268,6 +268,36 @@ def times_two_to(typing: Any, lanes: Any, whole: Any) -> Any:
 
 
 @intrinsic
+def packed(typing: Any, high: Any, low: Any) -> Any:
+    """Round two float32 lanes to 8 significant bits, and return the bits of both in one."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        words = ir.VectorType(lane_types.INT32, high.width)
+        half, shift = words([2**15] * high.width), words([16] * high.width)
+        one, two = (
+            builder.lshr(builder.add(builder.bitcast(each, words), half), shift) for each in values
+        )
+        return builder.bitcast(builder.or_(builder.shl(one, shift), two), values[0].type)
+
+    return high(high, low), generate
+
+
+@intrinsic
+def unpacked(typing: Any, lanes: Any) -> Any:
+    """Return the two that were `packed`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        words = ir.VectorType(lane_types.INT32, lanes.width)
+        both = builder.bitcast(values[0], words)
+        high = builder.and_(both, words([-(2**16)] * lanes.width))
+        low = builder.shl(both, words([16] * lanes.width))
+        parts = [builder.bitcast(each, values[0].type) for each in (high, low)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(lanes, 2)(lanes), generate
+
+
+@intrinsic
 def double(typing: Any, lanes: Any) -> Any:
     """Widen float32 lanes to float64."""
 

@@ -92,8 +92,11 @@ def in_parallel(work: Callable[[int, int], object], count: int, grain: int) -> N
     helpers: list[Future[None]] = []
 
     def help_out() -> None:
-        while _busy_count <= _thread_count and (start := next(starts, None)) is not None:
-            work(start, min(start + grain, count))
+        try:
+            while _busy_count <= _thread_count and (start := next(starts, None)) is not None:
+                work(start, min(start + grain, count))
+        finally:  # Before the caller goes on, or its next call would find no thread free.
+            _count_busy(-1)
 
     try:
         for start in starts:
@@ -102,12 +105,12 @@ def in_parallel(work: Callable[[int, int], object], count: int, grain: int) -> N
             while _pool and _busy_count < _thread_count and len(helpers) < later_ranges:
                 _count_busy(1)
                 helpers.append(_pool.submit(help_out))
-                helpers[-1].add_done_callback(lambda _: _count_busy(-1))
             work(start, min(start + grain, count))
     finally:
         for _ in starts:  # After an error or Ctrl-C, leave nothing for the other threads.
             pass
         running = [helper for helper in helpers if not helper.cancel()]
+        _count_busy(len(running) - len(helpers))
         if running:
             wait(running)
     for helper in running:

@@ -12,7 +12,7 @@ they are *folded* by Householder reflections into a triangle, which has the same
 Arrays are float32 and lead with the *group* of LANES cells. Complex ones end in (2, LANES).
 
 columns : complex (group, design, line). Row i of a column, for a baseline b, is the line
-    ``first[column] + b * height[column] + i``.
+    ``first[column] + b * height[column] + i``. Columns that end in (1, LANES) are `lanes.packed`.
 residual : complex (group, plane, line), with one height for all baselines.
 shape : int64; ``first`` and ``height`` (column,), and the stations of each baseline (baseline, 2).
 depth : int32 (group, baseline); the rows that are in use.
@@ -22,7 +22,7 @@ from typing import Any
 
 import numpy as np
 
-from sagecal_cli.kernels.arrays import borrowed, on_stack
+from sagecal_cli.kernels.arrays import borrowed, claim, on_stack
 from sagecal_cli.kernels.lanes import (
     all_less,
     filled,
@@ -30,10 +30,12 @@ from sagecal_cli.kernels.lanes import (
     gather_four,
     load,
     load_complex,
+    packed,
     prefetch_far,
     square_root,
     store,
     store_complex,
+    unpacked,
     where_less,
 )
 from sagecal_cli.kernels.runtime import called, inlined, keep_apart, kernel
@@ -79,8 +81,13 @@ def _add_real(values: np.ndarray, line: int, value: Any) -> None:
 
 @inlined
 def _ask_for(values: np.ndarray, line: int) -> None:
-    prefetch_far(values, (0, 0, line * 2 * LANES))
-    prefetch_far(values, (0, 0, line * 2 * LANES + LANES))
+    prefetch_far(values, (0, 0, line * values.shape[1] * LANES))
+    prefetch_far(values, (0, 0, line * values.shape[1] * LANES + LANES))
+
+
+@inlined
+def _column(values: np.ndarray, line: int, is_packed: bool) -> Complex:
+    return unpacked(load(values, (0, 0, line * LANES), LANES)) if is_packed else _get(values, line)
 
 
 @inlined
@@ -221,9 +228,13 @@ def _take_samples(
 @inlined
 def _add_where(values: np.ndarray, line: int, value: Complex, chosen: Any) -> None:
     """Add to the lanes in which ``chosen`` is above 0. In the others the value may be NaN."""
-    re, im = _get(values, line)
-    added = where_less(chosen, _LEAST, 0, value[0]), where_less(chosen, _LEAST, 0, value[1])
-    _put(values, line, (re + added[0], im + added[1]))
+    re, im = _column(values, line, values.shape[1] == 1)
+    re += where_less(chosen, _LEAST, 0, value[0])
+    im += where_less(chosen, _LEAST, 0, value[1])
+    if values.shape[1] == 1:
+        store(values, (0, 0, line * LANES), packed(re, im))
+    else:
+        _put(values, line, (re, im))
 
 
 @called
@@ -383,7 +394,7 @@ def _pass(
     tall, left, right, elements = len(residual) // len(depth), product[3], product[4], product[5]
     was, was_height = first[max(moved, 0)], height[max(moved, 0)]
     will, will_height = first[max(wanted, 0)], height[max(wanted, 0)]
-    b = 0
+    b, is_packed = 0, columns.shape[1] == 1
     while b < len(depth):
         # The baselines of one first station follow each other, and its sums stay in registers.
         station = pairs[b, 0]
@@ -399,16 +410,16 @@ def _pass(
                 at, end, i = was + b * was_height, min(rows, was_height), 0
                 _ask_for(columns, at + _AHEAD)
                 while i < end:  # Baselines are short. Unlike a range, this loop is not unrolled.
-                    rest = _less_product(_get(residual, line + i), _get(columns, at + i), change)
-                    _put(residual, line + i, rest)
+                    c = _column(columns, at + i, is_packed)
+                    _put(residual, line + i, _less_product(_get(residual, line + i), c, change))
                     i += 1
             at, end, i = will + b * will_height, min(rows, will_height), 1
             if wanted >= 0 and end > 0:
                 _ask_for(columns, at + _AHEAD)
-                c = _get(columns, at)
+                c = _column(columns, at, is_packed)
                 x, power = _product(_get(residual, line), c), _power(c)
                 while i < end:
-                    c = _get(columns, at + i)
+                    c = _column(columns, at + i, is_packed)
                     x, power = _add_product(x, _get(residual, line + i), c), power + _power(c)
                     i += 1
                 other, weight = _get(now, v), weights[b]
@@ -425,7 +436,7 @@ def _pass(
 
 @kernel
 def station_pass(
-    span: tuple[int, int],
+    turn: np.ndarray,
     held: Arrays,
     shape: Arrays,
     products: np.ndarray,
@@ -445,6 +456,7 @@ def station_pass(
 
     Parameters
     ----------
+    turn : int64 (1,); the next group. Threads that call this together take groups as they come.
     products : int64 (n, 6); a plane, its design, a column counted from the direction's first, the
         elements of the two stations' gains, and the number of elements.
     moved, wanted : the first columns of the two directions, or negative for none.
@@ -456,25 +468,27 @@ def station_pass(
     gains, lanes, weights, (gradient, curvature) = borrowed((gains, lanes, weights, out))
     # A plane that has several products must take in all of them before it is reduced.
     rounds = 1 + (len(products) > residual.shape[1])
-    for g in range(span[0], span[1]):
-        cells = g * LANES
+    following = claim(turn)
+    while following < len(columns):
+        g, following = following, claim(turn)
+        cells, next_cells = g * LANES, following * LANES
         for u in range(lanes.shape[1]):
             # These rows are far apart, so the processor does not foresee the next group's.
-            for ahead in (cells + LANES, cells + LANES + LANES // 2):
+            for ahead in (next_cells, next_cells + LANES // 2):
                 for n in range(3):
                     prefetch_far(gains[n], (u, ahead))
                 prefetch_far(gradient, (u, ahead))
-            prefetch_far(curvature, (u, cells + LANES))
+            prefetch_far(curvature, (u, next_cells))
             for n in range(3):
                 real, imag = load_complex(gains[n], (u, cells), LANES)
                 _put(lanes[n], u, (real, imag))
             for n in range(3, 5):
                 _put(lanes[n], u, (filled(0, LANES), filled(0, LANES)))
-        for turn in range(rounds):
+        for done in range(rounds):
             for product in products:
                 own = columns[g, product[1]], residual[g, product[0]], depth[g], shape, product
-                was = moved + product[2] if moved >= 0 and turn == 0 else -1
-                will = wanted + product[2] if wanted >= 0 and turn == rounds - 1 else -1
+                was = moved + product[2] if moved >= 0 and done == 0 else -1
+                will = wanted + product[2] if wanted >= 0 and done == rounds - 1 else -1
                 _pass(*own, was, will, lanes, weights)
         for u in range(lanes.shape[1]):
             real, imag = _get(lanes[3], u)
@@ -483,46 +497,69 @@ def station_pass(
 
 
 @kernel
-def along_model(
+def along_models(
+    span: tuple[int, int],
     held: Arrays,
     shape: Arrays,
     products: np.ndarray,
-    wanted: int,
+    wanted: np.ndarray,
     gains: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Add up Σ conj(m) r and Σ |m|² of one direction's model m, for each baseline.
+    """Add up Σ conj(m) r and Σ |m|² of some directions' models m, for the baselines in ``span``.
 
-    ``gains`` is complex (group, ant × element), and ``out`` is complex (baseline, 2).
+    ``wanted`` has each one's first column. ``gains`` is complex (dir, group, ant × element), and
+    ``out`` is complex (dir, baseline × 2).
     """
     (columns, residual, depth), (first, height, pairs) = borrowed((held, shape))
-    products, gains, out = borrowed((products, gains, out))
+    products, wanted, gains, out = borrowed((products, wanted, gains, out))
     tall, zero = residual.shape[2] // depth.shape[1], filled(0, LANES)
-    for g in range(len(columns)):
+    for task in range(len(columns) * len(wanted)):
+        g, k = divmod(task, len(wanted))
+        now, sums = gains[k, g], out[k]
         for product in products:
-            own, rest, n = columns[g, product[1]], residual[g, product[0]], wanted + product[2]
-            for b in range(len(pairs)):
-                u, v = pairs[b, 0] * product[5] + product[3], pairs[b, 1] * product[5] + product[4]
-                both = _add_product((zero, zero), _get(gains[g], u), _get(gains[g], v))
-                x, power = (zero, zero), zero
-                for i in range(min(depth[g, b], height[n])):
-                    c = _get(own, first[n] + b * height[n] + i)
+            own, rest, n = columns[g, product[1]], residual[g, product[0]], wanted[k] + product[2]
+            start, rows = first[n], height[n]
+            left, right, elements = product[3], product[4], product[5]
+            for b in range(span[0], span[1]):
+                u, v = pairs[b, 0] * elements + left, pairs[b, 1] * elements + right
+                both, x, power, i = _product(_get(now, u), _get(now, v)), (zero, zero), zero, 0
+                while i < min(depth[g, b], rows):
+                    c = _column(own, start + b * rows + i, own.shape[1] == 1)
                     x, power = _add_product(x, _get(rest, b * tall + i), c), power + _power(c)
-                _put(out[b], 0, _add_product(_get(out[b], 0), x, both))
-                _put(out[b], 1, (_get(out[b], 1)[0] + power * _power(both), zero))
+                    i += 1
+                _put(sums, 2 * b, _add_product(_get(sums, 2 * b), x, both))
+                _add_real(sums, 2 * b + 1, power * _power(both))
+
+
+@kernel
+def column_energy(
+    span: tuple[int, int], columns: np.ndarray, ends: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill ``out`` (group, design, column, LANES) with Σ |c|², between the lines in ``ends``."""
+    columns, ends, out = borrowed((columns, ends, out))
+    for g in range(span[0], span[1]):
+        for design in range(columns.shape[1]):
+            for n in range(len(ends) - 1):
+                total, own = filled(0, LANES), columns[g, design]
+                for line in range(ends[n], ends[n + 1]):
+                    total += _power(_column(own, line, own.shape[1] == 1))
+                store(out, (g, design, n, 0), total)
 
 
 @kernel
 def residual_energy(
     span: tuple[int, int], residual: np.ndarray, depth: np.ndarray, out: np.ndarray
 ) -> None:
-    """Fill ``out`` (group, baseline, LANES) with Σ |r|²."""
+    """Add Σ |r|² to ``out`` (group or 1, baseline, LANES), for the baselines in ``span``."""
     residual, depth, out = borrowed((residual, depth, out))
     tall = residual.shape[2] // depth.shape[1]
-    for g in range(span[0], span[1]):
-        for b in range(depth.shape[1]):
-            total = filled(0, LANES)
-            for plane in range(residual.shape[1]):
-                for i in range(depth[g, b]):
-                    total += _power(_get(residual[g, plane], b * tall + i))
-            store(out, (g, b, 0), total)
+    for g in range(len(residual)):
+        sums = out[min(g, len(out) - 1)]
+        for plane in range(residual.shape[1]):
+            own = residual[g, plane]
+            for b in range(span[0], span[1]):
+                total, i = filled(0, LANES), 0
+                while i < depth[g, b]:
+                    total, i = total + _power(_get(own, b * tall + i)), i + 1
+                store(sums, (b, 0), load(sums, (b, 0), LANES) + total)

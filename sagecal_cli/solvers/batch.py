@@ -64,7 +64,7 @@ class Samples:
     slot: np.ndarray
 
     def take(self, rows: slice | np.ndarray) -> "Samples":
-        """Return a copy of some rows, with only the channels that belong to the cell."""
+        """Return a copy of the rows with these numbers, in only the cell's channels."""
         chunk, channels, old = self.chunk, self.channels, self.chunk.sampling
         by_row = (
             old.ant1[rows],

@@ -51,6 +51,24 @@ def test_overlapping_calls_finish_in_order_and_few_are_under_way(at_once):
     assert results == list(range(7))
 
 
+def test_a_call_right_after_another_gets_every_thread():
+    meeting = threading.Barrier(3, timeout=30)
+    for _ in range(300):
+        runtime.in_parallel(lambda *_: meeting.wait(), 3, 1)
+    assert not meeting.broken
+
+
+@pytest.mark.parametrize("at_once", [1, 2])
+def test_calls_in_order_keep_only_so_far_ahead(at_once):
+    begun = []
+    for number, result in enumerate(
+        runtime.in_order(lambda n: begun.append(n) or n, range(9), at_once)
+    ):
+        assert result == number
+        assert max(begun) < number + at_once
+    assert sorted(begun) == list(range(9))
+
+
 def test_calls_that_fill_the_threads_get_no_helpers():
     meeting = threading.Barrier(3, timeout=30)
 

@@ -46,10 +46,8 @@ def test_a_short_step_lowers_the_cost_by_what_it_says(mode):
         before, after = sage.prepare(gains), sage.sweep(gains)
         assert after == pytest.approx(problem.cost(gains), abs=1e-5 * before)  # Of float32 sums.
         assert gains == pytest.approx(problem.nearest(gains), abs=1e-5)
-        falls.append((before - after, np.linalg.norm((gains - start)[0, ..., 0])))
-    (_, whole_step), (fall, short_step) = falls
-    assert fall > 0
-    assert short_step < whole_step
+        falls.append(before - after)
+    assert 0 < falls[1] < falls[0]
 
 
 @pytest.mark.parametrize("options", [{"sweeps": 2}, {"iterations": 2}])

@@ -9,7 +9,7 @@ import pytest
 import sagecal_cli
 from sagecal_cli import InputError
 from sagecal_cli.gains.priors.layer import Layer, Rays
-from sagecal_cli.kernels.paths import best_paths
+from sagecal_cli.kernels.paths import LANES, best_paths
 from tests.layers import CALIBRATORS, STATION_M, LayerNight, datasets, gain_error, place
 from tests.ms_builder import START_S
 from tests.nights import CENTRE_RAD, STATIONS, TEC_RAD_HZ, diagonal
@@ -51,9 +51,9 @@ def plain(tmp_path_factory):
 
 def test_best_paths_are_those_of_trying_all():
     rng = np.random.default_rng(0)
-    scores, costs = rng.normal(size=(9, 4, 5)).astype("f4"), rng.random((9, 4)).astype("f4")
-    found = np.empty((9, 4), np.int64)
-    best_paths(scores.copy(), costs, np.empty((4, 5), np.int64), found)
+    scores, costs = rng.normal(size=(19, 4, 5)).astype("f4"), rng.random((19, 4)).astype("f4")
+    found = np.empty((19, 4), np.int64)
+    best_paths(scores, costs, np.empty((4, 5, LANES), np.float32), found)
     every = np.array(list(itertools.product(range(5), repeat=4)))
     totals = scores[:, range(4), every].sum(axis=2) - costs[:, 1:] @ np.abs(np.diff(every)).T
     np.testing.assert_array_equal(found, every[totals.argmax(axis=1)])

@@ -27,6 +27,8 @@ Pieces = Callable[[], Iterable[tuple[Chunk, np.ndarray]]]
 # Less work than this, in lines of lanes, is not worth waking another thread for.
 _LINES_PER_TASK = 50_000
 _BASELINES_PER_TASK = 2048
+# A sum over the groups takes at least so many lines of each at a time.
+_LINES_IN_A_ROW = 256
 
 
 class Lanes:
@@ -187,6 +189,9 @@ class _Amiss(Exception):
 class Design:
     """A window's samples, read from ``pieces``. The residual begins as the data.
 
+    With ``may_round``, columns that are not folded keep 8 bits, in half the memory. That adds
+    noise to the model, of about 3·10⁻⁶ of its power.
+
     Attributes
     ----------
     polarisation : (dir,); as in `Structure`.
@@ -196,8 +201,15 @@ class Design:
     """
 
     def __init__(
-        self, pieces: Pieces, lanes: Lanes, terms: Terms, form: int, station_count: int
+        self,
+        pieces: Pieces,
+        lanes: Lanes,
+        terms: Terms,
+        form: int,
+        station_count: int,
+        may_round: bool = False,
     ) -> None:
+        self._may_round = may_round
         self._lanes, self._terms, self._station_count = lanes, terms, station_count
         self.pairs = np.stack(np.triu_indices(station_count, 1), axis=1)
         self.weights = np.ones(len(self.pairs), np.float32)
@@ -209,12 +221,12 @@ class Design:
                 break
             except _Amiss:
                 self._held: tuple[np.ndarray, ...] = ()
-        self.counts, self.data_energy, self._rest = (
-            self._by_cell(self._totals[:, :, n], unit)
-            for n, unit in ((COUNT, 1.0), (ENERGY, self._unit), (REST, self._unit))
-        )
+        self.counts = self._by_cell(self._totals[:, :, COUNT], 1.0, np.int32)
+        self.data_energy = self._by_cell(self._totals[:, :, ENERGY], self._unit)
+        self._rest = self._totals[:, :, REST].copy()
         del self._totals
-        self.baseline_counts, self._baseline_rest = self.counts.sum((1, 2)), self._rest.sum((1, 2))
+        self.baseline_counts = self.counts.sum((1, 2), dtype=float)
+        self._baseline_rest = self._rest.sum(axis=0, dtype=float).sum(axis=1) * self._unit
         self.total_energy, self._products = self.data_energy.sum(), self._structure.products()
         self._costs: np.ndarray | None = None
         self._none = np.zeros((station_count * form, lanes.group_count * LANES), np.complex64)
@@ -250,10 +262,9 @@ class Design:
         """Each direction's Σ w|model|² at unit gains, (dir,)."""
         columns, products, width = self._held[0], self._products, self._structure.width
         ends = np.append(self._shape[0], columns.shape[2])
-        energy = np.zeros((columns.shape[1], len(ends) - 1))
-        for group, design, column in np.ndindex(len(columns), *energy.shape):
-            values = columns[group, design, ends[column] : ends[column + 1]].ravel()
-            energy[design, column] += values @ values
+        parts = np.empty((*columns.shape[:2], len(ends) - 1, LANES), np.float32)
+        self._on_groups(lambda *span: kernels.column_energy(span, columns, ends, parts))
+        energy = parts.sum(axis=(0, 3), dtype=float)
         # A full matrix at unit gains has only the products of its diagonal.
         used = products[(products[:, 5] != FULL) | (products[:, 3:5] % 3 == 0).all(axis=1)]
         energy = energy.reshape(len(energy), -1, width)[used[:, 1], :, used[:, 2]]
@@ -267,66 +278,69 @@ class Design:
 
     def costs(self) -> np.ndarray:
         """Return the cost of each (baseline, part, block)."""
-        costs = self._by_cell(self._energy(), self._unit)
-        costs += self._rest
-        return costs
+        return self._by_cell(self._with_energy(self._rest.copy()), self._unit)
 
     def baseline_costs(self) -> np.ndarray:
         if self._costs is None:
-            costs = self._energy().sum(axis=0, dtype=float).sum(axis=1) * self._unit
-            self._costs = costs + self._baseline_rest
+            energy = self._with_energy(np.zeros((1, len(self.pairs), LANES), np.float32))
+            self._costs = energy[0].sum(axis=1, dtype=float) * self._unit + self._baseline_rest
         return self._costs
 
     def along_models(self, directions: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """Return Σ conj(m) r and Σ |m|² of some directions' models, (dir, baseline), in `unit`."""
-        if self._pending:
-            self._pass(None)
-        out = _complex_zeros(len(directions), len(self.pairs), 2)
-
-        def work(n: int, _: int) -> None:
-            gains: np.ndarray = self._gains[directions[n]]
-            gains = gains.view(np.float32).reshape(len(gains), -1, LANES, 2).transpose(1, 0, 3, 2)
-            own = _complex_zeros(*gains.shape[:2])
-            own[:], wanted = gains, directions[n] * self._structure.width
-            kernels.along_model(self._held, self._shape, self._products, wanted, own, out[n])
-
-        in_parallel(work, len(directions), 1)
-        sums = out.sum(axis=-1, dtype=float)
+        gains = _complex_zeros(len(directions), self._lanes.group_count, len(self._none))
+        for own, k in zip(gains, directions, strict=True):
+            reals = self._gains[k].view(np.float32).reshape(len(self._none), -1, LANES, 2)
+            own[:] = reals.transpose(1, 0, 3, 2)
+        out = _complex_zeros(len(directions), 2 * len(self.pairs))
+        given = (
+            self._held,
+            self._shape,
+            self._products,
+            np.array(directions) * self._structure.width,
+        )
+        self._on_baselines(lambda *span: kernels.along_models(span, *given, gains, out))
+        sums = out.reshape(len(out), -1, 2, 2, LANES).sum(axis=-1, dtype=float)
         return sums[:, :, 0] @ np.array([1, 1j]), sums[:, :, 1, 0]
 
-    def _by_cell(self, values: np.ndarray, unit: float) -> np.ndarray:
-        """Return (group, baseline, lane) times a ``unit``, as float64 (baseline, part, block)."""
+    def _by_cell(self, values: np.ndarray, unit: float, kind: type = float) -> np.ndarray:
+        """Return (group, baseline, lane) times a ``unit``, as (baseline, part, block)."""
         given = values.swapaxes(0, 1)
-        out = np.empty(given.shape)
+        out: np.ndarray = np.empty(given.shape, kind)
 
         def work(first: int, stop: int) -> None:
-            np.multiply(given[first:stop], unit, out=out[first:stop], dtype=float)
+            np.multiply(given[first:stop], unit, out[first:stop], dtype=float, casting="unsafe")
 
         in_parallel(work, len(out), _LINES_PER_TASK // len(values) + 1)
         return self._lanes.summed(out.reshape(len(out), -1))
+
+    def _on_baselines(self, work: Callable[[int, int], object]) -> None:
+        """Share out some work on the residual, once that is up to date."""
+        if self._pending:
+            self._pass(None)
+        groups, planes, lines = self._held[1].shape[:3]
+        in_a_row = max(_LINES_IN_A_ROW, _LINES_PER_TASK // (groups * planes))
+        in_parallel(work, len(self.pairs), in_a_row * len(self.pairs) // lines + 1)
 
     def _on_groups(self, work: Callable[[int, int], object]) -> None:
         count, lines = self._lanes.group_count, math.prod(self._held[1].shape[1:3])
         in_parallel(work, count, max(-(-count // thread_count()), _LINES_PER_TASK // lines))
 
-    def _energy(self) -> np.ndarray:
-        if self._pending:
-            self._pass(None)
+    def _with_energy(self, sums: np.ndarray) -> np.ndarray:
         _, residual, depth = self._held
-        out = np.empty((*depth.shape, LANES), np.float32)
-        self._on_groups(lambda *span: kernels.residual_energy(span, residual, depth, out))
-        return out
+        self._on_baselines(lambda *span: kernels.residual_energy(span, residual, depth, sums))
+        return sums
 
     def _pass(self, wanted: int | None) -> tuple[np.ndarray, np.ndarray]:
         (moved, old), self._pending = self._pending or (-1, self._gains[0]), None
         gains, width = (old, self._gains[moved], self._gains[wanted or 0]), self._structure.width
         out = np.empty(old.shape, np.complex64), np.empty(old.shape, np.float32)
-        which = moved * width, -1 if wanted is None else wanted * width
+        which, turn = (moved * width, -1 if wanted is None else wanted * width), np.zeros(1, int)
 
-        def work(*span: Any) -> None:
+        def work(*_: int) -> None:
             room = aligned_zeros((5, len(old), 2, LANES), np.float32)
             kernels.station_pass(
-                span,
+                turn,
                 self._held,
                 self._shape,
                 self._products,
@@ -372,8 +386,9 @@ class Design:
         heights = structure.heights(self._terms.direction_count, self._depth)
         self._shape = (heights.cumsum() - heights) * count, heights, self.pairs
         self._folds = bool(heights[0] < self._depth)
+        lines = groups, int(structure.designs.max()) + 1, int(heights.sum()) * count
         self._held = (
-            _complex_zeros(groups, structure.designs.max() + 1, heights.sum() * count),
+            aligned_zeros((*lines, 2 - (self._may_round and not self._folds), LANES), np.float32),
             _complex_zeros(groups, len(structure.designs), heights.max() * count),
             np.zeros((groups, count), np.int32),
         )

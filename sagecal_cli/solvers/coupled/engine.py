@@ -95,7 +95,8 @@ class CoupledBatch:
                 yield chunk, coherency
                 del chunk, coherency
 
-        return Design(weighted, self._lanes, self._terms, self._model.form, self._station_count)
+        shape = self._lanes, self._terms, self._model.form, self._station_count
+        return Design(weighted, *shape, may_round=self._coupling.ionosphere is not None)
 
     def _cells_of(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
         sampling, lanes = chunk.sampling, self._lanes

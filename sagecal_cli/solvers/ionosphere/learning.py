@@ -54,7 +54,6 @@ def begin(prior: LayerPrior, readings: np.ndarray, noise: np.ndarray) -> None:
     layer = np.median(squares[far, :, TEC] / unit[far, None].clip(1e-9), axis=0)
     prior.strength[:] = layer[:, None] * (unit.max() > 1e-9) + 1e-12
     prior.own[:, TEC] = np.minimum(prior.own[:, TEC], prior.own[:, prior.modes.is_amplitude][:, 0])
-    prior.prepare()
 
 
 def learn(prior: LayerPrior) -> None:

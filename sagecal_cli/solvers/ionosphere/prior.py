@@ -125,25 +125,20 @@ class LayerPrior:
         """Work out what `solve` needs from the scales."""
         variance = self.freedom + self.own.astype(np.float32)
         variance += self.noise[..., None, None].astype(np.float32)
-        self.weight = 1 / variance
+        self.weight, self.pooled = 1 / variance, np.empty(self.readings.shape[1:], np.float32)
         self.joints: list[OctaveSystem] = [None] * len(self.modes.sizes)  # type: ignore[list-item]
+        self.unknowns = [np.empty(0)] * len(self.joints)
 
         def work(octave: int, _: int) -> None:
-            self.joints[octave] = self._joint(octave, variance[:, :, octave, TEC].ravel())
+            joint = self.joints[octave] = self._joint(octave, variance[:, :, octave, TEC].ravel())
+            weighted = self.readings[:, :, self.modes.spans[octave]] * self.weight[:, :, [octave]]
+            tec = weighted[..., TEC].reshape(len(joint.design), -1).astype(float)
+            self.unknowns[octave] = joint.response.T @ tec
+            self.pooled[:, self.modes.spans[octave]] = weighted.sum(axis=0)
 
         in_parallel(work, len(self.joints), 1)
         self.total_weight = self.weight.sum(axis=0)
         self.pooling = (self.shared / (1 + self.shared * self.total_weight)).astype(np.float32)
-        self._add_up()
-
-    def _add_up(self) -> None:
-        self.pooled = np.zeros(self.readings.shape[1:], np.float32)
-        self.unknowns = [
-            np.zeros((joint.design.shape[1], size))
-            for joint, size in zip(self.joints, self.modes.sizes, strict=True)
-        ]
-        for k, readings in enumerate(self.readings):
-            self._add(k, readings)
 
     def _joint(self, octave: int, variance: np.ndarray) -> OctaveSystem:
         (directions, stations), strength = self.noise.shape, self.strength[octave] * self.has_layer
@@ -160,14 +155,18 @@ class LayerPrior:
         patterns = np.multiply(self.patterns[:, :rank], sizes[:rank] ** 0.5, out=design[:, :rank])
         design[ray, rank + ray % stations] = math.sqrt(shared)
         design[ray, rank + stations + ray // stations] = math.sqrt(_FREE)
-        scaled = design * np.sqrt(weight)[:, None]
-        normal = scaled.T @ scaled
-        normal.flat[:: len(normal) + 1] += 1
-        root = inverse_root(normal)
-        covariance = root.T @ root
         # Beyond the patterns, a ray's row of the design has only two entries.
+        root_weight, normal = np.sqrt(weight), np.zeros((design.shape[1],) * 2)
+        scaled = design * root_weight[:, None]
+        by_ray = scaled.reshape(directions, stations, -1)
+        root_weight = root_weight.reshape(directions, stations)
+        normal[:rank, :rank] = scaled[:, :rank].T @ scaled[:, :rank]
+        normal[rank:-directions] = math.sqrt(shared) * np.einsum("kp,kpi->pi", root_weight, by_ray)
+        normal[-directions:] = math.sqrt(_FREE) * np.einsum("kp,kpi->ki", root_weight, by_ray)
+        normal.flat[:: len(normal) + 1] += 1
+        root = inverse_root(normal)  # It looks only at the lower triangle.
+        covariance = root.T @ root
         response = np.matmul(patterns, covariance[:rank], out=scaled)
-        by_ray = response.reshape(directions, stations, -1)
         by_ray += math.sqrt(shared) * covariance[rank:-directions]
         by_ray += math.sqrt(_FREE) * covariance[-directions:, None]
         spread = np.einsum("ri,ri->r", design, response).reshape(directions, stations)
@@ -208,17 +207,25 @@ class LayerPrior:
 
     def residuals(self) -> tuple[np.ndarray, np.ndarray]:
         """Return C⁻¹ times the readings, for their covariance C, and the diagonal of C⁻¹."""
-        scaled = np.empty_like(self.readings)
-        for k, readings in enumerate(self.readings):
-            common, offset = self._common(k)
-            common[..., TEC] += offset
-            scaled[k] = (readings - common) * self.by_mode(self.weight[k])
-        weight = self.weight
-        others = (self.total_weight - weight).clip(0)
-        diagonal = weight * (1 + self.shared * others) / (1 + self.shared * self.total_weight)
-        for octave, joint in enumerate(self.joints):
-            own = weight[:, :, octave, TEC].astype(float)
-            diagonal[:, :, octave, TEC] = own * (1 - own * joint.spread).clip(1e-7)
+        scaled, diagonal = np.empty_like(self.readings), np.empty(self.weight.shape)
+
+        def work(octave: int, _: int) -> None:
+            joint, span, weight = (
+                self.joints[octave],
+                self.modes.spans[octave],
+                self.weight[:, :, octave],
+            )
+            left = self.readings[:, :, span] - self.pooling[:, [octave]] * self.pooled[:, span]
+            common = (joint.design @ self.unknowns[octave]).reshape(left.shape[:3])
+            left[..., TEC] = self.readings[:, :, span, TEC] - common
+            scaled[:, :, span] = left * weight[:, :, None]
+            shared, total = self.shared[octave], self.total_weight[:, octave]
+            found = weight * (1 + shared * (total - weight).clip(0)) / (1 + shared * total)
+            own = weight[..., TEC].astype(float)
+            found[..., TEC] = own * (1 - own * joint.spread).clip(1e-7)
+            diagonal[:, :, octave] = found
+
+        in_parallel(work, len(self.joints), 1)
         return scaled, diagonal
 
     def predictions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

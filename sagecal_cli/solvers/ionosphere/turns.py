@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sagecal_cli.gains.curves import phasor
-from sagecal_cli.kernels.paths import best_paths
+from sagecal_cli.kernels.paths import LANES, best_paths
 from sagecal_cli.kernels.runtime import in_parallel
 from sagecal_cli.solvers.ionosphere.modes import TEC, Modes
 
@@ -60,7 +60,7 @@ def search(
         own = Turns(found.courses[some], found.score[some], found.is_delayed[some])
         _search(pull[some], weight[some], modes, spread[some], pace[some], own)
 
-    in_parallel(work, count, _CELLS_PER_TASK // pull[0].size + 1)
+    in_parallel(work, count, LANES * (_CELLS_PER_TASK // (LANES * pull[0].size) + 1))
     return found
 
 
@@ -102,11 +102,12 @@ def _tracks(
     likelihood = (reals @ table).reshape(*pull.shape[:2], -1)
     trust = (_SURE / likelihood.max(axis=2).mean(axis=1).clip(_SURE))[:, None, None]
     distance = np.log1p((_GRID_RAD / spread[:, None]) ** 2) * (2 / _ALIKE_TIMES)
-    scores = likelihood * trust.astype(np.float32) - distance[:, None].astype(np.float32)
+    scores = likelihood * trust.astype(np.float32)
+    scores -= distance[:, None].astype(np.float32)
     lapse = np.diff(modes.time_s, prepend=modes.time_s[0] - modes.spacing_s) / modes.spacing_s
     costs = ((_GRID_RAD[1] - _GRID_RAD[0]) / np.outer(pace, lapse)).astype(np.float32)
     places = np.empty(pull.shape[:2], np.int64)
-    best_paths(scores, costs, np.empty(scores.shape[1:], np.int64), places)
+    best_paths(scores, costs, np.empty((*scores.shape[1:], LANES), np.float32), places)
     found = np.take_along_axis(likelihood, places[..., None], 2)[..., 0]
     return _GRID_RAD[places], found.sum(axis=1, dtype=float)
 

@@ -287,7 +287,11 @@ class Subsample:
         for part in self._parts:
             use = wanted[part.chunk.sampling.ant1, part.chunk.sampling.ant2]
             if use.any():
-                powers.append(power_of(self._source, part if use.all() else part.take(use), jones))
+                powers.append(
+                    power_of(
+                        self._source, part if use.all() else part.take(np.flatnonzero(use)), jones
+                    )
+                )
         return powers
 
     def _samples(self) -> Iterator[Samples]:

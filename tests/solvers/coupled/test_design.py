@@ -59,8 +59,8 @@ class Window:
             coherency = np.stack([values.real, values.imag], axis=1)
             yield Chunk(sampling, vis, self.weight[rows]), coherency
 
-    def design(self):
-        design = Design(self.pieces, self.lanes, self.terms, self.form, STATIONS)
+    def design(self, may_round=False):
+        design = Design(self.pieces, self.lanes, self.terms, self.form, STATIONS, may_round)
         for k, gains in enumerate(self.gains):
             design.move(k, gains.copy())
         return design
@@ -115,6 +115,33 @@ def assert_like_the_twin(window):
 @pytest.mark.parametrize("form", UNITS)
 def test_slopes_and_costs(form, paulis, is_even, cell):
     assert_like_the_twin(Window(form, paulis, *cell, is_even))
+
+
+@pytest.mark.parametrize("paulis", [[0], [0, 1, 2, 3]], ids=["I", "IQUV"])
+@pytest.mark.parametrize("form", [SCALAR, DIAGONAL])
+def test_rounded_columns_add_next_to_no_noise(form, paulis):
+    window = Window(form, paulis, 1, 1, 90)
+    exact, rounded = window.design(), window.design(may_round=True)
+    np.testing.assert_allclose(rounded.model_energy, exact.model_energy, rtol=1e-3)
+    (z, h), (true_z, true_h) = rounded.slopes(1), exact.slopes(1)
+    # Less than the least noise that `--mode ionosphere` assumes, and not none.
+    assert 1e-7 < np.sum(abs(z - true_z) ** 2) / np.sum(abs(true_z) ** 2) < 1e-5
+    assert h.sum() == pytest.approx(true_h.sum(), rel=1e-3)  # Rounding has no bias.
+
+
+def test_columns_that_are_folded_are_never_rounded():
+    window = Window(DIAGONAL, [0], 10, 2, 9)
+    np.testing.assert_equal(window.design(may_round=True).slopes(1), window.design().slopes(1))
+
+
+@pytest.mark.parametrize("cell", [(1, 1, 9), (10, 2, 9)], ids=["samples", "folded"])
+def test_sums_along_the_models_give_the_cost_without_each(cell):
+    window = Window(DIAGONAL, [0, 1], *cell)
+    design, whole = window.design(), window.costs(window.gains).sum(axis=(1, 2))
+    for k, pull, power in zip((2, 0), *design.along_models([2, 0]), strict=True):
+        without = window.costs(window.gains * (np.arange(DIRECTIONS) != k).reshape(-1, 1, 1, 1, 1))
+        rise = (2 * pull.real + power) * design.unit
+        np.testing.assert_allclose(whole + rise, without.sum(axis=(1, 2)), rtol=1e-4)
 
 
 def test_a_few_wide_blocks_are_cut_into_strips():
