@@ -50,14 +50,3 @@ def on_stack(context: Any, shape: Any, dtype: Any) -> Any:
         return array._getvalue()
 
     return kind(shape, dtype), generate
-
-
-@intrinsic
-def claim(context: Any, counter: Any) -> Any:
-    """Return ``counter[0]``, int64, and add 1 to it. No two threads get the same number."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first = context.make_array(counter)(context, builder, values[0]).data
-        return builder.atomic_rmw("add", first, context.get_constant(types.int64, 1), "monotonic")
-
-    return (types.int64(counter), generate) if counter.dtype == types.int64 else None

@@ -22,7 +22,7 @@ from typing import Any
 
 import numpy as np
 
-from sagecal_cli.kernels.arrays import borrowed, claim, on_stack
+from sagecal_cli.kernels.arrays import borrowed, on_stack
 from sagecal_cli.kernels.lanes import (
     all_less,
     filled,
@@ -436,7 +436,7 @@ def _pass(
 
 @kernel
 def station_pass(
-    turn: np.ndarray,
+    span: tuple[int, int],
     held: Arrays,
     shape: Arrays,
     products: np.ndarray,
@@ -456,7 +456,6 @@ def station_pass(
 
     Parameters
     ----------
-    turn : int64 (1,); the next group. Threads that call this together take groups as they come.
     products : int64 (n, 6); a plane, its design, a column counted from the direction's first, the
         elements of the two stations' gains, and the number of elements.
     moved, wanted : the first columns of the two directions, or negative for none.
@@ -468,27 +467,25 @@ def station_pass(
     gains, lanes, weights, (gradient, curvature) = borrowed((gains, lanes, weights, out))
     # A plane that has several products must take in all of them before it is reduced.
     rounds = 1 + (len(products) > residual.shape[1])
-    following = claim(turn)
-    while following < len(columns):
-        g, following = following, claim(turn)
-        cells, next_cells = g * LANES, following * LANES
+    for g in range(span[0], span[1]):
+        cells = g * LANES
         for u in range(lanes.shape[1]):
             # These rows are far apart, so the processor does not foresee the next group's.
-            for ahead in (next_cells, next_cells + LANES // 2):
+            for ahead in (cells + LANES, cells + LANES + LANES // 2):
                 for n in range(3):
                     prefetch_far(gains[n], (u, ahead))
                 prefetch_far(gradient, (u, ahead))
-            prefetch_far(curvature, (u, next_cells))
+            prefetch_far(curvature, (u, cells + LANES))
             for n in range(3):
                 real, imag = load_complex(gains[n], (u, cells), LANES)
                 _put(lanes[n], u, (real, imag))
             for n in range(3, 5):
                 _put(lanes[n], u, (filled(0, LANES), filled(0, LANES)))
-        for done in range(rounds):
+        for turn in range(rounds):
             for product in products:
                 own = columns[g, product[1]], residual[g, product[0]], depth[g], shape, product
-                was = moved + product[2] if moved >= 0 and done == 0 else -1
-                will = wanted + product[2] if wanted >= 0 and done == rounds - 1 else -1
+                was = moved + product[2] if moved >= 0 and turn == 0 else -1
+                will = wanted + product[2] if wanted >= 0 and turn == rounds - 1 else -1
                 _pass(*own, was, will, lanes, weights)
         for u in range(lanes.shape[1]):
             real, imag = _get(lanes[3], u)

@@ -335,12 +335,12 @@ class Design:
         (moved, old), self._pending = self._pending or (-1, self._gains[0]), None
         gains, width = (old, self._gains[moved], self._gains[wanted or 0]), self._structure.width
         out = np.empty(old.shape, np.complex64), np.empty(old.shape, np.float32)
-        which, turn = (moved * width, -1 if wanted is None else wanted * width), np.zeros(1, int)
+        which = moved * width, -1 if wanted is None else wanted * width
 
-        def work(*_: int) -> None:
+        def work(*span: Any) -> None:
             room = aligned_zeros((5, len(old), 2, LANES), np.float32)
             kernels.station_pass(
-                turn,
+                span,
                 self._held,
                 self._shape,
                 self._products,
