@@ -3,6 +3,7 @@
 Each kind of model has a line in `PROVIDERS`. Directions come in the order of those lines.
 """
 
+import copy
 import dataclasses
 import math
 import re
@@ -247,6 +248,18 @@ class JoinedProvider:
     def is_quick(self) -> bool:
         """Whether the model is only a small catalogue, which costs little to predict twice."""
         return all(getattr(part, "is_quick", False) for part in self._parts)
+
+    def summed(self) -> "JoinedProvider":
+        """Return a provider for a job that needs only the sum of all directions.
+
+        That of a large sky has fewer directions, which are not those of `SkyModel.names`.
+        """
+        first, *others = self._parts
+        if others or not (part := hasattr(first, "summed") and first.summed()):
+            return self
+        summed = copy.copy(self)
+        summed._parts, summed.terms = [part], part.terms
+        return summed
 
     def predict(self, sampling: Sampling, models: Sequence[np.ndarray] = ()) -> np.ndarray:
         """Return the coherencies, float32 (term, 2, chan, row); see `Terms`.

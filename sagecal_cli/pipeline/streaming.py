@@ -124,7 +124,7 @@ class StreamBand(Band):
         return identity.gains_plan(self.gains)
 
     def change(self, sampling: Sampling) -> Change:
-        count = len(self.facts.get("directions", ()))
+        count = self.provider.terms.direction_count if self.provider else 0
         if self.gains:
             gains = self.gains.for_samples(sampling)
         else:
@@ -209,9 +209,32 @@ class ColumnJob:
         return {"column": column, **recorded(tell.notices), "observations": bands}
 
     def plan(self, ms: MeasurementSet, listener: Listener) -> list[StreamBand]:
-        """Make each piece a work unit of its own."""
+        """An unfinished run keeps its pieces, even if they are those of all the directions."""
         ms.require_columns(self.inputs)
         models = self.models(ms.path, ms.observations(self.settings.data), listener)
+        summed = [
+            model._replace(provider=model.provider.summed())
+            if model.provider and not (model.gains or self.is_in_place)
+            else model
+            for model in models
+        ]
+        bands = self._cut(ms, summed)
+        if self.writes and summed != models and Ledger.has_logs(ms):
+            logged = self._ledger(ms, bands, listener).logged_pieces()
+            if not {piece.key for piece in ms.pieces}.issuperset(logged):
+                ms.planned.clear()
+                bands = self._cut(ms, models)
+        for band in bands:
+            _check_correction(self, ms.path, band, listener)
+        if self.writes:
+            return bands
+        from sagecal_cli.pipeline.new_set import with_room
+
+        choose_weights(ms, self.settings.data.data_column, "auto", listener)
+        return with_room(self.settings.new_set, ms, bands)
+
+    def _cut(self, ms: MeasurementSet, models: Sequence[BandModel]) -> list[StreamBand]:
+        """Make each piece a work unit of its own."""
         gain_bytes = sum(model.gains.held_bytes for model in models if model.gains)
         gain_bytes += _LAYER_BYTES * sum(model.screened is not None for model in models)
         bands = []
@@ -228,6 +251,7 @@ class ColumnJob:
                 else 0,
                 piece_bytes=sample_bytes * max(map(math.prod, shapes))
                 + (max(_gain_bytes(gains, observation, *each) for each in shapes) if gains else 0),
+                unit_count=len(units),
             )
             output = (
                 self.sign,
@@ -249,13 +273,7 @@ class ColumnJob:
                     screened,
                 )
             )
-            _check_correction(self, ms.path, bands[-1], listener)
-        if self.writes:
-            return bands
-        from sagecal_cli.pipeline.new_set import with_room
-
-        choose_weights(ms, self.settings.data.data_column, "auto", listener)
-        return with_room(self.settings.new_set, ms, bands)
+        return bands
 
     def check(self, ms: MeasurementSet, bands: Sequence[StreamBand], site: Site) -> None:
         if (

@@ -27,10 +27,8 @@ class Clump:
     radius, rate : bounds on the sources' |δ| and |dτ/dt|, over |UVW|.
     """
 
-    def __init__(
-        self, direction: int, members: np.ndarray, vectors: np.ndarray, traits: np.ndarray
-    ) -> None:
-        self.direction, self.members = direction, members
+    def __init__(self, members: np.ndarray, vectors: np.ndarray, traits: np.ndarray) -> None:
+        self.members = members
         self.term_count = int(traits[0, TERM_COUNT])
         self.point_count = len(members) - int(traits[:, IS_GAUSSIAN].sum())
         vectors[: self.point_count, MAJOR:] = 0
@@ -83,9 +81,7 @@ class Clump:
         return total, np.maximum((k_hz**n @ (weight / total)) ** (1 / n[:, 0]), 1.0)
 
 
-def clumps_of(
-    direction: int, members: np.ndarray, vectors: np.ndarray, traits: np.ndarray
-) -> Iterator[Clump]:
+def clumps_of(members: np.ndarray, vectors: np.ndarray, traits: np.ndarray) -> Iterator[Clump]:
     """Yield as few clumps as the kernel allows, by cutting across the widest axis."""
     pending = [members] if len(members) >= LEAST_SOURCES else []
     while pending:
@@ -93,7 +89,7 @@ def clumps_of(
         if (parts := -(-len(some) // MOST_SOURCES)) == 1:
             # Gaussians come last, in the order in which long baselines resolve them out.
             some = some[np.lexsort((_least_width(vectors[some]), traits[some, IS_GAUSSIAN]))]
-            yield Clump(direction, some, vectors[some], traits[some])
+            yield Clump(some, vectors[some], traits[some])
             continue
         position = vectors[some, DELAY]
         order = position[:, np.ptp(position, axis=0).argmax()].argsort(kind="stable")

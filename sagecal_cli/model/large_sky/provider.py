@@ -4,6 +4,7 @@ For each piece and clump it takes the way to cut the channels that should be qui
 does not suit the series, or would gain nothing by it, is left to the exact sum.
 """
 
+import copy
 import functools
 import math
 import queue
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sagecal_cli.core.chunk import Terms
 from sagecal_cli.core.observation import Observation
 from sagecal_cli.kernels.predict import SampleLayout
 from sagecal_cli.kernels.predict_inputs import TERM_COUNT
@@ -42,6 +44,8 @@ _CUBIC_ERROR = np.pi**4 / 5 / (24 * 8)
 _MOST_KEPT_BYTES, _KEPT_BYTES_PER_SOURCE = 64_000_000, 2000
 _BYTES_PER_SOURCE, _BYTES_PER_ROW, _REDONE_BYTES = 200, 400, 4_000_000
 _TRACK_SEGMENTS_PER_CALL = 10_000
+#: The directions of a provider that is `summed`. So many threads can share one piece.
+_SUMS = 8
 
 
 class _Budget(NamedTuple):
@@ -87,7 +91,7 @@ class LargeSkyProvider(CatalogueProvider):
             clump
             for direction in range(len(groups))
             for members in self._alike(direction)
-            for clump in clumps_of(direction, members, self._vectors, self._traits)
+            for clump in clumps_of(members, self._vectors, self._traits)
         ]
         # Whether a series was kept makes no difference to the result.
         self._kept: dict[tuple[Any, ...], _Series] = {}
@@ -98,12 +102,30 @@ class LargeSkyProvider(CatalogueProvider):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kept": {}, "_kept_bytes": 0}
 
+    def summed(self) -> "LargeSkyProvider | None":
+        """Return a provider whose few directions are sums of these, unless any is polarised.
+
+        The clumps stay as they are. A piece of the same memory then has more samples, and so
+        more times and channels that share each series.
+        """
+        count = len(self._edges) - 1
+        if len(self.terms) > count or count <= _SUMS:
+            return None
+        firsts, summed = np.arange(_SUMS + 1) * count // _SUMS, copy.copy(self)
+        summed._edges, summed._term_edges = self._edges[firsts], np.arange(_SUMS + 1)
+        summed.terms = Terms(self.terms.direction[:_SUMS], self.terms.pauli[:_SUMS])
+        summed._stokes_of_term = self._stokes_of_term[:_SUMS]
+        return summed
+
     def _alike(self, direction: int) -> Iterator[np.ndarray]:
         """Yield the direction's unpolarised points and Gaussians, and then its polarised ones."""
         own = np.arange(self._edges[direction], self._edges[direction + 1])
         own = own[~self._has_envelope[own]]
         is_polarised = self._traits[own, TERM_COUNT] > 1
         yield from (own[~is_polarised], own[is_polarised])
+
+    def _direction_of(self, clump: Clump) -> int:
+        return int(self._edges.searchsorted(clump.members[0], "right")) - 1
 
     def memory_bytes(self, row_count: int, chan_count: int) -> int:
         # The weights of several ways to cut the channels.
@@ -126,7 +148,7 @@ class LargeSkyProvider(CatalogueProvider):
         work: list[list[tuple[Clump, list[list[Segments]]]]] = [[] for _ in self._edges[1:]]
         choices = cheapest_ways(clumps, layout, tracks, budget.series)
         for clump, ways in zip(clumps, choices, strict=True):
-            work[clump.direction].append((clump, ways))
+            work[self._direction_of(clump)].append((clump, ways))
         scratch = _Scratch(tracks.most_entries * self._largest() * TABLE_PARTS)
 
         def add_direction(direction: int, _: int) -> None:
@@ -202,7 +224,7 @@ class LargeSkyProvider(CatalogueProvider):
     def _spectra(self, clump: Clump, layout: SampleLayout, tracks: Tracks) -> _Spectra:
         freq_hz, width_hz = layout.channels.freq_hz, layout.channels.width_hz
         stokes_jy = stokes_at(self._sources.take(self._index[clump.members]), freq_hz).T
-        stokes_jy = stokes_jy[self._stokes_of_term[clump.direction, : clump.term_count]]
+        stokes_jy = stokes_jy[self._stokes_of_term[self._direction_of(clump), : clump.term_count]]
         total_jy = abs(stokes_jy).max(axis=0).sum(axis=1)
         share = stokes_jy / np.where(total_jy > 0, total_jy, 1)[:, None]
         band = freq_hz.max(), width_hz.max(), _rounded_up(tracks.most_exposure_s)
