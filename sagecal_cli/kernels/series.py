@@ -24,6 +24,7 @@ from sagecal_cli.kernels.arrays import borrowed, on_stack
 from sagecal_cli.kernels.lanes import (
     LANES,
     filled,
+    gather_four,
     load,
     prefetch_far,
     single,
@@ -269,33 +270,60 @@ def _add_along_time(
 
 
 @inlined
-def _add_across_band(
-    given: Given, chans: tuple[int, int], track: Any, values: np.ndarray, room: Any, out: np.ndarray
+def _interpolate(
+    weight: np.ndarray, chan_count: int, track: Any, values: np.ndarray, slot: int, out: np.ndarray
 ) -> None:
-    """Add any track, with the channels in the lanes."""
-    (rows, segments, clump), (block, first, slots, node, n), turned = given, track, room[1]
-    for chan in range(chans[0], chans[1], WIDTH):
-        twice_hz = load(segments.freq_hz, (chan,), WIDTH) * 2
-        total_jy, at = load(clump.total_jy, (chan,), WIDTH), chan - chans[0]
-        for slot in range(slots):
-            if n == slots:
-                re = load(values, (node + slot, 0, at), WIDTH)
-                im = load(values, (node + slot, 1, at), WIDTH)
-            else:
-                re = im = filled(0, WIDTH)
-                for m in range(n):
-                    weight = rows.weight[block, np.uint64(n), np.uint64(m), np.uint64(slot)]
-                    re += load(values, (node + m, 0, at), WIDTH) * weight
-                    im += load(values, (node + m, 1, at), WIDTH) * weight
-            row = np.uint64(first + slot)
-            cos, sin = phasor(twice_hz * _delay_s(given, row))
-            re, im = product(re * total_jy, im * total_jy, cos, sin)
-            store(turned, (0, 0), re)
-            store(turned, (1, 0), im)
-            target = np.uint64(rows.places[row, 0])
-            for lane in range(np.uint64(min(WIDTH, chans[1] - chan))):
-                out[0, np.uint64(chan) + lane, target] += turned[0, lane]
-                out[1, np.uint64(chan) + lane, target] += turned[1, lane]
+    """Write the double sums of one of a track's slots to ``out``, (2, chan)."""
+    block, _, _, node, n = track
+    for at in range(0, chan_count, WIDTH):
+        re = im = filled(0, WIDTH)
+        for m in range(n):
+            share = weight[block, np.uint64(n), np.uint64(m), np.uint64(slot)]
+            re += load(values, (node + m, 0, at), WIDTH) * share
+            im += load(values, (node + m, 1, at), WIDTH) * share
+        store(out, (0, at), re)
+        store(out, (1, at), im)
+
+
+@called
+def _add_gathered(
+    given: Given,
+    chans: tuple[int, int],
+    waiting: np.ndarray,
+    count: int,
+    values: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Add ``count`` rows of any tracks, one in each lane.
+
+    ``waiting`` is (2, WIDTH): the rows, and where their double sums begin in ``values``.
+    """
+    keep_apart()
+    given = borrowed(given)
+    (rows, segments, clump), is_run = given, count == WIDTH
+    delays, targets = on_stack((WIDTH,), np.float64), on_stack((WIDTH,), np.uint64)
+    turned = on_stack((2, WIDTH), np.float32)
+    for lane in range(np.uint64(WIDTH)):
+        own = lane if lane < count else np.uint64(0)
+        row, waiting[1, lane] = np.uint64(waiting[0, own]), waiting[1, own]
+        delays[lane], targets[lane] = 2 * _delay_s(given, row), rows.places[row, 0]
+        is_run &= targets[lane] == targets[0] + lane
+    delay, offsets = load(delays, (0,), WIDTH), load(waiting, (1, 0), WIDTH)
+    for at in range(0, chans[1] - chans[0], 4):
+        four = gather_four(values, (0, 0, at), offsets), gather_four(values, (0, 1, at), offsets)
+        for n in range(min(4, chans[1] - chans[0] - at)):
+            chan = np.uint64(chans[0] + at + n)
+            cos, sin = phasor(delay * segments.freq_hz[chan])
+            re, im = product(four[0][n], four[1][n], cos, sin)
+            for part, value in enumerate((re * clump.total_jy[chan], im * clump.total_jy[chan])):
+                if is_run:
+                    place = part, chan, targets[0]
+                    store(out, place, load(out, place, WIDTH) + value)
+                    continue
+                store(turned, (part, 0), value)
+                line = out[part, chan]
+                for lane in range(np.uint64(count)):
+                    line[targets[lane]] += turned[part, lane]
 
 
 @called
@@ -309,22 +337,35 @@ def _add_rows(
 ) -> None:
     """Interpolate a batch's ``values``, and add them with the flux and the centre's phase.
 
-    ``tracks`` are the block and the first track.
+    ``tracks`` are the block and the first track. After the batch, ``values`` has room for the
+    rows of short tracks, which wait there until they fill the lanes.
     """
     keep_apart()
     given = borrowed(given)
-    rows, edges, node = given[0], given[1].edges, 0
+    rows, edges, node, count = given[0], given[1].edges, 0, 0
     room = on_stack((MOST_SLOTS,), np.float64), on_stack((2, WIDTH), np.float32)
     chans = edges[segment], edges[segment + np.uint64(1)]
+    waiting = on_stack((2, WIDTH), np.int64)
     for k in range(len(counts)):
         first, stop = rows.edges[np.uint64(tracks[1] + k)], rows.edges[np.uint64(tracks[1] + k + 1)]
-        track = np.uint64(tracks[0]), first, stop - first, node, counts[np.uint64(k)]
-        apart = rows.places[np.uint64(stop - 1), 0] - rows.places[np.uint64(first), 0]
-        if apart + 1 == stop - first >= WIDTH:
+        slots, n = stop - first, counts[np.uint64(k)]
+        track = np.uint64(tracks[0]), first, slots, node, n
+        if slots >= WIDTH and rows.places[stop - 1, 0] - rows.places[first, 0] + 1 == slots:
             _add_along_time(given, chans, track, values, room, out)
-        else:
-            _add_across_band(given, chans, track, values, room, out)
-        node += track[4]
+            slots = 0
+        for slot in range(slots):
+            line = node + slot if n == slots else BATCH + count
+            if n < slots:
+                _interpolate(rows.weight, chans[1] - chans[0], track, values, slot, values[line])
+            waiting[0, np.uint64(count)] = first + slot
+            waiting[1, np.uint64(count)] = line * 2 * _PADDED_CHANNELS
+            count += 1
+            if count == WIDTH:
+                _add_gathered(given, chans, waiting, count, values, out)
+                count = 0
+        node += n
+    if count:
+        _add_gathered(given, chans, waiting, count, values, out)
 
 
 @kernel
@@ -343,7 +384,7 @@ def add_clump(given: Given, tasks: np.ndarray, table: np.ndarray, out: np.ndarra
     for at in range(0, len(numbers), LANES):  # Lanes beyond a batch's end go through too.
         store(numbers, (at,), filled(0, LANES))
     moments = on_stack((BATCH * MOMENTS,), np.float32)
-    values = on_stack((BATCH, 2, _PADDED_CHANNELS), np.float32)
+    values = on_stack((BATCH + WIDTH, 2, _PADDED_CHANNELS), np.float32)
     for index in range(len(tasks)):
         task = tasks[index]
         for segment in range(np.uint64(len(segments.facts))):
