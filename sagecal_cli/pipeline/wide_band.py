@@ -46,8 +46,8 @@ from sagecal_cli.solvers.batch import CellRecords, SolvedUnit, UnitCells
 MOST_OPEN_SETS = 24
 # Of a window's pieces, this much is held from its solve to its subtraction. Others are read again.
 _MOST_HELD_BYTES = 1_200_000_000
-# It is this share of that, if the model is about as quickly predicted as new memory is filled.
-_HELD_SHARE_IF_QUICK = 1 / 8
+#: The same if the model is about as quickly predicted as new memory is filled.
+QUICK_HELD_BYTES = 150_000_000
 # A window whose solve holds more than this keeps that many threads busy on its own.
 _LARGE_WINDOW_BYTES, _LARGE_WINDOW_THREADS = 400_000_000, 2
 # The solve of one that is below both these sizes is mostly short calls, between which threads would
@@ -225,7 +225,7 @@ def wide_memory(members: Sequence[CalibrationBand], piece_count: int, window_cou
     )
     is_large = plan is not None and working_bytes + piece_count * piece_bytes > _LARGE_WINDOW_BYTES
     is_quick = all(band.provider.is_quick for band in members)
-    held_bytes = int(_MOST_HELD_BYTES * (_HELD_SHARE_IF_QUICK if is_quick else 1))
+    held_bytes = min(_MOST_HELD_BYTES, QUICK_HELD_BYTES) if is_quick else _MOST_HELD_BYTES
     return Memory(
         fixed_bytes=BASE_MEMORY_BYTES + sum(by_set.values()) + others_bytes,
         working_bytes=working_bytes,
@@ -350,9 +350,8 @@ def _share_of(solved: SolvedUnit, pieces: Pieces, unit: Unit) -> SolvedUnit:
         for each in (solved.tables, solved.parts)
     )
     cells = window.cells_of(unit)
-    records: CellRecords = (
-        solved.records if len(cells) == len(solved.records) else solved.records[cells]
-    )
+    is_run = cells[-1] - cells[0] < len(cells)  # A slice needs no copy.
+    records: CellRecords = solved.records[slice(cells[0], cells[-1] + 1) if is_run else cells]
     return SolvedUnit(records, pieces.non_finite_in(unit), None, tables, solved.learned, parts)
 
 

@@ -54,6 +54,9 @@ _UNWATCHED = {
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.system-monitor.interval": "5s",
 }
+#: A worker's threads begin before `keep_freed_memory` is called, and would each take a heap that
+#: gives every large array back to the system.
+_ONE_HEAP = {"distributed.nanny.pre-spawn-environ.MALLOC_ARENA_MAX": 1}
 
 
 @contextlib.contextmanager
@@ -86,7 +89,7 @@ def local_cluster(worker_count: int, patience_s: float | None) -> Iterator[Any]:
 
     def run() -> None:
         try:
-            with dask.config.set(_UNWATCHED):
+            with dask.config.set(_UNWATCHED | _ONE_HEAP):
                 cluster = start()
             starting.set_result(cluster)
         except Exception as error:

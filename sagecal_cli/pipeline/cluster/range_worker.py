@@ -27,7 +27,7 @@ from sagecal_cli.pipeline.cluster.time_ranges import own_units
 from sagecal_cli.pipeline.driver import Task, work_on
 from sagecal_cli.pipeline.held import HeldPieces, StepGains, StepProvider, with_held_model
 from sagecal_cli.pipeline.resources import Site
-from sagecal_cli.pipeline.wide_band import MOST_OPEN_SETS, wide_bands
+from sagecal_cli.pipeline.wide_band import MOST_OPEN_SETS, QUICK_HELD_BYTES, wide_bands
 from sagecal_cli.pipeline.work_unit import Band, PieceOutput, Pieces, Reader, Settled, Stopwatch
 from sagecal_cli.solvers.batch import SolvedUnit
 
@@ -127,11 +127,15 @@ def _settled_gains(
 def packed(solved: SolvedUnit) -> SolvedUnit:
     """Put the independent elements of the gains in the place of their matrices, for the way."""
     jones = elements_of(solved.records.jones, form_of(solved.records.jones))
+    with np.errstate(over="ignore"):
+        single = jones.astype(np.complex64)
+    if np.array_equal(single.view(np.float32), jones.view(float), equal_nan=True):
+        jones = single  # Coupled cells are solved in that precision.
     return dataclasses.replace(solved, records=dataclasses.replace(solved.records, jones=jones))
 
 
 def unpacked(solved: SolvedUnit) -> SolvedUnit:
-    jones = matrices_of(np.require(solved.records.jones, requirements=["A", "W"]))
+    jones = matrices_of(np.require(solved.records.jones, complex, ["A", "W"]))
     return dataclasses.replace(solved, records=dataclasses.replace(solved.records, jones=jones))
 
 
@@ -168,6 +172,9 @@ class RangeWorker:
             self._work |= {self._roster.number(u): (b, u) for b in every for u in b.units}
         least_bytes = max(band.memory.least_bytes(site) for band, _ in self._work.values())
         self._held.room_bytes = int(WAITING_SHARE * max(site.memory_bytes - least_bytes, 0))
+        if all(band.windows and band.provider.is_quick for band in last):
+            # As in one process, reading and predicting again cost less than filling new memory.
+            self._held.room_bytes = min(self._held.room_bytes, QUICK_HELD_BYTES)
         self._site = Site(site.listener, site.memory_bytes - self._held.room_bytes)
         self._term_count = max(len(band.provider.terms) for band in last)
         self._range_of: dict[Piece, int] = {}

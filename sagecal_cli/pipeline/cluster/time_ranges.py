@@ -13,8 +13,9 @@ from sagecal_cli.pipeline.driver import Task
 from sagecal_cli.pipeline.wide_band import Window
 from sagecal_cli.pipeline.work_unit import Band
 
-# With fewer samples than this, passing a range round would take much of its time.
-_LEAST_SAMPLES = 500_000
+# With fewer samples than this, passing a range round would take much of its time. That is not so
+# if their coherencies take this much memory, since such samples take long to solve.
+_LEAST_SAMPLES, _ENOUGH_BYTES = 500_000, 200_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,8 @@ def _groups(
         pieces, memory = own_pieces(task), task.band.memory
         units = {home[piece] for home in homes for piece in pieces}
         more_bytes = len(pieces) * memory.piece_bytes
-        is_enough = threads >= thread_count and samples >= min(_LEAST_SAMPLES, fair_share / 2)
+        is_long = samples >= min(_LEAST_SAMPLES, fair_share / 2) or size_bytes >= _ENOUGH_BYTES
+        is_enough = threads >= thread_count and is_long
         is_full = samples + size / 2 > fair_share or size_bytes + more_bytes > room_bytes
         if groups[-1] and (is_full or (is_enough and begun.isdisjoint(units))):
             groups.append([])
