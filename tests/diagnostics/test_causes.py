@@ -13,7 +13,7 @@ from sagecal_cli.cli.calibrate import closing_table
 from sagecal_cli.cli.main import program
 from sagecal_cli.diagnostics.run import read_run
 from sagecal_cli.diagnostics.verdict import judge
-from sagecal_cli.io.ms import measurement_set
+from sagecal_cli.pipeline import calibration
 from tests.observations import HEADER, NOISE_JY, ROWS, observe, rms
 from tests.reports import noise
 
@@ -266,7 +266,7 @@ def test_a_bad_baseline_is_named_and_its_stations_are_not_blamed(obs):
 def test_gains_that_drift_between_the_pieces_of_a_cell_are_found(tmp_path, monkeypatch):
     """Each piece has one time slot, and so shows no change by itself."""
     obs = observe(tmp_path / "drift", duration=10, gain_interval=1, drift_time="20min")
-    monkeypatch.setattr(measurement_set, "PIECE_BYTES", 80_000)
+    monkeypatch.setattr(calibration, "PIECE_BYTES", 80_000)
     values = warnings_of(obs.calibrate(**NO_COLUMNS))["residual-above-noise"]
     assert (values["cause"], values["remedy"].split()[0]) == ("gains-change", "--interval")
 

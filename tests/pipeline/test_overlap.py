@@ -1,5 +1,6 @@
 """Several work units solved at once. Real jobs do that only with larger pieces than these."""
 
+import itertools
 import threading
 
 import numpy as np
@@ -7,9 +8,11 @@ import pytest
 
 import sagecal_cli
 from sagecal_cli.core.events import ignore
-from sagecal_cli.pipeline import resources
+from sagecal_cli.pipeline import calibration, resources
 from sagecal_cli.pipeline.band import CalibrationBand
 from sagecal_cli.pipeline.calibration import Calibration
+from sagecal_cli.pipeline.driver import Writer
+from sagecal_cli.pipeline.work_unit import Pieces
 
 
 @pytest.fixture(autouse=True)
@@ -82,3 +85,59 @@ def test_writer_leaves_the_subtraction_and_the_tally_to_other_threads(obs, monke
     outputs(obs, threads=3)
     assert len(threads) == 2 * 6
     assert threading.current_thread() not in threads
+
+
+@pytest.fixture
+def readers(monkeypatch):
+    """Cut a cell into several pieces. The list has the thread of each reading by a work unit."""
+    monkeypatch.setattr(calibration, "PIECE_BYTES", 300_000)
+    threads, read = [], Pieces.read
+
+    def noted(*arguments, **changes):
+        threads.append(threading.current_thread())
+        return read(*arguments, **changes)
+
+    monkeypatch.setattr(Pieces, "read", noted)
+    return threads
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"noise": "student"}, {"smooth": "1MHz"}, {"flag_outliers": True}], ids=str
+)
+def test_a_lone_unit_reads_ahead_and_gives_the_result_of_one_thread(
+    obs, tmp_path, readers, options
+):
+    def found(own, threads):
+        summary = own.calibrate(interval="all", threads=threads, **options)
+        gains = sagecal_cli.read_solutions(summary["observations"][0]["solutions"]).jones
+        return own["RESIDUAL_DATA"], own["CORRECTED_DATA"], own["FLAG"], gains
+
+    expected = found(obs.copy(tmp_path / "one"), 1)
+    assert not readers
+    np.testing.assert_equal(found(obs, 2), expected)
+    assert len(readers) == 6  # Each of the six pieces is read once.
+    assert threading.current_thread() not in readers
+
+
+def test_a_lone_unit_reads_ahead_only_if_it_has_the_memory(obs, readers):
+    options = {"interval": "all", "threads": 2}
+    enough = obs.calibrate(dry_run=True, **options)["memory_bytes"]
+    assert obs.calibrate(memory=enough - 1, **options)["memory_bytes"] < enough - 300_000
+    assert not readers
+
+
+def test_a_lone_unit_that_is_stopped_while_it_writes_in_place_resumes(obs, readers, monkeypatch):
+    options, put, count = {"interval": "all", "threads": 2}, Writer.put, itertools.count()
+    obs.calibrate(**options)
+
+    def stop_at_the_third(*arguments):
+        if next(count) == 2:
+            raise KeyboardInterrupt
+        put(*arguments)
+
+    monkeypatch.setattr(Writer, "put", stop_at_the_third)
+    with pytest.raises(KeyboardInterrupt):
+        obs.calibrate(residual_column="DATA", **options)
+    assert not [each for each in threading.enumerate() if each.name.startswith("call")]
+    obs.calibrate(residual_column="DATA", **options)
+    np.testing.assert_array_equal(obs["DATA"], obs["RESIDUAL_DATA"])

@@ -47,7 +47,7 @@ RACES = {
 THREADED = {"long": "plain", "eor": "plain", "hba": "ionosphere"}
 FLOORED = ("long", "field", "ska", "eor")
 _SMALL = "array=10 radius=3000 directions=2 sources=2 times=12 channels=4"
-_WORKERS_SHAPE = dataclasses.replace(cases.SHAPES["eor"], slots=1440)
+_WORKERS_SHAPE = dataclasses.replace(cases.SHAPES["eor"], slots=2880)
 
 
 @dataclass
@@ -199,7 +199,7 @@ def on_workers(solve: str, run: Run) -> None:
 
 def _long_night(run: Run) -> cases.Case:
     """Return `hba` with enough slots for several windows."""
-    sizes = f"{_SMALL} faint=3" if run.is_small else "times=240 faint=10"
+    sizes = f"{_SMALL} faint=3" if run.is_small else "times=480 faint=10"
     folder = run.yardstick.make(run.place("night"), "hba", True, run.seed, sizes)
     return cases.describe("night", folder / "obs.ms", folder / "sky.skymodel", 60, None)
 

@@ -68,6 +68,13 @@ def test_local_workers_give_the_same_result_and_listen_on_loopback(obs, tmp_path
     assert progress[-1] == (90, 90)
 
 
+def test_local_workers_are_started_with_one_heap(monkeypatch):
+    monkeypatch.delenv("MALLOC_ARENA_MAX", raising=False)
+    with open_executor(ResourceSettings(), ClusterSettings(workers=1), ignore) as executor:
+        (pid,) = executor.client.run(os.getpid).values()
+        assert psutil.Process(pid).environ()["MALLOC_ARENA_MAX"] == "1"
+
+
 def test_scheduler_gives_the_same_result_also_when_a_worker_is_killed(obs, tmp_path, expected):
     with running_cluster(tmp_path) as cluster:
         scheduler = cluster.scheduler_file
