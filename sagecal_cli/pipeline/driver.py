@@ -100,7 +100,8 @@ def _work_out(
     before, settled = turn
     try:
         pieces.predict()
-        solved = band.solve(pieces) if solved is None else solved
+        with pieces.working_ahead():
+            solved = band.solve(pieces) if solved is None else solved
         awaited(before)
         pieces.settled = sink.settle(band, pieces, solved)
     except BaseException as error:
@@ -313,9 +314,8 @@ class Writer:
     def write_columns(self, band: Band, pieces: Pieces, solved: Any) -> None:
         """Write the residual, or whatever else the job makes, of each piece that lacks it."""
         share = self.still_due(band, pieces.unit, solved)
-        with contextlib.closing(
-            pieces.each(functools.partial(pieces.make, share), share.due)
-        ) as made:
+        with pieces.working_ahead():
+            made = pieces.each(functools.partial(pieces.make, share), share.due)
             for piece in share.due:
                 loaded, output = next(made)
                 with TABLE_LOCK, pieces.stopwatch.stage("write"):

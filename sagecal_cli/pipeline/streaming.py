@@ -251,7 +251,8 @@ class ColumnJob:
                 else 0,
                 piece_bytes=sample_bytes * max(map(math.prod, shapes))
                 + (max(_gain_bytes(gains, observation, *each) for each in shapes) if gains else 0),
-                unit_count=len(units),
+                # A screen holds only the windows of time that one piece needs.
+                unit_count=1 if screened else len(units),
             )
             output = (
                 self.sign,

@@ -6,7 +6,7 @@ import contextlib
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -140,7 +140,7 @@ class Pieces:
         self._loaded: dict[Piece, Any] = {}
         self._coherency: dict[Piece, Any] = {}
         self._awaited: set[Piece] = set()
-        self.at_once = 1
+        self.at_once, self._ahead = 1, contextlib.ExitStack()
         self.non_finite: dict[Piece, int] = {}
         self.settled: Sequence[Settled] = ()
         self.condensed: dict[Unit, Any] = {}
@@ -183,17 +183,18 @@ class Pieces:
             self._coherency[piece] = coherency
         return loaded, coherency
 
-    def each(
-        self, work: Callable[[Piece], Result], pieces: Sequence[Piece]
-    ) -> Generator[Result, None, None]:
-        """Yield what ``work`` returns for some pieces, in order. It is `get` or uses `make`."""
-        with contextlib.closing(
-            in_order(work, pieces, min(self.at_once, len(pieces) or 1))
-        ) as done:
-            for _ in pieces:
-                with self.stopwatch.stage(""):
-                    ready = [next(done)]
-                yield ready.pop()
+    def each(self, work: Callable[[Piece], Result], pieces: Sequence[Piece]) -> Iterator[Result]:
+        """Yield what ``work`` returns for some pieces, in order. Use it within `working_ahead`."""
+        done = in_order(work, pieces, min(self.at_once, len(pieces) or 1))
+        self._ahead.enter_context(contextlib.closing(done))
+        for _ in pieces:
+            with self.stopwatch.stage(""):
+                ready = [next(done)]
+            yield ready.pop()
+
+    def working_ahead(self) -> contextlib.ExitStack:
+        """When this context ends, also by an error, no thread is left reading for `each`."""
+        return self._ahead
 
     def read(self, piece: Piece, **changes: Any) -> Any:
         with TABLE_LOCK, self.stopwatch.stage("read"):

@@ -13,6 +13,7 @@ from sagecal_cli.pipeline.band import CalibrationBand
 from sagecal_cli.pipeline.calibration import Calibration
 from sagecal_cli.pipeline.driver import Writer
 from sagecal_cli.pipeline.work_unit import Pieces
+from sagecal_cli.solvers.sums import build
 
 
 @pytest.fixture(autouse=True)
@@ -141,3 +142,15 @@ def test_a_lone_unit_that_is_stopped_while_it_writes_in_place_resumes(obs, reade
     assert not [each for each in threading.enumerate() if each.name.startswith("call")]
     obs.calibrate(residual_column="DATA", **options)
     np.testing.assert_array_equal(obs["DATA"], obs["RESIDUAL_DATA"])
+
+
+def test_no_thread_goes_on_reading_after_an_interrupted_solve(obs, readers, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(build, "_add", interrupt)
+    with pytest.raises(KeyboardInterrupt) as stopped:
+        obs.calibrate(interval="all", threads=2)
+    assert stopped.traceback  # It keeps the solver's frames, and what they were reading from.
+    assert readers
+    assert not any(each.is_alive() for each in readers)

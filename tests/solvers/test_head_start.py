@@ -5,6 +5,7 @@ import pytest
 
 from sagecal_cli.gains.models import MODES
 from sagecal_cli.gains.start import Start
+from sagecal_cli.solvers import solve
 from sagecal_cli.solvers.sums import algorithms, iteration
 from sagecal_cli.solvers.sums.build import build_sums
 from sagecal_cli.solvers.sums.iteration import head_start
@@ -56,7 +57,7 @@ def test_a_short_step_lowers_the_cost_by_what_it_says(mode):
 def test_short_steps_converge_sooner_where_directions_look_alike(monkeypatch, seed):
     case = with_a_core(seed, directions=20, slots=20)
     short = case.solve()
-    monkeypatch.setattr(algorithms, "CROWDED", np.inf)
+    monkeypatch.setattr(solve, "Method", lambda *given, may_relax: algorithms.Method(*given))
     whole = case.solve()
     assert short.sweeps < 0.9 * whole.sweeps
     assert short.cost_after < whole.cost_after * (1 + 2e-4)  # Twice the tolerance.

@@ -15,13 +15,11 @@ import numpy as np
 from sagecal_cli.kernels.sweep import has_converged, sweep_components
 from sagecal_cli.solvers.sums.gram import NO_GAINS, allowed_by, model_of
 from sagecal_cli.solvers.sums.marquardt import Marquardt
-from sagecal_cli.solvers.sums.problem import Problem
+from sagecal_cli.solvers.sums.problem import CROWDED, Problem
 
 _MOST_PEEL_ITERATIONS = 500
 # Earlier models are taken from this many components at a time, so that each is formed once.
 _MODELS_AT_ONCE = 8
-#: With fewer directions alike on the average baseline, plain sweeps are as quick as any.
-CROWDED = 5.0
 
 #: The M step fits one component to its hidden data. Given the problem, the component's index, those
 #: data (which it may overwrite) and all the gains, it improves that component's gains in place. It
@@ -163,7 +161,7 @@ class Sage(Algorithm):
         """
         problem, gram, bounds = self.problem, self.sums.gram, np.array(self.sums.components.bounds)
         iterations, length = self.method.iterations, 1.0
-        if self.method.may_relax and problem.crowding > CROWDED:
+        if self.method.may_relax and problem.is_crowded:
             iterations, length = 1, (CROWDED / problem.crowding) ** (1 / 3)
         return (
             gram.layout,

@@ -16,7 +16,6 @@ from sagecal_cli.kernels.sweep import has_converged
 from sagecal_cli.kernels.vectors import add_differences, inner_products
 from sagecal_cli.solvers.batch import Cell
 from sagecal_cli.solvers.sums.algorithms import (
-    CROWDED,
     Algorithm,
     Method,
     Peeling,
@@ -215,7 +214,7 @@ def head_start(problem: Problem, gains: np.ndarray) -> np.ndarray:
     baseline's weight by the number of directions that look alike on it removes that slowness. That
     fit is a little noisier than the true one, but is right in what the true sweeps are slow at.
     """
-    if problem.free.sum() <= CROWDED or problem.pulls or not problem.crowding > CROWDED:
+    if problem.pulls or not problem.is_crowded:
         return gains
     method = Method(station_by_station, 2, 0.0, {}, peel_prior=False)
     schedule = Schedule(_WeightedSage, method, None, False, _is_near_limit)
@@ -239,6 +238,7 @@ class _WeightedSage(Sage):
 
     def __init__(self, problem: Problem, method: Method) -> None:
         super().__init__(problem, method)
+        assert not (problem.pulls or len(self.sums.base))
         self.weight = np.maximum(problem.alike, 1) ** np.float32(-_HEAD_START_POWER)
 
     def prepare(self, gains: np.ndarray) -> float:

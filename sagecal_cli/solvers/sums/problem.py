@@ -18,6 +18,9 @@ from sagecal_cli.solvers.batch import ROUNDING, Cell, tolerance_share
 from sagecal_cli.solvers.sums.build import Sums, drop_baselines
 from sagecal_cli.solvers.sums.gram import zero_lanes
 
+#: With fewer directions alike on the average baseline, plain sweeps are as quick as any.
+CROWDED = 5.0
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -74,6 +77,10 @@ class Problem:
     def crowding(self) -> float:
         """The mean of `alike`, over the baselines that have data."""
         return float(self.alike[self.sums.counts.any(axis=1)].mean())
+
+    @property
+    def is_crowded(self) -> bool:
+        return bool(self.free.sum() > CROWDED and self.crowding > CROWDED)
 
     def noise_variance(self, cost: float) -> float:
         """Return the weighted variance of a complex sample, given the cost of a fit."""
