@@ -33,17 +33,15 @@ from sagecal_cli.io.ms.cells import (
     Cells,
     Region,
     Table,
-    TileFile,
     cache_buckets,
     has_cell,
-    is_direct,
     limit_cache,
     merge_runs,
     open_table,
     reading,
     runs_of,
-    tile_file,
 )
+from sagecal_cli.io.ms.direct import BucketFile, TileFile, bucket_files, is_direct, tile_file
 from sagecal_cli.io.ms.metadata import Subtables
 from sagecal_cli.io.ms.read import (
     Loaded,
@@ -110,12 +108,15 @@ class MeasurementSet:
         except BaseException:
             self.close()
             raise
-        self.index = RowIndex(self.path, lambda: self.table, self.subtables, scan)
+        self.index = RowIndex(
+            self.path, lambda: self.table, self._read_directly, self.subtables, scan
+        )
         self.weights = "WEIGHT"
         self.planned: dict[str, Unit] = {}
         self.digests: dict[str, dict[str, int]] | None = None
         self._storages: dict[str, tuple[type, bool]] = {}
         self._tile_files: dict[str, TileFile | None] = {}
+        self._bucket_files: list[BucketFile] | None = None
         self._baselines: dict[str, np.ndarray] = {}
         self._compared: dict[str, bool] = {}
         self._buffers: dict[type, np.ndarray] = {}
@@ -356,7 +357,8 @@ class MeasurementSet:
         digests = None if self.digests is None else self.digests.setdefault(piece.key, {})
         together = [name for name in ROW_COLUMNS if not self._storage(name)[1]]
         with reading(self.path, f"columns {', '.join(together)}, from row {region.rows[0, 0]}"):
-            ready = cells.get_rows(together)
+            ready = self._read_directly(together, region.rows)
+            ready |= cells.get_rows([name for name in together if name not in ready])
 
         def fetch(name: str) -> np.ndarray:
             values = ready.pop(name) if name in ready else self.fetch(name, region, cells)
@@ -435,6 +437,8 @@ class MeasurementSet:
         """Return a column's cells as stored. Those with channels come in a reused `buffer`."""
         with reading(self.path, f"column {column}, from row {region.rows[0, 0]}"):
             if column in ROW_COLUMNS:
+                if found := self._read_directly([column], region.rows):
+                    return found[column]
                 kind, shape = ROW_COLUMNS[column]
                 values: np.ndarray = np.empty((region.shape[0], *shape), kind)
             elif column in ("WEIGHT", "SIGMA"):
@@ -450,6 +454,18 @@ class MeasurementSet:
             else:
                 cells.get(column, values, ragged)
         return values
+
+    def _read_directly(self, columns: Sequence[str], runs: np.ndarray) -> dict[str, np.ndarray]:
+        """Return those of some columns without channels that are better read without casacore."""
+        if self._bucket_files is None:
+            self._bucket_files = bucket_files(self.table, self._listener)
+        found = {k: v for file in self._bucket_files for k, v in file.get(columns, runs).items()}
+        if "UVW" in columns and "UVW" not in found and not self.table.iswritable():
+            region = Region(runs, np.array([[0, 1]]), (1, 3))
+            if tiles := self._tile_file("UVW", region):
+                found["UVW"] = np.empty((region.shape[0], 3))
+                tiles.get(region, found["UVW"][:, None])
+        return found
 
     def _tile_file(self, column: str, region: Region) -> TileFile | None:
         if column not in self._tile_files:

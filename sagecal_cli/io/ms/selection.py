@@ -30,6 +30,8 @@ JITTER = 0.3
 Group = tuple[int, int]
 #: For each slice and group, the runs of rows that share a time, and those times.
 Scan = list[tuple[Group, np.ndarray, np.ndarray]]
+#: Returns runs of rows in those of some columns that can be read without casacore.
+DirectRead = Callable[[Sequence[str], np.ndarray], dict[str, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +64,14 @@ class RowIndex:
     """
 
     def __init__(
-        self, path: Path, table: Callable[[], Table], subtables: Subtables, scan: Scan | None
+        self,
+        path: Path,
+        table: Callable[[], Table],
+        direct: DirectRead,
+        subtables: Subtables,
+        scan: Scan | None,
     ) -> None:
+        self._direct = direct
         self.path, self._table, self.subtables, self.scan = path, table, subtables, scan
 
     @cached_property
@@ -169,8 +177,10 @@ class RowIndex:
             self.scan = kept
 
     def _slice(self, column: str, start: int) -> np.ndarray:
+        count = min(SLICE_ROWS, self._stride - 1 - start)
         with reading(self.path, f"column {column}"):
-            return self._table().getcol(column, start, min(SLICE_ROWS, self._stride - 1 - start))
+            found = self._direct([column], np.array([[start, count]]))
+            return found[column] if found else self._table().getcol(column, start, count)
 
     def _ids(self, column: str, start: int, count: int) -> np.ndarray:
         """Read a column of row numbers in a subtable that has ``count`` rows."""

@@ -24,16 +24,8 @@ import numpy as np
 
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Listener, warning
-from sagecal_cli.io.ms.cells import (
-    Cells,
-    ColumnTable,
-    Region,
-    Table,
-    TileFile,
-    is_direct,
-    open_table,
-    tile_file,
-)
+from sagecal_cli.io.ms.cells import Cells, ColumnTable, Region, Table, open_table
+from sagecal_cli.io.ms.direct import TileFile, is_direct, tile_file
 from sagecal_cli.io.output_files import sync
 
 # casacore locks byte 0 of table.lock to read or write, and bytes 1 and 2 to show that it has the

@@ -24,7 +24,6 @@ from sagecal_cli.io.ms.cells import (
     ColumnTable,
     Region,
     Table,
-    is_direct,
     limit_cache,
     numbers_of,
     open_table,
@@ -32,6 +31,7 @@ from sagecal_cli.io.ms.cells import (
     runs_of,
     writing,
 )
+from sagecal_cli.io.ms.direct import is_direct
 from sagecal_cli.io.ms.selection import SLICE_ROWS
 from sagecal_cli.io.ms.shadow import (
     FORWARDING,

@@ -12,7 +12,7 @@ import pytest
 from casacore import tables
 
 from sagecal_cli.core.errors import InputError, SagecalError
-from sagecal_cli.io.ms.cells import TileFile
+from sagecal_cli.io.ms.direct import TileFile
 from tests.io.ms.jobs import Stop, concatenate, contents, run_job
 from tests.ms_builder import Storage, make_rows, write_ms
 

@@ -7,7 +7,10 @@ import pytest
 from casacore import tables
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.io.ms.cells import CELL_TYPES, Region, TileFile, runs_of, tile_file
+from sagecal_cli.io.ms import direct
+from sagecal_cli.io.ms.cells import CELL_TYPES, ROW_COLUMNS, Region, numbers_of, runs_of
+from sagecal_cli.io.ms.direct import BucketFile, TileFile, bucket_files, tile_file
+from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from tests.io.ms.jobs import Stop, contents, run_job
 from tests.ms_builder import Storage, make_rows, write_ms
 from tests.observations import observe
@@ -124,10 +127,15 @@ def test_the_switch_leaves_every_cell_to_casacore_with_the_same_result(twins, mo
     def noting(function):
         return lambda *given, **named: used.add(function.__name__) or function(*given, **named)
 
-    for owner, name in ((TileFile, "get"), (TileFile, "put"), (os, "dup2")):
+    for owner, name in (
+        (TileFile, "get"),
+        (TileFile, "put"),
+        (BucketFile, "where_agreed"),
+        (os, "dup2"),
+    ):
         monkeypatch.setattr(owner, name, noting(getattr(owner, name)))
     for obs, way, expected in zip(
-        twins, ("direct", "casacore"), ({"get", "put", "dup2"}, set()), strict=True
+        twins, ("direct", "casacore"), ({"get", "put", "where_agreed", "dup2"}, set()), strict=True
     ):
         monkeypatch.setenv("SAGECAL_IO", way)
         used.clear()
@@ -162,3 +170,111 @@ def test_tiles_in_another_layout_go_through_casacore_with_a_warning(twins, monke
     odd = [n for n in notices if getattr(n, "code", "") == "unknown-tile-layout"]
     assert sorted(n.values["column"] for n in odd) == ["CORRECTED_DATA", "DATA"]
     assert contents(twins[0].ms) == contents(twins[1].ms)
+
+
+def write_rows(path, count=5000, spec=None, uvw_options=5, **options):
+    """The columns are not in the order of their names, and another lies between them."""
+    rng = np.random.default_rng(1)
+    values = {
+        "TIME": rng.normal(size=count),
+        "OTHER": rng.normal(size=count),
+        "FLAG_ROW": rng.random(count) < 0.5,
+        "UVW": rng.normal(size=(count, 3)),
+        "ANTENNA2": rng.integers(99, size=count, dtype=np.int32),
+        "ANTENNA1": rng.integers(99, size=count, dtype=np.int32),
+    }
+    columns = [
+        tables.makescacoldesc(name, each[0].item())
+        if name != "UVW"
+        else tables.makearrcoldesc(name, 0.0, shape=[3], options=uvw_options)
+        for name, each in values.items()
+    ]
+    manager = {"TYPE": "StandardStMan", "NAME": "Rows", "SPEC": spec or {}, "COLUMNS": list(values)}
+    description, managers = tables.maketabdesc(columns), {"*1": manager}
+    with tables.table(str(path), description, dminfo=managers, ack=False, **options) as table:
+        table.addrows(count // 3)
+        table.flush()  # Buckets of the index then lie among those of the rows.
+        table.addrows(count - count // 3)
+        for name, each in values.items():
+            table.putcol(name, each)
+    return {name: each for name, each in values.items() if name != "OTHER"}
+
+
+def read_rows(path, runs):
+    notices = []
+    with tables.table(str(path), ack=False) as table:
+        files = bucket_files(table, notices.append)
+    found = {k: v for file in files for k, v in file.get(ROW_COLUMNS, np.array(runs)).items()}
+    return found, [notice.values["column"] for notice in notices]
+
+
+@pytest.mark.parametrize("spec", [{}, {"BUCKETSIZE": 700}, {"BUCKETSIZE": 9000}])
+@pytest.mark.parametrize(
+    "runs", [[[0, 5000]], [[4999, 1]], [[33, 1700]], [[5, 900], [907, 1000], [4100, 900]]]
+)
+def test_rows_in_buckets_are_those_of_casacore(tmp_path, monkeypatch, spec, runs):
+    monkeypatch.setattr(direct, "_BUCKETS_BYTES", 20_000)
+    expected = write_rows(tmp_path / "t", spec=spec)
+    found, doubted = read_rows(tmp_path / "t", runs)
+    assert (found.keys(), doubted) == (expected.keys(), [])
+    for name, values in found.items():
+        assert values.flags.c_contiguous
+        np.testing.assert_array_equal(
+            values, expected[name][numbers_of(np.array(runs))], strict=True
+        )
+
+
+@pytest.mark.parametrize("count", [1, 32, 33])
+def test_a_few_rows_in_buckets_are_read_too(tmp_path, count):
+    expected = write_rows(tmp_path / "t", count)
+    np.testing.assert_equal(read_rows(tmp_path / "t", [[0, count]]), (expected, []))
+
+
+def test_buckets_follow_columns_that_were_renamed_removed_and_added(tmp_path):
+    write_rows(tmp_path / "t")
+    with tables.table(str(tmp_path / "t"), readonly=False, ack=False) as table:
+        table.removecols(["TIME"])
+        table.renamecol("OTHER", "INTERVAL")
+        table.removecols(["ANTENNA1"])
+        table.renamecol("ANTENNA2", "ANTENNA1")
+        # WIDE needs an index of its own, and the others take the places that were left.
+        for name, value in (("TIME", 0.0), ("WIDE", 0.0j), ("ANTENNA2", 0)):
+            table.addcols(tables.makescacoldesc(name, value))
+            table.putcol(name, np.arange(5000) + value)
+        expected = {name: table.getcol(name) for name in ROW_COLUMNS}
+    np.testing.assert_equal(read_rows(tmp_path / "t", [[0, 5000]]), (expected, []))
+
+
+def test_buckets_of_other_kinds_are_left_to_casacore(tmp_path):
+    runs = [[0, 100]]
+    write_rows(tmp_path / "big", endian="big")
+    assert read_rows(tmp_path / "big", runs) == ({}, [])
+    names = write_rows(tmp_path / "apart", uvw_options=4).keys()
+    assert read_rows(tmp_path / "apart", runs)[0].keys() == names - {"UVW"}
+    write_rows(tmp_path / "t")
+    assert read_rows(tmp_path / "t", [[0, 1], [100, 1], [200, 1]]) == ({}, [])
+    with tables.table(str(tmp_path / "t"), readonly=False, ack=False) as table:
+        table.putcell("TIME", 2500, 1.0)  # This is not in the file yet.
+        assert read_rows(tmp_path / "t", runs) == ({}, [])
+        table.removerows([2000])
+    assert read_rows(tmp_path / "t", runs) == ({}, [])
+
+
+def test_column_in_another_place_goes_through_casacore_with_a_warning(tmp_path, monkeypatch):
+    names, offsets = write_rows(tmp_path / "t").keys(), direct._offsets
+    monkeypatch.setattr(direct, "_offsets", lambda *given: offsets(*given) | {"UVW": 0})
+    found, doubted = read_rows(tmp_path / "t", [[0, 100]])
+    assert (found.keys(), doubted) == (names - {"UVW"}, ["UVW"])
+
+
+def test_tiled_uvw_is_read_directly(obs):
+    """DP3 and CASA store it so."""
+    with tables.table(str(obs.ms), readonly=False, ack=False) as table:
+        expected, spec = table.getcol("UVW"), {"DEFAULTTILESHAPE": np.array([3, 100], np.int32)}
+        table.removecols("UVW")
+        column = tables.makearrcoldesc("UVW", 0.0, shape=[3], options=5)
+        table.addcols(column, {"TYPE": "TiledColumnStMan", "NAME": "Uvw", "SPEC": spec})
+        table.putcol("UVW", expected)
+    with MeasurementSet(obs.ms) as ms:
+        found = ms._read_directly(["UVW"], np.array([[7, len(expected) - 7]]))
+    np.testing.assert_array_equal(found["UVW"], expected[7:])
