@@ -57,6 +57,11 @@ class Sampling:
         """The numbers of rows and channels."""
         return len(self.ant1), len(self.freq_hz)
 
+    @property
+    def ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """``ant1`` and ``ant2``, as kernels take them."""
+        return np.ascontiguousarray(self.ant1, np.int32), np.ascontiguousarray(self.ant2, np.int32)
+
     def of_rows(self, rows: np.ndarray) -> "Sampling":
         """Return that of some rows."""
         of_each = self.ant1, self.ant2, self.time_s, self.exposure_s, self.uvw_m

@@ -1,5 +1,7 @@
 """Gains applied to the model, and undone on the data."""
 
+import functools
+
 import numpy as np
 
 from sagecal_cli.core.chunk import PAULI, Sampling, Terms
@@ -33,13 +35,9 @@ def add_model(
     if coherency.shape != (len(terms), 2, *sampling.shape[::-1]):
         raise ValueError(f"a coherency of shape {coherency.shape} does not fit these samples")
 
-    term_factor = np.asarray(factor, float)[terms.direction]
-    index = np.flatnonzero(term_factor)
-    used, direction = np.unique(terms.direction[index], return_inverse=True)
-    sigma = PAULI[terms.pauli[index]].reshape(-1, 4) * term_factor[index, None]
+    used, chosen = _chosen_terms(terms, tuple(np.asarray(factor, float).tolist()))
     lookup, out_reals = _lookup(sampling, gains), out.view(np.float32)
     coherency = np.ascontiguousarray(coherency, np.float32)
-    chosen = index, direction, sigma.view(float)
     if (table := _diagonals(gains, used)) is not None:
         from sagecal_cli.kernels.diagonal import add_through_diagonals
 
@@ -48,16 +46,30 @@ def add_model(
         in_parallel(lambda *span: add_through_diagonals(*given, span, out_reals), len(out), rows)
         return out
     jones = np.ascontiguousarray(gains.jones.take(used, axis=3), complex)
-    jones[~is_valid(jones)] = 0
+    if not np.isfinite(jones.view(float)).all():
+        jones[~is_valid(jones)] = 0
     jones_reals = jones.reshape(*jones.shape[:4], 4).view(float)
 
     def work(*span: int) -> None:
-        zeros = (aligned_zeros((len(index), *each), np.float32) for each in kernels.SCRATCH_SHAPES)
-        room = *zeros, np.arange(len(index))
+        count = len(chosen[0])
+        zeros = (aligned_zeros((count, *each), np.float32) for each in kernels.SCRATCH_SHAPES)
+        room = *zeros, np.arange(count)
         kernels.add_corrupted(reals, coherency, chosen, jones_reals, lookup, span, room, out_reals)
 
     in_parallel(work, len(out), _rows_per_task(out))
     return out
+
+
+@functools.lru_cache(8)
+def _chosen_terms(
+    terms: Terms, factor: tuple[float, ...]
+) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Return the directions that have a factor, and their terms as the kernels take them."""
+    term_factor = np.array(factor)[terms.direction]
+    index = np.flatnonzero(term_factor)
+    used, direction = np.unique(terms.direction[index], return_inverse=True)
+    sigma = PAULI[terms.pauli[index]].reshape(-1, 4) * term_factor[index, None]
+    return used, (index, direction, sigma.view(float))
 
 
 def _diagonals(gains: ChunkGains, used: np.ndarray) -> np.ndarray | None:

@@ -3,19 +3,17 @@
 Matrices are (..., component, ant, 2, 2). A component is one direction in one of its subintervals.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+
+from sagecal_cli.kernels.convergence import find_leaders
 
 # The user's gains are rescaled if their model's power is further than this from the data's.
 _MOST_POWER_RATIO = 100.0
 # Above this dominance it is worth an evaluation of the cost to try evening the stations out.
 _UNEVEN = 100.0
 _EYE = np.eye(2)
-
-#: The elements XX, YY and XY of Hermitian matrices.
-Hermitian = Sequence[np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,12 +96,9 @@ def evened(jones: np.ndarray, power: np.ndarray, free: np.ndarray) -> tuple[np.n
     The model of the station's baselines stays the same under J → J T⁻¹ for it and J → J T for the
     others. With B its J^H J and A the others' mean, a Hermitian T with T² A T² = B evens them.
     """
-    station, ratio, *sums = _leader(jones, power)
+    station, ratio, (own, others) = _leader(jones, power)
     uneven, result = (ratio > _UNEVEN) & free, jones
     if uneven.any():
-        own, others = (
-            np.stack([xx, xy, xy.conj(), yy], -1).reshape(*xx.shape, 2, 2) for xx, yy, xy in sums
-        )
         result = jones.copy("K")
         root, inverse = _power(others[uneven], 0.5), _power(others[uneven], -0.5)
         square = inverse @ _power(root @ own[uneven] @ root, 0.5) @ inverse
@@ -113,29 +108,15 @@ def evened(jones: np.ndarray, power: np.ndarray, free: np.ndarray) -> tuple[np.n
     return result, uneven
 
 
-def _leader(
-    jones: np.ndarray, power: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, Hermitian, Hermitian]:
+def _leader(jones: np.ndarray, power: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each component's most dominant station, its dominance, and its B and A."""
-    a, b, c, d = (jones[..., i, j].astype(complex) for i, j in np.ndindex(2, 2))
-    xx, yy = (x.real**2 + x.imag**2 + y.real**2 + y.imag**2 for x, y in ((a, c), (b, d)))
-    squares = xx * power, yy * power, (a.conj() * b + c.conj() * d) * power
-    whole = [each.sum(axis=-1, keepdims=True) for each in squares]
-    station = _ratio(squares, whole).argmax(axis=-1, keepdims=True)
-    own = [np.take_along_axis(each, station, -1)[..., 0] for each in squares]
-    count, floor = (
-        np.maximum((power > 0).sum(axis=-1) - 1, 1),
-        1e-14 * (whole[0] + whole[1])[..., 0],
-    )
-    others = [(whole[n][..., 0] - own[n] + floor * (n < 2)) / count for n in range(3)]
-    return station[..., 0], _ratio(own, others), own, others
-
-
-def _ratio(b: Hermitian, a: Hermitian) -> np.ndarray:
-    """Return tr(A⁻¹ B) / 2, or 0 where A is singular."""
-    trace = a[1] * b[0] + a[0] * b[1] - 2 * (a[2].conj() * b[2]).real
-    determinant = a[0] * a[1] - np.abs(a[2]) ** 2
-    return np.asarray(trace / np.where(determinant > 0, 2 * determinant, np.inf))
+    shape, count = jones.shape[:-3], jones.shape[-3]
+    matrices = np.array(jones, complex, order="C").reshape(-1, count, 2, 2)
+    powers = np.array(power, float, order="C").reshape(matrices.shape[:2])
+    size = len(matrices)
+    found = np.empty(size, np.int64), np.empty(size), np.empty((2, size, 2, 2), complex)
+    find_leaders(matrices, powers, found)
+    return found[0].reshape(shape), found[1].reshape(shape), found[2].reshape(2, *shape, 2, 2)
 
 
 def _power(matrices: np.ndarray, exponent: float) -> np.ndarray:

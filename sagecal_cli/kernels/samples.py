@@ -26,6 +26,7 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.kernels.arrays import borrowed, on_stack
+from sagecal_cli.kernels.convergence import MOST_SWEEPS, is_within_reach
 from sagecal_cli.kernels.lanes import (
     CELL_LANES,
     double,
@@ -37,7 +38,6 @@ from sagecal_cli.kernels.lanes import (
     where_less,
 )
 from sagecal_cli.kernels.runtime import called, inlined, keep_apart, kernel
-from sagecal_cli.kernels.sweep import MOST_SWEEPS, has_converged
 from sagecal_cli.kernels.waves import product
 
 #: Cells in a group. With more, a group of LOFAR's cells would not stay in the processor's caches.
@@ -53,8 +53,6 @@ _RUNNING, _MOMENTUM, _UNDO, _STREAK = range(4)
 # What the data do not determine keeps its value. This is as little as float32 resolves.
 _DAMPING = 1e-5
 _LEAST_CURVATURE = 1e-24
-
-_has_converged = inlined(has_converged)
 
 
 # These count along the last axis, past its end, so that the compiler knows the size of a step.
@@ -297,7 +295,7 @@ def _judge(
     undo = state[_MOMENTUM, lane] > 0 and not cost <= history[count - 1]
     history[count] = history[count - 1] if undo else cost
     tolerance = max(limits[1, lane] * history[count], limits[2, lane])
-    done = not undo and _has_converged(history[: count + 1], tolerance, 8)
+    done = not undo and is_within_reach(history[: count + 1], tolerance, 8)
     running = not done and count < MOST_SWEEPS and history[count] < np.inf
     streak = 0 if undo else state[_STREAK, lane] + 1
     state[_RUNNING, lane], state[_UNDO, lane], state[_STREAK, lane] = running, undo, streak

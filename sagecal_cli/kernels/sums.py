@@ -90,6 +90,54 @@ def survey_terms(bits: np.ndarray, first: int, stop: int, peak: np.ndarray) -> N
 
 
 @inlined
+def _has_weight(weight: np.ndarray, row: int, channels: tuple[int, int]) -> bool:
+    for chan in range(channels[0], channels[1]):
+        for corr in range(4):
+            if weight[row, chan, corr] > 0:
+                return True
+    return False
+
+
+@kernel
+def list_weighted_rows(
+    weight: np.ndarray, channels: tuple[int, int], ends: Arrays, out: np.ndarray
+) -> int:
+    """Count the rows that have weight in some ``channels``, which are a start and a stop.
+
+    ``out``, int64 (2, row), gets those rows, and a number for the baseline of each that counts
+    from 0. ``ends`` has the two stations of every row.
+    """
+    weight, (ant1, ant2), out = borrowed((weight, ends, out))
+    count, baseline, last = 0, -1, 0
+    for row in range(len(weight)):
+        if _has_weight(weight, row, channels):
+            baseline += count == 0 or ant1[row] != ant1[last] or ant2[row] != ant2[last]
+            out[0, count], out[1, count] = row, baseline
+            count, last = count + 1, row
+    return count
+
+
+@kernel
+def find_rows(ends: Arrays, bundles: np.ndarray, wanted: np.ndarray, out: np.ndarray) -> None:
+    """Set ``out``, int64 (bundle, lane, 2), to each baseline's first row and its number of rows.
+
+    That is 0 unless it is ``wanted``, bool (bundle, lane). The rows are sorted by their ``ends``.
+    """
+    (ant1, ant2), row = ends, 0
+    for bundle in range(len(bundles)):
+        p = bundles[bundle, 0]
+        for lane in range(LANES):
+            q = bundles[bundle, 1] + lane
+            while row < len(ant1) and (ant1[row] < p or (ant1[row] == p and ant2[row] < q)):
+                row += 1
+            first = row
+            while row < len(ant1) and ant1[row] == p and ant2[row] == q:
+                row += 1
+            out[bundle, lane, 0] = first
+            out[bundle, lane, 1] = (row - first) * wanted[bundle, lane]
+
+
+@inlined
 def _locate(samples: Arrays, bundle: int, steps: tuple[int, int], where: np.ndarray) -> None:
     """Find the rows that a bundle's baselines have at some steps, and put them in ``where``."""
     _, weight, _, part, rows = samples

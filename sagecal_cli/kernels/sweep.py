@@ -13,11 +13,8 @@ with p < q are stored. So a station sums along its own bundles, and once it is u
 share on to the stations after it. Both run along the vector axis.
 
 `sweep_components` makes both steps of SAGE for several components in one call, since every return
-to Python must wait for the interpreter's lock. Last comes the test for convergence, which the
-engine for samples uses too.
+to Python must wait for the interpreter's lock.
 """
-
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -515,26 +512,3 @@ def sweep_components(
                     (equations, handed),
                 )
     return fall
-
-
-# When to stop sweeping.
-#
-# Both engines use the one test for convergence: from Python for sums, and compiled for samples.
-
-MOST_SWEEPS = 1000
-
-
-def has_converged(costs: Sequence[float] | np.ndarray, tolerance: float, windows: int = 8) -> bool:
-    """Say whether the cost, listed from before the first sweep, is within reach of its limit.
-
-    A small fall in one sweep proves little: with many close directions there may be hundreds
-    more like it. So the falls over the last two windows are extrapolated as a geometric series,
-    and the windows grow with the sweeps that the problem has needed, which make up ``windows``.
-    """
-    window = max(2, len(costs) // windows)
-    if len(costs) <= 2 * window:
-        return False
-    earlier, latest = costs[-1 - 2 * window] - costs[-1 - window], costs[-1 - window] - costs[-1]
-    if latest <= tolerance / 20:
-        return True
-    return latest <= tolerance and latest**2 <= tolerance * (earlier - latest)

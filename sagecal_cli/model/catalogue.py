@@ -395,6 +395,8 @@ def _envelopes(
     sources: Sources, shaped: np.ndarray, vectors: np.ndarray, layout: SampleLayout, rows: slice
 ) -> np.ndarray:
     """Return the kernel's table of envelopes, for the sources ``shaped`` and some rows."""
+    if not len(shaped):
+        return inputs.Tables().envelope
     uvw_m, freq_hz = layout.sampling.uvw_m[rows], layout.channels.freq_hz
     table = np.zeros((len(shaped), len(freq_hz), 2, padded(len(uvw_m))), np.float32)
     for planes, index in zip(table[..., : len(uvw_m)], shaped, strict=True):

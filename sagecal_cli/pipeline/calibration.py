@@ -70,6 +70,7 @@ _ROW_BYTES = 120
 # The gains of a work unit are copied as they are subtracted, logged and kept.
 _GAIN_BYTES = 4 * 64
 _CELL_RECORD_BYTES = 2000
+_MANY_PIECES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -483,8 +484,17 @@ class Calibration:
             least_pieces=piece_count if band.on_samples else 1,
             output_bytes=_VIS_BYTES * outputs * max(map(math.prod, shapes)),
             transit_bytes=transit_bytes,
+            holds_late=self._is_better_read_twice(ms, band),
         )
         return dataclasses.replace(band, memory=memory)
+
+    def _is_better_read_twice(self, ms: MeasurementSet, band: CalibrationBand) -> bool:
+        """It is so for one cell of many pieces, if they are quick to read and to predict."""
+        pieces = band.units[0].pieces if band.engine == "sums" and band.cell_count == 1 else ()
+        if len(pieces) < _MANY_PIECES or not band.provider.is_quick or band.wide:
+            return False
+        columns = *self.input_columns, ms.weight_column(pieces[0])
+        return all(ms.is_quick_to_read(column, pieces[0]) for column in columns)
 
     def sample_bytes(self, band: CalibrationBand) -> int:
         """Return what a row and channel take while they are read or written."""

@@ -72,8 +72,10 @@ def work_on(tasks: Iterable[Task], at_once: int, site: Site) -> None:
             kept = unit.pieces[: band.memory.pieces_kept(site)] if solved is None else ()
             if at_once == 1 and band.memory.reads_ahead(site):
                 pieces.at_once = 2
-                pieces.hold_when_read(kept)
-            for piece in kept if pieces.at_once == 1 else ():
+            if pieces.at_once > 1 or band.memory.holds_late:
+                pieces.hold_when_read(kept, band.memory.holds_late)
+                kept = ()
+            for piece in kept:
                 with TABLE_LOCK, pieces.stopwatch.stage("read"):
                     pieces.hold(piece, read(piece))
             before, settled = settled, Future()

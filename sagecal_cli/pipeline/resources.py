@@ -59,6 +59,8 @@ class Memory:
     unit_threads : how many threads one unit keeps busy.
     least_pieces : how many of a unit's pieces must be held together.
     most_pieces : how many may be held, where that is fewer than memory would allow.
+    holds_late : whether a piece is held only once it is needed again. That suits a band of one
+        unit, for which reading twice can be quicker than filling new memory that is used once.
     """
 
     fixed_bytes: int = 0
@@ -72,6 +74,7 @@ class Memory:
     output_bytes: int = 0
     transit_bytes: int = 0
     unit_threads: int = 1
+    holds_late: bool = False
 
     def beside(self, more_bytes: int) -> "Memory":
         """Return this need, with something else held throughout."""

@@ -140,6 +140,7 @@ class Pieces:
         self._loaded: dict[Piece, Any] = {}
         self._coherency: dict[Piece, Any] = {}
         self._awaited: set[Piece] = set()
+        self._holds_late = False
         self.at_once, self._ahead = 1, contextlib.ExitStack()
         self.non_finite: dict[Piece, int] = {}
         self.settled: Sequence[Settled] = ()
@@ -154,8 +155,10 @@ class Pieces:
     def hold(self, piece: Piece, loaded: Any) -> None:
         self._loaded[piece] = loaded
 
-    def hold_when_read(self, pieces: Iterable[Piece]) -> None:
+    def hold_when_read(self, pieces: Iterable[Piece], is_late: bool = False) -> None:
+        """Hold some pieces from their first use on, or if ``is_late`` from their second."""
         self._awaited.update(pieces)
+        self._holds_late = is_late
 
     def predict(self) -> None:
         """Predict the coherencies of the pieces that are held."""
@@ -173,9 +176,9 @@ class Pieces:
     def get(self, piece: Piece) -> tuple[Any, Any]:
         """Return a piece, and its coherencies if the job has a model."""
         loaded = self._loaded[piece] if piece in self._loaded else self.read(piece)
-        if piece in self._awaited:
-            self.hold(piece, loaded)
         is_used_again, self.non_finite[piece] = piece in self.non_finite, loaded.non_finite
+        if piece in self._awaited and (is_used_again or not self._holds_late):
+            self.hold(piece, loaded)
         if piece in self._coherency:
             return loaded, self._coherency[piece]
         coherency = self._predicted(loaded)

@@ -5,6 +5,7 @@ that an engine solves together. Its arrays have the cell as their leading axis.
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
@@ -16,7 +17,7 @@ from sagecal_cli.core.gains import ChunkGains
 from sagecal_cli.core.plan import Grid, part_of
 from sagecal_cli.gains.ambiguity import Continuity
 from sagecal_cli.gains.corrupt import add_model
-from sagecal_cli.kernels.sweep import MOST_SWEEPS
+from sagecal_cli.kernels.convergence import MOST_SWEEPS, check_limit
 
 if TYPE_CHECKING:
     from sagecal_cli.solvers.noise import Noise, Power
@@ -119,14 +120,15 @@ class Cell:
 
     @property
     def part_count(self) -> int:
-        return int(np.lcm.reduce(self.subintervals))
+        return math.lcm(*self.subintervals)
 
     @property
     def gain_shape(self) -> tuple[int, int, int]:
         return self.part_count, self.station_count, len(self.subintervals)
 
     def part_of(self, slot: np.ndarray) -> np.ndarray:
-        return part_of(slot, self.slot_count, self.part_count).clip(0, self.part_count - 1)
+        parts, count = part_of(slot, self.slot_count, self.part_count), self.part_count
+        return parts.clip(0, count - 1) if count > 1 else parts
 
     def slabs(self, wanted: np.ndarray | None = None) -> Iterator[Samples]:
         """Yield copies of the samples, or of the baselines in ``wanted``, bool (ant, ant).
@@ -352,6 +354,11 @@ def history_points(sweeps: int) -> np.ndarray:
     if sweeps <= HISTORY_POINTS:
         return np.arange(1, sweeps + 1)
     return np.array(sorted(set(np.geomspace(1, sweeps, HISTORY_POINTS).round().astype(int))))
+
+
+def has_converged(costs: Sequence[float], tolerance: float, windows: int = 8) -> bool:
+    """Say whether to stop sweeping, by `kernels.convergence.is_within_reach`."""
+    return check_limit(np.array(costs, float), float(tolerance), windows)
 
 
 def tolerance_share(sample_count: np.ndarray | int, unknown_count: np.ndarray | int) -> np.ndarray:

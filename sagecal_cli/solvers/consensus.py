@@ -32,7 +32,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from sagecal_cli.gains.ambiguity import Alignment
-from sagecal_cli.kernels.sweep import has_converged
+from sagecal_cli.solvers.batch import has_converged
 from sagecal_cli.solvers.spatial import SpatialPrior, turned_alike
 from sagecal_cli.solvers.sums.validation import WHOLE, Trial, run_trials
 

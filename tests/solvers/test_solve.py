@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 from sagecal_cli.gains.start import Start
-from sagecal_cli.kernels import runtime, sweep
-from sagecal_cli.kernels.sweep import has_converged
+from sagecal_cli.kernels import convergence, runtime
 from sagecal_cli.options.fit import SolverSettings
-from sagecal_cli.solvers.batch import CellRecords
+from sagecal_cli.solvers.batch import CellRecords, has_converged
 from sagecal_cli.solvers.solve import Solver
 from sagecal_cli.solvers.sums.build import build_sums
 from tests.solvers.cells import complex_normal, make_case, random_gains
@@ -61,7 +60,7 @@ def test_close_directions_converge(either_engine):
 
 
 def test_the_limit_on_sweeps_is_reported(monkeypatch):
-    monkeypatch.setattr(sweep, "MOST_SWEEPS", 3)
+    monkeypatch.setattr(convergence, "MOST_SWEEPS", 3)
     result = make_case(noise=0.01).solve()
     assert (result.status, result.sweeps) == ("unconverged", 3)
 

@@ -455,6 +455,10 @@ class MeasurementSet:
                 cells.get(column, values, ragged)
         return values
 
+    def is_quick_to_read(self, column: str, piece: Piece) -> bool:
+        """Say whether a column is small, or comes straight from its file."""
+        return column in ("WEIGHT", "SIGMA") or bool(self._tile_file(column, self.region(piece)))
+
     def _read_directly(self, columns: Sequence[str], runs: np.ndarray) -> dict[str, np.ndarray]:
         """Return those of some columns without channels that are better read without casacore."""
         if self._bucket_files is None:

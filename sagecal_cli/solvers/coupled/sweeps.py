@@ -12,9 +12,9 @@ from sagecal_cli.gains.curves import power
 from sagecal_cli.gains.search import turns_for_one_clock
 from sagecal_cli.gains.tracks.curved import Track
 from sagecal_cli.gains.tracks.phases import Dispersion
+from sagecal_cli.kernels.convergence import MOST_SWEEPS
 from sagecal_cli.kernels.runtime import stop_if_abandoned
-from sagecal_cli.kernels.sweep import MOST_SWEEPS, has_converged
-from sagecal_cli.solvers.batch import ROUNDING, tolerance_share
+from sagecal_cli.solvers.batch import ROUNDING, has_converged, tolerance_share
 from sagecal_cli.solvers.coupled.coupling import DirectionTrack
 from sagecal_cli.solvers.coupled.design import Design
 

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from sagecal_cli.kernels import samples as kernels
+from sagecal_cli.kernels.convergence import MOST_SWEEPS
 from sagecal_cli.kernels.runtime import aligned_zeros, in_parallel, thread_count
 from sagecal_cli.kernels.samples import LANES
-from sagecal_cli.kernels.sweep import MOST_SWEEPS
 from sagecal_cli.solvers.batch import ROUNDING, power_of_four
 from sagecal_cli.solvers.samples.layout import CellLayout
 

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from sagecal_cli.kernels.sweep import has_converged, sweep_components
+from sagecal_cli.kernels.sweep import sweep_components
+from sagecal_cli.solvers.batch import has_converged
 from sagecal_cli.solvers.sums.gram import NO_GAINS, allowed_by, model_of
 from sagecal_cli.solvers.sums.marquardt import Marquardt
 from sagecal_cli.solvers.sums.problem import CROWDED, Problem

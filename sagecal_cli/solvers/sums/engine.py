@@ -16,6 +16,7 @@ from sagecal_cli.gains.model import SCALAR, GainModel
 from sagecal_cli.gains.models import MODE_OF
 from sagecal_cli.gains.priors import Prior
 from sagecal_cli.gains.start import Start
+from sagecal_cli.kernels.sums import list_weighted_rows
 from sagecal_cli.solvers import batch
 from sagecal_cli.solvers.batch import Cell, CellRecords, Merits, Samples
 from sagecal_cli.solvers.noise import SETTLED, Noise, Power
@@ -304,19 +305,18 @@ class Subsample:
             del samples
 
     def _keep(self, samples: Samples, room: int) -> int:
-        weight = samples.chunk.weight[:, samples.channels]
-        width = weight.shape[1]
-        usable = np.flatnonzero(np.einsum("rcp->r", weight))
-        if not len(usable):
+        chunk, channels = samples.chunk, (samples.channels.start, samples.channels.stop)
+        found, width = np.empty((2, len(chunk.weight)), np.int64), channels[1] - channels[0]
+        row_count = list_weighted_rows(chunk.weight, channels, chunk.sampling.ends, found)
+        if not row_count:
             return 0
-        index = samples.chunk.sampling.baseline_index()[usable]
-        index = np.cumsum(np.diff(index, prepend=index[0]) > 0)
+        usable, index = found[:, :row_count]
         depth = self._source.slot_count * width
         count = min(max(_SUBSAMPLE // depth, _SUBSAMPLE_BASELINES), index[-1] + 1)
         stride = math.ceil(count * depth / _MOST_SUBSAMPLE)
         # Multiples of the golden ratio spread evenly, and favour no station.
-        turns = index * _GOLDEN
-        chosen = np.flatnonzero(turns - np.floor(turns) < count / (index[-1] + 1))
+        turns = np.arange(index[-1] + 1) * _GOLDEN
+        chosen = np.flatnonzero((turns - np.floor(turns) < count / len(turns))[index])
         chosen = chosen[(samples.slot[usable[chosen]] + index[chosen]) % stride == 0]
         rows = usable[chosen[: room // width]]
         self.complete &= len(rows) == len(usable)

@@ -11,6 +11,7 @@ from sagecal_cli.kernels import sweep
 from sagecal_cli.kernels.bundles import Factors
 from sagecal_cli.kernels.complex_lanes import LANES
 from sagecal_cli.kernels.runtime import aligned_zeros, in_parallel
+from sagecal_cli.kernels.sums import find_rows
 from sagecal_cli.kernels.sweep import subtract_later, subtract_models, sum_overlaps
 from sagecal_cli.solvers.batch import Cell
 
@@ -46,15 +47,9 @@ class Baselines:
 
     def rows(self, sampling: Sampling, wanted: np.ndarray) -> np.ndarray:
         """Return int64 (bundle, lane, 2): each ``wanted`` baseline's first row and row count."""
-        key = sampling.ant1.astype(np.int64) * self.station_count + sampling.ant2
-        counts = np.bincount(key, minlength=self.station_count**2)
-        found = np.stack([counts.cumsum() - counts, counts], axis=-1).take(self._keys, axis=0)
-        found[..., 1] *= wanted
+        found = np.empty((*wanted.shape, 2), np.int64)
+        find_rows(sampling.ends, self.bundles, wanted, found)
         return found
-
-    @functools.cached_property
-    def _keys(self) -> np.ndarray:
-        return self.ant1 * self.station_count + self.ant2
 
 
 def zero_lanes(*shape: int) -> np.ndarray:
@@ -75,12 +70,9 @@ def bundle_count(station_count: int) -> int:
 
 @functools.lru_cache(maxsize=2)
 def baselines_of(station_count: int) -> Baselines:
-    pairs = [
-        (p, q0)
-        for p in range(station_count - 1)
-        for q0 in range((p + 1) // LANES * LANES, station_count, LANES)
-    ]
-    bundles = np.array(pairs, np.int32).reshape(-1, 2)
+    firsts = np.arange(0, station_count, LANES)
+    p, block = np.nonzero(firsts + LANES > np.arange(1, station_count)[:, None])
+    bundles = np.column_stack([p, firsts[block]]).astype(np.int32)
     ant1, ant2 = bundles[:, :1].astype(np.int64), bundles[:, 1:] + np.arange(LANES)
     real = (ant1 < ant2) & (ant2 < station_count)
     return Baselines(station_count, bundles, ant1 * real, ant2 * real)

@@ -10,11 +10,9 @@ import numpy as np
 
 from sagecal_cli.gains.model import SCALAR
 from sagecal_cli.gains.start import Start, dominance, evened
-from sagecal_cli.kernels import sweep as kernels
+from sagecal_cli.kernels import convergence as kernels
 from sagecal_cli.kernels.runtime import stop_if_abandoned
-from sagecal_cli.kernels.sweep import has_converged
-from sagecal_cli.kernels.vectors import add_differences, inner_products
-from sagecal_cli.solvers.batch import Cell
+from sagecal_cli.solvers.batch import Cell, has_converged
 from sagecal_cli.solvers.sums.algorithms import (
     Algorithm,
     Method,
@@ -169,41 +167,25 @@ class Accelerator:
     """
 
     def __init__(self, metric: np.ndarray, shape: tuple[int, ...]) -> None:
-        self._metric = metric.astype(np.float32)
-        size = 2 * int(np.prod(shape))
-        self._results = np.empty((ANDERSON_DEPTH, size), np.float32)
-        self._changes = np.empty((ANDERSON_DEPTH, size), np.float32)
-        self._products = np.empty((ANDERSON_DEPTH, ANDERSON_DEPTH))
+        self._metric = np.broadcast_to(metric[..., None], (*shape, 2)).astype(np.float32).ravel()
+        results, changes = np.empty((2, ANDERSON_DEPTH, len(self._metric)), np.float32)
+        self._history = results, changes, np.empty((ANDERSON_DEPTH, ANDERSON_DEPTH))
         self._count = 0
-        self._last: np.ndarray | None = None
 
     def proposals(self, before: np.ndarray, after: np.ndarray) -> Iterator[np.ndarray]:
         """Record a sweep, and yield new gains. Take the first that lowers the cost."""
-        last, self._last = self._last, after.copy()
-        mixed = self._mixed(before, after)
-        if mixed is not None:
-            yield mixed
-        if last is not None:
-            yield after + _MOMENTUM * (after - last)
-
-    def _mixed(self, before: np.ndarray, after: np.ndarray) -> np.ndarray | None:
-        slot, known = self._count % ANDERSON_DEPTH, min(self._count + 1, ANDERSON_DEPTH)
+        count, mixed = self._count, np.empty(after.shape, np.complex64)
         self._count += 1
-        self._results[slot] = after.view(np.float32).ravel()
-        self._changes[slot] = ((after - before) * self._metric).view(np.float32).ravel()
-        products = np.empty(known)
-        inner_products(self._changes[:known], slot, products)
-        self._products[slot, :known] = self._products[:known, slot] = products
-        matrix = self._products[:known, :known]
-        size = np.sqrt(matrix.diagonal())
-        if known < 2 or not 0 < size.min() <= size.max() < np.inf:
-            return None
-        scaled = matrix / size / size[:, None] + 1e-8 * np.eye(known)
-        mixture = np.linalg.solve(scaled, 1 / size) / size
-        mixture = (mixture / mixture.sum()).astype(np.float32)
-        shift = np.zeros(self._results.shape[1], np.float32)
-        add_differences(self._results[:known], slot, mixture, shift)
-        return after + shift.view(np.complex64).reshape(after.shape)
+        sweep = _reals(before), _reals(after)
+        if kernels.mix_sweeps(self._history, count, sweep, self._metric, _reals(mixed)):
+            yield mixed
+        if count:
+            last = self._history[0][(count - 1) % ANDERSON_DEPTH].view(np.complex64)
+            yield after + _MOMENTUM * (after - last.reshape(after.shape))
+
+
+def _reals(gains: np.ndarray) -> np.ndarray:
+    return gains.reshape(-1).view(np.float32)
 
 
 def head_start(problem: Problem, gains: np.ndarray) -> np.ndarray:
