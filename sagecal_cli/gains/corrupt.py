@@ -184,6 +184,15 @@ def elements_of(jones: np.ndarray, form: int) -> np.ndarray:
     return elements
 
 
+def without_spare_digits(elements: np.ndarray) -> np.ndarray:
+    """Return them in single precision if that loses nothing, as where cells were coupled."""
+    with np.errstate(over="ignore"):
+        single = elements.astype(np.complex64)
+    is_same = single.view(np.float32) == elements.view(float)
+    is_exact = is_same.all() or np.isnan(elements.view(float)[~is_same]).all()
+    return single if is_exact else elements
+
+
 def matrices_of(elements: np.ndarray) -> np.ndarray:
     """Return the matrices that `elements_of` was given."""
     if elements.shape[-1] == 4:

@@ -13,7 +13,7 @@ from sagecal_cli.core.events import detail
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 from sagecal_cli.core.plan import Piece, Unit
 from sagecal_cli.gains.ambiguity import Continuity
-from sagecal_cli.gains.corrupt import elements_of
+from sagecal_cli.gains.corrupt import elements_of, without_spare_digits
 from sagecal_cli.gains.model import form_of
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
@@ -106,7 +106,7 @@ class Condensed:
         is_silent = ((gain < SILENT_GAIN_RATIO**2 * weight) & (weight > _CLEAR)).all(axis=0)
         cell, station = np.nonzero(is_silent)
         return cls(
-            elements,
+            without_spare_digits(elements) if band.windows else elements,
             has_gain.any(axis=3).any(axis=1),
             direction_gain,
             station_gain,

@@ -10,6 +10,7 @@ import dataclasses
 import io
 import json
 import math
+import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,7 @@ from sagecal_cli.io.solutions.stored import (
 
 _LABELS = {2: ("XX", "YY"), 4: ("XX", "XY", "YX", "YY")}
 _SLAB_ELEMENTS, _LEAST_CHUNK = 2**17, 2**11
+_MOST_UNSENT_BYTES = 24_000_000
 
 
 def write_h5parm(
@@ -101,6 +103,7 @@ class _CheckedFile(io.FileIO):
     """Keeps the first error from HDF5, which cannot recover from one, and writes no more."""
 
     error: OSError | None = None
+    _unsent_bytes = 0
 
     def write(self, data: Any) -> int:
         left = view = memoryview(data).cast("B")
@@ -109,6 +112,12 @@ class _CheckedFile(io.FileIO):
                 left = left[super().write(left) :]
         except OSError as error:
             self.error = error.with_traceback(None)
+        self._unsent_bytes += len(view)
+        if self._unsent_bytes > _MOST_UNSENT_BYTES:
+            # The disk then works while we do, and the cache can use the same memory again.
+            self._unsent_bytes = 0
+            with contextlib.suppress(OSError):
+                os.posix_fadvise(self.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         return len(view)
 
     def truncate(self, size: int | None = None) -> int:
@@ -184,17 +193,20 @@ def _write_tables(solset: h5py.Group, gains: StoredGains, slabs: Slabs) -> None:
         table.attrs["TITLE"] = np.bytes_(title)
         for name, values in axes.items():
             table[name] = values
-        for name, dtype in (("val", np.float64), ("weight", np.float32)):
-            dataset = table.create_dataset(name, shape, dtype, chunks=chunks)
+        for name, dtype, fill in (("val", np.float64, None), ("weight", np.float32, 1)):
+            dataset = table.create_dataset(name, shape, dtype, chunks=chunks, fillvalue=fill)
             dataset.attrs["AXES"] = np.bytes_(",".join(axes))
         columns.append((table["val"], table["weight"]))
     step = max(1, _SLAB_ELEMENTS // int(size))
     for times in (slice(start, start + step) for start in range(0, shape[0], step)):
         values = slabs.read(times)
         parts = _polar(values) if is_matrices else [np.moveaxis(values, 1, 3)]
-        weights = np.isfinite(parts[0]).astype(np.float32).reshape(-1, *shape[1:])
+        is_valid = np.isfinite(parts[0]).reshape(-1, *shape[1:])
         for (val, weight), part in zip(columns, parts, strict=True):
-            val[times], weight[times] = part.reshape(weights.shape), weights
+            val[times] = part.reshape(is_valid.shape)
+            # A chunk that is not written takes no room, and reads as the fill value.
+            if not (chunks and is_valid.all()):
+                weight[times] = is_valid.astype(np.float32)
 
 
 def _polar(values: np.ndarray) -> list[np.ndarray]:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sagecal_cli.core.plan import Piece, Unit
-from sagecal_cli.gains.corrupt import elements_of, matrices_of
+from sagecal_cli.gains.corrupt import elements_of, matrices_of, without_spare_digits
 from sagecal_cli.gains.model import form_of
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.io.ms.read import Loaded
@@ -126,11 +126,7 @@ def _settled_gains(
 
 def packed(solved: SolvedUnit) -> SolvedUnit:
     """Put the independent elements of the gains in the place of their matrices, for the way."""
-    jones = elements_of(solved.records.jones, form_of(solved.records.jones))
-    with np.errstate(over="ignore"):
-        single = jones.astype(np.complex64)
-    if np.array_equal(single.view(np.float32), jones.view(float), equal_nan=True):
-        jones = single  # Coupled cells are solved in that precision.
+    jones = without_spare_digits(elements_of(solved.records.jones, form_of(solved.records.jones)))
     return dataclasses.replace(solved, records=dataclasses.replace(solved.records, jones=jones))
 
 
