@@ -6,6 +6,7 @@ is inside casacore.
 """
 
 import contextlib
+import contextvars
 import functools
 import math
 import threading
@@ -86,7 +87,7 @@ def in_parallel(work: Callable[[int, int], object], count: int, grain: int) -> N
 
     The ranges do not depend on the number of threads, so neither does the result, provided
     that each call writes only its own items. Threads help while they have nothing else to do.
-    Calls may be nested.
+    Calls may be nested, and any ``np.errstate`` holds in them.
     """
     starts = iter(range(0, count, grain))
     helpers: list[Future[None]] = []
@@ -104,7 +105,7 @@ def in_parallel(work: Callable[[int, int], object], count: int, grain: int) -> N
             later_ranges = (count - start - 1) // grain
             while _pool and _busy_count < _thread_count and len(helpers) < later_ranges:
                 _count_busy(1)
-                helpers.append(_pool.submit(help_out))
+                helpers.append(_pool.submit(contextvars.copy_context().run, help_out))
             work(start, min(start + grain, count))
     finally:
         for _ in starts:  # After an error or Ctrl-C, leave nothing for the other threads.
@@ -115,6 +116,17 @@ def in_parallel(work: Callable[[int, int], object], count: int, grain: int) -> N
             wait(running)
     for helper in running:
         helper.result()
+
+
+def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Return the results of calls that are shared out as by `in_parallel`."""
+    listed: list[Any] = list(items)
+
+    def work(n: int, _: int) -> None:
+        listed[n] = function(listed[n])
+
+    in_parallel(work, len(listed), 1)
+    return listed
 
 
 def meanwhile(function: Callable[..., object], *arguments: Any) -> None:

@@ -1,6 +1,7 @@
 import threading
 import time
 
+import numpy as np
 import pytest
 
 from sagecal_cli.kernels import runtime
@@ -102,3 +103,14 @@ def test_closing_abandons_the_calls_that_are_running():
     with runtime.overlapping(2) as overlap:
         assert overlap.submit(begun.wait, 30) + overlap.submit(endless) == [True]
     assert begun.is_set()
+
+
+def test_mapped_calls_keep_their_order_and_the_callers_floating_point_settings():
+    def note(item):
+        time.sleep(0.01)
+        return item, np.geterr()["divide"], threading.get_ident()
+
+    with np.errstate(divide="ignore"):
+        items, settings, threads = zip(*runtime.parallel_map(note, iter(range(12))), strict=True)
+    assert (items, set(settings)) == (tuple(range(12)), {"ignore"})
+    assert len(set(threads)) > 1

@@ -10,13 +10,13 @@ all stations share is not seen.
 """
 
 import dataclasses
-from collections.abc import Callable, Collection, Sequence
+import functools
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from sagecal_cli.kernels.runtime import in_parallel
+from sagecal_cli.kernels.runtime import parallel_map
 from sagecal_cli.sky.coordinates import celestial_to_itrf, unit_vectors
 
 #: The distance at which the variance of `Rays.covariance` is 1.
@@ -240,7 +240,7 @@ def most_likely_layer(
 
     def whitened(x: np.ndarray) -> tuple[float, list[tuple[np.ndarray, np.ndarray]]]:
         own = covariances(x)
-        roots = _each(lambda other: inverse_root(own + other), rest)
+        roots = parallel_map(lambda other: inverse_root(own + other), rest)
         parts = [(root, root @ draw.tec) for root, draw in zip(roots, draws, strict=True)]
         cost = float(x @ x)
         for root, tec in parts:
@@ -259,11 +259,11 @@ def _by_scoring(
     x = np.zeros(count)
     cost, parts = whitened(x)
     for _ in range(8):
-        *moved, here = _each(covariance, x + 1e-3 * np.eye(count + 1, count))
+        *moved, here = parallel_map(covariance, x + 1e-3 * np.eye(count + 1, count))
         slopes = [(each - here) / 1e-3 for each in moved]
         score, information = -2 * x, 2 * np.eye(count)
         for root, draws in parts:
-            own = np.stack(_each(lambda s, r=root: (r @ s @ r.T).ravel(), slopes))
+            own = np.stack(parallel_map(functools.partial(_whitened, root), slopes))
             score += own @ (draws @ draws.T - draws.shape[1] * np.eye(len(root))).ravel()
             information += draws.shape[1] * own @ own.T
         step, before = np.linalg.solve(information, score), cost
@@ -276,14 +276,8 @@ def _by_scoring(
     return x
 
 
-def _each(function: Callable[..., np.ndarray], items: Sequence[Any] | np.ndarray) -> list[Any]:
-    results: list[Any] = [None] * len(items)
-
-    def work(n: int, _: int) -> None:
-        results[n] = function(items[n])
-
-    in_parallel(work, len(items), 1)
-    return results
+def _whitened(root: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    return np.ravel(root @ matrix @ root.T)
 
 
 def inverse_root(matrix: np.ndarray) -> np.ndarray:

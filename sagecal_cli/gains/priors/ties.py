@@ -31,7 +31,7 @@ class Ties:
 
     def firsts(self, values: np.ndarray) -> np.ndarray:
         """Return the first item of each owner."""
-        return values.take(self._order[self.first], self._axis)
+        return values if self._ties_nothing else values.take(self._order[self.first], self._axis)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Give each item its owner's value."""

@@ -116,7 +116,7 @@ class DirectionTrack:
         self.track = track_for(self._model, self._firsts(first), self._frame)
 
     def _firsts(self, values: np.ndarray) -> np.ndarray:
-        return self._blocks.firsts(self._times.firsts(self._stations.firsts(values)))
+        return self._blocks.firsts(self._times.firsts(self._stations.firsts(values))).copy()
 
     def _axis(
         self, axis: int, smoothness: Smoothness | None, centres: np.ndarray, k: int

@@ -19,7 +19,7 @@ from sagecal_cli.gains.model import FULL, SCALAR
 from sagecal_cli.gains.models import MODE_OF
 from sagecal_cli.gains.start import Start, fitted_scale, usable_start
 from sagecal_cli.gains.tracks.curved import Track
-from sagecal_cli.kernels.runtime import in_parallel
+from sagecal_cli.kernels.runtime import in_parallel, parallel_map
 from sagecal_cli.solvers.batch import CellRecords, Merits, Samples, SolvedUnit, UnitCells
 from sagecal_cli.solvers.coupled.coupling import FREQ, TIME, Coupling, DirectionTrack
 from sagecal_cli.solvers.coupled.design import Design, Lanes
@@ -159,16 +159,17 @@ class CoupledBatch:
             [a[first : first + step].reshape(-1, a[0].size) for a in (costs, design.counts)]
             for first in range(0, len(costs), step)
         ]
-        if sum(_heavy_surplus(cost / scale, count) for cost, count in some) <= allowed:
+        if sum(parallel_map(lambda own: _heavy_surplus(own[0] / scale, own[1]), some)) <= allowed:
             return np.array([False])
         # Sky that is not in the model raises a whole baseline, and is no outlier.
-        surplus = 0.0
-        for cost, count in some:
+
+        def beyond_baseline(own: list[np.ndarray]) -> float:
+            cost, count = own
             ordered = np.sort(np.where(count > 0, cost / scale / count.clip(1), np.inf))
             middle = np.take_along_axis(ordered, (count > 0).sum(axis=1, keepdims=True) // 2, 1)
-            level = scale * middle.clip(1, noise.most_baseline_scale)
-            surplus += _heavy_surplus(cost / level, count)
-        return np.array([not surplus <= allowed])
+            return _heavy_surplus(cost / (scale * middle.clip(1, noise.most_baseline_scale)), count)
+
+        return np.array([not sum(parallel_map(beyond_baseline, some)) <= allowed])
 
     def fit(self, noise: Noise | None) -> None:
         if noise is not None:
@@ -328,10 +329,11 @@ class CoupledBatch:
         self, records: CellRecords, curvatures: np.ndarray, is_present: np.ndarray, has_failed: bool
     ) -> dict[str, np.ndarray]:
         lanes, directions = self._lanes, self._sweeps.directions
-        gains, tables, known = zip(
-            *(d.finished(d.own(h)) for d, h in zip(directions, curvatures, strict=True)),
-            strict=True,
-        )
+
+        def finished(k: int) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
+            return directions[k].finished(directions[k].own(curvatures[k]))
+
+        gains, tables, known = zip(*parallel_map(finished, range(len(directions))), strict=True)
         # A direction that has set, or was dropped, subtracts nothing from stations that have data.
         has_data = self._per_station(self._design.counts)[:, None] > 0
         valid = np.any(known, axis=0) | has_data & ~is_present.any()

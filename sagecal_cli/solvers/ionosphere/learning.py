@@ -7,7 +7,7 @@ and C' the derivative of C. One step is that score over the information ½ tr (C
 import numpy as np
 
 from sagecal_cli.gains.priors.layer import Rays, Snapshots, most_likely_layer
-from sagecal_cli.kernels.runtime import in_parallel
+from sagecal_cli.kernels.runtime import in_parallel, parallel_map
 from sagecal_cli.solvers.ionosphere.modes import SLOW_OCTAVES, TEC
 from sagecal_cli.solvers.ionosphere.prior import UNKNOWN, LayerPrior, OctaveSystem
 
@@ -36,12 +36,11 @@ def begin(prior: LayerPrior, readings: np.ndarray, noise: np.ndarray) -> None:
     """Take the first readings, and guess the scales from medians, which outliers leave."""
     prior.set_noise(noise)
     seen = prior.noise < UNKNOWN
-    middle = np.stack(
-        [
-            np.median(r[s], axis=0) if s.any() else 0 * r[0]
-            for r, s in zip(readings, seen, strict=True)
-        ]
-    )
+
+    def middle_of(k: int) -> np.ndarray:
+        return np.median(readings[k, seen[k]], axis=0) if seen[k].any() else 0 * readings[k, 0]
+
+    middle = np.stack(parallel_map(middle_of, range(len(seen))))
     prior.readings[:] = (readings - middle[:, None]) * seen[..., None, None]
     strong = seen & (prior.noise <= np.median(prior.noise[seen]))
     sizes = prior.modes.sizes[:, None]

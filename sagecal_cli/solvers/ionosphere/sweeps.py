@@ -10,7 +10,7 @@ from sagecal_cli.gains.curves import power
 from sagecal_cli.gains.priors.layer import Rays
 from sagecal_cli.gains.priors.ties import Ties
 from sagecal_cli.gains.tracks.curved import Track
-from sagecal_cli.kernels.runtime import stop_if_abandoned
+from sagecal_cli.kernels.runtime import parallel_map, stop_if_abandoned
 from sagecal_cli.solvers.coupled.coupling import DirectionTrack, Ionosphere
 from sagecal_cli.solvers.coupled.design import Design
 from sagecal_cli.solvers.coupled.sweeps import Sweeps
@@ -149,7 +149,9 @@ class IonosphereSweeps(Sweeps):
         self.measure_noise()
         probed = self.order[:: -(-len(self.order) // _PROBED_DIRECTIONS)]
         sums = zip(*self.design.along_models(probed), strict=True)
-        along = np.array([beyond_gains(*each, self._weights, self.design.pairs) for each in sums])
+        along = np.array(
+            parallel_map(lambda s: beyond_gains(*s, self._weights, self.design.pairs), sums)
+        )
         along /= self.variance
         faulty = self.excess[self.design.pairs].sum(axis=1)
         self.inflation = sky_inflation(np.where(faulty > 0.5, np.nan, along), self._length_m)
