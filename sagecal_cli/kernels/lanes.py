@@ -65,6 +65,31 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def add_to_first(typing: Any, array: Any, index: Any, lanes: Any, count: Any) -> Any:
+    """Add the first ``count`` lanes to the elements from ``index`` on, and touch no others."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector, numbers = values[2].type, ir.VectorType(lane_types.INT32, lanes.width)
+        limit = context.cast(builder, values[3], count, types.int32)
+        limit = builder.insert_element(numbers(ir.Undefined), limit, lane_types.INT32(0))
+        limit = _shuffle(builder, limit, limit, [0] * lanes.width)
+        mask = builder.icmp_signed("<", numbers(list(range(lanes.width))), limit)
+        address = _address(context, builder, signature, values, vector)
+        place = [address, lane_types.INT32(4), mask]
+        old = _call(builder, "llvm.masked.load.{}.p0", vector, vector, [*place, vector(None)])
+        _call(
+            builder,
+            "llvm.masked.store.{}.p0",
+            vector,
+            ir.VoidType(),
+            [builder.fadd(old, values[2]), *place],
+        )
+        return context.get_dummy_value()
+
+    return types.none(array, index, lanes, count), generate
+
+
+@intrinsic
 def gather(typing: Any, array: Any, index: Any, offsets: Any) -> Any:
     """Return the elements of ``array`` that lie ``offsets`` (integer lanes) beyond ``index``."""
     lanes = lane_types.RealLanes(array.dtype, offsets.width)

@@ -23,6 +23,7 @@ import numpy as np
 from sagecal_cli.kernels.arrays import borrowed, on_stack
 from sagecal_cli.kernels.lanes import (
     LANES,
+    add_to_first,
     filled,
     gather_four,
     load,
@@ -300,14 +301,14 @@ def _add_gathered(
     """
     keep_apart()
     given = borrowed(given)
-    (rows, segments, clump), is_run = given, count == WIDTH
+    (rows, segments, clump), is_run = given, True
     delays, targets = on_stack((WIDTH,), np.float64), on_stack((WIDTH,), np.uint64)
     turned = on_stack((2, WIDTH), np.float32)
     for lane in range(np.uint64(WIDTH)):
         own = lane if lane < count else np.uint64(0)
         row, waiting[1, lane] = np.uint64(waiting[0, own]), waiting[1, own]
         delays[lane], targets[lane] = 2 * _delay_s(given, row), rows.places[row, 0]
-        is_run &= targets[lane] == targets[0] + lane
+        is_run &= targets[lane] == targets[0] + own
     delay, offsets = load(delays, (0,), WIDTH), load(waiting, (1, 0), WIDTH)
     for at in range(0, chans[1] - chans[0], 4):
         four = gather_four(values, (0, 0, at), offsets), gather_four(values, (0, 1, at), offsets)
@@ -317,8 +318,8 @@ def _add_gathered(
             re, im = product(four[0][n], four[1][n], cos, sin)
             for part, value in enumerate((re * clump.total_jy[chan], im * clump.total_jy[chan])):
                 if is_run:
-                    place = part, chan, targets[0]
-                    store(out, place, load(out, place, WIDTH) + value)
+                    prefetch_far(out, (part, chan, targets[0] + np.uint64(2 * WIDTH)))
+                    add_to_first(out, (part, chan, targets[0]), value, count)
                     continue
                 store(turned, (part, 0), value)
                 line = out[part, chan]

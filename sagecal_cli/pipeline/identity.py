@@ -293,6 +293,8 @@ def _digest(values: Any) -> str:
     def feed(value: Any) -> None:
         if isinstance(value, np.ndarray) and value.dtype != object:
             digest.update(value.tobytes())
+        elif isinstance(value, np.ndarray) and set(map(type, value)) == {str}:
+            feed(",".join(value))  # It gives the same bytes, far sooner for a catalogue's names.
         elif isinstance(value, np.ndarray | tuple | list | Iterator):
             for item in value:
                 feed(item)

@@ -6,6 +6,7 @@ does not suit the series, or would gain nothing by it, is left to the exact sum.
 
 import copy
 import functools
+import itertools
 import math
 import queue
 from collections.abc import Callable, Iterator, Sequence
@@ -132,7 +133,8 @@ class LargeSkyProvider(CatalogueProvider):
         weight_bytes = 4 * MOST_ORDERS * len(LEVEL_RAD) * chan_count * 8
         entries = max(MOST_ENTRIES, len(self._observation.stations))
         of_source = 4 * TABLE_PARTS * entries + chan_count * self.BYTES_PER_CHANNEL
-        own = self._largest() * of_source * thread_count() + row_count * _BYTES_PER_ROW
+        of_thread = self._largest() * of_source + 4 * row_count * chan_count
+        own = of_thread * thread_count() + row_count * _BYTES_PER_ROW
         return own + weight_bytes + _REDONE_BYTES + super().memory_bytes(row_count, chan_count)
 
     def _largest(self) -> int:
@@ -162,6 +164,9 @@ class LargeSkyProvider(CatalogueProvider):
                         for term, given in zip(terms, of_terms, strict=False):
                             _add(given, group.tasks, scratch, term)
                     is_left[clump.members] = False
+            if work[direction] and tracks.found_at is not None:
+                for part in itertools.chain(*terms):
+                    part[...] = part.take(tracks.found_at, axis=1)
 
         in_parallel(add_direction, len(work), 1)
         self._sum(layout, is_up, is_left, out, adds=True)

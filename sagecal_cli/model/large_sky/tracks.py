@@ -14,7 +14,7 @@ import numpy as np
 
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 from sagecal_cli.kernels.predict import SampleLayout
-from sagecal_cli.kernels.series_inputs import MOST_NODES, MOST_SLOTS, TrackTables
+from sagecal_cli.kernels.series_inputs import MOST_NODES, MOST_SLOTS, WIDTH, TrackTables
 from sagecal_cli.model.catalogue import EARTH_ROTATION_RAD_S
 from sagecal_cli.model.large_sky.stations import entries_of
 
@@ -41,6 +41,7 @@ class Tracks(NamedTuple):
     """The rows of a piece, but for the ``misfits``, whose UVW is not that of their stations.
 
     ``remainder`` is (block, n): the largest |Π(θ − θ_node)|/n!, or infinite if n is not to be used.
+    ``found_at`` (row,) says where the kernel puts each row, if that is not in the row's own place.
     """
 
     tables: TrackTables
@@ -51,6 +52,7 @@ class Tracks(NamedTuple):
     most_entries: int
     longest_s: float
     most_exposure_s: float
+    found_at: np.ndarray | None
 
     def most_radius_s(self, reach_hz: np.ndarray, tolerance: float) -> np.ndarray:
         """Return the largest radius (..., block, n) that n nodes serve, for |k| of (..., n)."""
@@ -109,13 +111,24 @@ def tracks_of(layout: SampleLayout, misfit_s: float) -> Tracks | None:
             radius_s[whole[is_even]] = _radius(uvw_s.take(own[is_even], 0), angle, misfit_s)
     nodes, weight, remainder = map(np.array, zip(*schemes, strict=True))
 
-    places = np.stack([rows, entries.first[rows], entries.second[rows]], axis=1).astype(np.int32)
+    # Short tracks would be added row by row, so the output is first made in the tracks' order.
+    targets, found_at = rows, None
+    if np.median(counts) < WIDTH and (np.diff(rows) != 1).any():
+        targets, found_at = np.arange(len(rows)), np.zeros(len(fits), np.intp)
+        found_at[rows] = targets
+    places = np.stack([targets, entries.first[rows], entries.second[rows]], axis=1).astype(np.int32)
     tables = TrackTables(places, uvw_s, exposure_s, entries.uvw_s, edges, radius_s, nodes, weight)
     entry_edges = np.searchsorted(entries.slot, slot_edges)
     groups = _groups(batch // len(slot_edges), block, entry_edges, length_s)
     facts = bool(np.isfinite(radius_s).any()), int(np.diff(entry_edges).max()), longest_s
     return Tracks(
-        tables, groups, np.flatnonzero(~fits), remainder, *facts, exposure_s.max(initial=0)
+        tables,
+        groups,
+        np.flatnonzero(~fits),
+        remainder,
+        *facts,
+        exposure_s.max(initial=0),
+        found_at,
     )
 
 
