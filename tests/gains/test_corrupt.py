@@ -5,7 +5,7 @@ import pytest
 
 from sagecal_cli.core.chunk import Terms
 from sagecal_cli.core.gains import ChunkGains
-from sagecal_cli.gains.corrupt import add_model, undo_gains
+from sagecal_cli.gains.corrupt import add_model, undo_gains, without_spare_digits
 from tests.model.reference import error, matrices, observe
 
 TERMS = Terms(np.array([0, 1, 1, 1, 1, 2, 2], np.int32), np.array([0, 0, 1, 2, 3, 0, 3], np.int32))
@@ -122,3 +122,14 @@ def test_gains_that_do_not_cover_the_samples_are_refused():
     vis, sampling, _, gains = make()
     with pytest.raises(ValueError, match="do not cover"):
         undo_gains(vis, sampling, dataclasses.replace(gains, row_set=gains.row_set + 1), 0)
+
+
+@pytest.mark.parametrize(
+    ("value", "kind"),
+    [(0.5j, "c8"), (np.nan, "c8"), (0.1j, "c16"), (1e300, "c16"), (1e-300, "c16")],
+)
+def test_gains_are_kept_in_single_precision_only_if_that_loses_nothing(value, kind):
+    elements = np.array([[1 + 2j, value], [complex(np.nan, np.nan), 0]])
+    kept = without_spare_digits(elements)
+    assert kept.dtype == kind
+    np.testing.assert_array_equal(kept.astype(complex).view(float), elements.view(float))

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from sagecal_cli.kernels.lanes import all_less, gather_four, load, store
+from sagecal_cli.kernels.lanes import add_to_first, all_less, gather_four, load, store
 from sagecal_cli.kernels.runtime import kernel
 
 
@@ -23,3 +23,16 @@ def test_all_less_sees_every_lane():
     assert small(np.zeros(32, np.float32))
     assert not any(small(row) for row in np.eye(32, dtype=np.float32))
     assert not small(np.full(32, np.nan, np.float32))
+
+
+@pytest.mark.parametrize("width", [8, 16])
+def test_only_the_first_lanes_are_added(width):
+    @kernel
+    def added(values, count, out):
+        add_to_first(out, (2,), load(values, (0,), width), count)
+
+    values = np.arange(1, width + 1, dtype=np.float32)
+    for count in range(width + 1):
+        out = np.ones(20, np.float32)
+        added(values, count, out)
+        np.testing.assert_array_equal(out, 1 + np.pad(values[:count], (2, 18 - count)))

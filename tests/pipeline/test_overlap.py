@@ -90,8 +90,9 @@ def test_writer_leaves_the_subtraction_and_the_tally_to_other_threads(obs, monke
 
 @pytest.fixture
 def readers(monkeypatch):
-    """Cut a cell into several pieces. The list has the thread of each reading by a work unit."""
+    """Cut a cell into six pieces, which are held. The list has the thread of each reading."""
     monkeypatch.setattr(calibration, "PIECE_BYTES", 300_000)
+    monkeypatch.setattr(calibration, "_MANY_PIECES", 7)
     threads, read = [], Pieces.read
 
     def noted(*arguments, **changes):
@@ -118,6 +119,30 @@ def test_a_lone_unit_reads_ahead_and_gives_the_result_of_one_thread(
     np.testing.assert_equal(found(obs, 2), expected)
     assert len(readers) == 6  # Each of the six pieces is read once.
     assert threading.current_thread() not in readers
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize(
+    "options", [{}, {"noise": "student"}, {"residual_column": "DATA"}], ids=str
+)
+def test_a_lone_cell_of_many_quick_pieces_is_read_twice_with_the_same_result(
+    obs, tmp_path, readers, monkeypatch, threads, options
+):
+    held = obs.copy(tmp_path / "held")
+    held.calibrate(interval="all", threads=threads, **options)
+    monkeypatch.setattr(calibration, "_MANY_PIECES", 6)
+    readers.clear()
+    obs.calibrate(interval="all", threads=threads, **options)
+    assert len(readers) == 2 * 6  # However often the weights change.
+    for column in ("CORRECTED_DATA", options.get("residual_column", "RESIDUAL_DATA")):
+        np.testing.assert_array_equal(obs[column], held[column])
+
+
+def test_pieces_that_go_through_casacore_are_read_only_once(obs, readers, monkeypatch):
+    monkeypatch.setattr(calibration, "_MANY_PIECES", 6)
+    monkeypatch.setenv("SAGECAL_IO", "casacore")
+    obs.calibrate(interval="all", threads=2)
+    assert len(readers) == 6
 
 
 def test_a_lone_unit_reads_ahead_only_if_it_has_the_memory(obs, readers):

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from sagecal_cli.core.chunk import PAULI
+from sagecal_cli.kernels.sums import find_rows, list_weighted_rows
 from sagecal_cli.kernels.sweep import EQUATIONS
 from sagecal_cli.solvers.sums.build import Peaks, build_sums, rebase
-from sagecal_cli.solvers.sums.gram import model_of
+from sagecal_cli.solvers.sums.gram import baselines_of, model_of
 from sagecal_cli.solvers.sums.problem import as_gains
 from tests.solvers.cells import complex_normal, make_case
 
@@ -132,3 +133,27 @@ def test_survey_finds_a_term_that_is_absent_from_the_first_channel():
     case.coefficients[1, :, 0] = 0
     peaks, c = Peaks.of(case.samples(case.slot >= 0, slice(0, 2))), case.coefficients[1]
     assert peaks.term[1] == np.abs([c.real, c.imag]).max()
+
+
+def sorted_ends(rng, count):
+    """Some baselines have no rows, and some rows are autocorrelations."""
+    pairs = np.sort(rng.integers(STATIONS, size=(count, 2), dtype=np.int32))
+    return tuple(pairs[np.lexsort(pairs.T[::-1])].T.copy())
+
+
+def test_each_wanted_baseline_is_given_its_rows():
+    rng, baselines = np.random.default_rng(2), baselines_of(STATIONS)
+    (ant1, ant2), found = sorted_ends(rng, 400), np.empty((*baselines.ant1.shape, 2), np.int64)
+    wanted = (baselines.ant1 != baselines.ant2) & (rng.random(baselines.ant1.shape) < 0.8)
+    find_rows((ant1, ant2), baselines.bundles, wanted, found)
+    for at, is_wanted in np.ndenumerate(wanted):
+        own = is_wanted & (ant1 == baselines.ant1[at]) & (ant2 == baselines.ant2[at])
+        assert list(range(found[at][0], found[at].sum())) == np.flatnonzero(own).tolist()
+
+
+def test_rows_with_weight_are_listed_with_their_baselines():
+    rng, found = np.random.default_rng(3), np.empty((2, 400), np.int64)
+    ends, weight = sorted_ends(rng, 400), (rng.random((400, 5, 4)) < 0.1).astype(np.float32)
+    count, rows = list_weighted_rows(weight, (1, 3), ends, found), weight[:, 1:3].any(axis=(1, 2))
+    numbers = np.unique((ends[0] * STATIONS + ends[1])[rows], return_inverse=True)[1]
+    np.testing.assert_array_equal(found[:, :count], [np.flatnonzero(rows), numbers])

@@ -151,3 +151,18 @@ def test_losoto_lists_and_plots_the_file(path):
     assert "3 times, 2 freqs, 3 ants, 2 dirs, 4 pols" in listing.stdout + listing.stderr
     subprocess.run(["losoto", path.name, "plot.parset"], **run)
     assert list(path.parent.glob("p_*.png"))
+
+
+def test_weights_of_one_take_no_room_in_a_large_file(path):
+    tables = pytest.importorskip("tables", reason="LoSoTo reads through PyTables")
+
+    gains = random_gains(times=40, freqs=200)
+    gains.jones[35, 7, 1, 0] = np.nan
+    write_solutions(path, gains, mode="full", bandwidth_hz=2e8, interval_s=60.0)
+    expected = np.isfinite(gains.jones).reshape(*gains.jones.shape[:4], 4)
+    with h5py.File(path) as file:
+        weight = file["sol000/phase000/weight"]
+        assert weight.id.get_storage_size() < weight.nbytes / 2
+    with tables.open_file(path) as file:
+        np.testing.assert_array_equal(file.root.sol000.phase000.weight[:], expected)
+    np.testing.assert_allclose(read_solutions(path).jones, gains.jones)
