@@ -185,7 +185,7 @@ def elements_of(jones: np.ndarray, form: int) -> np.ndarray:
 
 
 def without_spare_digits(elements: np.ndarray) -> np.ndarray:
-    """Return them in single precision if that loses nothing, as where cells were coupled."""
+    """Return them in single precision if that loses nothing, as for those of the ionosphere."""
     with np.errstate(over="ignore"):
         single = elements.astype(np.complex64)
     is_same = single.view(np.float32) == elements.view(float)

@@ -106,7 +106,7 @@ class Condensed:
         is_silent = ((gain < SILENT_GAIN_RATIO**2 * weight) & (weight > _CLEAR)).all(axis=0)
         cell, station = np.nonzero(is_silent)
         return cls(
-            without_spare_digits(elements) if band.windows else elements,
+            without_spare_digits(elements) if band.solver.model.has_layer else elements,
             has_gain.any(axis=3).any(axis=1),
             direction_gain,
             station_gain,

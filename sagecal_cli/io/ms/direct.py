@@ -46,9 +46,13 @@ def is_direct() -> bool:
     return way == "direct"
 
 
-def _has_own_files(table: Table) -> bool:
+def _managers(table: Table) -> list[Any]:
+    """Return a table's storage managers, or none if their files are all to be left to casacore."""
     is_plain = table.partnames(False) == [table.name()]
-    return is_direct() and is_plain and table.endianformat() == "little"
+    if is_direct() and is_plain and table.endianformat() == "little":
+        with contextlib.suppress(RuntimeError):  # One is damaged, and may never be needed.
+            return list(table.getdminfo().values())
+    return []
 
 
 def _warn_of_layout(file: Path, column: str, listener: Listener) -> None:
@@ -178,9 +182,7 @@ def _write(descriptor: int, spans: list[list[int]], raw: memoryview) -> None:
 def tile_file(table: Table, column: str) -> TileFile | None:
     """Return the file of a column that has a TiledColumnStMan to itself, in a plain table."""
     folder = Path(table.name())
-    if not _has_own_files(table):
-        return None
-    manager = next((m for m in table.getdminfo().values() if m["COLUMNS"] == [column]), None)
+    manager = next((m for m in _managers(table) if m["COLUMNS"] == [column]), None)
     if manager is None or manager["TYPE"] != "TiledColumnStMan":
         return None
     cubes = list(manager["SPEC"]["HYPERCUBES"].values())
@@ -282,7 +284,7 @@ def bucket_files(table: Table, listener: Listener) -> list[BucketFile]:
     If this process has the table open for writing, its files may be out of date.
     """
     found = []
-    for manager in table.getdminfo().values() if _has_own_files(table) else ():
+    for manager in _managers(table):
         is_wanted = manager["TYPE"] == "StandardStMan" and _IN_BUCKETS.keys() & manager["COLUMNS"]
         if is_wanted and not table.iswritable():
             # It is for casacore to read a file of another kind, or to say what is wrong with it.

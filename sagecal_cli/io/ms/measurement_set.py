@@ -52,7 +52,7 @@ from sagecal_cli.io.ms.read import (
     whitening,
 )
 from sagecal_cli.io.ms.selection import RowIndex, Scan
-from sagecal_cli.io.ms.shadow import ReadLocks, forwarded
+from sagecal_cli.io.ms.shadow import ReadLocks, forwarded, refresh_if_open_here
 from sagecal_cli.io.ms.write import Backing, ColumnWriter, complete_publication
 from sagecal_cli.options.data import DataSettings, UvRange
 
@@ -94,6 +94,8 @@ class MeasurementSet:
             raise InputError(f"{path} {problem}.\nGive the folder that holds table.dat.")
         is_direct()  # A bad setting is refused before anything is written.
         _check_whole(self.path)
+        if locks and scan is None:
+            refresh_if_open_here(self._folder)
         if writable:
             complete_publication(self._folder)
             metadata.recover_history(self._folder / "HISTORY")

@@ -142,11 +142,30 @@ def check_free(folder: Path, columns: Iterable[str] = ()) -> None:
 
 def check_closed_here(folder: Path) -> None:
     """Raise InputError if this process has the table open: casacore would keep a stale copy."""
-    if not _soon(lambda: (folder / "table.lock").resolve() not in open_files().values()):
-        raise InputError(
-            f"{folder} is open elsewhere in this Python process.\n"
-            "Close every casacore table of it, selections included, and try again."
-        )
+    if not _soon(lambda: not _is_open_here(folder)):
+        raise _open_elsewhere(folder)
+
+
+def refresh_if_open_here(folder: Path) -> None:
+    """casacore shares a table that this process has open, though another may have changed it."""
+    if _is_open_here(folder):
+        with open_table(folder) as table:
+            try:
+                if not table.iswritable():
+                    table.resync()
+            except RuntimeError as error:
+                raise _open_elsewhere(folder) from error
+
+
+def _is_open_here(folder: Path) -> bool:
+    return (folder / "table.lock").resolve() in open_files().values()
+
+
+def _open_elsewhere(folder: Path) -> InputError:
+    return InputError(
+        f"{folder} is open elsewhere in this Python process.\n"
+        "Close every casacore table of it, selections included, and try again."
+    )
 
 
 def open_files() -> dict[int, Path]:

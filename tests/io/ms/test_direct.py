@@ -278,3 +278,11 @@ def test_tiled_uvw_is_read_directly(obs):
     with MeasurementSet(obs.ms) as ms:
         found = ms._read_directly(["UVW"], np.array([[7, len(expected) - 7]]))
     np.testing.assert_array_equal(found["UVW"], expected[7:])
+
+
+def test_a_damaged_column_that_is_not_needed_stops_no_dry_run(obs):
+    with tables.table(str(obs.ms), readonly=False, ack=False) as table:
+        table.addcols(tables.makescacoldesc("X", 0), {"TYPE": "IncrementalStMan", "NAME": "X"})
+        file = obs.ms / f"table.f{table.getdminfo('X')['SEQNR']}"
+    file.write_bytes(file.read_bytes()[: file.stat().st_size // 2])
+    assert obs.calibrate(dry_run=True, residual_column="none", corrected_column="none")

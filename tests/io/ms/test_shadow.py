@@ -10,6 +10,8 @@ import pytest
 from casacore import tables
 
 import sagecal_cli
+from sagecal_cli.core.errors import InputError
+from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.workflows.inspect import inspect
 from tests.io.ms.jobs import concatenate, contents, refer
 from tests.observations import INTERVAL
@@ -125,3 +127,18 @@ def test_a_set_on_a_read_only_file_system_can_be_solved(obs, small_disk, has_loc
     subprocess.run(["mount", "-o", "remount,ro", small_disk], check=True)
     options = {"sky": obs.sky, "interval": INTERVAL, "solutions": obs.folder / "gains.h5"}
     assert sagecal_cli.calibrate(ms, **options, **ONLY_SOLVE)["status"] == "ok"
+
+
+def test_a_table_that_is_open_here_is_read_as_another_process_has_left_it(obs):
+    def change(statement):
+        opened = f"from casacore import tables; t = tables.table({str(obs.ms)!r}, readonly=False)"
+        subprocess.run([sys.executable, "-c", f"{opened}; {statement}; t.close()"], check=True)
+
+    with tables.table(str(obs.ms), ack=False, lockoptions="autonoread") as held:
+        count = len(held.getcol("TIME"))
+        change("t.copyrows(t, nrow=3); t.putcell('TIME', 0, 7.0)")
+        with MeasurementSet(obs.ms) as ms:
+            assert (ms.table.nrows(), ms.table.getcell("TIME", 0)) == (count + 3, 7.0)
+        change("t.addcols(tables.makescacoldesc('X', 0))")
+        with pytest.raises(InputError, match="open elsewhere in this Python process"):
+            MeasurementSet(obs.ms)
