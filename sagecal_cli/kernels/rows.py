@@ -17,7 +17,7 @@ import numpy as np
 
 from sagecal_cli.kernels.arrays import borrowed
 from sagecal_cli.kernels.lanes import prefetch
-from sagecal_cli.kernels.runtime import inlined, kernel
+from sagecal_cli.kernels.runtime import inlined, kernel, use_wide_vectors
 
 _LARGEST = np.float32(np.finfo(np.float32).max)
 # The exponents of the two halves of a complex64. All their bits are set in NaN and infinity.
@@ -158,14 +158,15 @@ def scatter_plain(vis: np.ndarray, order: np.ndarray, stored: np.ndarray) -> Non
 
 
 @kernel
-def checksum(words: np.ndarray) -> np.uint64:
+def checksum(words: np.ndarray, start: int, stop: int) -> np.uint64:
     """Return Σ (words[i] xor k_i) · k_i mod 2⁶⁴, with k_i = (2i + 1) · 0x9E3779B1 mod 2³².
 
-    ``words`` is uint32. It notices accidental changes, of value or of order, at the speed of
-    the memory. It is no defence against deliberate ones.
+    ``words`` is uint32, and i runs from ``start`` to ``stop``. It notices accidental changes, of
+    value or of order, at the speed of the memory. It is no defence against deliberate ones.
     """
+    use_wide_vectors()
     total = np.uint64(0)
-    for index in range(len(words)):
+    for index in range(start, stop):
         key = np.uint32((2 * index + 1) * 0x9E3779B1)
-        total += np.uint64(np.uint32(words[index] ^ key)) * np.uint64(key)
+        total += np.uint64(np.uint32(words[np.uint64(index)] ^ key)) * np.uint64(key)
     return total

@@ -16,7 +16,7 @@ from sagecal_cli.kernels import cache, filling, processor
 from sagecal_cli.kernels.loading import named
 from sagecal_cli.workflows import compile
 
-CHECKSUM = 'sagecal_cli.kernels.rows:checksum ["tuple", "uint32 1d"]'
+CHECKSUM = 'sagecal_cli.kernels.rows:checksum ["tuple", "uint32 1d", "int64", "int64"]'
 
 
 @pytest.fixture
@@ -63,7 +63,7 @@ def test_a_filled_folder_serves_a_job_and_other_processors(one_kernel, tmp_path,
     script = """
 import sys, numpy as np
 from sagecal_cli.kernels.rows import checksum
-print(checksum(np.zeros(1, np.uint32)) == 0x9E3779B1**2, "numba" in sys.modules)
+print(checksum(np.zeros(1, np.uint32), 0, 1) == 0x9E3779B1**2, "numba" in sys.modules)
 """
     assert subprocess.check_output([sys.executable, "-c", script]) == b"True False\n"
 

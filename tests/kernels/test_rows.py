@@ -60,5 +60,6 @@ def test_the_plain_path_matches_the_general_one():
 def test_checksum_matches_numpy_and_depends_on_order():
     words = np.random.default_rng(0).integers(0, 2**32, 1001, np.uint32)
     keys = (2 * np.arange(1001, dtype=np.uint64) + 1) * 0x9E3779B1 % 2**32
-    assert checksum(words) == np.sum((words ^ keys) * keys)
-    assert checksum(words) != checksum(words[::-1].copy())
+    assert checksum(words, 0, 1001) == np.sum((words ^ keys) * keys)
+    assert checksum(words, 13, 700) == np.sum(((words ^ keys) * keys)[13:700])
+    assert checksum(words, 0, 1001) != checksum(words[::-1].copy(), 0, 1001)

@@ -19,7 +19,7 @@ from sagecal_cli.options.data import UvRange
 #: Returns a column's cells as they are stored. The next call may overwrite those of a like type.
 Fetch = Callable[[str], np.ndarray]
 
-_GRAIN_SAMPLES = 1 << 16
+_GRAIN_SAMPLES, _GRAIN_WORDS = 1 << 16, 1 << 20
 _SAMPLED_ROWS = 400
 _ROWS_TO_TELL_A_PLACEHOLDER = 24
 # Weights that are proportional within this factor give the same gains.
@@ -253,11 +253,10 @@ def fitted_channels(
 
 def digest(values: np.ndarray) -> int:
     """Return a checksum of the bytes of a C-contiguous array."""
-    if values.itemsize >= 4:
-        return int(checksum(values.reshape(-1).view(np.uint32)))
-    raw = values.reshape(-1).view(np.uint8)
-    whole = len(raw) // 4 * 4
-    return int(checksum(raw[:whole].view(np.uint32))) ^ int.from_bytes(raw[whole:].tobytes())
+    raw, sums = values.reshape(-1).view(np.uint8), list[int]()
+    words = raw[: len(raw) // 4 * 4].view(np.uint32)
+    in_parallel(lambda *span: sums.append(int(checksum(words, *span))), len(words), _GRAIN_WORDS)
+    return sum(sums) % 2**64 ^ int.from_bytes(raw[words.nbytes :].tobytes())
 
 
 def weights_are_calibrated(table: Table) -> bool:

@@ -10,7 +10,7 @@ from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import Extent
 from sagecal_cli.core.observation import SPEED_OF_LIGHT_M_S
 from sagecal_cli.core.plan import make_grid
-from sagecal_cli.io.ms import selection
+from sagecal_cli.io.ms import read, selection
 from sagecal_cli.io.ms.ledger import Ledger
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
 from sagecal_cli.options.data import DataSettings
@@ -216,3 +216,10 @@ def test_interval_stays_the_slot_when_most_slots_are_missing(tmp_path):
     rows = make_rows(stations=2, slots=12).take([0, 1, 4, 7, 10])
     with MeasurementSet(write_ms(tmp_path / "a.ms", [rows])) as ms:
         assert [tile.intervals[0] for tile in plan(ms, 2)] == [0, 2, 3, 5]
+
+
+def test_checksum_of_cells_does_not_depend_on_how_it_is_shared_out(monkeypatch):
+    flags = np.random.default_rng(0).random(4003) < 0.5
+    whole = read.digest(flags)
+    monkeypatch.setattr(read, "_GRAIN_WORDS", 7)
+    assert read.digest(flags) == whole != read.digest(np.append(flags[:-1], ~flags[-1]))
