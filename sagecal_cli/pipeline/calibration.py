@@ -447,6 +447,7 @@ class Calibration:
         held_bytes, grid, units = self._held_bytes(band), band.grid, band.units
         shapes = {(piece.row_count, piece.chan_count) for unit in units for piece in unit.pieces}
         sample_bytes = _TRANSIT_BYTES + _OUTLIER_BYTES * self.settings.output.marks_outliers
+        sample_bytes += _VIS_BYTES * len(self.output_columns[1:])  # They are written side by side.
         working_bytes = max(
             band.provider.memory_bytes(*shape) + sample_bytes * math.prod(shape) for shape in shapes
         )

@@ -10,6 +10,7 @@
 
 import contextlib
 import dataclasses
+import math
 import shutil
 import time
 from collections.abc import Iterable, Mapping, Sequence
@@ -31,8 +32,11 @@ from sagecal_cli.io.ms.resume import Entry, Journal, read_entries
 from sagecal_cli.io.ms.shadow import Shadow, check_free
 from sagecal_cli.io.ms.write import new_bytes, output_kinds, prepare_column
 from sagecal_cli.io.output_files import sync
+from sagecal_cli.kernels.runtime import parallel_map
 
 _FLUSH_EVERY_S = 3.0
+# Columns of fewer values in a piece are not worth a thread each.
+_LEAST_SIDE_BY_SIDE = 1 << 18
 # For the log and the copies of the table's small files.
 _SPARE_BYTES = 2_000_000
 _UNDO_BYTES_PER_SAMPLE = 40
@@ -392,23 +396,34 @@ class Ledger:
         if self.is_written(piece) or not set(outputs) - {"FLAG"} <= set(values) <= set(outputs):
             raise ValueError(f"piece {piece.key} takes {list(outputs)}, once")
         entry = {"kind": "written", "key": piece.key, "note": note}
-        region = self._ms.region(piece)
         with writing(self._ms.path):
             self._log_inputs(piece)
             if self._job.in_place:
                 self._overwrite(loaded, values, entry, way_back, restored)
             else:
-                digests = {}
-                for name, canonical in values.items():
-                    stored = self._ms.buffer(name, region)
-                    loaded.arrangement.store(canonical, stored)
-                    digests[name] = digest(stored)
-                    self._writer.put(name, region, stored)
-                self._log.append(entry | {"digests": digests})
+                self._log.append(entry | {"digests": self._put(loaded, values)})
                 if time.monotonic() - self._flushed_s > _FLUSH_EVERY_S:
                     self._writer.flush()
                     self._flushed_s = time.monotonic()
         self._state.written[piece.key] = note
+
+    def _put(self, loaded: Loaded, values: Mapping[str, np.ndarray]) -> dict[str, int]:
+        """Write columns that are no inputs, and return their checksums.
+
+        The system takes one write at a time for each file, but each column has a file of its own.
+        """
+        region = self._ms.region(loaded.piece)
+        buffers = {name: self._ms.buffer(name, region) for name in values}
+
+        def put(name: str) -> int:
+            loaded.arrangement.store(values[name], buffers[name])
+            self._writer.put(name, region, buffers[name])
+            return digest(buffers[name])
+
+        if math.prod(region.shape) < _LEAST_SIDE_BY_SIDE or not self._writer.go_directly(values):
+            return {name: put(name) for name in values}
+        buffers |= {name: np.empty_like(buffers[name]) for name in list(values)[1:]}
+        return dict(zip(values, parallel_map(put, values), strict=True))
 
     def _overwrite(
         self,

@@ -285,6 +285,10 @@ class Shadow:
         else:
             Cells(self.table, region).put(column, values)
 
+    def goes_directly(self, column: str) -> bool:
+        """Say whether `put` has found that a column does without casacore."""
+        return bool(self._direct.get(column))
+
     def _trusted_file(self, column: str, region: Region, values: np.ndarray) -> TileFile | None:
         """Return a column's file, if a row that casacore writes turns up where we would put it."""
         file = tile_file(self.table, column)

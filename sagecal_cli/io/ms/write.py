@@ -196,6 +196,10 @@ class ColumnWriter:
         for number, share, rows in self._backing.locate(region):
             self._shadows[number].put(column, share, values[rows])
 
+    def go_directly(self, columns: Iterable[str]) -> bool:
+        """Say whether threads may `put` these columns at the same time, one each."""
+        return all(item.goes_directly(name) for name in columns for item in self._shadows)
+
     def flush(self, durable_columns: Sequence[str] = ()) -> None:
         for lock in self._locks:
             lock.renew()

@@ -1,13 +1,15 @@
 """Cells that are moved straight from and to a column's file, against casacore."""
 
 import os
+import threading
+import time
 
 import numpy as np
 import pytest
 from casacore import tables
 
 from sagecal_cli.core.errors import InputError
-from sagecal_cli.io.ms import direct
+from sagecal_cli.io.ms import direct, ledger
 from sagecal_cli.io.ms.cells import CELL_TYPES, ROW_COLUMNS, Region, numbers_of, runs_of
 from sagecal_cli.io.ms.direct import BucketFile, TileFile, bucket_files, tile_file
 from sagecal_cli.io.ms.measurement_set import MeasurementSet
@@ -141,6 +143,23 @@ def test_the_switch_leaves_every_cell_to_casacore_with_the_same_result(twins, mo
         used.clear()
         obs.calibrate(residual_column="DATA", flag_outliers=True)
         assert used == expected
+    assert contents(twins[0].ms) == contents(twins[1].ms)
+
+
+def test_columns_that_are_written_side_by_side_are_the_same(twins, monkeypatch):
+    threads, put = set(), TileFile.put
+
+    def noted(*arguments):
+        threads.add(threading.current_thread())
+        time.sleep(0.02)
+        put(*arguments)
+
+    options = {"interval": 5, "threads": 2, "weight_column": "NEW_WEIGHT"}
+    twins[0].calibrate(**options)
+    monkeypatch.setattr(ledger, "_LEAST_SIDE_BY_SIDE", 0)
+    monkeypatch.setattr(TileFile, "put", noted)
+    twins[1].calibrate(**options)
+    assert len(threads) == 2
     assert contents(twins[0].ms) == contents(twins[1].ms)
 
 
