@@ -64,6 +64,22 @@ main()
     return subprocess.run(command, capture_output=True, text=True, timeout=300)
 
 
+@pytest.mark.parametrize(
+    ("folder", "method"), [("sagecal-state/table", "_makerow"), (".HISTORY.partial", "close")]
+)
+def test_signal_while_casacore_opens_or_closes_a_table_that_is_then_removed(obs, folder, method):
+    preamble = f"""
+from sagecal_cli.io.ms.cells import ColumnTable
+def interrupted(table, method=ColumnTable.{method}):
+    if table.iswritable() and table.name().endswith({folder!r}):
+        os.kill(os.getpid(), signal.SIGTERM)
+    method(table)
+ColumnTable.{method} = interrupted
+"""
+    result = run_with(preamble, obs.arguments("--quiet"))
+    assert (result.returncode, result.stderr) == (1, STOPPED)
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 @pytest.mark.parametrize(
     "module", ["/click/core", "/cli/calibrate", "/numpy/_core/_dtype", "/casacore/tables"]

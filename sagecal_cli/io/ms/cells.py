@@ -53,7 +53,25 @@ class ColumnTable(tables.table):
 
     python-casacore's row object keeps the files open for as long as anything refers to it, as a
     frame does that a profiler has sampled. Every Dask worker runs such a profiler.
+
+    An interrupt while it opens or closes leaves it closed. The traceback would otherwise keep it
+    open, and casacore aborts the process if the table's folder is gone when it does close.
     """
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        try:
+            super().__init__(*arguments, **keywords)
+        except KeyboardInterrupt:
+            with contextlib.suppress(TypeError):  # It is not open yet.
+                self._close()
+            raise
+
+    def __exit__(self, *exception: object) -> None:
+        try:
+            self.close()
+        except KeyboardInterrupt:
+            self._close()
+            raise
 
     def _makerow(self) -> None:
         pass

@@ -14,7 +14,7 @@ from sagecal_cli.core.chunk import Sampling
 from sagecal_cli.core.errors import InputError
 from sagecal_cli.core.events import format_bytes
 from sagecal_cli.core.observation import Observation
-from sagecal_cli.io.ms.cells import writing
+from sagecal_cli.io.ms.cells import ColumnTable, writing
 from sagecal_cli.io.ms.shadow import drop_unwritten
 from sagecal_cli.io.output_files import sync, temporary_beside
 
@@ -143,7 +143,7 @@ def _describe(path: Path, observation: Observation, history: str) -> None:
     """Fill the subtables."""
 
     def fill(subtable: str, rows: Sequence[Mapping[str, Any]]) -> None:
-        with tables.table(str(path / subtable), readonly=False, ack=False) as table:
+        with ColumnTable(str(path / subtable), readonly=False, ack=False) as table:
             table.addrows(len(rows))
             for index, row in enumerate(rows):
                 for name, value in row.items():
