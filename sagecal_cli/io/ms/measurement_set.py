@@ -466,7 +466,7 @@ class MeasurementSet:
         if self._bucket_files is None:
             self._bucket_files = bucket_files(self.table, self._listener)
         found = {k: v for file in self._bucket_files for k, v in file.get(columns, runs).items()}
-        if "UVW" in columns and "UVW" not in found and not self.table.iswritable():
+        if "UVW" in columns and "UVW" not in found:
             region = Region(runs, np.array([[0, 1]]), (1, 3))
             if tiles := self._tile_file("UVW", region):
                 found["UVW"] = np.empty((region.shape[0], 3))
@@ -475,7 +475,9 @@ class MeasurementSet:
 
     def _tile_file(self, column: str, region: Region) -> TileFile | None:
         if column not in self._tile_files:
-            self._tile_files[column] = tile_file(self.table, column)
+            # If this process has the table open for writing, its files may be out of date.
+            is_flushed = not self.table.iswritable()
+            self._tile_files[column] = tile_file(self.table, column) if is_flushed else None
         file = self._tile_files[column]
         if not (file and file.is_quicker(region)):
             return None
