@@ -310,8 +310,10 @@ def test_a_damaged_column_that_is_not_needed_stops_no_dry_run(obs):
 def test_cells_that_this_process_has_not_flushed_are_read_through_casacore(obs):
     with tables.table(str(obs.ms), readonly=False, ack=False) as table:
         row = table.nrows() // 2
-        table.putcell("DATA", row, 2 * table.getcell("DATA", row))
         shape = table.getcell("DATA", row).shape
         region = Region(np.array([[0, table.nrows()]]), np.array([[0, shape[0]]]), shape)
         with MeasurementSet(obs.ms) as ms:
+            ms.fetch("DATA", region)
+            table.lock()
+            table.putcell("DATA", row, 2 * table.getcell("DATA", row))
             np.testing.assert_array_equal(ms.fetch("DATA", region), table.getcol("DATA"))
